@@ -1,0 +1,109 @@
+"""Takes in arrays as users have them: NumPy, masked, CuPy, or another library's device arrays."""
+
+from contextlib import suppress
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from frimgpu.backends.protocol import Array
+from frimgpu.errors import BackendError, InputError
+from frimgpu.model.sensor import Sensor
+
+_DLPACK_DEVICES = (2, 13)  # CUDA and CUDA managed memory
+
+
+def on_device(array: Any) -> bool:
+    if isinstance(array, np.ndarray):
+        return False
+    if type(array).__module__.startswith("cupy") or hasattr(array, "__cuda_array_interface__"):
+        return True
+    return hasattr(array, "__dlpack_device__") and array.__dlpack_device__()[0] in _DLPACK_DEVICES
+
+
+def namespace(array: Any) -> ModuleType:
+    """numpy or cupy, whichever holds `array`."""
+    if not on_device(array):
+        return np
+    try:
+        import cupy
+    except ImportError as error:
+        raise BackendError("device arrays need CuPy; install frimgpu's cuda13 extra") from error
+    return cupy
+
+
+def real_array(name: str, value: Any) -> Array:
+    """A NumPy or CuPy array of real numbers, with no copy if possible. Masked entries are NaN."""
+    xp = namespace(value)
+    if xp is not np:
+        # DLPack is the only protocol that always orders the producer's stream before ours.
+        foreign = not isinstance(value, xp.ndarray) and hasattr(value, "__dlpack__")
+        array = xp.from_dlpack(value) if foreign else xp.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise InputError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+    return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array
+
+
+def host(array: Array) -> NDArray:
+    return array.get() if on_device(array) else array
+
+
+def host_array(name: str, value: Any) -> NDArray:
+    return host(real_array(name, value))
+
+
+def float_type(dtype: DTypeLike) -> np.dtype:
+    with suppress(TypeError):
+        if np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype)
+    raise InputError(f'dtype must be "float32" or "float64", not {dtype!r}')
+
+
+def frame_layout(sensor: Sensor, shape: tuple[int, ...], name: str = "slopes") -> tuple[bool, bool]:
+    """Whether `shape` is packed, and whether it is a single frame without the first axis."""
+    maps, vector = (2, *sensor.shape), (2 * sensor.valid,)
+    for packed, frame in ((False, maps), (True, vector)):
+        if frame in (shape, shape[1:]):
+            return packed, shape == frame
+    raise InputError(
+        f"{name} of shape {shape} do not fit this mask: give (frames, {', '.join(map(str, maps))}) "
+        f"maps or (frames, {vector[0]}) packed vectors; one frame may drop the first axis"
+    )
+
+
+def weights_from_noise(sensor: Sensor, noise: Any) -> NDArray:
+    """W as (2, ny, nx), from one deviation in radians, one per subaperture or one per slope."""
+    sigma = host_array("noise", noise).astype(float)
+    if sigma.shape == (2 * sensor.valid,):
+        sigma = sensor.unpack(sigma)
+    elif sigma.shape not in ((), sensor.shape, (2, *sensor.shape)):
+        raise InputError(
+            f"noise of shape {sigma.shape} does not fit this mask: give one number, or an array "
+            f"of shape {sensor.shape}, {(2, *sensor.shape)} or {(2 * sensor.valid,)}"
+        )
+    used = np.broadcast_to(sigma, (2, *sensor.shape))[:, sensor.mask]
+    if not (used > 0).all() or np.isinf(used).all():
+        culprit = used[~(used > 0)][:1].tolist() or [np.inf]
+        raise InputError(f"noise must be a positive, finite number of radians, not {culprit[0]}")
+    if used.min() < 1e-8:
+        raise InputError(
+            f"a noise of {used.min():g} rad is too small to solve with; it is in radians of phase "
+            "across a subaperture, and 0.01 suits noise-free slopes"
+        )
+    weights = np.zeros((2, *sensor.shape))
+    weights[:, sensor.mask] = used**-2.0
+    return weights
+
+
+def refuse_infinite(sensor: Sensor, frame: NDArray, number: int | None = None) -> None:
+    """Raise if a valid slope of this one host frame is infinite."""
+    infinite = np.isinf(frame)
+    if infinite.any() and (frame.ndim == 1 or infinite[:, sensor.mask].any()):
+        where = "the frame" if number is None else f"frame {number}"
+        raise InputError(f"{where} has an infinite slope; mark unusable slopes with NaN")

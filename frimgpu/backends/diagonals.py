@@ -1,0 +1,104 @@
+"""Diagonal preconditioners Q, as (side, side) arrays. All back ends use the same ones."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.numpy import operators
+from frimgpu.errors import BackendError
+from frimgpu.model.problem import Problem
+
+DIAGONALS = ("none", "jacobi", "optimal", "row-norm")
+EXACT_SIDE = 33  # larger grids are estimated, since exact diagonals cost O(N²)
+_EXACT_COARSE_SIDE = 11  # the first iterations depend on these few entries
+_PROBES = 64
+_COMPILED_SIDE = 150  # below this NumPy is done before compiled kernels have loaded
+_SINGLE = np.dtype(np.float32)
+
+
+def diagonal_for(problem: Problem, kind: str, compiled: bool = False) -> NDArray:
+    """Q of the given kind. With `compiled`, large grids are probed by the Numba kernels."""
+    if kind == "none":
+        return np.ones(problem.active.shape)
+    if problem.space == "phase":
+        diagonal, row_squares = _sparse_moments(problem)
+    else:
+        diagonal, row_squares = _generator_moments(problem, kind, compiled)
+    if kind == "jacobi":
+        return 1 / diagonal
+    if kind == "optimal":
+        return diagonal / row_squares
+    return row_squares**-0.5
+
+
+def rescaled(diagonal: NDArray, gain: float) -> NDArray:
+    """A generator-space Q after W is multiplied by `gain`: exact for Jacobi, close for the rest."""
+    return 1 / (1 + gain * np.maximum(1 / diagonal - 1, 0))
+
+
+def _sparse_moments(problem: Problem) -> tuple[NDArray, NDArray]:
+    from frimgpu.model.matrices import normal_matrix
+
+    matrix, shape = normal_matrix(problem), problem.active.shape
+    return matrix.diagonal().reshape(shape), matrix.power(2).sum(axis=0).reshape(shape)
+
+
+def _generator_moments(problem: Problem, kind: str, compiled: bool) -> tuple[NDArray, NDArray]:
+    """A_ii and Σ_j A_ij²; each is estimated only if `kind` needs it."""
+    side = problem.fractal.side
+    normal = _normal_operator(problem, compiled and side > _COMPILED_SIDE)
+    diagonal, row_squares = np.ones((2, side, side))
+    exact = problem.active.copy()
+    if side > EXACT_SIDE:
+        if kind != "jacobi":
+            row_squares = np.maximum(_mean_square(normal, (side, side), seed=0), 1)
+        if kind != "row-norm":
+            amplitude = np.sqrt(problem.weights).astype(_SINGLE)
+            diagonal += _mean_square(
+                lambda signs: operators.back_project(problem, amplitude * signs), amplitude.shape, 1
+            )
+        step = problem.fractal.root_step
+        while step > 1 and (side - 1) * 2 // step < _EXACT_COARSE_SIDE:
+            step //= 2
+        on_lattice = np.arange(side) % step == 0
+        exact &= on_lattice[:, None] & on_lattice
+
+    points = np.flatnonzero(exact)
+    for batch in _batches(len(points), side**2):
+        chosen, each = points[batch], np.arange(batch.stop - batch.start)
+        units = np.zeros((len(chosen), side**2), _SINGLE)
+        units[each, chosen] = 1
+        columns = normal(units.reshape(-1, side, side)).reshape(units.shape)
+        diagonal.flat[chosen] = columns[each, chosen]
+        row_squares.flat[chosen] = np.einsum("ij,ij->i", columns, columns, dtype=float)
+    return np.maximum(diagonal, 1), row_squares
+
+
+def _normal_operator(problem: Problem, compiled: bool) -> Callable[[NDArray], NDArray]:
+    if compiled:
+        try:
+            from frimgpu.backends.numba.operators import normal_operator
+        except BackendError:
+            pass  # NumPy gives the same numbers, more slowly
+        else:
+            return normal_operator(problem, _SINGLE)
+    return partial(operators.normal, problem, problem.weights.astype(_SINGLE))
+
+
+def _mean_square(apply: Callable[[NDArray], NDArray], shape: tuple[int, ...], seed: int) -> NDArray:
+    """Mean of (M z)² over random signs z, which estimates the squared row norms of M."""
+    random, size = np.random.default_rng(seed), int(np.prod(shape))
+    total = np.zeros(())
+    for batch in _batches(_PROBES, size):
+        count = (batch.stop - batch.start) * size
+        bits = np.unpackbits(np.frombuffer(random.bytes(count // 8 + 1), np.uint8), count=count)
+        products = apply((2 * bits.view(np.int8) - 1).astype(_SINGLE).reshape(-1, *shape))
+        total = total + np.einsum("kij,kij->ij", products, products, dtype=float)
+    return total / _PROBES
+
+
+def _batches(count: int, size: int) -> Iterator[slice]:
+    step = max(1, (1 << 17) // size)
+    return (slice(first, min(first + step, count)) for first in range(0, count, step))

@@ -1,0 +1,149 @@
+"""The Fried sensor on the finest plane, and the way slopes come in and phase goes out."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.numba.compile import inner
+from frimgpu.backends.numba.simd import (
+    halve,
+    is_positive,
+    load,
+    load_point,
+    read,
+    shared,
+    span,
+    store,
+    store_total,
+    unless_nan,
+    width,
+    write,
+    zero,
+)
+from frimgpu.backends.numba.work import COUNT, MISFIT, PHASE_SQUARES, PHASE_SUM, Work
+
+_TILE = 64  # points moved for one frame before the next, so that both sides stay in cache
+
+
+class SensorTables(NamedTuple):
+    """Tables over the finest plane; a subaperture sits at its first corner."""
+
+    blocks: NDArray  # places of the blocks that hold the support
+    weight_x: NDArray
+    weight_y: NDArray
+    support: NDArray  # 1 or 0
+    cells: NDArray  # places of the valid subapertures, row-major
+    stride: int
+    corner: int  # place of the sensor's first corner
+    support_size: int
+    weighted: int  # slopes that have weight unless they are NaN
+    isotropic: bool  # whether weight_x equals weight_y
+
+
+@inner
+def take_slopes(
+    sensor: SensorTables, work: Work, slopes: NDArray, columns: NDArray, first: int, frames: int
+) -> None:
+    """Lanes without a frame get zeros, and so converge at once."""
+    half = np.uint32(slopes.shape[1] // 2)
+    for tile in range(0, len(columns), _TILE):
+        end = min(tile + _TILE, len(columns))
+        places, sources = sensor.cells[tile:end], columns[tile:end]
+        for frame in range(frames):
+            row = slopes[first + frame]
+            for c in range(len(places)):
+                write(work.dx, places[c], frame, row[sources[c]])
+                write(work.dy, places[c], frame, row[sources[c] + half])
+        for frame in range(frames, width(work.dx)):
+            for c in range(len(places)):
+                write(work.dx, places[c], frame, 0)
+                write(work.dy, places[c], frame, 0)
+
+
+@inner
+def give_phase(sensor: SensorTables, work: Work, phase: NDArray, first: int, frames: int) -> None:
+    """Write w to phase[first:first + frames], less its piston and zero outside the support."""
+    for y in range(phase.shape[1]):
+        place = sensor.corner + y * sensor.stride
+        inside = sensor.support[place : place + phase.shape[2]]
+        for frame in range(frames):
+            row = phase[first + frame, y]
+            reference = read(work.w, sensor.cells[0], frame)
+            piston = row.dtype.type(work.scalars[PHASE_SUM, frame] / sensor.support_size)
+            for x in range(len(row)):
+                value = (read(work.w, place + x, frame) - reference) - piston
+                row[x] = value if inside[x] > 0 else row.dtype.type(0)
+
+
+@inner
+def weigh_misfit(sensor: SensorTables, work: Work, of_phase: bool, of_data: bool) -> None:
+    """W (S w - d), with either term left out on request; NaN slopes have no weight.
+
+    Also sets MISFIT to its χ², COUNT to the slopes with weight, and the sums of w.
+    """
+    w, row = work.w, sensor.stride
+    misfit = count = total = squares = zero(w)
+    reference = load_point(w, sensor.cells[0])  # keeps the piston out of the sums
+    for i in sensor.blocks:
+        dx, dy = load(work.dx, i), load(work.dy, i)
+        ex = ey = zero(w)
+        if of_phase:
+            rising, falling = load(w, i + row + 1) - load(w, i), load(w, i + 1) - load(w, i + row)
+            ex, ey = halve(rising + falling), halve(rising - falling)
+            level = shared(w, sensor.support, i) * (load(w, i) - reference)
+            total += level
+            squares += level * level
+        if of_data:
+            ex, ey = ex - unless_nan(dx, dx), ey - unless_nan(dy, dy)
+        wx = unless_nan(dx, shared(w, sensor.weight_x, i))
+        wy = unless_nan(dy, shared(w, sensor.weight_y, i))
+        gx, gy = wx * ex, wy * ey
+        store(work.rising, i, halve(gx + gy))
+        store(work.falling, i, halve(gx - gy))
+        misfit += gx * ex + gy * ey
+        count += is_positive(wx) + is_positive(wy)
+    store_total(w, work.scalars, MISFIT, misfit)
+    store_total(w, work.scalars, COUNT, count)
+    store_total(w, work.scalars, PHASE_SUM, total)
+    store_total(w, work.scalars, PHASE_SQUARES, squares)
+
+
+@inner
+def transpose(sensor: SensorTables, work: Work) -> None:
+    """z ← Sᵀ of what weigh_misfit left."""
+    rising, falling, row = work.rising, work.falling, sensor.stride
+    for i in sensor.blocks:
+        along_rising = load(rising, i - row - 1) - load(rising, i)
+        store(work.z, i, along_rising + (load(falling, i - 1) - load(falling, i - row)))
+
+
+@inner
+def five_point(sensor: SensorTables, work: Work) -> None:
+    """z ← Sᵀ W S w in one pass, with MISFIT and the sums of w as weigh_misfit sets them.
+
+    With equal x and y weights only the diagonal neighbours remain.
+    """
+    w, weight, row = work.w, sensor.weight_x, sensor.stride
+    misfit = total = squares = zero(w)
+    reference = load_point(w, sensor.cells[0])
+    for i in sensor.blocks:
+        here = load(w, i)
+        rising, falling = here - load(w, i + row + 1), here - load(w, i + row - 1)
+        pull_rising, pull_falling = shared(w, weight, i) * rising, shared(w, weight, i - 1) * falling
+        above = shared(w, weight, i - row - 1) * (here - load(w, i - row - 1))
+        above += shared(w, weight, i - row) * (here - load(w, i - row + 1))
+        store(work.z, i, halve(above + (pull_rising + pull_falling)))
+        misfit += pull_rising * rising + pull_falling * falling
+        level = shared(w, sensor.support, i) * (here - reference)
+        total += level
+        squares += level * level
+    store_total(w, work.scalars, MISFIT, halve(misfit))
+    store_total(w, work.scalars, PHASE_SUM, total)
+    store_total(w, work.scalars, PHASE_SQUARES, squares)
+
+
+@inner
+def clear(vector: NDArray) -> None:
+    for i in range(0, len(vector), span(vector)):
+        store(vector, i, zero(vector))

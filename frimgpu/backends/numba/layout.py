@@ -1,0 +1,173 @@
+"""Where each point lives in the CPU kernels' arrays, and which points they visit.
+
+Each level of the fractal has a compact plane of its own, so every stencil reads whole vectors.
+Rows are padded, and guard rows surround each plane. Kernels visit a list of blocks (`span`
+points of a row), which leaves out what no slope can see.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.numba.simd import aligned
+from frimgpu.model.fractal import Fractal
+from frimgpu.model.stencils import Level
+
+# A block's coefficients, `span` values of each. H and V: mid-points of horizontal, vertical edges.
+CENTRE_OWN, CENTRE_WEIGHT, H_OWN, H_ALONG, H_ACROSS, V_OWN, V_ALONG, V_ACROSS = range(8)
+H_ACROSS_BELOW, V_ACROSS_RIGHT, KINDS = 8, 9, 10
+_NEGLIGIBLE = 1e-12  # smaller weights change nothing, but would breed slow subnormal numbers
+
+
+class Plane(NamedTuple):
+    """A grid of side² points within a pyramid array: [y, x] is at origin + y * stride + x."""
+
+    side: int
+    origin: int
+    stride: int
+
+    @property
+    def end(self) -> int:
+        return self.origin + (self.side + 2) * self.stride
+
+    def places(self) -> NDArray:
+        steps = np.arange(self.side, dtype=np.int32)
+        return self.origin + steps[:, None] * self.stride + steps
+
+
+class Pyramid(NamedTuple):
+    """K for the kernels. Generators are stored root first, then block by block."""
+
+    levels: NDArray  # per level: first block, end block, stride, stride of the finer plane
+    blocks: NDArray  # per block: its place, the place it refines to, its coefficients
+    coefficients: NDArray
+    root_points: NDArray  # places relative to root_origin; the root generators sit there too
+    root_forward: NDArray
+    root_backward: NDArray
+    root_origin: int
+    root_size: int
+
+
+class Layout:
+    """`generators` and `finest.places()` give each [y, x] its index in vectors and in planes."""
+
+    def __init__(self, fractal: Fractal, active: NDArray, span: int, dtype: np.dtype) -> None:
+        self.span, self.dtype = span, dtype
+        planes = _planes(fractal, span)
+        self.finest, root = planes[-1], planes[0]
+        self.plane_size = root.end
+
+        root_points = root.places() - root.origin
+        root_size = root.side * root.stride
+        self.generators = np.full(active.shape, -1, np.int32)
+        self.generators[:: fractal.root_step, :: fractal.root_step] = root_points
+
+        steps = fractal.steps()
+        found = [_active_blocks(active[::step, ::step], 2, span) for step, _ in steps]
+        total = sum(len(rows) for rows, _ in found)
+        self.vector_size = root_size + 3 * total * span
+        levels, blocks, tables, first = [], [np.empty((0, 3), int)], [np.empty(0)], 0
+        for (step, level), (y, x), coarse, fine in zip(
+            steps, found, planes, planes[1:], strict=False
+        ):
+            table, choice = _coefficients(level, coarse.side - 1, y, x, span)
+            place = coarse.origin + y * coarse.stride + x
+            refined = fine.origin + 2 * y * fine.stride + 2 * x
+            blocks.append(np.column_stack([place, refined, choice + sum(map(len, tables))]))
+            tables.append(table)
+            levels.append((first, first + len(y), coarse.stride, fine.stride))
+
+            number = first + np.arange(len(y))
+            edges = root_size + (total + 2 * number) * span
+            view = self.generators[::step, ::step]
+            _number(view[1::2, 1::2], y, x, root_size + number * span, span)
+            _number(view[::2, 1::2], y, x, edges, span)
+            _number(view[1::2, ::2], y, x, edges + span, span)
+            first += len(y)
+
+        def padded(matrix: NDArray) -> NDArray:
+            columns = np.zeros((len(matrix), root_size))
+            columns[:, root_points.ravel()] = matrix.T
+            return aligned(columns.ravel(), dtype)
+
+        self.pyramid = Pyramid(
+            np.array(levels, np.int64).reshape(-1, 4),
+            np.concatenate(blocks).astype(np.int32),
+            aligned(np.concatenate(tables), dtype),
+            root_points.ravel().astype(np.int32),
+            padded(fractal.root),
+            padded(fractal.root.T),
+            root.origin,
+            root_size,
+        )
+
+    def finest_blocks(self, wanted: NDArray) -> NDArray:
+        """Places of the blocks of the finest plane that hold a point of `wanted` (side, side)."""
+        y, x = _active_blocks(wanted, 1, self.span)
+        return (self.finest.origin + y * self.finest.stride + x).astype(np.int32)
+
+    def plane_table(self, grid: NDArray) -> NDArray:
+        """(side, side) values as a table over the finest plane."""
+        table = np.zeros(self.finest.end)
+        table[self.finest.places()] = grid
+        return aligned(table, self.dtype)
+
+
+def _planes(fractal: Fractal, span: int) -> list[Plane]:
+    """From the root to the finest. The finest comes first in memory: sensor arrays end with it."""
+    sides = [(fractal.root_cells << k) + 1 for k in range(len(fractal.levels) + 1)]
+    strides = [_round_up(sides[0] + 1, span)] + [2 * _round_up(side, span) for side in sides[:-1]]
+    planes: list[Plane] = []
+    for side, stride in zip(reversed(sides), reversed(strides), strict=True):
+        planes.insert(0, Plane(side, (planes[0].end if planes else 0) + stride + span, stride))
+    return planes
+
+
+def _round_up(value: int, multiple: int) -> int:
+    return -(-value // multiple) * multiple
+
+
+def _active_blocks(active: NDArray, scale: int, span: int) -> tuple[NDArray, NDArray]:
+    """First [y, x] of each block that covers an active point; a block point covers scale²."""
+    side = len(active)
+    padded = np.zeros((_round_up(side, scale), _round_up(side, scale * span)), bool)
+    padded[:side, :side] = active
+    y, x = np.nonzero(padded.reshape(len(padded) // scale, scale, -1, scale * span).any((1, 3)))
+    return y, x * span
+
+
+def _number(points: NDArray, y: NDArray, x: NDArray, first: NDArray, span: int) -> None:
+    rows, columns = np.broadcast_arrays(y[:, None], x[:, None] + np.arange(span))
+    real = (rows < points.shape[0]) & (columns < points.shape[1])
+    points[rows[real], columns[real]] = (first[:, None] + np.arange(span))[real]
+
+
+def _coefficients(
+    level: Level, cells: int, y: NDArray, x: NDArray, span: int
+) -> tuple[NDArray, NDArray]:
+    """A table of the distinct coefficient sets, and each block's offset in it.
+
+    The border is in the numbers, so the kernels have no special cases: triangles replace
+    diamonds there, and points past the border get no generator.
+    """
+    row_kind = (y == 0) + 2 * np.minimum(cells - y, 2)
+    column_kind = (x == 0) + 2 * np.minimum(cells - x, span + 1)
+    _, sample, choice = np.unique(row_kind + 6 * column_kind, True, True)
+    y, x = np.broadcast_arrays(y[sample, None], x[sample, None] + np.arange(span))
+
+    def edge(position: NDArray) -> NDArray:
+        on_border = (position == 0) | (position == cells)
+        return np.where(on_border[..., None], level.triangle, level.diamond).transpose(2, 0, 1)
+
+    table = np.empty((KINDS, *y.shape))
+    table[[CENTRE_OWN, CENTRE_WEIGHT]] = np.multiply.outer(
+        level.square[:2], (y < cells) & (x < cells)
+    )
+    table[[H_OWN, H_ALONG, H_ACROSS]], table[[V_OWN, V_ALONG, V_ACROSS]] = edge(y), edge(x)
+    table[H_OWN] *= x < cells
+    table[V_OWN] *= (y < cells) & (x <= cells)
+    table[H_ACROSS_BELOW], table[V_ACROSS_RIGHT] = edge(y + 1)[2], edge(x + 1)[2]
+    weights = np.isin(np.arange(KINDS), (CENTRE_OWN, H_OWN, V_OWN), invert=True)
+    table[weights[:, None, None] & (abs(table) < _NEGLIGIBLE)] = 0
+    return table.transpose(1, 0, 2).ravel(), choice * KINDS * span

@@ -1,0 +1,202 @@
+"""The compiled solvers. Each call takes a run of frames through, one vector's worth at a time."""
+
+from typing import Any
+
+import numpy as np
+from numba.extending import overload
+from numpy.typing import NDArray
+
+from frimgpu.backends.numba import fried, generator_space, phase_space
+from frimgpu.backends.numba import work as row
+from frimgpu.backends.numba.compile import OPTIONS, entry, inner
+from frimgpu.backends.numba.fried import SensorTables
+from frimgpu.backends.numba.simd import load, store, width, zero
+from frimgpu.backends.numba.work import Work
+from frimgpu.backends.protocol import Solution
+from frimgpu.model.stopping import QUIET_STEPS, Stop
+
+# Numba would compile a kernel once more for each literal True or False it is given.
+YES, NO = np.True_, np.False_
+
+
+def _expand(system: Any, work: Work, p: NDArray, keep: Any) -> None:
+    raise TypeError("only compiled code can call this")
+
+
+def _contract(system: Any, work: Work, x: NDArray, p: NDArray) -> None:
+    raise TypeError("only compiled code can call this")
+
+
+def _space_of(system: Any) -> Any:
+    return phase_space if system.instance_class is phase_space.PhaseSystem else generator_space
+
+
+@overload(_expand, jit_options=OPTIONS, strict=False)
+def _choose_expand(system: Any, work: Any, p: Any, keep: Any) -> Any:
+    return _space_of(system).expand
+
+
+@overload(_contract, jit_options=OPTIONS, strict=False)
+def _choose_contract(system: Any, work: Any, x: Any, p: Any) -> Any:
+    return _space_of(system).contract
+
+
+@inner
+def _begin(system: Any, sensor: SensorTables, work: Work, warm: bool, stop: Stop) -> bool:
+    """r ← b - A x. Returns whether Sᵀ W S is the five-point stencil for all these frames."""
+    s, frames = work.scalars, width(work.x)
+    fried.weigh_misfit(sensor, work, NO, YES)
+    complete = True
+    for f in range(frames):
+        s[row.FLAT_MISFIT, f], s[row.ALPHA, f] = s[row.MISFIT, f], 1
+        complete &= s[row.COUNT, f] == sensor.weighted
+    if warm:
+        _expand(system, work, work.x, YES)
+        fried.weigh_misfit(sensor, work, YES, YES)
+    else:
+        fried.clear(work.x)
+        fried.clear(work.u)
+    fried.transpose(sensor, work)
+    fried.clear(work.r)
+    fried.clear(work.p)
+    # With x and p swapped, a unit step leaves x alone and puts b - A x in r. β = 0 then drops p.
+    _contract(system, work, work.p, work.x)
+    for f in range(frames):
+        rho = s[row.NEXT_RHO, f]
+        s[row.RHO, f], s[row.FLOOR, f], s[row.RUNNING, f] = rho, stop.floor * rho, rho > 0
+        s[row.BETA, f] = s[row.QUIET, f] = s[row.STEPS, f] = 0
+    return complete and sensor.isotropic
+
+
+@inner
+def _iterate(
+    system: Any, sensor: SensorTables, work: Work, five_point: bool, stop: Stop, may_stop: bool
+) -> None:
+    s, frames = work.scalars, width(work.x)
+    _expand(system, work, work.p, NO)
+    if five_point:
+        fried.five_point(sensor, work)
+    else:
+        fried.weigh_misfit(sensor, work, YES, NO)
+        fried.transpose(sensor, work)
+    for f in range(frames):
+        curvature = s[row.PRIOR_ENERGY, f] + s[row.MISFIT, f]
+        moving = s[row.RUNNING, f] > 0 and curvature > 0
+        s[row.ALPHA, f] = s[row.RHO, f] / curvature if moving else 0
+    _contract(system, work, work.x, work.p)
+
+    for f in range(frames):
+        s[row.BETA, f] = 0
+        if s[row.RUNNING, f] > 0:
+            alpha, previous, rho = s[row.ALPHA, f], s[row.RHO, f], s[row.NEXT_RHO, f]
+            s[row.STEPS, f] += 1
+            mean = s[row.PHASE_SUM, f] / sensor.support_size
+            variance = s[row.PHASE_SQUARES, f] / sensor.support_size - mean * mean
+            small = alpha * alpha * variance <= stop.variance
+            small &= alpha * previous <= min(stop.energy, stop.relative * s[row.FLAT_MISFIT, f])
+            s[row.QUIET, f] = s[row.QUIET, f] + 1 if small else 0
+            settled = may_stop and s[row.QUIET, f] >= QUIET_STEPS
+            s[row.RUNNING, f] = rho > s[row.FLOOR, f] and not settled
+            s[row.RHO, f], s[row.BETA, f] = rho, rho / previous
+
+
+@inner
+def _any_running(work: Work) -> bool:
+    running = False
+    for f in range(width(work.x)):
+        running |= work.scalars[row.RUNNING, f] > 0
+    return running
+
+
+@inner
+def _report(
+    sensor: SensorTables, work: Work, out: Solution, mark: int, first: int, frames: int
+) -> None:
+    """Phase and χ² from w."""
+    fried.weigh_misfit(sensor, work, YES, YES)
+    fried.give_phase(sensor, work, out.phase[mark], first, frames)
+    for f in range(frames):
+        out.chi2[mark, first + f] = work.scalars[row.MISFIT, f] / max(work.scalars[row.COUNT, f], 1)
+
+
+@entry
+def solve(
+    system: Any,
+    sensor: SensorTables,
+    work: Work,
+    slopes: NDArray,
+    columns: NDArray,
+    out: Solution,
+    offset: int,
+    marks: NDArray,
+    stop: Stop,
+    until_converged: bool,
+    warm: bool,
+) -> None:
+    """Solve `slopes` into the frames of `out` from `offset` on; if `warm`, from work.x."""
+    s = work.scalars
+    for first in range(0, len(slopes), width(work.x)):
+        frames = min(width(work.x), len(slopes) - first)
+        fried.take_slopes(sensor, work, slopes, columns, first, frames)
+        five_point = _begin(system, sensor, work, warm, stop)
+        done = 0
+        for mark in range(len(marks)):
+            while done < marks[mark] and _any_running(work):
+                _iterate(system, sensor, work, five_point, stop, until_converged)
+                done += 1
+            _expand(system, work, work.x, YES)
+            _report(sensor, work, out, mark, offset + first, frames)
+            for f in range(frames):
+                steps = int(s[row.STEPS, f]) if until_converged else marks[mark]
+                out.iterations[mark, offset + first + f] = steps
+                settled = s[row.RUNNING, f] == 0 or s[row.QUIET, f] >= QUIET_STEPS
+                out.converged[mark, offset + first + f] = settled
+
+
+@entry
+def solve_directly(
+    system: phase_space.PhaseSystem,
+    sensor: SensorTables,
+    work: Work,
+    slopes: NDArray,
+    columns: NDArray,
+    out: Solution,
+    offset: int,
+) -> None:
+    """Two triangular solves. A frame counts as converged if it has all its slopes."""
+    y, places = work.y, system.places
+    for first in range(0, len(slopes), width(y)):
+        frames = min(width(y), len(slopes) - first)
+        fried.take_slopes(sensor, work, slopes, columns, first, frames)
+        fried.weigh_misfit(sensor, work, NO, YES)
+        fried.transpose(sensor, work)
+        for i in range(len(y)):
+            store(y, i, zero(y) - load(work.z, places[i]))
+        phase_space.precondition(system, y)
+        for i in range(len(y)):
+            store(work.w, places[i], load(y, i))
+        _report(sensor, work, out, np.intp(0), offset + first, frames)
+        for f in range(frames):
+            out.iterations[0, offset + first + f] = 1
+            out.converged[0, offset + first + f] = work.scalars[row.COUNT, f] == sensor.weighted
+
+
+@entry
+def apply_fractal(system: generator_space.GeneratorSystem, work: Work, transposed: bool) -> None:
+    """w ← K x, or r ← r + Kᵀ z + p."""
+    if transposed:
+        work.scalars[row.ALPHA, 0] = -1
+        _contract(system, work, work.x, work.p)
+    else:
+        _expand(system, work, work.x, YES)
+
+
+@entry
+def apply_normal(system: generator_space.GeneratorSystem, sensor: SensorTables, work: Work) -> None:
+    """r ← A p, for one frame."""
+    _expand(system, work, work.p, YES)
+    fried.weigh_misfit(sensor, work, YES, NO)
+    fried.transpose(sensor, work)
+    fried.clear(work.r)
+    work.scalars[row.ALPHA, 0] = -1
+    _contract(system, work, work.x, work.p)

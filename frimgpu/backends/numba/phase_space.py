@@ -1,0 +1,103 @@
+"""The PCG's two sweeps for phase unknowns: sparse K⁻¹, and a diagonal or Cholesky preconditioner.
+
+Sparse rows cannot share a vector, so these kernels always have frames in lanes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.numba.compile import entry, inner
+from frimgpu.backends.numba.simd import load, per_frame, shared, store, store_total, zero
+from frimgpu.backends.numba.work import ALPHA, BETA, NEXT_RHO, PRIOR_ENERGY, Work
+
+
+class Rows(NamedTuple):
+    """A sparse matrix, compressed by rows. Unsigned indices spare Numba its wrap-around tests."""
+
+    starts: NDArray
+    columns: NDArray
+    values: NDArray
+
+
+def rows_of(matrix: Any, dtype: np.dtype) -> Rows:
+    """From a SciPy sparse matrix."""
+    csr = matrix.tocsr()
+    values = np.where(abs(csr.data) < 1e-20, 0, csr.data)  # they would breed subnormal numbers
+    return Rows(csr.indptr.astype(np.uint64), csr.indices.astype(np.uint32), values.astype(dtype))
+
+
+class PhaseSystem(NamedTuple):
+    """The preconditioner is (L⁻ᵀ diagonal L⁻¹); L is the identity if `lower` is empty."""
+
+    places: NDArray  # of each unknown in the finest plane
+    inverse: Rows
+    inverse_transpose: Rows
+    lower: Rows
+    diagonal: NDArray
+    upper: Rows
+
+
+@inner
+def _row_product(matrix: Rows, row: int, vector: NDArray) -> Any:
+    starts, columns, values = matrix
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    k, end = starts[row], starts[row + 1]
+    a = b = c = d = zero(vector)  # four sums hide the latency of the additions
+    while k + four <= end:
+        a += shared(vector, values, k) * load(vector, columns[k])
+        b += shared(vector, values, k + one) * load(vector, columns[k + one])
+        c += shared(vector, values, k + two) * load(vector, columns[k + two])
+        d += shared(vector, values, k + three) * load(vector, columns[k + three])
+        k += four
+    while k < end:
+        a += shared(vector, values, k) * load(vector, columns[k])
+        k += one
+    return (a + b) + (c + d)
+
+
+@entry
+def multiply(matrix: Rows, vector: NDArray, product: NDArray) -> None:
+    for i in range(len(product)):
+        store(product, i, _row_product(matrix, i, vector))
+
+
+@inner
+def precondition(system: PhaseSystem, y: NDArray) -> None:
+    """In place."""
+    for i in range(len(system.lower.starts) - 1):
+        store(y, i, load(y, i) - _row_product(system.lower, i, y))
+    factored = len(system.upper.starts) > 1
+    for i in range(len(y) - 1, -1, -1):
+        scaled = shared(y, system.diagonal, i) * load(y, i)
+        store(y, i, scaled - _row_product(system.upper, i, y) if factored else scaled)
+
+
+def expand(system: PhaseSystem, work: Work, p: NDArray, keep: bool) -> None:
+    """p ← y + β p (unless `keep`), then w ← p, u ← K⁻¹ p and PRIOR_ENERGY ← |u|²."""
+    beta, energy = per_frame(p, work.scalars, BETA), zero(p)
+    for i in range(len(p)):
+        if not keep:
+            store(p, i, load(work.y, i) + beta * load(p, i))
+        store(work.w, system.places[i], load(p, i))
+    for i in range(len(p)):
+        u = _row_product(system.inverse, i, p)
+        store(work.u, i, u)
+        energy += u * u
+    store_total(p, work.scalars, PRIOR_ENERGY, energy)
+
+
+def contract(system: PhaseSystem, work: Work, x: NDArray, p: NDArray) -> None:
+    """x ← x + α p, r ← r - α (z + K⁻ᵀ u), y ← Q r and NEXT_RHO ← rᵀ y."""
+    r, y = work.r, work.y
+    alpha, rho = per_frame(p, work.scalars, ALPHA), zero(p)
+    for i in range(len(p)):
+        pulled = load(work.z, system.places[i]) + _row_product(system.inverse_transpose, i, work.u)
+        store(x, i, load(x, i) + alpha * load(p, i))
+        store(r, i, load(r, i) - alpha * pulled)
+        store(y, i, load(r, i))
+    precondition(system, y)
+    for i in range(len(p)):
+        rho += load(r, i) * load(y, i)
+    store_total(p, work.scalars, NEXT_RHO, rho)

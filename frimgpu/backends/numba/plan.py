@@ -1,0 +1,116 @@
+"""A problem laid out for the kernels, in one arrangement of the lanes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.numba import work
+from frimgpu.backends.numba.fried import SensorTables
+from frimgpu.backends.numba.generator_space import GeneratorSystem
+from frimgpu.backends.numba.layout import Layout
+from frimgpu.backends.numba.phase_space import PhaseSystem, Rows, rows_of
+from frimgpu.backends.numba.simd import aligned, lane_count
+from frimgpu.model.problem import Problem
+
+if TYPE_CHECKING:
+    from frimgpu.model.cholesky import Cholesky
+
+
+class Plan:
+    """`points` (flat grid indices) and `slots` (indices in a vector) pair up the unknowns."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        preconditioner: "NDArray | Cholesky",
+        dtype: np.dtype,
+        frames_in_lanes: bool,
+    ) -> None:
+        self.problem, self.dtype = problem, dtype
+        self.frames = lane_count(dtype) if frames_in_lanes else 1
+        span = lane_count(dtype) // self.frames
+        self.layout = Layout(problem.fractal, problem.active, span, dtype)
+        self.factored = not isinstance(preconditioner, np.ndarray)
+        self.system: Any
+        if problem.space == "generator":
+            assert isinstance(preconditioner, np.ndarray)
+            self.points = np.flatnonzero(problem.active)
+            self.slots = self.layout.generators.ravel()[self.points]
+            self.unknowns = self.layout.vector_size
+            self.system = GeneratorSystem(self.layout.pyramid, self.vector_table(preconditioner))
+        else:
+            self.system = self._phase_system(preconditioner)
+        self.sensor = self.sensor_tables(problem.weights)
+        mask = problem.sensor.mask
+        self.columns = {
+            packed: problem.sensor.columns(packed)[mask].astype(np.uint32)
+            for packed in (False, True)
+        }
+        self._idle: list[work.Work] = []
+
+    def allocate(self) -> work.Work:
+        return work.allocate(self.layout, self.unknowns, self.problem.space == "phase")
+
+    @contextmanager
+    def workspace(self) -> Iterator[work.Work]:
+        """Lend a thread its arrays. There are never more sets than threads at work."""
+        try:
+            arrays = self._idle.pop()
+        except IndexError:
+            arrays = self.allocate()
+        yield arrays
+        self._idle.append(arrays)
+
+    def vector_table(self, grid: NDArray) -> NDArray:
+        """(side, side) values in the order of the unknowns."""
+        table = np.zeros(self.unknowns)
+        table[self.slots] = grid.ravel()[self.points]
+        return aligned(table, self.dtype)
+
+    def set_unknowns(self, vector: NDArray, grids: NDArray) -> None:
+        """From (frames, side, side)."""
+        vector[...] = 0
+        values = grids.reshape(len(grids), -1)[:, self.points]
+        vector.reshape(len(vector), -1)[self.slots, : len(grids)] = values.T
+
+    def sensor_tables(self, weights: NDArray) -> SensorTables:
+        problem, layout = self.problem, self.layout
+        support, places = problem.on_grid(problem.sensor.support), layout.finest.places()
+        return SensorTables(
+            layout.finest_blocks(support),
+            layout.plane_table(problem.on_grid(weights[0])),
+            layout.plane_table(problem.on_grid(weights[1])),
+            layout.plane_table(support),
+            places[problem.on_grid(problem.sensor.mask)],
+            layout.finest.stride,
+            int(places[problem.origin]),
+            int(support.sum()),
+            int(np.count_nonzero(weights)),
+            np.array_equal(weights[0], weights[1]),
+        )
+
+    def _phase_system(self, preconditioner: "NDArray | Cholesky") -> PhaseSystem:
+        from frimgpu.model.matrices import inverse_fractal_matrix
+
+        dtype = self.dtype
+        if isinstance(preconditioner, np.ndarray):
+            self.points, diagonal = np.arange(preconditioner.size), preconditioner.ravel()
+            lower = upper = Rows(np.zeros(1, np.uint64), np.zeros(0, np.uint32), np.zeros(0, dtype))
+        else:
+            below, pivots, above = preconditioner.triangles()
+            self.points, diagonal = preconditioner.points, 1 / pivots
+            lower, upper = rows_of(below, dtype), rows_of(above, dtype)
+        self.unknowns = len(self.points)
+        self.slots = np.arange(self.unknowns)
+        inverse = inverse_fractal_matrix(self.problem.fractal)[self.points][:, self.points]
+        return PhaseSystem(
+            self.layout.finest.places().ravel()[self.points],
+            rows_of(inverse, dtype),
+            rows_of(inverse.T, dtype),
+            lower,
+            aligned(diagonal, dtype),
+            upper,
+        )

@@ -1,0 +1,276 @@
+"""Explicit SIMD for Numba, in two arrangements that one kernel source serves.
+
+- Frames in lanes: arrays are (points, lanes), and a vector is one point of many frames.
+- Points in lanes: arrays are (points,), and a vector is neighbouring points of one frame.
+
+Each intrinsic takes its arrangement from the rank of its first array (`like`, where the array
+serves for nothing else). Tables are 1-D in both, since all frames share them.
+"""
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import config, types
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic, models, overload, register_model
+
+# Numba keys its cache on these features, so cached code always has the width it was built for.
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
+_INDEX = ir.IntType(32)
+
+
+def lane_count(dtype: np.dtype) -> int:
+    return VECTOR_BYTES // dtype.itemsize
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Zeros that start on a cache line, so that no aligned vector straddles two."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def aligned(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    copy = aligned_zeros(values.shape, dtype)
+    copy[...] = values
+    return copy
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.lanes = dtype, VECTOR_BYTES * 8 // dtype.bitwidth
+        super().__init__(f"Vector({dtype} x {self.lanes})")
+
+    @property
+    def llvm(self) -> Any:
+        element = ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType()
+        return ir.VectorType(element, self.lanes)
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+class _Emitter:
+    """The few LLVM idioms that the intrinsics share."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        self.context, self.builder = context, builder
+        self.kinds, self.values = signature.args, arguments
+        first = self.kinds[0]
+        self.vector = Vector(first.dtype)
+        self.frames_in_lanes = getattr(first, "ndim", 1) == 2
+
+    def index(self, argument: int) -> Any:
+        value, kind = self.values[argument], self.kinds[argument]
+        return self.context.cast(self.builder, value, kind, types.int64)
+
+    def address(self, array: int, point: Any) -> Any:
+        kind = self.kinds[array]
+        data = self.context.make_array(kind)(self.context, self.builder, self.values[array]).data
+        if kind.ndim == 2:
+            point = self.builder.mul(point, point.type(self.vector.lanes))
+        return self.builder.gep(data, [point])
+
+    def load(self, address: Any) -> Any:
+        return self.builder.load(self._as_vector(address), align=4)
+
+    def store(self, address: Any, value: Any) -> None:
+        self.builder.store(value, self._as_vector(address), align=4)
+
+    def broadcast(self, address: Any) -> Any:
+        blank = ir.Constant(self.vector.llvm, None)
+        first = self.builder.insert_element(blank, self.builder.load(address), _INDEX(0))
+        return self.shuffle(first, first, [0] * self.vector.lanes)
+
+    def shuffle(self, left: Any, right: Any, picks: Iterable[int]) -> Any:
+        mask = ir.Constant(ir.VectorType(_INDEX, self.vector.lanes), list(picks))
+        return self.builder.shuffle_vector(left, right, mask)
+
+    def pair_addresses(self) -> tuple[Any, Any]:
+        first = self.address(0, self.index(1))
+        return first, self.builder.gep(first, [_INDEX(self.vector.lanes)])
+
+    def _as_vector(self, address: Any) -> Any:
+        return self.builder.bitcast(address, self.vector.llvm.as_pointer())
+
+
+def _emit(generate: Callable[[_Emitter], Any]) -> Callable:
+    return lambda *codegen_arguments: generate(_Emitter(*codegen_arguments))
+
+
+@intrinsic
+def span(_: Any, like: Any) -> Any:
+    """Points in one vector, as a compile-time constant."""
+    points = 1 if like.ndim == 2 else Vector(like.dtype).lanes
+    return types.int64(like), _emit(lambda e: ir.IntType(64)(points))
+
+
+@intrinsic
+def width(_: Any, like: Any) -> Any:
+    """Frames in one vector, as a compile-time constant."""
+    frames = Vector(like.dtype).lanes if like.ndim == 2 else 1
+    return types.int64(like), _emit(lambda e: ir.IntType(64)(frames))
+
+
+@intrinsic
+def zero(_: Any, like: Any) -> Any:
+    return Vector(like.dtype)(like), _emit(lambda e: ir.Constant(e.vector.llvm, None))
+
+
+@intrinsic
+def load(_: Any, array: Any, point: Any) -> Any:
+    return Vector(array.dtype)(array, point), _emit(lambda e: e.load(e.address(0, e.index(1))))
+
+
+@intrinsic
+def store(_: Any, array: Any, point: Any, value: Any) -> Any:
+    code = _emit(lambda e: e.store(e.address(0, e.index(1)), e.values[2]))
+    return types.void(array, point, value), code
+
+
+@intrinsic
+def load_point(_: Any, array: Any, point: Any) -> Any:
+    """One point of each frame, in every lane that the frame has."""
+
+    def generate(e: _Emitter) -> Any:
+        return (e.load if e.frames_in_lanes else e.broadcast)(e.address(0, e.index(1)))
+
+    return Vector(array.dtype)(array, point), _emit(generate)
+
+
+@intrinsic
+def shared(_: Any, like: Any, table: Any, point: Any) -> Any:
+    """A table's values at the points of a vector."""
+
+    def generate(e: _Emitter) -> Any:
+        return (e.broadcast if e.frames_in_lanes else e.load)(e.address(1, e.index(2)))
+
+    return Vector(like.dtype)(like, table, point), _emit(generate)
+
+
+@intrinsic
+def store_interleaved(_: Any, array: Any, point: Any, even: Any, odd: Any) -> Any:
+    """Store two vectors at alternate points from `point` on."""
+
+    def generate(e: _Emitter) -> None:
+        halves, lanes = e.values[2:], e.vector.lanes
+        if not e.frames_in_lanes:
+            picks = [i // 2 + i % 2 * lanes for i in range(2 * lanes)]
+            halves = [e.shuffle(*e.values[2:], part) for part in (picks[:lanes], picks[lanes:])]
+        for address, half in zip(e.pair_addresses(), halves, strict=True):
+            e.store(address, half)
+
+    return types.void(array, point, even, odd), _emit(generate)
+
+
+@intrinsic
+def load_interleaved(_: Any, array: Any, point: Any) -> Any:
+    """The even and the odd points from `point` on."""
+    pair = types.UniTuple(Vector(array.dtype), 2)
+
+    def generate(e: _Emitter) -> Any:
+        first, second = (e.load(address) for address in e.pair_addresses())
+        halves = [first, second]
+        if not e.frames_in_lanes:
+            halves = [e.shuffle(first, second, range(i, 2 * e.vector.lanes, 2)) for i in (0, 1)]
+        return e.context.make_tuple(e.builder, pair, halves)
+
+    return pair(array, point), _emit(generate)
+
+
+@intrinsic
+def per_frame(_: Any, like: Any, scalars: Any, row: Any) -> Any:
+    """scalars[row, frame] in each lane of that frame."""
+
+    def generate(e: _Emitter) -> Any:
+        return (e.load if e.frames_in_lanes else e.broadcast)(e.address(1, e.index(2)))
+
+    return Vector(like.dtype)(like, scalars, row), _emit(generate)
+
+
+@intrinsic
+def store_total(_: Any, like: Any, scalars: Any, row: Any, value: Any) -> Any:
+    """Set scalars[row, frame] to the sum over the lanes of that frame."""
+
+    def generate(e: _Emitter) -> None:
+        total, lanes = e.values[3], e.vector.lanes
+        for bit in range(0 if e.frames_in_lanes else lanes.bit_length() - 1):
+            swapped = e.shuffle(total, total, (i ^ 1 << bit for i in range(lanes)))
+            total = e.builder.fadd(total, swapped)
+        e.store(e.address(1, e.index(2)), total)
+
+    return types.void(like, scalars, row, value), _emit(generate)
+
+
+@intrinsic
+def read(_: Any, array: Any, point: Any, frame: Any) -> Any:
+    def generate(e: _Emitter) -> Any:
+        return e.builder.load(e.builder.gep(e.address(0, e.index(1)), [e.index(2)]))
+
+    return array.dtype(array, point, frame), _emit(generate)
+
+
+@intrinsic
+def write(_: Any, array: Any, point: Any, frame: Any, value: Any) -> Any:
+    def generate(e: _Emitter) -> None:
+        e.builder.store(e.values[3], e.builder.gep(e.address(0, e.index(1)), [e.index(2)]))
+
+    return types.void(array, point, frame, array.dtype), _emit(generate)
+
+
+@intrinsic
+def unless_nan(_: Any, probe: Any, value: Any) -> Any:
+    """`value`, with zero in the lanes where `probe` is NaN."""
+
+    def generate(e: _Emitter) -> Any:
+        known = e.builder.fcmp_ordered("ord", e.values[0], e.values[0])
+        return e.builder.select(known, e.values[1], ir.Constant(e.vector.llvm, None))
+
+    return probe(probe, value), _emit(generate)
+
+
+@intrinsic
+def is_positive(_: Any, value: Any) -> Any:
+    """One in the lanes where `value` is above zero, zero elsewhere."""
+
+    def generate(e: _Emitter) -> Any:
+        none, ones = (ir.Constant(e.vector.llvm, [x] * e.vector.lanes) for x in (0.0, 1.0))
+        return e.builder.select(e.builder.fcmp_ordered(">", e.values[0], none), ones, none)
+
+    return value(value), _emit(generate)
+
+
+@intrinsic
+def halve(_: Any, value: Any) -> Any:
+    def generate(e: _Emitter) -> Any:
+        return e.builder.fmul(e.values[0], ir.Constant(e.vector.llvm, [0.5] * e.vector.lanes))
+
+    return value(value), _emit(generate)
+
+
+def _define(instruction: str, *python_operators: Callable) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        code = _emit(lambda e: getattr(e.builder, instruction)(*e.values, flags=("contract",)))
+        return left(left, right), code
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
+        if isinstance(left, Vector) and left == right:
+            return lambda left, right: apply(left, right)
+        return None
+
+    for python_operator in python_operators:
+        overload(python_operator)(choose)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul)

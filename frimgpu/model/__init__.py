@@ -1,0 +1,1 @@
+"""Geometry, priors and coefficients: plain NumPy in float64, shared by every back end."""

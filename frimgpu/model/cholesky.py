@@ -1,0 +1,42 @@
+"""The sparse factorisation of the normal equations, computed once in float64."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from frimgpu.model.matrices import normal_matrix
+from frimgpu.model.problem import Problem
+
+
+def factorise(matrix: sparse.csc_array) -> SuperLU:
+    """SuperLU with a minimum-degree ordering and no pivoting, so that U = D Lᵀ."""
+    options = {"SymmetricMode": True}
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+
+
+class Cholesky:
+    """Sᵀ W S + K⁻ᵀ K⁻¹ = L D Lᵀ on the active points of the grid."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._active = np.flatnonzero(problem.active)
+        self._factor = factorise(normal_matrix(problem, self._active))
+
+    def solve(self, b: NDArray) -> NDArray:
+        """A⁻¹ b for (frames, side, side); zero at inactive points."""
+        flat = b.reshape(len(b), -1)
+        x = np.zeros(flat.shape)
+        x[:, self._active] = self._factor.solve(flat[:, self._active].T.astype(float)).T
+        return x.reshape(b.shape)
+
+    @cached_property
+    def points(self) -> NDArray:
+        """Flat grid index of each row of L."""
+        return self._active[np.argsort(self._factor.perm_c)]
+
+    def triangles(self) -> tuple[sparse.csr_array, NDArray, sparse.csr_array]:
+        """L below its unit diagonal, D, and Lᵀ above its diagonal."""
+        upper = sparse.csr_array(sparse.triu(self._factor.L.T, 1, format="csr"))
+        return upper.T.tocsr(), self._factor.U.diagonal(), upper

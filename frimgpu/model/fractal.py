@@ -1,0 +1,170 @@
+"""The numbers that define the fractal operator K: a dense root, then mid-point levels."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.errors import InputError, one_of, positive
+from frimgpu.model import stencils
+from frimgpu.model.priors import Prior
+
+ROOTS = ("auto", "corners")
+_MAX_ROOT_CELLS = 8
+_LEVEL_DISTANCES = np.array([0.5, math.sqrt(0.5), 1.0, math.sqrt(2.0)])
+
+
+@dataclass(frozen=True, eq=False)
+class Fractal:
+    """K on a grid of (cells + 1)² points.
+
+    `root` maps generators to phase on the coarsest (root_cells + 1)² points, both row-major.
+    `levels` runs from coarse to fine, and each halves the step.
+    """
+
+    root_cells: int
+    root: NDArray
+    levels: tuple[stencils.Level, ...]
+
+    @property
+    def root_step(self) -> int:
+        return 1 << len(self.levels)
+
+    @property
+    def cells(self) -> int:
+        return self.root_cells * self.root_step
+
+    @property
+    def side(self) -> int:
+        return self.cells + 1
+
+    @cached_property
+    def root_inverse(self) -> NDArray:
+        scale = np.linalg.norm(self.root, axis=0)  # piston may be 1e5 times the rest
+        return np.linalg.inv(self.root / scale) / scale[:, None]
+
+    def steps(self) -> list[tuple[int, stencils.Level]]:
+        """Each level with the spacing of the points it creates, from coarse to fine."""
+        return [(self.root_step >> (k + 1), level) for k, level in enumerate(self.levels)]
+
+
+def grid_for(size: int, root: str) -> tuple[int, int]:
+    """Root cells and levels of the smallest grid with at least `size` cells a side."""
+    if one_of("root", root, ROOTS) == "corners":
+        return 1, (size - 1).bit_length()
+    levels = 0
+    while size > _MAX_ROOT_CELLS << levels:
+        levels += 1
+    cells = -(-size >> levels)
+    # The dense root costs cells⁴, so halve it where that leaves the grid as it is.
+    return (cells // 2, levels + 1) if cells == _MAX_ROOT_CELLS else (cells, levels)
+
+
+def build_fractal(
+    size: int, prior: Prior, pitch: float, root: str, max_piston_ratio: float = math.inf
+) -> Fractal:
+    """K for at least `size` cells a side.
+
+    The variance is held to `max_piston_ratio` times the largest value of the structure function
+    on the grid. Any more is piston, which no slope sees.
+    """
+    if not isinstance(prior, Prior):
+        raise InputError(
+            f"prior must be a Kolmogorov, VonKarman or StructureFunction, not {prior!r}"
+        )
+    root_cells, depth = grid_for(size, root)
+    root_step = positive("pitch", pitch) * 2**depth
+    steps = root_step / 2.0 ** np.arange(depth)
+    for step in (root_step * root_cells, *steps):
+        _check_patch(prior, step / 4)
+
+    half_f = _half_structure(prior, _distances(root_cells + 1) * root_step)
+    variance = prior.variance
+    if variance is None:
+        # The paper's choice zeroes the smallest covariance; a finer root needs twice that.
+        variance = half_f.max() * (1 if root_cells == 1 else 2)
+        while _root_factor(half_f, variance) is None and variance < 1e3 * half_f.max():
+            variance *= 2
+    variance = min(variance, max_piston_ratio * 2 * half_f.max())
+
+    factor = _root_factor(half_f, variance)
+    if factor is None:
+        raise _invalid(prior, f"it is not positive definite on points {root_step:g} apart")
+    levels = []
+    for step in steps:
+        levels.append(stencils.level(variance, *_half_structure(prior, step * _LEVEL_DISTANCES)))
+        if not np.isfinite(levels[-1]).all():
+            raise _invalid(prior, f"it leaves no variance to mid-points {step / 2:g} apart")
+    return Fractal(root_cells, factor, tuple(levels))
+
+
+def _invalid(prior: Prior, reason: str) -> InputError:
+    return InputError(
+        f"{prior!r} is not a valid covariance: {reason}. A structure function is positive, "
+        "grows more slowly than r², and suits its variance"
+    )
+
+
+def _half_structure(prior: Prior, distances: NDArray) -> NDArray:
+    with np.errstate(all="ignore"):
+        values = prior.structure_function(distances) / 2
+    if not (np.isfinite(values).all() and (values[distances > 0] > 0).all()):
+        raise _invalid(prior, "it is not positive and finite at every distance on the grid")
+    return values
+
+
+def _distances(side: int) -> NDArray:
+    y, x = np.divmod(np.arange(side**2), side)
+    return np.hypot(y[:, None] - y, x[:, None] - x)
+
+
+def _check_patch(prior: Prior, step: float) -> None:
+    """Piston-free combinations of 5 x 5 points must not have a negative variance."""
+    half_f = _half_structure(prior, _distances(5) * step)
+    centred = half_f - half_f.mean(0) - half_f.mean(1)[:, None] + half_f.mean()
+    if np.linalg.eigvalsh(-centred)[0] < -1e-9 * half_f.max():
+        raise _invalid(prior, f"it implies a negative variance on points {step:g} apart")
+
+
+def _root_factor(half_f: NDArray, variance: float) -> NDArray | None:
+    """R with R Rᵀ = variance - half_f, or None if that is not positive definite."""
+    try:
+        return (_corner_factor if len(half_f) == 4 else _modal_factor)(half_f, variance)
+    except (ValueError, np.linalg.LinAlgError):
+        return None
+
+
+def _corner_factor(half_f: NDArray, variance: float) -> NDArray:
+    """The paper's K_out; its generators are piston, waffle, tip and tilt."""
+    side, diagonal = half_f[0, 1], half_f[0, 3]
+    eigenvalues = np.array([4 * variance - 2 * side - diagonal, 2 * side - diagonal, diagonal])
+    if not eigenvalues.min() > 1e-12 * diagonal:
+        raise ValueError("not positive definite")
+    a, b, c = np.sqrt(eigenvalues * [1, 1, 2])
+    return np.array([[a, -b, -c, 0], [a, b, 0, -c], [a, b, 0, c], [a, -b, c, 0]]) / 2
+
+
+def _modal_factor(half_f: NDArray, variance: float) -> NDArray:
+    """Piston, then Karhunen-Loève modes. Piston goes first so that `variance` never meets f."""
+    count = len(half_f)
+    basis = np.linalg.qr(np.column_stack([np.ones(count), np.eye(count)[:, 1:]]))[0]
+    basis *= np.sign(basis[0, 0])
+    rotated = -basis.T @ half_f @ basis
+    piston = math.sqrt(count * variance + rotated[0, 0])
+    coupling = rotated[1:, 0] / piston
+    rest = rotated[1:, 1:] - np.outer(coupling, coupling)
+    smallest = np.linalg.eigvalsh(rest)[0]
+    if not smallest > 1e-12 * half_f.max():
+        raise ValueError("not positive definite")
+
+    # Symmetry makes eigenvalues equal in pairs. A nudge and a sign rule pick the same modes on
+    # every LAPACK, so that a seed gives the same screen everywhere.
+    nudge = np.sqrt(np.arange(1.0, count))
+    modes = np.linalg.eigh(rest + np.diag(nudge) * smallest * 1e-2)[1][:, ::-1]
+    modes = modes * np.sign(nudge @ modes)
+    factor = np.zeros((count, count))
+    factor[0, 0], factor[1:, 0] = piston, coupling
+    factor[1:, 1:] = modes @ np.linalg.cholesky(modes.T @ rest @ modes)
+    return basis @ factor

@@ -1,0 +1,59 @@
+"""S, K⁻¹ and the normal equations as sparse matrices over the row-major grid."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from frimgpu.model.fractal import Fractal
+from frimgpu.model.problem import Problem
+
+
+def fried_matrix(problem: Problem) -> sparse.csr_array:
+    """S, of shape (2 * valid, side²), with its rows in packed order."""
+    sensor, side = problem.sensor, problem.fractal.side
+    y, x = np.divmod(sensor.cells, sensor.shape[1])
+    first = (y + problem.origin[0]) * side + x + problem.origin[1]
+    columns = np.tile(first[:, None] + [0, 1, side, side + 1], (2, 1))
+    values = np.repeat([[-0.5, 0.5, -0.5, 0.5], [-0.5, -0.5, 0.5, 0.5]], sensor.valid, axis=0)
+    starts = np.arange(0, columns.size + 1, 4)
+    return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(columns), side**2))
+
+
+def inverse_fractal_matrix(fractal: Fractal) -> sparse.csr_array:
+    """K⁻¹, of shape (side², side²): each generator is a point less its interpolation."""
+    index = np.arange(fractal.side**2, dtype=np.int32).reshape(fractal.side, -1)
+    root = index[:: fractal.root_step, :: fractal.root_step].ravel()
+    entries = [(np.repeat(root, root.size), np.tile(root, root.size), fractal.root_inverse.ravel())]
+
+    def add(points: NDArray, own: float, *neighbours: tuple[NDArray, float]) -> None:
+        for others, weight in ((points, -1.0), *neighbours):
+            entries.append((points.ravel(), others.ravel(), np.full(points.size, -weight / own)))
+
+    for step, (square, triangle, diamond) in fractal.steps():
+        level = index[::step, ::step]
+        corners = level[:-1:2, :-1:2], level[:-1:2, 2::2], level[2::2, :-1:2], level[2::2, 2::2]
+        add(level[1::2, 1::2], square.own, *((corner, square.along) for corner in corners))
+        for view in (level, level.T):
+            edges, ends, centres = view[::2, 1::2], view[::2, ::2], view[1::2, 1::2]
+            for rows, stencil, beside in (
+                (slice(1, -1), diamond, [centres[:-1], centres[1:]]),
+                (slice(0, 1), triangle, [centres[:1]]),
+                (slice(-1, None), triangle, [centres[-1:]]),
+            ):
+                along = [(ends[rows, :-1], stencil.along), (ends[rows, 1:], stencil.along)]
+                add(edges[rows], stencil.own, *along, *((c, stencil.across) for c in beside))
+
+    row, column, value = (np.concatenate(part) for part in zip(*entries, strict=True))
+    return sparse.csr_array((value, (row, column)), (index.size, index.size))
+
+
+def normal_matrix(problem: Problem, points: NDArray | None = None) -> sparse.csc_array:
+    """Sᵀ W S + K⁻ᵀ K⁻¹, over the whole grid or over the flat indices `points`.
+
+    Leaving out points is exact when they are the inactive ones: nothing else depends on them.
+    """
+    fried, inverse = fried_matrix(problem), inverse_fractal_matrix(problem.fractal)
+    if points is not None:
+        fried, inverse = fried[:, points], inverse[points][:, points]
+    weights = sparse.diags_array(problem.sensor.pack(problem.weights))
+    return sparse.csc_array(fried.T @ weights @ fried + inverse.T @ inverse)

@@ -1,0 +1,130 @@
+"""Statistical laws of the wavefront, each given by its structure function."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from frimgpu.errors import InputError, positive
+
+_KOLMOGOROV_FACTOR = 6.88  # rounded as in the paper
+_ORDER = 5 / 6
+_VON_KARMAN_VARIANCE = (
+    (24 / 5 * math.gamma(6 / 5)) ** _ORDER
+    * math.gamma(11 / 6)
+    * math.gamma(_ORDER)
+    / (2 * math.pi ** (8 / 3))
+)
+_SERIES_LIMIT, _SERIES_TERMS = 2.0, 16
+
+
+class Prior(ABC):
+    """A stationary, isotropic law of the phase."""
+
+    @property
+    def variance(self) -> float | None:
+        """Phase variance at a point in rad², or None where the law leaves it free."""
+        return None
+
+    @abstractmethod
+    def structure_function(self, distance: ArrayLike) -> NDArray:
+        """Mean squared phase difference in rad² across `distance` (any shape, unit of pitch)."""
+
+
+@dataclass(frozen=True)
+class Kolmogorov(Prior):
+    """f(r) = 6.88 (r / r0)^(5/3), with the Fried parameter `r0` in the unit of the pitch."""
+
+    r0: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "r0", positive("r0", self.r0))
+
+    def structure_function(self, distance: ArrayLike) -> NDArray:
+        return _KOLMOGOROV_FACTOR * (np.asarray(distance, float) / self.r0) ** (5 / 3)
+
+
+@dataclass(frozen=True)
+class VonKarman(Prior):
+    """Kolmogorov turbulence that saturates beyond `outer_scale`; lengths in the pitch's unit."""
+
+    r0: float
+    outer_scale: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "r0", positive("r0", self.r0))
+        scale = positive("outer_scale", self.outer_scale, allow_infinite=True)
+        object.__setattr__(self, "outer_scale", scale)
+
+    @property
+    def variance(self) -> float | None:
+        if math.isinf(self.outer_scale):
+            return None
+        return _VON_KARMAN_VARIANCE * (self.outer_scale / self.r0) ** (5 / 3)
+
+    def structure_function(self, distance: ArrayLike) -> NDArray:
+        if self.variance is None:
+            return Kolmogorov(self.r0).structure_function(distance)
+        x = 2 * np.pi * np.asarray(distance, float) / self.outer_scale
+        return 2 * self.variance * _one_minus_correlation(x)
+
+
+def _one_minus_correlation(x: NDArray) -> NDArray:
+    """1 - 2 (x/2)^v K_v(x) / Γ(v) for v = 5/6.
+
+    Near zero the two terms cancel, so there the series is summed with its leading 1 left out.
+    """
+    half = np.minimum(x, _SERIES_LIMIT) / 2
+    series = np.zeros_like(half)
+    for k in reversed(range(_SERIES_TERMS)):
+        series += half ** (2 * (k + _ORDER)) / (math.factorial(k) * math.gamma(k + 1 + _ORDER))
+        series -= half ** (2 * (k + 1)) / (math.factorial(k + 1) * math.gamma(k + 2 - _ORDER))
+    series *= math.gamma(1 - _ORDER)
+    if np.all(x <= _SERIES_LIMIT):
+        return series
+
+    from scipy.special import kv
+
+    far = np.maximum(x, _SERIES_LIMIT)
+    direct = 1 - 2 * (far / 2) ** _ORDER * kv(_ORDER, far) / math.gamma(_ORDER)
+    return np.where(x <= _SERIES_LIMIT, series, direct)
+
+
+class StructureFunction(Prior):
+    """Any stationary law: `f` maps distances (unit of the pitch) to rad².
+
+    `variance` is the phase variance in rad², if the law has one. Whether `f` is a valid
+    covariance is checked at the scales of the grid it is used on.
+    """
+
+    def __init__(self, f: Callable[[NDArray], ArrayLike], variance: float | None = None) -> None:
+        if not callable(f):
+            raise InputError(f"StructureFunction needs a function of distance, not {f!r}")
+        self._function = f
+        self._variance = None if variance is None else positive("variance", variance)
+
+    @property
+    def variance(self) -> float | None:
+        return self._variance
+
+    def structure_function(self, distance: ArrayLike) -> NDArray:
+        distance = np.asarray(distance, float)
+        apart = distance > 0  # f(0) is 0 by definition, and many formulas give NaN there
+        values = np.zeros(distance.shape)
+        try:
+            values[apart] = self._function(distance[apart])
+        except (TypeError, ValueError):  # written for one number at a time
+            values[apart] = [self._function(r) for r in distance[apart]]
+        return values
+
+    def __repr__(self) -> str:
+        name = getattr(self._function, "__name__", repr(self._function))
+        return f"StructureFunction({name}, variance={self._variance})"
+
+
+def turbulence(r0: float, outer_scale: float | None) -> Kolmogorov | VonKarman:
+    """Von Kármán if there is an outer scale, else Kolmogorov."""
+    return Kolmogorov(r0) if outer_scale is None else VonKarman(r0, outer_scale)

@@ -1,0 +1,131 @@
+"""Which subapertures are valid, and where their slopes sit in a frame."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.errors import InputError, whole
+
+MAX_SUBAPERTURES = 2048
+
+
+def check_size(ny: int, nx: int) -> None:
+    """Refuse a sensor beyond the stated limit, before anything is allocated for it."""
+    if max(ny, nx) > MAX_SUBAPERTURES:
+        raise InputError(
+            f"a sensor of {ny} x {nx} subapertures is past the limit of "
+            f"{MAX_SUBAPERTURES} x {MAX_SUBAPERTURES}; bin or crop it"
+        )
+
+
+def annulus(size: int, obstruction: float = 0.0) -> NDArray:
+    """Boolean (size, size) mask of the subapertures whose centres lie in an annular pupil.
+
+    `obstruction` is the inner diameter as a fraction of the outer one.
+    """
+    size = whole("size", size)
+    check_size(size, size)
+    if not 0 <= obstruction < 1:
+        raise InputError(f"obstruction must be at least 0 and below 1, not {obstruction!r}")
+    centres = (np.arange(size) + 0.5) * 2 / size - 1
+    radius = np.hypot(centres[:, None], centres)
+    return (radius <= 1) & (radius >= obstruction)
+
+
+def corners_of(mask: NDArray) -> NDArray:
+    """Boolean (ny + 1, nx + 1) map of the corners that touch a subaperture of `mask`."""
+    padded = np.pad(mask, 1)
+    return padded[1:, 1:] | padded[1:, :-1] | padded[:-1, 1:] | padded[:-1, :-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    """A Shack-Hartmann sensor in Fried geometry.
+
+    `order` is (ny, nx): each subaperture's position among the packed slopes, or -1.
+    """
+
+    order: NDArray
+
+    @classmethod
+    def from_mask(cls, mask: Any) -> "Sensor":
+        """From a boolean or 0/1 map (packed row-major), or from a map of slope indices."""
+        values = np.asarray(mask)
+        if values.ndim != 2 or values.dtype.kind not in "biuf":
+            raise InputError(
+                f"the mask must be a 2-D boolean or integer map, not {values.dtype} of shape "
+                f"{values.shape}"
+            )
+        check_size(*values.shape)
+        if np.isin(values, (0, 1)).all():
+            valid = values == 1
+            order = np.where(valid, np.cumsum(valid).reshape(valid.shape) - 1, -1)
+        elif is_index_map(values):
+            order = values
+        else:
+            raise InputError(
+                "the mask must hold only 0 and 1, or each slope index from 0 up exactly once with "
+                "-1 elsewhere; for a pupil image use frimgpu.mask_from_pupil or --pupil"
+            )
+        if not (order >= 0).any():
+            raise InputError("the mask is empty: mark at least one subaperture as valid")
+        order = order.astype(np.int32, order="C")
+        order.flags.writeable = False
+        return cls(order)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.order.shape[0], self.order.shape[1]
+
+    @cached_property
+    def mask(self) -> NDArray:
+        return _frozen(self.order >= 0)
+
+    @cached_property
+    def support(self) -> NDArray:
+        return _frozen(corners_of(self.mask))
+
+    @cached_property
+    def valid(self) -> int:
+        return int(self.mask.sum())
+
+    @cached_property
+    def cells(self) -> NDArray:
+        """Flat [y, x] index of each valid subaperture, in packed order."""
+        cells = np.empty(self.valid, np.int64)
+        cells[self.order[self.mask]] = np.flatnonzero(self.mask)
+        return cells
+
+    def columns(self, packed: bool) -> NDArray:
+        """(ny, nx): where a flattened frame holds each x slope, or -1. y is half a frame on."""
+        if packed:
+            return self.order
+        flat = np.arange(self.order.size, dtype=np.int32).reshape(self.shape)
+        return np.where(self.mask, flat, np.int32(-1))
+
+    def pack(self, maps: NDArray) -> NDArray:
+        """(..., 2, ny, nx) to (..., 2 * valid)."""
+        lead = maps.shape[:-3]
+        flat = maps.reshape(*lead, 2, self.order.size)
+        return flat[..., self.cells].reshape(*lead, 2 * self.valid)
+
+    def unpack(self, packed: NDArray, fill: float = 0.0) -> NDArray:
+        """(..., 2 * valid) to (..., 2, ny, nx), with `fill` outside the mask."""
+        lead = packed.shape[:-1]
+        maps = np.full((*lead, 2, self.order.size), fill, packed.dtype)
+        maps[..., self.cells] = packed.reshape(*lead, 2, self.valid)
+        return maps.reshape(*lead, 2, *self.shape)
+
+
+def is_index_map(values: NDArray) -> bool:
+    """Whether `values` holds 0, 1, 2... once each, and -1 elsewhere."""
+    indices = np.sort(values[values != -1])
+    return np.array_equal(indices, np.arange(indices.size))
+
+
+def _frozen(array: NDArray) -> NDArray:
+    array.flags.writeable = False
+    return array

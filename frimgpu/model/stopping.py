@@ -1,0 +1,62 @@
+"""When a frame has converged. Every back end applies this one rule.
+
+Two kinds of error outlast the others, and each has its own test.
+
+- Smooth errors show in the phase: a step's variance must be small beside the noise variance.
+  An outer scale below the root's step leaves the coarse generators rough, such errors then fade
+  slowly, and the test tightens.
+- Waffle-like errors, which the sensor barely sees, show in the cost. They carry α₀² of variance
+  for each unit of cost and fade over about α₀/σ steps, whence the cube of σ/α₀.
+
+The constants are fitted to simulations; `scripts/convergence.py` measures what they deliver.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from frimgpu.model.problem import Problem
+
+QUIET_STEPS = 2
+_SMOOTH_STEP, _ROUGH_STEP, _WAFFLE_STEP, _RELATIVE_STEP = 8e-3, 5e-4, 0.16, 1e-4
+
+
+class Stop(NamedTuple):
+    """A step is quiet when all three hold:
+
+    - its piston-removed phase variance is at most `variance` (rad²);
+    - it lowers the cost χ² + |u|² by at most `energy`;
+    - and by at most `relative` times the χ² of a flat wavefront, so faint signals are solved too.
+
+    A frame has converged after QUIET_STEPS quiet steps in a row, or once rᵀ Q r has fallen to
+    `floor` times its first value, where rounding leaves nothing to gain.
+    """
+
+    variance: float
+    energy: float
+    relative: float
+    floor: float
+
+
+def noise_ratio(problem: Problem) -> float:
+    """σ/α₀: the slope noise over the phase that the finest level adds."""
+    fractal = problem.fractal
+    finest = fractal.levels[-1].diamond.own if fractal.levels else np.linalg.norm(fractal.root[:, -1])
+    return float(_noise_variance(problem) ** 0.5 / finest)
+
+
+def stop_for(problem: Problem, tolerance: float, dtype: np.dtype) -> Stop:
+    """The rule for `problem`, with every threshold multiplied by `tolerance`."""
+    levels, valid = problem.fractal.levels, problem.sensor.valid
+    smoothness = min(1.0, 4 * levels[0].square.along) ** 4 if levels else 1.0
+    step = _ROUGH_STEP + (_SMOOTH_STEP - _ROUGH_STEP) * smoothness
+    return Stop(
+        float(tolerance * step * _noise_variance(problem)),
+        tolerance * _WAFFLE_STEP * valid * (valid / 1000) ** 0.12 * noise_ratio(problem) ** 3,
+        tolerance * _RELATIVE_STEP,
+        1e-4 * float(np.finfo(dtype).eps) ** 2,
+    )
+
+
+def _noise_variance(problem: Problem) -> float:
+    return np.count_nonzero(problem.weights) / problem.weights.sum()

@@ -1,0 +1,92 @@
+"""Frame-by-frame reconstruction with warm starts, for closed loops."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from frimgpu import arrays
+from frimgpu.backends.diagonals import rescaled
+from frimgpu.backends.protocol import Array
+from frimgpu.engine import Engine
+from frimgpu.errors import InputError, positive
+from frimgpu.model.priors import Kolmogorov, Prior, VonKarman
+from frimgpu.result import Result
+
+
+class Stream:
+    """Made by `Reconstructor.stream`. On a GPU all its state stays on the device."""
+
+    def __init__(self, engine: Engine, prior: Prior, iterations: int) -> None:
+        self._engine, self._prior = engine, prior
+        self._sensor, self._weights = engine.problem.sensor, engine.problem.weights
+        self._strength = 1.0  # of the turbulence, relative to the prior
+        self._session = engine.solver.session(iterations, engine.stop(1.0))
+
+    def step(self, slopes: Any, weights: Any = None) -> Result:
+        """Reconstruct one frame, (2, ny, nx) or packed, in radians, from where the last one ended.
+
+        `weights`, shaped like `slopes`, multiply 1/noise² for this frame alone. Device arrays are
+        not checked, as that would wait for the GPU: an infinite slope, or a weight that is negative
+        or not finite, gives a frame of NaN that is not `converged`, and later frames are unharmed.
+        """
+        slopes = arrays.real_array("slopes", slopes)
+        packed, single = arrays.frame_layout(self._sensor, slopes.shape)
+        if not single:
+            raise InputError(f"step takes one frame, with no frame axis, not shape {slopes.shape}")
+        frame = self._placed(slopes)
+        if not arrays.on_device(frame):
+            arrays.refuse_infinite(self._sensor, frame)
+        if weights is not None:
+            weights = self._checked_weights(weights, slopes.shape).reshape(1, -1)
+
+        solution = self._session.step(frame.reshape(1, -1), packed, weights)
+        phase, iterations, converged, chi2 = (part[0, 0] for part in solution)
+        if not arrays.on_device(chi2) and not np.isfinite(chi2):
+            self.reset()
+            raise InputError("the frame overflows, and the stream was reset; check its units")
+        xp, dtype = arrays.namespace(slopes), self._engine.dtype
+        if self._strength != 1:
+            chi2 = chi2 / self._strength
+        parts = phase.astype(dtype, copy=False), iterations, converged, chi2.astype(dtype, copy=False)
+        if xp is not np:
+            phase, iterations, converged, chi2 = map(xp.asarray, parts)
+        else:
+            phase, iterations, converged, chi2 = parts
+        return Result(phase, iterations, converged, chi2, self._engine.iterative)
+
+    def update(self, *, r0: float | None = None, noise: ArrayLike | None = None) -> None:
+        """Change the Fried parameter or the noise for the frames to come. The state is kept."""
+        strength, weights = self._strength, self._weights
+        if r0 is not None:
+            if not isinstance(self._prior, Kolmogorov | VonKarman):
+                raise InputError(f"{self._prior!r} has no r0 to change")
+            strength = (self._prior.r0 / positive("r0", r0)) ** (5 / 3)
+        if noise is not None:
+            weights = arrays.weights_from_noise(self._sensor, noise)
+        self._strength, self._weights = strength, weights
+
+        # A stronger prior covariance has the same solution as stronger weights, and leaves K be.
+        engine = self._engine
+        problem, diagonal = replace(engine.problem, weights=weights * strength), engine.diagonal
+        if problem.space == "generator":
+            diagonal = rescaled(diagonal, problem.weights.sum() / engine.problem.weights.sum())
+        self._session.retune(problem.weights, diagonal, engine.stop(1.0, problem))
+
+    def reset(self) -> None:
+        """Forget the last frame, so that the next starts from a flat wavefront."""
+        self._session.reset()
+
+    def _placed(self, array: Array) -> Array:
+        return array if self._engine.backend.on_device else arrays.host(array)
+
+    def _checked_weights(self, weights: Any, shape: tuple[int, ...]) -> Array:
+        weights = self._placed(arrays.real_array("weights", weights))
+        if weights.shape != shape:
+            raise InputError(f"weights must have the slopes' shape {shape}, not {weights.shape}")
+        if not arrays.on_device(weights):
+            used = weights if weights.ndim == 1 else weights[:, self._sensor.mask]
+            if not (np.isfinite(used) & (used >= 0)).all():
+                raise InputError("weights must be finite and not negative; 0 leaves a slope out")
+        return weights
