@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from frimgpu.model.extension import Extension
 
 PRECONDITIONERS = ("auto", *DIAGONALS, "cholesky")
-_BEST_DIAGONAL = {"generator": "row-norm", "phase": "jacobi"}
+_BEST_DIAGONAL = {"generator": "balanced", "phase": "jacobi"}
 _SLOW_SOLVER_CAUTION = 1e-3  # small steps say little where there are thousands to go
 
 # Nanoseconds a point on one core, for an iteration and for a solve with the factor. Fixed numbers,
@@ -41,7 +41,9 @@ class Engine:
                 'preconditioner "cholesky" runs on the CPU only: use the numba back end, or '
                 'preconditioner "auto"'
             )
-        self.iterative = _BEST_DIAGONAL[problem.space] if self.requested == "auto" else preconditioner
+        self.iterative = (
+            _BEST_DIAGONAL[problem.space] if self.requested == "auto" else preconditioner
+        )
 
     def choose(self, frames: int) -> str:
         """The preconditioner that takes `frames` to convergence soonest, set-up counted."""

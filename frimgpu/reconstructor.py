@@ -45,7 +45,7 @@ class Reconstructor:
     space
         The unknowns: "generator" (the paper's u) or "phase" (its w).
     preconditioner
-        "auto", "none", "jacobi", "optimal", "row-norm", or on a CPU "cholesky".
+        "auto", "none", "jacobi", "optimal", "row-norm", "balanced", or on a CPU "cholesky".
     root
         "auto" fits the grid closely around the sensor; "corners" is the paper's 2^p + 1 grid.
     threads
@@ -91,7 +91,11 @@ class Reconstructor:
         if backend == "auto" and device is not None:
             backend = "cupy"
         opened = open_backend(
-            backend, cpu_only=preconditioner == "cholesky", threads=threads, device=device, path=path
+            backend,
+            cpu_only=preconditioner == "cholesky",
+            threads=threads,
+            device=device,
+            path=path,
         )
         problem = Problem(sensor, fractal, weights, space)
         self._engine = Engine(problem, opened, self.dtype, preconditioner)

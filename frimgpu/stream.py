@@ -39,9 +39,9 @@ class Stream:
         if not arrays.on_device(frame):
             arrays.refuse_infinite(self._sensor, frame)
         if weights is not None:
-            weights = self._checked_weights(weights, slopes.shape).reshape(1, -1)
+            weights = self._checked_weights(weights, slopes.shape)[None]
 
-        solution = self._session.step(frame.reshape(1, -1), packed, weights)
+        solution = self._session.step(frame[None], packed, weights)
         phase, iterations, converged, chi2 = (part[0, 0] for part in solution)
         if not arrays.on_device(chi2) and not np.isfinite(chi2):
             self.reset()
@@ -49,11 +49,11 @@ class Stream:
         xp, dtype = arrays.namespace(slopes), self._engine.dtype
         if self._strength != 1:
             chi2 = chi2 / self._strength
-        parts = phase.astype(dtype, copy=False), iterations, converged, chi2.astype(dtype, copy=False)
+        phase, chi2 = phase.astype(dtype, copy=False), chi2.astype(dtype, copy=False)
         if xp is not np:
-            phase, iterations, converged, chi2 = map(xp.asarray, parts)
-        else:
-            phase, iterations, converged, chi2 = parts
+            phase, iterations, converged, chi2 = map(
+                xp.asarray, (phase, iterations, converged, chi2)
+            )
         return Result(phase, iterations, converged, chi2, self._engine.iterative)
 
     def update(self, *, r0: float | None = None, noise: ArrayLike | None = None) -> None:

@@ -10,7 +10,8 @@ from frimgpu.backends.numpy import operators
 from frimgpu.errors import BackendError
 from frimgpu.model.problem import Problem
 
-DIAGONALS = ("none", "jacobi", "optimal", "row-norm")
+DIAGONALS = ("none", "jacobi", "optimal", "row-norm", "balanced")
+_BALANCE = 1.35
 EXACT_SIDE = 33  # larger grids are estimated, since exact diagonals cost O(N²)
 _EXACT_COARSE_SIDE = 11  # the first iterations depend on these few entries
 _PROBES = 64
@@ -30,7 +31,13 @@ def diagonal_for(problem: Problem, kind: str, compiled: bool = False) -> NDArray
         return 1 / diagonal
     if kind == "optimal":
         return diagonal / row_squares
-    return row_squares**-0.5
+    row_norm = row_squares**-0.5
+    if kind == "balanced" and problem.fractal.levels:
+        # The finest edge mid-points are one of the two chequerboards that a Fried sensor sees
+        # apart. They get no help from coarser levels, and do better with a longer step.
+        row_norm[::2, 1::2] *= _BALANCE
+        row_norm[1::2, ::2] *= _BALANCE
+    return row_norm
 
 
 def rescaled(diagonal: NDArray, gain: float) -> NDArray:
@@ -54,7 +61,7 @@ def _generator_moments(problem: Problem, kind: str, compiled: bool) -> tuple[NDA
     if side > EXACT_SIDE:
         if kind != "jacobi":
             row_squares = np.maximum(_mean_square(normal, (side, side), seed=0), 1)
-        if kind != "row-norm":
+        if kind in ("jacobi", "optimal"):
             amplitude = np.sqrt(problem.weights).astype(_SINGLE)
             diagonal += _mean_square(
                 lambda signs: operators.back_project(problem, amplitude * signs), amplitude.shape, 1

@@ -59,7 +59,7 @@ class Session(ABC):
 
     @abstractmethod
     def step(self, slopes: Array, packed: bool, weights: Array | None) -> Solution:
-        """Solve `slopes` (1, row). `weights` (1, row) multiply W for this frame alone."""
+        """Solve a batch of one. `weights`, shaped like `slopes`, multiply W for this frame."""
 
     @abstractmethod
     def reset(self) -> None:

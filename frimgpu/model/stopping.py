@@ -41,7 +41,9 @@ class Stop(NamedTuple):
 def noise_ratio(problem: Problem) -> float:
     """σ/α₀: the slope noise over the phase that the finest level adds."""
     fractal = problem.fractal
-    finest = fractal.levels[-1].diamond.own if fractal.levels else np.linalg.norm(fractal.root[:, -1])
+    finest = (
+        fractal.levels[-1].diamond.own if fractal.levels else np.linalg.norm(fractal.root[:, -1])
+    )
     return float(_noise_variance(problem) ** 0.5 / finest)
 
 

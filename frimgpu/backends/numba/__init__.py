@@ -34,7 +34,9 @@ class NumbaBackend(Backend):
         self.threads = threads or numba.config.NUMBA_NUM_THREADS
 
     def describe(self) -> str:
-        return f"Numba {numba.__version__}, {self.threads} threads, {simd.VECTOR_BYTES * 8}-bit SIMD"
+        return (
+            f"Numba {numba.__version__}, {self.threads} threads, {simd.VECTOR_BYTES * 8}-bit SIMD"
+        )
 
     def operator(
         self, fractal: Fractal, name: str, dtype: np.dtype

@@ -130,7 +130,10 @@ def five_point(sensor: SensorTables, work: Work) -> None:
     for i in sensor.blocks:
         here = load(w, i)
         rising, falling = here - load(w, i + row + 1), here - load(w, i + row - 1)
-        pull_rising, pull_falling = shared(w, weight, i) * rising, shared(w, weight, i - 1) * falling
+        pull_rising, pull_falling = (
+            shared(w, weight, i) * rising,
+            shared(w, weight, i - 1) * falling,
+        )
         above = shared(w, weight, i - row - 1) * (here - load(w, i - row - 1))
         above += shared(w, weight, i - row) * (here - load(w, i - row + 1))
         store(work.z, i, halve(above + (pull_rising + pull_falling)))

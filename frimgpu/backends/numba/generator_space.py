@@ -141,7 +141,9 @@ def contract(system: GeneratorSystem, work: Work, x: NDArray, p: NDArray) -> Non
             above = load(centres, i - row) + load(centres, i - row - 1)
             h = load(horizontal, i) + load(horizontal, i - 1)
             v = load(vertical, i) + load(vertical, i - row)
-            along = shared(z, table, c + at.H_ALONG * n) * h + shared(z, table, c + at.V_ALONG * n) * v
+            along = (
+                shared(z, table, c + at.H_ALONG * n) * h + shared(z, table, c + at.V_ALONG * n) * v
+            )
             store(z, i, load(z, i) + (below + above) + along)
 
     for i in range(0, pyramid.root_size, n):

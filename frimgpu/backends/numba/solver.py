@@ -55,8 +55,13 @@ class NumbaSolver(Solver):
 
         def task(frames: slice) -> None:
             with plan.workspace() as work:
-                slopes, columns = _readable(job.slopes[frames], self._dtype), plan.columns[job.packed]
-                pcg.solve_directly(plan.system, plan.sensor, work, slopes, columns, out, frames.start)
+                slopes, columns = (
+                    _readable(job.slopes[frames], self._dtype),
+                    plan.columns[job.packed],
+                )
+                pcg.solve_directly(
+                    plan.system, plan.sensor, work, slopes, columns, out, frames.start
+                )
 
         self._share(task, job, plan)
         return out

@@ -25,7 +25,11 @@ class NumpySolver(Solver):
         solution = Solution.empty(job, self.problem, self.dtype)
         for frames in self._batches(job):
             d, weights = self.measurements(job.slopes[frames], job.packed)
-            x = self.zeros(len(d)) if job.initial is None else job.initial[frames].astype(self.dtype)
+            x = (
+                self.zeros(len(d))
+                if job.initial is None
+                else job.initial[frames].astype(self.dtype)
+            )
             for mark, outputs in enumerate(self.iterate(d, weights, x, job)):
                 for whole, part in zip(solution, outputs, strict=True):
                     whole[mark, frames] = part
@@ -39,7 +43,9 @@ class NumpySolver(Solver):
             with np.errstate(invalid="ignore", over="ignore"):
                 x = self._precondition(operators.back_project(self.problem, weights * d))
                 solution.phase[0, frames], solution.chi2[0, frames] = self._outputs(x, d, weights)
-            solution.converged[0, frames] = _count(weights) == np.count_nonzero(self.problem.weights)
+            solution.converged[0, frames] = _count(weights) == np.count_nonzero(
+                self.problem.weights
+            )
         solution.iterations[:] = 1
         return solution
 

@@ -1,0 +1,81 @@
+"""The GPU back end. CuPy is imported only once the back end is opened."""
+
+import ctypes
+import importlib.util
+import sys
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.protocol import Array, Backend, Solver
+from frimgpu.errors import BackendError
+from frimgpu.model.fractal import Fractal
+from frimgpu.model.problem import Problem
+
+_INSTALL = "in the frimgpu checkout run pip install '.[cuda13]' ('.[cuda12]' for a CUDA 12 driver)"
+_NO_GPU = "it needs an NVIDIA GPU and its driver (check nvidia-smi); or use the numba back end"
+
+
+def device_count() -> int:
+    """How many GPUs CuPy can use. Raises BackendError, with the reason, if there are none."""
+    if "cupy" not in sys.modules:
+        if importlib.util.find_spec("cupy") is None:
+            raise BackendError(f"the cupy back end needs CuPy and an NVIDIA GPU: {_INSTALL}")
+        try:  # much quicker than importing CuPy to find out
+            ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+        except OSError as error:
+            raise BackendError(f"the cupy back end found no CUDA driver: {_NO_GPU}") from error
+    try:
+        import cupy
+    except ImportError as error:
+        reason = " ".join(str(error).split())[:200]
+        raise BackendError(
+            f"the cupy back end cannot import CuPy ({reason}): {_INSTALL}"
+        ) from error
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except cupy.cuda.runtime.CUDARuntimeError as error:
+        raise BackendError(f"the cupy back end cannot start ({error}): {_NO_GPU}") from error
+    if count == 0:
+        raise BackendError(f"the cupy back end found no GPU: {_NO_GPU}")
+    return count
+
+
+class CupyBackend(Backend):
+    name = "cupy"
+    on_device = True
+
+    def __init__(self, threads: int | None = None, device: int | None = None, path: str = "auto"):
+        count = device_count()
+        import cupy
+
+        from frimgpu.backends.cupy.device import check
+
+        self.device = cupy.cuda.runtime.getDevice() if device is None else device
+        if self.device >= count:
+            raise BackendError(f"there is no GPU {device}; the devices are 0 to {count - 1}")
+        check(self.device)
+        self.path = path
+
+    def describe(self) -> str:
+        import cupy
+
+        from frimgpu.backends.cupy import device
+
+        with device.using(self.device):
+            return (
+                f"CuPy {cupy.__version__}, GPU {self.device}: {device.name(self.device)}, "
+                f"{device.free_bytes() / 2**30:.1f} GiB free, "
+                f"{device.shared_limit(self.device) // 1024} KiB shared memory a block"
+            )
+
+    def operator(self, fractal: Fractal, name: str, dtype: np.dtype) -> Callable[[Array], Array]:
+        from frimgpu.backends.cupy.operators import operator
+
+        return operator(fractal, name, dtype, self.device)
+
+    def solver(self, problem: Problem, diagonal: NDArray, dtype: np.dtype) -> Solver:
+        from frimgpu.backends.cupy.solver import CupySolver
+
+        return CupySolver(problem, diagonal, dtype, self.device, self.path)

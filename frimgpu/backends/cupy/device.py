@@ -1,0 +1,70 @@
+"""What the GPU is, what it can hold, and whether it works."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import cupy
+from cupy.cuda import runtime
+
+from frimgpu.backends.cupy.launch import DEFAULT_SHARED_BYTES
+from frimgpu.backends.protocol import Array
+from frimgpu.errors import BackendError, InputError
+
+_MULTIPROCESSORS, _OPT_IN_SHARED_BYTES = 16, 97  # cudaDeviceAttr
+
+
+@cache
+def check(device: int) -> None:
+    """Compile and run one small kernel, since a driver alone is not enough."""
+    try:
+        with cupy.cuda.Device(device):
+            cupy.arange(2).get()
+    except Exception as error:  # CuPy has many kinds, from the loader, NVRTC and the driver
+        reason = str(error).strip().partition("\n")[0]
+        raise BackendError(
+            f"GPU {device} cannot run CuPy kernels ({reason}); install frimgpu's cuda12 or cuda13 "
+            "extra to match the driver (GPUs before Turing need cuda12)"
+        ) from error
+
+
+def name(device: int) -> str:
+    label = runtime.getDeviceProperties(device).get("name", b"unnamed GPU")
+    return label.decode() if isinstance(label, bytes) else label
+
+
+def shared_limit(device: int) -> int:
+    """Bytes of shared memory that one block may ask for."""
+    return max(DEFAULT_SHARED_BYTES, runtime.deviceGetAttribute(_OPT_IN_SHARED_BYTES, device))
+
+
+def multiprocessors(device: int) -> int:
+    return max(1, runtime.deviceGetAttribute(_MULTIPROCESSORS, device))
+
+
+def free_bytes() -> int:
+    """On the current device, counting what CuPy's pool can reuse and honouring its limit."""
+    pool = cupy.get_default_memory_pool()
+    free = runtime.memGetInfo()[0] + pool.free_bytes()
+    return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
+
+
+def require_on(device: int, array: Array) -> None:
+    if array.device.id != device:
+        raise InputError(
+            f"the array is on GPU {array.device.id} and the solver on GPU {device}; "
+            f"pass device={array.device.id}, or move the array"
+        )
+
+
+@contextmanager
+def using(device: int) -> Iterator[None]:
+    """Make `device` current, and turn a lack of memory into an error that says what to do."""
+    try:
+        with cupy.cuda.Device(device):
+            yield
+    except cupy.cuda.memory.OutOfMemoryError as error:
+        raise BackendError(
+            f"GPU {device} is out of memory ({error}); free some, use float32, or use the numba "
+            "back end"
+        ) from error

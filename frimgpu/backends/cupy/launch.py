@@ -1,0 +1,109 @@
+"""The one place where kernels are launched. CuPy checks none of what is checked here."""
+
+import numbers
+from functools import cache
+from typing import Any, NamedTuple
+
+import cupy
+import numpy as np
+
+from frimgpu.backends.cupy import sources
+from frimgpu.backends.cupy.sources import THREADS, Parameter
+
+DEFAULT_SHARED_BYTES = 48 * 1024
+_MAX_BLOCKS = 2**31 - 1
+
+
+class Struct(NamedTuple):
+    """A C struct passed by value. It holds on to the arrays that it points at."""
+
+    name: str
+    value: np.ndarray
+    members: dict[str, Any]
+
+
+class Kernels:
+    """The kernels in one precision, on the current device."""
+
+    def __init__(self, dtype: np.dtype) -> None:
+        self.dtype, self.device = dtype, cupy.cuda.runtime.getDevice()
+        self._types = {
+            "real": dtype,
+            "int": np.dtype(np.int32),
+            "unsigned char": np.dtype(np.uint8),
+        }
+
+    def launch(
+        self, name: str, blocks: int, *arguments: Any, threads: int = THREADS, shared: int = 0
+    ) -> None:
+        """Launch on the current stream, in a 1-D grid: the other two axes stop at 65535."""
+        module, parameters = sources.kernels()[name]
+        if not 0 <= blocks <= _MAX_BLOCKS or threads % 32:
+            raise ValueError(f"{name}: cannot launch {blocks} blocks of {threads} threads")
+        if len(arguments) != len(parameters):
+            raise TypeError(f"{name} takes {len(parameters)} arguments, not {len(arguments)}")
+        values = tuple(map(self._checked, parameters, arguments))
+        if blocks == 0:  # CuPy would launch one
+            return
+        kernel = _kernel(sources.DIRECTORY, module, name, self.dtype, self.device)
+        if shared > kernel.allowed_shared:
+            kernel.function.max_dynamic_shared_size_bytes = kernel.allowed_shared = shared
+        kernel.function((blocks,), (threads,), values, shared_mem=shared)
+
+    def struct(self, name: str, **members: Any) -> Struct:
+        value = np.zeros(1, self.layout(name))
+        if set(members) != set(value.dtype.names or ()):
+            raise TypeError(f"{name} has the members {value.dtype.names}, not {tuple(members)}")
+        for field in sources.fields(name):
+            checked = self._checked(field, members[field.name])
+            value[field.name] = checked.data.ptr if isinstance(checked, cupy.ndarray) else checked
+        return Struct(name, value, members)
+
+    def layout(self, name: str) -> np.dtype:
+        """The C layout of a struct."""
+        fields = sources.fields(name)
+        kinds = [(f.name, np.uint64 if f.is_pointer else self._types[f.kind]) for f in fields]
+        return np.dtype(kinds, align=True)
+
+    def _checked(self, parameter: Parameter, value: Any) -> Any:
+        name, kind, is_pointer = parameter
+        if is_pointer:
+            if value is None:
+                return np.uint64(0)
+            wanted = self._types.get(kind, np.dtype(np.uint8))  # arrays of structs are bytes
+            if not isinstance(value, cupy.ndarray) or value.dtype != wanted:
+                raise TypeError(f"{name} must be a CuPy array of {wanted}")
+            if not value.flags.c_contiguous or value.data.device_id != self.device:
+                raise TypeError(f"{name} must be C-contiguous and on device {self.device}")
+            return value
+        if kind == "int":  # a bare Python number would arrive as 64 bits
+            if not isinstance(value, numbers.Integral) or not -(2**31) <= int(value) < 2**31:
+                raise TypeError(f"{name} must be a 32-bit integer, not {value!r}")
+            return np.int32(int(value))
+        if kind == "real":
+            return self.dtype.type(value)
+        if not isinstance(value, Struct) or value.name != kind:
+            raise TypeError(f"{name} must be a {kind}")
+        return value.value
+
+
+class _Kernel:
+    def __init__(self, function: Any) -> None:
+        self.function = function
+        self.allowed_shared = DEFAULT_SHARED_BYTES // 2  # static shared memory counts too
+
+
+@cache
+def _kernel(directory: object, module: str, name: str, dtype: np.dtype, device: int) -> _Kernel:
+    source = sources.module_source(module, dtype)
+    return _Kernel(_module(source).get_function(name))
+
+
+@cache
+def _module(source: str) -> Any:
+    return cupy.RawModule(code=source, options=("--std=c++17",))
+
+
+def upload(values: np.ndarray, dtype: Any) -> Any:
+    """A host array on the device, C-ordered and in native byte order."""
+    return cupy.asarray(np.ascontiguousarray(values, dtype))

@@ -1,0 +1,153 @@
+"""The level-by-level path, for grids of any size."""
+
+from typing import NamedTuple
+
+import cupy
+
+from frimgpu.backends.cupy import fried
+from frimgpu.backends.cupy.launch import Struct
+from frimgpu.backends.cupy.sources import COARSE_SIDE, THREADS, TILE
+from frimgpu.backends.cupy.tables import Tables
+from frimgpu.backends.cupy.workspace import Inbox, Outbox, Run, Workspace
+from frimgpu.model.fractal import Fractal
+
+STEPS_BETWEEN_LOOKS = 4
+_MAX_STEPS_IN_GRAPH = 256
+_FULL_GRID, _PARTIAL_ROWS = -1, 4
+
+
+class _Level(NamedTuple):
+    """The arguments of refine_level and gather_level."""
+
+    number: int
+    coarse_at: int
+    fine_at: int
+    tiles: int
+    first_slot: int
+
+
+def tiles_for(points: int, tile: int = TILE) -> int:
+    return -(-points // tile)
+
+
+def _plan_levels(fractal: Fractal) -> tuple[int, list[_Level], int]:
+    """How many levels share the coarse launch, the other levels, and the room for inner grids."""
+    sides = [(fractal.root_cells << k) + 1 for k in range(len(fractal.levels) + 1)]
+    coarse = sum(side <= COARSE_SIDE for side in sides[1:])
+    levels, offset, slot = [], 0, 1
+    for number in range(coarse, len(fractal.levels)):
+        points = sides[number] ** 2
+        fine_at = offset + points if number + 1 < len(fractal.levels) else _FULL_GRID
+        levels.append(_Level(number, offset, fine_at, tiles_for(points, THREADS), slot))
+        offset, slot = offset + points, slot + levels[-1].tiles
+    return coarse, levels, offset
+
+
+class LevelPath(Workspace):
+    """For generators. `expand` and `contract` are the two sweeps of an iteration."""
+
+    GRIDS_A_FRAME = 11
+
+    def __init__(self, tables: Tables, frames: int) -> None:
+        super().__init__(tables, frames, direction_copies=2)
+        self.tiles = tiles_for(tables.points)
+        inner_size, self.vector_slots = self._plan()
+        slots, dtype = max(self.tiles, self.vector_slots), self.kernels.dtype
+        self.w, self.pulled = self.grids(), self.grids()
+        self._data, self._weights = self.grids(2), self.grids(2)
+        self.scratch = self.kernels.struct(
+            "Scratch",
+            w=self.w,
+            pulled=self.pulled,
+            inner=cupy.empty((frames, inner_size), dtype),
+            data=self._data,
+            weights=self._weights,
+            partials=cupy.empty((frames, _PARTIAL_ROWS, slots), dtype),
+            inner_size=inner_size,
+            slots=slots,
+        )
+
+    def run(self, run: Run, inbox: Inbox, packed: bool, outbox: Outbox) -> None:
+        source, may_stop = inbox.structs[packed], run.until_converged
+        if run.starting and not may_stop and run.iterations <= _MAX_STEPS_IN_GRAPH:
+            self.replay(self._whole_solve, source, outbox.struct, run)
+            return
+        if run.starting:
+            self.replay(self._start, source, run.warm)
+        looks, rest = divmod(run.iterations, STEPS_BETWEEN_LOOKS)
+        for _ in range(looks):
+            self.replay(self._steps, STEPS_BETWEEN_LOOKS, may_stop)
+            if may_stop and not self.running.get().any():
+                break
+        else:
+            if rest:
+                self.replay(self._steps, rest, may_stop)
+        self._finish(outbox.struct, run.fixed)
+
+    def expand(self, stepping: bool) -> None:
+        """w ← K p with p ← z + β p in a step, and w ← K x otherwise."""
+        self._launch("refine_coarse", 1, self._coarse, self._coarse_at, stepping)
+        for level in self._levels:
+            self._launch("refine_level", level.tiles, *level, stepping)
+
+    def contract(self, stepping: bool) -> None:
+        """Apply Kᵀ to `pulled`, and update x and z with it."""
+        for level in reversed(self._levels):
+            self._launch("gather_level", level.tiles, *level, stepping)
+        self._launch("gather_coarse", 1, self._coarse, self._coarse_at, stepping)
+
+    def _plan(self) -> tuple[int, int]:
+        """The numbers a frame needs in Scratch::inner, and the slots that a sweep's sum fills."""
+        self._coarse, self._levels, inner_size = _plan_levels(self.tables.problem.fractal)
+        self._coarse_at = 0 if self._levels else _FULL_GRID
+        return inner_size, 1 + sum(level.tiles for level in self._levels)
+
+    def _whole_solve(self, source: Struct, output: Struct, run: Run) -> None:
+        self._start(source, run.warm)
+        self._steps(run.iterations, False)
+        self._finish(output, run.fixed)
+
+    def _start(self, source: Struct, warm: bool) -> None:
+        side = self.tables.problem.fractal.side
+        self._launch("load_slopes", self.tiles, source, self.tiles, warm)
+        if warm or self.tables.problem.space == "phase":
+            self.expand(False)
+        # The directions are not in use yet, so they lend their room.
+        fried.weighted_misfit(self.w, self._data, self._weights, side, self.p)
+        fried.transpose(self.p, side, self.pulled)
+        self.contract(False)
+        self._launch("begin_solve", 1, self.tiles, self.vector_slots)
+
+    def _steps(self, count: int, may_stop: bool) -> None:
+        for _ in range(count):
+            self.expand(True)
+            self._launch("apply_sensor", self.tiles, self.tiles)
+            self._launch("step_length", 1, self.tiles, self.vector_slots)
+            self.contract(True)
+            self._launch("end_step", 1, self.vector_slots, may_stop)
+
+    def _finish(self, output: Struct, fixed: int) -> None:
+        self.expand(False)
+        self._launch("measure_fit", self.tiles, self.tiles)
+        self._launch("report_frames", 1, output, self.tiles, fixed)
+        self._launch("store_phase", self.tiles, output, self.tiles)
+
+    def _launch(self, name: str, blocks_a_frame: int, *arguments: object) -> None:
+        self.kernels.launch(
+            name, self.frames * blocks_a_frame, self.batch, self.scratch, *arguments
+        )
+
+
+class PhasePath(LevelPath):
+    """The same iteration for phase unknowns."""
+
+    def expand(self, stepping: bool) -> None:
+        self._launch("take_direction", self.tiles, self.tiles, stepping)
+        self._launch("whiten", self.tiles, self._inverse, self.tiles, stepping)
+
+    def contract(self, stepping: bool) -> None:
+        self._launch("descend", self.tiles, self._inverse_transpose, self.tiles, stepping)
+
+    def _plan(self) -> tuple[int, int]:
+        self._inverse, self._inverse_transpose = self.tables.inverse
+        return self.tables.points, self.tiles

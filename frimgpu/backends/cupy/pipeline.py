@@ -1,0 +1,127 @@
+"""Moves batches through a workspace. Host batches are double-buffered, so copies overlap compute."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+
+import cupy
+import cupyx
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.cupy.launch import upload
+from frimgpu.backends.cupy.workspace import Inbox, Outbox, Run, Workspace
+from frimgpu.backends.protocol import Array, Job, Solution
+
+
+class _Slot:
+    """One of the two sets of buffers, and the events that guard it."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self.inbox = Inbox(workspace.tables, workspace.frames)
+        self.outbox = Outbox(workspace.tables, workspace.frames)
+        self.uploaded, self.computed, self.downloaded = (
+            cupy.cuda.Event(disable_timing=True) for _ in range(3)
+        )
+
+    @cached_property
+    def pinned_slopes(self) -> NDArray:
+        maps = self.inbox.slopes(packed=False)
+        return cupyx.empty_pinned(maps.size, maps.dtype)
+
+    @cached_property
+    def pinned_results(self) -> NDArray:
+        return cupyx.empty_pinned(self.outbox.bytes.size, np.uint8)
+
+
+class Pipeline:
+    """A last, short batch is padded with zeros, which converge before their first step."""
+
+    GRIDS_A_FRAME = 6
+
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace = workspace
+        self._slots = [_Slot(workspace), _Slot(workspace)]
+        self._upload, self._compute, self._download = (
+            cupy.cuda.Stream(non_blocking=True) for _ in range(3)
+        )
+
+    def from_device(self, job: Job, solution: Solution) -> None:
+        """On the caller's stream, with no copy to or from the host."""
+        slot = self._slots[0]
+        slopes, results = slot.inbox.slopes(job.packed), slot.outbox.split(slot.outbox.bytes)
+        for frames in self._batches(job):
+            count = frames.stop - frames.start
+            slopes[:count] = job.slopes[frames]
+            if count < len(slopes):
+                slopes[count:].fill(0)
+            for mark, run in enumerate(self._runs(job, frames)):
+                self.workspace.run(run, slot.inbox, job.packed, slot.outbox)
+                _deliver(results, solution, mark, frames)
+            job.progress(count)
+
+    def from_host(self, job: Job, solution: Solution) -> None:
+        cupy.cuda.get_current_stream().synchronize()  # the tables were uploaded on it
+        try:
+            self._overlap(job, solution)
+        finally:  # after Ctrl-C too, nothing may still be writing to these buffers
+            for stream in (self._upload, self._compute, self._download):
+                stream.synchronize()
+
+    def _overlap(self, job: Job, solution: Solution) -> None:
+        batches = self._batches(job)
+        waiting: list[tuple[_Slot, int, slice]] = []
+
+        def collect() -> None:
+            slot, mark, frames = waiting.pop()
+            slot.downloaded.synchronize()
+            _deliver(slot.outbox.split(slot.pinned_results), solution, mark, frames)
+            if mark == len(job.marks) - 1:
+                job.progress(frames.stop - frames.start)
+
+        self._send(job, batches[0], self._slots[0])
+        for number, frames in enumerate(batches):
+            slot, other = self._slots[number % 2], self._slots[1 - number % 2]
+            if number + 1 < len(batches):
+                self._send(job, batches[number + 1], other)
+            self._compute.wait_event(slot.uploaded)
+            with self._compute:
+                for mark, run in enumerate(self._runs(job, frames)):
+                    if mark > 0:  # this slot's results are still on their way
+                        collect()
+                    self.workspace.run(run, slot.inbox, job.packed, slot.outbox)
+                    slot.computed.record(self._compute)
+                    self._download.wait_event(slot.computed)
+                    slot.outbox.bytes.get(self._download, out=slot.pinned_results, blocking=False)
+                    slot.downloaded.record(self._download)
+                    if waiting:
+                        collect()
+                    waiting.append((slot, mark, frames))
+        collect()
+
+    def _send(self, job: Job, frames: slice, slot: _Slot) -> None:
+        slopes, count = slot.inbox.slopes(job.packed), frames.stop - frames.start
+        pinned = slot.pinned_slopes[: slopes.size].reshape(slopes.shape)
+        slot.uploaded.synchronize()
+        pinned[:count], pinned[count:] = job.slopes[frames], 0  # converts type, order and bytes
+        self._upload.wait_event(slot.computed)
+        slopes.set(pinned, self._upload)
+        slot.uploaded.record(self._upload)
+
+    def _batches(self, job: Job) -> list[slice]:
+        total, size = len(job.slopes), self.workspace.frames
+        return [slice(first, min(first + size, total)) for first in range(0, total, size)]
+
+    def _runs(self, job: Job, frames: slice) -> Iterator[Run]:
+        if job.initial is not None:
+            x, grids = np.zeros(self.workspace.x.shape), job.initial[frames]
+            x[: len(grids)] = grids.reshape(len(grids), -1)[:, self.workspace.tables.order]
+            self.workspace.x[...] = upload(x, self.workspace.x.dtype)
+        for mark, (done, total) in enumerate(pairwise((0, *job.marks))):
+            yield Run(mark == 0, job.initial is not None, total - done, job.until_converged, total)
+
+
+def _deliver(results: Solution, solution: Solution, mark: int, frames: slice) -> None:
+    whole: Array
+    for whole, part in zip(solution, results, strict=True):
+        whole[mark, frames] = part[: frames.stop - frames.start]

@@ -1,0 +1,102 @@
+"""Sizes the batches to the GPU's memory, and runs them."""
+
+import math
+import threading
+
+import cupy
+import numpy as np
+from cupy.cuda.memory import OutOfMemoryError
+from numpy.typing import NDArray
+
+from frimgpu.backends.cupy import choice, device
+from frimgpu.backends.cupy.level_path import LevelPath
+from frimgpu.backends.cupy.pipeline import Pipeline
+from frimgpu.backends.cupy.session import CupySession
+from frimgpu.backends.cupy.tables import Tables
+from frimgpu.backends.protocol import Job, Session, Solution, Solver
+from frimgpu.errors import BackendError
+from frimgpu.model.problem import Problem
+from frimgpu.model.stopping import Stop
+
+# Enough to fill any GPU, and few enough that a long job has batches to overlap.
+MAX_POINTS_PER_BATCH = 1 << 24
+_MEMORY_SHARE = 0.8
+
+
+class CupySolver(Solver):
+    def __init__(
+        self, problem: Problem, diagonal: NDArray, dtype: np.dtype, gpu: int, path: str
+    ) -> None:
+        self._problem, self._diagonal, self._dtype, self._gpu = problem, diagonal, dtype, gpu
+        self._paths = choice.candidates(problem, dtype, gpu, path)
+        with device.using(gpu):
+            self._tables = Tables(problem, diagonal, dtype)
+            cupy.cuda.get_current_stream().synchronize()  # later calls may be on other streams
+        self._pipeline: Pipeline | None = None
+        self._planned_for = 0
+        self._lock = threading.Lock()  # there is one workspace
+
+    def solve(self, job: Job) -> Solution:
+        resident = isinstance(job.slopes, cupy.ndarray)
+        if resident:
+            device.require_on(self._gpu, job.slopes)
+        with self._lock, device.using(self._gpu):
+            self._tables.set_stop(job.stop)
+            solution = self._device_solution(job) if resident else self._host_solution(job)
+            pipeline = self._pipeline_for(len(job.slopes))
+            try:
+                (pipeline.from_device if resident else pipeline.from_host)(job, solution)
+            finally:  # the workspace is free again once the lock is
+                cupy.cuda.get_current_stream().synchronize()
+        return solution
+
+    def session(self, iterations: int, stop: Stop) -> Session:
+        with device.using(self._gpu):
+            tables = Tables(self._problem, self._diagonal, self._dtype, tunable=True)
+            tables.set_stop(stop)
+            return CupySession(choice.fastest(self._paths, tables, 1)(tables, 1), iterations)
+
+    def _host_solution(self, job: Job) -> Solution:
+        return Solution.empty(job, self._problem, self._dtype)
+
+    def _device_solution(self, job: Job) -> Solution:
+        try:
+            return Solution.empty(job, self._problem, self._dtype, cupy)
+        except OutOfMemoryError as error:
+            each = len(job.marks) * self._problem.sensor.support.size * self._dtype.itemsize
+            fit = max(0, device.free_bytes() - self._bytes_a_frame()) // each
+            raise BackendError(
+                f"the phases of {len(job.slopes)} frames do not fit on GPU {self._gpu}; about "
+                f"{fit} would. Pass fewer at a time, or pass the slopes as a NumPy array"
+            ) from error
+
+    def _pipeline_for(self, frames: int) -> Pipeline:
+        if self._pipeline is not None and self._planned_for == frames:
+            return self._pipeline
+        self._pipeline = None  # its memory counts as free
+        by_memory = int(_MEMORY_SHARE * device.free_bytes()) // self._bytes_a_frame()
+        largest = max(1, min(by_memory, MAX_POINTS_PER_BATCH // self._tables.points))
+        size = math.ceil(frames / math.ceil(frames / largest))
+        while self._pipeline is None:
+            try:
+                path = choice.fastest(self._paths, self._tables, size)
+                self._pipeline = Pipeline(path(self._tables, size))
+            except OutOfMemoryError:
+                size //= 2
+            if size == 0:
+                raise self._too_large()
+        self._planned_for = frames
+        return self._pipeline
+
+    def _bytes_a_frame(self) -> int:
+        grids = LevelPath.GRIDS_A_FRAME + Pipeline.GRIDS_A_FRAME
+        return grids * self._tables.points * self._dtype.itemsize
+
+    def _too_large(self) -> BackendError:
+        needed, free = self._bytes_a_frame(), device.free_bytes()
+        fit = int(self._problem.fractal.cells * math.sqrt(min(1, free / needed)))
+        return BackendError(
+            f"one frame needs {needed / 2**20:.1f} MiB on GPU {self._gpu} and {free / 2**20:.1f} MiB "
+            f"is free; about {fit} x {fit} subapertures would fit. Free some memory, or use the "
+            "numba back end"
+        )

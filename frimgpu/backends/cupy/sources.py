@@ -1,0 +1,77 @@
+"""The CUDA sources as text, and what their declarations say. Needs no GPU."""
+
+import re
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from frimgpu.model.stopping import QUIET_STEPS
+
+THREADS = 256
+TILE = 4 * THREADS  # grid points in one block's share of a frame
+FUSED_THREADS = 512
+COARSE_SIDE = 33  # levels up to this size share a launch
+MODULES = ("levels.cu", "steps.cu", "phase_space.cu", "fused.cu")
+
+_PACKAGE = Path(__file__).parents[2]
+# A wheel has the kernels inside the package, a checkout beside it.
+DIRECTORY = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
+
+
+class Parameter(NamedTuple):
+    name: str
+    kind: str  # a C type, without const or *
+    is_pointer: bool
+
+
+def module_source(name: str, dtype: np.dtype) -> str:
+    """One self-contained text: CuPy's cache would not notice a change in an included file."""
+    real = "float" if dtype == np.float32 else "double"
+    constants = (
+        f"THREADS = {THREADS}, TILE = {TILE}, FUSED_THREADS = {FUSED_THREADS}, "
+        f"COARSE_SIDE = {COARSE_SIDE}, QUIET_STEPS = {QUIET_STEPS}"
+    )
+    return f"typedef {real} real;\nenum {{ {constants} }};\n{_with_includes(name)}"
+
+
+def _with_includes(name: str) -> str:
+    lines = [f'#line 1 "{name}"']
+    for number, line in enumerate((DIRECTORY / name).read_text("utf-8").splitlines(), 1):
+        if included := re.fullmatch(r'#include "(.+)"', line):
+            line = f'{_with_includes(included[1])}\n#line {number + 1} "{name}"'
+        lines.append(line)
+    return "\n".join(lines)
+
+
+@cache
+def kernels() -> dict[str, tuple[str, list[Parameter]]]:
+    """Each kernel's file and parameters, by name."""
+    pattern = r"__global__ void __launch_bounds__\(.*?\)\s+(\w+)\((.*?)\)"
+    return {
+        name: (module, _parameters(declared, ","))
+        for module in MODULES
+        for name, declared in re.findall(pattern, _code(module), re.DOTALL)
+    }
+
+
+@cache
+def fields(struct: str) -> list[Parameter]:
+    """The members of a plain struct."""
+    found = re.search(rf"struct {struct} {{(.*?)}};", "".join(map(_code, MODULES)), re.DOTALL)
+    assert found, struct
+    return _parameters(found[1], ";")
+
+
+def _code(module: str) -> str:
+    return re.sub(r"//.*", "", _with_includes(module))
+
+
+def _parameters(text: str, separator: str) -> list[Parameter]:
+    parameters = []
+    for declaration in filter(str.strip, text.split(separator)):
+        first, *others = declaration.replace("const ", "").split(",")
+        *kind, name = first.replace("*", " ").split()
+        parameters += [Parameter(n.strip(), " ".join(kind), "*" in first) for n in (name, *others)]
+    return parameters

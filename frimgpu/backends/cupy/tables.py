@@ -1,0 +1,92 @@
+"""A problem's constants on the device, shared by all frames."""
+
+from functools import cached_property
+from typing import Any
+
+import cupy
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.cupy.launch import Kernels, Struct, upload
+from frimgpu.model.fractal import Fractal
+from frimgpu.model.problem import Problem
+from frimgpu.model.stopping import Stop
+
+
+def generator_order(fractal: Fractal) -> NDArray:
+    """The flat grid index of each generator, in the order that kernels/fractal.cuh describes."""
+    index = np.arange(fractal.side**2, dtype=np.int32).reshape(fractal.side, -1)
+    parts = [index[:: fractal.root_step, :: fractal.root_step]]
+    for step, _ in fractal.steps():
+        view = index[::step, ::step]
+        parts += [view[1::2, 1::2], view[::2, 1::2], view[1::2, ::2]]
+    return np.concatenate([part.ravel() for part in parts])
+
+
+def inverse_rows(kernels: Kernels, fractal: Fractal, transposed: bool) -> Struct:
+    """K⁻¹ or K⁻ᵀ by rows."""
+    from frimgpu.model.matrices import inverse_fractal_matrix
+
+    matrix = inverse_fractal_matrix(fractal)
+    rows = matrix.T.tocsr() if transposed else matrix
+    return kernels.struct(
+        "Rows",
+        starts=upload(rows.indptr, np.int32),
+        columns=upload(rows.indices, np.int32),
+        values=upload(rows.data, kernels.dtype),
+    )
+
+
+class Tables:
+    """With `tunable`, W always gets a table, so that it can be replaced under a captured graph."""
+
+    def __init__(
+        self, problem: Problem, diagonal: NDArray, dtype: np.dtype, tunable: bool = False
+    ) -> None:
+        self.problem, self.kernels = problem, Kernels(dtype)
+        fractal, sensor = problem.fractal, problem.sensor
+        self.points = fractal.side**2
+        in_phase = problem.space == "phase"
+        self.order = np.arange(self.points) if in_phase else generator_order(fractal)
+        self.columns = {
+            packed: upload(problem.on_grid(sensor.columns(packed), -1), np.int32)
+            for packed in (False, True)
+        }
+        used = problem.weights[:, sensor.mask]
+        self._uniform, self._stop = float(used.flat[0]), Stop(-1, -1, -1, -1)
+        needs_table = tunable or (used != self._uniform).any()
+        support = problem.on_grid(sensor.support)
+        self.members: dict[str, Any] = {
+            "stencils": upload(np.array(fractal.levels).ravel(), dtype),
+            "root_forward": upload(fractal.root.T, dtype),
+            "root_backward": upload(fractal.root, dtype),
+            "diagonal": upload(diagonal.ravel()[self.order], dtype),
+            "weights": upload(problem.on_grid(problem.weights), dtype) if needs_table else None,
+            "settings": cupy.empty(1 + len(Stop._fields), dtype),
+            "support": upload(support, np.uint8),
+            "side": fractal.side,
+            "root_cells": fractal.root_cells,
+            "levels": len(fractal.levels),
+            "support_size": int(support.sum()),
+            "reference": int(support.argmax()),
+            "first_corner": problem.origin[0] * fractal.side + problem.origin[1],
+            "phase_rows": sensor.support.shape[0],
+            "phase_columns": sensor.support.shape[1],
+        }
+
+    @cached_property
+    def inverse(self) -> tuple[Struct, ...]:
+        """K⁻¹ and K⁻ᵀ."""
+        return tuple(inverse_rows(self.kernels, self.problem.fractal, t) for t in (False, True))
+
+    def set_stop(self, stop: Stop) -> None:
+        if stop != self._stop:
+            self._replace("settings", np.array([self._uniform, *stop]))
+            self._stop = stop
+
+    def retune(self, weights: NDArray, diagonal: NDArray) -> None:
+        self._replace("weights", self.problem.on_grid(weights))
+        self._replace("diagonal", diagonal.ravel()[self.order])
+
+    def _replace(self, name: str, values: NDArray) -> None:
+        self.members[name].set(np.ascontiguousarray(values, self.kernels.dtype))

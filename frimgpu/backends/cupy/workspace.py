@@ -1,0 +1,128 @@
+"""The device memory for a batch of frames. All of it is allocated here, before any launch."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import cupy
+import numpy as np
+
+from frimgpu.backends.cupy.launch import Struct
+from frimgpu.backends.cupy.tables import Tables
+from frimgpu.backends.protocol import Array, Solution
+
+
+class Run(NamedTuple):
+    """One stretch of a solve, which ends with a report."""
+
+    starting: bool
+    warm: bool
+    iterations: int
+    until_converged: bool
+    total: int  # iterations since the start, these included
+
+    @property
+    def fixed(self) -> int:
+        return -1 if self.until_converged else self.total
+
+
+class Inbox:
+    """Room for the slopes of a batch, in either layout."""
+
+    def __init__(self, tables: Tables, frames: int, with_factors: bool = False) -> None:
+        sensor, dtype = tables.problem.sensor, tables.kernels.dtype
+        self._shapes = {False: (frames, 2, *sensor.shape), True: (frames, 2 * sensor.valid)}
+        self._slopes = cupy.empty(frames * 2 * sensor.order.size, dtype)
+        self._factors = cupy.empty_like(self._slopes) if with_factors else None
+        self.structs = {
+            packed: tables.kernels.struct(
+                "Input",
+                slopes=self._slopes,
+                factors=self._factors,
+                columns=tables.columns[packed],
+                half=sensor.valid if packed else sensor.order.size,
+            )
+            for packed in (False, True)
+        }
+
+    def slopes(self, packed: bool) -> Array:
+        return self._view(self._slopes, packed)
+
+    def factors(self, packed: bool) -> Array:
+        return self._view(self._factors, packed)
+
+    def _view(self, flat: Array, packed: bool) -> Array:
+        shape = self._shapes[packed]
+        return flat[: int(np.prod(shape))].reshape(shape)
+
+
+class Outbox:
+    """The results of a batch in one block of bytes, so that one copy moves them all."""
+
+    def __init__(self, tables: Tables, frames: int) -> None:
+        self._dtype, self._frames = tables.kernels.dtype, frames
+        self._shape = tables.problem.sensor.support.shape
+        size = self._dtype.itemsize
+        self._ends = np.cumsum([frames * n for n in (int(np.prod(self._shape)) * size, size, 4, 1)])
+        self.bytes = cupy.empty(int(self._ends[-1]), np.uint8)
+        phase, iterations, converged, chi2 = self.split(self.bytes)
+        self.struct = tables.kernels.struct(
+            "Output",
+            phase=phase,
+            chi2=chi2,
+            iterations=iterations,
+            converged=converged.view(np.uint8),
+        )
+
+    def split(self, block: Array) -> Solution:
+        """Views, each with the frame first, of `bytes` or of a copy of it."""
+        a, b, c, d = map(int, self._ends)
+        phase = block[:a].view(self._dtype).reshape(self._frames, *self._shape)
+        return Solution(
+            phase, block[b:c].view(np.int32), block[c:d].view(bool), block[a:b].view(self._dtype)
+        )
+
+
+class Workspace(ABC):
+    """The PCG's vectors and scalars for `frames` frames, and a way to run it on them."""
+
+    def __init__(self, tables: Tables, frames: int, direction_copies: int) -> None:
+        self.tables, self.frames, self.kernels = tables, frames, tables.kernels
+        self.x, self.z, self.p = self.grids(), self.grids(), self.grids(direction_copies)
+        self.running = cupy.empty(frames, np.int32)
+        state = cupy.empty(frames * self.kernels.layout("State").itemsize, np.uint8)
+        self.batch = self.kernels.struct(
+            "Batch",
+            x=self.x,
+            z=self.z,
+            p=self.p,
+            state=state,
+            running=self.running,
+            **tables.members,
+        )
+        self._graphs: dict[Any, Any] = {}
+
+    @abstractmethod
+    def run(self, run: Run, inbox: Inbox, packed: bool, outbox: Outbox) -> None:
+        """Enqueue `run` on the current stream."""
+
+    def grids(self, count: int = 1) -> Array:
+        return cupy.empty((self.frames, count * self.tables.points), self.kernels.dtype)
+
+    def replay(self, enqueue: Any, *arguments: Struct | Run | int) -> None:
+        """Do what enqueue(*arguments) does, as one graph launch from the second time on.
+
+        The first time runs it as it is, which loads its kernels, and then captures it. `enqueue`
+        must not allocate: a replay would write to memory that has since been given to others.
+        """
+        key = enqueue.__name__, *(id(a) if isinstance(a, Struct) else a for a in arguments)
+        if key in self._graphs:
+            self._graphs[key].launch(cupy.cuda.get_current_stream())
+            return
+        enqueue(*arguments)
+        with cupy.cuda.Stream(non_blocking=True) as capturing:
+            capturing.begin_capture()
+            try:
+                enqueue(*arguments)
+            finally:
+                graph = capturing.end_capture()
+        self._graphs[key] = graph

@@ -1,0 +1,57 @@
+// What every kernel is given. The loader defines `real` as float or double, and fills Batch by
+// the names of its fields. Grids are side x side, row-major; a subaperture sits at its first corner.
+
+// Rows of Batch::settings. They live in memory so that a captured graph sees them change.
+enum { UNIFORM_WEIGHT, STOP_VARIANCE, STOP_ENERGY, STOP_RELATIVE, STOP_FLOOR };
+
+// The scalars of one frame's PCG.
+struct State {
+  real alpha, beta, rho, floor;
+  real quiet_energy, count, step_variance, piston;
+  int steps, quiet, spoilt, unused;
+};
+
+struct Batch {
+  // Shared by all frames.
+  const real* stencils;       // per level: square, triangle, diamond
+  const real* root_forward;   // transposed, so that neighbouring threads read neighbouring numbers
+  const real* root_backward;
+  const real* diagonal;       // Q, in the order of the unknowns
+  const real* weights;        // W as two grids; null if UNIFORM_WEIGHT holds for every slope
+  const real* settings;
+  const unsigned char* support;
+  // One of each for every frame.
+  real* x;                    // the unknowns
+  real* z;                    // Q r; keeping this instead of r saves a read of Q
+  real* p;                    // the search direction; the level kernels alternate between two
+  State* state;
+  int* running;
+  int side;
+  int root_cells;
+  int levels;
+  int support_size;
+  int reference;              // a point of the support, subtracted to keep piston out of sums
+  int first_corner;
+  int phase_rows;
+  int phase_columns;
+};
+
+// Frames as the caller has them.
+struct Input {
+  const real* slopes;
+  const real* factors;        // multiply W, laid out like the slopes; may be null
+  const int* columns;         // per grid point: where a frame holds its x slope, or -1
+  int half;                   // from an x slope to its y slope
+};
+
+struct Output {
+  real* phase;
+  real* chi2;
+  int* iterations;
+  unsigned char* converged;
+};
+
+// Frames times points can pass 2^31.
+__device__ __forceinline__ long long frame_start(int frame, int size) {
+  return (long long)frame * size;
+}

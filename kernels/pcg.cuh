@@ -1,0 +1,104 @@
+// The vector updates and scalar decisions of the PCG. The rule for stopping is model/stopping.py's.
+
+// Feeds K with p = z + beta p, storing it on the way, or with the unknowns as they are.
+struct Direction {
+  const real* z;
+  const real* old;
+  real* fresh;  // null when nothing is stored
+  real beta, energy;
+
+  // With beta = 0, `old` may be uninitialised.
+  __device__ real peek(int k) const { return beta == 0 ? z[k] : z[k] + beta * old[k]; }
+  __device__ real take(int k) {
+    real value = peek(k);
+    if (fresh) fresh[k] = value;
+    energy += value * value;
+    return value;
+  }
+};
+
+// Takes what K^T gives, and makes the step: x += alpha p, z -= alpha Q A p.
+// With no direction it begins the solve instead: z = Q (b - A x).
+struct Descent {
+  real* x;
+  real* z;
+  const real* p;
+  const real* diagonal;
+  real alpha;
+  real identity;  // 1 for generators, whose prior term is the vector itself; 0 for phase
+  real rho;
+
+  __device__ void operator()(int k, real pulled) {
+    real q = diagonal[k], next;
+    if (p) {
+      real direction = p[k];
+      x[k] += alpha * direction;
+      next = z[k] - alpha * q * (pulled + identity * direction);
+    } else {
+      next = -q * (pulled + identity * x[k]);
+    }
+    z[k] = next;
+    rho += next * (next / q);
+  }
+};
+
+__device__ __forceinline__ void note_input(const Batch& batch, State& state,
+                                           const real (&sums)[3]) {
+  real relative = batch.settings[STOP_RELATIVE] * sums[FLAT_MISFIT];
+  real absolute = batch.settings[STOP_ENERGY];
+  state.quiet_energy = relative < absolute ? relative : absolute;
+  state.count = sums[SLOPE_COUNT];
+  state.spoilt = sums[SPOILT] > 0 || !is_finite(sums[FLAT_MISFIT]);
+}
+
+// This and the next return whether the frame is still running.
+__device__ __forceinline__ bool begin(const Batch& batch, State& state, real rho) {
+  state.rho = rho;
+  state.floor = batch.settings[STOP_FLOOR] * rho;
+  state.beta = 0;
+  state.steps = state.quiet = 0;
+  if (!is_finite(rho)) state.spoilt = 1;
+  return rho > 0 && !state.spoilt;
+}
+
+__device__ __forceinline__ bool conclude_step(const Batch& batch, State& state, real rho,
+                                              bool may_stop) {
+  bool small = state.alpha * state.alpha * state.step_variance <= batch.settings[STOP_VARIANCE] &&
+               state.alpha * state.rho <= state.quiet_energy;
+  state.quiet = small ? state.quiet + 1 : 0;
+  state.steps++;
+  state.beta = rho / state.rho;
+  state.rho = rho;
+  return rho > state.floor && !(may_stop && state.quiet >= QUIET_STEPS);
+}
+
+// `energy` is the prior's part of p^T A p, and `sums` come from the sensor.
+__device__ __forceinline__ void choose_step(const Batch& batch, State& state, real energy,
+                                            const real (&sums)[3]) {
+  real curvature = energy + sums[MISFIT], mean = sums[PHASE_SUM] / batch.support_size;
+  state.alpha = curvature > 0 && is_finite(curvature) ? state.rho / curvature : 0;
+  state.step_variance = sums[PHASE_SQUARES] / batch.support_size - mean * mean;
+}
+
+// A spoilt frame gets a NaN piston, and so a phase that nobody can mistake for a wavefront.
+__device__ __forceinline__ real piston_of(const Batch& batch, const State& state,
+                                          const real (&sums)[3]) {
+  real nothing = state.spoilt ? 0 : 1;
+  return (nothing * sums[PHASE_SUM]) / (nothing * batch.support_size);
+}
+
+// `fixed` is the iteration count that was asked for, or -1.
+__device__ __forceinline__ void report(const Output& output, int frame, const State& state,
+                                       bool running, real misfit, int fixed) {
+  real count = state.count > 1 ? state.count : 1;
+  output.chi2[frame] = state.spoilt ? state.piston : misfit / count;
+  output.iterations[frame] = fixed >= 0 ? fixed : state.steps;
+  output.converged[frame] = !state.spoilt && (!running || state.quiet >= QUIET_STEPS);
+}
+
+__device__ __forceinline__ void write_phase(const Batch& batch, const Output& output, int frame,
+                                            const real* w, real piston, int k) {
+  int point = batch.first_corner + k / batch.phase_columns * batch.side + k % batch.phase_columns;
+  output.phase[frame_start(frame, batch.phase_rows * batch.phase_columns) + k] =
+      batch.support[point] ? (w[point] - w[batch.reference]) - piston : 0;
+}

@@ -1,0 +1,151 @@
+"""Builds CUDA source twice: with NVRTC, which must accept it, and with g++, to run it."""
+
+import ctypes
+import hashlib
+import json
+import os
+import re
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+HERE = Path(__file__).parent
+CACHE = Path(os.environ.get("FRIMGPU_EMULATOR_CACHE", HERE.parents[1] / ".emulator_cache"))
+# Set before the first kernel is built: "plain", "address" (AddressSanitizer) or "traffic".
+BUILD = os.environ.get("FRIMGPU_EMULATOR_BUILD", "plain")
+_INSTRUMENTATION = {
+    "plain": [],
+    "address": ["-g", "-fsanitize=address", "--param=asan-stack=0"],  # fibers have their own stacks
+    # The thread sanitizer's hooks on every access, with traffic.h in place of its runtime.
+    "traffic": ["-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0", "-DTRAFFIC"],
+}
+
+
+class KernelError(RuntimeError):
+    """A kernel did what CUDA leaves undefined."""
+
+
+@dataclass
+class Kernel:
+    name: str
+    function: object
+    argument_sizes: list[int]
+    static_shared: int
+    max_threads: int
+    counts_traffic: bool
+    allowed_shared: int = 0
+
+    def copy_arguments(self, pointers):
+        sizes = self.argument_sizes
+        addresses = (ctypes.c_void_p * len(sizes)).from_address(pointers) if sizes else []
+        return [
+            ctypes.create_string_buffer(ctypes.string_at(address, size), size)
+            for address, size in zip(addresses, sizes, strict=True)
+        ]
+
+    def run(self, shape, shared, arguments, order, device_ranges):
+        """Returns the bytes of device memory moved, in a build that counts them."""
+        bounds = [bound for pair in sorted(device_ranges) for bound in pair]
+        launch = _Launch(
+            (ctypes.c_uint * 6)(*shape),
+            shared,
+            order,
+            (ctypes.c_void_p * len(arguments))(*map(ctypes.addressof, arguments)),
+            (ctypes.c_size_t * len(bounds))(*bounds),
+            len(bounds),
+        )
+        self.function(ctypes.byref(launch))
+        if launch.error:
+            raise KernelError(f"{self.name}: {launch.error.decode()}")
+        return launch.traffic
+
+
+class _Launch(ctypes.Structure):
+    _fields_ = (
+        ("shape", ctypes.c_uint * 6),
+        ("shared", ctypes.c_uint),
+        ("order", ctypes.c_uint),
+        ("arguments", ctypes.POINTER(ctypes.c_void_p)),
+        ("bounds", ctypes.POINTER(ctypes.c_size_t)),
+        ("bound_count", ctypes.c_size_t),
+        ("traffic", ctypes.c_size_t),
+        ("error", ctypes.c_char_p),
+    )
+
+
+def load(source, options, name_expressions):
+    """The kernels of `source` by name, and the mangled name of each of `name_expressions`."""
+    interface = _cached(".json", (source, options, name_expressions), _describe)
+    entries, mangled = json.loads(interface.read_text())
+    expressions = {name: expression for expression, name in mangled.items()}
+    exports = "".join(
+        f"\nEXPORT_KERNEL(kernel_{number}, {expressions.get(name, name)})"
+        for number, name in enumerate(entries)
+    )
+    flags = [o for o in options if o.startswith("-D") or (o.startswith("-I") and "/cupy/" in o)]
+    kind = "plain" if "cupy/carray" in source and BUILD == "traffic" else BUILD
+    text = f'#include "cuda_on_host.h"\n{_without_shared_keyword(source)}{exports}'
+    library = ctypes.CDLL(build(text, [f"-I{HERE}", *flags], kind))
+    kernels = {
+        name: Kernel(name, library[f"kernel_{number}"], *facts, counts_traffic=kind == "traffic")
+        for number, (name, facts) in enumerate(entries.items())
+    }
+    return kernels, mangled
+
+
+def build(source, flags, kind="plain"):
+    """Path of a shared library built from `source`."""
+
+    def compile_and_link(target, source, flags, kind, headers):
+        target.with_suffix(".cpp").write_text(source)
+        common = ["g++", "-fPIC", "-w", "-fvisibility-inlines-hidden", "-fno-gnu-unique"]
+        compiling = ["-std=c++17", "-O1", *flags, *_INSTRUMENTATION[kind], "-c"]
+        for command in (
+            [*common, *compiling, target.with_suffix(".cpp"), "-o", target.with_suffix(".o")],
+            [*common, "-shared", "-Wl,-Bsymbolic", target.with_suffix(".o"), "-o", target],
+        ):
+            done = subprocess.run(command, capture_output=True, text=True)
+            if done.returncode:
+                raise RuntimeError(f"g++ failed:\n{done.stderr[-3000:]}")
+
+    headers = [path.read_text() for path in sorted(HERE.glob("*.h"))]
+    return str(_cached(".so", (source, flags, kind, headers), compile_and_link))
+
+
+def nvrtc(source, options, name_expressions=None, method="ptx", log=None):
+    from cupy.cuda.compiler import _NVRTCProgram
+
+    program = _NVRTCProgram(source, "module.cu", name_expressions=name_expressions, method=method)
+    return program.compile((*options, "-ftz=true", "--device-as-default-execution-space"), log)
+
+
+def _describe(target, source, options, name_expressions):
+    """Write down each kernel's argument sizes, static shared memory and thread limit, from PTX."""
+    ptx, mangled = nvrtc(source, (*options, "-arch=compute_80"), name_expressions)
+    text, entries = ptx.decode(), {}
+    shared = {name: int(n) for name, n in re.findall(r"\.shared .*? (\w+)\[(\d+)\]", text)}
+    for name, parameters, body in re.findall(r"\.entry (\w+)\((.*?)\)(.*?)\n}", text, re.DOTALL):
+        declared = re.findall(r"\.[usfb](\d+) [^\[,]*(?:\[(\d+)\])?", parameters)
+        limit = re.search(r"\.maxntid (\d+)", body)
+        entries[name] = (
+            [int(bits) // 8 * int(count or 1) for bits, count in declared],
+            sum(size for array, size in shared.items() if array in body),
+            int(limit[1]) if limit else 1024,
+        )
+    target.write_text(json.dumps([entries, mangled or {}]))
+
+
+def _without_shared_keyword(source):
+    source = re.sub(r"extern __shared__ ([\w ]+) (\w+)\[\];", r"DYNAMIC_SHARED(\1, \2)", source)
+    return re.sub(r"__shared__ ([\w ]+?) (\w+)((?:\[.*\])?);", r"STATIC_SHARED(\1, \2, \3)", source)
+
+
+def _cached(suffix, inputs, make):
+    path = CACHE / (hashlib.sha256(repr(inputs).encode()).hexdigest()[:32] + suffix)
+    if not path.exists():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=CACHE) as scratch:  # test processes share the cache
+            make(Path(scratch, "new" + suffix), *inputs)
+            Path(scratch, "new" + suffix).replace(path)
+    return path
