@@ -36,10 +36,11 @@ def namespace(array: Any) -> ModuleType:
 def real_array(name: str, value: Any) -> Array:
     """A NumPy or CuPy array of real numbers, with no copy if possible. Masked entries are NaN."""
     xp = namespace(value)
-    if xp is not np:
+    if xp is not np and isinstance(value, xp.ndarray):
+        array = value  # asarray would move it to the current GPU
+    elif xp is not np:
         # DLPack is the only protocol that always orders the producer's stream before ours.
-        foreign = not isinstance(value, xp.ndarray) and hasattr(value, "__dlpack__")
-        array = xp.from_dlpack(value) if foreign else xp.asarray(value)
+        array = xp.from_dlpack(value) if hasattr(value, "__dlpack__") else xp.asarray(value)
     else:
         try:
             array = np.asarray(value)
@@ -52,6 +53,14 @@ def real_array(name: str, value: Any) -> Array:
 
 def host(array: Array) -> NDArray:
     return array.get() if on_device(array) else array
+
+
+def beside(template: Array, array: Array) -> Array:
+    """`array` on the host if `template` is there, and else on the same GPU."""
+    if not on_device(template):
+        return host(array)
+    with template.device:
+        return namespace(template).asarray(array)
 
 
 def host_array(name: str, value: Any) -> NDArray:

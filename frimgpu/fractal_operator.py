@@ -73,4 +73,4 @@ class FractalOperator:
             self._operators[name] = self._backend.operator(self._fractal, name, self._dtype)
         grids = values.reshape(-1, side, side)
         result = self._operators[name](grids if self._backend.on_device else arrays.host(grids))
-        return (arrays.host(result) if xp is np else xp.asarray(result)).reshape(values.shape)
+        return arrays.beside(values, result).reshape(values.shape)

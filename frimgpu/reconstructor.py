@@ -187,8 +187,8 @@ class Reconstructor:
             solution = self._engine.solver.solve(job)
         self._check(solution, frames)
 
-        xp, each = arrays.namespace(slopes), 0 if single else slice(None)
-        phase, steps, converged, chi2 = (xp.asarray(part)[:, each] for part in solution)
+        each = 0 if single else slice(None)
+        phase, steps, converged, chi2 = (arrays.beside(slopes, part)[:, each] for part in solution)
         phase, chi2 = phase.astype(self.dtype, copy=False), chi2.astype(self.dtype, copy=False)
         past = History(np.array(counts), phase[:-1], chi2[:-1]) if history is not False else None
         return Result(phase[-1], steps[-1], converged[-1], chi2[-1], used, past)

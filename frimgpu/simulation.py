@@ -16,7 +16,7 @@ from frimgpu.model.sensor import Sensor
 
 SCREENS = ("fractal", "fourier")
 _SPECTRUM_FACTOR = 0.0229  # phase power spectrum at r0 = 1, frequency in cycles per unit length
-_SUBHARMONIC_LEVELS = 5
+_SUBHARMONIC_LEVELS = 12  # Kolmogorov tilt converges only as the cube root of the longest wave
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Frame-by-frame reconstruction with warm starts, for closed loops."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -46,14 +47,13 @@ class Stream:
         if not arrays.on_device(chi2) and not np.isfinite(chi2):
             self.reset()
             raise InputError("the frame overflows, and the stream was reset; check its units")
-        xp, dtype = arrays.namespace(slopes), self._engine.dtype
         if self._strength != 1:
-            chi2 = chi2 / self._strength
-        phase, chi2 = phase.astype(dtype, copy=False), chi2.astype(dtype, copy=False)
-        if xp is not np:
-            phase, iterations, converged, chi2 = map(
-                xp.asarray, (phase, iterations, converged, chi2)
-            )
+            with chi2.device if arrays.on_device(chi2) else nullcontext():
+                chi2 = chi2 / self._strength
+        phase, chi2 = (part.astype(self._engine.dtype, copy=False) for part in (phase, chi2))
+        if arrays.on_device(slopes) and not arrays.on_device(phase):
+            parts = phase, iterations, converged, chi2
+            phase, iterations, converged, chi2 = (arrays.beside(slopes, part) for part in parts)
         return Result(phase, iterations, converged, chi2, self._engine.iterative)
 
     def update(self, *, r0: float | None = None, noise: ArrayLike | None = None) -> None:

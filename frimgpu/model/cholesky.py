@@ -36,7 +36,18 @@ class Cholesky:
         """Flat grid index of each row of L."""
         return self._active[np.argsort(self._factor.perm_c)]
 
-    def triangles(self) -> tuple[sparse.csr_array, NDArray, sparse.csr_array]:
-        """L below its unit diagonal, D, and Lᵀ above its diagonal."""
+    def triangles(self, zero_sum: bool) -> tuple[sparse.csr_array, NDArray, sparse.csr_array]:
+        """L below its unit diagonal, D, and Lᵀ above its diagonal.
+
+        The last unknown is in effect the piston. Its pivot is tiny, so in float32 the rounding
+        in its row of L y = b would give a piston that drowns the wavefront. With `zero_sum`, for
+        a b that sums to zero as Sᵀ d does, that row becomes 1ᵀ L y = 0, whose terms are all
+        small; the caller then puts 0 for the last entry of b.
+        """
         upper = sparse.csr_array(sparse.triu(self._factor.L.T, 1, format="csr"))
-        return upper.T.tocsr(), self._factor.U.diagonal(), upper
+        lower = upper.T.tocsr()
+        if zero_sum:
+            column_sums = 1 + upper.sum(axis=1)
+            column_sums[-1] = 0
+            lower = sparse.vstack([lower[:-1], sparse.csr_array(column_sums[None])], format="csr")
+        return lower, self._factor.U.diagonal(), upper

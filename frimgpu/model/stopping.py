@@ -4,7 +4,7 @@ Two kinds of error outlast the others, and each has its own test.
 
 - Smooth errors show in the phase: a step's variance must be small beside the noise variance.
   An outer scale below the root's step leaves the coarse generators rough, such errors then fade
-  slowly, and the test tightens.
+  slowly, and the test tightens, the more so on a large grid.
 - Waffle-like errors, which the sensor barely sees, show in the cost. They carry α₀² of variance
   for each unit of cost and fade over about α₀/σ steps, whence the cube of σ/α₀.
 
@@ -18,7 +18,7 @@ import numpy as np
 from frimgpu.model.problem import Problem
 
 QUIET_STEPS = 2
-_SMOOTH_STEP, _ROUGH_STEP, _WAFFLE_STEP, _RELATIVE_STEP = 8e-3, 5e-4, 0.16, 1e-4
+_SMOOTH_STEP, _ROUGH_STEP, _WAFFLE_STEP, _RELATIVE_STEP = 8e-3, 2.5e-4, 0.16, 1e-4
 
 
 class Stop(NamedTuple):
@@ -50,8 +50,9 @@ def noise_ratio(problem: Problem) -> float:
 def stop_for(problem: Problem, tolerance: float, dtype: np.dtype) -> Stop:
     """The rule for `problem`, with every threshold multiplied by `tolerance`."""
     levels, valid = problem.fractal.levels, problem.sensor.valid
-    smoothness = min(1.0, 4 * levels[0].square.along) ** 4 if levels else 1.0
-    step = _ROUGH_STEP + (_SMOOTH_STEP - _ROUGH_STEP) * smoothness
+    smoothness = min(1.0, 4 * levels[0].square.along) ** 10 if levels else 1.0
+    rough = _ROUGH_STEP * min(8.0, (128 / problem.fractal.cells) ** 1.5)
+    step = rough + (_SMOOTH_STEP - rough) * smoothness
     return Stop(
         float(tolerance * step * _noise_variance(problem)),
         tolerance * _WAFFLE_STEP * valid * (valid / 1000) ** 0.12 * noise_ratio(problem) ** 3,

@@ -65,5 +65,6 @@ def _stub(number, signature):
     if "*" in returns:
         return f"void* stub_{number}({declared}) {{ {call} return result; }}\n"
     convert = "PyFloat_AsDouble" if returns.strip() == "float" else "PyLong_AsLongLong"
-    body = f"if (!result) return -1; auto value = {convert}(result); Py_DECREF(result);"
+    failure = 0 if returns.strip() == "intptr_t" else -1  # what Cython checks for
+    body = f"if (!result) return {failure}; auto value = {convert}(result); Py_DECREF(result);"
     return f"{returns} stub_{number}({declared}) {{ {call} {body} return value; }}\n"

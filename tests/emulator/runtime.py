@@ -129,7 +129,12 @@ class Runtime:
             raise _error(_ILLEGAL_IN_CAPTURE)
         # Pageable memory is read before the call returns, and waited for if it is written.
         staged = ctypes.string_at(source, size) if kinds[1] == _UNREGISTERED else source
-        self._submit(stream, call, lambda: ctypes.memmove(target, staged, size))
+        self._submit(
+            stream,
+            call,
+            lambda: ctypes.memmove(target, staged, size),
+            kinds[0] == _DEVICE and call.kind == "transfer",
+        )
         if kinds[0] == _UNREGISTERED:
             self.streamSynchronize(stream)
 
@@ -241,22 +246,23 @@ class Runtime:
         if too_large or shared > min(allowed, self.shared_limit - kernel.static_shared):
             raise _error(_INVALID_VALUE)
         arguments = kernel.copy_arguments(parameters)  # now, as the driver does
-        order = self.thread_order
 
         def run():
             ranges = self._device_ranges() if kernel.counts_traffic else []
-            moved = kernel.run((gx, gy, gz, bx, by, bz), shared, arguments, order, ranges)
+            moved = kernel.run(
+                (gx, gy, gz, bx, by, bz), shared, arguments, self.thread_order, ranges
+            )
             if kernel.counts_traffic:
                 self.traffic[kernel.name] = self.traffic.get(kernel.name, 0) + moved
 
         self._submit(stream, Call("launch", kernel.name, threads, shared), run)
 
-    def _submit(self, stream, call, action):
+    def _submit(self, stream, call, action, upload=False):
         if stream in self._captures:
             self._captures[stream].append((call, action))
         else:
             self.log.append(call)
-            self.scheduler.submit(self._named(stream), action)
+            self.scheduler.submit(self._named(stream), action, upload=upload)
 
     @staticmethod
     def _named(stream):

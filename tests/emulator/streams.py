@@ -17,8 +17,8 @@ class Scheduler:
     """Runs work only when the host waits, in an order that CUDA allows but a GPU seldom shows.
 
     With `order` "lazy", only what is waited for runs: this exposes reading a result too early.
-    With "newest first", everything runs, as far out of order as its events let it: this exposes
-    overwriting an input too early.
+    With "uploads first", a copy to the device also runs as early as its events let it: this
+    exposes overwriting an input too early.
     """
 
     def __init__(self):
@@ -27,7 +27,7 @@ class Scheduler:
         self._last: dict[int, Work] = {}
         self._pending: list[Work] = []
 
-    def submit(self, stream, action=None, after=None):
+    def submit(self, stream, action=None, after=None, upload=False):
         # The default stream and the blocking ones wait for each other.
         related = {stream}
         if stream in self.blocking:
@@ -35,11 +35,11 @@ class Scheduler:
         earlier = [self._last[other] for other in related if other in self._last]
         work = self._last[stream] = Work(action, earlier + ([after] if after else []))
         self._pending.append(work)
+        if upload and self.order == "uploads first":
+            self._run(work)
         return work
 
     def wait_for(self, work):
-        if self.order == "newest first":
-            self.drain()
         self._run(work)
         self._pending = [other for other in self._pending if not other.done]
 

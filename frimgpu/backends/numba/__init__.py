@@ -19,7 +19,7 @@ except ImportError as error:
     ) from error
 
 from frimgpu.backends.numba import operators, simd
-from frimgpu.backends.numba.solver import NumbaSolver
+from frimgpu.backends.numba.solver import DirectSolver, NumbaSolver
 
 if TYPE_CHECKING:
     from frimgpu.model.cholesky import Cholesky
@@ -53,4 +53,4 @@ class NumbaBackend(Backend):
     def direct_solver(
         self, problem: Problem, factor: "Cholesky", dtype: np.dtype
     ) -> Callable[[Job], Solution]:
-        return NumbaSolver(problem, factor, dtype, self.threads).solve_directly
+        return DirectSolver(problem, factor, dtype, self.threads)

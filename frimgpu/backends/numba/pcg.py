@@ -172,6 +172,7 @@ def solve_directly(
         fried.transpose(sensor, work)
         for i in range(len(y)):
             store(y, i, zero(y) - load(work.z, places[i]))
+        store(y, len(y) - 1, zero(y))  # see Cholesky.triangles
         phase_space.precondition(system, y)
         for i in range(len(y)):
             store(work.w, places[i], load(y, i))

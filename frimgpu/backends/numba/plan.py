@@ -28,6 +28,7 @@ class Plan:
         preconditioner: "NDArray | Cholesky",
         dtype: np.dtype,
         frames_in_lanes: bool,
+        direct: bool = False,
     ) -> None:
         self.problem, self.dtype = problem, dtype
         self.frames = lane_count(dtype) if frames_in_lanes else 1
@@ -42,7 +43,7 @@ class Plan:
             self.unknowns = self.layout.vector_size
             self.system = GeneratorSystem(self.layout.pyramid, self.vector_table(preconditioner))
         else:
-            self.system = self._phase_system(preconditioner)
+            self.system = self._phase_system(preconditioner, direct)
         self.sensor = self.sensor_tables(problem.weights)
         mask = problem.sensor.mask
         self.columns = {
@@ -92,7 +93,7 @@ class Plan:
             np.array_equal(weights[0], weights[1]),
         )
 
-    def _phase_system(self, preconditioner: "NDArray | Cholesky") -> PhaseSystem:
+    def _phase_system(self, preconditioner: "NDArray | Cholesky", direct: bool) -> PhaseSystem:
         from frimgpu.model.matrices import inverse_fractal_matrix
 
         dtype = self.dtype
@@ -100,7 +101,7 @@ class Plan:
             self.points, diagonal = np.arange(preconditioner.size), preconditioner.ravel()
             lower = upper = Rows(np.zeros(1, np.uint64), np.zeros(0, np.uint32), np.zeros(0, dtype))
         else:
-            below, pivots, above = preconditioner.triangles()
+            below, pivots, above = preconditioner.triangles(zero_sum=direct)
             self.points, diagonal = preconditioner.points, 1 / pivots
             lower, upper = rows_of(below, dtype), rows_of(above, dtype)
         self.unknowns = len(self.points)

@@ -47,23 +47,7 @@ class NumbaSolver(Solver):
                     job.initial is not None,
                 )
 
-        self._share(task, job, plan)
-        return out
-
-    def solve_directly(self, job: Job) -> Solution:
-        plan, out = self.plan(len(job.slopes)), Solution.empty(job, self._problem, self._dtype)
-
-        def task(frames: slice) -> None:
-            with plan.workspace() as work:
-                slopes, columns = (
-                    _readable(job.slopes[frames], self._dtype),
-                    plan.columns[job.packed],
-                )
-                pcg.solve_directly(
-                    plan.system, plan.sensor, work, slopes, columns, out, frames.start
-                )
-
-        self._share(task, job, plan)
+        _share(task, job, plan, self._threads)
         return out
 
     def session(self, iterations: int, stop: Stop) -> Session:
@@ -76,24 +60,45 @@ class NumbaSolver(Solver):
             self._plans[in_lanes] = Plan(self._problem, self._preconditioner, self._dtype, in_lanes)
         return self._plans[in_lanes]
 
-    def _share(self, task: Callable[[slice], None], job: Job, plan: Plan) -> None:
-        total = len(job.slopes)
-        by_size = _POINTS_PER_TASK // (plan.frames * len(plan.points))
-        for_balance = total // (plan.frames * 8 * self._threads)
-        size = plan.frames * (max(1, min(by_size, for_balance)) if job.initial is None else 1)
-        shares = [slice(first, min(first + size, total)) for first in range(0, total, size)]
-        if self._threads == 1 or len(shares) == 1:
-            for share in shares:
-                task(share)
+
+class DirectSolver:
+    def __init__(self, problem: Problem, factor: "Cholesky", dtype: np.dtype, threads: int) -> None:
+        self._plan = Plan(problem, factor, dtype, frames_in_lanes=True, direct=True)
+        self._threads = threads
+
+    def __call__(self, job: Job) -> Solution:
+        plan, columns = self._plan, self._plan.columns[job.packed]
+        out = Solution.empty(job, plan.problem, plan.dtype)
+
+        def task(frames: slice) -> None:
+            with plan.workspace() as work:
+                slopes = _readable(job.slopes[frames], plan.dtype)
+                pcg.solve_directly(
+                    plan.system, plan.sensor, work, slopes, columns, out, frames.start
+                )
+
+        _share(task, job, plan, self._threads)
+        return out
+
+
+def _share(task: Callable[[slice], None], job: Job, plan: Plan, threads: int) -> None:
+    total = len(job.slopes)
+    by_size = _POINTS_PER_TASK // (plan.frames * len(plan.points))
+    for_balance = total // (plan.frames * 8 * threads)
+    size = plan.frames * (max(1, min(by_size, for_balance)) if job.initial is None else 1)
+    shares = [slice(first, min(first + size, total)) for first in range(0, total, size)]
+    if threads == 1 or len(shares) == 1:
+        for share in shares:
+            task(share)
+            job.progress(share.stop - share.start)
+        return
+    # A pool for each call costs little, and leaves no threads behind to trouble a fork.
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            for share, _ in zip(shares, pool.map(task, shares), strict=True):
                 job.progress(share.stop - share.start)
-            return
-        # A pool for each call costs little, and leaves no threads behind to trouble a fork.
-        with ThreadPoolExecutor(self._threads) as pool:
-            try:
-                for share, _ in zip(shares, pool.map(task, shares), strict=True):
-                    job.progress(share.stop - share.start)
-            finally:
-                pool.shutdown(cancel_futures=True)
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 class _NumbaSession(Session):

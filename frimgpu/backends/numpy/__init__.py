@@ -31,7 +31,12 @@ class NumpyBackend(Backend):
         return NumpySolver(problem, diagonal, dtype)
 
     def factored_solver(self, problem: Problem, factor: "Cholesky") -> Solver:
-        return NumpySolver(problem, factor.solve, np.dtype(float))
+        def precondition(r: NDArray) -> NDArray:
+            # The factor leaves out the inactive points; they take the phase that K gives them.
+            u = operators.apply_inverse(problem.fractal, factor.solve(r)) * problem.active
+            return operators.apply(problem.fractal, u)
+
+        return NumpySolver(problem, precondition, np.dtype(float))
 
     def direct_solver(
         self, problem: Problem, factor: "Cholesky", dtype: np.dtype

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+
+from tests.emulator import install_unless_gpu
+
+EMULATOR = install_unless_gpu()
+
+# The options that select each way of solving.
+ENGINES = {
+    "numpy": {"backend": "numpy"},
+    "numba": {"backend": "numba"},
+    "levels": {"backend": "cupy", "path": "levels"},
+    "fused": {"backend": "cupy", "path": "fused"},
+}
+
+
+@pytest.fixture(params=["numpy", "numba", "cupy"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture(params=ENGINES)
+def engine(request):
+    return ENGINES[request.param]
+
+
+@pytest.fixture(params=["levels", "fused"])
+def path(request):
+    return request.param
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(2010)
+
+
+@pytest.fixture
+def emulator():
+    """The emulated runtime, with its settings restored afterwards."""
+    if EMULATOR is None:
+        pytest.skip("inspects the emulator, and this machine has a GPU; set FRIMGPU_EMULATE=1")
+    names = "thread_order", "shared_limit", "memory", "overstated_memory"
+    settings = {name: getattr(EMULATOR, name) for name in names}
+    EMULATOR.log.clear()
+    yield EMULATOR
+    vars(EMULATOR).update(settings)
+    EMULATOR.scheduler.order = "lazy"
+    EMULATOR.scheduler.drain()

@@ -1,0 +1,37 @@
+"""Runs every kernel with each array in an allocation of its own, for AddressSanitizer to watch.
+
+Given a directory, it takes the CUDA sources from there.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import frimgpu
+from tests.emulator import install_unless_gpu
+from tests.support import PRIOR, lopsided_mask
+
+if __name__ == "__main__":
+    install_unless_gpu()
+    import cupy
+
+    from frimgpu.backends.cupy import sources
+
+    if len(sys.argv) > 1:
+        sources.DIRECTORY = Path(sys.argv[1])
+    cupy.cuda.set_allocator(None)
+    for mask in (np.ones((80, 80), bool), lopsided_mask(7, 5), np.ones((1, 1), bool)):
+        slopes = frimgpu.simulate(mask, PRIOR, 0.5, frames=2).slopes
+        for space, path in (("generator", "levels"), ("generator", "fused"), ("phase", "levels")):
+            rec, reference = (
+                frimgpu.Reconstructor(mask, PRIOR, 0.5, backend=name, space=space, path=path)
+                for name in ("cupy", "numpy")
+            )
+            expected = reference.reconstruct(slopes, 2).phase
+            np.testing.assert_allclose(rec.reconstruct(slopes, 2).phase, expected, atol=1e-3)
+            step = rec.stream(2).step(slopes[0][:, mask].ravel(), np.ones(2 * mask.sum()))
+            np.testing.assert_allclose(step.phase, expected[0], atol=1e-3)
+    k = frimgpu.FractalOperator(4, PRIOR, backend="cupy", dtype="float32")
+    np.testing.assert_allclose(k.apply_inverse(np.zeros((3, 5, 5))), 0)
+    print("clean")

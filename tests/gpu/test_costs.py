@@ -1,0 +1,91 @@
+"""What the GPU is asked to do: launches, synchronisations, allocations and bytes."""
+
+import json
+
+import numpy as np
+import pytest
+
+import frimgpu
+from frimgpu import Reconstructor
+from tests.support import PRIOR, run_python
+
+MASK = frimgpu.annulus(40, 0.3)
+SLOPES = frimgpu.simulate(MASK, PRIOR, 0.3, frames=3).slopes
+
+
+def test_launches_and_traffic_at_128_subapertures():
+    run = run_python("-m", "tests.gpu.counts", "--json", 128)
+    assert run.returncode == 0, run.stderr
+    levels, fused = (json.loads(run.stdout)[f"{path} 128"] for path in ("levels", "fused"))
+    # x, z and p are each read and written, which no honest count can get under.
+    assert 0 < levels["launches"] <= 14 and 24 < levels["bytes"] <= 80
+    assert fused["launches"] == 0 and fused["other launches"] == 1 and 24 < fused["bytes"] <= 40
+
+
+def test_a_fixed_solve_is_one_graph_whatever_its_length(emulator, path):
+    import cupy
+
+    rec, slopes = Reconstructor(MASK, PRIOR, 0.3, backend="cupy", path=path), cupy.asarray(SLOPES)
+    costs = []
+    for iterations in (2, 9):
+        rec.reconstruct(slopes, iterations)
+        emulator.log.clear()
+        allocations = []
+        with cupy.cuda.MemoryHook() as hook:
+            hook.malloc_preprocess = lambda allocations=allocations, **facts: allocations.append(
+                facts
+            )
+            rec.reconstruct(slopes, iterations)
+        (graph,) = (call for call in emulator.log if call.kind == "graph")
+        assert {node.kind for node in graph.nodes} == {"launch"}
+        costs.append((len(allocations), [call.kind for call in emulator.log]))
+    assert costs[0] == costs[1] and costs[0][0] > 0
+
+
+def test_the_host_looks_only_every_few_iterations(emulator):
+    import cupy
+
+    rec = Reconstructor(MASK, PRIOR, 0.1, backend="cupy", path="levels")
+    result = rec.reconstruct(cupy.asarray(SLOPES[:1]))
+    transfers, iterations = emulator.count("transfer"), int(result.iterations[0])
+    emulator.log.clear()
+    rec.reconstruct(cupy.asarray(SLOPES[:1]))
+    assert iterations > 40 and emulator.count("transfer") <= min(transfers, iterations / 4 + 3)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_warm_step_waits_for_nothing(emulator, path, weighted):
+    import cupy
+
+    rec = Reconstructor(MASK, PRIOR, 0.3, backend="cupy", path=path)
+    stream, slopes = rec.stream(iterations=3), cupy.asarray(SLOPES, order="F")
+    weights = cupy.ones_like(slopes[0]) if weighted else None
+    stream.update(r0=1.0 + weighted)
+    first = stream.step(slopes[0], weights)
+    kept = first.phase.get()
+    emulator.log.clear()
+    second = stream.step(slopes[1], weights)
+    assert emulator.count("sync", "transfer") == 0
+    assert emulator.count("graph") == 1 and emulator.count("launch", "copy") <= 4
+    assert np.isfinite(second.phase.get()).all() and not np.allclose(second.phase.get(), kept)
+    np.testing.assert_array_equal(first.phase.get(), kept)
+
+
+def test_auto_times_both_paths_once_and_respects_the_limit(emulator, monkeypatch):
+    from frimgpu.backends.cupy import choice
+
+    def launched():
+        emulator.log.clear()
+        Reconstructor(MASK, PRIOR, 0.3, backend="cupy").reconstruct(SLOPES, 1)
+        return {call.name for call in emulator.log} & {"solve_fused", "apply_sensor"}
+
+    monkeypatch.setattr(choice, "_fastest", {})
+    assert len(launched()) == 2 and len(launched()) == 1
+
+    emulator.shared_limit = 64 * 1024
+    large = np.ones((128, 128), bool)
+    with pytest.raises(frimgpu.BackendError, match=r"shared memory.*allows 65536"):
+        Reconstructor(large, PRIOR, 0.3, backend="cupy", path="fused").stream()
+    emulator.log.clear()
+    Reconstructor(large, PRIOR, 0.3, backend="cupy").reconstruct(np.ones((2, 128, 128)), 1)
+    assert "solve_fused" not in {call.name for call in emulator.log}

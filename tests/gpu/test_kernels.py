@@ -1,0 +1,59 @@
+"""Both paths against NumPy, under every order of the threads."""
+
+import numpy as np
+import pytest
+
+import frimgpu
+from frimgpu import Reconstructor
+from tests.conftest import EMULATOR
+from tests.emulator.runtime import FORWARD, REVERSE, SHUFFLED
+from tests.support import PRIOR, lopsided_mask
+
+
+@pytest.fixture(params=[FORWARD, REVERSE, SHUFFLED] if EMULATOR else [None])
+def thread_order(request):
+    if EMULATOR:
+        request.getfixturevalue("emulator").thread_order = request.param
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-4), ("float64", 1e-10)])
+@pytest.mark.parametrize(("shape", "frames"), [((80, 75), 1), ((37, 40), 7), ((6, 7), 33)])
+def test_paths_match_numpy(path, thread_order, dtype, tolerance, shape, frames):
+    mask = lopsided_mask(*shape)
+    slopes = frimgpu.simulate(mask, PRIOR, 0.5, frames=frames).slopes
+    slopes[-1, 0, 3] = np.nan
+    ours, reference = (
+        Reconstructor(mask, PRIOR, 0.5, dtype=dtype, **options).reconstruct(slopes, 5)
+        for options in ({"backend": "cupy", "path": path}, {"backend": "numpy"})
+    )
+    np.testing.assert_allclose(ours.phase, reference.phase, atol=tolerance)
+    np.testing.assert_allclose(ours.chi2, reference.chi2, rtol=tolerance)
+
+
+def test_the_phase_space_kernels_match_numpy(thread_order):
+    mask = lopsided_mask(37, 40)
+    slopes = frimgpu.simulate(mask, PRIOR, 0.5, frames=3).slopes
+    ours, reference = (
+        Reconstructor(mask, PRIOR, 0.5, backend=name, space="phase").reconstruct(slopes, 5).phase
+        for name in ("cupy", "numpy")
+    )
+    np.testing.assert_allclose(ours, reference, atol=1e-4)
+
+
+def test_each_frame_stops_where_numpy_stops(path):
+    mask = lopsided_mask(40, 40)
+    slopes = frimgpu.simulate(mask, PRIOR, 0.5, frames=3).slopes * [[[[1.0]]], [[[0]]], [[[9]]]]
+    ours, reference = (
+        Reconstructor(mask, PRIOR, 0.5, dtype="float64", **options).reconstruct(slopes).iterations
+        for options in ({"backend": "cupy", "path": path}, {"backend": "numpy"})
+    )
+    assert ours.tolist() == reference.tolist() and len(set(ours)) == 3
+
+
+def test_the_order_of_the_threads_changes_no_bit(path, emulator):
+    mask = lopsided_mask(40, 40)
+    slopes = frimgpu.simulate(mask, PRIOR, 0.5, frames=2).slopes
+    rec, results = Reconstructor(mask, PRIOR, 0.5, backend="cupy", path=path), set()
+    for emulator.thread_order in (FORWARD, REVERSE, SHUFFLED, SHUFFLED + 1):
+        results.add(rec.reconstruct(slopes, 3).phase.tobytes())
+    assert len(results) == 1

@@ -1,0 +1,40 @@
+"""Cases and helpers that several test files share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import frimgpu
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+SIMULATORS = DATA / "simulators"
+# Error variance in rad² of a dense von Kármán minimum-variance reconstructor, at 0.5 rad of noise.
+DENSE_ERROR = {"hcipy": 0.187, "oopao": 0.194, "soapy": 0.346, "specula": 0.282}
+PRIOR = frimgpu.VonKarman(r0=1.0, outer_scale=60.0)
+
+
+def lopsided_mask(ny, nx):
+    """An ellipse with a notch and a hole, so that no flip or transpose maps it onto itself."""
+    y, x = np.mgrid[-1 : 1 : ny * 1j, -1 : 1 : nx * 1j]
+    notch = (x > 0.45) & (y < -0.25)
+    return (np.hypot(x, y) < 1.1) & ~notch & (np.hypot(x + 0.3, y - 0.2) > 0.2)
+
+
+def error_variance(phase, truth, support):
+    return float(frimgpu.phase_variance(phase - truth, support).mean())
+
+
+def run_python(*arguments, cwd=ROOT, **environment):
+    """Run Python in a fresh process, which has no emulator unless it installs one."""
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env={**os.environ, "PYTHONPATH": str(ROOT), **environment},
+        timeout=600,
+    )
