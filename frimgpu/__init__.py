@@ -10,3 +10,9 @@ from frimgpu.reconstructor import Reconstructor
 from frimgpu.result import Result
 from frimgpu.simulation import simulate
 from frimgpu.stream import Stream
+from frimgpu.diagnosis import check_layout
+from frimgpu.estimation import estimate_parameters
+from frimgpu.reading.masks import mask_from_pupil
+from frimgpu.reading.saved import read_result
+from frimgpu.reading.slope_file import open_slopes
+from frimgpu.runs.run import reconstruct_file

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from frimgpu.backends.protocol import Array
-from frimgpu.errors import BackendError, InputError
+from frimgpu.errors import BackendError, FrameError, InputError
 from frimgpu.model.sensor import Sensor
 
 _DLPACK_DEVICES = (2, 13)  # CUDA and CUDA managed memory
@@ -114,5 +114,5 @@ def refuse_infinite(sensor: Sensor, frame: NDArray, number: int | None = None) -
     """Raise if a valid slope of this one host frame is infinite."""
     infinite = np.isinf(frame)
     if infinite.any() and (frame.ndim == 1 or infinite[:, sensor.mask].any()):
-        where = "the frame" if number is None else f"frame {number}"
-        raise InputError(f"{where} has an infinite slope; mark unusable slopes with NaN")
+        problem = "has an infinite slope; mark unusable slopes with NaN"
+        raise InputError(f"the frame {problem}") if number is None else FrameError(number, problem)

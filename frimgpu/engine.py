@@ -27,6 +27,7 @@ _SLOW_SOLVER_CAUTION = 1e-3  # small steps say little where there are thousands 
 # not timings, so that the same call always takes the same path.
 _COSTS = {"numba": (4.0, 35.0), "numpy": (45.0, 700.0)}
 _FACTOR_COST, _FACTOR_OVERHEAD = 25e3, 3e8
+_TYPICAL_CORES = 2  # share the frames, but not the factorisation
 _MAX_POINTS_TO_FACTOR = 300_000  # about 1.5 GB
 
 
@@ -45,15 +46,16 @@ class Engine:
             _BEST_DIAGONAL[problem.space] if self.requested == "auto" else preconditioner
         )
 
-    def choose(self, frames: int) -> str:
-        """The preconditioner that takes `frames` to convergence soonest, set-up counted."""
-        points = int(self.problem.active.sum())
-        if self.requested != "auto" or self.backend.on_device or points > _MAX_POINTS_TO_FACTOR:
+    def choose(self, frames: int, iterations: int | None = None) -> str:
+        """The preconditioner that gets `frames` done soonest, set-up counted."""
+        if self.requested != "auto" or iterations is not None or self.backend.on_device:
+            return self.iterative
+        if (points := int(self.problem.active.sum())) > _MAX_POINTS_TO_FACTOR:
             return self.iterative
         iteration, solve = _COSTS[self.backend.name]
         fill = (points / 1e4) ** 0.25
-        iterations = np.clip(8 / noise_ratio(self.problem), 12, 150)
-        saving = frames * points * (iterations * iteration - solve * fill) / self.backend.threads
+        expected = np.clip(8 / noise_ratio(self.problem), 12, 150)
+        saving = frames * points * (expected * iteration - solve * fill) / _TYPICAL_CORES
         wins = saving > _FACTOR_OVERHEAD + _FACTOR_COST * points * fill
         return "cholesky" if wins else self.iterative
 

@@ -1,8 +1,10 @@
 """The errors and warnings that frimgpu raises on purpose, and the checks behind the commonest."""
 
+import importlib
 import math
 import numbers
 from collections.abc import Collection
+from types import ModuleType
 from typing import Any
 
 
@@ -14,12 +16,34 @@ class InputError(FrimError, ValueError):
     """An argument, array or file cannot be used as given."""
 
 
+class FrameError(InputError):
+    """One frame of a batch cannot be used; `frame` is its index."""
+
+    def __init__(self, frame: int, problem: str) -> None:
+        super().__init__(frame, problem)
+        self.frame, self.problem = frame, problem
+
+    def __str__(self) -> str:
+        return f"frame {self.frame} {self.problem}"
+
+
 class BackendError(FrimError, RuntimeError):
     """A back end, device, cluster or optional package cannot do what was asked."""
 
 
 class DataWarning(UserWarning):
     """The slopes can be reconstructed, but probably do not mean what the options say."""
+
+
+def optional_module(name: str, extra: str, purpose: str) -> ModuleType:
+    """Import a package that one of frimgpu's extras provides, or say how to get it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise BackendError(
+            f"{purpose} needs {name.partition('.')[0]}: in the frimgpu checkout run "
+            f"pip install '.[{extra}]'"
+        ) from error
 
 
 def positive(name: str, value: Any, *, allow_infinite: bool = False) -> float:

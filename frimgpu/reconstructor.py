@@ -13,7 +13,7 @@ from frimgpu import arrays
 from frimgpu.backends import open_backend
 from frimgpu.backends.protocol import PATHS, Array, Job, Solution
 from frimgpu.engine import Engine
-from frimgpu.errors import InputError, one_of, positive, whole
+from frimgpu.errors import FrameError, InputError, one_of, positive, whole
 from frimgpu.model.fractal import build_fractal
 from frimgpu.model.priors import Prior
 from frimgpu.model.problem import SPACES, Problem
@@ -129,6 +129,7 @@ class Reconstructor:
         tolerance: float = 1.0,
         max_iterations: int | None = None,
         progress: Callable[[int], object] | None = None,
+        total_frames: int | None = None,
     ) -> Result:
         """Reconstruct each frame. Results are CuPy, Dask or NumPy arrays, as `slopes` is.
 
@@ -149,6 +150,9 @@ class Reconstructor:
             Where a frame gives up, and is flagged in `converged`.
         progress
             Called with each number of frames that has just finished.
+        total_frames
+            The length of the whole job, if this call is one chunk of it, so that the "auto"
+            preconditioner can weigh a factorisation against all of it.
         """
         if iterations is not None:
             limit = whole("iterations", iterations, 0)
@@ -163,7 +167,13 @@ class Reconstructor:
                 raise InputError("initial and history need slopes in memory, not a Dask array")
             from frimgpu.lazy import reconstruct_lazily
 
-            return reconstruct_lazily(self, slopes, iterations, tolerance, max_iterations)
+            return reconstruct_lazily(
+                self,
+                slopes,
+                iterations=iterations,
+                tolerance=tolerance,
+                max_iterations=max_iterations,
+            )
 
         slopes = arrays.real_array("slopes", slopes)
         packed, single = arrays.frame_layout(self._sensor, slopes.shape)
@@ -178,10 +188,11 @@ class Reconstructor:
         counts = self._counts(history, job)
         job = replace(job, marks=(*counts, limit))
 
+        total = len(frames) if total_frames is None else whole("total_frames", total_frames)
         used = self._engine.iterative
         if len(frames) == 0:
             solution = Solution.empty(job, self._engine.problem, self.dtype)
-        elif plain and iterations is None and self._engine.choose(len(frames)) == "cholesky":
+        elif plain and iterations is None and self._engine.choose(total) == "cholesky":
             solution, used = self._engine.solve_directly(job), "cholesky"
         else:
             solution = self._engine.solver.solve(job)
@@ -244,7 +255,8 @@ class Reconstructor:
         if len(failed):
             first = int(failed[0])
             arrays.refuse_infinite(self._sensor, arrays.host(frames[first]), first)
-            raise InputError(
-                f"frame {first} overflows {self.dtype}; check that the slopes and the noise "
-                "are in radians, and that r0 and the pitch share a unit"
+            raise FrameError(
+                first,
+                f"overflows {self.dtype}; check that the slopes and the noise "
+                "are in radians, and that r0 and the pitch share a unit",
             )

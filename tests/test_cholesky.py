@@ -52,7 +52,7 @@ def test_float32_is_enough_on_a_large_bright_sensor(prior):
 
 def test_auto_factors_only_where_it_pays():
     mask = frimgpu.annulus(32)
-    slopes = np.tile(frimgpu.simulate(mask, PRIOR, 0.05).slopes, (2500, 1, 1, 1))
+    slopes = np.tile(frimgpu.simulate(mask, PRIOR, 0.05).slopes, (4000, 1, 1, 1))
     slopes[7, 0, 16, 16] = np.nan
     rec = Reconstructor(mask, PRIOR, 0.05, backend="numba", threads=1)
     many = rec.reconstruct(slopes)

@@ -68,7 +68,7 @@ class Sensor:
         else:
             raise InputError(
                 "the mask must hold only 0 and 1, or each slope index from 0 up exactly once with "
-                "-1 elsewhere; for a pupil image use frimgpu.mask_from_pupil or --pupil"
+                "-1 elsewhere; for a pupil image give --subapertures, or use mask_from_pupil"
             )
         if not (order >= 0).any():
             raise InputError("the mask is empty: mark at least one subaperture as valid")

@@ -18,7 +18,7 @@ import numpy as np
 from frimgpu.model.problem import Problem
 
 QUIET_STEPS = 2
-_SMOOTH_STEP, _ROUGH_STEP, _WAFFLE_STEP, _RELATIVE_STEP = 8e-3, 2.5e-4, 0.16, 1e-4
+_SMOOTH_STEP, _ROUGH_STEP, _WAFFLE_STEP, _RELATIVE_STEP = 8e-3, 1.5e-4, 0.16, 1e-4
 
 
 class Stop(NamedTuple):
@@ -51,7 +51,7 @@ def stop_for(problem: Problem, tolerance: float, dtype: np.dtype) -> Stop:
     """The rule for `problem`, with every threshold multiplied by `tolerance`."""
     levels, valid = problem.fractal.levels, problem.sensor.valid
     smoothness = min(1.0, 4 * levels[0].square.along) ** 10 if levels else 1.0
-    rough = _ROUGH_STEP * min(8.0, (128 / problem.fractal.cells) ** 1.5)
+    rough = _ROUGH_STEP * 128 / problem.fractal.cells
     step = rough + (_SMOOTH_STEP - rough) * smoothness
     return Stop(
         float(tolerance * step * _noise_variance(problem)),

@@ -1,0 +1,62 @@
+"""The `frimgpu` command."""
+
+import logging
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from frimgpu._version import __version__
+from frimgpu.cli.bench import bench
+from frimgpu.cli.demo import demo
+from frimgpu.cli.info import info
+from frimgpu.cli.reconstruct import reconstruct
+from frimgpu.cli.simulate import simulate
+from frimgpu.errors import DataWarning, FrimError
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(record.getMessage(), err=True)
+
+
+class _Commands(click.Group):
+    """Sends notes and warnings to standard error, and makes each failure one line."""
+
+    def invoke(self, context: click.Context) -> Any:
+        logger, notes = logging.getLogger("frimgpu"), _Notes()
+        level = logger.level
+        logger.addHandler(notes)
+        logger.setLevel(logging.INFO)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("always", DataWarning)
+                warnings.showwarning = lambda text, *_, **__: click.echo(
+                    f"Warning: {text}", err=True
+                )
+                return super().invoke(context)
+        except (FrimError, OSError) as error:
+            raise click.ClickException(" ".join(str(error).split())) from error
+        except MemoryError as error:
+            raise click.ClickException(
+                "out of memory; use fewer frames at a time (--chunk)"
+            ) from error
+        except KeyboardInterrupt:
+            click.echo(
+                "Interrupted. reconstruct goes on from its finished chunks with --resume.", err=True
+            )
+            sys.exit(130)
+        finally:
+            logger.removeHandler(notes)
+            logger.setLevel(level)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[reconstruct, simulate, bench, info, demo],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="frimgpu")
+def main() -> None:
+    """Minimum-variance wavefronts from Shack-Hartmann slopes, in O(N)."""

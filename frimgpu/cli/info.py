@@ -1,0 +1,70 @@
+"""frimgpu info"""
+
+import click
+import numpy as np
+
+from frimgpu._version import __version__
+from frimgpu.backends import BACKENDS, open_backend
+from frimgpu.backends.cupy import device_count
+from frimgpu.errors import BackendError, FrimError
+from frimgpu.model.priors import VonKarman
+from frimgpu.model.sensor import annulus
+from frimgpu.reconstructor import Reconstructor
+from frimgpu.simulation import simulate
+
+_TOLERANCES = {"float32": 1e-4, "float64": 1e-9}  # of the phase's deviation
+
+
+@click.command()
+@click.option(
+    "--check", is_flag=True, help="Compare each GPU, or else the CPU kernels, with NumPy."
+)
+def info(check: bool) -> None:
+    """Show the back ends and devices, and why any is missing."""
+    click.echo(f"frimgpu {__version__}")
+    working: list[tuple[str, int | None]] = []
+    for name in BACKENDS:
+        try:
+            for device in range(device_count()) if name == "cupy" else [None]:
+                click.echo(f"{name:6} {open_backend(name, device=device).describe()}")
+                working.append((name, device))
+        except BackendError as error:
+            click.echo(f"{name:6} unavailable: {error}")
+    best = working[0][0]
+    click.echo(f"auto   {best}")
+    if check and best == "numpy":
+        raise BackendError("there is no back end but NumPy to check")
+    if check and not all([_agrees(name, device) for name, device in working if name == best]):  # noqa: C419
+        raise BackendError(f"the {best} back end disagrees with NumPy here; use another --backend")
+
+
+def _agrees(backend: str, device: int | None) -> bool:
+    mask, prior = annulus(80, 0.3), VonKarman(1.0, 50.0)
+    slopes = simulate(mask, prior, 0.3, frames=3).slopes
+    slopes[1, 0, 20] = np.nan
+    on_gpu, agreed = backend == "cupy", True
+    for dtype, tolerance in list(_TOLERANCES.items())[: 2 if on_gpu else 1]:
+        reference = Reconstructor(mask, prior, 0.3, backend="numpy", dtype=dtype)
+        expected = reference.reconstruct(slopes, 5).phase
+        for path in ("levels", "fused") if on_gpu else ("auto",):
+            label = f"check  {backend} {f'GPU {device} {path} ' * on_gpu}{dtype}:"
+            try:
+                rec = Reconstructor(
+                    mask, prior, 0.3, backend=backend, dtype=dtype, device=device, path=path
+                )
+                # The second solve replays a graph, and the step goes through a stream.
+                found = [rec.reconstruct(slopes, 5).phase for _ in range(2)]
+                step = rec.stream(5).step(slopes[1]).phase
+                error = (
+                    np.max([abs(found - expected).max(), abs(step - expected[1]).max()])
+                    / expected.std()
+                )
+            except FrimError as failure:
+                click.echo(f"{label} FAILED ({failure})")
+                agreed = False
+                continue
+            click.echo(
+                f"{label} {'ok' if error < tolerance else 'FAILED'} (differs by {error:.1e})"
+            )
+            agreed &= bool(error < tolerance)
+    return agreed

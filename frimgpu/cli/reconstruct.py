@@ -1,0 +1,132 @@
+"""frimgpu reconstruct"""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+from click import Choice, option
+
+from frimgpu.backends.protocol import PATHS
+from frimgpu.cli import shared
+from frimgpu.engine import PRECONDITIONERS
+from frimgpu.model.fractal import ROOTS
+from frimgpu.model.problem import SPACES
+from frimgpu.reading.options import FRAME_AXES, LAYOUTS, ORDERS
+from frimgpu.reading.units import UNITS
+from frimgpu.runs.plan import OUTPUT_UNITS
+from frimgpu.runs.run import reconstruct_file
+
+
+def _frame_range(context: click.Context, parameter: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    try:
+        numbers = [int(part) if part.strip() else None for part in text.split(":")]
+        return slice(*numbers) if len(numbers) > 1 else slice(int(text), int(text) + 1 or None)
+    except (ValueError, TypeError):
+        raise click.BadParameter("write it as START:STOP:STEP, such as 0:1000 or ::10") from None
+
+
+@click.command()
+@click.argument("inputs", nargs=-1, required=True, type=shared.FILE)
+@shared.output
+@option("--mask", help='A file (0/1, slope indices or a pupil image), "annulus" or "nan".')
+@option("--noise", type=float, help="Of a slope, in radians of phase. Estimated if not given.")
+@option("--r0", type=float, help="In the unit of the pitch. Estimated if not given.")
+@shared.outer_scale
+@option(
+    "--pitch", type=float, help="Width of a subaperture, in metres. [default: the file's, or 1]"
+)
+@option("--scale", type=float, help="Multiplies the slopes into radians across a subaperture.")
+@option("--units", type=Choice(UNITS), help="Of the slopes. Angles need the wavelength and pitch.")
+@option("--wavelength", type=float, help="Of the sensor, in metres.")
+@option("--plate-scale", type=float, help="Arcseconds a pixel.")
+@option("--layout", type=Choice(LAYOUTS), help="Maps, all x then all y, or x y x y.")
+@option(
+    "--order", type=Choice(ORDERS), help="Whether subapertures go row by row or column by column."
+)
+@option(
+    "--frames-axis", type=Choice(FRAME_AXES), help="Where the frames are, if the shape cannot tell."
+)
+@option("--swap-xy", is_flag=True, help="The file has y slopes first.")
+@option("--flip-x", is_flag=True, help="Reverse the sign of the x slopes.")
+@option("--flip-y", is_flag=True, help="Reverse the sign of the y slopes.")
+@option("--reference", help='Slopes to subtract, in the input\'s units: a file, or "own".')
+@option("--y-slopes", type=shared.FILE, help="The y slopes, if the input holds only x.")
+@option("--dataset", help="Name of the array, or number of the FITS extension.")
+@option("--sensor", help="Name or number of the sensor in an AOT file.")
+@option("--subapertures", type=int, help="Across an annulus or a pupil image.")
+@option("--obstruction", type=float, help="Of an annulus, as a fraction of its diameter.")
+@option(
+    "--fill", type=float, help="Least lit share of a subaperture in a pupil image. [default: 0.5]"
+)
+@option(
+    "--frames", callback=_frame_range, metavar="START:STOP:STEP", help="Counted across all inputs."
+)
+@option("--output-units", type=Choice(OUTPUT_UNITS), help="Phase, or optical path. [default: rad]")
+@option("--plot", type=shared.FILE, help="Draw the first frame to this .png.")
+@shared.overwrite
+@option("--resume", is_flag=True, help="Go on with an interrupted run.")
+@shared.backend
+@option("--iterations", type=int, help="Run exactly this many. [default: until converged]")
+@option("--max-iterations", type=int, help="Where a frame gives up.")
+@option("--tolerance", type=float, help="Multiplies the convergence thresholds. [default: 1]")
+@option("--dtype", type=shared.DTYPES, help="[default: float32]")
+@option("--preconditioner", type=Choice(PRECONDITIONERS), help="[default: auto]")
+@option("--space", type=Choice(SPACES), help="The unknowns. [default: generator]")
+@option("--root", type=Choice(ROOTS), help="corners is the paper's grid. [default: auto]")
+@option("--threads", type=int, help="CPU threads. [default: all cores]")
+@option("--device", type=int, help="Index of the GPU.")
+@option("--path", type=Choice(PATHS), help="GPU kernels. [default: auto]")
+@option("--chunk", type=int, help="Frames read, solved and saved at a time.")
+@option(
+    "--scheduler", metavar="local|ADDRESS", help="Run on a new local Dask cluster, or join one."
+)
+@option("--workers", type=int, help="Of a local cluster. [default: one a GPU, or one a core]")
+def reconstruct(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
+    """Turn files of slopes into one file of wavefronts.
+
+    Reads FITS (plain, AOT, soapy, SPECULA), .npy, .npz, HDF5, MATLAB and text. Flags override what
+    a file says. Several inputs are joined end to end.
+    """
+    given = {
+        name: value for name, value in options.items() if value is not None and value is not False
+    }
+    with _progress_bar() as progress:
+        summary = reconstruct_file(inputs, output, progress=progress, **given)
+    frames, known = len(summary.converged), summary.parameters
+    click.echo(
+        f"{output}: {frames} frame{'s' * (frames != 1)} on {known['backend']} "
+        f"({known['preconditioner']}), {summary.solved / summary.seconds:.4g} frames/s, "
+        f"{summary.iterations.mean():.1f} iterations, {summary.converged.sum()} converged, "
+        f"chi2 {np.median(summary.chi2):.2g}, noise {known['noise']:g} rad, r0 {known['r0']:g}"
+    )
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Callable[[int, int], None] | None]:
+    """Only on a terminal. It appears with the first report, after any notes about the input."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from tqdm import tqdm
+
+    bars: list[Any] = []
+    with ExitStack() as stack:
+
+        def report(done: int, total: int) -> None:
+            if not bars:
+                bars.append(
+                    stack.enter_context(
+                        tqdm(total=total, initial=done, unit=" frames", leave=False)
+                    )
+                )
+            bars[0].update(done - bars[0].n)
+            if done == total:
+                bars[0].close()
+
+        yield report

@@ -1,0 +1,56 @@
+"""frimgpu simulate"""
+
+from pathlib import Path
+
+import click
+from click import option
+
+from frimgpu import simulation
+from frimgpu.cli import shared
+from frimgpu.errors import InputError
+from frimgpu.memory import available_bytes
+from frimgpu.model.priors import turbulence
+from frimgpu.model.sensor import annulus
+from frimgpu.writing.atomic import check_target
+from frimgpu.writing.containers import container_for
+from frimgpu.writing.simulated import write_simulation
+
+
+@click.command(context_settings={"show_default": True})
+@shared.output
+@option("--size", default=80, help="Subapertures across the pupil.")
+@option("--obstruction", default=1 / 3, show_default="1/3", help="As a fraction of the diameter.")
+@option("--noise", default=0.3, help="Of a slope, in radians.")
+@option("--frames", default=100)
+@option("--seed", default=0)
+@option("--pitch", default=1.0, help="Width of a subaperture.")
+@option("--r0", type=float, show_default="the pitch", help="In the unit of the pitch.")
+@shared.outer_scale
+@option("--screens", type=click.Choice(simulation.SCREENS), default="fractal")
+@shared.overwrite
+def simulate(
+    output: Path,
+    size: int,
+    obstruction: float,
+    noise: float,
+    frames: int,
+    seed: int,
+    pitch: float,
+    r0: float | None,
+    outer_scale: float | None,
+    screens: str,
+    overwrite: bool,
+) -> None:
+    """Write turbulent slopes, their mask and the true phase, ready for reconstruct."""
+    container_for(output)
+    check_target(output, overwrite)
+    mask, prior = annulus(size, obstruction), turbulence(pitch if r0 is None else r0, outer_scale)
+    if frames > (fit := available_bytes() / (24 * (size + 1) ** 2)):
+        raise InputError(f"about {fit:.0f} frames fit in memory; write several files, by --seed")
+    result = simulation.simulate(
+        mask, prior, noise, pitch, frames=frames, seed=seed, screens=screens
+    )
+    finite_scale = outer_scale if prior.variance else None
+    parameters = {"pitch": pitch, "r0": prior.r0, "outer_scale": finite_scale, "noise": noise}
+    write_simulation(output, result, parameters | {"seed": seed, "screens": screens})
+    click.echo(f"{output}: {frames} frames of {size} x {size} subapertures, {mask.sum()} valid")

@@ -1,0 +1,35 @@
+"""How much memory this process may still take."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+
+def available_bytes() -> float:
+    """The least that the machine, the container and the process's own limits leave."""
+    limits = [math.inf]
+    unknown = contextlib.suppress(OSError, ValueError, AttributeError, ImportError, KeyError)
+    with unknown:
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with unknown:
+        limits.append(_kernel_figure("/proc/meminfo", "MemAvailable"))
+    with unknown:
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with unknown:
+        import resource
+
+        for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limits.append(limit - process_figure(used))
+    return min(limits)
+
+
+def process_figure(name: str) -> int:
+    """A line of /proc/self/status, in bytes. Raises OSError where there is none."""
+    return _kernel_figure("/proc/self/status", name)
+
+
+def _kernel_figure(path: str, name: str) -> int:
+    lines = dict(line.split(":", 1) for line in Path(path).read_text().splitlines())
+    return int(lines[name].split()[0]) * 1024

@@ -1,0 +1,1 @@
+"""Slopes as people have them, turned into radians in frimgpu's order."""

@@ -1,0 +1,52 @@
+"""One reader for each format. A file's content, never its name, decides which one reads it."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from frimgpu.errors import FrimError, InputError
+from frimgpu.reading.contents import Contents
+from frimgpu.reading.formats import fits, hdf5, matlab, numpy_files, text
+from frimgpu.reading.options import SlopeOptions
+from frimgpu.reading.stored import Blob
+
+# Each has recognises(head) and read(blob, options). Text takes what is left, so it comes last.
+READERS = (numpy_files, fits, hdf5, matlab, text)
+
+
+def read_contents(path: str | os.PathLike, options: SlopeOptions) -> Contents:
+    blob = Blob(Path(path))
+    if blob.size == 0:
+        raise InputError("it is empty")
+    for reader in READERS:
+        if reader.recognises(blob.head):
+            return reader.read(blob, options)
+    raise InputError(
+        "it is not FITS, .npy, .npz, HDF5, MATLAB or text (pickles are never loaded); save the "
+        "array in one of these"
+    )
+
+
+class FileError(InputError):
+    """An InputError that names its file already."""
+
+
+@contextmanager
+def blaming(path: str | os.PathLike) -> Iterator[None]:
+    """Turn whatever goes wrong while reading `path` into one line that names it."""
+    try:
+        yield
+    except InputError as error:
+        if isinstance(error, FileError):
+            raise
+        raise FileError(f"{path}: {error}") from error
+    except FrimError:
+        raise
+    except MemoryError as error:
+        raise FileError(f"{path}: it does not fit in memory; .npy, FITS and HDF5 stream") from error
+    except Exception as error:  # each library has its own ways to fail on a damaged file
+        if isinstance(error, FileNotFoundError | PermissionError | IsADirectoryError):
+            raise FileError(f"{path}: {error.strerror}") from error
+        reason = " ".join(str(error).split())[:160] or type(error).__name__
+        raise FileError(f"{path}: it is damaged or truncated ({reason}); copy it again") from error

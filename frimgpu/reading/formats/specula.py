@@ -1,0 +1,43 @@
+"""SPECULA's slopes, and the file of subapertures that goes with them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.errors import InputError
+from frimgpu.model.sensor import check_size
+from frimgpu.reading.contents import Contents
+from frimgpu.reading.options import SlopeOptions
+from frimgpu.reading.stored import Loaded
+
+
+def recognises(header: Any) -> bool:
+    return header.get("OBJ_TYPE") == "Slopes" or all(k in header for k in ("NX", "NY", "NP_SUB"))
+
+
+def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
+    header = hdus[0].header
+    if header.get("OBJ_TYPE") != "Slopes":
+        cells = plain.arrays[plain.aliases["2"]].whole()
+        return Contents({"mask": Loaded.of(index_map(cells, header["NY"], header["NX"]))})
+    # A recording has its frames in the primary HDU; one saved Slopes object, in an extension.
+    name = plain.find("SLOPES", "0", "1")
+    if name is None:
+        raise InputError("it is a SPECULA file with no slopes")
+    layout = "interleaved" if header.get("INTRLVD") else "blocked"
+    needs = {
+        "mask": "SPECULA keeps the mask apart: give its subaperture file as --mask",
+        "scale": "SPECULA's slopes are in half fields of view: give --scale, which is "
+        "2π x pitch x (half the subaperture's field of view in radians) / wavelength",
+    }
+    said = {"layout": layout, "frames_axis": "first"}
+    return Contents({"slopes": plain.arrays[name]}, said, needs=needs, order="column")
+
+
+def index_map(display_map: NDArray, ny: int, nx: int) -> NDArray:
+    """From the flat [y, x] index of each slope."""
+    check_size(ny, nx)
+    order = np.full(ny * nx, -1)
+    order[np.ravel(display_map).astype(int)] = np.arange(np.size(display_map))
+    return order.reshape(ny, nx)

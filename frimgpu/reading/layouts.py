@@ -1,0 +1,120 @@
+"""Works out from its shape how an array holds its slopes.
+
+A template names the axes: F frames, C the two components, Y and X a map, S the x map stacked on
+the y map, V the valid subapertures, M both components of those, and A both components of all.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.errors import InputError
+from frimgpu.model.sensor import Sensor, check_size
+from frimgpu.reading.options import SlopeOptions
+
+_FRAMES = {
+    "CYX": ("maps",),
+    "YXC": ("maps",),
+    "SX": ("maps",),
+    "CV": ("blocked",),
+    "VC": ("interleaved",),
+    "M": ("blocked", "interleaved"),
+    "A": ("blocked", "interleaved"),
+}
+
+
+@dataclass(frozen=True)
+class Template:
+    axes: str
+    shape: tuple[int, ...]
+
+    @property
+    def frame(self) -> str:
+        return self.axes.replace("F", "")
+
+    @property
+    def frames_axis(self) -> int | None:
+        return self.axes.index("F") if "F" in self.axes else None
+
+    @property
+    def layouts(self) -> tuple[str, ...]:
+        return _FRAMES[self.frame]
+
+    @property
+    def map_shape(self) -> tuple[int, int] | None:
+        size = dict(zip(self.axes, self.shape, strict=True))
+        return (size.get("Y") or size["S"] // 2, size["X"]) if "X" in size else None
+
+    def positions(self, sensor: Sensor, layout: str | None, order: str | None) -> NDArray:
+        """(2, ny, nx): where a flattened frame holds each slope, in the mask's orientation."""
+        (ny, nx), first = sensor.shape, np.arange(2)[:, None, None]
+        cells, count = np.arange(ny * nx).reshape(ny, nx), ny * nx
+        if self.frame in ("CV", "VC", "M"):
+            cells, count = _packed_order(sensor, order), sensor.valid
+        elif self.frame == "A" and order == "column":
+            cells = np.arange(count).reshape(nx, ny).T
+        interleaved = self.frame in ("YXC", "VC") or layout == "interleaved"
+        return 2 * cells + first if interleaved else cells + first * count
+
+
+def _packed_order(sensor: Sensor, order: str | None) -> NDArray:
+    if order is None:
+        return sensor.order
+    mask = sensor.mask if order == "row" else sensor.mask.T
+    counted = np.cumsum(mask).reshape(mask.shape) - 1
+    return counted if order == "row" else counted.T
+
+
+def matching(
+    shape: tuple[int, ...], sensor: Sensor | None, options: SlopeOptions
+) -> list[Template]:
+    """The templates that fit the shape, the mask if there is one, and the options."""
+    ends = {None: ("F{}", "{}F"), "first": ("F{}",), "last": ("{}F",)}[options.frames_axis]
+    found = [
+        Template(axes, shape)
+        for frame, layouts in _FRAMES.items()
+        if options.layout in (None, *layouts)
+        for axes in (frame, *(end.format(frame) for end in ends))
+        if len(axes) == len(shape) and _fits(dict(zip(axes, shape, strict=True)), sensor)
+    ]
+    if sensor is None and options.layout is None:
+        # Without a mask, only frimgpu's own layout is trusted to be other than square.
+        square = [t for t in found if t.map_shape and t.map_shape[0] == t.map_shape[1]]
+        found = square or [t for t in found if t.axes in ("FCYX", "CYX")]
+    # A lone frame reads the same from either end, and frimgpu's own layout wins its rare ties.
+    own = [t for t in found if t.axes in ("FCYX", "CYX")]
+    lone = [t for t in found if t.frames_axis is None or shape[t.frames_axis] == 1]
+    return own or (lone[:1] if len(lone) == len(found) == 2 and 1 in shape else found)
+
+
+def _fits(size: dict[str, int], sensor: Sensor | None) -> bool:
+    if sensor is None:
+        return "X" in size and size.get("C", 2) == 2 and size.get("S", 2) % 2 == 0
+    (ny, nx), valid = sensor.shape, sensor.valid
+    wanted = {"C": 2, "Y": ny, "X": nx, "S": 2 * ny, "V": valid, "M": 2 * valid, "A": 2 * ny * nx}
+    if "A" in size and valid == ny * nx:
+        return False  # it is M already
+    return all(wanted.get(axis, n) == n for axis, n in size.items())
+
+
+def only(found: list[Template], shape: tuple[int, ...], sensor: Sensor | None) -> Template:
+    """The one template that fits, or an error that names the option to settle it."""
+    if len(found) == 1:
+        check_size(*found[0].map_shape or (1, 1))
+        return found[0]
+    if len({template.frames_axis for template in found}) > 1:
+        raise InputError(f"shape {shape} does not show where the frames are; give --frames-axis")
+    if found:
+        raise InputError(f"shape {shape} can be read in several ways; give --layout")
+    one_map = "; if it is the x map alone, give --y-slopes" if len(shape) in (2, 3) else ""
+    if sensor is None:
+        raise InputError(
+            f"shape {shape} is no pair of x and y maps, so the slopes need a mask: give --mask"
+            f"{one_map}"
+        )
+    raise InputError(
+        f"shape {shape} does not fit a mask of shape {sensor.shape} with {sensor.valid} valid "
+        f"subapertures, which needs {(2, *sensor.shape)} or {2 * sensor.valid} numbers a frame; "
+        f"check --mask, --layout and --frames-axis{one_map}"
+    )

@@ -1,0 +1,148 @@
+"""Arrays that stay in their file until some of them is asked for."""
+
+import gzip
+import io
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.errors import InputError
+from frimgpu.memory import available_bytes
+
+_COPIES = 3  # decoding takes a few times an array's size
+
+
+class Stored(ABC):
+    shape: tuple[int, ...]
+
+    @abstractmethod
+    def take(self, axis: int, part: slice) -> NDArray:
+        """array[..., part, ...] along `axis`. The step is positive."""
+
+    def whole(self) -> NDArray:
+        require_room(math.prod(self.shape) * 8, f"an array of shape {self.shape}")
+        return self.take(0, slice(None))
+
+
+def along(axis: int, part: slice) -> tuple[slice, ...]:
+    return (*[slice(None)] * axis, part)
+
+
+def require_room(size: float, what: str) -> None:
+    if _COPIES * size > available_bytes():
+        raise InputError(
+            f"{what} cannot be streamed, and its {size / 2**20:.0f} MiB will not fit in memory; "
+            "save the slopes as .npy, HDF5 or uncompressed FITS, which stream"
+        )
+
+
+class Loaded(Stored):
+    """For formats that cannot be streamed: read whole, once, when first needed."""
+
+    def __init__(self, shape: tuple[int, ...], size: int, load: Callable[[], NDArray]) -> None:
+        self.shape, self._size, self._load = shape, size, load
+
+    @classmethod
+    def of(cls, array: NDArray) -> "Loaded":
+        return cls(array.shape, 0, lambda: array)
+
+    def take(self, axis: int, part: slice) -> NDArray:
+        return self._array[along(axis, part)] if self.shape else self._array
+
+    @cached_property
+    def _array(self) -> NDArray:
+        require_room(self._size, "this format")
+        return self._load()
+
+
+class Transposed(Stored):
+    """Column-major storage."""
+
+    def __init__(self, stored: Stored) -> None:
+        self.shape, self._stored = stored.shape[::-1], stored
+
+    def take(self, axis: int, part: slice) -> NDArray:
+        return self._stored.take(max(0, len(self.shape) - 1 - axis), part).T
+
+
+class Converted(Stored):
+    def __init__(self, stored: Stored, convert: Callable[[NDArray], NDArray]) -> None:
+        self.shape, self._stored, self._convert = stored.shape, stored, convert
+
+    def take(self, axis: int, part: slice) -> NDArray:
+        return self._convert(self._stored.take(axis, part))
+
+
+class Blob:
+    """The bytes of a file; a gzipped one is unpacked into memory."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._unpacked = path, None
+        with path.open("rb") as file:
+            if file.read(2) == b"\x1f\x8b":
+                self._unpacked = _gunzip(path)
+        self.size = path.stat().st_size if self._unpacked is None else len(self._unpacked)
+        with self.open() as file:
+            self.head = file.read(4096)
+
+    @property
+    def is_plain(self) -> bool:
+        return self._unpacked is None
+
+    def open(self) -> IO[bytes]:
+        return self.path.open("rb") if self._unpacked is None else io.BytesIO(self._unpacked)
+
+    def array(self, offset: int, dtype: np.dtype, shape: tuple[int, ...]) -> Stored:
+        """A row-major array that starts `offset` bytes in."""
+        require_held(offset + math.prod(shape) * dtype.itemsize, self.size)
+        if self.is_plain and shape:
+            return _Raw(self.path, offset, dtype, shape)
+        with self.open() as file:
+            file.seek(offset)
+            values = np.frombuffer(file.read(math.prod(shape) * dtype.itemsize), dtype)
+        return Loaded.of(values.reshape(shape))
+
+
+def require_held(claimed: int, held: int) -> None:
+    if not 0 <= claimed <= held:
+        raise InputError(
+            f"it is truncated: its header claims {claimed} bytes and it holds {held}; "
+            "copy or write it again"
+        )
+
+
+class _Raw(Stored):
+    def __init__(self, path: Path, offset: int, dtype: np.dtype, shape: tuple[int, ...]) -> None:
+        self.shape, self._path, self._offset, self._dtype = shape, path, offset, dtype
+
+    def take(self, axis: int, part: slice) -> NDArray:
+        if axis > 0:  # scattered through the file, so let the kernel page it in
+            mapped = np.memmap(self._path, self._dtype, "r", self._offset, self.shape)
+            return np.array(mapped[along(axis, part)])
+        rows = range(self.shape[0])[part]
+        values = np.empty((len(rows), *self.shape[1:]), self._dtype)
+        if values.size == 0:
+            return values
+        runs = values.reshape(1 if rows.step == 1 else len(rows), -1).view(np.uint8)
+        with self._path.open("rb") as file:
+            for row, run in zip(rows, runs, strict=False):
+                file.seek(self._offset + row * (values.nbytes // len(rows)))
+                if file.readinto(run) != run.size:
+                    raise InputError("it has shrunk since it was opened")
+        return values
+
+
+def _gunzip(path: Path) -> bytes:
+    pieces, size = [], 0
+    with gzip.open(path) as file:
+        while piece := file.read(1 << 24):
+            pieces.append(piece)
+            size += len(piece)
+            require_room(size, "a gzipped file")
+    return b"".join(pieces)

@@ -1,0 +1,149 @@
+"""Solves chunks on a Dask cluster. Workers read their own frames; results come to the client."""
+
+import itertools
+import logging
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from frimgpu._version import __version__
+from frimgpu.backends.cupy import device_count
+from frimgpu.errors import BackendError, FrimError, optional_module
+from frimgpu.lazy import Parcel
+from frimgpu.runs.task import Solved, Task
+
+CONNECT_SECONDS, WORKER_SECONDS = 5, 60
+_CHUNKS_A_THREAD = 2  # in flight: enough to hide the reading, and a bound on memory
+logger = logging.getLogger("frimgpu")
+
+
+@contextmanager
+def cluster_workers(task: Task, scheduler: str, workers: int | None) -> Iterator["Cluster"]:
+    """`scheduler` is "local" or an address. A cluster that was joined is left running."""
+    distributed = optional_module("distributed", "dask", "--scheduler")
+    with ExitStack() as stack:
+        gpus, target = 0, scheduler
+        if scheduler == "local":
+            gpus = _gpus(task.setup)
+            count = workers or gpus or distributed.system.CPU_COUNT
+            task.setup = task.setup | {
+                "threads": task.setup["threads"] or max(1, distributed.system.CPU_COUNT // count)
+            }
+            target = stack.enter_context(
+                distributed.LocalCluster(
+                    n_workers=count,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                    silence_logs=logging.CRITICAL,
+                )
+            )
+        try:
+            client = distributed.Client(target, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError) as error:
+            raise BackendError(
+                f"no Dask scheduler answers at {scheduler}; check the address, such as "
+                "tcp://host:8786, or use --scheduler local"
+            ) from error
+        stack.enter_context(client)
+        yield Cluster(distributed, client, task, gpus)
+
+
+class Cluster:
+    def __init__(self, distributed: Any, client: Any, task: Task, gpus: int) -> None:
+        self._distributed, self._client, self._gpus = distributed, client, gpus
+        if not client.nthreads():
+            logger.info("waiting up to %d s for a Dask worker", WORKER_SECONDS)
+            try:
+                client.wait_for_workers(1, timeout=WORKER_SECONDS)
+            except TimeoutError as error:
+                raise BackendError("the Dask cluster has no workers; start some") from error
+        expected = __version__, [file._fingerprint()["digest"] for file in task.frames.files]
+        # The nonce keeps a worker from reusing what it opened for an earlier run.
+        self._parcel = Parcel((task, expected, uuid.uuid4().hex))
+        self._shared = client.submit(_unchanged, self._parcel, key=f"run-{self._parcel.token}")
+
+    def method(self) -> dict[str, str]:
+        """Also checks that every worker can do the run."""
+        futures = {
+            address: self._submit(_method, workers=[address]) for address in self._client.nthreads()
+        }
+        methods = [self._result(future, f"worker {name}: ") for name, future in futures.items()]
+        return {key: "+".join(sorted({method[key] for method in methods})) for key in methods[0]}
+
+    def solve(self, chunks: list[slice]) -> Iterator[Solved]:
+        futures = (self._submit(_solve, chunk) for chunk in chunks)
+        running = self._distributed.as_completed(loop=self._client.loop)
+        while True:
+            room = (
+                _CHUNKS_A_THREAD * max(1, sum(self._client.nthreads().values())) - running.count()
+            )
+            running.update(itertools.islice(futures, max(0, room)))
+            if running.is_empty():
+                return
+            yield self._result(next(running))
+
+    def _submit(self, function: Any, *arguments: Any, **options: Any) -> Any:
+        # A pinned task whose worker dies may run on another.
+        options |= {"allow_other_workers": True} if options else {}
+        return self._client.submit(
+            function, self._shared, self._gpus, *arguments, pure=False, **options
+        )
+
+    @staticmethod
+    def _result(future: Any, where: str = "") -> Any:
+        try:
+            return future.result()
+        except FrimError as error:
+            if not where:
+                raise
+            raise BackendError(f"{where}{error}") from error
+        except Exception as error:  # whatever befell the worker or the connection
+            reason = " ".join(str(error).split())[:200] or type(error).__name__
+            raise BackendError(f"{where}the Dask cluster failed ({reason})") from error
+
+
+def _gpus(setup: dict[str, Any]) -> int:
+    if setup["backend"] not in ("auto", "cupy") or setup["preconditioner"] == "cholesky":
+        return 0
+    try:
+        return device_count() if setup["device"] is None else 0
+    except BackendError:
+        return 0
+
+
+def _unchanged(parcel: Parcel) -> Parcel:
+    return parcel
+
+
+def _task_here(parcel: Parcel, gpus: int) -> Task:
+    from distributed import get_worker
+
+    try:
+        task, expected, _ = parcel.open()
+    except FrimError as error:
+        raise BackendError(
+            f"{error}; every worker must see the input at the same path as the client"
+        ) from error
+    if not task.overrides:
+        if expected != (__version__, [file._fingerprint()["digest"] for file in task.frames.files]):
+            raise BackendError("its copy of the input, or of frimgpu, is not the client's")
+        worker = get_worker()
+        # Dask's own threads each take a chunk, so each gets one core.
+        share = 1 if worker.state.nthreads > 1 or "OMP_NUM_THREADS" in os.environ else None
+        task.overrides = {"threads": task.setup["threads"] or share}
+        if gpus:  # a local cluster numbers its workers from 0
+            task.overrides["device"] = int(worker.name) % gpus
+    return task
+
+
+def _method(parcel: Parcel, gpus: int) -> dict[str, str]:
+    return _task_here(parcel, gpus).method()
+
+
+def _solve(parcel: Parcel, gpus: int, chunk: slice) -> Solved:
+    task = _task_here(parcel, gpus)
+    return task.solve(chunk, task.read(chunk))

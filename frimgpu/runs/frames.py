@@ -1,0 +1,45 @@
+"""The frames of a run: several files end to end, and a choice among them."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from frimgpu.errors import InputError
+from frimgpu.reading.slope_file import SlopeFile
+
+
+class Frames:
+    def __init__(self, files: Sequence[SlopeFile], selection: slice) -> None:
+        self.files, first = files, files[0]
+        for other in files[1:]:
+            if not np.array_equal(other.mask, first.mask):
+                raise InputError(f"{other.path} and {first.path} have different masks; give --mask")
+            for name in ("pitch", "wavelength"):
+                if getattr(other, name) != getattr(first, name):
+                    raise InputError(
+                        f"{other.path} and {first.path} differ in {name}; give --{name}"
+                    )
+        total = sum(map(len, files))
+        if not isinstance(selection, slice) or (selection.step is not None and selection.step < 1):
+            raise InputError(f"frames must be a slice with a positive step, not {selection!r}")
+        self.chosen = range(total)[selection]
+        if not self.chosen:
+            raise InputError(f"--frames selects none of the {total} frames")
+
+    def __len__(self) -> int:
+        return len(self.chosen)
+
+    def read(self, part: slice, dtype: DTypeLike) -> NDArray:
+        """Packed slopes in radians, for `part` of the chosen frames."""
+        pieces = [file.read(frames, dtype) for file, frames in self.by_file(part)]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    def by_file(self, part: slice = slice(None)) -> Iterator[tuple[SlopeFile, slice]]:
+        wanted, start = self.chosen[part], 0
+        for file in self.files:
+            before = len(range(wanted.start, start, wanted.step))
+            within = len(range(wanted.start, start + len(file), wanted.step))
+            if own := wanted[before:within]:
+                yield file, slice(own.start - start, own[-1] - start + 1, own.step)
+            start += len(file)

@@ -1,0 +1,1 @@
+"""Output files. None appears under its final name until it is whole."""

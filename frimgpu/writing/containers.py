@@ -1,0 +1,163 @@
+"""The output formats.
+
+In each, the phase cube is one run of raw numbers, so a run can fill it chunk by chunk in any
+order. `begin` writes what comes before the cube and returns where it starts. `finish` adds the rest
+and returns the finished file; it may be repeated after an interruption.
+"""
+
+import io
+import json
+import shutil
+import zipfile
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from frimgpu.errors import InputError, optional_module
+from frimgpu.writing.record import FRAME_FACTS, Record
+
+FITS_KEYWORDS = {
+    "units": "BUNIT",
+    "format_version": "FRIMFMT",
+    "frimgpu_version": "FRIMVERS",
+    "pitch": "PITCH",
+    "wavelength": "WAVELEN",
+    "r0": "R0",
+    "r0_estimated": "R0EST",
+    "outer_scale": "L0",
+    "noise": "NOISE",
+    "noise_estimated": "NOISEEST",
+    "scale": "SLPSCALE",
+    "backend": "BACKEND",
+    "preconditioner": "PRECOND",
+}
+
+
+class Container(ABC):
+    byte_order = "<"
+
+    @abstractmethod
+    def begin(self, path: Path, record: Record) -> int: ...
+
+    @abstractmethod
+    def finish(self, path: Path, start: int, record: Record, frames: NDArray) -> Path: ...
+
+
+class Npy(Container):
+    """The phase alone."""
+
+    def begin(self, path: Path, record: Record) -> int:
+        header = {"descr": record.dtype.newbyteorder("<").str, "fortran_order": False}
+        with path.open("wb") as file:
+            npy.write_array_header_1_0(file, header | {"shape": record.shape})
+            return file.tell()
+
+    def finish(self, path: Path, start: int, record: Record, frames: NDArray) -> Path:
+        return path
+
+
+class Npz(Npy):
+    """The cube is copied into the archive at the end, so it takes twice its room for a while."""
+
+    def finish(self, path: Path, start: int, record: Record, frames: NDArray) -> Path:
+        extras = record.plain_parameters() | _arrays(record, frames)
+        extras["parameters"] = json.dumps(record.parameters)
+        with zipfile.ZipFile(path.with_suffix(".zipping"), "w") as archive:
+            with (
+                path.open("rb") as cube,
+                archive.open("phase.npy", "w", force_zip64=True) as member,
+            ):
+                shutil.copyfileobj(cube, member, 1 << 22)
+            for name, value in extras.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    npy.write_array(member, np.asarray(value), allow_pickle=False)
+        return path.with_suffix(".zipping")
+
+
+class Fits(Container):
+    byte_order = ">"
+
+    def begin(self, path: Path, record: Record) -> int:
+        from astropy.io import fits
+
+        header = fits.Header({"SIMPLE": True, "BITPIX": -8 * record.dtype.itemsize, "NAXIS": 3})
+        header.update({f"NAXIS{n}": size for n, size in enumerate(record.shape[::-1], 1)})
+        header["EXTEND"] = True
+        known = record.plain_parameters()
+        header.update({key: known[name] for name, key in FITS_KEYWORDS.items() if name in known})
+        header["CDELT1"] = header["CDELT2"] = (known["pitch"], "distance between samples")
+        return path.write_bytes(header.tostring().encode("ascii"))
+
+    def finish(self, path: Path, start: int, record: Record, frames: NDArray) -> Path:
+        from astropy.io import fits
+
+        # JSON is ASCII, so file names of any length and alphabet survive in a table cell.
+        text = np.array(
+            [(json.dumps(record.parameters),)], [("json", f"S{len(json.dumps(record.parameters))}")]
+        )
+        rest = io.BytesIO()
+        fits.HDUList(
+            [
+                fits.PrimaryHDU(),
+                fits.ImageHDU(record.support.astype(np.uint8), name="SUPPORT"),
+                fits.ImageHDU(record.mask.astype(np.uint8), name="MASK"),
+                fits.BinTableHDU(frames, name="FRAMES"),
+                fits.BinTableHDU(text, name="PARAMETERS"),
+            ]
+        ).writeto(rest)
+        block, end = 2880, start + record.frames * record.frame_bytes
+        with path.open("r+b") as file:
+            file.seek(end)
+            file.write(bytes(-end % block) + rest.getvalue()[block:])
+            file.truncate()
+        return path
+
+
+class Hdf5(Container):
+    """Every dataset is laid out at the start, so that a kill never finds HDF5 half-way."""
+
+    def __init__(self) -> None:
+        self._h5py = optional_module("h5py", "hdf5", "writing HDF5")
+
+    def begin(self, path: Path, record: Record) -> int:
+        h5py = self._h5py
+        with h5py.File(path, "w") as file:
+            file.attrs.update(record.plain_parameters(), parameters=json.dumps(record.parameters))
+            file.update(_arrays(record, np.zeros(record.frames, FRAME_FACTS)))
+            layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            stored = record.dtype.newbyteorder("<")
+            phase = file.create_dataset(
+                "phase", record.shape, stored, dcpl=layout, fill_time="never"
+            )
+            phase.attrs["units"] = record.parameters["units"]
+            return phase.id.get_offset()
+
+    def finish(self, path: Path, start: int, record: Record, frames: NDArray) -> Path:
+        with self._h5py.File(path, "r+") as file:
+            for name in frames.dtype.names or ():
+                file[name][...] = frames[name]
+        return path
+
+
+CONTAINERS: dict[str, type[Container]] = {
+    ".npy": Npy,
+    ".npz": Npz,
+    **dict.fromkeys((".fits", ".fit", ".fts"), Fits),
+    **dict.fromkeys((".h5", ".hdf5"), Hdf5),
+}
+
+
+def container_for(path: Path) -> Container:
+    if path.suffix.lower() not in CONTAINERS:
+        raise InputError(f"{path}: an output's name must end in .fits, .npy, .npz or .h5")
+    return CONTAINERS[path.suffix.lower()]()
+
+
+def _arrays(record: Record, frames: NDArray) -> dict[str, Any]:
+    per_frame = {name: frames[name].copy() for name in frames.dtype.names or ()}
+    return {"support": record.support, "mask": record.mask, **per_frame}

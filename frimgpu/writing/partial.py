@@ -1,0 +1,142 @@
+"""An output in the making: a directory beside it that survives a kill, and can be resumed."""
+
+import contextlib
+import json
+import os
+import shutil
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.errors import InputError
+from frimgpu.writing.atomic import publish, replacing
+from frimgpu.writing.containers import container_for
+from frimgpu.writing.record import FRAME_FACTS, Record
+
+PARTIAL_VERSION = 1
+# A frame counts as done only if the last byte of its entry was written.
+_ENTRY = np.dtype([("facts", FRAME_FACTS), ("done", "?")])
+_MAGIC_BYTES = 8  # blanked until the end, so that no reader takes the cube for a finished file
+
+
+def directory_for(output: Path) -> Path:
+    return output.with_name(output.name + ".partial")
+
+
+class PartialOutput:
+    """`identity` is all that decides the result; a run resumes only if it is unchanged."""
+
+    def __init__(
+        self, output: Path, record: Record, identity: dict[str, Any], resume: bool
+    ) -> None:
+        self._output, self._record, self._container = output, record, container_for(output)
+        self.directory = directory_for(output)
+        self._cube, self._log, manifest = (
+            self.directory / name for name in ("cube", "frames", "manifest.json")
+        )
+        self.directory.mkdir(exist_ok=True)
+        self._lock = _lock(self.directory / "lock")
+        identity = json.loads(json.dumps(identity))
+        try:
+            if resume and manifest.exists() and self._cube.exists():
+                self._manifest = self._checked(json.loads(manifest.read_text()), identity)
+            else:
+                self._begin(manifest, identity)
+            self._write(self._cube, 0, bytes(_MAGIC_BYTES))
+        except BaseException:
+            self.close()
+            raise
+
+    def finished_frames(self) -> NDArray:
+        """Boolean, one for each frame."""
+        return self._entries()["done"]
+
+    def store(self, first: int, phase: NDArray, facts: NDArray) -> None:
+        """The phase is on disk before its frames are marked as done."""
+        stored = self._record.dtype.newbyteorder(self._container.byte_order)
+        offset = self._manifest["start"] + first * self._record.frame_bytes
+        self._write(self._cube, offset, np.ascontiguousarray(phase, stored).data, flush=True)
+        entries = np.empty(len(facts), _ENTRY)
+        entries["facts"], entries["done"] = facts, True
+        self._write(self._log, first * _ENTRY.itemsize, entries.tobytes())
+
+    def frame(self, number: int) -> NDArray:
+        record = self._record
+        stored = record.dtype.newbyteorder(self._container.byte_order)
+        offset = self._manifest["start"] + number * record.frame_bytes
+        values = np.fromfile(self._cube, stored, record.support.size, offset=offset)
+        return values.reshape(record.support.shape)
+
+    def finish(self) -> NDArray:
+        """Give the output its name. Returns FRAME_FACTS for each frame."""
+        entries = self._entries()
+        assert entries["done"].all()
+        facts = entries["facts"].copy()
+        self._write(self._cube, 0, bytes.fromhex(self._manifest["magic"]))
+        start = self._manifest["start"]
+        publish(self._container.finish(self._cube, start, self._record, facts), self._output)
+        self.discard()
+        return facts
+
+    def close(self) -> None:
+        """Keep the directory only if it holds finished frames."""
+        if self._log.exists() and self._entries()["done"].any():
+            self._lock.close()
+        else:
+            self.discard()
+
+    def discard(self) -> None:
+        self._lock.close()
+        shutil.rmtree(self.directory, ignore_errors=True)
+
+    def _begin(self, manifest: Path, identity: dict[str, Any]) -> None:
+        manifest.unlink(missing_ok=True)
+        self._log.write_bytes(b"")
+        start = self._container.begin(self._cube, self._record)
+        with self._cube.open("rb") as file:
+            magic = file.read(_MAGIC_BYTES).hex()
+        self._manifest = {"version": PARTIAL_VERSION, "start": start, "magic": magic} | identity
+        with replacing(manifest) as temporary:
+            temporary.write_text(json.dumps(self._manifest, indent=1))
+
+    def _checked(self, manifest: dict[str, Any], identity: dict[str, Any]) -> dict[str, Any]:
+        expected = {"version": PARTIAL_VERSION} | identity
+        if changed := [name for name, value in expected.items() if manifest.get(name) != value]:
+            raise InputError(
+                f"cannot resume {self._output}: {', '.join(changed)} changed since the run began; "
+                "restore that, or start again with --overwrite and no --resume"
+            )
+        return manifest
+
+    def _entries(self) -> NDArray:
+        entries = np.zeros(self._record.frames, _ENTRY)
+        with self._log.open("rb") as file:
+            file.readinto(entries.view(np.uint8))
+        return entries
+
+    @staticmethod
+    def _write(path: Path, offset: int, data: Any, flush: bool = False) -> None:
+        with path.open("r+b") as file:
+            file.seek(offset)
+            file.write(data)
+            if flush:
+                file.flush()
+                os.fsync(file.fileno())
+
+
+def _lock(path: Path) -> IO[bytes]:
+    """Held until the file is closed or the process dies. Some file systems have no locks."""
+    file = path.open("ab")
+    with contextlib.suppress(ImportError):
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            file.close()
+            raise InputError(f"another run is writing {path.parent}; wait for it") from None
+        except OSError:
+            pass
+    return file
