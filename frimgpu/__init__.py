@@ -1,7 +1,14 @@
-"""Minimum-variance wavefront reconstruction in O(N), by the FRactal Iterative Method."""
+"""Minimum-variance wavefront reconstruction in O(N), by the FRactal Iterative Method.
+
+The names in `__all__`, `frimgpu.loop` and `frimgpu.adapters` are the public interface.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from frimgpu._version import __version__
 from frimgpu.errors import BackendError, DataWarning, FrimError, InputError
+from frimgpu.estimation import estimate_parameters
 from frimgpu.fractal_operator import FractalOperator
 from frimgpu.metrics import phase_variance, strehl_ratio
 from frimgpu.model.priors import Kolmogorov, StructureFunction, VonKarman
@@ -10,9 +17,53 @@ from frimgpu.reconstructor import Reconstructor
 from frimgpu.result import Result
 from frimgpu.simulation import simulate
 from frimgpu.stream import Stream
-from frimgpu.diagnosis import check_layout
-from frimgpu.estimation import estimate_parameters
-from frimgpu.reading.masks import mask_from_pupil
-from frimgpu.reading.saved import read_result
-from frimgpu.reading.slope_file import open_slopes
-from frimgpu.runs.run import reconstruct_file
+
+if TYPE_CHECKING:
+    from frimgpu.diagnosis import check_layout
+    from frimgpu.reading.masks import mask_from_pupil
+    from frimgpu.reading.saved import read_result
+    from frimgpu.reading.slope_file import open_slopes
+    from frimgpu.runs.run import reconstruct_file
+
+_ON_FIRST_USE = {
+    "check_layout": "diagnosis",
+    "mask_from_pupil": "reading.masks",
+    "open_slopes": "reading.slope_file",
+    "read_result": "reading.saved",
+    "reconstruct_file": "runs.run",
+}
+
+__all__ = [
+    "BackendError",
+    "DataWarning",
+    "FractalOperator",
+    "FrimError",
+    "InputError",
+    "Kolmogorov",
+    "Reconstructor",
+    "Result",
+    "Stream",
+    "StructureFunction",
+    "VonKarman",
+    "__version__",
+    "annulus",
+    "check_layout",
+    "estimate_parameters",
+    "mask_from_pupil",
+    "open_slopes",
+    "phase_variance",
+    "read_result",
+    "reconstruct_file",
+    "simulate",
+    "strehl_ratio",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module 'frimgpu' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"frimgpu.{_ON_FIRST_USE[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

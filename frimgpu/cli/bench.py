@@ -1,6 +1,139 @@
+"""frimgpu bench"""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
 import click
+from click import option
+
+from frimgpu.backends import open_backend
+from frimgpu.cli import shared
+from frimgpu.engine import PRECONDITIONERS
+from frimgpu.errors import InputError, whole
+
+# Heading, field of a row, and format.
+_COLUMNS = (
+    ("size", "size", "5d"),
+    ("method", "method", "<15"),
+    ("dtype", "dtype", "7"),
+    ("batch", "batch", "6d"),
+    ("frames/s", "frames_per_second", "10.1f"),
+    ("on device", "device_frames_per_second", "10.1f"),
+    ("median ms", "latency_median_ms", "9.3f"),
+    ("p99 ms", "latency_p99_ms", "8.3f"),
+    ("set-up s", "setup_seconds", "8.2f"),
+    ("host MiB", "peak_memory_mib", "8.0f"),
+    ("GPU MiB", "device_memory_mib", "7.0f"),
+    ("error/exact", "error_ratio", "11.3f"),
+)
 
 
-@click.command()
-def bench():
-    pass
+def _several(*names: str, kind: click.ParamType, default: str, help: str) -> Callable:
+    """An option that takes a comma-separated list, or is repeated."""
+
+    def split(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> list:
+        words = ",".join(texts).split(",")
+        return list(dict.fromkeys(kind.convert(word.strip(), parameter, context) for word in words))
+
+    return option(
+        *names, multiple=True, default=[default], callback=split, metavar="LIST", help=help
+    )
+
+
+@click.command(context_settings={"show_default": True})
+@_several(
+    "--size", "sizes", kind=click.IntRange(4), default="40,80,128", help="Subapertures across."
+)
+@_several("--batch", "batches", kind=click.IntRange(1), default="256", help="Frames in a call.")
+@_several(
+    "--backend", "backends", kind=shared.BACKEND_NAMES, default="auto", help="cupy, numba, numpy."
+)
+@_several("--dtype", "dtypes", kind=shared.DTYPES, default="float32", help="float32, float64.")
+@_several(
+    *("--preconditioner", "preconditioners"),
+    kind=click.Choice(PRECONDITIONERS),
+    default="auto",
+    help="cholesky is the exact solver.",
+)
+@option("--noise", default=0.3, help="Of a slope, in radians.")
+@option("--iterations", type=int, help="Run exactly this many. By default, until converged.")
+@option("--threads", type=int, help="For frimgpu and BLAS. By default, all cores.")
+@option("--seconds", type=click.FloatRange(0), default=1.0, help="Spent on each timing.")
+@option("--peers", is_flag=True, help="Also run the dense matrix, SciPy's splu and CHOLMOD.")
+@option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
+def bench(
+    sizes: list[int],
+    batches: list[int],
+    backends: list[str],
+    dtypes: list[str],
+    preconditioners: list[str],
+    noise: float,
+    iterations: int | None,
+    threads: int | None,
+    seconds: float,
+    peers: bool,
+    as_json: bool,
+) -> None:
+    """Measure throughput, latency, set-up time, memory and error on this machine.
+
+    Lists are comma-separated. The pupil is an annulus, and r0 equals the pitch. A batch of 1 is
+    frame by frame; latency is from host array to host array.
+    """
+    from threadpoolctl import threadpool_limits
+
+    from frimgpu.bench import contenders, measure
+    from frimgpu.bench.case import Case
+    from frimgpu.model.sensor import check_size
+
+    check_size(max(sizes), max(sizes))
+    threads = threads if threads is None else whole("threads", threads)
+    backends = list(dict.fromkeys(open_backend(name).name for name in backends))
+    variants = [
+        (
+            backend,
+            None if name == "cholesky" else iterations,
+            {"dtype": dtype, "preconditioner": name},
+        )
+        for backend in backends
+        for dtype in dtypes
+        for name in preconditioners
+        if (backend, name) != ("cupy", "cholesky")
+    ]
+    if not variants:
+        raise InputError('preconditioner "cholesky" runs on the CPU only; add --backend numba')
+    settings = {"noise": noise, "iterations": iterations, "threads": threads}
+    report: dict[str, Any] = {"format_version": measure.REPORT_VERSION, "settings": settings}
+    report |= {"hardware": measure.hardware(backends, threads), "results": [], "skipped": []}
+    warm_up = Case(min(sizes[0], 16), noise)
+    for backend, count, options in variants:  # so that no set-up time includes compiling
+        contenders.ours(warm_up, backend, count, **options).set_up()(warm_up.slopes[:1])
+
+    shown = [column for column in _COLUMNS if "cupy" in backends or "device" not in column[1]]
+    say = (lambda text: None) if as_json else click.echo
+    say("\n".join(f"{name:8} {text}" for name, text in report["hardware"].items()))
+    say(f"noise {noise} rad, {iterations or 'converged'} iterations\n")
+    say(" ".join(_cell(heading, style) for heading, _, style in shown))
+    for size in sizes:
+        case = Case(size, noise)
+        entrants = [contenders.ours(case, b, n, threads=threads, **o) for b, n, o in variants]
+        for contender in entrants + (contenders.peers(case, "cupy" in backends) if peers else []):
+            if contender.skipped:
+                report["skipped"].append(
+                    {"size": size, "method": contender.name, "reason": contender.skipped}
+                )
+                say(f"{size:5d} {contender.name:<15} skipped: {contender.skipped}")
+                continue
+            with threadpool_limits(threads):
+                for row in map(asdict, measure.measure(case, contender, batches, seconds)):
+                    report["results"].append(row)
+                    say(" ".join(_cell(row[field], style) for _, field, style in shown))
+    if as_json:
+        click.echo(json.dumps(report, indent=1))
+
+
+def _cell(value: Any, style: str) -> str:
+    if value is None or (isinstance(value, str) and style[-1] in "df"):
+        return (value or "-").rjust(len(format(0, style)))
+    return format(value, style)

@@ -101,7 +101,8 @@ def reconstruct(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
     frames, known = len(summary.converged), summary.parameters
     click.echo(
         f"{output}: {frames} frame{'s' * (frames != 1)} on {known['backend']} "
-        f"({known['preconditioner']}), {summary.solved / summary.seconds:.4g} frames/s, "
+        f"({known['preconditioner']}), {summary.seconds:.2f} s, "
+        f"{summary.solved / summary.seconds:.1f} frames/s, "
         f"{summary.iterations.mean():.1f} iterations, {summary.converged.sum()} converged, "
         f"chi2 {np.median(summary.chi2):.2g}, noise {known['noise']:g} rad, r0 {known['r0']:g}"
     )

@@ -1,0 +1,60 @@
+"""One benchmark problem, with its truth and its exact solution."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.errors import InputError
+from frimgpu.memory import available_bytes
+from frimgpu.metrics import phase_variance
+from frimgpu.model.priors import Kolmogorov
+from frimgpu.model.problem import Problem
+from frimgpu.model.sensor import annulus
+from frimgpu.reconstructor import Reconstructor
+from frimgpu.simulation import simulate
+
+OBSTRUCTION = 1 / 3
+MAX_SIZE_TO_FACTOR = 512
+_DISTINCT_POINTS = 1 << 21
+
+
+class Case:
+    """The paper's set-up: an annular pupil, and Kolmogorov turbulence with r0 equal to the pitch."""
+
+    def __init__(self, size: int, noise: float) -> None:
+        self.size, self.noise, self.mask = size, noise, annulus(size, OBSTRUCTION)
+        self._exact = self.reconstructor(
+            backend="numpy", dtype="float64", preconditioner="cholesky"
+        )
+        frames = int(np.clip(_DISTINCT_POINTS // size**2, 2, 128))
+        self._data = simulate(self.mask, Kolmogorov(1.0), noise, frames=frames)
+        self.slopes = self._data.slopes
+
+    @property
+    def problem(self) -> Problem:
+        return self._exact._engine.problem
+
+    def reconstructor(self, **options: Any) -> Reconstructor:
+        return Reconstructor(self.mask, Kolmogorov(1.0), self.noise, **options)
+
+    def batch(self, frames: int) -> NDArray:
+        """That many frames of `slopes`, repeated as needed."""
+        if frames > (fit := available_bytes() / (4 * self.slopes[0].nbytes)):
+            raise InputError(f"at size {self.size} about {fit:.0f} frames fit; lower --batch")
+        return self.slopes[np.arange(frames) % len(self.slopes)]
+
+    def error_ratio(self, phase: NDArray) -> float:
+        """The error variance of `phase`, a solution for `slopes`, over the exact solution's."""
+        return self._error(phase) / self.exact_error
+
+    @cached_property
+    def exact_error(self) -> float:
+        if self.size <= MAX_SIZE_TO_FACTOR:
+            return self._error(self._exact.reconstruct(self.slopes).phase)
+        iterated = self.reconstructor(dtype="float64", preconditioner="balanced")
+        return self._error(iterated.reconstruct(self.slopes, tolerance=1e-2).phase)
+
+    def _error(self, phase: NDArray) -> float:
+        return float(phase_variance(phase - self._data.phase, self._data.support).mean())
