@@ -36,6 +36,7 @@ class Engine:
         self, problem: Problem, backend: Backend, dtype: np.dtype, preconditioner: str
     ) -> None:
         self.problem, self.backend, self.dtype = problem, backend, dtype
+        self._last_stop: tuple[float, Stop] | None = None
         self.requested = one_of("preconditioner", preconditioner, PRECONDITIONERS)
         if preconditioner == "cholesky" and backend.on_device:
             raise BackendError(
@@ -65,7 +66,12 @@ class Engine:
         )
         caution = _SLOW_SOLVER_CAUTION if slow else 1.0
         dtype = np.dtype(float) if self.iterative == "cholesky" else self.dtype
-        return stop_for(problem or self.problem, tolerance * caution, dtype)
+        if problem is not None:
+            return stop_for(problem, tolerance * caution, dtype)
+        last = self._last_stop
+        if last is None or last[0] != tolerance:  # it costs a pass over W
+            last = self._last_stop = tolerance, stop_for(self.problem, tolerance * caution, dtype)
+        return last[1]
 
     def solve_directly(self, job: Job) -> Solution:
         """By the factor; frames with missing slopes, which it does not fit, are iterated."""

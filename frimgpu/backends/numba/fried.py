@@ -1,8 +1,7 @@
-"""The Fried sensor on the finest plane, and the way slopes come in and phase goes out."""
+"""The Fried sensor on the finest plane."""
 
 from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.numba.compile import inner
@@ -11,19 +10,15 @@ from frimgpu.backends.numba.simd import (
     is_positive,
     load,
     load_point,
-    read,
+    one_back,
     shared,
     span,
     store,
     store_total,
     unless_nan,
-    width,
-    write,
     zero,
 )
 from frimgpu.backends.numba.work import COUNT, MISFIT, PHASE_SQUARES, PHASE_SUM, Work
-
-_TILE = 64  # points moved for one frame before the next, so that both sides stay in cache
 
 
 class SensorTables(NamedTuple):
@@ -39,41 +34,6 @@ class SensorTables(NamedTuple):
     support_size: int
     weighted: int  # slopes that have weight unless they are NaN
     isotropic: bool  # whether weight_x equals weight_y
-
-
-@inner
-def take_slopes(
-    sensor: SensorTables, work: Work, slopes: NDArray, columns: NDArray, first: int, frames: int
-) -> None:
-    """Lanes without a frame get zeros, and so converge at once."""
-    half = np.uint32(slopes.shape[1] // 2)
-    for tile in range(0, len(columns), _TILE):
-        end = min(tile + _TILE, len(columns))
-        places, sources = sensor.cells[tile:end], columns[tile:end]
-        for frame in range(frames):
-            row = slopes[first + frame]
-            for c in range(len(places)):
-                write(work.dx, places[c], frame, row[sources[c]])
-                write(work.dy, places[c], frame, row[sources[c] + half])
-        for frame in range(frames, width(work.dx)):
-            for c in range(len(places)):
-                write(work.dx, places[c], frame, 0)
-                write(work.dy, places[c], frame, 0)
-
-
-@inner
-def give_phase(sensor: SensorTables, work: Work, phase: NDArray, first: int, frames: int) -> None:
-    """Write w to phase[first:first + frames], less its piston and zero outside the support."""
-    for y in range(phase.shape[1]):
-        place = sensor.corner + y * sensor.stride
-        inside = sensor.support[place : place + phase.shape[2]]
-        for frame in range(frames):
-            row = phase[first + frame, y]
-            reference = read(work.w, sensor.cells[0], frame)
-            piston = row.dtype.type(work.scalars[PHASE_SUM, frame] / sensor.support_size)
-            for x in range(len(row)):
-                value = (read(work.w, place + x, frame) - reference) - piston
-                row[x] = value if inside[x] > 0 else row.dtype.type(0)
 
 
 @inner
@@ -125,18 +85,18 @@ def five_point(sensor: SensorTables, work: Work) -> None:
     With equal x and y weights only the diagonal neighbours remain.
     """
     w, weight, row = work.w, sensor.weight_x, sensor.stride
-    misfit = total = squares = zero(w)
+    misfit = total = squares = previous = zero(w)
     reference = load_point(w, sensor.cells[0])
     for i in sensor.blocks:
-        here = load(w, i)
-        rising, falling = here - load(w, i + row + 1), here - load(w, i + row - 1)
-        pull_rising, pull_falling = (
-            shared(w, weight, i) * rising,
-            shared(w, weight, i - 1) * falling,
-        )
-        above = shared(w, weight, i - row - 1) * (here - load(w, i - row - 1))
-        above += shared(w, weight, i - row) * (here - load(w, i - row + 1))
-        store(work.z, i, halve(above + (pull_rising + pull_falling)))
+        here, right = load(w, i), load(w, i + 1)
+        own, above = shared(w, weight, i), shared(w, weight, i - row)
+        rising, falling = load(w, i + row + 1) - here, right - load(w, i + row)
+        pull_rising, pull_falling = own * rising, own * falling
+        on_left = pull_rising + above * (load(w, i - row + 1) - here)
+        on_right = pull_falling + above * (right - load(w, i - row))
+        # Where the block before is no neighbour, its last subapertures have no weight.
+        store(work.z, i, halve(one_back(w, previous, on_right) - on_left))
+        previous = on_right
         misfit += pull_rising * rising + pull_falling * falling
         level = shared(w, sensor.support, i) * (here - reference)
         total += level

@@ -8,9 +8,11 @@ from frimgpu.backends.numba import layout as at
 from frimgpu.backends.numba.compile import inner
 from frimgpu.backends.numba.layout import Pyramid
 from frimgpu.backends.numba.simd import (
+    item,
     load,
     load_interleaved,
     load_point,
+    one_back,
     per_frame,
     shared,
     span,
@@ -51,7 +53,7 @@ def _descend(
 def _root_product(pyramid: Pyramid, matrix: NDArray, source: NDArray, origin: int, i: int) -> Any:
     total = zero(source)
     for j in range(len(pyramid.root_points)):
-        value = load_point(source, origin + pyramid.root_points[j])
+        value = load_point(source, origin + item(pyramid.root_points, j))
         total += shared(source, matrix, j * pyramid.root_size + i) * value
     return total
 
@@ -59,8 +61,8 @@ def _root_product(pyramid: Pyramid, matrix: NDArray, source: NDArray, origin: in
 def expand(system: GeneratorSystem, work: Work, p: NDArray, keep: bool) -> None:
     """p ← Q r + β p (unless `keep`), then w ← K p and PRIOR_ENERGY ← |p|²."""
     pyramid, q = system
-    r, w, centres, table = work.r, work.w, work.centres, pyramid.coefficients
-    blocks, n = pyramid.blocks, span(p)
+    r, w, centres, table = work.r, work.w, work.carry, pyramid.coefficients
+    blocks, levels, n = pyramid.blocks, pyramid.levels, span(p)
     beta, energy = per_frame(p, work.scalars, BETA), zero(p)
 
     for i in range(0, pyramid.root_size, n):
@@ -69,82 +71,80 @@ def expand(system: GeneratorSystem, work: Work, p: NDArray, keep: bool) -> None:
     for i in range(0, pyramid.root_size, n):
         store(w, pyramid.root_origin + i, _root_product(pyramid, pyramid.root_forward, p, 0, i))
 
-    edges = pyramid.root_size + len(blocks) * n
-    for k in range(len(pyramid.levels)):
-        row, fine_row = pyramid.levels[k, 2], pyramid.levels[k, 3]
-        for b in range(pyramid.levels[k, 0], pyramid.levels[k, 1]):
-            i, c = blocks[b, 0], blocks[b, 2]
-            u = _new_direction(r, p, q, pyramid.root_size + b * n, beta, keep)
-            energy += u * u
-            corners = (load(w, i) + load(w, i + 1)) + (load(w, i + row) + load(w, i + row + 1))
-            own = shared(w, table, c + at.CENTRE_OWN * n) * u
-            store(centres, i, own + shared(w, table, c + at.CENTRE_WEIGHT * n) * corners)
-        for b in range(pyramid.levels[k, 0], pyramid.levels[k, 1]):
-            i, fine, c = blocks[b, 0], blocks[b, 1], blocks[b, 2]
-            uh = _new_direction(r, p, q, edges + 2 * b * n, beta, keep)
-            uv = _new_direction(r, p, q, edges + (2 * b + 1) * n, beta, keep)
-            energy += uh * uh + uv * uv
-            corner, centre = load(w, i), load(centres, i)
+    for k in range(len(levels)):
+        row, fine_row, previous = levels[k, 2], levels[k, 3], zero(p)
+        for b in range(levels[k, 0], levels[k, 1]):
+            i, fine, c = item(blocks, 3 * b), item(blocks, 3 * b + 1), item(blocks, 3 * b + 2)
+            slot = pyramid.root_size + 3 * b * n
+            u = _new_direction(r, p, q, slot, beta, keep)
+            uh = _new_direction(r, p, q, slot + n, beta, keep)
+            uv = _new_direction(r, p, q, slot + 2 * n, beta, keep)
+            energy += u * u + uh * uh + uv * uv
+
+            corner, below = load(w, i), load(w, i + row)
+            top = corner + load(w, i + 1)
+            centre = shared(w, table, c + at.CENTRE_OWN * n) * u
+            centre += shared(w, table, c + at.CENTRE_WEIGHT * n) * (
+                top + (below + load(w, i + row + 1))
+            )
             h = (
                 shared(w, table, c + at.H_OWN * n) * uh
-                + shared(w, table, c + at.H_ALONG * n) * (corner + load(w, i + 1))
+                + shared(w, table, c + at.H_ALONG * n) * top
                 + shared(w, table, c + at.H_ACROSS * n) * (centre + load(centres, i - row))
             )
             v = (
                 shared(w, table, c + at.V_OWN * n) * uv
-                + shared(w, table, c + at.V_ALONG * n) * (corner + load(w, i + row))
-                + shared(w, table, c + at.V_ACROSS * n) * (centre + load(centres, i - 1))
+                + shared(w, table, c + at.V_ALONG * n) * (corner + below)
+                + shared(w, table, c + at.V_ACROSS * n) * centre
+                + shared(w, table, c + at.V_ACROSS_LEFT * n) * one_back(w, previous, centre)
             )
+            store(centres, i, centre)
             store_interleaved(w, fine, corner, h)
             store_interleaved(w, fine + fine_row, v, centre)
+            previous = centre
     store_total(p, work.scalars, PRIOR_ENERGY, energy)
 
 
 def contract(system: GeneratorSystem, work: Work, x: NDArray, p: NDArray) -> None:
-    """x ← x + α p, r ← r - α (Kᵀ z + p) and NEXT_RHO ← rᵀ Q r. Kᵀ is written as gathers."""
+    """x ← x + α p, r ← r - α (Kᵀ z + p) and NEXT_RHO ← rᵀ Q r. Kᵀ is written as gathers.
+
+    Where the block before is no neighbour, its last point is inactive or past the border, and so
+    holds the zero that the true neighbour would.
+    """
     pyramid, q = system
-    r, z, table = work.r, work.z, pyramid.coefficients
-    centres, horizontal, vertical = work.centres, work.horizontal, work.vertical
-    blocks, n = pyramid.blocks, span(p)
+    r, z, carry, table = work.r, work.z, work.carry, pyramid.coefficients
+    blocks, levels, n = pyramid.blocks, pyramid.levels, span(p)
     alpha, rho = per_frame(p, work.scalars, ALPHA), zero(p)
 
-    edges = pyramid.root_size + len(blocks) * n
-    for k in range(len(pyramid.levels) - 1, -1, -1):
-        row, fine_row = pyramid.levels[k, 2], pyramid.levels[k, 3]
-        for b in range(pyramid.levels[k, 0], pyramid.levels[k, 1]):
-            i, fine, c = blocks[b, 0], blocks[b, 1], blocks[b, 2]
+    for k in range(len(levels) - 1, -1, -1):
+        row, fine_row = levels[k, 2], levels[k, 3]
+        previous = previous_h = zero(p)
+        for b in range(levels[k, 0], levels[k, 1]):
+            i, fine, c = item(blocks, 3 * b), item(blocks, 3 * b + 1), item(blocks, 3 * b + 2)
             corner, h = load_interleaved(z, fine)
             v, centre = load_interleaved(z, fine + fine_row)
-            store(z, i, corner)
-            store(horizontal, i, h)
-            store(vertical, i, v)
-            store(centres, i, centre)
-            uh, uv = shared(z, table, c + at.H_OWN * n) * h, shared(z, table, c + at.V_OWN * n) * v
-            rho += _descend(x, r, p, q, edges + 2 * b * n, alpha, uh) + _descend(
-                x, r, p, q, edges + (2 * b + 1) * n, alpha, uv
-            )
-        for b in range(pyramid.levels[k, 0], pyramid.levels[k, 1]):
-            i, c = blocks[b, 0], blocks[b, 2]
-            centre = (
-                load(centres, i)
-                + shared(z, table, c + at.H_ACROSS * n) * load(horizontal, i)
-                + shared(z, table, c + at.H_ACROSS_BELOW * n) * load(horizontal, i + row)
-                + shared(z, table, c + at.V_ACROSS * n) * load(vertical, i)
-                + shared(z, table, c + at.V_ACROSS_RIGHT * n) * load(vertical, i + 1)
-            )
-            store(centres, i, shared(z, table, c + at.CENTRE_WEIGHT * n) * centre)
+            h_below = load_interleaved(z, fine + 2 * fine_row)[1]
+            v_right = load_interleaved(z, fine + fine_row + 2)[0]
+            centre += shared(z, table, c + at.H_ACROSS * n) * h
+            centre += shared(z, table, c + at.H_ACROSS_BELOW * n) * h_below
+            centre += shared(z, table, c + at.V_ACROSS * n) * v
+            centre += shared(z, table, c + at.V_ACROSS_RIGHT * n) * v_right
+
+            # Each corner gets a share from its own row of cells, and one from the row above.
+            from_centre = shared(z, table, c + at.CENTRE_WEIGHT * n) * centre
+            from_h = shared(z, table, c + at.H_ALONG * n) * h
+            down = from_centre + one_back(z, previous, from_centre)
+            down += shared(z, table, c + at.V_ALONG * n) * v
+            across = from_h + one_back(z, previous_h, from_h)
+            store(z, i, (corner + across) + (down + load(carry, i - row)))
+            store(carry, i, down)
+            previous, previous_h = from_centre, from_h
+
+            slot = pyramid.root_size + 3 * b * n
             u = shared(z, table, c + at.CENTRE_OWN * n) * centre
-            rho += _descend(x, r, p, q, pyramid.root_size + b * n, alpha, u)
-        for b in range(pyramid.levels[k, 0], pyramid.levels[k, 1]):
-            i, c = blocks[b, 0], blocks[b, 2]
-            below = load(centres, i) + load(centres, i - 1)
-            above = load(centres, i - row) + load(centres, i - row - 1)
-            h = load(horizontal, i) + load(horizontal, i - 1)
-            v = load(vertical, i) + load(vertical, i - row)
-            along = (
-                shared(z, table, c + at.H_ALONG * n) * h + shared(z, table, c + at.V_ALONG * n) * v
-            )
-            store(z, i, load(z, i) + (below + above) + along)
+            uh, uv = shared(z, table, c + at.H_OWN * n) * h, shared(z, table, c + at.V_OWN * n) * v
+            gain = _descend(x, r, p, q, slot, alpha, u) + _descend(x, r, p, q, slot + n, alpha, uh)
+            rho += gain + _descend(x, r, p, q, slot + 2 * n, alpha, uv)
 
     for i in range(0, pyramid.root_size, n):
         u = _root_product(pyramid, pyramid.root_backward, z, pyramid.root_origin, i)

@@ -16,7 +16,7 @@ from frimgpu.model.stencils import Level
 
 # A block's coefficients, `span` values of each. H and V: mid-points of horizontal, vertical edges.
 CENTRE_OWN, CENTRE_WEIGHT, H_OWN, H_ALONG, H_ACROSS, V_OWN, V_ALONG, V_ACROSS = range(8)
-H_ACROSS_BELOW, V_ACROSS_RIGHT, KINDS = 8, 9, 10
+H_ACROSS_BELOW, V_ACROSS_RIGHT, V_ACROSS_LEFT, KINDS = 8, 9, 10, 11
 _NEGLIGIBLE = 1e-12  # smaller weights change nothing, but would breed slow subnormal numbers
 
 
@@ -29,7 +29,7 @@ class Plane(NamedTuple):
 
     @property
     def end(self) -> int:
-        return self.origin + (self.side + 2) * self.stride
+        return self.origin + (self.side + 3) * self.stride
 
     def places(self) -> NDArray:
         steps = np.arange(self.side, dtype=np.int32)
@@ -37,7 +37,7 @@ class Plane(NamedTuple):
 
 
 class Pyramid(NamedTuple):
-    """K for the kernels. Generators are stored root first, then block by block."""
+    """K for the kernels. Generators are stored root first, then centre, H and V by block."""
 
     levels: NDArray  # per level: first block, end block, stride, stride of the finer plane
     blocks: NDArray  # per block: its place, the place it refines to, its coefficients
@@ -65,8 +65,7 @@ class Layout:
 
         steps = fractal.steps()
         found = [_active_blocks(active[::step, ::step], 2, span) for step, _ in steps]
-        total = sum(len(rows) for rows, _ in found)
-        self.vector_size = root_size + 3 * total * span
+        self.vector_size = root_size + 3 * span * sum(len(rows) for rows, _ in found)
         levels, blocks, tables, first = [], [np.empty((0, 3), int)], [np.empty(0)], 0
         for (step, level), (y, x), coarse, fine in zip(
             steps, found, planes, planes[1:], strict=False
@@ -78,12 +77,11 @@ class Layout:
             tables.append(table)
             levels.append((first, first + len(y), coarse.stride, fine.stride))
 
-            number = first + np.arange(len(y))
-            edges = root_size + (total + 2 * number) * span
+            slots = root_size + 3 * (first + np.arange(len(y))) * span
             view = self.generators[::step, ::step]
-            _number(view[1::2, 1::2], y, x, root_size + number * span, span)
-            _number(view[::2, 1::2], y, x, edges, span)
-            _number(view[1::2, ::2], y, x, edges + span, span)
+            _number(view[1::2, 1::2], y, x, slots, span)
+            _number(view[::2, 1::2], y, x, slots + span, span)
+            _number(view[1::2, ::2], y, x, slots + 2 * span, span)
             first += len(y)
 
         def padded(matrix: NDArray) -> NDArray:
@@ -168,6 +166,7 @@ def _coefficients(
     table[H_OWN] *= x < cells
     table[V_OWN] *= (y < cells) & (x <= cells)
     table[H_ACROSS_BELOW], table[V_ACROSS_RIGHT] = edge(y + 1)[2], edge(x + 1)[2]
+    table[V_ACROSS_LEFT] = table[V_ACROSS] * (x > 0)
     weights = np.isin(np.arange(KINDS), (CENTRE_OWN, H_OWN, V_OWN), invert=True)
     table[weights[:, None, None] & (abs(table) < _NEGLIGIBLE)] = 0
     return table.transpose(1, 0, 2).ravel(), choice * KINDS * span

@@ -6,11 +6,11 @@ import numpy as np
 from numba.extending import overload
 from numpy.typing import NDArray
 
-from frimgpu.backends.numba import fried, generator_space, phase_space
+from frimgpu.backends.numba import fried, generator_space, phase_space, transfer
 from frimgpu.backends.numba import work as row
 from frimgpu.backends.numba.compile import OPTIONS, entry, inner
 from frimgpu.backends.numba.fried import SensorTables
-from frimgpu.backends.numba.simd import load, store, width, zero
+from frimgpu.backends.numba.simd import item, load, store, width, zero
 from frimgpu.backends.numba.work import Work
 from frimgpu.backends.protocol import Solution
 from frimgpu.model.stopping import QUIET_STEPS, Stop
@@ -114,7 +114,7 @@ def _report(
 ) -> None:
     """Phase and χ² from w."""
     fried.weigh_misfit(sensor, work, YES, YES)
-    fried.give_phase(sensor, work, out.phase[mark], first, frames)
+    transfer.give_phase(sensor, work, out.phase[mark], first, frames)
     for f in range(frames):
         out.chi2[mark, first + f] = work.scalars[row.MISFIT, f] / max(work.scalars[row.COUNT, f], 1)
 
@@ -125,7 +125,7 @@ def solve(
     sensor: SensorTables,
     work: Work,
     slopes: NDArray,
-    columns: NDArray,
+    runs: NDArray,
     out: Solution,
     offset: int,
     marks: NDArray,
@@ -137,7 +137,7 @@ def solve(
     s = work.scalars
     for first in range(0, len(slopes), width(work.x)):
         frames = min(width(work.x), len(slopes) - first)
-        fried.take_slopes(sensor, work, slopes, columns, first, frames)
+        transfer.take_slopes(work, slopes, runs, first, frames)
         five_point = _begin(system, sensor, work, warm, stop)
         done = 0
         for mark in range(len(marks)):
@@ -159,7 +159,7 @@ def solve_directly(
     sensor: SensorTables,
     work: Work,
     slopes: NDArray,
-    columns: NDArray,
+    runs: NDArray,
     out: Solution,
     offset: int,
 ) -> None:
@@ -167,15 +167,15 @@ def solve_directly(
     y, places = work.y, system.places
     for first in range(0, len(slopes), width(y)):
         frames = min(width(y), len(slopes) - first)
-        fried.take_slopes(sensor, work, slopes, columns, first, frames)
+        transfer.take_slopes(work, slopes, runs, first, frames)
         fried.weigh_misfit(sensor, work, NO, YES)
         fried.transpose(sensor, work)
         for i in range(len(y)):
-            store(y, i, zero(y) - load(work.z, places[i]))
+            store(y, i, zero(y) - load(work.z, item(places, i)))
         store(y, len(y) - 1, zero(y))  # see Cholesky.triangles
         phase_space.precondition(system, y)
         for i in range(len(y)):
-            store(work.w, places[i], load(y, i))
+            store(work.w, item(places, i), load(y, i))
         _report(sensor, work, out, np.intp(0), offset + first, frames)
         for f in range(frames):
             out.iterations[0, offset + first + f] = 1

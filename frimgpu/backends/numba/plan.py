@@ -13,6 +13,7 @@ from frimgpu.backends.numba.generator_space import GeneratorSystem
 from frimgpu.backends.numba.layout import Layout
 from frimgpu.backends.numba.phase_space import PhaseSystem, Rows, rows_of
 from frimgpu.backends.numba.simd import aligned, lane_count
+from frimgpu.backends.numba.transfer import runs_of
 from frimgpu.model.problem import Problem
 
 if TYPE_CHECKING:
@@ -46,10 +47,8 @@ class Plan:
             self.system = self._phase_system(preconditioner, direct)
         self.sensor = self.sensor_tables(problem.weights)
         mask = problem.sensor.mask
-        self.columns = {
-            packed: problem.sensor.columns(packed)[mask].astype(np.uint32)
-            for packed in (False, True)
-        }
+        self.columns = {packed: problem.sensor.columns(packed)[mask] for packed in (False, True)}
+        self.runs = {packed: runs_of(self.sensor.cells, at) for packed, at in self.columns.items()}
         self._idle: list[work.Work] = []
 
     def allocate(self) -> work.Work:

@@ -98,6 +98,29 @@ class _Emitter:
         first = self.address(0, self.index(1))
         return first, self.builder.gep(first, [_INDEX(self.vector.lanes)])
 
+    def interleaved(self, even: Any, odd: Any) -> list[Any]:
+        lanes = self.vector.lanes
+        picks = [i // 2 + i % 2 * lanes for i in range(2 * lanes)]
+        return [self.shuffle(even, odd, part) for part in (picks[:lanes], picks[lanes:])]
+
+    def transposed(self, rows: list[Any]) -> list[Any]:
+        half = len(rows) // 2
+        for _ in range(half.bit_length()):
+            rows = [row for i in range(half) for row in self.interleaved(rows[i], rows[i + half])]
+        return rows
+
+    def tile_addresses(self) -> tuple[list[Any], list[Any]]:
+        builder, lanes, stride = self.builder, self.vector.lanes, self.index(4)
+        inside, flat = self.address(0, self.index(1)), self.address(2, stride.type(0))
+        steps = [stride.type(k) for k in range(lanes if self.frames_in_lanes else 1)]
+        return (
+            [builder.gep(inside, [builder.mul(k, k.type(lanes))]) for k in steps],
+            [
+                builder.gep(flat, [builder.add(self.index(3), builder.mul(k, stride))])
+                for k in steps
+            ],
+        )
+
     def _as_vector(self, address: Any) -> Any:
         return self.builder.bitcast(address, self.vector.llvm.as_pointer())
 
@@ -161,10 +184,7 @@ def store_interleaved(_: Any, array: Any, point: Any, even: Any, odd: Any) -> An
     """Store two vectors at alternate points from `point` on."""
 
     def generate(e: _Emitter) -> None:
-        halves, lanes = e.values[2:], e.vector.lanes
-        if not e.frames_in_lanes:
-            picks = [i // 2 + i % 2 * lanes for i in range(2 * lanes)]
-            halves = [e.shuffle(*e.values[2:], part) for part in (picks[:lanes], picks[lanes:])]
+        halves = e.values[2:] if e.frames_in_lanes else e.interleaved(*e.values[2:])
         for address, half in zip(e.pair_addresses(), halves, strict=True):
             e.store(address, half)
 
@@ -184,6 +204,61 @@ def load_interleaved(_: Any, array: Any, point: Any) -> Any:
         return e.context.make_tuple(e.builder, pair, halves)
 
     return pair(array, point), _emit(generate)
+
+
+@intrinsic
+def one_back(_: Any, like: Any, previous: Any, current: Any) -> Any:
+    """The points just before those of `current`, given the vector that precedes it."""
+
+    def generate(e: _Emitter) -> Any:
+        lanes = e.vector.lanes
+        if e.frames_in_lanes:
+            return e.values[1]
+        return e.shuffle(e.values[1], e.values[2], range(lanes - 1, 2 * lanes - 1))
+
+    return current(like, previous, current), _emit(generate)
+
+
+@intrinsic
+def item(_: Any, array: Any, index: Any) -> Any:
+    """array.flat[index] as an int64, without Numba's test for a negative index."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        value = builder.load(builder.gep(data, [arguments[1]]))
+        return context.cast(builder, value, array.dtype, types.int64)
+
+    return types.int64(array, types.int64), generate
+
+
+@intrinsic
+def tile_length(_: Any, like: Any) -> Any:
+    """Points that load_tile and store_tile move, as a compile-time constant."""
+    return types.int64(like), _emit(lambda e: ir.IntType(64)(e.vector.lanes))
+
+
+@intrinsic
+def load_tile(_: Any, array: Any, point: Any, frames: Any, start: Any, stride: Any) -> Any:
+    """Copy points of width(array) frames into `array`; frame f has them at start + f * stride."""
+
+    def generate(e: _Emitter) -> None:
+        inside, outside = e.tile_addresses()
+        for address, value in zip(inside, e.transposed([e.load(a) for a in outside]), strict=True):
+            e.store(address, value)
+
+    return types.void(array, point, frames, start, stride), _emit(generate)
+
+
+@intrinsic
+def store_tile(_: Any, array: Any, point: Any, frames: Any, start: Any, stride: Any) -> Any:
+    """The reverse of load_tile."""
+
+    def generate(e: _Emitter) -> None:
+        inside, outside = e.tile_addresses()
+        for address, value in zip(outside, e.transposed([e.load(a) for a in inside]), strict=True):
+            e.store(address, value)
+
+    return types.void(array, point, frames, start, stride), _emit(generate)
 
 
 @intrinsic

@@ -42,7 +42,7 @@ class NumbaSolver(Solver):
                     plan.set_unknowns(work.x, job.initial[frames])
                 slopes = _readable(job.slopes[frames], self._dtype)
                 pcg.solve(
-                    *(plan.system, plan.sensor, work, slopes, plan.columns[job.packed]),
+                    *(plan.system, plan.sensor, work, slopes, plan.runs[job.packed]),
                     *(out, frames.start, marks, job.stop, job.until_converged),
                     job.initial is not None,
                 )
@@ -67,15 +67,13 @@ class DirectSolver:
         self._threads = threads
 
     def __call__(self, job: Job) -> Solution:
-        plan, columns = self._plan, self._plan.columns[job.packed]
+        plan, runs = self._plan, self._plan.runs[job.packed]
         out = Solution.empty(job, plan.problem, plan.dtype)
 
         def task(frames: slice) -> None:
             with plan.workspace() as work:
                 slopes = _readable(job.slopes[frames], plan.dtype)
-                pcg.solve_directly(
-                    plan.system, plan.sensor, work, slopes, columns, out, frames.start
-                )
+                pcg.solve_directly(plan.system, plan.sensor, work, slopes, runs, out, frames.start)
 
         _share(task, job, plan, self._threads)
         return out
@@ -119,7 +117,7 @@ class _NumbaSession(Session):
         job = Job(slopes, packed, (1,), self._stop, until_converged=False)
         out = Solution.empty(job, plan.problem, plan.dtype)
         pcg.solve(
-            *(self._system, sensor, self._work, _readable(slopes, plan.dtype), columns),
+            *(self._system, sensor, self._work, _readable(slopes, plan.dtype), plan.runs[packed]),
             *(out, 0, self._marks, self._stop, False, True),
         )
         return out

@@ -1,16 +1,21 @@
 """The arrays that one thread works in."""
 
+import contextlib
+import mmap
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.numba.layout import Layout
-from frimgpu.backends.numba.simd import aligned_zeros, lane_count
+from frimgpu.backends.numba.simd import lane_count
 
 # Rows of Work.scalars; each holds one number per frame.
 ALPHA, BETA, RHO, NEXT_RHO, FLOOR, PRIOR_ENERGY, MISFIT, FLAT_MISFIT, COUNT = range(9)
-PHASE_SUM, PHASE_SQUARES, QUIET, RUNNING, STEPS, _ROWS = range(9, 15)
+PHASE_SUM, PHASE_SQUARES, QUIET, RUNNING, STEPS, PISTON, _ROWS = range(9, 16)
+
+
+_HUGE_PAGE = 2 << 20
 
 
 class Work(NamedTuple):
@@ -23,9 +28,7 @@ class Work(NamedTuple):
     u: NDArray  # phase space only: K⁻¹ p
     w: NDArray  # pyramid of phase, on the way down
     z: NDArray  # pyramid of the transposed operators, on the way up
-    centres: NDArray
-    horizontal: NDArray
-    vertical: NDArray
+    carry: NDArray  # what a row of a level leaves for the next
     dx: NDArray  # the slopes, NaN included
     dy: NDArray
     rising: NDArray  # weighted misfit along each subaperture's two diagonals
@@ -34,10 +37,24 @@ class Work(NamedTuple):
 
 
 def allocate(layout: Layout, unknowns: int, phase_space: bool = False) -> Work:
-    """Untouched pages cost no memory, so every array simply has the size of its kind."""
     lanes = lane_count(layout.dtype)
     frames = (lanes,) if layout.span == 1 else ()
     sizes = [unknowns] * 3 + [unknowns if phase_space else 0] * 2
-    sizes += [layout.plane_size] * 5 + [layout.finest.end] * 4
-    arrays = [aligned_zeros((size, *frames), layout.dtype) for size in sizes]
+    sizes += [layout.plane_size] * 3 + [layout.finest.end] * 4
+    ends = np.cumsum(sizes).tolist()
+    whole = _zeros_on_huge_pages((ends[-1], *frames), layout.dtype)
+    arrays = [whole[end - size : end] for size, end in zip(sizes, ends, strict=True)]
     return Work._make([*arrays, np.zeros((_ROWS, lanes), layout.dtype)])
+
+
+def _zeros_on_huge_pages(shape: tuple[int, ...], dtype: np.dtype) -> NDArray:
+    """Scattered small pages collide in the cache well before it is full."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    private = {"flags": mmap.MAP_PRIVATE} if hasattr(mmap, "MAP_PRIVATE") else {}
+    pages = mmap.mmap(-1, size + 2 * _HUGE_PAGE, **private)
+    with contextlib.suppress(AttributeError, OSError):
+        if size > _HUGE_PAGE // 8:
+            pages.madvise(mmap.MADV_HUGEPAGE)
+    raw = np.frombuffer(pages, np.uint8)
+    start = -raw.ctypes.data % _HUGE_PAGE
+    return raw[start : start + size].view(dtype).reshape(shape)

@@ -1,0 +1,82 @@
+"""Slopes into the finest plane, and phase out of it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.numba.compile import inner
+from frimgpu.backends.numba.fried import SensorTables
+from frimgpu.backends.numba.simd import (
+    item,
+    load,
+    load_point,
+    load_tile,
+    per_frame,
+    read,
+    shared,
+    store,
+    store_tile,
+    tile_length,
+    width,
+    write,
+)
+from frimgpu.backends.numba.work import PISTON, PHASE_SUM, Work
+
+
+def runs_of(places: NDArray, columns: NDArray) -> NDArray:
+    """Rows of (place, column, length): the stretches where both go up one by one."""
+    starts = np.flatnonzero(np.r_[True, (np.diff(places) != 1) | (np.diff(columns) != 1)])
+    lengths = np.diff(starts, append=len(places))
+    return np.column_stack([places[starts], columns[starts], lengths]).astype(np.int32)
+
+
+@inner
+def _take(
+    plane: NDArray, slopes: NDArray, runs: NDArray, first: int, frames: int, offset: int
+) -> None:
+    tile, stride = tile_length(plane), slopes.shape[1]
+    for run in range(len(runs)):
+        place, column = item(runs, 3 * run), item(runs, 3 * run + 1) + offset
+        length = item(runs, 3 * run + 2)
+        if length >= tile and frames == width(plane):
+            for k in range(0, length, tile):
+                at = min(k, length - tile)  # the last tile overlaps the one before
+                load_tile(plane, place + at, slopes, first * stride + column + at, stride)
+            continue
+        for k in range(length):
+            for frame in range(frames):
+                write(plane, place + k, frame, slopes[first + frame, column + k])
+            for frame in range(frames, width(plane)):
+                write(plane, place + k, frame, 0)
+
+
+@inner
+def take_slopes(work: Work, slopes: NDArray, runs: NDArray, first: int, frames: int) -> None:
+    """Lanes without a frame get zeros, and so converge at once."""
+    half = slopes.shape[1] // 2
+    for component in range(2):
+        _take(work.dy if component else work.dx, slopes, runs, first, frames, component * half)
+
+
+@inner
+def give_phase(sensor: SensorTables, work: Work, phase: NDArray, first: int, frames: int) -> None:
+    """Write w to phase[first:first + frames], less its piston and zero outside the support."""
+    w, result = work.w, work.rising  # free by now, and zero where no block is
+    for frame in range(width(w)):
+        work.scalars[PISTON, frame] = work.scalars[PHASE_SUM, frame] / sensor.support_size
+    reference, piston = load_point(w, sensor.cells[0]), per_frame(w, work.scalars, PISTON)
+    for i in sensor.blocks:
+        store(result, i, shared(w, sensor.support, i) * ((load(w, i) - reference) - piston))
+
+    tile, rows, length = tile_length(w), phase.shape[1], phase.shape[2]
+    for y in range(rows):
+        place = sensor.corner + y * sensor.stride
+        if length >= tile and frames == width(w):
+            for k in range(0, length, tile):
+                at = min(k, length - tile)
+                store_tile(
+                    result, place + at, phase, (first * rows + y) * length + at, rows * length
+                )
+            continue
+        for frame in range(frames):
+            for x in range(length):
+                phase[first + frame, y, x] = read(result, place + x, frame)
