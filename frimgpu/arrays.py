@@ -1,6 +1,6 @@
 """Takes in arrays as users have them: NumPy, masked, CuPy, or another library's device arrays."""
 
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from types import ModuleType
 from typing import Any
 
@@ -53,6 +53,11 @@ def real_array(name: str, value: Any) -> Array:
 
 def host(array: Array) -> NDArray:
     return array.get() if on_device(array) else array
+
+
+def device_of(array: Array) -> AbstractContextManager:
+    """Makes the array's GPU current, if it is on one."""
+    return array.device if on_device(array) else nullcontext()
 
 
 def beside(template: Array, array: Array) -> Array:

@@ -1,6 +1,5 @@
 """Frame-by-frame reconstruction with warm starts, for closed loops."""
 
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -48,7 +47,7 @@ class Stream:
             self.reset()
             raise InputError("the frame overflows, and the stream was reset; check its units")
         if self._strength != 1:
-            with chi2.device if arrays.on_device(chi2) else nullcontext():
+            with arrays.device_of(chi2):
                 chi2 = chi2 / self._strength
         phase, chi2 = (part.astype(self._engine.dtype, copy=False) for part in (phase, chi2))
         if arrays.on_device(slopes) and not arrays.on_device(phase):

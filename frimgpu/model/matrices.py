@@ -6,17 +6,27 @@ from scipy import sparse
 
 from frimgpu.model.fractal import Fractal
 from frimgpu.model.problem import Problem
+from frimgpu.model.sensor import Sensor
 
 
-def fried_matrix(problem: Problem) -> sparse.csr_array:
-    """S, of shape (2 * valid, side²), with its rows in packed order."""
-    sensor, side = problem.sensor, problem.fractal.side
+def fried_matrix(sensor: Sensor) -> sparse.csr_array:
+    """S, from the sensor's flattened corners to its packed slopes."""
     y, x = np.divmod(sensor.cells, sensor.shape[1])
-    first = (y + problem.origin[0]) * side + x + problem.origin[1]
+    side = sensor.shape[1] + 1
+    first = y * side + x
     columns = np.tile(first[:, None] + [0, 1, side, side + 1], (2, 1))
     values = np.repeat([[-0.5, 0.5, -0.5, 0.5], [-0.5, -0.5, 0.5, 0.5]], sensor.valid, axis=0)
     starts = np.arange(0, columns.size + 1, 4)
-    return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(columns), side**2))
+    return sparse.csr_array(
+        (values.ravel(), columns.ravel(), starts), (len(columns), sensor.support.size)
+    )
+
+
+def fried_matrix_on_grid(problem: Problem) -> sparse.csr_array:
+    """S, of shape (2 * valid, side²)."""
+    own, side = fried_matrix(problem.sensor), problem.fractal.side
+    places = np.arange(side**2).reshape(side, side)[problem.window].ravel()
+    return sparse.csr_array((own.data, places[own.indices], own.indptr), (own.shape[0], side**2))
 
 
 def inverse_fractal_matrix(fractal: Fractal) -> sparse.csr_array:
@@ -52,7 +62,7 @@ def normal_matrix(problem: Problem, points: NDArray | None = None) -> sparse.csc
 
     Leaving out points is exact when they are the inactive ones: nothing else depends on them.
     """
-    fried, inverse = fried_matrix(problem), inverse_fractal_matrix(problem.fractal)
+    fried, inverse = fried_matrix_on_grid(problem), inverse_fractal_matrix(problem.fractal)
     if points is not None:
         fried, inverse = fried[:, points], inverse[points][:, points]
     weights = sparse.diags_array(problem.sensor.pack(problem.weights))

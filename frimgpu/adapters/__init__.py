@@ -1,0 +1,1 @@
+"""Closed loops inside other simulators: `hcipy`, `oopao`, `soapy` and `specula`."""

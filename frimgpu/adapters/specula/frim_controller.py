@@ -1,0 +1,80 @@
+"""The processing object. Import it only after `specula.init`."""
+
+from typing import Any
+
+import numpy as np
+from specula import cpuArray
+from specula.base_processing_obj import BaseProcessingObj, InputDesc, OutputDesc
+from specula.base_value import BaseValue
+from specula.connections import InputValue
+from specula.data_objects.slopes import Slopes
+
+from frimgpu.adapters._loop import SimulatorLoop, r0_at
+from frimgpu.loop import SampledMirror
+from frimgpu.reading.formats.specula import index_map
+from frimgpu.reading.units import to_radians
+
+
+class FrimController(BaseProcessingObj):
+    """Takes the place of Modalrec and Integrator: `in_slopes` to `out_comm`, on SPECULA's device.
+
+    `sh`, `slopec` and `dm` are the simulation's own objects. `r0` is in metres at 500 nm. `options`
+    are those of the other adapters, such as gain, noise, delay and outer_scale.
+    """
+
+    def __init__(
+        self,
+        sh: Any,
+        slopec: Any,
+        dm: Any,
+        r0: float,
+        options: Any = None,
+        target_device_idx: Any = None,
+        precision: Any = None,
+    ) -> None:
+        super().__init__(target_device_idx=target_device_idx, precision=precision)
+        self._sh, self._subapertures, self._dm = sh, slopec.subapdata, dm
+        self._r0, self._options = r0, options or {}
+        flat = self.xp.zeros(dm.nmodes, self.dtype)
+        self.out_comm = BaseValue(
+            value=flat, target_device_idx=target_device_idx, precision=precision
+        )
+        self.inputs["in_slopes"] = InputValue(type=Slopes)
+        self.outputs["out_comm"] = self.out_comm
+
+    @classmethod
+    def input_names(cls) -> dict[str, Any]:
+        return {"in_slopes": InputDesc(Slopes, "Residual Shack-Hartmann slopes")}
+
+    @classmethod
+    def output_names(cls) -> dict[str, Any]:
+        return {"out_comm": OutputDesc(BaseValue, "Commands for the mirror")}
+
+    def setup(self) -> None:
+        """Runs after the sensor's own set-up, which settles its field of view."""
+        super().setup()
+        sh, dm, cells = self._sh, self._dm, self._subapertures
+        order = index_map(cpuArray(cells.display_map), cells.ny, cells.nx)
+        wavelength, pupil = sh.wavelength_in_nm * 1e-9, cpuArray(dm.mask) > 0
+        pitch = dm.pixel_pupil * dm.pixel_pitch / cells.nx
+        modes = cpuArray(dm.modal_ifunc().influence_function).T * (
+            -dm.sign * 2e-9 * np.pi / wavelength
+        )
+        influence = np.zeros((pupil.size, dm.nmodes), modes.dtype)
+        influence[pupil.ravel()] = modes
+        width, margin = dm.pixel_pupil / cells.nx, (len(pupil) - dm.pixel_pupil) / 2
+        mirror = SampledMirror(order, influence, pupil, width, (margin, margin))
+        scale = to_radians("pixel", wavelength, pitch, sh.subap_real_fov_arcsec / 2)
+        place = (
+            {"device": self.target_device_idx}
+            if self.target_device_idx >= 0
+            else {"backend": "numba"}
+        )
+        r0 = r0_at(wavelength, self._r0)
+        self.loop = SimulatorLoop(order, mirror, scale, pitch, r0, **place | self._options)
+
+    def trigger_code(self) -> None:
+        slopes = self.local_inputs["in_slopes"]
+        values = slopes.slopes.reshape(-1, 2).T if slopes.interleave else slopes.slopes
+        self.out_comm.value[:] = self.loop.step(values)
+        self.out_comm.generation_time = self.current_time

@@ -1,0 +1,76 @@
+"""Sparse matrices between the sensor's corners, its slopes, and finer grids."""
+
+import itertools
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from frimgpu.model.sensor import Sensor
+
+_REACH = 3  # of the plane that continues the phase, in pitches
+
+
+def grow(points: NDArray, rings: int) -> NDArray:
+    """A boolean map padded by `rings` on each side, with that many rings added around its points."""
+    grown = np.pad(points, rings)
+    for _ in range(rings):
+        padded = np.pad(grown, 1)
+        windows = np.lib.stride_tricks.sliding_window_view(padded, (3, 3))
+        grown = windows.any(axis=(2, 3))
+    return grown
+
+
+def continuation(support: NDArray, rings: int) -> sparse.csr_array:
+    """From the flattened corners to the flattened map of grow(support, rings).
+
+    Outside the support the phase is that of a plane fitted nearby, so a tilt continues exactly.
+    """
+    index = np.where(support, np.arange(support.size).reshape(support.shape), -1)
+    index, grown = np.pad(index, rings, constant_values=-1), grow(support, rings)
+    y, x = np.nonzero(grown & (index < 0))
+    dy, dx = np.mgrid[-_REACH : _REACH + 1, -_REACH : _REACH + 1].reshape(2, -1)
+    near = np.pad(index, _REACH, constant_values=-1)[
+        y[:, None] + dy + _REACH, x[:, None] + dx + _REACH
+    ]
+    closeness = np.exp(-(dy**2 + dx**2) / 3) * (near >= 0)
+    plane = np.stack([np.ones_like(dy), dy, dx])
+    moments = np.einsum("pn,in,jn->pij", closeness, plane, plane)
+    weights = np.linalg.pinv(moments, 1e-10, hermitian=True)[:, 0] @ plane * closeness
+
+    inside, used = np.flatnonzero(index >= 0), near >= 0
+    outside = np.broadcast_to((y * grown.shape[1] + x)[:, None], near.shape)
+    entries = np.r_[np.ones(len(inside)), weights[used]]
+    places = np.r_[inside, outside[used]], np.r_[index.flat[inside], near[used]]
+    return sparse.csr_array((entries, places), (grown.size, support.size))
+
+
+def bilinear(shape: tuple[int, ...], y: NDArray, x: NDArray) -> sparse.csr_array:
+    """From a flattened map of `shape` to the points [y, x], which lie within it."""
+    top, left = np.minimum(y.astype(int), shape[0] - 2), np.minimum(x.astype(int), shape[1] - 2)
+    total = sparse.csr_array((len(y), shape[0] * shape[1]))
+    for dy, dx in itertools.product((0, 1), repeat=2):
+        weights = (1 - abs(y - top - dy)) * (1 - abs(x - left - dx))
+        places = np.arange(len(y)), (top + dy) * shape[1] + left + dx
+        total += sparse.csr_array((weights, places), total.shape)
+    return total
+
+
+def mean_gradient(sensor: Sensor, lit: NDArray, cells: NDArray, width: float) -> sparse.csr_array:
+    """From a flattened image to packed slopes: the mean gradient over each subaperture's lit part.
+
+    `cells` holds each pixel's packed subaperture, or -1; `width` is a subaperture's, in pixels.
+    """
+    pixels, blocks = np.arange(lit.size).reshape(lit.shape), []
+    for view, bright, cell in ((pixels, lit, cells), (pixels.T, lit.T, cells.T)):
+        pairs = bright[:, :-1] & bright[:, 1:]
+        # A pair of pixels counts for the subaperture of each.
+        owner = np.r_[cell[:, :-1][pairs], cell[:, 1:][pairs]]
+        before, after = (
+            np.tile(side[pairs], 2)[owner >= 0] for side in (view[:, :-1], view[:, 1:])
+        )
+        owner = owner[owner >= 0]
+        share = width / np.bincount(owner)[owner]
+        places = np.r_[owner, owner], np.r_[after, before]
+        blocks.append(sparse.csr_array((np.r_[share, -share], places), (sensor.valid, lit.size)))
+    return sparse.csr_array(sparse.vstack(blocks))

@@ -1,0 +1,61 @@
+"""Zernike coefficients of a reconstructed phase."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import eval_jacobi
+
+from frimgpu import arrays
+from frimgpu.backends.protocol import Array
+from frimgpu.errors import InputError, positive, whole
+from frimgpu.loop.linear import LinearMap
+
+
+class Zernike:
+    """Noll's modes 2 to count + 1 (tip along x, tilt, focus...), each 1 rad RMS on the disc.
+
+    The disc is centred on `support`'s array, and its `diameter` in pitches is by default the
+    sensor's width. `modes` is (count, ny + 1, nx + 1), zero outside the support.
+    """
+
+    def __init__(self, support: ArrayLike, count: int, diameter: float | None = None) -> None:
+        inside = arrays.host_array("support", support) != 0
+        if inside.ndim != 2:
+            raise InputError(f"support must be a 2-D map, not of shape {inside.shape}")
+        radius = positive("diameter", max(inside.shape) - 1 if diameter is None else diameter) / 2
+        y, x = (np.indices(inside.shape) - (np.reshape(inside.shape, (2, 1, 1)) - 1) / 2) / radius
+        numbers = range(1, min(whole("count", count), inside.sum()) + 2)
+        modes = np.array([_mode(j, np.hypot(x, y), np.arctan2(y, x)) * inside for j in numbers])
+        flat = modes.reshape(len(modes), -1)
+        if np.linalg.matrix_rank(flat) <= count:
+            raise InputError(
+                f"{inside.sum()} points cannot tell {count} modes apart; ask for fewer"
+            )
+        # Piston is fitted too, since the others are not orthogonal to it on a real pupil.
+        self.modes, self._fit = modes[1:], LinearMap(np.linalg.pinv(flat.T)[1:])
+
+    def coefficients(self, phase: Any) -> Array:
+        """Least-squares coefficients (..., count) in radians, of `phase` (..., ny + 1, nx + 1)."""
+        phase, shape = arrays.real_array("phase", phase), self.modes.shape[1:]
+        if phase.shape[-2:] != shape:
+            raise InputError(f"phase must end in shape {shape}, not {phase.shape}")
+        frames = phase.reshape(-1, math.prod(shape))
+        if not arrays.on_device(phase):
+            found = frames @ self._fit.matrix.T
+        else:
+            with arrays.device_of(phase):
+                floats = frames.astype(np.result_type(phase.dtype, np.float32), copy=False)
+                found = arrays.namespace(phase).stack([self._fit(frame) for frame in floats])
+        return found.reshape(*phase.shape[:-2], len(self.modes))
+
+
+def _mode(number: int, radius: NDArray, angle: NDArray) -> NDArray:
+    n = (math.isqrt(8 * number - 7) - 1) // 2
+    place = number - n * (n + 1) // 2
+    m = 2 * ((place - n % 2) // 2) + n % 2
+    half = (n - m) // 2
+    radial = (-1) ** half * radius**m * eval_jacobi(half, m, 0, 1 - 2 * radius**2)
+    around = 1.0 if m == 0 else math.sqrt(2) * (np.sin if number % 2 else np.cos)(m * angle)
+    return math.sqrt(n + 1) * radial * around

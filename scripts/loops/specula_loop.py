@@ -1,0 +1,151 @@
+"""A closed loop in SPECULA. python scripts/loops/specula_loop.py [--compare]"""
+
+import tempfile
+
+import comparison as c
+import numpy as np
+import specula
+
+specula.init(-1, precision=1)
+
+from specula.base_value import BaseValue
+from specula.data_objects.ifunc import IFunc
+from specula.data_objects.pupilstop import Pupilstop
+from specula.data_objects.recmat import Recmat
+from specula.data_objects.simul_params import SimulParams
+from specula.data_objects.source import Source
+from specula.data_objects.subap_data import SubapData
+from specula.processing_objects.atmo_evolution import AtmoEvolution
+from specula.processing_objects.atmo_propagation import AtmoPropagation
+from specula.processing_objects.ccd import CCD
+from specula.processing_objects.dm import DM
+from specula.processing_objects.integrator import Integrator
+from specula.processing_objects.modalrec import Modalrec
+from specula.processing_objects.sh import SH
+from specula.processing_objects.sh_slopec import ShSlopec
+
+from frimgpu import mask_from_pupil
+from frimgpu.adapters.specula import FrimController
+
+PIXELS, SPOT_PIXELS, WAVELENGTH_NM, BAND_NM = 8 * c.SUBAPERTURES, 8, 600, 100
+
+
+def connect(target, **inputs):
+    for name, source in inputs.items():
+        target.inputs[name].set(source)
+    target.setup()
+    return target
+
+
+class Example:
+    def __init__(self, star):
+        self.main = main = SimulParams(PIXELS, c.DIAMETER / PIXELS, time_step=c.FRAME_TIME)
+        self.pupil, self.time, self.screens = Pupilstop(main), 0, tempfile.TemporaryDirectory()
+        per_frame = (c.DIAMETER / c.SUBAPERTURES) ** 2 * c.FRAME_TIME * BAND_NM
+        zero = Source([0, 0], 0, WAVELENGTH_NM).phot_density() * per_frame
+        self.star = Source([0, 0], 2.5 * np.log10(zero / c.PHOTONS[star]), WAVELENGTH_NM)
+        self.actuators = IFunc(
+            type_str="zonal",
+            mask=self.pupil.A,
+            npixels=PIXELS,
+            n_act=c.SUBAPERTURES + 1,
+            circ_geom=False,
+            do_slaving=True,
+        )
+        mask = mask_from_pupil(self.pupil.A, c.SUBAPERTURES)
+        columns, rows = np.nonzero(mask.T)  # SPECULA goes column by column
+        detector = np.arange((c.SUBAPERTURES * SPOT_PIXELS) ** 2).reshape(
+            2 * (c.SUBAPERTURES, SPOT_PIXELS)
+        )
+        pixels = detector[rows, :, columns].reshape(len(rows), -1)
+        self.subapertures = SubapData(pixels, rows * c.SUBAPERTURES + columns, *mask.shape)
+        self.build(in_the_sky=True)
+
+    def build(self, in_the_sky):
+        """SPECULA's objects, connected as its parameter files would connect them."""
+        self.time, self.commands = 0, BaseValue(value=np.zeros(self.actuators.nmodes(), "f4"))
+        self.dm = connect(DM(self.main, 0, self.actuators), in_command=self.commands)
+        self.chain, layers = [self.dm], {"common_layer_list": [self.pupil, self.dm.layer]}
+        if in_the_sky:
+            weather = {
+                "seeing": 0.9759 * 0.5 / (4.848 * c.R0),
+                "wind_speed": c.WIND,
+                "wind_direction": 0,
+            }
+            self.weather = {name: BaseValue(value=np.float32([x])) for name, x in weather.items()}
+            air = AtmoEvolution(
+                self.main, c.OUTER_SCALE, [0], [1], self.screens.name, pixel_phasescreens=1024
+            )
+            self.chain.append(connect(air, **self.weather))
+            layers["atmo_layer_list"] = air.layer_list
+        path = connect(AtmoPropagation(self.main, {"star": self.star}), **layers)
+        self.field = path.outputs["out_star_ef"]
+        self.sh = connect(
+            SH(WAVELENGTH_NM, 3.1, 3.1 / SPOT_PIXELS, c.SUBAPERTURES, SPOT_PIXELS), in_ef=self.field
+        )
+        size = [c.SUBAPERTURES * SPOT_PIXELS] * 2
+        camera = CCD(
+            self.main,
+            size,
+            c.FRAME_TIME,
+            BAND_NM,
+            photon_noise=in_the_sky,
+            ADU_gain=1 if in_the_sky else 100,
+            ADU_bias=0,
+        )
+        connect(camera, in_i=self.sh.outputs["out_i"])
+        self.slopec = connect(ShSlopec(self.subapertures), in_pixels=camera.outputs["out_pixels"])
+        self.chain += [path, self.sh, camera, self.slopec]
+
+    def trigger(self, objects):
+        for each in objects:
+            if each.check_ready(self.time):
+                each.trigger()
+                each.post_trigger()
+
+    def measure(self, commands):
+        self.time += self.dm.seconds_to_t(c.FRAME_TIME)
+        self.commands.value[:] = commands
+        for value in (self.commands, *self.weather.values()):
+            value.generation_time = self.time
+        self.trigger(self.chain)
+        return self.slopec.slopes
+
+    def controller(self, *objects):
+        def step(slopes):
+            objects[0].inputs["in_slopes"].set(slopes)
+            self.trigger(objects)
+            return objects[-1].outputs["out_comm"].value
+
+        return step
+
+    def frim(self, gain):
+        options = {"gain": gain, "outer_scale": c.OUTER_SCALE}
+        control = FrimController(self.sh, self.slopec, self.dm, c.R0, options)
+        return self.controller(connect(control, in_slopes=self.slopec.slopes))
+
+    def run(self, controller, steps):
+        self.build(in_the_sky=True)
+        commands = 0
+        for _ in range(steps):
+            slopes = self.measure(commands)
+            yield self.field.phaseInNm[self.pupil.A > 0] * 2e-9 * np.pi / c.SCIENCE_WAVELENGTH
+            commands = controller(slopes)
+
+    def calibrate(self):
+        self.build(in_the_sky=False)
+        stroke = 20.0
+        pokes = stroke * np.eye(self.actuators.nmodes())
+        columns = [self.measure(-poke).slopes.copy() - self.measure(poke).slopes for poke in pokes]
+        self.response = np.transpose(columns) / (2 * stroke)
+
+    def own(self, gain, cutoff):
+        modes = connect(
+            Modalrec(Recmat(np.linalg.pinv(self.response, cutoff))), in_slopes=self.slopec.slopes
+        )
+        control = Integrator([gain], n_modes=[self.actuators.nmodes()])
+        return self.controller(modes, connect(control, delta_comm=modes.outputs["out_modes"]))
+
+
+if __name__ == "__main__":
+    c.main("SPECULA", Example)
