@@ -65,9 +65,10 @@ def check_noise(maps: NDArray, noise: float, chi2: float) -> None:
 
 def check_strength(maps: NDArray, prior: Prior, pitch: float, noise: float) -> None:
     """Warn if the slopes are of quite another size than the prior and the noise imply."""
-    expected, size = np.sqrt(estimation.slope_variance(prior, pitch) + noise**2), _deviation(maps)
+    expected, size = np.sqrt(estimation.slope_variance(prior, pitch)), _deviation(maps)
     is_measured = estimation.noise_variance(maps) > (1e-3 * size) ** 2
-    if is_measured and not expected / (2 * _FAR_OFF) < size < expected * _FAR_OFF:
+    too_strong = size**2 > (_FAR_OFF * expected) ** 2 + 2 * noise**2
+    if is_measured and (too_strong or size < expected / (2 * _FAR_OFF)):
         _warn(
             f"the slopes are {size:.2g} rad where r0 and the pitch imply {expected:.2g}; check "
             "--scale, --units, and that --r0 and --pitch share a unit"

@@ -46,3 +46,10 @@ def emulator():
     vars(EMULATOR).update(settings)
     EMULATOR.scheduler.order = "lazy"
     EMULATOR.scheduler.drain()
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    """An empty working directory."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

@@ -6,8 +6,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from click.testing import CliRunner
 
 import frimgpu
+from frimgpu.cli import main
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -38,3 +40,24 @@ def run_python(*arguments, cwd=ROOT, **environment):
         env={**os.environ, "PYTHONPATH": str(ROOT), **environment},
         timeout=600,
     )
+
+
+def command(*arguments):
+    """Run the command line in this process. A traceback fails the test."""
+    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+
+
+def succeeds(*arguments):
+    run = command(*arguments)
+    assert run.exit_code == 0, run.output
+    return run
+
+
+def fails(message, *arguments):
+    """The command ends in one line that holds `message`, and leaves the directory as it was."""
+    before = sorted(Path().iterdir())
+    run = command(*arguments)
+    assert run.exit_code == 1, run.output
+    (line,) = (line for line in run.stderr.splitlines() if line.startswith("Error: "))
+    assert message in line and run.stderr.endswith(line + "\n")
+    assert sorted(Path().iterdir()) == before

@@ -58,6 +58,7 @@ class Chebyshev:
     """
 
     def __init__(self, matrix: Any, lowest: float, highest: float, reduction: float) -> None:
+        lowest, highest = float(lowest), float(highest)  # NumPy scalars would promote float32
         self._scale, spread = 2 / (lowest + highest), (highest - lowest) / (highest + lowest)
         self._iteration = LinearMap(sparse.eye_array(matrix.shape[0]) - self._scale * matrix)
         steps = math.ceil(math.acosh(1 / reduction) / math.acosh(1 / max(spread, 1e-9)))

@@ -78,12 +78,16 @@ def matching(
         for axes in (frame, *(end.format(frame) for end in ends))
         if len(axes) == len(shape) and _fits(dict(zip(axes, shape, strict=True)), sensor)
     ]
+    if options.frames_axis:
+        found = [t for t in found if t.frames_axis is not None] or found
+    own = [t for t in found if t.axes in ("FCYX", "CYX")]
     if sensor is None and options.layout is None:
         # Without a mask, only frimgpu's own layout is trusted to be other than square.
-        square = [t for t in found if t.map_shape and t.map_shape[0] == t.map_shape[1]]
-        found = square or [t for t in found if t.axes in ("FCYX", "CYX")]
+        square = [t for t in found if t.map_shape and t.map_shape[0] == t.map_shape[1] > 2]
+        if square:
+            return square + [t for t in own if t not in square and min(t.shape[-2:]) > 2]
+        return own
     # A lone frame reads the same from either end, and frimgpu's own layout wins its rare ties.
-    own = [t for t in found if t.axes in ("FCYX", "CYX")]
     lone = [t for t in found if t.frames_axis is None or shape[t.frames_axis] == 1]
     return own or (lone[:1] if len(lone) == len(found) == 2 and 1 in shape else found)
 
@@ -104,7 +108,9 @@ def only(found: list[Template], shape: tuple[int, ...], sensor: Sensor | None) -
         check_size(*found[0].map_shape or (1, 1))
         return found[0]
     if len({template.frames_axis for template in found}) > 1:
-        raise InputError(f"shape {shape} does not show where the frames are; give --frames-axis")
+        raise InputError(
+            f"shape {shape} does not show where the frames are; give --frames-axis or --mask"
+        )
     if found:
         raise InputError(f"shape {shape} can be read in several ways; give --layout")
     one_map = "; if it is the x map alone, give --y-slopes" if len(shape) in (2, 3) else ""

@@ -57,7 +57,7 @@ class SlopeFile:
                 options.units or "phase", options.wavelength, options.pitch, options.plate_scale
             )
         self._reference = self._read_reference(contents)
-        self._decoder = self._decoder_for(options)
+        self._decoder = self._decoder_for(self._options)
         self.mask = self._decoder.mask
 
     def __len__(self) -> int:

@@ -26,10 +26,12 @@ def cluster_workers(task: Task, scheduler: str, workers: int | None) -> Iterator
     with ExitStack() as stack:
         gpus, target = 0, scheduler
         if scheduler == "local":
+            from dask.system import CPU_COUNT
+
             gpus = _gpus(task.setup)
-            count = workers or gpus or distributed.system.CPU_COUNT
+            count = workers or gpus or CPU_COUNT
             task.setup = task.setup | {
-                "threads": task.setup["threads"] or max(1, distributed.system.CPU_COUNT // count)
+                "threads": task.setup["threads"] or max(1, CPU_COUNT // count)
             }
             target = stack.enter_context(
                 distributed.LocalCluster(

@@ -19,7 +19,7 @@ from frimgpu.backends.numba.simd import (
     width,
     write,
 )
-from frimgpu.backends.numba.work import PISTON, PHASE_SUM, Work
+from frimgpu.backends.numba.work import PHASE_SUM, PISTON, Work
 
 
 def runs_of(places: NDArray, columns: NDArray) -> NDArray:

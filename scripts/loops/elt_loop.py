@@ -1,0 +1,55 @@
+"""An 80 x 80 closed loop on the ELT's six petals, with frimgpu's own simulator."""
+
+import sys
+import time
+
+import numpy as np
+
+import frimgpu
+from frimgpu.backends.numpy.operators import fried
+from frimgpu.loop import Controller, FriedMirror
+
+SIZE, DIAMETER, OBSTRUCTION, SPIDER, NOISE = 80, 39.0, 0.28, 0.5, 0.3  # metres, and radians
+PRIOR = frimgpu.VonKarman(r0=0.5, outer_scale=25.0)  # median seeing at 1.4 µm
+PITCH, SHIFT = DIAMETER / SIZE, 0.02  # pitches a step: 10 m/s at 1 kHz
+
+
+def elt_mask():
+    y, x = (np.indices((8 * SIZE,) * 2) + 0.5) * PITCH / 8 - DIAMETER / 2
+    pupil = frimgpu.annulus(8 * SIZE, OBSTRUCTION)
+    for angle in np.radians([30, 90, 150]):
+        pupil &= abs(y * np.cos(angle) - x * np.sin(angle)) > SPIDER / 2
+    return frimgpu.mask_from_pupil(pupil, SIZE, fill=0.7)
+
+
+def main(steps):
+    mask, random = elt_mask(), np.random.default_rng(0)
+    wide = np.ones((SIZE, SIZE + int(steps * SHIFT) + 2), bool)
+    screen = frimgpu.simulate(wide, PRIOR, pitch=PITCH, screens="fourier").phase[0]
+
+    start = time.perf_counter()
+    reconstructor, mirror = frimgpu.Reconstructor(mask, PRIOR, NOISE, PITCH), FriedMirror(mask)
+    controller = Controller(reconstructor, mirror, gain=0.6)
+    commands = controller.step(np.zeros((2, SIZE, SIZE), "f4"))
+    set_up, seconds, residuals = time.perf_counter() - start, [], []
+    for step in range(steps):
+        whole, part = int(step * SHIFT), step * SHIFT % 1
+        turbulence = (1 - part) * screen[:, whole:][:, : SIZE + 1] + part * screen[:, whole + 1 :][
+            :, : SIZE + 1
+        ]
+        residuals.append(turbulence - mirror.shape(commands))
+        slopes = (fried(residuals[-1]) + NOISE * random.normal(size=(2, SIZE, SIZE))).astype("f4")
+        start = time.perf_counter()
+        commands = controller.step(slopes)
+        seconds.append(time.perf_counter() - start)
+
+    variance = frimgpu.phase_variance(np.array(residuals), reconstructor.support)
+    print(
+        f"{mask.sum()} subapertures, {mirror.count} actuators, {reconstructor.backend}, set-up {set_up:.1f} s"
+    )
+    print(f"residual {variance[0]:.0f} rad² open, {variance[steps // 4 :].mean():.2f} rad² closed")
+    print(f"{1 / np.median(seconds):.0f} controller steps a second")
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)

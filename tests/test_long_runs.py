@@ -1,0 +1,254 @@
+"""Chunks, kills, full disks and clusters, with real processes."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import frimgpu
+from tests.support import PRIOR, ROOT, fails, lopsided_mask, run_python, succeeds
+
+pytestmark = pytest.mark.usefixtures("scratch")
+MASK = lopsided_mask(24, 24)
+OPTIONS = "--mask", "mask.npy", "--backend", "numpy", "--chunk", 8, "--iterations", 40
+KEYWORDS = {"mask": "mask.npy", "backend": "numpy", "chunk": 8, "iterations": 40}
+
+
+@pytest.fixture
+def slopes():
+    frames = frimgpu.simulate(MASK, PRIOR, 0.3, frames=240).slopes
+    np.save("in.npy", frames), np.save("mask.npy", MASK)
+    return frames
+
+
+def start(output, *options, prelude="pass"):
+    program = f"{prelude}; import frimgpu.cli as c; c.main()"
+    arguments = [
+        sys.executable,
+        "-c",
+        program,
+        "reconstruct",
+        "in.npy",
+        "-o",
+        output,
+        *OPTIONS,
+        *options,
+    ]
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), "CUDA_VISIBLE_DEVICES": ""}
+    return subprocess.Popen(
+        list(map(str, arguments)), stderr=subprocess.PIPE, text=True, env=environment
+    )
+
+
+def wait_for_a_chunk(output, process):
+    log = Path(output + ".partial", "frames")
+    while not (log.exists() and log.stat().st_size):
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.005)
+
+
+def interrupted(output, signal_number=signal.SIGKILL):
+    process = start(output, prelude="import signal; signal.signal(2, signal.default_int_handler)")
+    wait_for_a_chunk(output, process)
+    process.send_signal(signal_number)
+    return process.communicate()[1], process.returncode
+
+
+def test_several_files_and_a_range_of_frames(slopes):
+    np.save("a.npy", slopes[:7]), np.savez("b.npz", slopes[7:8]), np.save("c.npy", slopes[8:30])
+    model = {"noise": 0.3, "r0": 1.0}
+    rec = frimgpu.Reconstructor(MASK, frimgpu.Kolmogorov(1.0), 0.3, backend="numpy")
+    for frames in (slice(None), slice(2, -3, 5), slice(9, 11), slice(None, None, 11)):
+        frimgpu.reconstruct_file(
+            ["a.npy", "b.npz", "c.npy"],
+            "out.npy",
+            frames=frames,
+            overwrite=True,
+            **KEYWORDS,
+            **model,
+        )
+        np.testing.assert_array_equal(
+            np.load("out.npy"), rec.reconstruct(slopes[:30][frames], 40).phase
+        )
+    np.save("other.npy", np.ones((2, 24, 24)))
+    fails("different masks", "reconstruct", "a.npy", "other.npy", "-o", "x.npy")
+
+
+@pytest.mark.parametrize(
+    ("output", "signal_number"),
+    [
+        ("out.fits", signal.SIGKILL),
+        ("out.h5", signal.SIGKILL),
+        ("out.npz", signal.SIGTERM),
+        ("out.npy", signal.SIGINT),
+    ],
+)
+def test_a_killed_run_resumes_to_the_same_bytes(slopes, output, signal_number):
+    message, status = interrupted(output, signal_number)
+    assert status != 0 and "Traceback" not in message and not Path(output).exists()
+    with pytest.raises(frimgpu.InputError):
+        frimgpu.open_slopes(output + ".partial/cube")
+    fails("give --resume", "reconstruct", "in.npy", "-o", output, *OPTIONS)
+
+    summary = frimgpu.reconstruct_file("in.npy", output, resume=True, **KEYWORDS)
+    assert 0 < summary.solved < len(slopes) and not Path(output + ".partial").exists()
+    succeeds("reconstruct", "in.npy", "-o", "whole" + output, *OPTIONS)
+    if output.endswith(".h5"):  # HDF5 stamps its objects with the time
+        resumed, whole = (frimgpu.read_result(name) for name in (output, "whole" + output))
+        np.testing.assert_equal(vars(resumed), vars(whole))
+    else:
+        assert Path(output).read_bytes() == Path("whole" + output).read_bytes()
+
+
+def test_resume_refuses_a_changed_run(slopes):
+    interrupted("out.npy")
+    resume = "reconstruct", "in.npy", "-o", "out.npy", "--resume", *OPTIONS
+    fails("noise", *resume, "--noise", 0.4)
+    fails("fixed_iterations changed", *resume, "--iterations", 3)
+    fails("the input", *resume, "--flip-x", "--flip-y")
+    slopes[-1, 0, 12, 12] += 1
+    np.save("in.npy", slopes)
+    fails("the input", *resume)
+    assert Path("out.npy.partial/frames").stat().st_size > 0
+
+
+def test_two_runs_cannot_share_an_output(slopes):
+    process = start("out.npy")
+    wait_for_a_chunk("out.npy", process)
+    process.send_signal(signal.SIGSTOP)
+    try:
+        fails("another run", "reconstruct", "in.npy", "-o", "out.npy", "--overwrite", *OPTIONS)
+    finally:
+        process.send_signal(signal.SIGCONT)
+    assert process.wait() == 0
+
+
+def test_a_full_disk_keeps_the_finished_chunks(slopes):
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))"
+    message = start(
+        "out.fits", prelude=limit + "; import sys; sys.dont_write_bytecode = True"
+    ).communicate()[1]
+    assert "--resume" in message and "Traceback" not in message and not Path("out.fits").exists()
+    assert (
+        frimgpu.reconstruct_file("in.npy", "out.fits", resume=True, **KEYWORDS).solved == 240 - 32
+    )
+    succeeds("reconstruct", "in.npy", "-o", "whole.fits", *OPTIONS)
+    assert Path("out.fits").read_bytes() == Path("whole.fits").read_bytes()
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".fits", ".h5"])
+def test_memory_does_not_grow_with_the_frames(suffix):
+    succeeds("simulate", "-o", "in" + suffix, "--size", 40, "--frames", 6000, "--noise", 1)
+    program = (
+        "import sys, frimgpu.memory; frimgpu.reconstruct_file(sys.argv[1], sys.argv[2], chunk=100, "
+        "frames=slice(int(sys.argv[3])), iterations=0, backend='numpy', overwrite=True); "
+        "print(frimgpu.memory.process_figure('VmHWM'))"
+    )
+    short, long = (
+        int(run_python("-c", program, "in" + suffix, "out" + suffix, n, cwd=".").stdout)
+        for n in (600, 6000)
+    )
+    assert long - short < 15e6  # the slopes alone are 77 MB, and the phases 40
+
+
+@pytest.fixture
+def cluster():
+    from distributed import Client, LocalCluster
+
+    loopback = {"host": "127.0.0.1", "dashboard_address": None}
+    loopback["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as local,
+        Client(local) as client,
+    ):
+        yield client
+
+
+def test_a_cluster_gives_the_one_process_result_even_if_a_worker_dies(slopes, cluster):
+    victims = list(cluster.run(os.getpid).values())
+
+    def kill_one(done, total):
+        if done >= 40 and len(victims) == 2:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    frimgpu.reconstruct_file("in.npy", "one.fits", **KEYWORDS)
+    address = cluster.scheduler.address
+    frimgpu.reconstruct_file(
+        "in.npy", "many.fits", scheduler=address, progress=kill_one, **KEYWORDS
+    )
+    assert len(victims) == 1 and Path("one.fits").read_bytes() == Path("many.fits").read_bytes()
+
+
+def test_workers_read_their_own_frames_and_set_up_once(slopes, cluster, monkeypatch):
+    from frimgpu.lazy import Parcel
+    from frimgpu.runs import cluster as module
+
+    def count_set_ups():
+        original = frimgpu.Reconstructor.__init__
+
+        def counted(self, *arguments, **options):
+            Path(f"built {os.getpid()} {time.time_ns()}").touch()
+            original(self, *arguments, **options)
+
+        frimgpu.Reconstructor.__init__ = counted
+
+    np.savez("in.npz", slopes=slopes)  # read whole by the client, yet not sent
+    sent = []
+    monkeypatch.setattr(module, "Parcel", lambda content: sent.append(Parcel(content)) or sent[0])
+    cluster.run(count_set_ups)
+    frimgpu.reconstruct_file("in.npz", "out.npy", scheduler=cluster.scheduler.address, **KEYWORDS)
+    assert len(list(Path().glob("built *"))) == 2 and len(sent[0]._pickled) < slopes.nbytes / 50
+
+
+def test_a_worker_that_cannot_see_the_file_is_named(slopes, cluster):
+    # /proc/self/cwd is one path that means another directory to each process.
+    Path("elsewhere").mkdir()
+    cluster.run(os.chdir, str(Path("elsewhere").absolute()))
+    arguments = "/proc/self/cwd/in.npy", "-o", "out.npy", "--scheduler", cluster.scheduler.address
+    fails("every worker must see the input", "reconstruct", *arguments, *OPTIONS)
+
+
+def test_an_unreachable_scheduler_is_an_error(slopes, monkeypatch):
+    monkeypatch.setattr("frimgpu.runs.cluster.CONNECT_SECONDS", 1)
+    with socket.socket() as unused:  # bound, so that the port is ours, but not listening
+        unused.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
+        fails(
+            "no Dask scheduler answers",
+            "reconstruct",
+            "in.npy",
+            "-o",
+            "out.npy",
+            "--scheduler",
+            address,
+            *OPTIONS,
+        )
+
+
+def test_a_local_cluster_from_the_command_line(slopes):
+    process = start("many.npy", "--scheduler", "local", "--workers", 2, "--frames", ":50")
+    succeeds("reconstruct", "in.npy", "-o", "one.npy", *OPTIONS, "--frames", ":50")
+    message = process.communicate()[1]
+    assert process.returncode == 0 and message.count("\n") == 1, message
+    assert Path("one.npy").read_bytes() == Path("many.npy").read_bytes()
+
+
+def test_a_dask_array_gives_lazy_dask_arrays(slopes, cluster):
+    import dask.array
+
+    law = frimgpu.StructureFunction(lambda r: 6.88 * r ** (5 / 3))
+    rec = frimgpu.Reconstructor(MASK, law, 0.3, backend="numpy")
+    lazy = rec.reconstruct(dask.array.from_array(slopes[:25], chunks=(10, 1, 12, 24)))
+    assert lazy.phase.chunks == ((10, 10, 5), (25,), (25,)) and lazy.phase.dtype == np.float32
+    expected = rec.reconstruct(slopes[:25])
+    np.testing.assert_equal(
+        dask.compute(lazy.phase, lazy.iterations), (expected.phase, expected.iterations)
+    )
+    one = rec.reconstruct(dask.array.from_array(slopes[3])).phase.compute(scheduler="threads")
+    np.testing.assert_array_equal(one, expected.phase[3])

@@ -1,0 +1,101 @@
+"""What a user gets: a light import, a whole wheel, and compiled code that is kept."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+import frimgpu
+from tests.support import ROOT, SIMULATORS, run_python
+
+
+def test_import_is_light_and_silent():
+    heavy = {"astropy", "click", "cupy", "dask", "h5py", "matplotlib", "numba", "scipy"}
+    run = run_python("-c", f"import sys, frimgpu; assert not {heavy} & set(sys.modules)")
+    assert (run.returncode, run.stdout, run.stderr) == (0, "", "")
+
+
+def test_every_public_name_is_in_the_reference():
+    from frimgpu import loop
+
+    reference = (ROOT / "docs" / "api.md").read_text()
+    for module in (frimgpu, loop):
+        for name in module.__all__:
+            assert getattr(module, name) and re.search(rf"`{name}\b", reference), name
+
+
+def test_the_readmes_python_example_runs():
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    run = run_python("-c", example)
+    assert run.returncode == 0 and 0.1 < float(run.stdout) < 0.2, run.stderr
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """The wheel, unpacked away from the checkout."""
+    place = tmp_path_factory.mktemp("wheel")
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", place],
+        cwd=ROOT,
+        check=True,
+    )
+    zipfile.ZipFile(next(place.glob("*.whl"))).extractall(place / "site")
+    return place / "site"
+
+
+def test_the_wheel_finds_its_kernels(installed, tmp_path):
+    shutil.copytree(ROOT / "tests" / "emulator", tmp_path / "tests" / "emulator")
+    program = (
+        "import tests.emulator as e; e.install_unless_gpu(); import frimgpu, numpy as np; "
+        "r = frimgpu.Reconstructor([[1]], frimgpu.Kolmogorov(1), 0.01, backend='cupy', path='fused'); "
+        "print(frimgpu.__file__, r.reconstruct([2, 0]).phase.round(2).tolist())"
+    )
+    environment = {
+        "PYTHONPATH": str(installed),
+        "FRIMGPU_EMULATOR_CACHE": str(ROOT / ".emulator_cache"),
+    }
+    run = run_python("-c", program, cwd=tmp_path, **environment)
+    assert run.stdout == f"{installed}/frimgpu/__init__.py [[-1.0, 1.0], [-1.0, 1.0]]\n", run.stderr
+    assert (installed / "frimgpu" / "py.typed").exists()
+
+
+def test_a_read_only_install_compiles_once_and_says_so(installed, tmp_path):
+    # A file in the directory's place stops even root from caching there.
+    (installed / "frimgpu" / "backends" / "numba" / "__pycache__").touch()
+    arguments = (
+        "-m",
+        "frimgpu",
+        "reconstruct",
+        SIMULATORS / "soapy_a.npz",
+        "-o",
+        "a.npy",
+        "--overwrite",
+    )
+    environment = {"PYTHONPATH": str(installed), "NUMBA_CACHE_DIR": "", "CUDA_VISIBLE_DEVICES": ""}
+    nowhere, first, second = (
+        run_python(*arguments, cwd=tmp_path, HOME=home, XDG_CACHE_HOME=home, **environment)
+        for home in (os.devnull, str(tmp_path), str(tmp_path))
+    )
+    assert all("on numba" in run.stdout for run in (nowhere, first, second)), nowhere.stderr
+    assert "no writable cache" in nowhere.stderr and "compiling" in first.stderr
+    assert "compiling" not in second.stderr
+
+
+def test_auto_falls_back_to_numpy_when_numba_cannot_run():
+    run = run_python("-m", "frimgpu", "info", NUMBA_DISABLE_JIT="1", CUDA_VISIBLE_DEVICES="")
+    assert "unset NUMBA_DISABLE_JIT" in run.stdout and "auto   numpy" in run.stdout
+
+
+def test_the_cpu_kernels_are_right_at_the_other_vector_width(tmp_path):
+    program = (
+        "import frimgpu as f, numpy as np; from frimgpu.backends.numba import simd; "
+        "m, k = f.annulus(37, 0.3), f.Kolmogorov(1); s = f.simulate(m, k, 0.3, frames=11).slopes; "
+        "a, b = (f.Reconstructor(m, k, 0.3, backend=n).reconstruct for n in ('numba', 'numpy')); "
+        "print(simd.VECTOR_BYTES, [np.allclose(a(x, 5).phase, b(x, 5).phase, atol=1e-3) for x in (s, s[0])])"
+    )
+    run = run_python("-c", program, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
+    assert run.stdout == "32 [True, True]\n", run.stderr
