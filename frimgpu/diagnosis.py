@@ -57,9 +57,9 @@ def check_noise(maps: NDArray, noise: float, chi2: float) -> None:
     too_quiet = 1e-3 * size < measured < noise / _FAR_OFF or 0 < size < noise / 3
     if chi2 > _HIGH_CHI2 or (chi2 < _LOW_CHI2 and too_quiet):
         _warn(
-            f"chi2 is {chi2:.2g} a slope, where 0.5 to 1 is right: a noise of {noise:g} rad is far "
-            f"too {'small' if chi2 > 1 else 'large'}, or the scale is wrong; check --noise, --scale "
-            "and --units"
+            f"chi2 is {chi2:.2g} a slope, where 0.5 to 1 is right: a noise of {noise:g} rad is "
+            f"far too {'small' if chi2 > 1 else 'large'}, or the scale is wrong; check --noise, "
+            "--scale and --units"
         )
 
 
@@ -86,8 +86,7 @@ def _twist(maps: NDArray, size: int) -> tuple[float, float]:
     loops = estimation.circulation(maps[:, :, start : start + 2 * _SAMPLE_SIDE])
     if min(loops.shape[1:]) < size:
         return np.nan, 0
-    for _ in "yx":
-        loops = sum(loops[:, k : loops.shape[1] - size + k + 1] for k in range(size)).swapaxes(1, 2)  # type: ignore[attr-defined]
+    loops = np.lib.stride_tricks.sliding_window_view(loops, (size, size), (1, 2)).sum(axis=(3, 4))
     flat = loops.reshape(len(loops), -1)
     known = ~np.isnan(flat)
     counts = np.maximum(known.sum(axis=1, keepdims=True), 1)

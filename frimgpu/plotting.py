@@ -21,7 +21,7 @@ def check_can_plot(path: Path) -> Any:
 
 
 def plot_frame(path: Path, slopes: NDArray, phase: NDArray, mask: NDArray, title: str) -> None:
-    """`slopes` is (2, ny, nx) with NaN outside the mask, and `phase` its wavefront; both radians."""
+    """`slopes` is (2, ny, nx) with NaN outside the mask, and `phase` its wavefront (radians)."""
     figure = check_can_plot(path).Figure(figsize=(13, 3.3), layout="constrained")
     panels = {
         "x slopes": slopes[0],

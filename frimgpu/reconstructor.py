@@ -75,7 +75,7 @@ class Reconstructor:
         self._sensor = sensor = Sensor.from_mask(arrays.host_array("the mask", mask))
         self._prior, self._pitch = prior, positive("pitch", pitch)
         self._noise = arrays.host_array("noise", noise).copy()
-        self._options = {
+        self._options: dict[str, Any] = {
             "backend": backend,
             "dtype": arrays.float_type(dtype),
             "space": one_of("space", space, SPACES),
@@ -117,7 +117,7 @@ class Reconstructor:
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype(self._options["dtype"])
+        return self._options["dtype"]
 
     def reconstruct(
         self,

@@ -105,7 +105,8 @@ def six_solvers(panels, frames):
             title=f"{size + 1}², noise {noise} rad", xlabel="operations", ylabel="RMS error (rad)"
         )
         print(
-            f"{size + 1}², {noise} rad: generators {cost['phase'] / cost['generator']:.0f} times faster"
+            f"{size + 1}², {noise} rad: "
+            f"generators {cost['phase'] / cost['generator']:.0f} times faster"
         )
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6)
     return figure
@@ -115,7 +116,8 @@ def iterations(sizes, frames):
     figure = Figure(figsize=(12, 4.4), layout="constrained")
     plain, normalised = figure.subplots(1, 2)
     print(
-        "| Noise | Size | Gain after 1 iteration | 2 | 6 | Error after 10 / exact | Iterations to 1.1 | Exact (rad²) |"
+        "| Noise | Size | Gain after 1 iteration | 2 | 6 "
+        "| Error after 10 / exact | Iterations to 1.1 | Exact (rad²) |"
     )
     for noise, style in ((1.0, "-"), (0.3, "--"), (0.1, ":")):
         for number, size in enumerate(sizes):
@@ -146,7 +148,8 @@ def against_other_estimators(size, frames):
         law.variance - law.structure_function(np.linalg.norm(points[:, None] - points, axis=-1)) / 2
     )
     print(
-        "| Noise | Dense minimum variance (rad²) | frimgpu | Least squares | r0 halved | r0 doubled |"
+        "| Noise | Dense minimum variance (rad²) | frimgpu | Least squares "
+        "| r0 halved | r0 doubled |"
     )
     for noise in (2.0, 1.0, 0.3, 0.1):
         data = frimgpu.simulate(mask, law, noise, frames=frames, screens="fourier")

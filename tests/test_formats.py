@@ -204,7 +204,10 @@ def test_oversized_claims_fail_under_a_memory_cap():
     with h5py.File("lying.h5", "w") as file:
         file.create_dataset("slopes", (10**9, 2, 80, 80), "f4", chunks=True)
     np.savez_compressed("large.npz", slopes=np.broadcast_to(np.int8(1), (40_000, 2, 80, 80)))
-    capped = "import resource; resource.setrlimit(resource.RLIMIT_AS, (2**30,) * 2); import frimgpu.cli as c; c.main()"
+    capped = (
+        "import resource; resource.setrlimit(resource.RLIMIT_AS, (2**30,) * 2); "
+        "import frimgpu.cli as c; c.main()"
+    )
     for name, message in {
         "lying.npy": "header claims",
         "lying.fits": "header claims",
@@ -247,6 +250,7 @@ TEXTS = {
     "an empty row and margin": (
         "," + table().replace("\n", "\n,,,\n,", 1).replace("\n6", "\n,6")
     ).encode(),
+    "a row of units": ("a,b,c\n-,-,-\n" + table()).encode(),
     "typeset minus": table().replace("-2", "−2").encode(),
     "pandas": (",0,1,2\n" + table(rows=[[str(n), *row] for n, row in enumerate(X)])).encode(),
 }
@@ -272,6 +276,8 @@ def test_both_matrices_in_one_text_file(between):
         (table().replace("5.5", "#DIV/0!"), "line 2 has '#div/0!'"),
         (table()[:-6], "line 3 has 1 cells"),
         (table(";").replace("5.5", "5,5"), "one decimal mark"),
+        (table().replace("1.5", "(1.5)").replace("-2.25", "(2.25)"), r"line 1 has '\(1.5\)'"),
+        (table(end=",ok\n"), "line 1 has 'ok'"),
         ("only words\n", "no numbers"),
     ],
 )

@@ -51,7 +51,8 @@ def test_the_wheel_finds_its_kernels(installed, tmp_path):
     shutil.copytree(ROOT / "tests" / "emulator", tmp_path / "tests" / "emulator")
     program = (
         "import tests.emulator as e; e.install_unless_gpu(); import frimgpu, numpy as np; "
-        "r = frimgpu.Reconstructor([[1]], frimgpu.Kolmogorov(1), 0.01, backend='cupy', path='fused'); "
+        "r = frimgpu.Reconstructor([[1]], frimgpu.Kolmogorov(1), 0.01, "
+        "backend='cupy', path='fused'); "
         "print(frimgpu.__file__, r.reconstruct([2, 0]).phase.round(2).tolist())"
     )
     environment = {
@@ -95,7 +96,8 @@ def test_the_cpu_kernels_are_right_at_the_other_vector_width(tmp_path):
         "import frimgpu as f, numpy as np; from frimgpu.backends.numba import simd; "
         "m, k = f.annulus(37, 0.3), f.Kolmogorov(1); s = f.simulate(m, k, 0.3, frames=11).slopes; "
         "a, b = (f.Reconstructor(m, k, 0.3, backend=n).reconstruct for n in ('numba', 'numpy')); "
-        "print(simd.VECTOR_BYTES, [np.allclose(a(x, 5).phase, b(x, 5).phase, atol=1e-3) for x in (s, s[0])])"
+        "print(simd.VECTOR_BYTES, "
+        "[np.allclose(a(x, 5).phase, b(x, 5).phase, atol=1e-3) for x in (s, s[0])])"
     )
     run = run_python("-c", program, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
     assert run.stdout == "32 [True, True]\n", run.stderr

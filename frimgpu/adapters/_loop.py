@@ -53,10 +53,12 @@ class SimulatorLoop:
     ) -> None:
         self._to_radians = float(to_radians)
         self._dimness = 1 / np.sqrt(np.clip(mirror.illumination, 0.05, 1))
+        # The loop averages the noise over time, so the prior should see only what is left of it.
+        self._averaging = np.sqrt(gain / (2 - gain)) if 0 < gain < 1 else 1.0
         self.noise = _FIRST_GUESS if noise is None else noise
         self._heard: list[NDArray] | None = [] if noise is None else None
         self.reconstructor = Reconstructor(
-            order, turbulence(r0, outer_scale), self.noise * self._dimness, pitch, **options
+            order, turbulence(r0, outer_scale), self._noise_map(), pitch, **options
         )
         self.controller = Controller(self.reconstructor, mirror, gain, leak, delay, iterations)
 
@@ -73,10 +75,13 @@ class SimulatorLoop:
         """Start again from a flat mirror."""
         self.controller.reset()
 
+    def _noise_map(self) -> NDArray:
+        return max(self.noise * self._averaging, min(self.noise, _LEAST_NOISE)) * self._dimness
+
     def _listen(self, heard: list[NDArray]) -> None:
         heard.append(self.controller.open_loop_slopes)
         if len(heard) == _LISTENING_STEPS.stop:
             frames = np.array([arrays.host(frame) for frame in heard[_LISTENING_STEPS.start :]])
             variance = noise_variance(self.reconstructor._sensor.unpack(frames, np.nan))
             self.noise, self._heard = float(np.fmax(np.sqrt(variance), _LEAST_NOISE)), None
-            self.controller.stream.update(noise=self.noise * self._dimness)
+            self.controller.stream.update(noise=self._noise_map())

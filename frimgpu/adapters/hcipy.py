@@ -42,10 +42,10 @@ class HcipyLoop(SimulatorLoop):
         order = index_map((rows.max() + 1, columns.max() + 1), rows, columns)
 
         # Light meets the surface twice, and HCIPy adds the phase that frimgpu would take away.
-        influence = mirror.influence_functions.transformation_matrix * (-4 * np.pi / wavelength)
+        scale, influence = -4 * np.pi / wavelength, mirror.influence_functions.transformation_matrix
         x, y = (first - spacing / 2 - grid.zero) / pixel + 0.5
         sampled = SampledMirror(
-            order, influence, np.asarray(aperture.shaped), spacing / pixel, (y, x)
+            order, influence, np.asarray(aperture.shaped), spacing / pixel, (y, x), scale
         )
         if reference is None:
             flat = hcipy.Wavefront(hcipy.Field(np.asarray(aperture), grid), wavelength)

@@ -22,7 +22,7 @@ class OopaoLoop(SimulatorLoop):
             )
         mask = arrays.host_array("the mask", wfs.valid_subapertures)
         # OOPAO adds the mirror's optical path, which frimgpu would take away.
-        mirror = SampledMirror(mask, dm.modes * (-2 * np.pi / wavelength), telescope.pupil)
+        mirror = SampledMirror(mask, dm.modes, telescope.pupil, scale=-2 * np.pi / wavelength)
         pitch = telescope.D / wfs.nSubap
         model = {"r0": r0_at(wavelength, atmosphere.r0), "outer_scale": atmosphere.L0}
         scale = to_radians("pixel", wavelength, pitch, wfs.pixel_scale)

@@ -44,7 +44,7 @@ class FrimReconstructor:
         dm.valid_actuators = np.ones(dm.n_acts, int)
         size = config.sim.pupilSize
         influence = sparse.vstack([self._poke(n) for n in range(dm.n_acts)]).T
-        mirror = SampledMirror(order, influence * wfs.nm_to_rad, _central(wfs.mask, size))
+        mirror = SampledMirror(order, influence, _central(wfs.mask, size), scale=wfs.nm_to_rad)
         scales = config.atmos.L0
         model = {
             "r0": r0_at(wfs.wavelength, config.atmos.r0),

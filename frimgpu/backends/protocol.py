@@ -25,8 +25,8 @@ class Job:
     """A batch to solve.
 
     `slopes` holds frames in radians, of any real type; `Sensor.columns(packed)` says where each
-    slope sits in a flattened frame. The solution is recorded after each of the increasing iteration counts in
-    `marks`. With `until_converged`, a frame stops earlier once it has converged.
+    slope sits in a flattened frame. The solution is recorded after each of the increasing
+    iteration counts in `marks`. With `until_converged`, a frame stops once it has converged.
     `initial` holds the unknowns to start from, as (frames, side, side) on the host.
     """
 
@@ -85,10 +85,9 @@ class Backend(ABC):
 
     name: str
     on_device = False
-    threads = 1
 
     def __init__(self, threads: int | None = None, device: int | None = None, path: str = "auto"):
-        """Each back end takes the options that concern it."""
+        self.threads, self.device, self.path = threads, device, path
 
     @abstractmethod
     def describe(self) -> str:

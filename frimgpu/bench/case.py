@@ -21,7 +21,7 @@ _DISTINCT_POINTS = 1 << 21
 
 
 class Case:
-    """The paper's set-up: an annular pupil, and Kolmogorov turbulence with r0 equal to the pitch."""
+    """The paper's set-up: an annular pupil, and Kolmogorov turbulence with r0 of one pitch."""
 
     def __init__(self, size: int, noise: float) -> None:
         self.size, self.noise, self.mask = size, noise, annulus(size, OBSTRUCTION)

@@ -110,7 +110,7 @@ def _cholmod(matrix: Any) -> Solve:
 
 
 class DensePeer:
-    """The control matrix. frimgpu's exact solver builds it, far sooner than a dense inverse would."""
+    """The control matrix. frimgpu's exact solver builds it, much sooner than inversion."""
 
     def __init__(self, case: Case, on_device: bool) -> None:
         exact, sensor = case.reconstructor(preconditioner="cholesky"), case.problem.sensor

@@ -45,7 +45,6 @@ def measure(
 ) -> Iterator[Row]:
     """Set-up runs to the end of a first frame. Memory includes the results, but not the slopes."""
     largest, one = case.batch(max(batches)), case.slopes[:1]
-    cupy: Any = None
     if contender.on_device:
         import cupy
 

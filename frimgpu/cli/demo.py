@@ -31,9 +31,11 @@ def demo(size: int, frames: int, backend: str) -> None:
 
     error, support = result.phase - data.phase, data.support
     click.echo(
-        f"sensor     {size} x {size} on {_DIAMETER:g} m, {mask.sum()} subapertures, noise {_NOISE} rad\n"
+        f"sensor     {size} x {size} on {_DIAMETER:g} m, {mask.sum()} subapertures, "
+        f"noise {_NOISE} rad\n"
         f"wavefront  {phase_variance(data.phase, support).mean():.1f} rad^2\n"
         f"error      {phase_variance(error, support).mean():.3f} rad^2 "
-        f"(Strehl {strehl_ratio(error, support).mean():.2f}) after {result.iterations.mean():.0f} iterations\n"
+        f"(Strehl {strehl_ratio(error, support).mean():.2f}) "
+        f"after {result.iterations.mean():.0f} iterations\n"
         f"speed      {rate:.0f} frames/s on {reconstructor.backend}"
     )

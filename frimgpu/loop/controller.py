@@ -25,8 +25,12 @@ class Controller:
         commands ← (1 - leak) ((1 - gain) commands + gain fit)
 
     `delay` is how many steps later the sensor first sees a command: 1 if it is on the mirror for
-    the very next frame. `stream` takes changes of r0 and noise; `result` is the last reconstruction.
+    the very next frame. `stream` takes changes of r0 and noise. `result` is the last
+    reconstruction, and `open_loop_slopes` is what it was made from.
     """
+
+    result: Result | None
+    open_loop_slopes: Array
 
     def __init__(
         self,
@@ -81,8 +85,7 @@ class Controller:
     def reset(self) -> None:
         """Start again from a flat mirror."""
         self._sent: deque[Array] = deque(maxlen=self._delay)
-        self.result: Result | None = None
-        self.open_loop_slopes: Array = None
+        self.result = self.open_loop_slopes = None
         self.stream.reset()
 
     def _response_for(self, packed: bool) -> LinearMap:

@@ -17,7 +17,9 @@ class LinearMap:
     """`matrix` is a SciPy sparse array or a dense NumPy one."""
 
     def __init__(self, matrix: Any) -> None:
-        self.matrix = sparse.csr_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
+        self.matrix: Any = (
+            sparse.csr_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
+        )
         self._copies: dict[tuple[int | None, np.dtype], Any] = {}
 
     def __call__(self, vector: Array) -> Array:

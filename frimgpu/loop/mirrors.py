@@ -140,8 +140,9 @@ class MatrixMirror(_CornerMirror):
 class SampledMirror(Mirror):
     """Any mirror whose influence functions are images, as simulators have them.
 
-    `influence` is (pixels, commands) in radians, dense or sparse, over the row-major pixels of
-    the image `pupil`. The sensor's first corner is at `origin`, [y, x] in pixels from the image's
+    `influence` is (pixels, commands), dense or sparse, over the row-major pixels of the image
+    `pupil`, and `scale` turns it into radians.
+    The sensor's first corner is at `origin`, [y, x] in pixels from the image's
     corner, and a subaperture is `width` pixels wide; by default the sensor spans the image.
     `illumination` is the lit share of each subaperture, (ny, nx).
     """
@@ -153,6 +154,7 @@ class SampledMirror(Mirror):
         pupil: ArrayLike,
         width: float | None = None,
         origin: tuple[float, float] = (0.0, 0.0),
+        scale: float = 1.0,
     ) -> None:
         super().__init__(mask)
         sensor, light = self._sensor, arrays.host_array("pupil", pupil).astype(float)
@@ -174,9 +176,11 @@ class SampledMirror(Mirror):
         if not lit_pixels.all():
             raise InputError("some valid subapertures get no light from this pupil; check the mask")
         self.illumination = sensor.unpack(np.tile(lit_pixels / width**2, 2))[0]
-        self._response = _without_tails(
-            sampling.mean_gradient(sensor, lit, cells, width) @ influence
-        )
+        gradient = scale * sampling.mean_gradient(sensor, lit, cells, width)
+        if sparse.issparse(influence) or influence.flags.c_contiguous:
+            self._response = _without_tails(gradient @ influence)
+        else:  # SciPy would first copy the whole matrix
+            self._response = _without_tails(np.transpose([gradient @ each for each in influence.T]))
 
         # Least squares over the lit pixels, against the phase interpolated between the corners.
         grown = sampling.grow(sensor.support, 1)
@@ -186,7 +190,7 @@ class SampledMirror(Mirror):
         )
         stride = max(1, int(width / _FIT_POINTS))
         used &= (np.indices(lit.shape) % stride == stride // 2).all(axis=0)
-        seen = _without_tails(influence[np.flatnonzero(used)])
+        seen = scale * _without_tails(influence[np.flatnonzero(used)])
         if seen.nnz > 0.1 * np.prod(seen.shape):  # modes or splines, which BLAS does much faster
             seen = seen.toarray()
         to_pixels = sampling.bilinear(grown.shape, y[used] + 1, x[used] + 1)

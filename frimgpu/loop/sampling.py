@@ -12,12 +12,12 @@ _REACH = 3  # of the plane that continues the phase, in pitches
 
 
 def grow(points: NDArray, rings: int) -> NDArray:
-    """A boolean map padded by `rings` on each side, with that many rings added around its points."""
+    """A boolean map padded by `rings` on each side, and that many rings added to its points."""
     grown = np.pad(points, rings)
     for _ in range(rings):
         padded = np.pad(grown, 1)
         windows = np.lib.stride_tricks.sliding_window_view(padded, (3, 3))
-        grown = windows.any(axis=(2, 3))
+        grown = np.asarray(windows.any(axis=(2, 3)))
     return grown
 
 

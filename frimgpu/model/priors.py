@@ -117,7 +117,7 @@ class StructureFunction(Prior):
         try:
             values[apart] = self._function(distance[apart])
         except (TypeError, ValueError):  # written for one number at a time
-            values[apart] = [self._function(r) for r in distance[apart]]
+            values[apart] = np.vectorize(self._function, otypes=[float])(distance[apart])
         return values
 
     def __repr__(self) -> str:

@@ -19,6 +19,7 @@ class _Pair(Stored):
         if x.shape != y.shape:
             raise InputError(f"the x slopes have shape {x.shape} and the y slopes {y.shape}")
         frame_rank = 2 if maps else 1
+        self._parts: tuple[Stored, ...]
         self._parts, self._axis = (x, y), 0 if frames_last else max(0, len(x.shape) - frame_rank)
         self.shape = (*x.shape[: self._axis], 2, *x.shape[self._axis :])
 

@@ -23,6 +23,7 @@ from frimgpu.reading.selection import slopes_in
 from frimgpu.reading.stored import Loaded
 
 logger = logging.getLogger("frimgpu")
+_FILE_OPTIONS = ("mask", "y_slopes", "reference")
 _FINGERPRINT_BYTES = 1 << 20
 
 
@@ -71,15 +72,16 @@ class SlopeFile:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the file's name and not its frames."""
-        options = self._given
-        for name in ("mask", "y_slopes", "reference"):
-            if (path := _as_path(getattr(options, name))) is not None:
-                options = replace(options, **{name: path.absolute()})
-        return partial(SlopeFile, self.path.absolute(), options), ()
+        paths: dict[str, Any] = {
+            name: path.absolute()
+            for name in _FILE_OPTIONS
+            if (path := _as_path(getattr(self._given, name))) is not None
+        }
+        return SlopeFile, (self.path.absolute(), replace(self._given, **paths))
 
     def _sources(self) -> list[Path]:
         """Every file that this one's slopes depend on."""
-        named = self._given.mask, self._given.y_slopes, self._given.reference
+        named = (getattr(self._given, name) for name in _FILE_OPTIONS)
         return [self.path, *filter(None, map(_as_path, named))]
 
     def _fingerprint(self) -> dict[str, Any]:
@@ -141,7 +143,11 @@ class SlopeFile:
 
         if mask.ndim == 2 and mask.min(initial=0) >= 0 and contents.order and not options.order:
             self._options = replace(options, order=contents.order)
-        if mask.ndim == 2 and len(mask) == 2 * mask.shape[1] and np.array_equal(*np.split(mask, 2)):
+        if (
+            mask.ndim == 2
+            and len(mask) == 2 * mask.shape[1]
+            and (mask == np.roll(mask, mask.shape[1], 0)).all()
+        ):
             half = Sensor.from_mask(mask[: mask.shape[1]])  # pyRTC stacks it like the slopes
             if len(found := layouts.matching(shape, half, options)) == 1 and not (
                 mask.all() and layouts.matching(shape, Sensor.from_mask(mask), options)

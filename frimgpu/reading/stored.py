@@ -133,7 +133,7 @@ class _Raw(Stored):
         with self._path.open("rb") as file:
             for row, run in zip(rows, runs, strict=False):
                 file.seek(self._offset + row * (values.nbytes // len(rows)))
-                if file.readinto(run) != run.size:
+                if file.readinto(run.data) != run.size:
                     raise InputError("it has shrunk since it was opened")
         return values
 

@@ -23,12 +23,20 @@ from frimgpu.writing.record import FORMAT_VERSION
 logger = logging.getLogger("frimgpu")
 OUTPUT_UNITS = ("rad", "nm")
 _SETUP: dict[str, Any] = {
-    "backend": "auto", "dtype": "float32", "space": "generator", "preconditioner": "auto",
-    "root": "auto", "threads": None, "device": None, "path": "auto",
+    "backend": "auto",
+    "dtype": "float32",
+    "space": "generator",
+    "preconditioner": "auto",
+    "root": "auto",
+    "threads": None,
+    "device": None,
+    "path": "auto",
 }
 _SOLVE: dict[str, Any] = {"iterations": None, "tolerance": 1.0, "max_iterations": None}
 _MODEL: dict[str, Any] = {"noise": None, "r0": None, "outer_scale": None}
-_DEFAULTS = _SETUP | _SOLVE | _MODEL | {"frames": slice(None), "output_units": "rad"}
+_DEFAULTS: dict[str, Any] = (
+    _SETUP | _SOLVE | _MODEL | {"frames": slice(None), "output_units": "rad"}
+)
 
 
 class Plan:

@@ -11,7 +11,7 @@ import shutil
 import zipfile
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.lib import format as npy
@@ -38,7 +38,7 @@ FITS_KEYWORDS = {
 
 
 class Container(ABC):
-    byte_order = "<"
+    byte_order: Literal["<", ">"] = "<"
 
     @abstractmethod
     def begin(self, path: Path, record: Record) -> int: ...

@@ -32,6 +32,7 @@ class PartialOutput:
         self, output: Path, record: Record, identity: dict[str, Any], resume: bool
     ) -> None:
         self._output, self._record, self._container = output, record, container_for(output)
+        self._stored = record.dtype.newbyteorder(self._container.byte_order)
         self.directory = directory_for(output)
         self._cube, self._log, manifest = (
             self.directory / name for name in ("cube", "frames", "manifest.json")
@@ -55,18 +56,16 @@ class PartialOutput:
 
     def store(self, first: int, phase: NDArray, facts: NDArray) -> None:
         """The phase is on disk before its frames are marked as done."""
-        stored = self._record.dtype.newbyteorder(self._container.byte_order)
         offset = self._manifest["start"] + first * self._record.frame_bytes
-        self._write(self._cube, offset, np.ascontiguousarray(phase, stored).data, flush=True)
+        self._write(self._cube, offset, np.ascontiguousarray(phase, self._stored).data, flush=True)
         entries = np.empty(len(facts), _ENTRY)
         entries["facts"], entries["done"] = facts, True
         self._write(self._log, first * _ENTRY.itemsize, entries.tobytes())
 
     def frame(self, number: int) -> NDArray:
         record = self._record
-        stored = record.dtype.newbyteorder(self._container.byte_order)
         offset = self._manifest["start"] + number * record.frame_bytes
-        values = np.fromfile(self._cube, stored, record.support.size, offset=offset)
+        values = np.fromfile(self._cube, self._stored, record.support.size, offset=offset)
         return values.reshape(record.support.shape)
 
     def finish(self) -> NDArray:
@@ -113,7 +112,7 @@ class PartialOutput:
     def _entries(self) -> NDArray:
         entries = np.zeros(self._record.frames, _ENTRY)
         with self._log.open("rb") as file:
-            file.readinto(entries.view(np.uint8))
+            file.readinto(entries.view(np.uint8).data)
         return entries
 
     @staticmethod

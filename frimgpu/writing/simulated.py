@@ -17,9 +17,15 @@ SIMULATION_FORMAT_VERSION = 1
 def write_simulation(path: Path, simulation: Simulation, parameters: dict[str, Any]) -> None:
     """A .npy file has room for the slopes alone, so NaN marks what is outside the mask."""
     container = containers.container_for(path)
-    arrays = {"slopes": simulation.slopes, "mask": simulation.mask, "phase": simulation.phase}
+    arrays: dict[str, Any] = {
+        "slopes": simulation.slopes,
+        "mask": simulation.mask,
+        "phase": simulation.phase,
+    }
     versions = {"format_version": SIMULATION_FORMAT_VERSION, "frimgpu_version": __version__}
-    known = {name: value for name, value in (parameters | versions).items() if value is not None}
+    known: dict[str, Any] = {
+        name: value for name, value in (parameters | versions).items() if value is not None
+    }
     with replacing(path) as temporary, temporary.open("w+b") as file:
         if isinstance(container, containers.Npz):
             np.savez(file, **arrays, **known)

@@ -14,12 +14,12 @@ import time
 
 import numpy as np
 
-# One telescope for all: 20 x 20 subapertures and 21 x 21 actuators, at 1 kHz, with one frame of delay.
+# One telescope for all, with 21 x 21 actuators and one frame of delay. r0 is at 500 nm.
 DIAMETER, SUBAPERTURES, R0, OUTER_SCALE, WIND, FRAME_TIME = 4.0, 20, 0.15, 25.0, 10.0, 1e-3
 SCIENCE_WAVELENGTH = 1.65e-6
 PHOTONS = {"bright": 5000, "faint": 8}  # in a full subaperture and a frame
 STEPS, SETTLING = 110, 40
-GAINS, CUTOFFS = (0.1, 0.2, 0.35, 0.5, 0.7, 1.0), (0.01, 0.04, 0.12)
+GAINS, CUTOFFS = (0.07, 0.13, 0.2, 0.35, 0.5, 0.7, 1.0), (0.01, 0.04, 0.12)
 
 
 class Timed:
@@ -77,7 +77,8 @@ def compare(name, example_for):
             ours, (gain,) = best(lambda gain: strehl(example, example.frim(gain)), GAINS)  # noqa: B023
             theirs, settings = best(lambda *s: strehl(example, example.own(*s)), GAINS, CUTOFFS)  # noqa: B023
         print(
-            f"| {name} | {star} | {ours[0]:.3f} ({gain}) | {theirs[0]:.3f} ({settings[0]}, {settings[1]}) "
+            f"| {name} | {star} | {ours[0]:.3f} ({gain}) "
+            f"| {theirs[0]:.3f} ({settings[0]}, {settings[1]}) "
             f"| {set_up.seconds[0] + first.seconds[0]:.2f} | {calibrate.seconds[0]:.1f} "
             f"| {ours[1]:.2f} | {theirs[1]:.2f} |",
             flush=True,

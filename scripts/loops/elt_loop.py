@@ -45,7 +45,8 @@ def main(steps):
 
     variance = frimgpu.phase_variance(np.array(residuals), reconstructor.support)
     print(
-        f"{mask.sum()} subapertures, {mirror.count} actuators, {reconstructor.backend}, set-up {set_up:.1f} s"
+        f"{mask.sum()} subapertures, {mirror.count} actuators, "
+        f"{reconstructor.backend}, set-up {set_up:.1f} s"
     )
     print(f"residual {variance[0]:.0f} rad² open, {variance[steps // 4 :].mean():.2f} rad² closed")
     print(f"{1 / np.median(seconds):.0f} controller steps a second")

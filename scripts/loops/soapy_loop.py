@@ -1,4 +1,4 @@
-"""A closed loop in soapy, whose file names frimgpu. python scripts/loops/soapy_loop.py [--compare]"""
+"""A closed loop in soapy, set in soapy.yaml. python scripts/loops/soapy_loop.py [--compare]"""
 
 from pathlib import Path
 

@@ -70,7 +70,10 @@ def test_a_removed_barrier_is_caught(emulator, tmp_path, monkeypatch, name, barr
 def test_the_shared_memory_limit_is_enforced(emulator):
     import cupy
 
-    source = 'extern "C" __global__ void k(float* x) {\nextern __shared__ float s[];\ns[0] = 2; x[0] = s[0]; }'
+    source = """extern "C" __global__ void k(float* x) {
+        extern __shared__ float s[];
+        s[0] = 2; x[0] = s[0];
+    }"""
     kernel, x = cupy.RawKernel(source, "k"), cupy.zeros(1, "f4")
     refused = pytest.raises(cupy.cuda.runtime.CUDARuntimeError)
     with refused:

@@ -57,13 +57,13 @@ class FrimController(BaseProcessingObj):
         order = index_map(cpuArray(cells.display_map), cells.ny, cells.nx)
         wavelength, pupil = sh.wavelength_in_nm * 1e-9, cpuArray(dm.mask) > 0
         pitch = dm.pixel_pupil * dm.pixel_pitch / cells.nx
-        modes = cpuArray(dm.modal_ifunc().influence_function).T * (
-            -dm.sign * 2e-9 * np.pi / wavelength
-        )
+        modes = cpuArray(dm.modal_ifunc().influence_function).T
         influence = np.zeros((pupil.size, dm.nmodes), modes.dtype)
         influence[pupil.ravel()] = modes
         width, margin = dm.pixel_pupil / cells.nx, (len(pupil) - dm.pixel_pupil) / 2
-        mirror = SampledMirror(order, influence, pupil, width, (margin, margin))
+        mirror = SampledMirror(
+            order, influence, pupil, width, (margin, margin), -dm.sign * 2e-9 * np.pi / wavelength
+        )
         scale = to_radians("pixel", wavelength, pitch, sh.subap_real_fov_arcsec / 2)
         place = (
             {"device": self.target_device_idx}

@@ -52,7 +52,7 @@ class CupyBackend(Backend):
 
         from frimgpu.backends.cupy.device import check
 
-        self.device = cupy.cuda.runtime.getDevice() if device is None else device
+        self.device: int = cupy.cuda.runtime.getDevice() if device is None else device
         if self.device >= count:
             raise BackendError(f"there is no GPU {device}; the devices are 0 to {count - 1}")
         check(self.device)

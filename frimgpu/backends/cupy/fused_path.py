@@ -22,7 +22,7 @@ def shared_bytes(side: int, dtype: np.dtype) -> int:
 
 class FusedPath(Workspace):
     def __init__(self, tables: Tables, frames: int) -> None:
-        super().__init__(tables, frames, direction_copies=1)
+        super().__init__(tables, frames)
         self._flags = cupy.empty((frames, tables.points), np.uint8)
         # Only a stream has factors, and it has one frame.
         self._frame_weights = self.grids(2) if frames == 1 else None

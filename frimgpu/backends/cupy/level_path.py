@@ -46,10 +46,10 @@ def _plan_levels(fractal: Fractal) -> tuple[int, list[_Level], int]:
 class LevelPath(Workspace):
     """For generators. `expand` and `contract` are the two sweeps of an iteration."""
 
-    GRIDS_A_FRAME = 11
+    DIRECTION_COPIES, GRIDS_A_FRAME = 2, 11
 
     def __init__(self, tables: Tables, frames: int) -> None:
-        super().__init__(tables, frames, direction_copies=2)
+        super().__init__(tables, frames)
         self.tiles = tiles_for(tables.points)
         inner_size, self.vector_slots = self._plan()
         slots, dtype = max(self.tiles, self.vector_slots), self.kernels.dtype

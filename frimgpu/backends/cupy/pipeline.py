@@ -1,4 +1,4 @@
-"""Moves batches through a workspace. Host batches are double-buffered, so copies overlap compute."""
+"""Moves batches through a workspace. Host batches are double-buffered: copies overlap compute."""
 
 from collections.abc import Iterator
 from functools import cached_property

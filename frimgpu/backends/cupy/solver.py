@@ -96,7 +96,7 @@ class CupySolver(Solver):
         needed, free = self._bytes_a_frame(), device.free_bytes()
         fit = int(self._problem.fractal.cells * math.sqrt(min(1, free / needed)))
         return BackendError(
-            f"one frame needs {needed / 2**20:.1f} MiB on GPU {self._gpu} and {free / 2**20:.1f} MiB "
-            f"is free; about {fit} x {fit} subapertures would fit. Free some memory, or use the "
-            "numba back end"
+            f"one frame needs {needed / 2**20:.1f} MiB on GPU {self._gpu} and "
+            f"{free / 2**20:.1f} MiB is free; about {fit} x {fit} subapertures would fit. Free "
+            "some memory, or use the numba back end"
         )

@@ -85,9 +85,11 @@ class Outbox:
 class Workspace(ABC):
     """The PCG's vectors and scalars for `frames` frames, and a way to run it on them."""
 
-    def __init__(self, tables: Tables, frames: int, direction_copies: int) -> None:
+    DIRECTION_COPIES = 1
+
+    def __init__(self, tables: Tables, frames: int) -> None:
         self.tables, self.frames, self.kernels = tables, frames, tables.kernels
-        self.x, self.z, self.p = self.grids(), self.grids(), self.grids(direction_copies)
+        self.x, self.z, self.p = self.grids(), self.grids(), self.grids(self.DIRECTION_COPIES)
         self.running = cupy.empty(frames, np.int32)
         state = cupy.empty(frames * self.kernels.layout("State").itemsize, np.uint8)
         self.batch = self.kernels.struct(

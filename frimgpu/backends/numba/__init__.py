@@ -31,7 +31,7 @@ class NumbaBackend(Backend):
     def __init__(self, threads: int | None = None, device: int | None = None, path: str = "auto"):
         if numba.config.DISABLE_JIT:
             raise BackendError("the numba back end needs its compiler: unset NUMBA_DISABLE_JIT")
-        self.threads = threads or numba.config.NUMBA_NUM_THREADS
+        self.threads: int = threads or numba.config.NUMBA_NUM_THREADS
 
     def describe(self) -> str:
         return (

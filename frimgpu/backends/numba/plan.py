@@ -37,6 +37,7 @@ class Plan:
         self.layout = Layout(problem.fractal, problem.active, span, dtype)
         self.factored = not isinstance(preconditioner, np.ndarray)
         self.system: Any
+        self.slots: NDArray
         if problem.space == "generator":
             assert isinstance(preconditioner, np.ndarray)
             self.points = np.flatnonzero(problem.active)

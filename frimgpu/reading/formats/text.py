@@ -25,6 +25,7 @@ _WORDS = dict.fromkeys(
     np.nan,
 ) | {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?")
+_ODD_NUMBER = re.compile(r"\(?[-+]?[\d.,' ]+(e[-+]?\d+)?[-)%]?")  # such as (1.5), 1.5- and 1,234.5
 _PLAIN_SIGNS = str.maketrans(
     {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""}
 )
@@ -86,8 +87,10 @@ def _delimiter(lines: list[str]) -> str:
     """The one that finds the most cells in rows of nothing but numbers."""
     sample = [line for line in lines if re.search(r"\d", line)][:_LINES_TO_SNIFF]
 
-    def cells_found(delimiter: str) -> int:
-        return sum(row.width for row in _split(sample, delimiter) if row.is_data)
+    def cells_found(delimiter: str) -> tuple[int, int]:
+        rows = _split(sample, delimiter)
+        numbers = sum(bool(_NUMBER.fullmatch(cell)) for row in rows for cell in row.cells)
+        return sum(row.width for row in rows if row.is_data), numbers
 
     return max(_DELIMITERS, key=cells_found)
 
@@ -100,7 +103,8 @@ def _split(lines: list[str], delimiter: str) -> list[_Row]:
         else:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         cells = [cell.strip().strip("\"'").lower() for cell in cells]
-        rows.append(_Row(number, cells, [_value(cell) for cell in cells]))
+        only_dashes = set("".join(cells)) == {"-"}  # a rule under a heading, or a row of no units
+        rows.append(_Row(number, cells, [None if only_dashes else _value(cell) for cell in cells]))
     return rows
 
 
@@ -130,12 +134,9 @@ def _blocks(rows: list[_Row]) -> list[list[_Row]]:
                 blocks[-1].append(row)
             continue
         text = [cell for cell, value in zip(row.cells, row.values, strict=True) if value is None]
-        is_comment = row.cells[0].startswith(("#", "%", "//")) and row.cells[0] not in (
-            "#value!",
-            "#div/0!",
-            "#ref!",
-        )
-        if len(row.cells) >= width and 2 * len(text) < row.width and not is_comment:
+        is_comment = re.match(r"#(?!value!|div/0!|ref!)|%|//", row.cells[0])
+        words = [cell for cell in text if not _ODD_NUMBER.fullmatch(cell)]
+        if len(row.cells) >= width and 2 * len(words) < row.width and not is_comment:
             raise InputError(
                 f"line {row.line} has {text[0]!r} among its numbers; correct it, or leave the "
                 "cell empty if there is no slope"
