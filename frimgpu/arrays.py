@@ -91,8 +91,11 @@ def frame_layout(sensor: Sensor, shape: tuple[int, ...], name: str = "slopes") -
     )
 
 
-def weights_from_noise(sensor: Sensor, noise: Any) -> NDArray:
-    """W as (2, ny, nx), from one deviation in radians, one per subaperture or one per slope."""
+def weights_from_noise(sensor: Sensor, noise: Any, least: float) -> NDArray:
+    """W as (2, ny, nx), from one deviation in radians, one per subaperture or one per slope.
+
+    A deviation below `least` counts as `least`.
+    """
     sigma = host_array("noise", noise).astype(float)
     if sigma.shape == (2 * sensor.valid,):
         sigma = sensor.unpack(sigma)
@@ -105,13 +108,8 @@ def weights_from_noise(sensor: Sensor, noise: Any) -> NDArray:
     if not (used > 0).all() or np.isinf(used).all():
         culprit = used[~(used > 0)][:1].tolist() or [np.inf]
         raise InputError(f"noise must be a positive, finite number of radians, not {culprit[0]}")
-    if used.min() < 1e-8:
-        raise InputError(
-            f"a noise of {used.min():g} rad is too small to solve with; it is in radians of phase "
-            "across a subaperture, and 0.01 suits noise-free slopes"
-        )
     weights = np.zeros((2, *sensor.shape))
-    weights[:, sensor.mask] = used**-2.0
+    weights[:, sensor.mask] = np.maximum(used, least) ** -2.0
     return weights
 
 

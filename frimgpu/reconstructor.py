@@ -18,6 +18,7 @@ from frimgpu.model.fractal import build_fractal
 from frimgpu.model.priors import Prior
 from frimgpu.model.problem import SPACES, Problem
 from frimgpu.model.sensor import Sensor
+from frimgpu.model.stopping import least_noise
 from frimgpu.result import History, Result
 from frimgpu.stream import Stream
 
@@ -36,6 +37,7 @@ class Reconstructor:
         The law of the wavefront, with lengths in the unit of `pitch`.
     noise
         Standard deviation of the slopes in radians: one number, (ny, nx), (2, ny, nx) or packed.
+        Less than the precision can use (see docs/accuracy.md) counts as that least noise.
     pitch
         Width of a subaperture.
     backend
@@ -85,9 +87,10 @@ class Reconstructor:
             "device": device if device is None else whole("device", device, 0),
             "path": one_of("path", path, PATHS),
         }
-        weights = arrays.weights_from_noise(sensor, self._noise)
         ratio = _FLOAT32_PISTON_RATIO if self.dtype == np.float32 else math.inf
         fractal = build_fractal(max(sensor.shape), prior, pitch, root, ratio)
+        least = least_noise(fractal, self.dtype, factored=preconditioner == "cholesky")
+        weights = arrays.weights_from_noise(sensor, self._noise, least)
         if backend == "auto" and device is not None:
             backend = "cupy"
         opened = open_backend(
@@ -206,7 +209,7 @@ class Reconstructor:
 
     def stream(self, iterations: int = 3) -> Stream:
         """A solver for one frame after another, each starting from the last."""
-        return Stream(self._engine, self._prior, whole("iterations", iterations))
+        return Stream(self._engine, self._prior, self._noise, whole("iterations", iterations))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the arguments alone; the copy picks its own back end and sets up anew."""

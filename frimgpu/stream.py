@@ -12,15 +12,16 @@ from frimgpu.backends.protocol import Array
 from frimgpu.engine import Engine
 from frimgpu.errors import InputError, positive
 from frimgpu.model.priors import Kolmogorov, Prior, VonKarman
+from frimgpu.model.stopping import least_noise
 from frimgpu.result import Result
 
 
 class Stream:
     """Made by `Reconstructor.stream`. On a GPU all its state stays on the device."""
 
-    def __init__(self, engine: Engine, prior: Prior, iterations: int) -> None:
+    def __init__(self, engine: Engine, prior: Prior, noise: ArrayLike, iterations: int) -> None:
         self._engine, self._prior = engine, prior
-        self._sensor, self._weights = engine.problem.sensor, engine.problem.weights
+        self._sensor, self._noise = engine.problem.sensor, noise
         self._strength = 1.0  # of the turbulence, relative to the prior
         self._session = engine.solver.session(iterations, engine.stop(1.0))
 
@@ -57,17 +58,17 @@ class Stream:
 
     def update(self, *, r0: float | None = None, noise: ArrayLike | None = None) -> None:
         """Change the Fried parameter or the noise for the frames to come. The state is kept."""
-        strength, weights = self._strength, self._weights
+        engine, strength = self._engine, self._strength
         if r0 is not None:
             if not isinstance(self._prior, Kolmogorov | VonKarman):
                 raise InputError(f"{self._prior!r} has no r0 to change")
             strength = (self._prior.r0 / positive("r0", r0)) ** (5 / 3)
-        if noise is not None:
-            weights = arrays.weights_from_noise(self._sensor, noise)
-        self._strength, self._weights = strength, weights
+        noise = self._noise if noise is None else arrays.host_array("noise", noise).copy()
+        least = least_noise(engine.problem.fractal, engine.dtype, engine.iterative == "cholesky")
+        weights = arrays.weights_from_noise(self._sensor, noise, least * strength**0.5)
+        self._strength, self._noise = strength, noise
 
         # A stronger prior covariance has the same solution as stronger weights, and leaves K be.
-        engine = self._engine
         problem, diagonal = replace(engine.problem, weights=weights * strength), engine.diagonal
         if problem.space == "generator":
             diagonal = rescaled(diagonal, problem.weights.sum() / engine.problem.weights.sum())

@@ -93,10 +93,20 @@ def test_a_truncated_file_is_one_line_of_error(kind, share):
     fails("cut: ", "reconstruct", "cut", "-o", "out.fits", "--backend", "numpy")
 
 
+def test_vectors_beside_the_only_image_are_passed_over():
+    for name, image in (("a.fits", PACKED), ("pupil.fits", np.kron(MASK, np.ones((4, 4))))):
+        fits.HDUList(
+            [fits.PrimaryHDU(), fits.ImageHDU(image), fits.ImageHDU(np.arange(5))]
+        ).writeto(name)
+    np.testing.assert_array_equal(
+        open_slopes("a.fits", mask="pupil.fits", subapertures=9).read(), PACKED
+    )
+
+
 def test_blank_integers_are_missing_and_the_unit_is_read():
     hdu = fits.ImageHDU(np.array([[[1, -99]], [[3, 4]]], "i2"), name="tilts")
     hdu.header.update(BLANK=-99, BUNIT="mrad")
-    fits.HDUList([fits.PrimaryHDU(np.zeros(4)), hdu]).writeto("a.fits")
+    fits.HDUList([fits.PrimaryHDU(np.zeros((4, 4))), hdu]).writeto("a.fits")
     with pytest.raises(InputError, match=r"several arrays.*--dataset"):
         open_slopes("a.fits")
     for dataset in ("tilts", "1"):

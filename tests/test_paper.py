@@ -88,6 +88,26 @@ def test_the_default_comes_within_three_percent(
     assert ours < 1.03 * attainable
 
 
+@pytest.mark.parametrize("noise", [0.3, 0.1])
+def test_the_default_waits_for_the_petals(noise):
+    y, x = np.indices((80, 80)) - 39.5
+    mask = frimgpu.annulus(80, 0.28)
+    for angle in np.radians([30, 90, 150]):
+        mask &= abs(y * np.cos(angle) - x * np.sin(angle)) > 1
+    data = frimgpu.simulate(mask, KOLMOGOROV, noise, frames=64)
+    ours, attainable = (
+        error_variance(
+            Reconstructor(mask, KOLMOGOROV, noise, backend="numba", preconditioner=name)
+            .reconstruct(data.slopes)
+            .phase,
+            data.phase,
+            data.support,
+        )
+        for name in ("balanced", "cholesky")
+    )
+    assert ours < 1.03 * attainable
+
+
 @pytest.mark.parametrize("preconditioner", ["none", "jacobi", "optimal", "row-norm"])
 @pytest.mark.parametrize("space", ["generator", "phase"])
 def test_no_solver_stops_early(space, preconditioner):

@@ -173,6 +173,15 @@ def test_float32_holds_at_extreme_outer_scales(engine, outer_scale, root):
     np.testing.assert_allclose(single.phase, exact.phase, atol=0.02)
 
 
+@pytest.mark.parametrize("preconditioner", ["auto", "cholesky"])
+@pytest.mark.parametrize("noise", [1e-3, 1e-30])
+def test_a_vanishing_noise_does_not_let_rounding_in(noise, preconditioner):
+    data = frimgpu.simulate(frimgpu.annulus(48, 0.3), PRIOR, frames=2)
+    rec = Reconstructor(data.mask, PRIOR, noise, backend="numba", preconditioner=preconditioner)
+    result = rec.reconstruct(data.slopes)
+    assert result.converged.all() and error_variance(result.phase, data.phase, data.support) < 2e-3
+
+
 @pytest.mark.parametrize("space", ["generator", "phase"])
 def test_starting_from_the_solution_stays_there(backend, space):
     rec = Reconstructor(MASK, PRIOR, 0.3, backend=backend, dtype="float64", space=space)
@@ -238,7 +247,6 @@ def test_an_infinite_slope_is_refused_and_leaves_no_trace(engine):
         ({"noise": 0}, "noise must be a positive"),
         ({"noise": np.nan}, "noise must be a positive"),
         ({"noise": np.inf}, "noise must be a positive"),
-        ({"noise": 1e-30}, "too small"),
         ({"noise": np.ones(3)}, "noise of shape"),
         ({"pitch": -1}, "pitch must be a positive"),
         ({"backend": "opencl"}, "backend must be one of"),

@@ -40,6 +40,12 @@ class Fractal:
     def side(self) -> int:
         return self.cells + 1
 
+    @property
+    def finest_deviation(self) -> float:
+        """α₀ of the last points to be made, in radians."""
+        last = self.levels[-1].diamond.own if self.levels else np.linalg.norm(self.root[:, -1])
+        return float(last)
+
     @cached_property
     def root_inverse(self) -> NDArray:
         scale = np.linalg.norm(self.root, axis=0)  # piston may be 1e5 times the rest

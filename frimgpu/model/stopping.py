@@ -4,7 +4,8 @@ Two kinds of error outlast the others, and each has its own test.
 
 - Smooth errors show in the phase: a step's variance must be small beside the noise variance.
   An outer scale below the root's step leaves the coarse generators rough, such errors then fade
-  slowly, and the test tightens, the more so on a large grid.
+  slowly, and the test tightens, the more so on a large grid. So it does where spiders cut the
+  pupil, since the petals find their relative pistons slowly.
 - Waffle-like errors, which the sensor barely sees, show in the cost. They carry α₀² of variance
   for each unit of cost and fade over about α₀/σ steps, whence the cube of σ/α₀.
 
@@ -14,11 +15,15 @@ The constants are fitted to simulations; `scripts/convergence.py` measures what 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from frimgpu.model.fractal import Fractal
 from frimgpu.model.problem import Problem
 
 QUIET_STEPS = 2
 _SMOOTH_STEP, _ROUGH_STEP, _WAFFLE_STEP, _RELATIVE_STEP = 8e-3, 1.5e-4, 0.16, 1e-4
+_CUT_STEP = 2e-4
+_CUT_OUTLINE = 1.55  # an annulus has 1 plus its obstruction
 
 
 class Stop(NamedTuple):
@@ -40,11 +45,13 @@ class Stop(NamedTuple):
 
 def noise_ratio(problem: Problem) -> float:
     """σ/α₀: the slope noise over the phase that the finest level adds."""
-    fractal = problem.fractal
-    finest = (
-        fractal.levels[-1].diamond.own if fractal.levels else np.linalg.norm(fractal.root[:, -1])
-    )
-    return float(_noise_variance(problem) ** 0.5 / finest)
+    return float(_noise_variance(problem) ** 0.5 / problem.fractal.finest_deviation)
+
+
+def least_noise(fractal: Fractal, dtype: np.dtype, factored: bool) -> float:
+    """The noise in radians below which rounding, not the prior, would decide the waffle."""
+    ratio = 1e-5 if dtype == np.float64 else 2e-3 if factored else 2e-2
+    return ratio * fractal.finest_deviation
 
 
 def stop_for(problem: Problem, tolerance: float, dtype: np.dtype) -> Stop:
@@ -53,12 +60,21 @@ def stop_for(problem: Problem, tolerance: float, dtype: np.dtype) -> Stop:
     smoothness = min(1.0, 4 * levels[0].square.along) ** 10 if levels else 1.0
     rough = _ROUGH_STEP * 128 / problem.fractal.cells
     step = rough + (_SMOOTH_STEP - rough) * smoothness
+    if _outline(problem.weights.any(axis=0)) > _CUT_OUTLINE:
+        step = min(step, _CUT_STEP)
     return Stop(
         float(tolerance * step * _noise_variance(problem)),
         tolerance * _WAFFLE_STEP * valid * (valid / 1000) ** 0.12 * noise_ratio(problem) ** 3,
         tolerance * _RELATIVE_STEP,
         1e-4 * float(np.finfo(dtype).eps) ** 2,
     )
+
+
+def _outline(mask: NDArray) -> float:
+    """The length of the mask's edge over that of the box around it."""
+    padded = np.pad(mask, 1)
+    edge = sum(np.count_nonzero(np.diff(padded, axis=axis)) for axis in (0, 1))
+    return edge / sum(2 * (np.ptp(along) + 1) for along in np.nonzero(mask))
 
 
 def _noise_variance(problem: Problem) -> float:

@@ -51,6 +51,8 @@ class Contents:
         rest = [
             k for k, a in self.arrays.items() if k != taken and np.prod(a.shape, dtype=float) > 1
         ]
+        # Beside one image or cube, vectors are time stamps and the like.
+        rest = [key for key in rest if sum(n > 1 for n in self.arrays[key].shape) > 1] or rest
         if len(rest) == 1 or len(self.arrays) == 1:
             return (rest or list(self.arrays))[0]
         if not rest:

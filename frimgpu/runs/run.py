@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu import diagnosis, plotting
-from frimgpu.errors import DataWarning, FrimError, InputError, whole
+from frimgpu.errors import DataWarning, FrameError, FrimError, InputError, whole
 from frimgpu.model.sensor import Sensor
 from frimgpu.runs.cluster import cluster_workers
 from frimgpu.runs.local import LocalWorker
@@ -100,7 +100,7 @@ def reconstruct_file(
                 _drain(solver.solve(chunks), partial, len(done) - solved, len(done), progress)
                 first = partial.frame(0) / task.output_scale
                 facts = partial.finish()
-            except InputError:
+            except FrameError:
                 partial.discard()  # the input has to change, so there is nothing to resume
                 raise
             except OSError as error:
