@@ -11,6 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from frimgpu.bench import contenders
 from frimgpu.bench.case import Case
+from frimgpu.model.cholesky import factorise
+from frimgpu.model.matrices import fried_matrix_on_grid, normal_matrix
 
 
 def seconds(solve, slopes, calls):
@@ -42,19 +44,27 @@ def peer(case, name):
     return solve
 
 
+def plain_splu(case, frames):
+    """SciPy as one would first call it: the whole grid, and every frame in one solve.
+
+    Only the solve is timed; the right-hand sides are made beforehand.
+    """
+    problem = case.problem
+    factor = factorise(normal_matrix(problem))
+    weighted = problem.sensor.pack(frames).T / case.noise**2
+    sides = np.asfortranarray(fried_matrix_on_grid(problem).T @ weighted)
+    return lambda slopes: factor.solve(sides[:, : len(slopes)])
+
+
 def main():
     case, bright = Case(128, 0.3), Case(128, 0.05)
-    batch, one, ten, splu = (
-        case.batch(256),
-        case.batch(1),
-        frimgpu(case, 10),
-        peer(case, "scipy splu"),
-    )
-    compare("batch against splu", case, (ten, batch, 4), (splu, batch, 1))
-    exact, frames = frimgpu(bright, None, preconditioner="cholesky"), bright.batch(256)
-    compare(
-        "cholesky against splu", bright, (exact, frames, 4), (peer(bright, "scipy splu"), frames, 1)
-    )
+    ten, exact = frimgpu(case, 10), frimgpu(bright, None, preconditioner="cholesky")
+    for label, each, ours in (("10 iterations", case, ten), ("cholesky", bright, exact)):
+        batch = each.batch(256)
+        for name, splu in (("plain", plain_splu(each, batch)), ("tuned", peer(each, "scipy splu"))):
+            compare(f"{label} against {name} splu", each, (ours, batch, 4), (splu, batch, 1))
+    batch, one = case.batch(256), case.batch(1)
+    splu = peer(case, "scipy splu")
     compare("one frame against splu", case, (ten, one, 100), (splu, one, 20))
     compare("batch against dense", case, (ten, batch, 4), (peer(case, "dense BLAS"), one, 5))
     compare("two cores against one", case, (frimgpu(case, 10, 2), batch, 8), (ten, batch, 4), 15)

@@ -22,7 +22,7 @@ from frimgpu.model.problem import Problem
 
 QUIET_STEPS = 2
 _SMOOTH_STEP, _ROUGH_STEP, _WAFFLE_STEP, _RELATIVE_STEP = 8e-3, 1.5e-4, 0.16, 1e-4
-_CUT_STEP = 2e-4
+_CUT_STEP = 1e-4
 _CUT_OUTLINE = 1.55  # an annulus has 1 plus its obstruction
 
 
