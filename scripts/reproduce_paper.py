@@ -161,7 +161,7 @@ def against_other_estimators(size, frames):
         ]
         dense, *others = (
             frimgpu.phase_variance(w.reshape(data.phase.shape) - data.phase, data.support).mean()
-            for w in (d @ best.T, ours[0], d @ np.linalg.pinv(s).T, *ours[1:])
+            for w in (d @ best.T, ours[0], d @ np.linalg.pinv(s, 1e-8).T, *ours[1:])
         )
         print(
             f"| {noise} | {dense:.3f} | "

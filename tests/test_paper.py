@@ -58,14 +58,14 @@ def test_minimum_variance_beats_least_squares():
     mask = frimgpu.annulus(16, 1 / 3)
     data = frimgpu.simulate(mask, KOLMOGOROV, 1.0, frames=300, screens="fourier")
     least_squares = (
-        data.slopes[:, :, mask].reshape(300, -1) @ np.linalg.pinv(dense.fried_matrix(mask)).T
+        data.slopes[:, :, mask].reshape(300, -1) @ np.linalg.pinv(dense.fried_matrix(mask), 1e-8).T
     )
     ours = Reconstructor(mask, KOLMOGOROV, 1.0, backend="numba").reconstruct(data.slopes).phase
     errors = [
         error_variance(w.reshape(ours.shape), data.phase, data.support)
         for w in (ours, least_squares)
     ]
-    assert errors[0] < 0.8 * errors[1]
+    assert 0.3 * errors[1] < errors[0] < 0.8 * errors[1]
 
 
 @pytest.mark.parametrize("screens", ["fractal", "fourier"])
