@@ -41,9 +41,10 @@ class FrimReconstructor:
         config, dm, wfs = self._config, self._dm, self._wfs
         rows, columns = np.rint(wfs.pupil_subap_coords / wfs.nx_subap_pupil).astype(int).T
         order = index_map((wfs.nx_subaps, wfs.nx_subaps), rows, columns)
-        dm.valid_actuators = np.ones(dm.n_acts, int)
+        if not hasattr(dm, "n_valid_actuators"):  # soapy leaves the choice to the reconstructor
+            dm.valid_actuators = np.ones(dm.n_acts, int)
         size = config.sim.pupilSize
-        influence = sparse.vstack([self._poke(n) for n in range(dm.n_acts)]).T
+        influence = sparse.vstack([self._poke(n) for n in range(dm.n_valid_actuators)]).T
         mirror = SampledMirror(order, influence, _central(wfs.mask, size), scale=wfs.nm_to_rad)
         scales = config.atmos.L0
         model = {
@@ -67,7 +68,8 @@ class FrimReconstructor:
     def _poke(self, actuator: int) -> sparse.csr_array:
         """One influence function in nm, without the piston that soapy gives it."""
         shape = _central(
-            self._dm.dmFrame(np.eye(1, self._dm.n_acts, actuator)[0]), self._config.sim.pupilSize
+            self._dm.dmFrame(np.eye(1, self._dm.n_valid_actuators, actuator)[0]),
+            self._config.sim.pupilSize,
         )
         shape = shape - np.median(shape)
         return sparse.csr_array(

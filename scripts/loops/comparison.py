@@ -19,7 +19,7 @@ DIAMETER, SUBAPERTURES, R0, OUTER_SCALE, WIND, FRAME_TIME = 4.0, 20, 0.15, 25.0,
 SCIENCE_WAVELENGTH = 1.65e-6
 PHOTONS = {"bright": 5000, "faint": 8}  # in a full subaperture and a frame
 STEPS, SETTLING = 110, 40
-GAINS, CUTOFFS = (0.07, 0.13, 0.2, 0.35, 0.5, 0.7, 1.0), (0.01, 0.04, 0.12)
+GAINS, CUTOFFS = (0.07, 0.13, 0.2, 0.35, 0.5, 0.7, 1.0), (0.01, 0.04, 0.12, 0.25, 0.4, 0.6)
 
 
 class Timed:
