@@ -1,4 +1,4 @@
-"""Plot time against size from `frimgpu bench --json`, and print it as a table.
+"""Plot time against size from `frimgpu bench --json`.
 
 python scripts/plot_bench.py REPORT.json PICTURE.png
 """
@@ -21,15 +21,10 @@ panels = {
 
 figure = Figure(figsize=(12, 4), layout="constrained")
 for axes, (title, value) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-    print(
-        f"\n| {title} | " + " | ".join(map(str, sizes)) + " |\n" + "| --- " * (len(sizes) + 1) + "|"
-    )
     for method in dict.fromkeys(row["method"] for row in rows):
         points = {row["size"]: value(row) for row in rows if row["method"] == method}
         style = "o-" if method.startswith(("numba", "cupy")) else "s--"
         axes.loglog(list(points), list(points.values()), style, label=method, ms=4)
-        cells = (f"{points[size]:.3g}" if size in points else "" for size in sizes)
-        print(f"| {method} | " + " | ".join(cells) + " |")
     axes.set(title=title, xlabel="subapertures across")
     axes.set_xticks(sizes, map(str, sizes))
     axes.set_xticks([], minor=True)

@@ -4,7 +4,7 @@ import hashlib
 import logging
 import os
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -69,6 +69,24 @@ class SlopeFile:
         """Packed slopes (frames, 2 * valid) in radians, row-major over `mask`."""
         with blaming(self.path):
             return self._decode(self._rows(frames), self._decoder, arrays.float_type(dtype))
+
+    def _as_stored(self, frames: slice) -> NDArray | None:
+        """The frames with no copy, if a Reconstructor can take them as the file has them."""
+        if self._ready_shape is None:
+            return None
+        with blaming(self.path):
+            return self._rows(frames).reshape(-1, *self._ready_shape)
+
+    @cached_property
+    def _ready_shape(self) -> tuple[int, ...] | None:
+        mask, positions, factors = self._decoder
+        if self._reference is not None or (factors != 1).any():
+            return None
+        packed, cells = self._template.frame in ("M", "CV", "VC"), np.flatnonzero(mask)
+        own = np.arange(len(positions)) if packed else np.r_[cells, cells + mask.size]
+        if not np.array_equal(positions, own):
+            return None
+        return (len(positions),) if packed else (2, *mask.shape)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the file's name and not its frames."""

@@ -35,6 +35,12 @@ class Frames:
         pieces = [file.read(frames, dtype) for file, frames in self.by_file(part)]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
+    def for_solver(self, part: slice, dtype: DTypeLike) -> NDArray:
+        """As `read`, or as maps where that spares a copy."""
+        (file, frames), *others = self.by_file(part)
+        ready = None if others else file._as_stored(frames)
+        return self.read(part, dtype) if ready is None else ready
+
     def by_file(self, part: slice = slice(None)) -> Iterator[tuple[SlopeFile, slice]]:
         wanted, start = self.chosen[part], 0
         for file in self.files:

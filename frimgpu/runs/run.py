@@ -29,7 +29,7 @@ from frimgpu.writing.record import Record
 
 logger = logging.getLogger("frimgpu")
 # Points in a chunk. A GPU needs more to be kept busy.
-_CHUNK_POINTS, _GPU_CHUNK_POINTS, _CHUNK_MULTIPLE = 1 << 21, 1 << 25, 32
+_CHUNK_POINTS, _GPU_CHUNK_POINTS, _CHUNK_MULTIPLE = 1 << 22, 1 << 25, 32
 
 PathLike = str | os.PathLike
 

@@ -39,7 +39,7 @@ class Task:
         return {"backend": self.reconstructor.backend, "preconditioner": used}
 
     def read(self, chunk: slice) -> NDArray:
-        return self.frames.read(chunk, self.setup["dtype"])
+        return self.frames.for_solver(chunk, self.setup["dtype"])
 
     def solve(self, chunk: slice, slopes: NDArray) -> Solved:
         try:

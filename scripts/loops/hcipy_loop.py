@@ -59,7 +59,7 @@ class Example:
             return np.asarray(self.estimator.estimate([image]))
 
     def calibrate(self):
-        """Push and pull each actuator, as HCIPy's tutorial does."""
+        """Push and pull each actuator."""
         stroke, columns = 0.02 * WAVELENGTH, []
         for poke in stroke * np.eye(self.mirror.num_actuators):
             self.mirror.actuators = poke
