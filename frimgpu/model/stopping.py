@@ -60,7 +60,7 @@ def stop_for(problem: Problem, tolerance: float, dtype: np.dtype) -> Stop:
     smoothness = min(1.0, 4 * levels[0].square.along) ** 10 if levels else 1.0
     rough = _ROUGH_STEP * 128 / problem.fractal.cells
     step = rough + (_SMOOTH_STEP - rough) * smoothness
-    if _outline(problem.weights.any(axis=0)) > _CUT_OUTLINE:
+    if _outline(problem.weights.sum(axis=0) > 0) > _CUT_OUTLINE:
         step = min(step, _CUT_STEP)
     return Stop(
         float(tolerance * step * _noise_variance(problem)),
