@@ -30,7 +30,7 @@ def descent(size, noise, counts, frames=32, space="generator", preconditioner="o
 
 @pytest.mark.parametrize("size", [32, 64, 128])
 def test_the_first_iterations_gain_what_the_paper_says(size):
-    start, one, two = descent(size, 0.1, [1, 2])
+    start, one, two = descent(size, 0.1, [1, 2], frames=100)
     assert 25 < start / one < 100 and 85 < start / two < 340
 
 
