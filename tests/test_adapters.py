@@ -1,6 +1,7 @@
 """Each adapter against the real simulator: its slopes must give back the simulator's own phase."""
 
 import importlib
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,8 @@ def example(monkeypatch, scratch):
     def load(name, **settings):
         for key, value in settings.items():
             monkeypatch.setattr(importlib.import_module("comparison"), key, value)
+        if name == "oopao":  # it would take the emulated GPU, which has no cuBLAS
+            monkeypatch.setitem(sys.modules, "cupy", None)
         return importlib.import_module(f"{name}_loop").Example("bright")
 
     return load

@@ -2,6 +2,7 @@
 # as SPECULA's ShSubapCalibrator writes it.
 main:
   class: SimulParams
+  root_dir: .
   pixel_pupil: 160
   pixel_pitch: 0.025
   total_time: 0.03
