@@ -63,7 +63,7 @@ def _say_once(message: str) -> None:
 class _CompileNotice(event.Listener):
     def on_start(self, event: Any) -> None:
         if event.data["dispatcher"].py_func.__module__.startswith("frimgpu"):
-            _say_once("compiling the CPU kernels; this takes some seconds, once")
+            _say_once("compiling CPU kernels for this kind of job; it takes some seconds, once")
 
     def on_end(self, event: Any) -> None:
         pass
