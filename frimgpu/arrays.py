@@ -91,6 +91,14 @@ def frame_layout(sensor: Sensor, shape: tuple[int, ...], name: str = "slopes") -
     )
 
 
+def single_frame_is_packed(sensor: Sensor, shape: tuple[int, ...]) -> bool:
+    """As frame_layout, for a step: a batch is refused."""
+    packed, single = frame_layout(sensor, shape)
+    if not single:
+        raise InputError(f"step takes one frame, with no frame axis, not shape {shape}")
+    return packed
+
+
 def weights_from_noise(sensor: Sensor, noise: Any, least: float) -> NDArray:
     """W as (2, ny, nx), from one deviation in radians, one per subaperture or one per slope.
 

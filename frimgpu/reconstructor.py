@@ -214,8 +214,7 @@ class Reconstructor:
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the arguments alone; the copy picks its own back end and sets up anew."""
         sensor = self._sensor
-        row_major = np.array_equal(sensor.cells, np.flatnonzero(sensor.mask))
-        mask = sensor.mask if row_major else sensor.order
+        mask = sensor.mask if sensor.is_row_major else sensor.order
         return partial(type(self), **self._options), (mask, self._prior, self._noise, self._pitch)
 
     def __repr__(self) -> str:

@@ -33,9 +33,7 @@ class Stream:
         or not finite, gives a frame of NaN that is not `converged`, and later frames are unharmed.
         """
         slopes = arrays.real_array("slopes", slopes)
-        packed, single = arrays.frame_layout(self._sensor, slopes.shape)
-        if not single:
-            raise InputError(f"step takes one frame, with no frame axis, not shape {slopes.shape}")
+        packed = arrays.single_frame_is_packed(self._sensor, slopes.shape)
         frame = self._placed(slopes)
         if not arrays.on_device(frame):
             arrays.refuse_infinite(self._sensor, frame)

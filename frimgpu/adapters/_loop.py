@@ -17,13 +17,6 @@ _FIRST_GUESS, _LEAST_NOISE = 0.7, 0.3  # radians; aliasing alone gives about the
 _LISTENING_STEPS = range(10, 30)  # once the loop has closed, and the spots are centred
 
 
-def index_map(shape: tuple[int, int], rows: NDArray, columns: NDArray) -> NDArray:
-    """The mask that has slope k at [rows[k], columns[k]]."""
-    order = np.full(shape, -1)
-    order[rows, columns] = np.arange(len(rows))
-    return order
-
-
 def r0_at(wavelength: float, r0_at_500_nm: float) -> float:
     return r0_at_500_nm * (wavelength / 500e-9) ** 1.2
 

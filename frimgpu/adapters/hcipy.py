@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from frimgpu.adapters._loop import SimulatorLoop, index_map
+from frimgpu.adapters._loop import SimulatorLoop
 from frimgpu.backends.protocol import Array
 from frimgpu.errors import InputError
 from frimgpu.loop import SampledMirror
+from frimgpu.model.sensor import index_map
 
 
 class HcipyLoop(SimulatorLoop):

@@ -60,9 +60,7 @@ class Controller:
         commands as they are.
         """
         slopes = arrays.real_array("slopes", slopes)
-        packed, single = arrays.frame_layout(self._sensor, slopes.shape)
-        if not single:
-            raise InputError(f"step takes one frame, with no frame axis, not shape {slopes.shape}")
+        packed = arrays.single_frame_is_packed(self._sensor, slopes.shape)
         xp = arrays.namespace(slopes)
         with arrays.device_of(slopes):
             if not self._sent:

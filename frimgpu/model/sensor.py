@@ -99,6 +99,11 @@ class Sensor:
         cells[self.order[self.mask]] = np.flatnonzero(self.mask)
         return cells
 
+    @property
+    def is_row_major(self) -> bool:
+        """Whether the boolean mask alone gives the packed order."""
+        return np.array_equal(self.cells, np.flatnonzero(self.mask))
+
     def columns(self, packed: bool) -> NDArray:
         """(ny, nx): where a flattened frame holds each x slope, or -1. y is half a frame on."""
         if packed:
@@ -118,6 +123,13 @@ class Sensor:
         maps = np.full((*lead, 2, self.order.size), fill, packed.dtype)
         maps[..., self.cells] = packed.reshape(*lead, 2, self.valid)
         return maps.reshape(*lead, 2, *self.shape)
+
+
+def index_map(shape: tuple[int, int], rows: NDArray, columns: NDArray) -> NDArray:
+    """The mask that has slope k at [rows[k], columns[k]]."""
+    order = np.full(shape, -1)
+    order[rows, columns] = np.arange(len(rows))
+    return order
 
 
 def is_index_map(values: NDArray) -> bool:

@@ -143,8 +143,7 @@ class SlopeFile:
         return maps({}), [(changes, partial(maps, changes)) for changes in every if changes]
 
     def _is_indexed(self) -> bool:
-        in_rows = np.array_equal(self._sensor.cells, np.flatnonzero(self._sensor.mask))
-        return self._options.order is None and not in_rows
+        return self._options.order is None and not self._sensor.is_row_major
 
     def _arrange(self, contents: Contents) -> tuple[layouts.Template, Sensor]:
         shape, options = self._stored.shape, self._options

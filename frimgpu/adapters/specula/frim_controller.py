@@ -11,7 +11,7 @@ from specula.data_objects.slopes import Slopes
 
 from frimgpu.adapters._loop import SimulatorLoop, r0_at
 from frimgpu.loop import SampledMirror
-from frimgpu.reading.formats.specula import index_map
+from frimgpu.reading.formats.specula import slope_order
 from frimgpu.reading.units import to_radians
 
 
@@ -54,7 +54,7 @@ class FrimController(BaseProcessingObj):
         """Runs after the sensor's own set-up, which settles its field of view."""
         super().setup()
         sh, dm, cells = self._sh, self._dm, self._subapertures
-        order = index_map(cpuArray(cells.display_map), cells.ny, cells.nx)
+        order = slope_order(cpuArray(cells.display_map), cells.ny, cells.nx)
         wavelength, pupil = sh.wavelength_in_nm * 1e-9, cpuArray(dm.mask) > 0
         pitch = dm.pixel_pupil * dm.pixel_pitch / cells.nx
         modes = cpuArray(dm.modal_ifunc().influence_function).T

@@ -80,8 +80,6 @@ class Kernels:
             if not isinstance(value, numbers.Integral) or not -(2**31) <= int(value) < 2**31:
                 raise TypeError(f"{name} must be a 32-bit integer, not {value!r}")
             return np.int32(int(value))
-        if kind == "real":
-            return self.dtype.type(value)
         if not isinstance(value, Struct) or value.name != kind:
             raise TypeError(f"{name} must be a {kind}")
         return value.value

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.errors import InputError
-from frimgpu.model.sensor import check_size
+from frimgpu.model.sensor import check_size, index_map
 from frimgpu.reading.contents import Contents
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.stored import Loaded
@@ -20,7 +20,7 @@ def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
     header = hdus[0].header
     if header.get("OBJ_TYPE") != "Slopes":
         cells = plain.arrays[plain.aliases["2"]].whole()
-        return Contents({"mask": Loaded.of(index_map(cells, header["NY"], header["NX"]))})
+        return Contents({"mask": Loaded.of(slope_order(cells, header["NY"], header["NX"]))})
     # A recording has its frames in the primary HDU; one saved Slopes object, in an extension.
     name = plain.find("SLOPES", "0", "1")
     if name is None:
@@ -35,9 +35,7 @@ def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
     return Contents({"slopes": plain.arrays[name]}, said, needs=needs, order="column")
 
 
-def index_map(display_map: NDArray, ny: int, nx: int) -> NDArray:
-    """From the flat [y, x] index of each slope."""
+def slope_order(display_map: NDArray, ny: int, nx: int) -> NDArray:
+    """An index map, from the flat [y, x] index of each slope."""
     check_size(ny, nx)
-    order = np.full(ny * nx, -1)
-    order[np.ravel(display_map).astype(int)] = np.arange(np.size(display_map))
-    return order.reshape(ny, nx)
+    return index_map((ny, nx), *np.divmod(np.ravel(display_map).astype(int), nx))
