@@ -2,7 +2,7 @@
 // the names of its fields. Grids are side x side, row-major; a subaperture sits at its first corner.
 
 // Rows of Batch::settings. They live in memory so that a captured graph sees them change.
-enum { UNIFORM_WEIGHT, STOP_VARIANCE, STOP_ENERGY, STOP_RELATIVE, STOP_FLOOR };
+enum { UNIFORM_WEIGHT, STOP_VARIANCE, STOP_ENERGY, STOP_RELATIVE, STOP_FLOOR, SETTINGS };
 
 // The scalars of one frame's PCG.
 struct State {
@@ -14,10 +14,10 @@ struct State {
 struct Batch {
   // Shared by all frames.
   const real* stencils;       // per level: square, triangle, diamond
-  const real* root_forward;   // transposed, so that neighbouring threads read neighbouring numbers
-  const real* root_backward;
+  const real* root_forward;   // row-major
+  const real* root_backward;  // its transpose
   const real* diagonal;       // Q, in the order of the unknowns
-  const real* weights;        // W as two grids; null if UNIFORM_WEIGHT holds for every slope
+  const real* weights;        // each cell's x and y weight; null if UNIFORM_WEIGHT holds for all
   const real* settings;
   const unsigned char* support;
   // One of each for every frame.
@@ -28,7 +28,6 @@ struct Batch {
   int* running;
   int side;
   int root_cells;
-  int levels;
   int support_size;
   int reference;              // a point of the support, subtracted to keep piston out of sums
   int first_corner;

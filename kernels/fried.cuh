@@ -1,4 +1,4 @@
-// The Fried sensor at one grid point.
+// The Fried sensor, for every path.
 
 // One subaperture of one frame: weights, and measured slopes. A missing slope has zeros.
 struct Cell {
@@ -11,36 +11,40 @@ enum { FLAT_MISFIT, SLOPE_COUNT, SPOILT };
 enum { MISFIT, PHASE_SUM, PHASE_SQUARES };
 
 // Returns 1 for input that is neither usable nor marked as missing.
-__device__ __forceinline__ int drop_unusable(real& weight, real& slope) {
+__device__ __forceinline__ int drop_missing(real& weight, real& slope) {
   bool missing = slope != slope;
   bool spoilt = !is_finite(weight) || weight < 0 || !(missing || is_finite(slope));
-  if (missing || spoilt) weight = slope = 0;
+  if (missing) weight = slope = 0;
   return spoilt;
 }
 
-__device__ __forceinline__ Cell read_cell(const Batch& batch, const Input& input, int frame,
-                                          int point, int* spoilt) {
-  int column = input.columns[point];
+__device__ __forceinline__ int drop_missing(Cell& cell) {
+  return drop_missing(cell.wx, cell.dx) + drop_missing(cell.wy, cell.dy);
+}
+
+// As the caller gave it; `column` is input.columns[index]. It looks at nothing that it loads, so a
+// thread can fetch several cells at once.
+__device__ __forceinline__ Cell fetch_cell(const Batch& batch, const Input& input, int frame,
+                                           int index, int column) {
   if (column < 0) return {0, 0, 0, 0};
   long long at = frame_start(frame, 2 * input.half) + column;
   real uniform = batch.settings[UNIFORM_WEIGHT];
   Cell cell = {uniform, uniform, input.slopes[at], input.slopes[at + input.half]};
-  if (batch.weights) {
-    cell.wx = batch.weights[point];
-    cell.wy = batch.weights[batch.side * batch.side + point];
-  }
-  if (input.factors) {
-    cell.wx *= input.factors[at];
-    cell.wy *= input.factors[at + input.half];
-  }
-  *spoilt += drop_unusable(cell.wx, cell.dx) + drop_unusable(cell.wy, cell.dy);
+  if (batch.weights) cell.wx = batch.weights[2 * index], cell.wy = batch.weights[2 * index + 1];
+  if (input.factors) cell.wx *= input.factors[at], cell.wy *= input.factors[at + input.half];
   return cell;
 }
 
-__device__ __forceinline__ void add_to_input_sums(Cell cell, int spoilt, real (&sums)[3]) {
+__device__ __forceinline__ void add_to_input_sums(Cell cell, int spoilt, real* sums) {
   sums[FLAT_MISFIT] += cell.wx * cell.dx * cell.dx + cell.wy * cell.dy * cell.dy;
   sums[SLOPE_COUNT] += (cell.wx > 0) + (cell.wy > 0);
   sums[SPOILT] += spoilt;
+}
+
+__device__ __forceinline__ void add_to_phase_sums(bool in_support, real level, real* sums) {
+  level = in_support ? level : 0;
+  sums[PHASE_SUM] += level;
+  sums[PHASE_SQUARES] += level * level;
 }
 
 // W (S w - d) along the two diagonals of a subaperture, and its share of chi-square.
@@ -48,35 +52,38 @@ struct Pull {
   real rising, falling, misfit;
 };
 
-__device__ __forceinline__ Pull pull_of(Cell cell, const real* w, int point, int side) {
-  // The last row and column hold no subapertures, so this also keeps reads inside the grid.
-  if (cell.wx == 0 && cell.wy == 0) return {0, 0, 0};
-  real rising = w[point + side + 1] - w[point], falling = w[point + 1] - w[point + side];
+// w(y, x) is the phase at its corners. EVEN says that wx = wy and d = 0: the diagonals then do not
+// mix, and S^T W S has five points.
+template <bool EVEN = false, class Phase>
+__device__ __forceinline__ Pull pull_of(Cell cell, Phase w) {
+  real rising = w(1, 1) - w(0, 0), falling = w(0, 1) - w(1, 0);
+  if (EVEN) {
+    real up = cell.wx / 2 * rising, down = cell.wx / 2 * falling;
+    return {up, down, up * rising + down * falling};
+  }
   real ex = (rising + falling) / 2 - cell.dx, ey = (rising - falling) / 2 - cell.dy;
   real gx = cell.wx * ex, gy = cell.wy * ey;
   return {(gx + gy) / 2, (gx - gy) / 2, gx * ex + gy * ey};
 }
 
-__device__ __forceinline__ void add_to_phase_sums(real misfit, bool in_support, real level,
-                                                  real (&sums)[3]) {
-  sums[MISFIT] += misfit;
-  if (in_support) {
-    sums[PHASE_SUM] += level;
-    sums[PHASE_SQUARES] += level * level;
+// S^T W (S w - d) on a square of 2 x 2 points, from the 3 x 3 subapertures that touch it. Returns
+// the misfit of the four that sit at its points. `w` is the 4 x 4 points around it, which must be
+// finite, and cells_in_row(y, cells) gives the subapertures of row -1, 0 or 1.
+template <bool EVEN = false, class Row>
+__device__ __forceinline__ real sense_square(const real (&w)[4][4], Row cells_in_row,
+                                             real (&pulled)[2][2]) {
+  Pull pulls[3][3];
+#pragma unroll
+  for (int y = 0; y < 3; y++) {
+    Cell cells[3];
+    cells_in_row(y - 1, cells);
+#pragma unroll
+    for (int x = 0; x < 3; x++) {
+      pulls[y][x] = pull_of<EVEN>(cells[x], [&](int dy, int dx) { return w[y + dy][x + dx]; });
+      if (y > 0 && x > 0)
+        pulled[y - 1][x - 1] = (pulls[y - 1][x - 1].rising - pulls[y - 1][x].falling) +
+                               (pulls[y][x - 1].falling - pulls[y][x].rising);
+    }
   }
-}
-
-// S^T W (S w - d) at `point`, from the four subapertures around it; cells(point) gives a Cell.
-template <class Cells>
-__device__ __forceinline__ real sense(Cells cells, const real* w, int point, int side,
-                                      real* misfit) {
-  Pull own = pull_of(cells(point), w, point, side);
-  *misfit = own.misfit;
-  real pulled = -own.rising;
-  // Stepping left of the first column lands in the last one, which has no weight.
-  int left = point - 1, up = point - side, up_left = up - 1;
-  if (left >= 0) pulled += pull_of(cells(left), w, left, side).falling;
-  if (up >= 0) pulled -= pull_of(cells(up), w, up, side).falling;
-  if (up_left >= 0) pulled += pull_of(cells(up_left), w, up_left, side).rising;
-  return pulled;
+  return (pulls[1][1].misfit + pulls[1][2].misfit) + (pulls[2][1].misfit + pulls[2][2].misfit);
 }

@@ -3,7 +3,7 @@
 // aim at more blocks a multiprocessor than these have registers for, and spill.
 #include "levels.cuh"
 
-extern "C" __global__ void __launch_bounds__(THREADS, 2)
+extern "C" __global__ void __launch_bounds__(COARSE_THREADS, 2)
 refine_layers_coarse(const Batch* batches, const Scratch* scratches, const Share* shares, int count,
                      int stepping) {
   Tile tile(count);
@@ -33,7 +33,7 @@ gather_layers(const Batch* batches, const Scratch* scratches, const Share* share
   gather_tile(batch, scratch, tile.frame, share, stepping);
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS, 2)
+extern "C" __global__ void __launch_bounds__(COARSE_THREADS, 2)
 gather_layers_coarse(const Batch* batches, const Scratch* scratches, const Share* shares, int count,
                      int stepping) {
   Tile tile(count);

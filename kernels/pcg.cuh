@@ -1,49 +1,17 @@
 // The vector updates and scalar decisions of the PCG. The rule for stopping is model/stopping.py's.
 
-// Feeds K with p = z + beta p, storing it on the way, or with the unknowns as they are.
-struct Direction {
-  const real* z;
-  const real* old;
-  real* fresh;  // null when nothing is stored
-  real beta, energy;
+__device__ __forceinline__ float quotient(float a, float b) { return __fdividef(a, b); }
+__device__ __forceinline__ double quotient(double a, double b) { return a / b; }
 
-  // With beta = 0, `old` may be uninitialised.
-  __device__ real peek(int k) const { return beta == 0 ? z[k] : z[k] + beta * old[k]; }
-  __device__ real take(int k) {
-    real value = peek(k);
-    if (fresh) fresh[k] = value;
-    energy += value * value;
-    return value;
-  }
-};
+// One entry of z - alpha Q A p, and its share of rho. A solve begins with z = 0, alpha = 1 and
+// A x - b in the place of A p.
+__device__ __forceinline__ real descend(real z, real alpha, real q, real product, real& rho) {
+  z -= alpha * q * product;
+  rho += z * quotient(z, q);
+  return z;
+}
 
-// Takes what K^T gives, and makes the step: x += alpha p, z -= alpha Q A p.
-// With no direction it begins the solve instead: z = Q (b - A x).
-struct Descent {
-  real* x;
-  real* z;
-  const real* p;
-  const real* diagonal;
-  real alpha;
-  real identity;  // 1 for generators, whose prior term is the vector itself; 0 for phase
-  real rho;
-
-  __device__ void operator()(int k, real pulled) {
-    real q = diagonal[k], next;
-    if (p) {
-      real direction = p[k];
-      x[k] += alpha * direction;
-      next = z[k] - alpha * q * (pulled + identity * direction);
-    } else {
-      next = -q * (pulled + identity * x[k]);
-    }
-    z[k] = next;
-    rho += next * (next / q);
-  }
-};
-
-__device__ __forceinline__ void note_input(const Batch& batch, State& state,
-                                           const real (&sums)[3]) {
+__device__ __forceinline__ void note_input(const Batch& batch, State& state, const real* sums) {
   real relative = batch.settings[STOP_RELATIVE] * sums[FLAT_MISFIT];
   real absolute = batch.settings[STOP_ENERGY];
   state.quiet_energy = relative < absolute ? relative : absolute;
@@ -74,7 +42,7 @@ __device__ __forceinline__ bool conclude_step(const Batch& batch, State& state, 
 
 // `energy` is the prior's part of p^T A p, and `sums` come from the sensor.
 __device__ __forceinline__ void choose_step(const Batch& batch, State& state, real energy,
-                                            const real (&sums)[3]) {
+                                            const real* sums) {
   real curvature = energy + sums[MISFIT], mean = sums[PHASE_SUM] / batch.support_size;
   state.alpha = curvature > 0 && is_finite(curvature) ? state.rho / curvature : 0;
   state.step_variance = sums[PHASE_SQUARES] / batch.support_size - mean * mean;
@@ -82,7 +50,7 @@ __device__ __forceinline__ void choose_step(const Batch& batch, State& state, re
 
 // A spoilt frame gets a NaN piston, and so a phase that nobody can mistake for a wavefront.
 __device__ __forceinline__ real piston_of(const Batch& batch, const State& state,
-                                          const real (&sums)[3]) {
+                                          const real* sums) {
   real nothing = state.spoilt ? 0 : 1;
   return (nothing * sums[PHASE_SUM]) / (nothing * batch.support_size);
 }
@@ -94,11 +62,4 @@ __device__ __forceinline__ void report(const Output& output, int frame, const St
   output.chi2[frame] = state.spoilt ? state.piston : misfit / count;
   output.iterations[frame] = fixed >= 0 ? fixed : state.steps;
   output.converged[frame] = !state.spoilt && (!running || state.quiet >= QUIET_STEPS);
-}
-
-__device__ __forceinline__ void write_phase(const Batch& batch, const Output& output, int frame,
-                                            const real* w, real piston, int k) {
-  int point = batch.first_corner + k / batch.phase_columns * batch.side + k % batch.phase_columns;
-  output.phase[frame_start(frame, batch.phase_rows * batch.phase_columns) + k] =
-      batch.support[point] ? (w[point] - w[batch.reference]) - piston : 0;
 }

@@ -29,7 +29,7 @@ take_direction(Batch batch, Scratch scratch, int tiles, int stepping) {
   int points = batch.side * batch.side;
   Direction direction = direction_of(batch, tile.frame, stepping);
   for (int k = tile.first(); k < tile.end(points); k += THREADS)
-    scratch.w[frame_start(tile.frame, points) + k] = direction.take(k);
+    scratch.w[frame_start(tile.frame, points) + k] = direction.take(k, direction.fetch(k));
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS)
@@ -48,13 +48,14 @@ whiten(Batch batch, Scratch scratch, Rows inverse, int tiles, int stepping) {
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS)
-descend(Batch batch, Scratch scratch, Rows inverse_transpose, int tiles, int stepping) {
+descend_phase(Batch batch, Scratch scratch, Rows inverse_transpose, int tiles, int stepping) {
   Tile tile(tiles);
   if (is_finished(batch, tile.frame, stepping)) return;
   int points = batch.side * batch.side;
   long long start = frame_start(tile.frame, points);
   Descent descent = descent_of(batch, tile.frame, stepping, 0);
   for (int k = tile.first(); k < tile.end(points); k += THREADS)
-    descent(k, scratch.pulled[start + k] + row_product(inverse_transpose, k, scratch.inner + start));
+    descent.take(k, descent.fetch(k),
+                 scratch.pulled[start + k] + row_product(inverse_transpose, k, scratch.inner + start));
   leave_vector_sum(scratch, tile.frame, tile.index, descent.rho);
 }

@@ -1,20 +1,46 @@
 // Sums in a fixed order, so that every run gives the same bits. Blocks hold whole warps.
 
-// Replaces each value by its sum over the block, in every thread. Also a barrier.
-template <int N>
-__device__ __forceinline__ void block_sum(real (&values)[N]) {
-  __shared__ real of_warp[N][32];
+// Over each run of LANES lanes, in all of them. Every lane of the warp must call this.
+template <int LANES, int N>
+__device__ __forceinline__ void lane_sum(real (&values)[N]) {
 #pragma unroll
-  for (int k = 0; k < N; k++) {
-    for (int offset = 16; offset > 0; offset /= 2)
-      values[k] += __shfl_down_sync(0xffffffffu, values[k], offset);
-    if (threadIdx.x % 32 == 0) of_warp[k][threadIdx.x / 32] = values[k];
+  for (int bit = 1; bit < LANES; bit *= 2) {
+    real others[N];
+#pragma unroll
+    for (int k = 0; k < N; k++) others[k] = __shfl_xor_sync(0xffffffffu, values[k], bit);
+#pragma unroll
+    for (int k = 0; k < N; k++) values[k] += others[k];
+  }
+}
+
+// Thread 0 gets each value's sum over a block of BLOCK threads, and calls conclude(). All threads
+// then see what it wrote.
+template <int BLOCK = THREADS, int N, class Conclude>
+__device__ __forceinline__ void block_reduce(real (&values)[N], Conclude conclude) {
+  __shared__ real of_warp[N][32];
+  lane_sum<32>(values);
+  if (threadIdx.x % 32 == 0) {
+#pragma unroll
+    for (int k = 0; k < N; k++) of_warp[k][threadIdx.x / 32] = values[k];
   }
   __syncthreads();  // every warp has written its sums
+  if (threadIdx.x < 32) {
 #pragma unroll
-  for (int k = 0; k < N; k++) {
-    values[k] = 0;
-    for (int warp = 0; warp < blockDim.x / 32; warp++) values[k] += of_warp[k][warp];
+    for (int k = 0; k < N; k++) values[k] = threadIdx.x < BLOCK / 32 ? of_warp[k][threadIdx.x] : 0;
+    lane_sum<BLOCK / 32>(values);
+    if (threadIdx.x == 0) conclude();
   }
-  __syncthreads();  // every thread has read them, so the next call may write
+  __syncthreads();  // the conclusion is drawn
+}
+
+// Replaces each value by its sum over the block, in every thread.
+template <int BLOCK = THREADS, int N>
+__device__ __forceinline__ void block_sum(real (&values)[N]) {
+  __shared__ real totals[N];
+  block_reduce<BLOCK>(values, [&] {
+#pragma unroll
+    for (int k = 0; k < N; k++) totals[k] = values[k];
+  });
+#pragma unroll
+  for (int k = 0; k < N; k++) values[k] = totals[k];
 }

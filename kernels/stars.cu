@@ -104,7 +104,7 @@ load_stars(Stars stars, Scratch scratch, Input input) {
     long long x = start + column, y = x + columns[-1] / 2;
     d = {input.slopes[x], input.slopes[y]};
     factor = input.factors ? Pair{input.factors[x], input.factors[y]} : Pair{1, 1};
-    return drop_unusable(factor.x, d.x) + drop_unusable(factor.y, d.y);
+    return drop_missing(factor.x, d.x) + drop_missing(factor.y, d.y);
   };
 
   real gram[6] = {0, 0, 0, 0, 0, 0}, sums[3] = {0, 0, 0};

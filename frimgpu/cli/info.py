@@ -85,6 +85,6 @@ def _agrees(backend: str, device: int | None) -> bool:
 
 
 def _fused_fits(side: int, dtype: str, gpu: int | None) -> bool:
-    from frimgpu.backends.cupy import device, fused_path
+    from frimgpu.backends.cupy import choice
 
-    return fused_path.shared_bytes(side, np.dtype(dtype)) <= device.shared_limit(gpu or 0)
+    return choice.grid_fits(side, np.dtype(dtype), gpu or 0)

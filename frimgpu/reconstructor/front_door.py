@@ -44,7 +44,7 @@ class Reconstructor:
     device
         Index of the GPU; by default the current one.
     path
-        GPU kernels: "levels", "fused", or "auto" to time both.
+        GPU kernels: "levels", "fused", or "auto" for the fused one wherever it fits.
     """
 
     def __init__(

@@ -14,6 +14,7 @@
 #define __host__
 #define __forceinline__ inline
 #define __launch_bounds__(...)
+#define __fdividef(a, b) ((a) / (b))
 #define __popc __builtin_popcount
 #define __popcll __builtin_popcountll
 #define __align__(bytes) __attribute__((aligned(bytes)))

@@ -87,12 +87,11 @@ class CupyBackend(Backend):
             return device_bytes <= _TABLES_SHARE * device.free_bytes()
 
     def _iterative(self, preconditioner: Any, dtype: np.dtype) -> Solver:
-        from frimgpu.backends.cupy.choice import candidates
+        from frimgpu.backends.cupy.choice import iterative_path
         from frimgpu.backends.cupy.solver import CupySolver
-        from frimgpu.backends.cupy.tables import Tables
 
-        paths = candidates(preconditioner.problem, dtype, self.device, self.path)
-        return CupySolver(partial(Tables, preconditioner, dtype), paths, self.device)
+        tables, path = iterative_path(preconditioner.problem, dtype, self.device, self.path)
+        return CupySolver(partial(tables, preconditioner, dtype), path, self.device)
 
     def _factored(self, preconditioner: Any, dtype: np.dtype) -> Solver:
         from frimgpu.backends.cupy.exact_path import ExactPath
@@ -100,9 +99,7 @@ class CupyBackend(Backend):
         from frimgpu.backends.cupy.solver import CupySolver
 
         def build(each: Any, precision: np.dtype) -> Solver:
-            return CupySolver(
-                lambda tunable: ExactTables(each, precision), [ExactPath], self.device
-            )
+            return CupySolver(lambda tunable: ExactTables(each, precision), ExactPath, self.device)
 
         return FactorSolvers(preconditioner, dtype, build)
 
@@ -112,7 +109,7 @@ class CupyBackend(Backend):
         from frimgpu.backends.cupy.solver import CupySolver
 
         return CupySolver(
-            lambda tunable: LayerTables(preconditioner, dtype), [LayerPath], self.device
+            lambda tunable: LayerTables(preconditioner, dtype), LayerPath, self.device
         )
 
     solvers: ClassVar = {"diagonal": _iterative, "factor": _factored, "layers": _layered}

@@ -1,32 +1,38 @@
 """The fused path: one block a frame and one launch a solve, if the grid fits in shared memory."""
 
+from typing import Any
+
 import cupy
 import numpy as np
+from numpy.typing import NDArray
 
+from frimgpu.backends.cupy.fused_layout import FusedLayout
 from frimgpu.backends.cupy.launch import Struct
-from frimgpu.backends.cupy.sources import FUSED_THREADS
 from frimgpu.backends.cupy.tables import Tables
 from frimgpu.backends.cupy.workspace import GridWorkspace, Run
 
-_STATIC_NUMBERS = 256  # an upper bound on the kernel's own __shared__ arrays
 
+class FusedTables(Tables):
+    def __init__(self, preconditioner: Any, dtype: np.dtype, tunable: bool = False) -> None:
+        fractal = preconditioner.problem.fractal
+        self.layout = FusedLayout.of(fractal.root_cells, len(fractal.levels), dtype)
+        super().__init__(preconditioner, dtype, tunable)
+        self.members["reference"] -= self.layout.margin
+        self.frame_bytes = (3 * len(self.order) + 2 * self.layout.slots) * dtype.itemsize
 
-def grid_bytes(side: int, dtype: np.dtype) -> int:
-    """Dynamic shared memory: the grid, and the shift that lets the sensor work in place."""
-    return (side**2 + side + 1) * dtype.itemsize
+    def _order(self) -> NDArray:
+        return self.layout.order(super()._order())
 
-
-def shared_bytes(side: int, dtype: np.dtype) -> int:
-    return grid_bytes(side, dtype) + _STATIC_NUMBERS * dtype.itemsize
+    def _laid_out(self, grid: NDArray, fill: float) -> NDArray:
+        return self.layout.planes(grid, fill)
 
 
 class FusedPath(GridWorkspace):
-    def __init__(self, tables: Tables, frames: int) -> None:
+    def __init__(self, tables: FusedTables, frames: int) -> None:
         super().__init__(tables, frames)
-        self._flags = cupy.empty((frames, tables.points), np.uint8)
-        # Only a stream has factors, and it has one frame.
-        self._frame_weights = self.grids(2) if frames == 1 else None
-        self._threads = min(FUSED_THREADS, 32 * -(-tables.points // 128))
+        self._layout = tables.layout
+        self._frame_weights = cupy.zeros((frames, tables.layout.slots, 2), self.kernels.dtype)
+        cupy.cuda.get_current_stream().synchronize()  # it may run on other streams
 
     def run(self, run: Run, source: Struct, output: Struct) -> None:
         # A graph spares the host the checking and packing of the arguments.
@@ -37,9 +43,9 @@ class FusedPath(GridWorkspace):
 
     def _solve(self, source: Struct, output: Struct, run: Run) -> None:
         self.kernels.launch(
-            *("solve_fused", self.frames, self.batch, source, output),
-            *(self._flags, self._frame_weights, run.starting, run.warm, run.iterations),
-            *(run.until_converged, run.fixed),
-            threads=self._threads,
-            shared=grid_bytes(self.tables.problem.fractal.side, self.kernels.dtype),
+            *("solve_fused", self.frames, self.batch, source, output, self._frame_weights),
+            *(run.starting, run.warm, run.iterations, run.until_converged, run.fixed, run.last),
+            threads=self._layout.threads,
+            shared=self._layout.dynamic_bytes(self.kernels.dtype),
+            geometry=self._layout,
         )

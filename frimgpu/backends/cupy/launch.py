@@ -34,7 +34,13 @@ class Kernels:
         }
 
     def launch(
-        self, name: str, blocks: int, *arguments: Any, threads: int = THREADS, shared: int = 0
+        self,
+        name: str,
+        blocks: int,
+        *arguments: Any,
+        threads: int = THREADS,
+        shared: int = 0,
+        geometry: tuple | None = None,
     ) -> None:
         """Launch on the current stream, in a 1-D grid: the other two axes stop at 65535."""
         module, parameters = sources.kernels()[name]
@@ -45,7 +51,7 @@ class Kernels:
         values = tuple(map(self._checked, parameters, arguments))
         if blocks == 0:  # CuPy would launch one
             return
-        kernel = _kernel(sources.DIRECTORY, module, name, self.dtype, self.device)
+        kernel = _kernel(sources.DIRECTORY, module, name, self.dtype, geometry, self.device)
         if shared > kernel.allowed_shared:
             kernel.function.max_dynamic_shared_size_bytes = kernel.allowed_shared = shared
         kernel.function((blocks,), (threads,), values, shared_mem=shared)
@@ -98,8 +104,10 @@ class _Kernel:
 
 
 @cache
-def _kernel(directory: object, module: str, name: str, dtype: np.dtype, device: int) -> _Kernel:
-    source = sources.module_source(module, dtype)
+def _kernel(
+    directory: object, module: str, name: str, dtype: np.dtype, geometry: tuple | None, device: int
+) -> _Kernel:
+    source = sources.module_source(module, dtype, geometry)
     return _Kernel(_module(source).get_function(name))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from frimgpu.backends.cupy.launch import Struct, upload
 from frimgpu.backends.cupy.layer_tables import LayerTables
 from frimgpu.backends.cupy.level_path import PARTIAL_ROWS, tiles_for
-from frimgpu.backends.cupy.sources import THREADS
+from frimgpu.backends.cupy.sources import COARSE_THREADS, THREADS
 from frimgpu.backends.cupy.stepwise import StepwiseWorkspace
 from frimgpu.backends.cupy.workspace import Workspace
 from frimgpu.common.devices import Array
@@ -104,7 +104,7 @@ class LayerPath(StepwiseWorkspace):
 
     def expand(self, stepping: bool) -> None:
         """w ← K p with p ← z + β p in a step, and w ← K x otherwise."""
-        self._sweep("refine_layers_coarse", self.tables.coarse, stepping)
+        self._sweep("refine_layers_coarse", self.tables.coarse, stepping, COARSE_THREADS)
         for level in self.tables.levels:
             self._sweep("refine_layers", level, stepping)
 
@@ -112,7 +112,7 @@ class LayerPath(StepwiseWorkspace):
         """Apply Kᵀ to `pulled`, and update x and z with it."""
         for level in reversed(self.tables.levels):
             self._sweep("gather_layers", level, stepping)
-        self._sweep("gather_layers_coarse", self.tables.coarse, stepping)
+        self._sweep("gather_layers_coarse", self.tables.coarse, stepping, COARSE_THREADS)
 
     def sense(self, stepping: bool) -> None:
         """slopes ← S P w."""
@@ -168,9 +168,11 @@ class LayerPath(StepwiseWorkspace):
             "look_through", self.frames * tiles, *self._layers, bands, seen, *shape, tiles, stepping
         )
 
-    def _sweep(self, name: str, shares: Array, stepping: bool) -> None:
+    def _sweep(self, name: str, shares: Array, stepping: bool, threads: int = THREADS) -> None:
         count = len(shares)
-        self.kernels.launch(name, self.frames * count, *self._layers, shares, count, stepping)
+        self.kernels.launch(
+            name, self.frames * count, *self._layers, shares, count, stepping, threads=threads
+        )
 
     def _decide(self, name: str, *arguments: object) -> None:
         self.kernels.launch(name, self.frames, self._batch, self._scratch, *arguments)

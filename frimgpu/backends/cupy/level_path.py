@@ -6,7 +6,7 @@ import cupy
 
 from frimgpu.backends.cupy import fried
 from frimgpu.backends.cupy.launch import Struct
-from frimgpu.backends.cupy.sources import COARSE_SIDE, THREADS, TILE
+from frimgpu.backends.cupy.sources import COARSE_SIDE, COARSE_THREADS, THREADS, TILE
 from frimgpu.backends.cupy.stepwise import StepwiseWorkspace
 from frimgpu.backends.cupy.tables import Tables
 from frimgpu.backends.cupy.workspace import GridWorkspace
@@ -50,8 +50,9 @@ class LevelPath(GridWorkspace, StepwiseWorkspace):
     def __init__(self, tables: Tables, frames: int) -> None:
         super().__init__(tables, frames)
         self.tiles = tiles_for(tables.points)
+        self._square_tiles = tiles_for(((tables.problem.fractal.side + 1) // 2) ** 2, THREADS)
         inner_size, self.vector_slots = self._plan()
-        slots, dtype = max(self.tiles, self.vector_slots), self.kernels.dtype
+        slots, dtype = max(self.tiles, self._square_tiles, self.vector_slots), self.kernels.dtype
         self.w, self.pulled = self.grids(), self.grids()
         self._data, self._weights = self.grids(2), self.grids(2)
         self.scratch = self.kernels.struct(
@@ -68,7 +69,9 @@ class LevelPath(GridWorkspace, StepwiseWorkspace):
 
     def expand(self, stepping: bool) -> None:
         """w ← K p with p ← z + β p in a step, and w ← K x otherwise."""
-        self._launch("refine_coarse", 1, self._coarse, self._coarse_at, stepping)
+        self._launch(
+            "refine_coarse", 1, self._coarse, self._coarse_at, stepping, threads=COARSE_THREADS
+        )
         for level in self._levels:
             self._launch("refine_level", level.tiles, *level, stepping)
 
@@ -76,7 +79,9 @@ class LevelPath(GridWorkspace, StepwiseWorkspace):
         """Apply Kᵀ to `pulled`, and update x and z with it."""
         for level in reversed(self._levels):
             self._launch("gather_level", level.tiles, *level, stepping)
-        self._launch("gather_coarse", 1, self._coarse, self._coarse_at, stepping)
+        self._launch(
+            "gather_coarse", 1, self._coarse, self._coarse_at, stepping, threads=COARSE_THREADS
+        )
 
     def _plan(self) -> tuple[int, int]:
         """The numbers a frame needs in Scratch::inner, and the slots that a sweep's sum fills."""
@@ -98,8 +103,8 @@ class LevelPath(GridWorkspace, StepwiseWorkspace):
     def _steps(self, count: int, may_stop: bool) -> None:
         for _ in range(count):
             self.expand(True)
-            self._launch("apply_sensor", self.tiles, self.tiles)
-            self._launch("step_length", 1, self.tiles, self.vector_slots)
+            self._launch("apply_sensor", self._square_tiles, self._square_tiles)
+            self._launch("step_length", 1, self._square_tiles, self.vector_slots)
             self.contract(True)
             self._launch("end_step", 1, self.vector_slots, may_stop)
 
@@ -109,9 +114,16 @@ class LevelPath(GridWorkspace, StepwiseWorkspace):
         self._launch("report_frames", 1, output, self.tiles, fixed)
         self._launch("store_phase", self.tiles, output, self.tiles)
 
-    def _launch(self, name: str, blocks_a_frame: int, *arguments: object) -> None:
+    def _launch(
+        self, name: str, blocks_a_frame: int, *arguments: object, threads: int = THREADS
+    ) -> None:
         self.kernels.launch(
-            name, self.frames * blocks_a_frame, self.batch, self.scratch, *arguments
+            name,
+            self.frames * blocks_a_frame,
+            self.batch,
+            self.scratch,
+            *arguments,
+            threads=threads,
         )
 
 
@@ -123,7 +135,7 @@ class PhasePath(LevelPath):
         self._launch("whiten", self.tiles, self._inverse, self.tiles, stepping)
 
     def contract(self, stepping: bool) -> None:
-        self._launch("descend", self.tiles, self._inverse_transpose, self.tiles, stepping)
+        self._launch("descend_phase", self.tiles, self._inverse_transpose, self.tiles, stepping)
 
     def _plan(self) -> tuple[int, int]:
         self._inverse, self._inverse_transpose = self.tables.inverse

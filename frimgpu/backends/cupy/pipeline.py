@@ -135,7 +135,8 @@ class Pipeline:
         if job.initial is not None:
             self.workspace.set_unknowns(job.initial[frames])
         for mark, (done, total) in enumerate(pairwise((0, *job.marks))):
-            yield Run(mark == 0, job.initial is not None, total - done, job.until_converged, total)
+            warm, last = job.initial is not None, mark == len(job.marks) - 1
+            yield Run(mark == 0, warm, total - done, job.until_converged, total, last)
         if job.layers is not None:
             self.workspace.give_layers(job.layers[frames])
 

@@ -8,7 +8,7 @@ from functools import partial
 import cupy
 from cupy.cuda.memory import OutOfMemoryError
 
-from frimgpu.backends.cupy import choice, device
+from frimgpu.backends.cupy import device
 from frimgpu.backends.cupy.pipeline import Pipeline
 from frimgpu.backends.cupy.session import CupySession
 from frimgpu.backends.cupy.tables import DeviceTables
@@ -24,12 +24,12 @@ _BATCHES_TO_OVERLAP, _KEPT_PIPELINES = 4, 3
 
 
 class CupySolver(Solver):
-    """`make_tables(tunable)` uploads the constants that each of the `paths` works with."""
+    """`make_tables(tunable)` uploads the constants that `path` works with."""
 
     def __init__(
-        self, make_tables: Callable[[bool], DeviceTables], paths: list[type[Workspace]], gpu: int
+        self, make_tables: Callable[[bool], DeviceTables], path: type[Workspace], gpu: int
     ) -> None:
-        self._make_tables, self._paths, self._gpu = make_tables, paths, gpu
+        self._make_tables, self._path, self._gpu = make_tables, path, gpu
         with device.using(gpu):
             self._tables = make_tables(False)
             cupy.cuda.get_current_stream().synchronize()  # later calls may be on other streams
@@ -53,8 +53,7 @@ class CupySolver(Solver):
 
     def session(self, stop: Stop) -> Session:
         with device.using(self._gpu):
-            tables = self._make_tables(True)
-            return CupySession(choice.fastest(self._paths, tables, 1)(tables, 1), stop)
+            return CupySession(self._path(self._make_tables(True), 1), stop)
 
     def _host_solution(self, job: Job) -> Solution:
         return Solution.empty(job, self._shape, self._dtype)
@@ -84,11 +83,7 @@ class CupySolver(Solver):
 
     def _suits(self, wanted: int, pipeline: Pipeline) -> bool:
         size = pipeline.workspace.frames
-        if not (wanted <= 2 * size or pipeline.fills_memory) or size > 4 * wanted:
-            return False
-        # The paths round differently, and equal calls must give equal bits.
-        best = choice.fastest(self._paths, self._tables, size if pipeline.fills_memory else wanted)
-        return type(pipeline.workspace) is best
+        return (wanted <= 2 * size or pipeline.fills_memory) and size <= 4 * wanted
 
     def _new_pipeline(self, frames: int, wanted: int) -> Pipeline:
         def fitting() -> int:
@@ -100,9 +95,7 @@ class CupySolver(Solver):
         size = math.ceil(frames / math.ceil(frames / largest))
         while size > 0:
             try:
-                is_short = 2 * size < wanted
-                path = choice.fastest(self._paths, self._tables, size if is_short else wanted)
-                return Pipeline(path(self._tables, size), fills_memory=is_short)
+                return Pipeline(self._path(self._tables, size), fills_memory=2 * size < wanted)
             except OutOfMemoryError:
                 self._pipelines, size = [], size // 2
         raise self._too_large()

@@ -3,7 +3,7 @@
 import re
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from frimgpu.model.tomography.weights import LEAST_PIVOT
 
 THREADS = 256
 TILE = 4 * THREADS  # grid points in one block's share of a frame
-FUSED_THREADS = 512
 COARSE_SIDE = 33  # levels up to this size share a launch
+COARSE_THREADS = 320  # one for each square of the finest of those
 PANEL_ROWS = 8  # results that a thread of the exact solver keeps in registers
 TASK_ITEMS = 64  # slopes or unknowns in one warp's share of a frame
 MODULES = (
@@ -39,14 +39,22 @@ class Parameter(NamedTuple):
     is_pointer: bool
 
 
-def module_source(name: str, dtype: np.dtype) -> str:
-    """One self-contained text: CuPy's cache would not notice a change in an included file."""
+def module_source(name: str, dtype: np.dtype, geometry: Any = None) -> str:
+    """One self-contained text: CuPy's cache would not notice a change in an included file.
+
+    The fields of `geometry`, a named tuple, become constants in capitals.
+    """
     real = "float" if dtype == np.float32 else "double"
-    constants = (
-        f"THREADS = {THREADS}, TILE = {TILE}, FUSED_THREADS = {FUSED_THREADS}, "
-        f"COARSE_SIDE = {COARSE_SIDE}, QUIET_STEPS = {QUIET_STEPS}, "
-        f"PANEL_ROWS = {PANEL_ROWS}, TASK_ITEMS = {TASK_ITEMS}"
-    )
+    values = {
+        "THREADS": THREADS,
+        "TILE": TILE,
+        "COARSE_SIDE": COARSE_SIDE,
+        "COARSE_THREADS": COARSE_THREADS,
+        "QUIET_STEPS": QUIET_STEPS,
+        "PANEL_ROWS": PANEL_ROWS,
+        "TASK_ITEMS": TASK_ITEMS,
+    } | (geometry._asdict() if geometry else {})
+    constants = ", ".join(f"{key.upper()} = {value}" for key, value in values.items())
     head = f"typedef {real} real;\nenum {{ {constants} }};\n#define LEAST_PIVOT real({LEAST_PIVOT})"
     return f"{head}\n{_with_includes(name)}"
 

@@ -16,6 +16,7 @@ from frimgpu.model.sensor import Sensor
 from frimgpu.model.stopping import Stop
 
 _GRIDS_A_FRAME = 11
+_UNSET = Stop(-1, -1, -1, -1)
 
 Layouts = tuple[bool, ...]  # as Job.layouts
 
@@ -54,7 +55,7 @@ class DeviceTables(ABC):
 
     def __init__(self, dtype: np.dtype, uniform_weight: float = 0) -> None:
         self.kernels, self.settings = Kernels(dtype), cupy.empty(1 + len(Stop._fields), dtype)
-        self._uniform, self._stop = uniform_weight, Stop(-1, -1, -1, -1)
+        self._uniform, self._stop = uniform_weight, _UNSET
 
     @abstractmethod
     def places(self, layouts: Layouts, frames: int) -> dict[str, Any]:
@@ -67,11 +68,15 @@ class DeviceTables(ABC):
             self._stop = stop
 
 
+def _first_weight(problem: Problem) -> float:
+    return float(problem.weights[:, problem.sensor.mask].flat[0])
+
+
 class SensorTables(DeviceTables):
     columns: dict[bool, Array]
 
     def __init__(self, problem: Problem, dtype: np.dtype) -> None:
-        super().__init__(dtype, float(problem.weights[:, problem.sensor.mask].flat[0]))
+        super().__init__(dtype, _first_weight(problem))
         self.problem, self.sensors = problem, (problem.sensor,)
         self.phase_shape, self.points = problem.sensor.support.shape, problem.fractal.side**2
 
@@ -87,11 +92,10 @@ def fractal_members(fractal: Fractal, dtype: np.dtype) -> dict[str, Any]:
     """K, as a Batch has it."""
     return {
         "stencils": upload(np.array(fractal.levels).ravel(), dtype),
-        "root_forward": upload(fractal.root.T, dtype),
-        "root_backward": upload(fractal.root, dtype),
+        "root_forward": upload(fractal.root, dtype),
+        "root_backward": upload(fractal.root.T, dtype),
         "side": fractal.side,
         "root_cells": fractal.root_cells,
-        "levels": len(fractal.levels),
     }
 
 
@@ -100,20 +104,20 @@ class Tables(SensorTables):
 
     def __init__(self, preconditioner: Any, dtype: np.dtype, tunable: bool = False) -> None:
         super().__init__(problem := preconditioner.problem, dtype)
-        diagonal = preconditioner.values
         fractal, sensor = problem.fractal, problem.sensor
-        in_phase = problem.space == "phase"
-        self.order = np.arange(self.points) if in_phase else generator_order(fractal)
+        self.order = self._order()
         self.columns = {
-            packed: upload(problem.on_grid(sensor.columns(packed), -1), np.int32)
+            packed: upload(
+                self._laid_out(problem.on_grid(sensor.columns(packed), -1), -1), np.int32
+            )
             for packed in (False, True)
         }
         self.frame_bytes = _GRIDS_A_FRAME * self.points * dtype.itemsize
         needs_table = tunable or (problem.weights[:, sensor.mask] != self._uniform).any()
-        support = problem.on_grid(sensor.support)
+        support = self._laid_out(problem.on_grid(sensor.support), 0)
         self.members: dict[str, Any] = fractal_members(fractal, dtype) | {
-            "diagonal": upload(diagonal.ravel()[self.order], dtype),
-            "weights": upload(problem.on_grid(problem.weights), dtype) if needs_table else None,
+            "diagonal": upload(self.in_order(preconditioner.values.ravel(), 1), dtype),
+            "weights": upload(self._weights(problem), dtype) if needs_table else None,
             "settings": self.settings,
             "support": upload(support, np.uint8),
             "support_size": int(support.sum()),
@@ -128,9 +132,27 @@ class Tables(SensorTables):
         """K⁻¹ and K⁻ᵀ."""
         return tuple(inverse_rows(self.kernels, self.problem.fractal, t) for t in (False, True))
 
+    def in_order(self, flat_grids: NDArray, fill: float) -> NDArray:
+        """Along the last axis, as the kernels hold the unknowns."""
+        return np.where(self.order >= 0, flat_grids[..., self.order], fill)
+
     def retune(self, preconditioner: Any) -> None:
-        self._replace("weights", self.problem.on_grid(preconditioner.problem.weights))
-        self._replace("diagonal", preconditioner.values.ravel()[self.order])
+        """`set_stop` must follow."""
+        self._replace("weights", self._weights(preconditioner.problem))
+        self._replace("diagonal", self.in_order(preconditioner.values.ravel(), 1))
+        self._uniform, self._stop = _first_weight(preconditioner.problem), _UNSET
+
+    def _order(self) -> NDArray:
+        """The flat grid index of each entry of a vector, or -1 if it is padding."""
+        in_phase = self.problem.space == "phase"
+        return np.arange(self.points) if in_phase else generator_order(self.problem.fractal)
+
+    def _laid_out(self, grid: NDArray, fill: float) -> NDArray:
+        """(side, side, ...) as the kernels hold a grid."""
+        return grid
+
+    def _weights(self, problem: Problem) -> NDArray:
+        return self._laid_out(np.moveaxis(problem.on_grid(problem.weights), 0, -1), 0)
 
     def _replace(self, name: str, values: NDArray) -> None:
         self.members[name].set(np.ascontiguousarray(values, self.kernels.dtype))

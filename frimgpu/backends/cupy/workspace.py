@@ -24,6 +24,7 @@ class Run(NamedTuple):
     iterations: int
     until_converged: bool
     total: int  # iterations since the start, these included
+    last: bool = True  # no other stretch follows
 
     @property
     def fixed(self) -> int:
@@ -175,13 +176,14 @@ class GridWorkspace(Workspace):
 
     def set_unknowns(self, values: np.ndarray) -> None:
         x = np.zeros(self.x.shape)
-        x[: len(values)] = values.reshape(len(values), -1)[:, self.tables.order]
+        x[: len(values)] = self.tables.in_order(values.reshape(len(values), -1), 0)
         self.x[...] = upload(x, self.x.dtype)
 
     def unknowns(self) -> np.ndarray:
         grid = np.empty(self.tables.problem.active.shape)
-        grid.flat[self.tables.order] = self.x[0].get()
+        used = self.tables.order >= 0
+        grid.flat[self.tables.order[used]] = self.x[0].get()[used]
         return grid
 
     def grids(self, count: int = 1) -> Array:
-        return cupy.empty((self.frames, count * self.tables.points), self.kernels.dtype)
+        return cupy.empty((self.frames, count * len(self.tables.order)), self.kernels.dtype)
