@@ -8,7 +8,9 @@ enum { UNIFORM_WEIGHT, STOP_VARIANCE, STOP_ENERGY, STOP_RELATIVE, STOP_FLOOR, SE
 struct State {
   real alpha, beta, rho, floor;
   real quiet_energy, count, step_variance, piston;
-  int steps, quiet, spoilt, raised;
+  int steps, quiet, spoilt;
+  int raised;  // the exact solver: some weight is above the factor's
+  int even;    // the fused kernel: each subaperture has UNIFORM_WEIGHT on both slopes, or on neither
 };
 
 struct Batch {
@@ -56,3 +58,14 @@ __device__ __forceinline__ long long frame_start(int frame, int size) {
 }
 
 __device__ __forceinline__ bool is_finite(real value) { return value - value == 0; }
+
+// threadIdx.x, but the compiler cannot tell. It then works addresses out where they are used, and
+// does not keep them all in registers from before the loop.
+__device__ __forceinline__ unsigned thread_index() {
+  unsigned index = threadIdx.x;
+  asm volatile("" : "+r"(index));
+  return index;
+}
+
+// The loads before this are issued before the work after it, so that their waits overlap.
+__device__ __forceinline__ void issue_loads() { asm volatile("" ::: "memory"); }

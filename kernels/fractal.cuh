@@ -27,8 +27,11 @@ struct Level {
     return {on_border ? triangle.own : diamond.own, on_border ? triangle.along : diamond.along,
             on_border ? triangle.across : diamond.across};
   }
-  __device__ Edges edges(int i, int j) const {
-    return {edge(i == 0 || i == n), edge(i + 1 == n), edge(j == 0 || j == n), edge(j + 1 == n)};
+  // Of cell [i - up, j - back], if there is one.
+  __device__ Edges edges(int i, int j, bool up = false, bool back = false) const {
+    Stencil in_row = edge(i == 0 || i == n), in_column = edge(j == 0 || j == n);
+    return {up ? edge(i == 1) : in_row, up ? in_row : edge(i + 1 == n),
+            back ? edge(j == 1) : in_column, back ? in_column : edge(j + 1 == n)};
   }
   __device__ int centre(int i, int j) const { return (n + 1) * (n + 1) + i * n + j; }
   __device__ int horizontal(int i, int j) const { return centre(n + i, j); }

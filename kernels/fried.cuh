@@ -10,35 +10,56 @@ enum { FLAT_MISFIT, SLOPE_COUNT, SPOILT };
 // Sums over a frame, taken while the sensor is applied to a phase.
 enum { MISFIT, PHASE_SUM, PHASE_SQUARES };
 
-// Returns 1 for input that is neither usable nor marked as missing.
-__device__ __forceinline__ int drop_missing(real& weight, real& slope) {
-  bool missing = slope != slope;
-  bool spoilt = !is_finite(weight) || weight < 0 || !(missing || is_finite(slope));
-  if (missing) weight = slope = 0;
+// An infinite slope needs no check of its own: it makes the flat misfit infinite or NaN.
+__device__ __forceinline__ bool is_usable(real factor) { return factor >= 0 && is_finite(factor); }
+
+__device__ __forceinline__ void drop_missing(real& weight, real& slope) {
+  if (slope != slope) weight = slope = 0;
+}
+
+// The cells at index(k) in a path's tables, with their loads in flight together.
+// `columns` are theirs in Input::columns. Returns whether a factor is spoilt.
+template <int N, class Index>
+__device__ __forceinline__ bool read_cells(const Batch& batch, const Input& input, int frame,
+                                           Index index, const int (&columns)[N], Cell (&cells)[N]) {
+  long long start = frame_start(frame, 2 * input.half);
+  auto pair = [&](const real* numbers, int k, real& x, real& y) {
+    const real* at = numbers + start + (columns[k] < 0 ? 0u : unsigned(columns[k]));
+    x = at[0], y = at[input.half];
+  };
+  real uniform = batch.settings[UNIFORM_WEIGHT];
+  bool spoilt = false;
+#pragma unroll
+  for (int k = 0; k < N; k++) {
+    pair(input.slopes, k, cells[k].dx, cells[k].dy);
+    cells[k].wx = cells[k].wy = uniform;
+  }
+  if (batch.weights) {
+#pragma unroll
+    for (int k = 0; k < N; k++) cells[k].wx = batch.weights[2 * index(k)], cells[k].wy = batch.weights[2 * index(k) + 1];
+  }
+  if (input.factors) {
+#pragma unroll
+    for (int k = 0; k < N; k++) {
+      real x, y;
+      pair(input.factors, k, x, y);
+      cells[k].wx *= x, cells[k].wy *= y;
+      spoilt |= columns[k] >= 0 && !(is_usable(cells[k].wx) && is_usable(cells[k].wy));
+    }
+  }
+  issue_loads();
+#pragma unroll
+  for (int k = 0; k < N; k++) {
+    drop_missing(cells[k].wx, cells[k].dx), drop_missing(cells[k].wy, cells[k].dy);
+    if (columns[k] < 0) cells[k] = {0, 0, 0, 0};
+  }
   return spoilt;
 }
 
-__device__ __forceinline__ int drop_missing(Cell& cell) {
-  return drop_missing(cell.wx, cell.dx) + drop_missing(cell.wy, cell.dy);
-}
-
-// As the caller gave it; `column` is input.columns[index]. It looks at nothing that it loads, so a
-// thread can fetch several cells at once.
-__device__ __forceinline__ Cell fetch_cell(const Batch& batch, const Input& input, int frame,
-                                           int index, int column) {
-  if (column < 0) return {0, 0, 0, 0};
-  long long at = frame_start(frame, 2 * input.half) + column;
-  real uniform = batch.settings[UNIFORM_WEIGHT];
-  Cell cell = {uniform, uniform, input.slopes[at], input.slopes[at + input.half]};
-  if (batch.weights) cell.wx = batch.weights[2 * index], cell.wy = batch.weights[2 * index + 1];
-  if (input.factors) cell.wx *= input.factors[at], cell.wy *= input.factors[at + input.half];
-  return cell;
-}
-
-__device__ __forceinline__ void add_to_input_sums(Cell cell, int spoilt, real* sums) {
+__device__ __forceinline__ void add_to_input_sums(Cell cell, real* sums) {
   sums[FLAT_MISFIT] += cell.wx * cell.dx * cell.dx + cell.wy * cell.dy * cell.dy;
-  sums[SLOPE_COUNT] += (cell.wx > 0) + (cell.wy > 0);
-  sums[SPOILT] += spoilt;
+  if (cell.wx > 0) sums[SLOPE_COUNT]++;
+  if (cell.wy > 0) sums[SLOPE_COUNT]++;
 }
 
 __device__ __forceinline__ void add_to_phase_sums(bool in_support, real level, real* sums) {
@@ -66,24 +87,25 @@ __device__ __forceinline__ Pull pull_of(Cell cell, Phase w) {
   return {(gx + gy) / 2, (gx - gy) / 2, gx * ex + gy * ey};
 }
 
-// S^T W (S w - d) on a square of 2 x 2 points, from the 3 x 3 subapertures that touch it. Returns
-// the misfit of the four that sit at its points. `w` is the 4 x 4 points around it, which must be
-// finite, and cells_in_row(y, cells) gives the subapertures of row -1, 0 or 1.
-template <bool EVEN = false, class Row>
-__device__ __forceinline__ real sense_square(const real (&w)[4][4], Row cells_in_row,
+// S^T at a point is the sum of these two; at(y, x) is that pull of the subaperture so far from it.
+template <class At>
+__device__ __forceinline__ real along_rising(At at) { return at(-1, -1) - at(0, 0); }
+template <class At>
+__device__ __forceinline__ real along_falling(At at) { return at(0, -1) - at(-1, 0); }
+
+// S^T W (S w - d) on a square of 2 x 2 points, from the subapertures that touch it and the points
+// around it, which must be finite. Returns the misfit of the four that sit at its points.
+template <bool EVEN = false>
+__device__ __forceinline__ real sense_square(const real (&w)[4][4], const Cell (&cells)[3][3],
                                              real (&pulled)[2][2]) {
   Pull pulls[3][3];
 #pragma unroll
-  for (int y = 0; y < 3; y++) {
-    Cell cells[3];
-    cells_in_row(y - 1, cells);
-#pragma unroll
-    for (int x = 0; x < 3; x++) {
-      pulls[y][x] = pull_of<EVEN>(cells[x], [&](int dy, int dx) { return w[y + dy][x + dx]; });
-      if (y > 0 && x > 0)
-        pulled[y - 1][x - 1] = (pulls[y - 1][x - 1].rising - pulls[y - 1][x].falling) +
-                               (pulls[y][x - 1].falling - pulls[y][x].rising);
-    }
+  for (int k = 0; k < 9; k++) {
+    int i = k / 3, j = k % 3;
+    pulls[i][j] = pull_of<EVEN>(cells[i][j], [&](int y, int x) { return w[i + y][j + x]; });
+    if (i > 0 && j > 0)
+      pulled[i - 1][j - 1] = along_rising([&](int y, int x) { return pulls[i + y][j + x].rising; }) +
+                             along_falling([&](int y, int x) { return pulls[i + y][j + x].falling; });
   }
   return (pulls[1][1].misfit + pulls[1][2].misfit) + (pulls[2][1].misfit + pulls[2][2].misfit);
 }

@@ -2,6 +2,7 @@
 #include "batch.cuh"
 #include "reduce.cuh"
 #include "fractal.cuh"
+#include "patch.cuh"
 #include "coarse.cuh"
 #include "fried.cuh"
 #include "pcg.cuh"
@@ -11,86 +12,91 @@
 // Runs up to `iterations` more steps, after starting the solve if `starting`, and reports. Unless
 // it is the `last` launch of the solve, it leaves what the next one needs.
 extern "C" __global__ void __launch_bounds__(FUSED_THREADS, 1)
-solve_fused(Batch batch, Input input, Output output, real* frame_weights, int starting, int warm,
+solve_fused(Batch batch, Input input, Output output, const unsigned short* support_flags,
+            unsigned short* frame_flags, real* frame_weights, int starting, int warm,
             int iterations, int may_stop, int fixed, int last) {
   extern __shared__ real buffer[];
   __shared__ real stencils[9 * LEVELS];
   __shared__ real settings[SETTINGS];
   __shared__ State state;
   __shared__ int running;
-  __shared__ int is_even;
   real* w = buffer + MARGIN;
-  Flags* flags = (Flags*)(buffer + SLOTS);
+  Flags* flags = (Flags*)(buffer + SLOTS + SQUARES);
   int frame = blockIdx.x;
+  Flags* kept_flags = frame_flags + frame_start(frame, SQUARES);
   Weights* weights = (Weights*)frame_weights + frame_start(frame, SLOTS) + MARGIN;
   long long start = frame_start(frame, VECTOR);
-  Owned<(KEPT >= 2)> z(batch.z + start), p(batch.p + start);
+  Owned<(KEPT >= 2)> z(batch.z + start);
+  Owned<(KEPT >= 2), true> p(batch.p + start, buffer + SLOTS);
   Owned<(KEPT >= 3)> x(batch.x + start);
   Owned<(KEPT >= 4)> diagonal(batch.diagonal);
 
   for (int k = threadIdx.x; k < SLOTS; k += FUSED_THREADS) buffer[k] = 0;
   for (int k = threadIdx.x; k < 9 * LEVELS; k += FUSED_THREADS) stencils[k] = batch.stencils[k];
+  const Flags* given_flags = starting ? support_flags : kept_flags;
+  for_fetched([&](Square square) { return given_flags[square.index()]; },
+              [&](Square square, Flags given) { flags[square.index()] = given; });
   if (threadIdx.x < SETTINGS) settings[threadIdx.x] = batch.settings[threadIdx.x];
   if (threadIdx.x == 0 && !starting) state = batch.state[frame], running = batch.running[frame];
   batch.stencils = stencils, batch.settings = settings, batch.root_cells = ROOT_CELLS;
   __syncthreads();  // the tables are in place
 
   // z and p are not in use before the first step or after the last, so x can have their room.
-  Owned<(KEPT >= 2)> unknowns(batch.x + start);
-  if (starting && warm) unknowns.load(), expand(batch, unknowns, w);
-  real input_sums[4] = {0, 0, 0, 0};
-  read_frame(batch, input, w, flags, input_sums);
-  block_reduce<FUSED_THREADS>(input_sums, [&] {
-    if (starting) note_input(batch, state, input_sums);
-    is_even = input_sums[UNEVEN] == 0;
-  });
-  if (!is_even) keep_weights(batch, input, weights);
-
-  if (starting && !warm) x.clear(); else x.load();
-  diagonal.load();
+  auto expand_unknowns = [&] {
+    Owned<(KEPT >= 2), true> unknowns(x.memory, p.coarse);
+    unknowns.load();
+    expand(batch, unknowns, w);
+  };
   if (starting) {
+    if (warm) expand_unknowns();
+    real sums[4] = {0, 0, 0, 0};
+    read_frame(batch, input, w, flags, z, p, sums);
+    block_reduce<FUSED_THREADS>(sums, [&] {
+      note_input(batch, state, sums);
+      state.even = sums[UNEVEN] == 0;
+    });
+    if (!state.even) keep_weights(batch, input, weights);
+    if (warm) x.load(); else x.clear();
+    diagonal.load();
     real rho[1] = {0};
-    contract(batch, buffer, diagonal, [&](Square square, int kind, real pulled, real q) {
-      z(square, kind) = descend(0, 1, q, pulled + (warm ? x(square, kind) : 0), rho[0]);
+    auto fetch = [&](Square at, int kind) { return Unknown{warm ? x(at, kind) : 0, 0, 0, diagonal(at, kind)}; };
+    contract(batch, buffer, fetch, [&](Square at, int kind, Unknown old, real pulled) {
+      z(at, kind) = descend(0, 1, old.q, pulled + old.x, rho[0]);
     });
     p.clear();
     block_reduce<FUSED_THREADS>(rho, [&] { running = begin(batch, state, rho[0]); });
   } else {
-    z.load(), p.load();
+    x.load(), z.load(), p.load(), diagonal.load();
   }
 
 #pragma unroll 1
   for (int step = 0; step < iterations && running; step++) {
     enum { ENERGY = 3 };
     real sums[4] = {0, 0, 0, 0}, rho[1] = {0}, beta = state.beta;
-    for_own_squares([&](Square square) {
-#pragma unroll
-      for (int kind = 0; kind < KINDS; kind++) {
-        real direction = p(square, kind) = z(square, kind) + beta * p(square, kind);
-        sums[ENERGY] += direction * direction;
-      }
+    for_own_points([&](Square square, int kind) {
+      real direction = p(square, kind) = z(square, kind) + beta * p(square, kind);
+      sums[ENERGY] += direction * direction;
     });
     expand(batch, p, w);
-    if (is_even) apply_weights<true>(batch, flags, weights, w, sums);
+    if (state.even) apply_weights<true>(batch, flags, weights, w, sums);
     else apply_weights<false>(batch, flags, weights, w, sums);
     block_reduce<FUSED_THREADS>(sums, [&] { choose_step(batch, state, sums[ENERGY], sums); });
 
     real alpha = state.alpha;
-    for_own_squares([&](Square square) {
-      real before[] = {x(square, 0), x(square, 1), x(square, 2), x(square, 3)};
-#pragma unroll
-      for (int kind = 0; kind < KINDS; kind++) x(square, kind) = before[kind] + alpha * p(square, kind);
-    });
-    contract(batch, buffer, diagonal, [&](Square square, int kind, real pulled, real q) {
-      z(square, kind) = descend(z(square, kind), alpha, q, pulled + p(square, kind), rho[0]);
+    auto fetch = [&](Square at, int kind) { return Unknown{x(at, kind), z(at, kind), p(at, kind), diagonal(at, kind)}; };
+    contract(batch, buffer, fetch, [&](Square at, int kind, Unknown old, real pulled) {
+      x(at, kind) = old.x + alpha * old.p;
+      z(at, kind) = descend(old.z, alpha, old.q, pulled + old.p, rho[0]);
     });
     block_reduce<FUSED_THREADS>(rho, [&] { running = conclude_step(batch, state, rho[0], may_stop); });
   }
 
-  if (!last) z.store(), p.store();
+  if (!last) {
+    z.store(), p.store();
+    for_own_squares([&](Square square) { kept_flags[square.index()] = flags[square.index()]; });
+  }
   x.store();
-  unknowns.load();
-  expand(batch, unknowns, w);
+  expand_unknowns();
   real sums[3] = {0, 0, 0};
   measure_fit(batch, input, flags, w, sums);
   block_reduce<FUSED_THREADS>(sums, [&] {

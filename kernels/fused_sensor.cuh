@@ -12,121 +12,148 @@ struct __align__(2 * sizeof(real)) Weights {
   real x, y;
 };
 
-// Replaces w by visit's result, a MARGIN earlier. No later round reads there, so one grid is enough.
-template <class Visit>
-__device__ __forceinline__ void sense_in_place(real* w, Visit visit) {
-#pragma unroll 1
-  for (Square square = {0}; square.round < ROUNDS; square.round++) {
-    real around[4][4], pulled[2][2];
-    if (square.exists()) {
-#pragma unroll
-      for (int k = 0; k < 16; k++)
-        around[k / 4][k % 4] = w[square.index() + offset_to(k / 4 - 1, k % 4 - 1)];
-      visit(square.index(), around, pulled);
-    }
-    __syncthreads();  // this round's w has been read
-    if (square.exists()) {
-#pragma unroll
-      for (int kind = 0; kind < KINDS; kind++) square.point(w - MARGIN, kind) = pulled[kind / 2][kind % 2];
-    }
-  }
-}
-
-// The cells at N offsets from a square, with their loads in flight together.
-template <int N, class Offset>
-__device__ __forceinline__ void fetch_cells(const Batch& batch, const Input& input, int square,
-                                            Offset offset, Cell (&cells)[N]) {
-  int columns[N];
-#pragma unroll
-  for (int k = 0; k < N; k++) columns[k] = input.columns[MARGIN + square + offset(k)];
-#pragma unroll
-  for (int k = 0; k < N; k++)
-    cells[k] = fetch_cell(batch, input, blockIdx.x, MARGIN + square + offset(k), columns[k]);
-}
-
 // Calls visit(square, cells) with the four subapertures that sit at each own square's points.
-template <class Visit>
-__device__ __forceinline__ void for_own_cells(const Batch& batch, const Input& input, Visit visit) {
-#pragma unroll 1
-  for (Square square = {0}; square.round < ROUNDS && square.exists(); square.round++) {
+// Returns whether a factor is spoilt.
+template <int UNROLLED, class Visit>
+__device__ __forceinline__ bool for_own_cells(const Batch& batch, const Input& input, Visit visit) {
+  bool spoilt = false;
+  auto columns_of = [&](Square square) {
+    const int* columns = input.columns + MARGIN + square.index();
+    return Several<int, KINDS>{{columns[plane_of(0)], columns[plane_of(1)], columns[plane_of(2)], columns[plane_of(3)]}};
+  };
+  for_fetched<UNROLLED>(columns_of, [&](Square square, const Several<int, KINDS>& columns) {
+    auto index = [&](int kind) { return MARGIN + square.index() + plane_of(kind); };
     Cell cells[KINDS];
-    fetch_cells(batch, input, square.index(), [](int kind) { return kind * PLANE; }, cells);
-#pragma unroll
-    for (int kind = 0; kind < KINDS; kind++) drop_missing(cells[kind]);
+    spoilt |= read_cells(batch, input, blockIdx.x, index, columns.of, cells);
     visit(square, cells);
-  }
+  });
+  return spoilt;
 }
 
-// Leaves S^T W (S w - d), the flags and the input's sums.
-__device__ __forceinline__ void read_frame(const Batch& batch, const Input& input, real* w,
-                                           Flags* flags, real* sums) {
-  real uniform = batch.settings[UNIFORM_WEIGHT];
-  sense_in_place(w, [&](int square, const real (&around)[4][4], real (&pulled)[2][2]) {
-    unsigned char inside[KINDS];
-#pragma unroll
-    for (int kind = 0; kind < KINDS; kind++) inside[kind] = batch.support[MARGIN + square + kind * PLANE];
-    unsigned found = 0;
-    sense_square(around, [&](int y, Cell (&cells)[3]) {
-      fetch_cells(batch, input, square, [=](int k) { return offset_to(y, k - 1); }, cells);
-#pragma unroll
-      for (int k = 0; k < 3; k++) {
-        Cell& cell = cells[k];
-        int spoilt = drop_missing(cell);
-        found |= cell.wx > 0 ? cell_flag(y, k - 1) : 0;
-        if (y < 0 || k == 0) continue;  // another square's
-        add_to_input_sums(cell, spoilt, sums);
-        sums[UNEVEN] += cell.wx != cell.wy || (cell.wx != 0 && cell.wx != uniform);
-      }
-    }, pulled);
-#pragma unroll
-    for (int kind = 0; kind < KINDS; kind++) found |= inside[kind] * support_flag(kind);
-    flags[square] = found;
+__device__ __forceinline__ Pull pull_at(Square square, int kind, Cell cell, const real* w) {
+  return pull_of(cell, [=](int y, int x) { return w[square.index() + offset_to(kind / 2 + y, kind % 2 + x)]; });
+}
+
+// Each thread writes `given` to its own points of the grid, and then calls read(square, kind, at),
+// where at(y, x) is what lies that far from that point.
+template <class Vector, class Read>
+__device__ __forceinline__ void exchange(Vector& given, real* grid, Read read) {
+  __syncthreads();  // the grid is free
+  for_own_points([&](Square square, int kind) { square.point(grid, kind) = given(square, kind); });
+  __syncthreads();  // every thread has given its part
+  for_own_points([&](Square square, int kind) {
+    read(square, kind, [&](int y, int x) { return square.read(grid, kind / 2 + y, kind % 2 + x); });
   });
+}
+
+// From each square's own flags to those of the subapertures above and to its left.
+__device__ __forceinline__ void share_flags(Flags* flags) {
+  unsigned found[ROUNDS] = {};
+  for_own_squares([&](Square square) {
+    auto of = [&](int back) -> unsigned { return square.index() >= back ? flags[square.index() - back] : 0; };
+    constexpr unsigned RIGHT = cell_flag(0, 1) | cell_flag(1, 1), BOTTOM = cell_flag(1, 0) | cell_flag(1, 1);
+    found[square.round] = of(0) | (of(1) & RIGHT) >> 2 | (of(WIDTH) & BOTTOM) >> 6 | (of(WIDTH + 1) & RIGHT & BOTTOM) >> 8;
+  });
+  __syncthreads();  // all have been read
+  for_own_squares([&](Square square) { flags[square.index()] = found[square.round]; });
+}
+
+// Replaces w by S^T W (S w - d), a MARGIN earlier, adds to the flags, and leaves the input's sums.
+// `rising` and `falling` are room for the pulls, so that each slope is read once.
+template <class Rising, class Falling>
+__device__ __forceinline__ void read_frame(const Batch& batch, const Input& input, real* w,
+                                           Flags* flags, Rising& rising, Falling& falling, real* sums) {
+  real uniform = batch.settings[UNIFORM_WEIGHT];
+  sums[SPOILT] = for_own_cells<ROUNDS>(batch, input, [&](Square square, const Cell (&cells)[KINDS]) {
+    unsigned found = flags[square.index()];
+#pragma unroll
+    for (int kind = 0; kind < KINDS; kind++) {
+      Cell cell = cells[kind];
+      Pull pull = pull_at(square, kind, cell, w);
+      rising(square, kind) = pull.rising, falling(square, kind) = pull.falling;
+      add_to_input_sums(cell, sums);
+      if (cell.wx != cell.wy || (cell.wx != 0 && cell.wx != uniform)) sums[UNEVEN] = 1;
+      if (cell.wx > 0) found |= cell_flag(kind / 2, kind % 2);
+    }
+    flags[square.index()] = found;
+  });
+  real* pulled = w - MARGIN;
+  exchange(rising, pulled, [&](Square square, int kind, auto at) { rising(square, kind) = along_rising(at); });
+  exchange(falling, pulled, [&](Square square, int kind, auto at) { rising(square, kind) += along_falling(at); });
+  share_flags(flags);
+  for_own_points([&](Square square, int kind) { square.point(pulled, kind) = rising(square, kind); });
 }
 
 // For a frame that is not even. `weights` is laid out like w, with zeros in its margins.
 __device__ __forceinline__ void keep_weights(const Batch& batch, const Input& input,
                                              Weights* weights) {
-  for_own_cells(batch, input, [&](Square square, const Cell (&cells)[KINDS]) {
+  for_own_cells<1>(batch, input, [&](Square square, const Cell (&cells)[KINDS]) {
 #pragma unroll
     for (int kind = 0; kind < KINDS; kind++)
-      weights[square.index() + kind * PLANE] = {cells[kind].wx, cells[kind].wy};
+      weights[square.index() + plane_of(kind)] = {cells[kind].wx, cells[kind].wy};
   });
 }
 
-// Leaves S^T W S w, and the phase's sums.
+// S^T W S w on one square, and its part of the phase's sums.
+template <bool EVEN>
+__device__ __forceinline__ void weigh_square(int index, unsigned found, real uniform,
+                                             const Weights* weights, const real* w, real reference,
+                                             real* sums, real (&pulled)[2][2]) {
+  real around[4][4];
+  Cell cells[3][3] = {};
+#pragma unroll
+  for (int k = 0; k < 16; k++) {
+    int y = k / 4, x = k % 4, at = index + offset_to(y - 1, x - 1);
+    around[y][x] = w[at];
+    if (EVEN || y == 3 || x == 3) continue;
+    Weights given = weights[at];
+    cells[y][x] = {given.x, given.y, 0, 0};
+  }
+  issue_loads();
+#pragma unroll
+  for (int k = 0; k < 9 && EVEN; k++)
+    cells[k / 3][k % 3].wx = found & cell_flag(k / 3 - 1, k % 3 - 1) ? uniform : 0;
+#pragma unroll
+  for (int kind = 0; kind < KINDS; kind++)
+    add_to_phase_sums(found & support_flag(kind), around[1 + kind / 2][1 + kind % 2] - reference, sums);
+  sums[MISFIT] += sense_square<EVEN>(around, cells, pulled);
+}
+
+// Replaces w by S^T W S w, a MARGIN earlier. No later round reads there, so one grid is enough.
 template <bool EVEN>
 __device__ __forceinline__ void apply_weights(const Batch& batch, const Flags* flags,
                                               const Weights* weights, real* w, real* sums) {
+  constexpr int TOGETHER = EVEN ? 2 : 1;  // rounds between barriers, as the registers allow
   real uniform = batch.settings[UNIFORM_WEIGHT], reference = w[batch.reference];
-  sense_in_place(w, [&](int square, const real (&around)[4][4], real (&pulled)[2][2]) {
-    unsigned found = flags[square];
-    Weights given[3][3];
+  unsigned thread = thread_index();
+#pragma unroll 1
+  for (int round = 0; round < ROUNDS; round += TOGETHER) {
+    real pulled[TOGETHER][2][2] = {};
+    auto for_these = [&](auto visit) {
 #pragma unroll
-    for (int k = 0; k < 9; k++) {
-      int y = k / 3 - 1, x = k % 3 - 1;
-      real flagged = found & cell_flag(y, x) ? uniform : 0;
-      given[y + 1][x + 1] = EVEN ? Weights{flagged, flagged} : weights[square + offset_to(y, x)];
-    }
+      for (int m = 0; m < TOGETHER; m++)
+        if (Square square = {thread, round + m}; thread < STRIDE && square.index() < SQUARES)
+          visit(square, pulled[m]);
+    };
+    for_these([&](Square square, real (&result)[2][2]) {
+      weigh_square<EVEN>(square.index(), flags[square.index()], uniform, weights, w, reference, sums, result);
+    });
+    __syncthreads();  // this stretch of w has been read
+    for_these([&](Square square, real (&result)[2][2]) {
 #pragma unroll
-    for (int kind = 0; kind < KINDS; kind++)
-      add_to_phase_sums(found & support_flag(kind), around[1 + kind / 2][1 + kind % 2] - reference, sums);
-    sums[MISFIT] += sense_square<EVEN>(around, [&](int y, Cell (&cells)[3]) {
-#pragma unroll
-      for (int k = 0; k < 3; k++) cells[k] = {given[y + 1][k].x, given[y + 1][k].y, 0, 0};
-    }, pulled);
-  });
+      for (int kind = 0; kind < KINDS; kind++) square.point(w - MARGIN, kind) = result[kind / 2][kind % 2];
+    });
+  }
 }
 
 __device__ __forceinline__ void measure_fit(const Batch& batch, const Input& input,
                                             const Flags* flags, const real* w, real* sums) {
   real reference = w[batch.reference];
-  for_own_cells(batch, input, [&](Square square, const Cell (&cells)[KINDS]) {
+  for_own_cells<1>(batch, input, [&](Square square, const Cell (&cells)[KINDS]) {
 #pragma unroll
     for (int kind = 0; kind < KINDS; kind++) {
-      auto corner = [&](int y, int x) { return w[square.index() + offset_to(kind / 2 + y, kind % 2 + x)]; };
-      sums[MISFIT] += pull_of(cells[kind], corner).misfit;
-      add_to_phase_sums(flags[square.index()] & support_flag(kind), corner(0, 0) - reference, sums);
+      sums[MISFIT] += pull_at(square, kind, cells[kind], w).misfit;
+      add_to_phase_sums(flags[square.index()] & support_flag(kind), w[square.index() + plane_of(kind)] - reference, sums);
     }
   });
 }
@@ -136,8 +163,7 @@ __device__ __forceinline__ void store_phase(const Batch& batch, const Output& ou
   real* phase = output.phase + frame_start(blockIdx.x, batch.phase_rows * batch.phase_columns);
   real reference = w[batch.reference];
   int top = batch.first_corner / (2 * CELLS + 1), left = batch.first_corner % (2 * CELLS + 1);
-#pragma unroll 1
-  for (Square square = {0}; square.round < ROUNDS && square.exists(); square.round++) {
+  for_own_squares<1>([&](Square square) {
     unsigned found = flags[square.index()];
 #pragma unroll
     for (int kind = 0; kind < KINDS; kind++) {
@@ -146,5 +172,5 @@ __device__ __forceinline__ void store_phase(const Batch& batch, const Output& ou
       if (y < batch.phase_rows && x < batch.phase_columns)
         phase[y * batch.phase_columns + x] = found & support_flag(kind) ? value : 0;
     }
-  }
+  });
 }

@@ -3,6 +3,11 @@
 __device__ __forceinline__ float quotient(float a, float b) { return __fdividef(a, b); }
 __device__ __forceinline__ double quotient(double a, double b) { return a / b; }
 
+// What the PCG holds for one unknown; q is its entry of Q.
+struct Unknown {
+  real x, z, p, q;
+};
+
 // One entry of z - alpha Q A p, and its share of rho. A solve begins with z = 0, alpha = 1 and
 // A x - b in the place of A p.
 __device__ __forceinline__ real descend(real z, real alpha, real q, real product, real& rho) {

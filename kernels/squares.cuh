@@ -14,20 +14,31 @@ constexpr int VECTOR = 4 * ROUNDS * FUSED_THREADS;
 
 enum { CORNER, HORIZONTAL, VERTICAL, CENTRE, KINDS };
 
+// The corners come second, so that the coarser levels may read past both ends of their plane.
+__device__ constexpr int plane_of(int kind) { return (kind ^ 1) * PLANE; }
+
 // From a square's corner to the point [y, x] from it.
 __device__ constexpr int offset_to(int y, int x) {
-  return (2 * (y & 1) + (x & 1)) * PLANE + (y >> 1) * WIDTH + (x >> 1);
+  return plane_of(2 * (y & 1) + (x & 1)) + (y >> 1) * WIDTH + (x >> 1);
 }
+
+// The 4 x 4 points around a square.
+struct Around {
+  real points[4][4];
+
+  __device__ real operator()(int y, int x) const { return points[y + 1][x + 1]; }
+};
 
 // The thread's square in one round. In unrolled loops, most rounds know that they meet no border.
 struct Square {
+  unsigned thread;
   int round;
 
-  __device__ int index() const { return threadIdx.x + round * STRIDE; }
-  __device__ int row() const { return threadIdx.x / WIDTH + round * ROWS; }
-  __device__ int column() const { return threadIdx.x % WIDTH; }
+  __device__ int index() const { return thread + round * STRIDE; }
+  __device__ int row() const { return thread / WIDTH + round * ROWS; }
+  __device__ int column() const { return thread % WIDTH; }
   __device__ bool exists() const {
-    return threadIdx.x < (round < ROUNDS - 1 ? STRIDE : SQUARES - (ROUNDS - 1) * STRIDE);
+    return thread < (round < ROUNDS - 1 ? STRIDE : SQUARES - (ROUNDS - 1) * STRIDE);
   }
   __device__ bool in_row(int i) const { return i / ROWS == round && row() == i; }
   __device__ bool has_centre() const { return column() < CELLS && !in_row(CELLS); }
@@ -35,99 +46,137 @@ struct Square {
     return {level.edge(in_row(0) || in_row(CELLS)), level.edge(in_row(CELLS - 1)),
             level.edge(column() == 0 || column() == CELLS), level.edge(column() == CELLS - 1)};
   }
-  __device__ real& point(real* grid, int kind) const { return grid[index() + kind * PLANE]; }
+  __device__ real& point(real* grid, int kind) const { return grid[index() + plane_of(kind)]; }
   // For the stencils of K. Left of the first column lies the last, where they find zeros.
-  __device__ auto in(const real* grid) const {
-    return [grid, here = *this](int y, int x) -> real {
-      int back = -(y >> 1) * WIDTH - (x >> 1);
-      bool inside = here.round * STRIDE >= back || here.index() >= back;
-      return inside ? grid[here.index() + offset_to(y, x)] : 0;
-    };
+  __device__ real read(const real* grid, int y, int x) const {
+    int back = -(y >> 1) * WIDTH - (x >> 1);
+    return round * STRIDE >= back || index() >= back ? grid[index() + offset_to(y, x)] : 0;
+  }
+  // The compiler drops the loads that a stencil does not use.
+  __device__ Around around(const real* grid) const {
+    Around found;
+#pragma unroll
+    for (int k = 0; k < 16; k++) found.points[k / 4][k % 4] = read(grid, k / 4 - 1, k % 4 - 1);
+    issue_loads();
+    return found;
   }
 };
 
-template <class Visit>
+// Only a visit that touches no vector in registers may do with less unrolling.
+template <int UNROLLED = ROUNDS, class Visit>
 __device__ __forceinline__ void for_own_squares(Visit visit) {
-  if (threadIdx.x >= STRIDE) return;
-#pragma unroll
+  unsigned thread = thread_index();
+  if (thread >= STRIDE) return;
+#pragma unroll UNROLLED
   for (int round = 0; round < ROUNDS; round++)
-    if (round < ROUNDS - 1 || Square{round}.exists()) visit(Square{round});
+    if (round < ROUNDS - 1 || Square{thread, round}.exists()) visit(Square{thread, round});
 }
+
+template <class Visit>
+__device__ __forceinline__ void for_own_points(Visit visit) {
+  for_own_squares([&](Square square) {
+#pragma unroll
+    for (int kind = 0; kind < KINDS; kind++) visit(square, kind);
+  });
+}
+
+// Calls use(square, fetch(square)) for each own square, with the next one's loads in flight.
+template <int UNROLLED = ROUNDS, class Fetch, class Use>
+__device__ __forceinline__ void for_fetched(Fetch fetch, Use use) {
+  decltype(fetch(Square{})) next = {};
+  for_own_squares<UNROLLED>([&](Square square) {
+    auto fetched = square.round == 0 ? fetch(square) : next;
+    Square following = {square.thread, square.round + 1};
+    if (following.round < ROUNDS - 1 || (following.round < ROUNDS && following.exists())) next = fetch(following);
+    issue_loads();
+    use(square, fetched);
+  });
+}
+
+template <class Item, int N>
+struct Several {
+  Item of[N];
+};
 
 // A thread's part of a vector of generators: the three new points of each of its squares, and in
 // the corner's place the coarser generator that has the square's index.
-template <bool IN_REGISTERS>
+// A vector that K is applied to has those coarser generators in shared memory, at `coarse`.
+template <bool IN_REGISTERS, bool SHARES = false>
 struct Owned {
-  real* memory;
+  real *memory, *coarse;
   real kept[IN_REGISTERS ? ROUNDS : 1][KINDS];
 
-  __device__ explicit Owned(const real* vector) : memory((real*)vector + threadIdx.x), kept{} {}
+  __device__ explicit Owned(const real* vector, real* coarse = nullptr)
+      : memory((real*)vector), coarse(coarse), kept{} {}
+  __device__ static bool is_shared(int kind) { return SHARES && kind == CORNER; }
   __device__ real& stored(Square square, int kind) {
-    return memory[(square.round * KINDS + kind) * FUSED_THREADS];
+    return (memory + square.thread)[(square.round * KINDS + kind) * FUSED_THREADS];
   }
   __device__ real& operator()(Square square, int kind) {
+    if (is_shared(kind)) return coarse[square.index()];
     return IN_REGISTERS ? kept[square.round][kind] : stored(square, kind);
   }
-  template <class Visit>
-  __device__ void each(Visit visit) {
-#pragma unroll
-    for (int k = 0; k < ROUNDS * KINDS; k++) visit(Square{k / KINDS}, k % KINDS);
-  }
   __device__ void clear() {
-    each([&](Square square, int kind) { (*this)(square, kind) = 0; });
+    for_own_points([&](Square square, int kind) { (*this)(square, kind) = 0; });
   }
   __device__ void load() {
-    if (IN_REGISTERS) each([&](Square at, int kind) { (*this)(at, kind) = stored(at, kind); });
+    real corners[ROUNDS] = {};
+    for_own_points([&](Square square, int kind) {
+      if (is_shared(kind)) corners[square.round] = stored(square, kind);
+      else if (IN_REGISTERS) kept[square.round][kind] = stored(square, kind);
+    });
+    if (SHARES) for_own_squares([&](Square square) { coarse[square.index()] = corners[square.round]; });
   }
   __device__ void store() {
-    if (IN_REGISTERS) each([&](Square at, int kind) { stored(at, kind) = (*this)(at, kind); });
+    for_own_points([&](Square square, int kind) {
+      if (IN_REGISTERS || is_shared(kind)) stored(square, kind) = (*this)(square, kind);
+    });
   }
 };
 
-// w = K u. The plane of the centres lends its room to the coarser generators.
-template <class Vector>
-__device__ __forceinline__ void expand(const Batch& batch, Vector& u, real* w) {
-  for_own_squares([&](Square square) { square.point(w, CENTRE) = u(square, CORNER); });
+// w = K u
+template <bool IN_REGISTERS>
+__device__ __forceinline__ void expand(const Batch& batch, Owned<IN_REGISTERS, true>& u, real* w) {
   __syncthreads();  // the coarser generators are in place
-  block_refine<FUSED_THREADS, 0>(batch, LEVELS - 1, w + CENTRE * PLANE, w);
+  block_refine<FUSED_THREADS, 0>(batch, LEVELS - 1, u.coarse, w + plane_of(CORNER));
   Level level(batch, LEVELS - 1);
   for_own_squares([&](Square square) {
-    real centre = refine_centre(level.square, u(square, CENTRE), square.in(w));
+    real centre = refine_centre(level.square, u(square, CENTRE), square.around(w));
     square.point(w, CENTRE) = square.has_centre() ? centre : 0;
   });
   __syncthreads();  // the centres are in place
   for_own_squares([&](Square square) {
     Edges edges = square.edges(level);
-    real horizontal = refine_horizontal(edges.above, u(square, HORIZONTAL), square.in(w));
-    real vertical = refine_vertical(edges.left, u(square, VERTICAL), square.in(w));
-    square.point(w, HORIZONTAL) = horizontal, square.point(w, VERTICAL) = vertical;
+    Around at = square.around(w);
+    square.point(w, HORIZONTAL) = refine_horizontal(edges.above, u(square, HORIZONTAL), at);
+    square.point(w, VERTICAL) = refine_vertical(edges.left, u(square, VERTICAL), at);
   });
   __syncthreads();  // the edges are in place
 }
 
-// Calls sink(square, kind, value, Q) with each entry of K^T grid, and uses the grid up.
-template <class Vector, class Sink>
-__device__ __forceinline__ void contract(const Batch& batch, real* grid, Vector& diagonal,
-                                         Sink sink) {
+// Calls sink(square, kind, fetch(square, kind), value) with each entry of K^T grid, and uses the
+// grid up.
+template <class Fetch, class Sink>
+__device__ __forceinline__ void contract(const Batch& batch, real* grid, Fetch fetch, Sink sink) {
+  typedef Several<decltype(fetch(Square{}, 0)), 3> Fetched;
   Level level(batch, LEVELS - 1);
-  for_own_squares([&](Square square) {
-    real q[] = {diagonal(square, HORIZONTAL), diagonal(square, VERTICAL), diagonal(square, CENTRE)};
-    Edges edges = square.edges(level);
-    real horizontal = square.point(grid, HORIZONTAL), vertical = square.point(grid, VERTICAL);
-    real centre = gather_centre(edges, square.in(grid));
-    square.point(grid, CENTRE) = centre = square.has_centre() ? centre : 0;
-    sink(square, HORIZONTAL, edges.above.own * horizontal, q[0]);
-    sink(square, VERTICAL, edges.left.own * vertical, q[1]);
-    sink(square, CENTRE, level.square.own * centre, q[2]);
-  });
+  for_fetched(
+      [&](Square square) { return Fetched{{fetch(square, HORIZONTAL), fetch(square, VERTICAL), fetch(square, CENTRE)}}; },
+      [&](Square square, const Fetched& fetched) {
+        Edges edges = square.edges(level);
+        Around at = square.around(grid);
+        real centre = gather_centre(edges, at);
+        square.point(grid, CENTRE) = centre = square.has_centre() ? centre : 0;
+        sink(square, HORIZONTAL, fetched.of[0], edges.above.own * at(0, 1));
+        sink(square, VERTICAL, fetched.of[1], edges.left.own * at(1, 0));
+        sink(square, CENTRE, fetched.of[2], level.square.own * centre);
+      });
   __syncthreads();  // the centres are gathered
-  real q[ROUNDS];
   for_own_squares([&](Square square) {
-    q[square.round] = diagonal(square, CORNER);
-    square.point(grid, CORNER) = gather_corner(level.square, square.edges(level), square.in(grid));
+    square.point(grid, CORNER) = gather_corner(level.square, square.edges(level), square.around(grid));
   });
   __syncthreads();  // the corners are gathered
-  block_gather<FUSED_THREADS, 0>(batch, LEVELS - 1, grid, grid + CENTRE * PLANE);
-  for_own_squares(
-      [&](Square square) { sink(square, CORNER, square.point(grid, CENTRE), q[square.round]); });
+  block_gather<FUSED_THREADS, 0>(batch, LEVELS - 1, grid + plane_of(CORNER), grid + plane_of(CENTRE));
+  for_fetched([&](Square square) { return fetch(square, CORNER); },
+              [&](Square square, auto fetched) { sink(square, CORNER, fetched, square.point(grid, CENTRE)); });
 }

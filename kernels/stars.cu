@@ -104,7 +104,9 @@ load_stars(Stars stars, Scratch scratch, Input input) {
     long long x = start + column, y = x + columns[-1] / 2;
     d = {input.slopes[x], input.slopes[y]};
     factor = input.factors ? Pair{input.factors[x], input.factors[y]} : Pair{1, 1};
-    return drop_missing(factor.x, d.x) + drop_missing(factor.y, d.y);
+    bool usable = is_usable(factor.x) && is_usable(factor.y);
+    drop_missing(factor.x, d.x), drop_missing(factor.y, d.y);
+    return !usable;
   };
 
   real gram[6] = {0, 0, 0, 0, 0, 0}, sums[3] = {0, 0, 0};

@@ -8,10 +8,18 @@ load_slopes(Batch batch, Scratch scratch, Input input, int tiles, int warm) {
   int points = batch.side * batch.side;
   long long start = frame_start(tile.frame, points);
   real sums[3] = {0, 0, 0};
-  for (int k = tile.first(); k < tile.end(points); k += THREADS) {
-    Cell cell = fetch_cell(batch, input, tile.frame, k, input.columns[k]);
-    int spoilt = drop_missing(cell);
-    add_to_input_sums(cell, spoilt, sums);
+  int columns[TILE / THREADS];
+  Cell cells[TILE / THREADS];
+  auto point = [&](int m) { return min(tile.first() + m * THREADS, points - 1); };
+#pragma unroll
+  for (int m = 0; m < TILE / THREADS; m++) columns[m] = input.columns[point(m)];
+  sums[SPOILT] = read_cells(batch, input, tile.frame, point, columns, cells);
+#pragma unroll
+  for (int m = 0; m < TILE / THREADS; m++) {
+    int k = tile.first() + m * THREADS;
+    if (k >= points) break;
+    Cell cell = cells[m];
+    add_to_input_sums(cell, sums);
     scratch.weights[2 * start + k] = cell.wx;
     scratch.weights[2 * start + points + k] = cell.wy;
     scratch.data[2 * start + k] = cell.dx;
@@ -55,10 +63,7 @@ apply_sensor(Batch batch, Scratch scratch, int tiles) {
       if (y < 3 && x < 3) given[y][x] = {weights[point], weights[points + point], 0, 0};
       if (k < 4) inside[k] = batch.support[at(k / 2, k % 2)];
     }
-    sums[MISFIT] = sense_square(around, [&](int y, Cell (&cells)[3]) {
-#pragma unroll
-      for (int x = 0; x < 3; x++) cells[x] = given[y + 1][x];
-    }, pulled);
+    sums[MISFIT] = sense_square(around, given, pulled);
 #pragma unroll
     for (int k = 0; k < 4; k++) {
       int y = k / 2, x = k % 2;

@@ -89,9 +89,6 @@ struct Direction {
 // Takes what K^T gives, and makes the step: x += alpha p, z -= alpha Q A p.
 // With no direction it begins the solve instead.
 struct Descent {
-  struct Entry {
-    real x, z, p, q;
-  };
   real* x;
   real* z;
   const real* p;
@@ -100,8 +97,8 @@ struct Descent {
   real identity;  // 1 for generators, whose prior term is the vector itself; 0 for phase
   real rho;
 
-  __device__ Entry fetch(int k) const { return {x[k], p ? z[k] : 0, p ? p[k] : 0, diagonal[k]}; }
-  __device__ void take(int k, Entry entry, real pulled) {
+  __device__ Unknown fetch(int k) const { return {x[k], p ? z[k] : 0, p ? p[k] : 0, diagonal[k]}; }
+  __device__ void take(int k, Unknown entry, real pulled) {
     if (p) x[k] = entry.x + alpha * entry.p;
     z[k] = descend(entry.z, alpha, entry.q, pulled + identity * (p ? entry.p : entry.x), rho);
   }

@@ -13,7 +13,7 @@ import numpy as np
 
 import frimgpu
 from tests.emulator import install_unless_gpu
-from tests.gpu.resources import resources
+from tests.gpu.resources import fused_resources, resources
 
 
 def count(emulator, size, path, noise=0.3):
@@ -53,6 +53,8 @@ def main(arguments):
         uneven = count(
             emulator, size, path, np.random.default_rng(0).uniform(0.2, 0.4, (size, size))
         )
+        if path == "fused":
+            used = {"solve_fused": fused_resources("sm_80", "float32", size)}
         kernels = {name: n for name, n in row["dynamic shared"].items() if name in used}
         registers = max(used[name].registers for name in kernels)
         shared = max(used[name].shared_bytes + dynamic for name, dynamic in kernels.items())

@@ -2,12 +2,17 @@
 
 import io
 import re
+import subprocess
+import tempfile
 from functools import cache
+from importlib import metadata
 from typing import NamedTuple
 
 import numpy as np
 
 from frimgpu.backends.cupy import sources
+from frimgpu.backends.cupy.fused_layout import FusedLayout
+from frimgpu.model.fractal import grid_for
 from tests.emulator.compiler import nvrtc
 
 ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_120")
@@ -17,11 +22,12 @@ class Resources(NamedTuple):
     registers: int
     spilt_bytes: int
     shared_bytes: int
+    cubin: bytes
 
 
 def compile_for(source, architecture, options=("--std=c++17",)):
     log = io.StringIO()
-    nvrtc(
+    cubin, _ = nvrtc(
         source, (*options, "--ptxas-options=-v", f"-arch={architecture}"), method="cubin", log=log
     )
     found = {}
@@ -34,12 +40,41 @@ def compile_for(source, architecture, options=("--std=c++17",)):
             number(r"Used (\d+) registers"),
             number(r"(\d+) bytes spill"),
             number(r"(\d+) bytes smem"),
+            cubin + b"\0",  # CuPy takes the last byte for the end of a text
         )
     return found
 
 
+def fused_layout(size, dtype):
+    return FusedLayout.of(*grid_for(size, "auto"), np.dtype(dtype))
+
+
+@cache
+def fused_resources(architecture, dtype, size):
+    source = sources.module_source("fused.cu", np.dtype(dtype), fused_layout(size, dtype))
+    return compile_for(source, architecture)["solve_fused"]
+
+
 @cache
 def resources(architecture, dtype):
-    """Of every RawKernel, by name."""
-    texts = (sources.module_source(module, np.dtype(dtype)) for module in sources.MODULES)
-    return {name: used for text in texts for name, used in compile_for(text, architecture).items()}
+    """Of every RawKernel, by name; the fused one for 80 subapertures."""
+    modules = (module for module in sources.MODULES if module != "fused.cu")
+    texts = (sources.module_source(module, np.dtype(dtype)) for module in modules)
+    found = {name: used for text in texts for name, used in compile_for(text, architecture).items()}
+    return found | {"solve_fused": fused_resources(architecture, dtype, 80)}
+
+
+def spills_in_loops(cubin):
+    """How many loads and stores of local memory lie between a label and a branch back to it."""
+    (tool,) = (f.locate() for f in metadata.files("nvidia-cuda-nvdisasm") if f.name == "nvdisasm")
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(cubin)
+        file.flush()
+        lines = subprocess.check_output([tool, "-c", file.name], text=True).splitlines()
+    labels, looped = {}, set()
+    for number, line in enumerate(lines):
+        if label := re.match(r"(\.L_\w+):", line):
+            labels[label[1]] = number
+        elif (branch := re.search(r"BRA.*`\((\S+)\)", line)) and branch[1] in labels:
+            looped.update(range(labels[branch[1]], number))
+    return sum(bool(re.search(r"\b(LDL|STL)\b", lines[number])) for number in looped)

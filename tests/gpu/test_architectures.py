@@ -2,7 +2,14 @@ import numpy as np
 import pytest
 
 from frimgpu.backends.cupy import sources
-from tests.gpu.resources import ARCHITECTURES, compile_for, resources
+from tests.gpu.resources import (
+    ARCHITECTURES,
+    compile_for,
+    fused_layout,
+    fused_resources,
+    resources,
+    spills_in_loops,
+)
 
 REGISTERS_A_BLOCK, STATIC_SHARED_LIMIT = 65536, 48 * 1024
 
@@ -10,18 +17,37 @@ REGISTERS_A_BLOCK, STATIC_SHARED_LIMIT = 65536, 48 * 1024
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_every_kernel_compiles_within_the_limits_of_its_launch(architecture, dtype):
-    from frimgpu.backends.cupy import fused_path
-
     found = resources(architecture, dtype)
     assert set(found) == set(sources.kernels())
     for name, used in found.items():
-        threads = sources.FUSED_THREADS if name == "solve_fused" else sources.THREADS
+        threads = sources.COARSE_THREADS if name.endswith("coarse") else sources.THREADS
         assert 0 < used.registers * threads <= REGISTERS_A_BLOCK, name
         assert used.shared_bytes <= STATIC_SHARED_LIMIT, name
         assert dtype == "float64" or used.spilt_bytes == 0, name
-    size = 81, np.dtype(dtype)
-    needed = found["solve_fused"].shared_bytes + fused_path.grid_bytes(*size)
-    assert needed <= fused_path.shared_bytes(*size) <= 64 * 1024  # what sm_75 allows
+
+
+@pytest.mark.parametrize(
+    ("architecture", "size", "dtype", "limit"),
+    [
+        ("sm_75", 96, "float32", 64),
+        ("sm_75", 64, "float64", 64),
+        ("sm_80", 128, "float32", 96),
+        ("sm_90", 192, "float32", 227),
+        ("sm_120", 128, "float32", 99),
+    ],
+)
+def test_the_fused_kernel_fits_and_keeps_its_loops_in_registers(architecture, size, dtype, limit):
+    layout, used = fused_layout(size, dtype), fused_resources(architecture, dtype, size)
+    needed = used.shared_bytes + layout.dynamic_bytes(np.dtype(dtype))
+    assert needed <= layout.shared_bytes(np.dtype(dtype)) <= limit * 1024
+    assert used.registers * layout.threads <= REGISTERS_A_BLOCK
+    assert spills_in_loops(used.cubin) == 0
+
+
+def test_a_spill_in_a_loop_is_found():
+    greedy = fused_layout(128, "float32")._replace(rows=13, kept=4)
+    source = sources.module_source("fused.cu", np.dtype("float32"), greedy)
+    assert spills_in_loops(compile_for(source, "sm_80")["solve_fused"].cubin) > 0
 
 
 def test_the_elementwise_kernels_compile_without_spills(monkeypatch):

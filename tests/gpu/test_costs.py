@@ -17,9 +17,9 @@ def test_launches_and_traffic_at_128_subapertures():
     run = run_python("-m", "tests.gpu.counts", "--json", 128)
     assert run.returncode == 0, run.stderr
     levels, fused = (json.loads(run.stdout)[f"{path} 128"] for path in ("levels", "fused"))
-    # x, z and p are each read and written, which no honest count can get under.
+    # The level path reads and writes x, z and p. The fused one moves x, and reads Q.
     assert 0 < levels["launches"] <= 14 and 24 < levels["bytes"] <= 80
-    assert fused["launches"] == 0 and fused["other launches"] == 1 and 24 < fused["bytes"] <= 40
+    assert fused["launches"] == 0 and fused["other launches"] == 1 and 12 <= fused["bytes"] <= 13
 
 
 def test_a_fixed_solve_is_one_graph_whatever_its_length(emulator, path):
@@ -70,24 +70,31 @@ def test_a_warm_step_waits_for_nothing(watched, path, weighted):
     np.testing.assert_array_equal(first.phase.get(), kept)
 
 
-def test_auto_times_both_paths_once_and_respects_the_limit(emulator, monkeypatch):
-    from frimgpu.backends.cupy import choice
+@pytest.mark.parametrize(
+    ("size", "kilobytes", "path", "is_fused"),
+    [
+        (40, 48, "auto", True),
+        (40, 99, "levels", False),
+        (80, 64, "auto", True),
+        (128, 64, "auto", False),
+        (128, 96, "auto", True),
+        (112, 64, "fused", False),  # the grid fits, but not what goes with it
+        (7, 64, "fused", False),  # a root alone
+    ],
+)
+def test_the_path_is_chosen_by_the_devices_limits(emulator, size, kilobytes, path, is_fused):
+    emulator.shared_limit = kilobytes * 1024
+    rec = Reconstructor(np.ones((size, size), bool), PRIOR, 0.3, backend="cupy", path=path)
+    rec.reconstruct(np.ones((2, size, size)), 1)
+    launched = {call.name for call in emulator.log} & {"solve_fused", "apply_sensor"}
+    assert launched == {"solve_fused" if is_fused else "apply_sensor"}
 
-    def launched():
-        emulator.log.clear()
-        Reconstructor(MASK, PRIOR, 0.3, backend="cupy").reconstruct(SLOPES, 1)
-        return {call.name for call in emulator.log} & {"solve_fused", "apply_sensor"}
 
-    monkeypatch.setattr(choice, "_fastest", {})
-    assert len(launched()) == 2 and len(launched()) == 1
-
+def test_a_grid_too_large_for_the_fused_path_is_refused(emulator):
     emulator.shared_limit = 64 * 1024
     large = np.ones((128, 128), bool)
     with pytest.raises(frimgpu.BackendError, match=r"shared memory.*allows 65536"):
         Reconstructor(large, PRIOR, 0.3, backend="cupy", path="fused").stream()
-    emulator.log.clear()
-    Reconstructor(large, PRIOR, 0.3, backend="cupy").reconstruct(np.ones((2, 128, 128)), 1)
-    assert "solve_fused" not in {call.name for call in emulator.log}
 
 
 def test_the_exact_solver_is_one_graph(emulator):

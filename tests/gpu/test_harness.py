@@ -40,7 +40,7 @@ def test_address_sanitizer_finds_nothing():
 
 
 def test_an_overrun_is_caught(tmp_path):
-    faulty = edited_kernels(tmp_path, "fried.cuh", "if (up_left >= 0) pulled", "pulled")
+    faulty = edited_kernels(tmp_path, "patch.cuh", "ROOM || has(y, 0)", "true")
     run = sanitized(faulty)
     assert run.returncode != 0 and "heap-buffer-overflow" in run.stderr
 
@@ -48,13 +48,14 @@ def test_an_overrun_is_caught(tmp_path):
 @pytest.mark.parametrize(
     ("name", "barrier"),
     [
-        ("fractal.cuh", "__syncthreads();  // the centres are in place"),
-        ("fused.cu", "__syncthreads();  // this stretch of w has been read"),
+        ("coarse.cuh", "__syncthreads();  // the level is done"),
+        ("squares.cuh", "__syncthreads();  // the centres are in place"),
+        ("fused_sensor.cuh", "__syncthreads();  // this stretch of w has been read"),
     ],
 )
 def test_a_removed_barrier_is_caught(emulator, tmp_path, monkeypatch, name, barrier):
     monkeypatch.setattr(sources, "DIRECTORY", edited_kernels(tmp_path, name, barrier, ""))
-    mask = np.ones((20, 20), bool)
+    mask = np.ones((40, 40), bool)
     slopes = frimgpu.simulate(mask, PRIOR, 0.5).slopes
     expected = frimgpu.Reconstructor(mask, PRIOR, 0.5, backend="numpy").reconstruct(slopes, 3).phase
     rec = frimgpu.Reconstructor(mask, PRIOR, 0.5, backend="cupy", path="fused")

@@ -32,6 +32,28 @@ def test_paths_match_numpy(path, thread_order, dtype, tolerance, shape, frames):
     np.testing.assert_allclose(ours.chi2, reference.chi2, rtol=tolerance)
 
 
+@pytest.mark.parametrize("uneven", ["nothing", "cells", "slopes", "noise"])
+@pytest.mark.parametrize(("size", "dtype"), [(80, "f4"), (112, "f4"), (128, "f4"), (112, "f8")])
+def test_the_fused_kernel_wherever_it_keeps_its_vectors(request, random, size, dtype, uneven):
+    """These keep four, three, two and none of them in registers."""
+    if EMULATOR:
+        request.getfixturevalue("emulator").shared_limit = 163 * 1024
+    mask = lopsided_mask(size, size - 3)
+    slopes = frimgpu.simulate(mask, PRIOR, 0.5).slopes[0]
+    gaps = random.random(slopes.shape if uneven == "slopes" else mask.shape) < 0.03
+    slopes[np.broadcast_to(gaps, slopes.shape) & (uneven in ("cells", "slopes"))] = np.nan
+    noise = random.uniform(0.3, 0.7, slopes.shape) if uneven == "noise" else 0.5
+    results = []
+    for backend in ("cupy", "numpy"):
+        rec = Reconstructor(mask, PRIOR, noise, dtype=dtype, backend=backend)
+        stream, history = rec.stream(2), rec.reconstruct(slopes, 3, history=True)
+        results.append([history, stream.step(slopes), stream.step(-slopes)])
+    for ours, reference in zip(*results, strict=True):
+        tolerance = 1e-3 if dtype == "f4" else 1e-9
+        np.testing.assert_allclose(ours.phase, reference.phase, atol=tolerance)
+        np.testing.assert_allclose(ours.chi2, reference.chi2, rtol=tolerance)
+
+
 def test_the_phase_space_kernels_match_numpy(thread_order):
     mask = lopsided_mask(37, 40)
     slopes = frimgpu.simulate(mask, PRIOR, 0.5, frames=3).slopes

@@ -9,7 +9,7 @@ _WARP, _MOST_THREADS = 32, 1024
 # Every GPU from Volta on has four schedulers a multiprocessor, each with its own registers.
 _SCHEDULERS, _REGISTERS_A_LANE, _MOST_REGISTERS = 4, 512, 248
 _WORKING_REGISTERS = {4: 44, 8: 88}  # beside the vectors, by the size of a number
-_STATIC_NUMBERS = 448  # an upper bound on the kernel's own __shared__ arrays
+_STATIC_NUMBERS = 544  # an upper bound on the kernel's own __shared__ arrays
 
 
 class FusedLayout(NamedTuple):
@@ -52,8 +52,8 @@ class FusedLayout(NamedTuple):
         return 4 * self.width**2 + 5 * self.margin
 
     def dynamic_bytes(self, dtype: np.dtype) -> int:
-        """Of shared memory: the grid, and each square's flags."""
-        return self.slots * dtype.itemsize + 2 * self.width**2
+        """Of shared memory: the grid, and each square's coarser generator and flags."""
+        return (self.slots + self.width**2) * dtype.itemsize + 2 * self.width**2
 
     def shared_bytes(self, dtype: np.dtype) -> int:
         return self.dynamic_bytes(dtype) + _STATIC_NUMBERS * dtype.itemsize
@@ -63,19 +63,27 @@ class FusedLayout(NamedTuple):
         planes = np.full((self.slots, *grid.shape[2:]), fill, grid.dtype)
         y, x = np.indices(grid.shape[:2])
         plane = self.width**2 + self.margin
-        planes[self.margin + (y % 2 * 2 + x % 2) * plane + y // 2 * self.width + x // 2] = grid
+        planes[self.margin + (y % 2 * 2 + 1 - x % 2) * plane + y // 2 * self.width + x // 2] = grid
         return planes
 
     def order(self, generators: NDArray) -> NDArray:
         """Each entry of a vector as a flat grid index, or -1. `generators` is `generator_order`."""
         squares, side = self.width**2, 2 * self.width - 1
-        kinds = self.planes(np.arange(side**2).reshape(side, side), -1)[self.margin :]
-        kinds = kinds.reshape(4, -1)[:, :squares]
+        kinds = self._by_kind(np.arange(side**2).reshape(side, side), -1)
         kinds[0] = generators[:squares]
         rounds, threads = np.divmod(np.arange(squares), self.rows * self.width)
         order = np.full((self.rounds, 4, self.threads), -1)
         order[rounds, :, threads] = kinds.T
         return order.ravel()
+
+    def support_flags(self, support: NDArray) -> NDArray:
+        """For each square, as kernels/fused_sensor.cuh has them."""
+        return 2 ** np.arange(9, 13) @ self._by_kind(support, False)
+
+    def _by_kind(self, grid: NDArray, fill: float) -> NDArray:
+        """From (side, side) to (4, squares)."""
+        grid = np.pad(grid, (0, 1), constant_values=fill)
+        return np.stack([grid[y::2, x::2].ravel() for y, x in np.ndindex(2, 2)])
 
     def has_registers(self, dtype: np.dtype) -> bool:
         warps_a_scheduler = -(-self.threads // (_WARP * _SCHEDULERS))

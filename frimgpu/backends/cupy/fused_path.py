@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.cupy.fused_layout import FusedLayout
-from frimgpu.backends.cupy.launch import Struct
+from frimgpu.backends.cupy.launch import Struct, upload
 from frimgpu.backends.cupy.tables import Tables
 from frimgpu.backends.cupy.workspace import GridWorkspace, Run
 
@@ -18,6 +18,8 @@ class FusedTables(Tables):
         self.layout = FusedLayout.of(fractal.root_cells, len(fractal.levels), dtype)
         super().__init__(preconditioner, dtype, tunable)
         self.members["reference"] -= self.layout.margin
+        support = self.problem.on_grid(self.problem.sensor.support)
+        self.support_flags = upload(self.layout.support_flags(support), np.uint16)
         self.frame_bytes = (3 * len(self.order) + 2 * self.layout.slots) * dtype.itemsize
 
     def _order(self) -> NDArray:
@@ -32,6 +34,7 @@ class FusedPath(GridWorkspace):
         super().__init__(tables, frames)
         self._layout = tables.layout
         self._frame_weights = cupy.zeros((frames, tables.layout.slots, 2), self.kernels.dtype)
+        self._flags = cupy.empty((frames, tables.layout.width**2), np.uint16)
         cupy.cuda.get_current_stream().synchronize()  # it may run on other streams
 
     def run(self, run: Run, source: Struct, output: Struct) -> None:
@@ -43,7 +46,8 @@ class FusedPath(GridWorkspace):
 
     def _solve(self, source: Struct, output: Struct, run: Run) -> None:
         self.kernels.launch(
-            *("solve_fused", self.frames, self.batch, source, output, self._frame_weights),
+            *("solve_fused", self.frames, self.batch, source, output, self.tables.support_flags),
+            *(self._flags, self._frame_weights),
             *(run.starting, run.warm, run.iterations, run.until_converged, run.fixed, run.last),
             threads=self._layout.threads,
             shared=self._layout.dynamic_bytes(self.kernels.dtype),

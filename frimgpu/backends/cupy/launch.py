@@ -30,6 +30,7 @@ class Kernels:
         self._types = {
             "real": dtype,
             "int": np.dtype(np.int32),
+            "unsigned short": np.dtype(np.uint16),
             "unsigned char": np.dtype(np.uint8),
         }
 
