@@ -9,6 +9,7 @@ from importlib import metadata
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from frimgpu.backends.cupy import sources
 from frimgpu.backends.cupy.fused_layout import FusedLayout
@@ -65,16 +66,19 @@ def resources(architecture, dtype):
 
 
 def spills_in_loops(cubin):
-    """How many loads and stores of local memory lie between a label and a branch back to it."""
+    """How many loads and stores of local memory a thread can come back to."""
     (tool,) = (f.locate() for f in metadata.files("nvidia-cuda-nvdisasm") if f.name == "nvdisasm")
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(cubin)
         file.flush()
         lines = subprocess.check_output([tool, "-c", file.name], text=True).splitlines()
-    labels, looped = {}, set()
+    labels = {line.partition(":")[0]: number for number, line in enumerate(lines)}
+    steps = sparse.lil_array((len(lines) + 1,) * 2)
     for number, line in enumerate(lines):
-        if label := re.match(r"(\.L_\w+):", line):
-            labels[label[1]] = number
-        elif (branch := re.search(r"BRA.*`\((\S+)\)", line)) and branch[1] in labels:
-            looped.update(range(labels[branch[1]], number))
+        if branch := re.search(r"BRA.*`\((\S+)\)", line):
+            steps[number, labels[branch[1]]] = 1
+        if not re.search(r"\*/\s+(BRA `|EXIT|RET)", line):  # these have no condition
+            steps[number, number + 1] = 1
+    _, parts = sparse.csgraph.connected_components(steps, connection="strong")
+    looped = np.flatnonzero(np.bincount(parts)[parts] > 1)
     return sum(bool(re.search(r"\b(LDL|STL)\b", lines[number])) for number in looped)
