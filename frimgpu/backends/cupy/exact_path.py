@@ -21,25 +21,30 @@ def _shares(items: int, size: int = TASK_ITEMS) -> int:
 class ExactPath(Workspace):
     def __init__(self, tables: ExactTables, frames: int) -> None:
         super().__init__(tables, frames)
-        tile = min(_WARP, 1 << (frames - 1).bit_length())
-        self._tiles = _shares(frames, tile)
-        self._stride = stride = self._tiles * tile
-        self._lanes = self.kernels.struct("Frames", count=frames, stride=stride, tile=tile)
+        tile_bits = (min(frames, _WARP) - 1).bit_length()
+        self._stride = stride = _shares(frames, 1 << tile_bits) << tile_bits
+        self._lanes, self._warps = (
+            self.kernels.struct("Frames", count=frames, stride=stride, tile_bits=bits)
+            for bits in (tile_bits, 0)
+        )
         self._unknowns, self._slopes = tables.factor.size, 2 * tables.problem.sensor.valid
         self._points, dtype = tables.problem.sensor.support.size, self.kernels.dtype
 
-        self.x, self._z = (cupy.zeros((self._unknowns + 1, stride), dtype) for _ in range(2))
-        p, y = (cupy.empty((self._unknowns, stride), dtype) for _ in range(2))
+        work = cupy.zeros((tables.work_rows, stride), dtype)
+        self.x, z = cupy.split(work[tables.x_row :], 2)
+        p = cupy.empty((self._unknowns, stride), dtype)
         data, r, m, sensed = (cupy.empty((self._slopes, stride), dtype) for _ in range(4))
         self.running = cupy.empty(stride, np.int32)
-        tasks = _shares(self._slopes) + _shares(self._points)
+        self._fit_tasks = _shares(self._slopes // 2) + _shares(_shares(self._points, 4))
+        tasks = max(self._fit_tasks, _shares(self._slopes))
         members = tables.members | {
             "data": data,
             "r": r,
             "m": m,
             "sensed": sensed,
             "x": self.x,
-            "z": self._z,
+            "y": work,
+            "z": z,
             "p": p,
             "partials": cupy.empty((_SUMS * tasks, stride), dtype),
             "state": cupy.empty(stride * self.kernels.layout("State").itemsize, np.uint8),
@@ -50,8 +55,11 @@ class ExactPath(Workspace):
             weighted: self.kernels.struct("Exact", factors=factors, **members)
             for weighted, factors in ((False, None), (True, cupy.empty_like(data[:, :1].ravel())))
         }
-        updates = cupy.zeros((tables.update_rows, stride), dtype)
-        self._sweeps = self.kernels.struct("Sweeps", updates=updates, y=y, **tables.sweeps)
+        self._into_x, self._into_z = (
+            self.kernels.struct("Sweeps", work=work, **members)
+            for members in (tables.into_x, tables.into_z)
+        )
+        cupy.cuda.get_current_stream().synchronize()  # it may run on other streams
 
     def run(self, run: Run, source: Struct, output: Struct) -> None:
         exact, done = self._exact[source.members["factors"] is not None], run.total - run.iterations
@@ -86,7 +94,7 @@ class ExactPath(Workspace):
             squares = _shares(self._slopes, _WARP) * _shares(self._stride, _WARP)
             self.kernels.launch("exact_load", squares, exact, self._lanes, source, run.warm)
         if run.iterations > 0:
-            self._solve(exact, self.x, first=True)
+            self._solve(exact, first=True)
         elif run.starting and not run.warm:
             self.x.fill(0)
         if steps:
@@ -97,23 +105,21 @@ class ExactPath(Workspace):
     def _steps(self, exact: Struct, count: int, may_stop: bool) -> None:
         slope_tasks = _shares(self._slopes)
         for _ in range(count):
-            self._solve(exact, self._z, first=False)
+            self._solve(exact, first=False)
             for turning in (False, True):
                 self._launch("exact_dot", slope_tasks, exact, turning)
-                self._launch("exact_decide", 1, exact, turning, may_stop)
+                self._decide("exact_decide", exact, turning, may_stop)
             self._launch("exact_advance", slope_tasks + _shares(self._unknowns), exact)
 
-    def _solve(self, exact: Struct, target: Any, first: bool) -> None:
-        running = None if first else self.running
+    def _solve(self, exact: Struct, first: bool) -> None:
+        sweeps, running = (self._into_x, None) if first else (self._into_z, self.running)
         self._launch("exact_project", _shares(self._unknowns), exact, first)
-        for start, count in self.tables.upward:
-            self._launch("sweep_up", count, self._sweeps, self._z, running, start, count)
-        for start, count in self.tables.downward:
-            self._launch("sweep_down", count, self._sweeps, target, running, start, count)
+        for start, count in self.tables.launches:
+            self._launch("sweep", count, sweeps, running, start, count)
 
     def _report(self, exact: Struct, output: Struct, done: int, fixed: int) -> None:
-        self._launch("exact_fit", _shares(self._slopes) + _shares(self._points), exact, done == 1)
-        self._launch("exact_report", 1, exact, output, done, fixed)
+        self._launch("exact_fit", self._fit_tasks, exact, done == 1)
+        self._decide("exact_report", exact, output, done, fixed)
 
     def _finish(self, exact: Struct, output: Struct, done: int, fixed: int) -> None:
         self._report(exact, output, done, fixed)
@@ -121,5 +127,9 @@ class ExactPath(Workspace):
         self.kernels.launch("exact_store", squares, exact, self._lanes, output)
 
     def _launch(self, name: str, tasks: int, subject: Struct, *arguments: Any) -> None:
-        blocks = _shares(tasks * self._tiles, THREADS // _WARP)
+        blocks = _shares(tasks * _shares(self._stride, _WARP), THREADS // _WARP)
         self.kernels.launch(name, blocks, subject, self._lanes, *arguments)
+
+    def _decide(self, name: str, exact: Struct, *arguments: Any) -> None:
+        blocks = _shares(self._stride, THREADS // _WARP)
+        self.kernels.launch(name, blocks, exact, self._warps, *arguments)

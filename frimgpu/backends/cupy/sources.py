@@ -15,13 +15,15 @@ TILE = 4 * THREADS  # grid points in one block's share of a frame
 COARSE_SIDE = 33  # levels up to this size share a launch
 COARSE_THREADS = 320  # one for each square of the finest of those
 PANEL_ROWS = 8  # results that a thread of the exact solver keeps in registers
-TASK_ITEMS = 64  # slopes or unknowns in one warp's share of a frame
+PANEL_INPUTS = 4  # that it loads at a time
+TASK_ITEMS = 32  # slopes or unknowns in one warp's share of a frame
 MODULES = (
     "levels.cu",
     "steps.cu",
     "phase_space.cu",
     "fused.cu",
     "exact_sweeps.cu",
+    "exact_frames.cu",
     "exact_steps.cu",
     "layers.cu",
     "rays.cu",
@@ -52,6 +54,7 @@ def module_source(name: str, dtype: np.dtype, geometry: Any = None) -> str:
         "COARSE_THREADS": COARSE_THREADS,
         "QUIET_STEPS": QUIET_STEPS,
         "PANEL_ROWS": PANEL_ROWS,
+        "PANEL_INPUTS": PANEL_INPUTS,
         "TASK_ITEMS": TASK_ITEMS,
     } | (geometry._asdict() if geometry else {})
     constants = ", ".join(f"{key.upper()} = {value}" for key, value in values.items())
