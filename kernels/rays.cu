@@ -1,81 +1,113 @@
 // Rays from the layers to the stars and targets, and back. Both ways are gathers.
 #include "tiles.cuh"
 
-// The matrices of model/tomography/bands.py.
-struct Bands {
-  const int* table;
-  const int* firsts;
-  const real* values;
+// For each beam, layer and axis, a banded matrix for each of two components. A line of it reads
+// some pieces of consecutive inputs.
+struct Rays {
+  const int* spans;  // a Span for each line
+  const real* taps;  // a Taps for each piece and line
   int layers;
-  int components;
+  int lines;
+  int pieces;        // the most of any line
 };
 
-enum { FORWARD, BACKWARD };
-enum { AT, VALUES_AT, WIDTH, FIRST_ROW, END_ROW, BAND_FIELDS = 7 };
+struct __align__(8) Span {
+  int first, pieces;
+};
 
-// (Y source X^T) at row i and column j; `source` has rows of `row` numbers.
-__device__ __forceinline__ real sample(const Bands& bands, int beam, int layer, int component,
-                                       int way, const real* source, int row, int i, int j) {
-  int pair = ((beam * bands.layers + layer) * bands.components + component) * 2 + way;
-  const int *y = bands.table + 2 * pair * BAND_FIELDS, *x = y + BAND_FIELDS;
-  if (i < y[FIRST_ROW] || i >= y[END_ROW] || j < x[FIRST_ROW] || j >= x[END_ROW]) return 0;
-  int height = y[WIDTH], width = x[WIDTH];
-  const real* down = bands.values + y[VALUES_AT] + i * height;
-  const real* across = bands.values + x[VALUES_AT] + j * width;
-  source += bands.firsts[y[AT] + i] * row + bands.firsts[x[AT] + j];
-  real total = 0;
-  for (int k = 0; k < height; k++) {
-    real line = 0;
-    for (int m = 0; m < width; m++) line += across[m] * source[k * row + m];
-    total += down[k] * line;
+template <int WIDTH>
+struct __align__(16) Taps {
+  real of[2][WIDTH];
+};
+
+// Adds Y source X^T at row i and column j to each component's sum. The second component's source
+// lies `apart` from the first's.
+template <int WIDTH>
+__device__ __forceinline__ void add_ray(const Rays& rays, int beam, int layer, int i, int j,
+                                        const real* source, int rows, int columns, int apart,
+                                        real (&sums)[2]) {
+  unsigned matrix = 2 * (beam * rays.layers + layer);
+  const Span* spans = (const Span*)rays.spans + matrix * rays.lines;
+  const Taps<WIDTH>* taps = (const Taps<WIDTH>*)rays.taps + matrix * rays.pieces * rays.lines;
+  Span along_y = spans[i], along_x = spans[rays.lines + j];
+#pragma unroll 1
+  for (int a = 0; a < along_y.pieces; a++) {
+#pragma unroll 1
+    for (int b = 0; b < along_x.pieces; b++) {
+      Taps<WIDTH> down = taps[a * rays.lines + i], across = taps[(rays.pieces + b) * rays.lines + j];
+      real values[2][WIDTH][WIDTH];
+#pragma unroll
+      for (int k = 0; k < WIDTH * WIDTH; k++) {
+        // Past the last row or column the taps are zero.
+        unsigned y = min(along_y.first + a * WIDTH + k / WIDTH, rows - 1);
+        unsigned x = min(along_x.first + b * WIDTH + k % WIDTH, columns - 1);
+        const real* point = source + (y * columns + x);
+        values[0][k / WIDTH][k % WIDTH] = point[0], values[1][k / WIDTH][k % WIDTH] = point[apart];
+      }
+      issue_loads();
+#pragma unroll
+      for (int k = 0; k < 2 * WIDTH; k++) {
+        int component = k / WIDTH, y = k % WIDTH;
+        real line = 0;
+#pragma unroll
+        for (int x = 0; x < WIDTH; x++) line += across.of[component][x] * values[component][y][x];
+        sums[component] += down.of[component][y] * line;
+      }
+    }
   }
-  return total;
 }
 
-// What each beam sees of w, as (frames, beams, components, rows, columns).
-extern "C" __global__ void __launch_bounds__(THREADS)
-look_through(const Batch* batches, const Scratch* scratches, Bands bands, real* seen, int beams,
-             int rows, int columns, int tiles, int stepping) {
+// What each beam sees of w, as (frames, beams, components, rows, columns). A block takes 32 points,
+// and its warps share the layers.
+extern "C" __global__ void __launch_bounds__(THREADS, 3)
+look_through(const Batch* batches, const Scratch* scratches, Rays rays, real* seen, int beams,
+             int components, int rows, int columns, int tiles, int stepping) {
+  __shared__ real of_warp[2][THREADS / 32][32];
   Tile tile(tiles);
-  int k = tile.index * THREADS + threadIdx.x, size = beams * bands.components * rows * columns;
-  if (is_finished(batches[0], tile.frame, stepping) || k >= size) return;
-  int line = k / columns, plane = line / rows;
-  real total = 0;
-  for (int layer = 0; layer < bands.layers; layer++) {
+  unsigned lane = threadIdx.x % 32, warp = threadIdx.x / 32, k = tile.index * 32 + lane;
+  int plane = rows * columns, beam = k / plane, point = k % plane;
+  if (is_finished(batches[0], tile.frame, stepping)) return;
+  real sums[2] = {0, 0};
+  for (int layer = warp; layer < rays.layers && beam < beams; layer += THREADS / 32) {
     int side = batches[layer].side;
     const real* w = scratches[layer].w + frame_start(tile.frame, side * side);
-    total += sample(bands, plane / bands.components, layer, plane % bands.components, FORWARD, w,
-                    side, line % rows, k % columns);
+    add_ray<FORWARD_TAPS>(rays, beam, layer, point / columns, point % columns, w, side, side, 0, sums);
   }
-  seen[frame_start(tile.frame, size) + k] = total;
+  of_warp[0][warp][lane] = sums[0], of_warp[1][warp][lane] = sums[1];
+  __syncthreads();  // every layer is in
+  if (warp >= components || beam >= beams) return;
+  real total = 0;
+#pragma unroll
+  for (int other = 0; other < THREADS / 32; other++) total += of_warp[warp][other][lane];
+  seen[frame_start(tile.frame, beams * components * plane) + (beam * components + warp) * plane + point] = total;
 }
 
 // The transpose, into each layer's `pulled`. Every layer has tiles / layers blocks a frame.
 extern "C" __global__ void __launch_bounds__(THREADS)
-project_back(const Batch* batches, const Scratch* scratches, Bands bands, const real* pulls,
+project_back(const Batch* batches, const Scratch* scratches, Rays rays, const real* pulls,
              int beams, int rows, int columns, int tiles, int stepping) {
   Tile tile(tiles);
-  int layer = tile.index % bands.layers, k = tile.index / bands.layers * THREADS + threadIdx.x;
-  int side = batches[layer].side, planes = beams * bands.components, i = k / side, j = k % side;
+  int layer = tile.index % rays.layers, k = tile.index / rays.layers * THREADS + threadIdx.x;
+  int side = batches[layer].side, plane = rows * columns, i = k / side, j = k % side;
   if (is_finished(batches[0], tile.frame, stepping) || i >= side) return;
-  pulls += frame_start(tile.frame, planes * rows * columns);
-  real total = 0;
-  for (int plane = 0; plane < planes; plane++)
-    total += sample(bands, plane / bands.components, layer, plane % bands.components, BACKWARD,
-                    pulls + plane * rows * columns, columns, i, j);
-  scratches[layer].pulled[frame_start(tile.frame, side * side) + k] = total;
+  pulls += frame_start(tile.frame, 2 * beams * plane);
+  real sums[2] = {0, 0};
+#pragma unroll 1
+  for (int beam = 0; beam < beams; beam++)
+    add_ray<BACKWARD_TAPS>(rays, beam, layer, i, j, pulls + 2 * beam * plane, rows, columns, plane, sums);
+  scratches[layer].pulled[frame_start(tile.frame, side * side) + k] = sums[0] + sums[1];
 }
 
 // One block for each target of each frame. A spoilt frame's State::piston is NaN.
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
 remove_pistons(Batch batch, Output output, int targets) {
   int points = batch.phase_rows * batch.phase_columns;
   real* phase = output.phase + frame_start(blockIdx.x, points);
   real reference = phase[batch.reference], sum[1] = {0};
-  for (int k = threadIdx.x; k < points; k += THREADS)
+  for (int k = threadIdx.x; k < points; k += PLANE_THREADS)
     if (batch.support[k]) sum[0] += phase[k] - reference;
-  block_sum(sum);
+  block_sum<PLANE_THREADS>(sum);
   real piston = sum[0] / batch.support_size + batch.state[blockIdx.x / targets].piston;
-  for (int k = threadIdx.x; k < points; k += THREADS)
+  for (int k = threadIdx.x; k < points; k += PLANE_THREADS)
     phase[k] = batch.support[k] ? (phase[k] - reference) - piston : 0;
 }

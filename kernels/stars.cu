@@ -61,37 +61,45 @@ __device__ __forceinline__ real pull(const Stars& stars, bool of_layers, bool of
   const real *cells = stars.cells + frame_start(blockIdx.x, 3 * plane);
   const real *focus = stars.focus + star * 2 * plane;
   real* slopes = stars.slopes + frame_start(blockIdx.x, 2 * plane);
-  auto misfit_at = [=](int k) {
-    Pair e = {of_layers ? slopes[k] : 0, of_layers ? slopes[plane + k] : 0};
-    return of_data ? Pair{e.x - data[k], e.y - data[plane + k]} : e;
+  // Calls visit(k, W, e, focus) for this thread's subapertures.
+  auto for_cells = [=](auto visit) {
+#pragma unroll 1
+    for (int k = threadIdx.x; k < plane; k += PLANE_THREADS) {
+      Weight weight = Weight::at(cells, plane, k);
+      Pair mode = {focus[k], focus[plane + k]}, seen = {0, 0}, measured = {0, 0};
+      if (of_layers) seen = {slopes[k], slopes[plane + k]};
+      if (of_data) measured = {data[k], data[plane + k]};
+      issue_loads();
+      visit(k, weight, Pair{seen.x - measured.x, seen.y - measured.y}, mode);
+    }
   };
   real amounts[MODES] = {0, 0, 0}, mixed[MODES], misfit[1] = {0};
-  for (int k = threadIdx.x; k < plane; k += THREADS) {
-    Pair g = Weight::at(cells, plane, k).times(misfit_at(k));
-    amounts[0] += g.x, amounts[1] += g.y, amounts[2] += g.x * focus[k] + g.y * focus[plane + k];
-  }
-  block_sum(amounts);
+  for_cells([&](int, Weight weight, Pair e, Pair mode) {
+    Pair g = weight.times(e);
+    amounts[0] += g.x, amounts[1] += g.y, amounts[2] += g.x * mode.x + g.y * mode.y;
+  });
+  block_sum<PLANE_THREADS>(amounts);
 #pragma unroll
   for (int i = 0; i < MODES; i++) {
     const real* g = stars.mixing + frame_start(blockIdx.x, MODES * MODES) + i * MODES;
     mixed[i] = g[0] * amounts[0] + g[1] * amounts[1] + g[2] * amounts[2];
   }
   bool is_local = stars.of_mean[3 * star] == 0;
-  for (int k = threadIdx.x; k < plane; k += THREADS) {
-    Pair e = is_local ? misfit_at(k) : Pair{0, 0};
-    e = {e.x + (mixed[0] + mixed[2] * focus[k]), e.y + (mixed[1] + mixed[2] * focus[plane + k])};
-    Pair g = Weight::at(cells, plane, k).times(e);
+  for_cells([&](int k, Weight weight, Pair e, Pair mode) {
+    if (!is_local) e = {0, 0};
+    e = {e.x + (mixed[0] + mixed[2] * mode.x), e.y + (mixed[1] + mixed[2] * mode.y)};
+    Pair g = weight.times(e);
     slopes[k] = g.x, slopes[plane + k] = g.y;
     misfit[0] += g.x * e.x + g.y * e.y;
-  }
-  block_sum(misfit);
+  });
+  block_sum<PLANE_THREADS>(misfit);
   return is_local ? misfit[0] : mixed[0] * amounts[0] + mixed[1] * amounts[1];
 }
 
 // Input::columns has, for each star, where its block of frames starts in a frame's worth of
 // numbers, the numbers in one of its frames, and a plane of columns. Input::half is the frames.
 // Leaves the pull of a flat wavefront.
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(PLANE_THREADS, 1)
 load_stars(Stars stars, Scratch scratch, Input input) {
   Tile tile(stars.count);
   int plane = stars.plane, star = tile.index;
@@ -110,7 +118,7 @@ load_stars(Stars stars, Scratch scratch, Input input) {
   };
 
   real gram[6] = {0, 0, 0, 0, 0, 0}, sums[3] = {0, 0, 0};
-  for (int k = threadIdx.x; k < plane; k += THREADS) {
+  for (int k = threadIdx.x; k < plane; k += PLANE_THREADS) {
     Pair d = {0, 0}, factor = {0, 0};
     if (columns[k] >= 0) sums[SPOILT] += read(columns[k], d, factor);
     Weight w = Weight::at(stars.weights + star * 3 * plane, plane, k);
@@ -123,8 +131,8 @@ load_stars(Stars stars, Scratch scratch, Input input) {
     gram[3] += g.x, gram[4] += g.y, gram[5] += g.x * z.x + g.y * z.y;
     sums[SLOPE_COUNT] += (w.xx > 0) + (w.yy > 0);
   }
-  block_sum(gram);
-  block_sum(sums);
+  block_sum<PLANE_THREADS>(gram);
+  block_sum<PLANE_THREADS>(sums);
 
   if (threadIdx.x == 0) {
     real g[MODES][MODES] = {
@@ -148,7 +156,7 @@ load_stars(Stars stars, Scratch scratch, Input input) {
 }
 
 // In a step the data are left out. `reporting` leaves chi-square in the place of the input's sums.
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(PLANE_THREADS, 1)
 weigh_stars(Batch batch, Stars stars, Scratch scratch, int stepping, int reporting) {
   Tile tile(stars.count);
   if (is_finished(batch, tile.frame, stepping)) return;

@@ -23,7 +23,7 @@ enum { VECTOR_ROW = 3, PARTIAL_ROWS = 4 };  // the first three rows are the sens
 struct Tile {
   int frame, index;
 
-  __device__ explicit Tile(int tiles) : frame(blockIdx.x / tiles), index(blockIdx.x % tiles) {}
+  __device__ explicit Tile(unsigned tiles) : frame(blockIdx.x / tiles), index(blockIdx.x % tiles) {}
   __device__ int first() const { return index * TILE + threadIdx.x; }
   __device__ int end(int size) const { return (index + 1) * TILE < size ? (index + 1) * TILE : size; }
 };

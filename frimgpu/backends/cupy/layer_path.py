@@ -10,11 +10,13 @@ import numpy as np
 from frimgpu.backends.cupy.launch import Struct, upload
 from frimgpu.backends.cupy.layer_tables import LayerTables
 from frimgpu.backends.cupy.level_path import PARTIAL_ROWS, tiles_for
-from frimgpu.backends.cupy.sources import COARSE_THREADS, THREADS
+from frimgpu.backends.cupy.sources import COARSE_THREADS, PLANE_THREADS, THREADS
 from frimgpu.backends.cupy.stepwise import StepwiseWorkspace
 from frimgpu.backends.cupy.workspace import Workspace
 from frimgpu.common.devices import Array
 from frimgpu.model.tomography.weights import MODES
+
+_WARP = 32
 
 
 class LayerPath(StepwiseWorkspace):
@@ -116,21 +118,21 @@ class LayerPath(StepwiseWorkspace):
 
     def sense(self, stepping: bool) -> None:
         """slopes ← S P w."""
-        self._look(self.tables.star_bands, self.slopes, (self._count, *self.tables.plane), stepping)
+        self._look(
+            self.tables.to_stars, self.slopes, (self._count, 2, *self.tables.plane), stepping
+        )
 
     def project_back(self, stepping: bool) -> None:
         """pulled ← Pᵀ Sᵀ slopes."""
         tables = self.tables
         tiles = len(tables.orders) * tiles_for(max(map(len, tables.orders)), THREADS)
         self.kernels.launch(
-            *("project_back", self.frames * tiles, *self._layers, tables.star_bands, self.slopes),
+            *("project_back", self.frames * tiles, *self._layers, tables.from_stars, self.slopes),
             *(self._count, *tables.plane, tiles, stepping),
         )
 
     def _start(self, source: Struct, warm: bool) -> None:
-        self.kernels.launch(
-            "load_stars", self.frames * self._count, self._stars, self._scratch, source
-        )
+        self._on_planes("load_stars", self._count, self._stars, self._scratch, source)
         if warm:
             self._pull(stepping=False, reporting=False)
         else:
@@ -150,23 +152,26 @@ class LayerPath(StepwiseWorkspace):
     def _finish(self, output: Struct, fixed: int) -> None:
         self._pull(stepping=False, reporting=True)
         self._decide("report_frames", output, self._count, fixed)
-        shape = self.tables.phase_shape
-        self._look(self.tables.target_bands, output.members["phase"], shape, False)
-        self.kernels.launch("remove_pistons", self.frames * shape[0], self._batch, output, shape[0])
+        targets, *plane = self.tables.phase_shape
+        self._look(self.tables.to_targets, output.members["phase"], (targets, 1, *plane), False)
+        self._on_planes("remove_pistons", targets, self._batch, output, targets)
 
     def _pull(self, stepping: bool, reporting: bool) -> None:
         self.expand(stepping)
         self.sense(stepping)
-        self.kernels.launch(
-            *("weigh_stars", self.frames * self._count, self._batch, self._stars, self._scratch),
-            *(stepping, reporting),
+        self._on_planes(
+            "weigh_stars", self._count, self._batch, self._stars, self._scratch, stepping, reporting
         )
 
-    def _look(self, bands: Struct, seen: Array, shape: tuple[int, ...], stepping: bool) -> None:
-        tiles = tiles_for(seen.size // self.frames, THREADS)
+    def _look(self, rays: Struct, seen: Array, shape: tuple[int, ...], stepping: bool) -> None:
+        """`shape` is beams, components, rows and columns."""
+        tiles = tiles_for(math.prod(shape) // shape[1], _WARP)
         self.kernels.launch(
-            "look_through", self.frames * tiles, *self._layers, bands, seen, *shape, tiles, stepping
+            "look_through", self.frames * tiles, *self._layers, rays, seen, *shape, tiles, stepping
         )
+
+    def _on_planes(self, name: str, planes: int, *arguments: object) -> None:
+        self.kernels.launch(name, self.frames * planes, *arguments, threads=PLANE_THREADS)
 
     def _sweep(self, name: str, shares: Array, stepping: bool, threads: int = THREADS) -> None:
         count = len(shares)

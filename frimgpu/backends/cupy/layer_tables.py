@@ -5,13 +5,12 @@ from typing import Any
 import cupy
 import numpy as np
 
-from frimgpu.backends.cupy.launch import Struct, upload
+from frimgpu.backends.cupy.launch import upload
 from frimgpu.backends.cupy.level_path import FULL_GRID, plan_levels
+from frimgpu.backends.cupy.ray_tables import rays_struct
 from frimgpu.backends.cupy.tables import DeviceTables, Layouts, fractal_members, generator_order
 from frimgpu.common.devices import Array
 from frimgpu.common.once import once_in
-from frimgpu.model.tomography.bands import Bands
-from frimgpu.model.tomography.geometry import Rays
 from frimgpu.model.tomography.weights import StackedWeights, stacked_maps
 
 _GRIDS_A_FRAME, _PLANES_A_STAR = 7, 7
@@ -34,8 +33,13 @@ class LayerTables(DeviceTables):
         self.orders = list(map(generator_order, fractals))
         self.fractals = [fractal_members(fractal, dtype) for fractal in fractals]
         self.diagonals = [cupy.empty(len(order), dtype) for order in self.orders]
-        self.star_bands, self.target_bands = map(
-            self._bands, (geometry.star_rays, geometry.target_rays)
+        widest = max(fractal.side for fractal in fractals)
+        self.to_stars, self.from_stars, self.to_targets = (
+            rays_struct(self.kernels, geometry.star_rays, max(self.plane), backward=False),
+            rays_struct(self.kernels, geometry.star_rays, widest, backward=True),
+            rays_struct(
+                self.kernels, geometry.target_rays, max(self.phase_shape[1:]), backward=False
+            ),
         )
         self.support = upload(geometry.support, np.uint8)
         stars = StackedWeights.of(preconditioner.weights, self.plane)
@@ -85,15 +89,4 @@ class LayerTables(DeviceTables):
         self.coarse, *self.levels = (
             upload(np.array(shares), np.int32).view(np.uint8)
             for shares in (coarse, *reversed(by_depth.values()))
-        )
-
-    def _bands(self, beams: list[list[Rays]]) -> Struct:
-        table, firsts, values = Bands.of(beams, self.kernels.dtype)
-        return self.kernels.struct(
-            "Bands",
-            table=upload(table, np.int32),
-            firsts=upload(firsts, np.int32),
-            values=upload(values, values.dtype),
-            layers=table.shape[1],
-            components=table.shape[2],
         )

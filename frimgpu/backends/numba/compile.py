@@ -11,7 +11,7 @@ import numba
 from numba.core import event
 
 from frimgpu.model import stopping
-from frimgpu.model.tomography import bands, weights
+from frimgpu.model.tomography import weights
 
 logger = logging.getLogger("frimgpu")
 
@@ -82,7 +82,7 @@ def _with_public_cache(function: Callable) -> Any:
 def _source_digest() -> str:
     """Numba watches only the entry's own file, but a kernel is made of several."""
     sources = sorted(Path(__file__).parent.rglob("*.py"))
-    sources += [Path(str(module.__file__)) for module in (stopping, bands, weights)]
+    sources += [Path(str(module.__file__)) for module in (stopping, weights)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 

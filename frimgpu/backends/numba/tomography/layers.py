@@ -9,11 +9,11 @@ from frimgpu.backends.numba.compile import inner
 from frimgpu.backends.numba.fried import clear
 from frimgpu.backends.numba.generator_space import GeneratorSystem
 from frimgpu.backends.numba.layout import Pyramid
+from frimgpu.backends.numba.tomography.bands import ALONG_X, ALONG_Y, BACKWARD, FORWARD, Bands
 from frimgpu.backends.numba.tomography.means import Outlines, add_transpose, mean_slopes
 from frimgpu.backends.numba.tomography.rays import Picture, Room, add_product
 from frimgpu.backends.numba.tomography.stars import Frame, Stars
 from frimgpu.backends.numba.work import ALPHA, BETA, Work
-from frimgpu.model.tomography.bands import ALONG_X, ALONG_Y, BACKWARD, FORWARD, Bands
 
 # Columns of Layers.numbers. The last four are of the finest plane.
 ROOT_POINTS, ROOT_ORIGIN, ROOT_SIZE, SIDE, ORIGIN, STRIDE, END = range(7)

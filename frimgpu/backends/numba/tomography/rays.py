@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 
 from frimgpu.backends.numba.compile import inner
 from frimgpu.backends.numba.simd import item, load, load_point, load_tile, span, store, zero
-from frimgpu.model.tomography import bands as field
-from frimgpu.model.tomography.bands import Bands
+from frimgpu.backends.numba.tomography import bands as field
+from frimgpu.backends.numba.tomography.bands import Bands
 
 
 class Picture(NamedTuple):

@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from frimgpu.backends.numba.layout import Layout
 from frimgpu.backends.numba.simd import aligned, aligned_zeros, lane_count
+from frimgpu.backends.numba.tomography.bands import Bands
 from frimgpu.backends.numba.tomography.layers import Arrays, Layers, System
 from frimgpu.backends.numba.tomography.means import Outlines
 from frimgpu.backends.numba.tomography.rays import Room
 from frimgpu.backends.numba.tomography.stars import Frame, Stars
 from frimgpu.backends.numba.work import SCALAR_ROWS, zeros_on_huge_pages
 from frimgpu.common.once import once_in
-from frimgpu.model.tomography.bands import Bands
 from frimgpu.model.tomography.problem import Geometry
 from frimgpu.model.tomography.weights import MODES, StackedWeights, StarWeights, stacked_maps
 

@@ -1,4 +1,4 @@
-"""The rays' matrices as bands, in flat tables that the compiled back ends share."""
+"""The rays' matrices as bands, in flat tables."""
 
 from typing import NamedTuple
 
