@@ -53,6 +53,18 @@ class SimulatorLoop:
         (self._sensor,) = self.controller.stream.sensors
 
     def step(self, slopes: Any) -> Array:
+        """Move the mirror for one frame.
+
+        Parameters
+        ----------
+        slopes
+            As the simulator gives them, in its own order and unit.
+
+        Returns
+        -------
+        array
+            The commands, in the mirror's own order and unit.
+        """
         slopes, sensor = real_array("slopes", slopes), self._sensor
         if slopes.size != 2 * sensor.valid:
             raise InputError(f"the sensor has {2 * sensor.valid} slopes, not shape {slopes.shape}")

@@ -111,6 +111,18 @@ class TomographyLoop:
         self._ends = np.cumsum([0] + [mirror.count for mirror in self.mirrors]).tolist()
 
     def step(self, slopes: Sequence[Any]) -> list[Array]:
+        """Move the mirrors for one frame.
+
+        Parameters
+        ----------
+        slopes
+            Each sensor's, as the simulator gives them.
+
+        Returns
+        -------
+        list
+            Each mirror's commands, in its own order and unit.
+        """
         commands = self.controller.step(self.in_radians(slopes))
         if waiting := {n: gauge for n, gauge in self._gauges.items() if not gauge.is_settled}:
             frames = self.controller.open_loop_slopes

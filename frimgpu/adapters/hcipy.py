@@ -12,11 +12,29 @@ from frimgpu.model.sensor import index_map
 
 
 class HcipyLoop(SimulatorLoop):
-    """`mirror.actuators = loop.step(estimator.estimate([image]))`.
+    """Controls an HCIPy mirror: `mirror.actuators = loop.step(estimator.estimate([image]))`.
 
-    `optics` and `estimator` are a square Shack-Hartmann sensor's. `mirror` and the field `aperture`
-    are in the telescope's pupil; the sensor may see it through a magnifier. `reference` is the
-    estimate for a flat wavefront, by default that of a noiseless image.
+    Parameters
+    ----------
+    optics, estimator
+        Those of a square Shack-Hartmann sensor. It may see the pupil through a magnifier.
+    mirror, aperture
+        The deformable mirror, and the field of the telescope's pupil.
+    wavelength
+        Of the sensor, in metres.
+    r0
+        At that wavelength, in metres.
+    reference
+        The estimator's slopes for a flat wavefront; by default those of a noiseless image.
+    **options
+        `gain` (0.7), `leak`, `delay` and `iterations`, as for `Controller`. `noise` is in radians
+        for a fully lit subaperture, and by default is measured over the first 30 steps.
+        `outer_scale` is in metres. Any others go to the Reconstructor.
+
+    Attributes
+    ----------
+    controller, reconstructor
+        The parts inside.
     """
 
     def __init__(

@@ -16,7 +16,26 @@ from frimgpu.tomography import Atmosphere
 
 
 class OopaoLoop(SimulatorLoop):
-    """`dm.coefs = loop.step(wfs.signal)`. r0 and the outer scale are those of `atmosphere`."""
+    """Controls an OOPAO mirror: `dm.coefs = loop.step(wfs.signal)`.
+
+    Parameters
+    ----------
+    wfs
+        A Shack-Hartmann sensor. It needs `shannon_sampling=True` for unit gain.
+    dm
+        The deformable mirror.
+    atmosphere
+        It gives r0 and the outer scale.
+    **options
+        `gain` (0.7), `leak`, `delay` and `iterations`, as for `Controller`. `noise` is in radians
+        for a fully lit subaperture, and by default is measured over the first 30 steps. Any others
+        go to the Reconstructor.
+
+    Attributes
+    ----------
+    controller, reconstructor
+        The parts inside.
+    """
 
     def __init__(self, wfs: Any, dm: Any, atmosphere: Any, **options: Any) -> None:
         telescope, wavelength = wfs.telescope, wfs.wavelength_calibration
@@ -35,10 +54,30 @@ class OopaoLoop(SimulatorLoop):
 
 
 class OopaoTomography(TomographyLoop):
-    """`loop.step([wfs.signal for wfs in sensors])` gives the `coefs` of each mirror.
+    """Controls OOPAO mirrors from several stars: `loop.step([wfs.signal for wfs in sensors])`.
 
-    Make it while each sensor's `src` is its own Source or Asterism. The layers, r0 and the outer
-    scale are those of `atmosphere`. `targets`, in arcseconds, is among the `options`.
+    Make it while each sensor's `src` is its own Source or Asterism.
+
+    Parameters
+    ----------
+    sensors
+        Shack-Hartmann sensors, a high-order one first. One of 2 x 2 subapertures or fewer becomes a
+        tilt star.
+    mirrors
+        The deformable mirrors.
+    atmosphere
+        It gives the layers, r0 and the outer scale.
+    **options
+        `gain` (0.7), `leak`, `delay`, `iterations` and `target_weights`, as for `Controller`.
+        `ignore` is for the lasers, which by default ignore tilt if there is a natural star. `noise`
+        is one number or one for each sensor, in radians across a subaperture of the first, and by
+        default is measured over the first 30 steps. Any others go to the Tomograph, such as
+        `targets`.
+
+    Attributes
+    ----------
+    controller, tomograph, mirrors
+        The parts inside.
     """
 
     def __init__(self, sensors: Any, mirrors: Any, atmosphere: Any, **options: Any) -> None:

@@ -20,9 +20,18 @@ from frimgpu.reading.units import to_radians
 
 
 class FrimReconstructor:
-    """Has the methods that soapy's simulation calls. The gain is the mirror's.
+    """Takes the place of soapy's reconstructor. The gain is that of soapy's mirror.
 
-    soapy's file has no field for other settings; a subclass can put them in `options`.
+    Parameters
+    ----------
+    config, dms, wfss, atmosphere, run_wfs
+        The simulation's own, as soapy passes them.
+
+    Attributes
+    ----------
+    options
+        soapy's file has no field for other settings, so a subclass can put them here. They are
+        those of `frimgpu.adapters.hcipy.HcipyLoop`.
     """
 
     options: ClassVar[dict[str, Any]] = {}

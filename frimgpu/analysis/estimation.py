@@ -31,7 +31,15 @@ _FRIED_X = {(0, 0): -0.5, (0, 1): 0.5, (1, 0): -0.5, (1, 1): 0.5}
 
 @dataclass(frozen=True)
 class Estimate:
-    """`noise` is in radians and `r0` in the unit of the pitch."""
+    """What `estimate_parameters` returns.
+
+    Attributes
+    ----------
+    noise
+        Standard deviation of a slope, in radians.
+    r0
+        The Fried parameter, in the unit of the pitch.
+    """
 
     noise: float
     r0: float
@@ -44,14 +52,43 @@ def estimate_parameters(
     outer_scale: float | None = None,
     noise: float | None = None,
 ) -> Estimate:
-    """Estimate from `slopes` as `Reconstructor.reconstruct` takes them, or from an even sample.
+    """Estimate the noise and r0 from the slopes themselves.
 
+    Parameters
+    ----------
+    slopes
+        In radians, as `Reconstructor.reconstruct` takes them. Of many frames, an evenly spaced
+        sample is used.
+    mask
+        The valid subapertures, (ny, nx).
+    pitch
+        Width of a subaperture.
+    outer_scale
+        In the unit of the pitch. Without it the turbulence is taken to be Kolmogorov's.
+    noise
+        In radians, if it is known. It is returned as it is, and is needed if the mask is too thin
+        to show the noise.
+
+    Returns
+    -------
+    Estimate
+        With `noise` in radians, and `r0` in the unit of the pitch.
+
+    Notes
+    -----
     The noise is the part of the slopes that is no gradient, so it includes the sensor's aliasing.
-    r0 comes from the differences between nearby slopes, less that noise. A `noise` that is given
-    is returned as it is, and stands in if the mask is too thin to show it.
+    r0 comes from the differences between nearby slopes, less that noise. Wild slopes, lost spots
+    and garbage frames are left out. If the slopes hold a low-order shape that so faint a turbulence
+    would not, r0 is lowered until that shape keeps its size.
 
-    Wild slopes, lost spots and garbage frames are left out. If the slopes hold a low-order shape
-    that so faint a turbulence would not, r0 is lowered until that shape keeps its size.
+    Examples
+    --------
+    >>> import frimgpu
+    >>> mask = frimgpu.annulus(32)
+    >>> data = frimgpu.simulate(mask, frimgpu.Kolmogorov(r0=1.0), noise=0.5, frames=50)
+    >>> found = frimgpu.estimate_parameters(data.slopes, mask)
+    >>> print(f"noise {found.noise:.1f} rad, r0 {found.r0:.0f}")
+    noise 0.5 rad, r0 1
     """
     sensor = Sensor.from_mask(host_array("the mask", mask))
     slopes, pitch = real_array("slopes", slopes), magnitude("pitch", pitch)

@@ -8,7 +8,20 @@ from frimgpu.common.errors import InputError
 
 
 def phase_variance(phase: Any, support: Any) -> Array:
-    """Piston-removed variance in rad² of each `phase` (..., y, x) over the boolean `support`."""
+    """Give the variance of each frame over the pupil, without its piston.
+
+    Parameters
+    ----------
+    phase
+        (..., y, x), in radians.
+    support
+        Boolean (y, x): the points that count.
+
+    Returns
+    -------
+    array
+        (...), in rad².
+    """
     phase, support = real_array("phase", phase), host_array("support", support) != 0
     if support.ndim != 2 or phase.shape[-2:] != support.shape or not support.any():
         raise InputError(
@@ -20,6 +33,19 @@ def phase_variance(phase: Any, support: Any) -> Array:
 
 
 def strehl_ratio(residual: Any, support: Any) -> Array:
-    """exp(-variance) of each `residual` phase in radians: the Maréchal approximation."""
+    """Give the Strehl ratio of each frame by the Maréchal approximation, exp(-variance).
+
+    Parameters
+    ----------
+    residual
+        The phase that is left, (..., y, x), in radians at the wavelength of the image.
+    support
+        Boolean (y, x): the points that count.
+
+    Returns
+    -------
+    array
+        (...), from 0 to 1.
+    """
     variance = phase_variance(residual, support)
     return namespace(variance).exp(-variance)

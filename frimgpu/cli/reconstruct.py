@@ -12,6 +12,7 @@ from click import Choice, option
 
 from frimgpu.backends.protocol import PATHS
 from frimgpu.cli import shared
+from frimgpu.cli.groups import GroupedCommand, group
 from frimgpu.common.defaults import defaults_of
 from frimgpu.model.fractal import ROOTS
 from frimgpu.model.problem import SPACES
@@ -23,6 +24,20 @@ from frimgpu.runs.run import Summary, reconstruct_file
 from frimgpu.writing.presentation import OUTPUT_UNITS, SAMPLES
 
 _DEFAULTS = OneSensorPlan.defaults() | defaults_of(mask_from_pupil)
+_EXAMPLES = """
+A file that states its mask and units, with a picture:
+  frimgpu reconstruct telemetry.fits -o phase.fits --plot phase.png
+
+Angles from a bench, to nanometres and Zernike modes:
+  frimgpu reconstruct slopes.npy -o opd.fits --units arcsec --pitch 0.5 \\
+      --wavelength 6e-7 --output-units nm --zernikes 10
+
+Every tenth frame of two files, in a run that can be stopped and resumed:
+  frimgpu reconstruct a.fits b.fits -o phase.h5 --frames ::10 --resume
+
+Laser tomography:
+  frimgpu reconstruct stars.npz -o phase.npz --system kapa
+"""
 _MODE_NAMES = dict(
     enumerate(
         (
@@ -50,74 +65,117 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
         raise click.BadParameter("write it as START:STOP:STEP, such as 0:1000 or ::10") from None
 
 
-@click.command()
+@click.command(cls=GroupedCommand, epilog=_EXAMPLES)
 @click.argument("inputs", nargs=-1, required=True, type=shared.FILE)
-@shared.output
-@shared.system
-@option("--mask", help='A file (0/1, slope indices or a pupil image), "annulus" or "nan".')
-@option("--noise", type=float, help="Of a slope, in radians of phase. Estimated if not given.")
-@option("--r0", type=float, help="In the unit of the pitch. Estimated if not given.")
-@shared.outer_scale
-@option("--pitch", type=float, help="Width of a subaperture, in metres, if the file does not say.")
-@option("--scale", type=float, help="Multiplies the slopes into radians across a subaperture.")
-@option("--units", type=Choice(UNITS), help="Of the slopes. Angles need the wavelength and pitch.")
-@option("--wavelength", type=float, help="Of the sensor, in metres.")
-@option("--plate-scale", type=float, help="Arcseconds a pixel.")
-@option("--pixel-size", type=float, help="Of the detector, in metres.")
-@option("--focal-length", type=float, help="Of a lenslet, in metres.")
-@option("--layout", type=Choice(LAYOUTS), help="Maps, all x then all y, or x y x y.")
-@option(
-    "--order", type=Choice(ORDERS), help="Whether subapertures go row by row or column by column."
+@group(
+    "Output",
+    shared.output,
+    _with_default("--output-units", Choice(OUTPUT_UNITS), "Phase, or optical path."),
+    _with_default("--samples", Choice(SAMPLES), "Where on the subapertures the phase is given."),
+    option("--zernikes", type=int, help="Also fit this many Zernike modes, from tip on."),
+    option("--plot", type=shared.FILE, help="Draw the first frame to this .png."),
+    shared.overwrite,
 )
-@option(
-    "--frames-axis", type=Choice(FRAME_AXES), help="Where the frames are, if the shape cannot tell."
+@group(
+    "Where the slopes are",
+    option("--dataset", help="Name or FITS extension of the slopes, or X,Y for two arrays."),
+    option("--sensor", help="Name or number in an AOT or soapy file; with --system, a list."),
+    option("--y-slopes", type=shared.FILE, help="The y slopes, if the input holds only x."),
+    option(
+        "--frames",
+        callback=_frame_range,
+        metavar="START:STOP:STEP",
+        help="Counted across all inputs.",
+    ),
 )
-@option("--swap-xy", is_flag=True, help="The file has y slopes first.")
-@option("--flip-x", is_flag=True, help="Reverse the sign of the x slopes.")
-@option("--flip-y", is_flag=True, help="Reverse the sign of the y slopes.")
-@option("--reference", help='Slopes to subtract, in the input\'s units: a file, or "own".')
-@option("--y-reference", type=shared.FILE, help="The y reference, if --reference holds only x.")
-@option("--keep-zeros", is_flag=True, help="Take slopes of exactly zero as measured, not lost.")
-@option(
-    "--reject", type=float, help="Leave out slopes that miss by this many deviations, such as 5."
+@group(
+    "Valid subapertures",
+    option("--mask", help='A file (0/1, slope indices or a pupil image), "annulus" or "nan".'),
+    option("--subapertures", type=int, help="Across an annulus or a pupil image."),
+    option("--obstruction", type=float, help="Of an annulus, as a fraction of its diameter."),
+    _with_default("--fill", float, "Least lit share of a subaperture in a pupil image."),
 )
-@option(
-    "--low-orders",
-    type=int,
-    help="Fit polynomials up to this degree, 0 to 4, apart from the prior. "
-    "By default the data decide.",
+@group(
+    "Order and signs",
+    option("--layout", type=Choice(LAYOUTS), help="Maps, all x then all y, or x y x y."),
+    option(
+        "--order",
+        type=Choice(ORDERS),
+        help="Whether subapertures go row by row or column by column.",
+    ),
+    option(
+        "--frames-axis",
+        type=Choice(FRAME_AXES),
+        help="Where the frames are, if the shape cannot tell.",
+    ),
+    option("--swap-xy", is_flag=True, help="The file has y slopes first."),
+    option("--flip-x", is_flag=True, help="Reverse the sign of the x slopes."),
+    option("--flip-y", is_flag=True, help="Reverse the sign of the y slopes."),
+    option("--reference", help='Slopes to subtract, in the input\'s units: a file, or "own".'),
+    option("--y-reference", type=shared.FILE, help="The y reference, if --reference holds only x."),
 )
-@option("--y-slopes", type=shared.FILE, help="The y slopes, if the input holds only x.")
-@option("--dataset", help="Name or FITS extension of the slopes, or X,Y for two arrays.")
-@option("--sensor", help="Name or number in an AOT or soapy file; with --system, a list.")
-@option("--subapertures", type=int, help="Across an annulus or a pupil image.")
-@option("--obstruction", type=float, help="Of an annulus, as a fraction of its diameter.")
-@_with_default("--fill", float, "Least lit share of a subaperture in a pupil image.")
-@option(
-    "--frames", callback=_frame_range, metavar="START:STOP:STEP", help="Counted across all inputs."
+@group(
+    "Units",
+    option(
+        "--units", type=Choice(UNITS), help="Of the slopes. Angles need the wavelength and pitch."
+    ),
+    option("--scale", type=float, help="Multiplies the slopes into radians across a subaperture."),
+    option("--wavelength", type=float, help="Of the sensor, in metres."),
+    option(
+        "--pitch", type=float, help="Width of a subaperture, in metres, if the file does not say."
+    ),
+    option("--plate-scale", type=float, help="Arcseconds a pixel."),
+    option("--pixel-size", type=float, help="Of the detector, in metres."),
+    option("--focal-length", type=float, help="Of a lenslet, in metres."),
 )
-@_with_default("--output-units", Choice(OUTPUT_UNITS), "Phase, or optical path.")
-@_with_default("--samples", Choice(SAMPLES), "Where on the subapertures the phase is given.")
-@option("--zernikes", type=int, help="Also fit this many Zernike modes, from tip on.")
-@option("--plot", type=shared.FILE, help="Draw the first frame to this .png.")
-@shared.overwrite
-@option("--resume", is_flag=True, help="Go on with an interrupted run.")
-@shared.backend
-@option("--iterations", type=int, help="Run exactly this many. [default: until converged]")
-@option("--max-iterations", type=int, help="Where a frame gives up.")
-@_with_default("--tolerance", float, "Multiplies the convergence thresholds.")
-@_with_default("--dtype", shared.DTYPES)
-@_with_default("--preconditioner", shared.PRECONDITIONER_NAMES)
-@_with_default("--space", Choice(SPACES), "The unknowns.")
-@_with_default("--root", Choice(ROOTS), "corners is the paper's grid.")
-@option("--threads", type=int, help="CPU threads. [default: all cores]")
-@option("--device", type=int, help="Index of the GPU.")
-@_with_default("--path", Choice(PATHS), "GPU kernels.")
-@option("--chunk", type=int, help="Frames read, solved and saved at a time.")
-@option(
-    "--scheduler", metavar="local|ADDRESS", help="Run on a new local Dask cluster, or join one."
+@group(
+    "Turbulence and noise",
+    option("--noise", type=float, help="Of a slope, in radians of phase. Estimated if not given."),
+    option("--r0", type=float, help="In the unit of the pitch. Estimated if not given."),
+    shared.outer_scale,
+    option(
+        "--low-orders",
+        type=int,
+        help="Fit polynomials up to this degree, 0 to 4, apart from the prior. "
+        "By default the data decide.",
+    ),
+    shared.system,
 )
-@option("--workers", type=int, help="Of a local cluster. [default: one a GPU, or one a core]")
+@group(
+    "Bad slopes",
+    option(
+        "--reject",
+        type=float,
+        help="Leave out slopes that miss by this many deviations, such as 5.",
+    ),
+    option("--keep-zeros", is_flag=True, help="Take slopes of exactly zero as measured, not lost."),
+)
+@group(
+    "Solver",
+    _with_default("--preconditioner", shared.PRECONDITIONER_NAMES, "cholesky is the exact solver."),
+    option("--iterations", type=int, help="Run exactly this many. [default: until converged]"),
+    _with_default("--tolerance", float, "Multiplies the convergence thresholds."),
+    option("--max-iterations", type=int, help="Where a frame gives up."),
+    _with_default("--dtype", shared.DTYPES, "The precision."),
+    _with_default("--space", Choice(SPACES), "The unknowns."),
+    _with_default("--root", Choice(ROOTS), "corners is the paper's grid."),
+)
+@group(
+    "Hardware",
+    shared.backend,
+    option("--threads", type=int, help="CPU threads. [default: all cores]"),
+    option("--device", type=int, help="Index of the GPU."),
+    _with_default("--path", Choice(PATHS), "GPU kernels."),
+)
+@group(
+    "Long runs",
+    option("--resume", is_flag=True, help="Go on with an interrupted run."),
+    option("--chunk", type=int, help="Frames read, solved and saved at a time."),
+    option(
+        "--scheduler", metavar="local|ADDRESS", help="Run on a new local Dask cluster, or join one."
+    ),
+    option("--workers", type=int, help="Of a local cluster. [default: one a GPU, or one a core]"),
+)
 def reconstruct(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
     """Turn files of slopes into one file of wavefronts.
 
@@ -143,13 +201,18 @@ def reconstruct(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
     )
     click.echo(
         f"{name}: {frames} frame{'s' * (frames != 1)} on {known['backend']} "
-        f"({known['preconditioner']}), {summary.seconds:.2f} s, "
-        f"{summary.solved / summary.seconds:.1f} frames/s, "
+        f"({known['preconditioner']}), {_speed(summary)}, "
         f"{summary.iterations.mean():.1f} iterations, {summary.converged.sum()} converged, "
         f"chi2 {np.median(summary.chi2):.2g}, {model}, r0 {known['r0']:g}"
         + ("" if summary.rejected is None else f", {summary.rejected.sum()} subapertures rejected")
     )
     _print_zernikes(summary)
+
+
+def _speed(summary: Summary) -> str:
+    seconds = summary.seconds - summary.compiling
+    aside = f" after {summary.compiling:.1f} s of compiling" if summary.compiling >= 0.05 else ""
+    return f"{seconds:.2f} s{aside}, {summary.solved / seconds:.1f} frames/s"
 
 
 def _print_zernikes(summary: Summary) -> None:

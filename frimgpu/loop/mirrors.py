@@ -53,7 +53,18 @@ class Mirror:
         )
 
     def commands(self, phase: Any) -> Array:
-        """The commands (count,) that best give one `phase` (ny + 1, nx + 1) in radians."""
+        """Fit the mirror to a phase.
+
+        Parameters
+        ----------
+        phase
+            (ny + 1, nx + 1), in radians.
+
+        Returns
+        -------
+        array
+            The commands, (count,), whose shape comes closest to it.
+        """
         wanted = self.target(_vector("phase", phase, self.sensor.support.shape))
         if self.solver is None:
             return wanted
@@ -85,7 +96,18 @@ class _CornerMirror(Mirror):
     """A mirror whose shape is known at the sensor's corners."""
 
     def shape(self, commands: Any) -> Array:
-        """The phase (ny + 1, nx + 1) in radians that `commands` give; zero outside the support."""
+        """Give the phase that the mirror takes away.
+
+        Parameters
+        ----------
+        commands
+            (count,).
+
+        Returns
+        -------
+        array
+            (ny + 1, nx + 1) in radians, zero outside the support.
+        """
         phase = self._influence(_vector("commands", commands, (self.count,)))
         return phase.reshape(self.sensor.support.shape)
 
@@ -97,11 +119,39 @@ class _CornerMirror(Mirror):
 
 
 class FriedMirror(_CornerMirror):
-    """Gaussian actuators on the sensor's corners, and on `rings` more around the pupil.
+    """A mirror with a Gaussian actuator on each corner of the subapertures.
 
-    `coupling` is the share of a poke that is seen at the next actuator. A command is radians at
-    its own actuator. `actuators` is a boolean (ny + 1 + 2 rings, nx + 1 + 2 rings) map, and the
-    commands run over it row by row.
+    A command is the phase at its own actuator, in radians.
+
+    Parameters
+    ----------
+    mask
+        The valid subapertures, (ny, nx). For a high mirror, take `Tomograph.metapupil`.
+    coupling
+        The share of a poke that is seen at the next actuator.
+    rings
+        How many rings of further actuators surround the pupil.
+    height
+        For tomography: the distance that it is conjugate to, in metres.
+    pitch
+        For tomography: the width of a cell of `mask`, in metres; by default the first star's.
+
+    Attributes
+    ----------
+    count
+        The number of commands.
+    actuators
+        Boolean (ny + 1 + 2 rings, nx + 1 + 2 rings). The commands run over it row by row.
+
+    Examples
+    --------
+    >>> import frimgpu
+    >>> from frimgpu.loop import FriedMirror
+    >>> data = frimgpu.simulate(frimgpu.annulus(16), frimgpu.Kolmogorov(r0=1.0))
+    >>> mirror = FriedMirror(data.mask)
+    >>> left = data.phase[0] - mirror.shape(mirror.commands(data.phase[0]))
+    >>> print(frimgpu.phase_variance(left, data.support) < 0.01)
+    True
     """
 
     def __init__(
@@ -139,10 +189,28 @@ class FriedMirror(_CornerMirror):
 
 
 class MatrixMirror(_CornerMirror):
-    """A mirror given by matrices, dense or SciPy sparse.
+    """A mirror given by your own matrices, dense or SciPy sparse.
 
-    `projection` is (commands, points) and `influence` is (points, commands), in radians; by default
-    it is the pseudo-inverse. The points are the support, or all corners, row by row.
+    Their points are those of the support, or all corners, row by row.
+
+    Parameters
+    ----------
+    mask
+        The valid subapertures, (ny, nx).
+    projection
+        (commands, points): from a phase in radians to the commands.
+    influence
+        (points, commands): from the commands to a phase. By default it is the pseudo-inverse of
+        `projection`.
+    height
+        For tomography: the distance that it is conjugate to, in metres.
+    pitch
+        For tomography: the width of a cell of `mask`, in metres; by default the first star's.
+
+    Attributes
+    ----------
+    count
+        The number of commands.
     """
 
     def __init__(
@@ -180,13 +248,33 @@ class MatrixMirror(_CornerMirror):
 
 
 class SampledMirror(Mirror):
-    """Any mirror whose influence functions are images, as simulators have them.
+    """A mirror whose influence functions are images, as simulators have them.
 
-    `influence` is (pixels, commands), dense or sparse, over the row-major pixels of the image
-    `pupil`, and `scale` turns it into radians.
-    The sensor's first corner is at `origin`, [y, x] in pixels from the image's
-    corner, and a subaperture is `width` pixels wide; by default the sensor spans the image.
-    `illumination` is the lit share of each subaperture, (ny, nx).
+    Parameters
+    ----------
+    mask
+        The valid subapertures, (ny, nx).
+    influence
+        (pixels, commands), dense or sparse, over the pixels of `pupil` row by row.
+    pupil
+        A 2-D image of the transmission.
+    width
+        Of a subaperture, in pixels. By default the sensor spans the image.
+    origin
+        The sensor's first corner, [y, x] in pixels from the image's corner.
+    scale
+        Turns `influence` into radians.
+    height
+        For tomography: the distance that it is conjugate to, in metres.
+    pitch
+        For tomography: the width of a cell of `mask`, in metres; by default the first star's.
+
+    Attributes
+    ----------
+    count
+        The number of commands.
+    illumination
+        The lit share of each subaperture, (ny, nx).
     """
 
     def __init__(

@@ -15,10 +15,32 @@ from frimgpu.loop.linear import LinearMap
 
 
 class Zernike:
-    """Noll's modes 2 to count + 1 (tip along x, tilt, focus...), each 1 rad RMS on the disc.
+    """Zernike modes in Noll's order, from tip along x, then tilt, then focus.
 
-    The disc is centred on `support`'s array, and its `diameter` in pitches is by default the
-    sensor's width. `modes` is (count, ny + 1, nx + 1), zero outside the support.
+    Each is 1 rad RMS on a disc that is centred on the array.
+
+    Parameters
+    ----------
+    support
+        Boolean (ny + 1, nx + 1): the points to fit.
+    count
+        How many modes: Noll's 2 to count + 1.
+    diameter
+        Of the disc, in pitches; by default the sensor's width.
+
+    Attributes
+    ----------
+    modes
+        (count, ny + 1, nx + 1), zero outside the support.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from frimgpu.loop import Zernike
+    >>> y, x = np.mgrid[-1:1:17j, -1:1:17j]
+    >>> zernike = Zernike(np.hypot(x, y) <= 1, count=3)
+    >>> print(abs(zernike.coefficients(2 * x)).round(3))
+    [1. 0. 0.]
     """
 
     def __init__(self, support: ArrayLike, count: int, diameter: float | None = None) -> None:
@@ -38,7 +60,18 @@ class Zernike:
         self.modes, self._fit = modes[1:], LinearMap(np.linalg.pinv(flat.T)[1:])
 
     def coefficients(self, phase: Any) -> Array:
-        """Least-squares coefficients (..., count) in radians, of `phase` (..., ny + 1, nx + 1)."""
+        """Fit the modes to a phase by least squares.
+
+        Parameters
+        ----------
+        phase
+            (..., ny + 1, nx + 1), in radians.
+
+        Returns
+        -------
+        array
+            (..., count), in radians RMS.
+        """
         phase, shape = real_array("phase", phase), self.modes.shape[1:]
         if phase.shape[-2:] != shape:
             raise InputError(f"phase must end in shape {shape}, not {phase.shape}")

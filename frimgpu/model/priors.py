@@ -32,12 +32,35 @@ class Prior(ABC):
 
     @abstractmethod
     def structure_function(self, distance: ArrayLike) -> NDArray:
-        """Mean squared phase difference in rad² across `distance` (any shape, unit of pitch)."""
+        """Give the mean squared difference between the phases at two points.
+
+        Parameters
+        ----------
+        distance
+            Between the points, in the unit of the pitch; any shape.
+
+        Returns
+        -------
+        ndarray
+            In rad², of the same shape.
+        """
 
 
 @dataclass(frozen=True)
 class Kolmogorov(Prior):
-    """f(r) = 6.88 (r / r0)^(5/3), with the Fried parameter `r0` in the unit of the pitch."""
+    """Kolmogorov turbulence, whose structure function is 6.88 (r / r0)^(5/3).
+
+    Parameters
+    ----------
+    r0
+        The Fried parameter at the sensing wavelength, in the unit of the pitch.
+
+    Examples
+    --------
+    >>> import frimgpu
+    >>> print(f"{frimgpu.Kolmogorov(r0=0.15).structure_function(0.15):.2f} rad²")
+    6.88 rad²
+    """
 
     r0: float
 
@@ -50,7 +73,15 @@ class Kolmogorov(Prior):
 
 @dataclass(frozen=True)
 class VonKarman(Prior):
-    """Kolmogorov turbulence that saturates beyond `outer_scale`; lengths in the pitch's unit."""
+    """Von Kármán turbulence: Kolmogorov's at short distances, levelling off at long ones.
+
+    Parameters
+    ----------
+    r0
+        The Fried parameter at the sensing wavelength, in the unit of the pitch.
+    outer_scale
+        The distance at which it levels off, in the same unit.
+    """
 
     r0: float
     outer_scale: float
@@ -95,10 +126,23 @@ def _one_minus_correlation(x: NDArray) -> NDArray:
 
 
 class StructureFunction(Prior):
-    """Any stationary law: `f` maps distances (unit of the pitch) to rad².
+    """Any stationary, isotropic statistics, given by their structure function.
 
-    `variance` is the phase variance in rad², if the law has one. Whether `f` is a valid
-    covariance is checked at the scales of the grid it is used on.
+    Whether `f` belongs to a valid covariance is checked on the grid where it is used.
+
+    Parameters
+    ----------
+    f
+        Maps an array of distances, in the unit of the pitch, to mean squared differences in rad².
+    variance
+        Of the phase at one point in rad², if the law has one.
+
+    Examples
+    --------
+    >>> import frimgpu
+    >>> rough = frimgpu.StructureFunction(lambda r: 2 * r**1.2)
+    >>> frimgpu.simulate(frimgpu.annulus(8), rough).phase.shape
+    (1, 9, 9)
     """
 
     def __init__(self, f: Callable[[NDArray], ArrayLike], variance: float | None = None) -> None:

@@ -23,9 +23,28 @@ def check_size(ny: int, nx: int) -> None:
 
 
 def annulus(size: int, obstruction: float = 0.0) -> NDArray:
-    """Boolean (size, size) mask of the subapertures whose centres lie in an annular pupil.
+    """Make the mask of the subapertures whose centres lie in an annular pupil.
 
-    `obstruction` is the inner diameter as a fraction of the outer one.
+    Parameters
+    ----------
+    size
+        Subapertures across the pupil.
+    obstruction
+        The inner diameter, as a fraction of the outer one.
+
+    Returns
+    -------
+    ndarray
+        Boolean (size, size).
+
+    Examples
+    --------
+    >>> import frimgpu
+    >>> print(frimgpu.annulus(4).astype(int))
+    [[0 1 1 0]
+     [1 1 1 1]
+     [1 1 1 1]
+     [0 1 1 0]]
     """
     size = whole_number("size", size)
     check_size(size, size)

@@ -23,10 +23,21 @@ _LARGEST_STACK = 1 << 24  # points, in a mask that is repeated for each frame
 
 
 def mask_from_pupil(pupil: ArrayLike, subapertures: int, fill: float = 0.5) -> NDArray:
-    """Boolean mask of the subapertures that get at least `fill` of the light of a fully lit one.
+    """Make the mask of the subapertures that get enough light.
 
-    `pupil` is a 2-D image of the transmission. `subapertures` span its longer side exactly; they
-    need not be a whole number of pixels wide.
+    Parameters
+    ----------
+    pupil
+        A 2-D image of the transmission.
+    subapertures
+        How many span the image's longer side. They need not be a whole number of pixels wide.
+    fill
+        The least light that a valid subaperture gets, as a share of a fully lit one's.
+
+    Returns
+    -------
+    ndarray
+        Boolean (ny, nx).
     """
     image = np.nan_to_num(host_array("the pupil", pupil).astype(float))
     check_size(1, whole_number("subapertures", subapertures))

@@ -17,10 +17,56 @@ ORDERS = ("row", "column")
 FRAME_AXES = ("first", "last")
 ANY_SENSOR = "*"  # opens a file of several, to learn their names
 
+# The fields of SlopeOptions, for the docstrings of the functions that take them.
+DESCRIBED = """
+dataset
+    The name, path or FITS extension number of the slopes, or "X,Y" for two arrays.
+sensor
+    A sensor's name or number in an AOT or soapy file.
+y_slopes
+    A file of the y slopes, if the input holds only x.
+mask
+    The valid subapertures: an array or a file of 0 and 1, of slope indices, or a pupil image.
+    "annulus" makes one, and "nan" leaves out those that are NaN or zero throughout.
+subapertures
+    How many lie across an annulus or a pupil image.
+obstruction
+    Of an annulus, as a fraction of its diameter.
+fill
+    The least lit share of a valid subaperture in a pupil image; 0.5 by default.
+layout
+    "maps", "blocked" (all x, then all y) or "interleaved" (x, y, x, y).
+order
+    "row" or "column": how the subapertures run.
+frames_axis
+    "first" or "last", if the shape cannot tell.
+swap_xy
+    The y slopes come first.
+flip_x, flip_y
+    That slope has the opposite sign.
+reference
+    Slopes or spot positions to subtract: an array, a file, or "own" for the input's.
+y_reference
+    A file of the y reference, if `reference` holds only x.
+units
+    Of the slopes: "phase" (radians across a subaperture), "waves", "pixel", an angle ("rad",
+    "mrad", "urad", "deg", "arcsec", "mas") or a shift of the spots ("um", "mm").
+scale
+    In place of `units`: the factor from the file's numbers to radians across a subaperture.
+wavelength, pitch
+    Of the sensor's light and of a subaperture, in metres.
+plate_scale
+    Arcseconds a pixel.
+pixel_size, focal_length
+    Of the detector and of a lenslet, in metres.
+keep_zeros
+    Take slopes of exactly zero as measured, and not as lost spots.
+"""
+
 
 @dataclass(frozen=True)
 class SlopeOptions:
-    """None leaves the choice to the file or its shape. docs/inputs.md describes each field."""
+    """None leaves the choice to the file or its shape."""
 
     dataset: Any = None
     sensor: str | None = None

@@ -27,10 +27,27 @@ _Opened = tuple[str, Callable[[str], Any]]
 
 @dataclass(frozen=True, eq=False)
 class SavedResult:
-    """`phase` is (frames, ny + 1, nx + 1), in `parameters["units"]`.
+    """What `read_result` returns.
 
-    With `directions`, (count, 2) as x and y in arcseconds, their axis follows the frames'. `x`
-    and `y` place the columns and rows. `zernikes` and `rejected` are there if they were asked for.
+    Attributes
+    ----------
+    phase
+        (frames, ny + 1, nx + 1), in the unit that `parameters["units"]` names. With `directions`,
+        their axis follows the frames'. Samples at the centres make it (frames, ny, nx).
+    support
+        Boolean, shaped like one phase: where it has values.
+    mask
+        Boolean (ny, nx): the valid subapertures.
+    iterations, converged, chi2, rejected
+        (frames,), as in `Result`.
+    parameters
+        Every setting of the run.
+    directions
+        Of tomography's targets: (count, 2), x and y in arcseconds.
+    x, y
+        Of the columns and rows, in metres, or in subapertures if no pitch was known.
+    zernikes
+        (frames, modes), as RMS in the unit of the phase, if they were asked for.
     """
 
     phase: NDArray
@@ -48,7 +65,17 @@ class SavedResult:
 
 
 def read_result(path: str | os.PathLike) -> SavedResult:
-    """Load a FITS, .npz or HDF5 file that `reconstruct` wrote, whole."""
+    """Load a whole output of `reconstruct_file` or of `frimgpu reconstruct`.
+
+    Parameters
+    ----------
+    path
+        A FITS, .npz or HDF5 file, from this release or any earlier one.
+
+    Returns
+    -------
+    SavedResult
+    """
     parameters, arrays = read_parts(path, (*_REQUIRED, *_OPTIONAL))
     if "x" not in arrays:  # version 0.1 did not write them
         corners = Presentation(arrays["mask"], None)

@@ -18,11 +18,32 @@ from frimgpu.model.sensor import check_size
 
 
 class FractalOperator:
-    """K, where K Kᵀ approximates the covariance of `prior` on (n + 1)² points `pitch` apart.
+    """The operator K, which turns white noise into a turbulent screen in O(N).
 
-    Each method takes and returns (..., n + 1, n + 1), NumPy or CuPy. Phase w is in radians;
-    generators u have unit variance. With root="corners", n is a power of two; with root="auto",
-    a power of two times 1 to 7.
+    K Kᵀ approximates the covariance of `prior`. Its input, the generators, has unit variance. Every
+    method takes and returns NumPy or CuPy arrays.
+
+    Parameters
+    ----------
+    n
+        Cells along a side, so the grid has (n + 1)² points. With root="corners" it is a power of
+        two, and with root="auto" a power of two times 1 to 7.
+    prior
+        A `Kolmogorov`, `VonKarman` or `StructureFunction`.
+    pitch
+        The distance between points, in the unit of the prior's lengths.
+    root, backend, dtype
+        As for `Reconstructor`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import frimgpu
+    >>> k = frimgpu.FractalOperator(16, frimgpu.Kolmogorov(r0=1.0))
+    >>> generators = np.random.default_rng(0).normal(size=(17, 17))
+    >>> screen = k.apply(generators)
+    >>> np.allclose(k.apply_inverse(screen), generators)
+    True
     """
 
     def __init__(
@@ -50,19 +71,63 @@ class FractalOperator:
         return self._backend.name
 
     def apply(self, u: Any) -> Array:
-        """K u."""
+        """Apply K: turn generators into a screen.
+
+        Parameters
+        ----------
+        u
+            Generators, (..., n + 1, n + 1).
+
+        Returns
+        -------
+        array
+            The phase in radians, of the same shape.
+        """
         return self._run("apply", u)
 
     def apply_transpose(self, w: Any) -> Array:
-        """Kᵀ w."""
+        """Apply Kᵀ.
+
+        Parameters
+        ----------
+        w
+            Values on the points, (..., n + 1, n + 1).
+
+        Returns
+        -------
+        array
+            Values on the generators, of the same shape.
+        """
         return self._run("apply_transpose", w)
 
     def apply_inverse(self, w: Any) -> Array:
-        """K⁻¹ w."""
+        """Apply K⁻¹: find the generators of a screen.
+
+        Parameters
+        ----------
+        w
+            A phase in radians, (..., n + 1, n + 1).
+
+        Returns
+        -------
+        array
+            The generators, of the same shape.
+        """
         return self._run("apply_inverse", w)
 
     def apply_inverse_transpose(self, u: Any) -> Array:
-        """K⁻ᵀ u."""
+        """Apply K⁻ᵀ.
+
+        Parameters
+        ----------
+        u
+            Values on the generators, (..., n + 1, n + 1).
+
+        Returns
+        -------
+        array
+            Values on the points, of the same shape.
+        """
         return self._run("apply_inverse_transpose", u)
 
     def __reduce__(self) -> tuple[Any, ...]:

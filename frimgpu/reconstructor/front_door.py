@@ -18,15 +18,20 @@ from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Stream
 class Reconstructor:
     """Turns Shack-Hartmann slopes into the minimum-variance wavefront.
 
+    Build one for a sensor, and use it for any number of frames. It can be pickled, and shared
+    between threads.
+
     Parameters
     ----------
     mask
-        (ny, nx): boolean, or each subaperture's slope index with -1 where invalid.
+        The valid subapertures, (ny, nx): boolean, or each one's place among packed slopes, with -1
+        where it is invalid.
     prior
-        The law of the wavefront, with lengths in the unit of `pitch`.
+        The statistics of the wavefront: a `Kolmogorov`, `VonKarman` or `StructureFunction`, with
+        lengths in the unit of `pitch`.
     noise
         Standard deviation of the slopes in radians: one number, (ny, nx), (2, ny, nx) or packed.
-        Less than the precision can use (see docs/accuracy.md) counts as that least noise.
+        A noise too small for the precision is raised; docs/accuracy.md gives the floor.
     pitch
         Width of a subaperture.
     backend
@@ -36,7 +41,8 @@ class Reconstructor:
     space
         The unknowns: "generator" (the paper's u) or "phase" (its w).
     preconditioner
-        "auto", "none", "jacobi", "optimal", "row-norm", "balanced", or the exact "cholesky".
+        "cholesky" is the exact solver. "balanced", "row-norm", "optimal", "jacobi" and "none"
+        iterate. "auto" takes "cholesky" or "balanced", whichever is quicker for the job.
     root
         "auto" fits the grid closely around the sensor; "corners" is the paper's 2^p + 1 grid.
     threads
@@ -45,6 +51,24 @@ class Reconstructor:
         Index of the GPU; by default the current one.
     path
         GPU kernels: "levels", "fused", or "auto" for the fused one wherever it fits.
+
+    Notes
+    -----
+    For slopes d, it solves (Sᵀ W S + C⁻¹) w = Sᵀ W d for the phase w. S is the Fried sensor, W is
+    1/noise², and C = K Kᵀ is the fractal approximation of the prior's covariance.
+
+    Examples
+    --------
+    >>> import frimgpu
+    >>> mask, prior = frimgpu.annulus(16), frimgpu.Kolmogorov(r0=1.0)
+    >>> data = frimgpu.simulate(mask, prior, noise=0.3, frames=4)
+    >>> rec = frimgpu.Reconstructor(mask, prior, noise=0.3)
+    >>> result = rec.reconstruct(data.slopes)
+    >>> result.phase.shape
+    (4, 17, 17)
+    >>> error = frimgpu.phase_variance(result.phase - data.phase, rec.support)
+    >>> print(f"{error.mean():.1f} rad²")
+    0.1 rad²
     """
 
     def __init__(
@@ -93,6 +117,7 @@ class Reconstructor:
 
     @property
     def dtype(self) -> np.dtype:
+        """The precision of the work and of the results."""
         return self._engine.dtype
 
     def reconstruct(
@@ -133,6 +158,11 @@ class Reconstructor:
         reject
             Leave out each subaperture whose slopes miss the wavefront by this many times their
             noise, such as 5, and count them in `rejected`. The search runs on the host.
+
+        Returns
+        -------
+        Result
+            Its `phase` is (frames, ny + 1, nx + 1), in radians.
         """
         request = Request(
             iterations, initial, history, tolerance, max_iterations, progress, total_frames, reject
@@ -140,14 +170,34 @@ class Reconstructor:
         return reconstruct(self._engine, slopes, request)
 
     def preconditioner_for(self, frames: int, iterations: int | None = None) -> str:
-        """The name of the preconditioner that `reconstruct` takes for a job of that many frames."""
+        """Name the preconditioner that `reconstruct` would take for a job.
+
+        Parameters
+        ----------
+        frames
+            How many frames the job has.
+        iterations
+            As `reconstruct` would be given it.
+
+        Returns
+        -------
+        str
+            "cholesky" for the exact solver, or the name of a diagonal.
+        """
         return self._engine.method_for(frames, iterations).name
 
     def stream(self, iterations: int | None = STREAM_ITERATIONS) -> Stream:
-        """A solver for one frame after another, each starting from the last.
+        """Make a solver for one frame after another, each starting from the last.
 
-        With `iterations=None` each frame runs until it has converged, by the exact solver if the
-        preconditioner is "auto". On a GPU such a step waits for the device.
+        Parameters
+        ----------
+        iterations
+            In each step. With None, each frame runs until it has converged, by the exact solver
+            where that is quicker. On a GPU such a step waits for the device.
+
+        Returns
+        -------
+        Stream
         """
         return Stream(self._engine, iterations)
 

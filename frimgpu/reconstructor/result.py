@@ -9,9 +9,18 @@ from frimgpu.common.devices import Array
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """The solution after each count in `iterations`. A frame that has converged stays as it is.
+    """The solution on its way, from `reconstruct(history=...)`.
 
-    `phase` is (counts, frames, ny + 1, nx + 1) in radians and `chi2` is (counts, frames).
+    A frame that has converged stays as it is at later counts.
+
+    Attributes
+    ----------
+    iterations
+        (counts,): after how many iterations each solution was kept.
+    phase
+        (counts, frames, ny + 1, nx + 1), in radians.
+    chi2
+        (counts, frames).
     """
 
     iterations: NDArray
@@ -21,12 +30,31 @@ class History:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """`phase` is (frames, ny + 1, nx + 1) in radians, piston removed, zero outside the support.
+    """What a reconstruction returns.
 
-    `iterations`, `converged` and `chi2` (per slope with weight) hold one value a frame. A single
-    frame has no frame axis. With several directions, their axis follows the frames'.
-    `preconditioner` names the one that was used. `rejected` counts each frame's outlying
-    subapertures, if they were looked for, and `layers` holds a Tomograph's if they were asked for.
+    Its arrays are NumPy, CuPy or Dask arrays, as the slopes were. A single frame has no frame axis.
+
+    Attributes
+    ----------
+    phase
+        (frames, ny + 1, nx + 1) in radians, on the subapertures' corners. Its piston is removed,
+        and it is zero outside the support. From a Tomograph it is (frames, targets, ny + 1, nx +
+        1).
+    iterations
+        (frames,): how many each frame took.
+    converged
+        Boolean (frames,): whether each frame met the stopping rule.
+    chi2
+        (frames,): the mean squared misfit of the slopes, in units of their noise. With the right
+        noise it is about 0.5, since the wavefront takes up half of the slopes' degrees of freedom.
+    preconditioner
+        The name of the one that was used.
+    history
+        A `History`, if it was asked for.
+    rejected
+        (frames,): how many subapertures were left out, if `reject` was given.
+    layers
+        A Tomograph's layers, if they were asked for: each is (frames, side, side), in radians.
     """
 
     phase: Array

@@ -23,11 +23,20 @@ STREAM_ITERATIONS = 3
 
 
 class Stream:
-    """Made by `Reconstructor.stream` or `Tomograph.stream`.
+    """Reconstructs one frame after another, each starting from the last.
 
-    On a GPU all its state stays on the device.
-
+    `Reconstructor.stream` and `Tomograph.stream` make one. On a GPU its state stays on the device.
     A pickle holds that state too, so the copy goes on where the original was.
+
+    Examples
+    --------
+    >>> import frimgpu
+    >>> mask, prior = frimgpu.annulus(16), frimgpu.Kolmogorov(r0=1.0)
+    >>> data = frimgpu.simulate(mask, prior, noise=0.3, frames=4)
+    >>> stream = frimgpu.Reconstructor(mask, prior, noise=0.3).stream(iterations=3)
+    >>> first, second = stream.step(data.slopes[0]), stream.step(data.slopes[0])
+    >>> print(second.chi2 < first.chi2)
+    True
     """
 
     def __init__(self, engine: Engine, iterations: int | None, layers: bool = False) -> None:
@@ -44,13 +53,27 @@ class Stream:
         self._strength = 1.0  # of the turbulence, relative to the prior
 
     def step(self, slopes: Any, weights: Any = None) -> Result:
-        """Reconstruct one frame, (2, ny, nx) or packed, in radians, from where the last one ended.
+        """Reconstruct one frame, from where the last one ended.
 
-        For a Tomograph, `slopes` and `weights` are lists, with a frame of each star.
+        Parameters
+        ----------
+        slopes
+            (2, ny, nx) or packed, in radians; NaN means missing. For a Tomograph, a list with a
+            frame of each star.
+        weights
+            Shaped like `slopes`. They multiply 1/noise² for this frame alone, and 0 leaves a slope
+            out.
 
-        `weights`, shaped like `slopes`, multiply 1/noise² for this frame alone. Device arrays are
-        not checked, as that would wait for the GPU: an infinite slope, or a weight that is negative
-        or not finite, gives a frame of NaN that is not `converged`, and later frames are unharmed.
+        Returns
+        -------
+        Result
+            Without a frame axis: its `phase` is (ny + 1, nx + 1), after any axis of targets.
+
+        Notes
+        -----
+        Device arrays are not checked, as that would wait for the GPU. An infinite slope there, or a
+        weight that is negative or not finite, gives a frame of NaN that is not `converged`. Later
+        frames are unharmed.
         """
         measured, template = self.measured(slopes, weights)
         job = self._job(measured)
@@ -62,7 +85,16 @@ class Stream:
         return replace(result, layers=self._engine.layers_in(placed_like(template, job.layers)[0]))
 
     def update(self, *, r0: float | None = None, noise: Any = None) -> None:
-        """Change the Fried parameter or the noise for the frames to come. The state is kept."""
+        """Change the model for the frames to come, and keep the state.
+
+        Parameters
+        ----------
+        r0
+            The new Fried parameter, in the unit of the pitch.
+        noise
+            The new noise in radians, as the reconstructor takes it. For a Tomograph, a list with an
+            entry for each star.
+        """
         updates = dict(self._updates)
         if r0 is not None:
             updates["r0"] = r0

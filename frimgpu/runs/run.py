@@ -14,7 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.checks import whole_number
+from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import FrameError, FrimError, InputError
+from frimgpu.common.keywords import with_keywords
+from frimgpu.reading.options import DESCRIBED, SlopeOptions
 from frimgpu.runs import doubts
 from frimgpu.runs.cluster import cluster_workers
 from frimgpu.runs.finished import NAMING, finished_run, input_digest
@@ -39,10 +42,25 @@ PathLike = str | os.PathLike
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """`iterations`, `converged` and `chi2` hold one value a frame; `parameters` is as recorded.
+    """What `reconstruct_file` returns.
 
-    `solved` frames were done by this call, in `seconds`; a resumed run found the others done. If
-    it found a finished .npy, which records nothing about its frames, the three arrays are empty.
+    A resumed run that finds a finished .npy has empty arrays, since that format keeps only the
+    phase.
+
+    Attributes
+    ----------
+    iterations, converged, chi2, rejected
+        (frames,), as in `Result`.
+    parameters
+        Every setting of the run, with the estimated noise and r0, as the output records them.
+    solved
+        How many frames this call solved. A resumed run found the others done.
+    seconds
+        How long that took, with reading and writing.
+    compiling
+        How many of those seconds went to compiling kernels, which only a first run needs.
+    zernikes
+        (frames, modes), as RMS in the output's unit, if they were asked for.
     """
 
     iterations: NDArray
@@ -53,8 +71,11 @@ class Summary:
     seconds: float
     zernikes: NDArray | None = None
     rejected: NDArray | None = None
+    compiling: float = 0.0
 
 
+# None stands for the default, and is what a run with a system takes for those of one sensor.
+@with_keywords(dict.fromkeys(OneSensorPlan.defaults()) | defaults_of(SlopeOptions), DESCRIBED)
 def reconstruct_file(
     inputs: PathLike | Sequence[PathLike],
     output: PathLike,
@@ -69,9 +90,66 @@ def reconstruct_file(
     progress: Callable[[int, int], object] | None = None,
     **options: Any,
 ) -> Summary:
-    """Do what `frimgpu reconstruct` does; each flag is a keyword, and `frames` is a slice.
+    """Turn files of slopes into one file of wavefronts, as `frimgpu reconstruct` does.
 
-    `progress` is called with the frames done so far and their total.
+    Each flag of that command is a keyword here. Those that are left out, or None, take the same
+    defaults.
+
+    Parameters
+    ----------
+    inputs
+        A file, or several to be joined end to end. With `system` they may be one for each star.
+    output
+        A .fits, .npz, .h5, .npy or .csv file. It appears only when it is whole.
+    system
+        For tomography: a preset's name, a TOML file, or what `load_system` gave.
+    overwrite
+        Replace an existing output.
+    resume
+        Go on with an interrupted run.
+    scheduler, workers
+        "local" starts a Dask cluster of that many workers, and an address joins one.
+    chunk
+        How many frames are read, solved and saved at a time.
+    plot
+        A .png file for a picture of the first frame.
+    progress
+        Called with the frames done so far and their total.
+    frames
+        A slice, counted across all inputs.
+    noise
+        Standard deviation of a slope, in radians. By default it is estimated.
+    r0, outer_scale
+        In the unit of the pitch. By default r0 is estimated, and the turbulence is Kolmogorov's.
+    low_orders
+        Fit polynomials up to this degree, 0 to 4, apart from the prior. By default the data decide.
+    output_units
+        "rad" (the default), "waves", "nm" or "um".
+    samples
+        "corners" (the default) or "centres" of the subapertures.
+    zernikes
+        Also fit this many Zernike modes, from tip on.
+    iterations, tolerance, max_iterations, reject
+        As for `Reconstructor.reconstruct`.
+    backend, dtype, space, preconditioner, root, threads, device, path
+        As for `Reconstructor`.
+    {options}
+
+    Returns
+    -------
+    Summary
+        The facts of each frame, and of the run. `read_result` loads the wavefronts.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import frimgpu
+    >>> mask, prior = frimgpu.annulus(16), frimgpu.Kolmogorov(r0=1.0)
+    >>> data = frimgpu.simulate(mask, prior, noise=0.3, frames=4)
+    >>> np.savez("slopes.npz", slopes=data.slopes, mask=mask)
+    >>> summary = frimgpu.reconstruct_file("slopes.npz", "phase.fits", zernikes=3)
+    >>> summary.zernikes.shape, frimgpu.read_result("phase.fits").phase.shape
+    ((4, 3), (4, 17, 17))
     """
     output, picture = Path(output), None if plot is None else Path(plot)
     container_for(output)
@@ -128,23 +206,25 @@ class Run:
             del identity["input_digest"]  # "the input" says more
             with closing(PartialOutput(self._output, record, identity, self._resume)) as partial:
                 start = time.perf_counter()
-                solved, facts = self._fill(partial, solver, size, progress)
+                solved, compiling, facts = self._fill(partial, solver, size, progress)
                 seconds = time.perf_counter() - start
         self._review(facts)
         self._draw()
-        return _summary(facts, record.parameters, solved, seconds)
+        return _summary(facts, record.parameters, solved, seconds, compiling)
 
     def _fill(
         self, partial: PartialOutput, solver: Any, size: int, progress: Any
-    ) -> tuple[int, NDArray]:
-        """Returns how many frames were left to solve, and the facts of all."""
+    ) -> tuple[int, float, NDArray]:
+        """Returns the count of frames solved, the seconds of compiling, and all frames' facts."""
         done = partial.finished_frames()
         every = (slice(first, first + size) for first in range(0, len(done), size))
         chunks = [part for part in every if not done[part].all()]
         solved = sum(len(done[part]) for part in chunks)
         try:
-            _drain(solver.solve(chunks), partial, len(done) - solved, len(done), progress)
-            return solved, partial.finish(self._overwrite)
+            compiling = _drain(
+                solver.solve(chunks), partial, len(done) - solved, len(done), progress
+            )
+            return solved, compiling, partial.finish(self._overwrite)
         except FrameError:
             partial.discard()  # the input has to change, so there is nothing to resume
             raise
@@ -197,10 +277,12 @@ class Run:
             )
 
 
-def _summary(facts: NDArray, parameters: dict[str, Any], solved: int, seconds: float) -> Summary:
+def _summary(
+    facts: NDArray, parameters: dict[str, Any], solved: int, seconds: float, compiling: float = 0.0
+) -> Summary:
     per_frame = facts["iterations"], facts["converged"], facts["chi2"]
     asked = {n: facts[n] for n in ("zernikes", "rejected") if n in (facts.dtype.names or ())}
-    return Summary(*per_frame, parameters, solved, seconds, **asked)
+    return Summary(*per_frame, parameters, solved, seconds, **asked, compiling=compiling)
 
 
 def _chunk_size(asked: int | None, record: Record) -> int:
@@ -221,13 +303,15 @@ def _drain(
     done: int,
     total: int,
     progress: Callable[[int, int], object] | None,
-) -> None:
-    """Write each chunk while the next is solved."""
+) -> float:
+    """Write each chunk while the next is solved. Returns the longest that a worker compiled."""
     report = progress or (lambda done, total: None)
     report(done, total)
     writing: Future | None = None
+    longest = 0.0
     with ThreadPoolExecutor(1) as writer, closing(results):  # type: ignore[type-var]
-        for chunk, phase, facts in results:
+        for chunk, phase, facts, compiling in results:
+            longest = max(longest, compiling)
             if writing:
                 writing.result()
             writing = writer.submit(partial.store, chunk.start, phase, facts)
@@ -235,3 +319,4 @@ def _drain(
             report(done, total)
         if writing:
             writing.result()
+    return longest

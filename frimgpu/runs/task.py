@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.common.compiling import compiling
 from frimgpu.common.errors import FrameError
 from frimgpu.common.once import computed_once
 from frimgpu.reading.fingerprint import fingerprint
@@ -19,6 +20,7 @@ class Solved(NamedTuple):
     chunk: slice
     phase: NDArray
     facts: NDArray
+    compiling: float  # seconds, in that worker since its first chunk
 
 
 @dataclass
@@ -37,6 +39,10 @@ class Task:
     @computed_once
     def reconstructor(self) -> Any:
         return self.front_door(**self.setup | self.overrides)
+
+    @computed_once
+    def _compiled_before(self) -> float:
+        return compiling.seconds
 
     def fingerprints(self) -> list[dict[str, Any]]:
         return [fingerprint(file) for frames in self.sensors for file in frames.files]
@@ -63,9 +69,10 @@ class Task:
             raise FrameError(chosen[chunk.start + error.frame], error.problem) from None
 
     def solve(self, chunk: slice, slopes: list[NDArray]) -> Solved:
+        before = self._compiled_before
         result, shown = self.result(chunk, slopes), self.presentation
         facts = np.empty(len(slopes[0]), self.facts)
         for name in self.facts.names or ():
             is_own = name == "zernikes"
             facts[name] = shown.coefficients(result.phase) if is_own else getattr(result, name)
-        return Solved(chunk, shown.phase(result.phase), facts)
+        return Solved(chunk, shown.phase(result.phase), facts, compiling.seconds - before)

@@ -20,9 +20,18 @@ SCREENS = ("fractal", "fourier")
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """`slopes` (frames, 2, ny, nx) and the true `phase` (frames, ny + 1, nx + 1), in radians.
+    """What `simulate` returns. The slopes and the phase are zero outside the pupil.
 
-    Both are zero outside the pupil, and the phase has no piston.
+    Attributes
+    ----------
+    slopes
+        (frames, 2, ny, nx), in radians, with their noise.
+    phase
+        The truth, (frames, ny + 1, nx + 1), in radians and without its piston.
+    mask
+        Boolean (ny, nx): the valid subapertures.
+    support
+        Boolean (ny + 1, nx + 1): the corners that touch one.
     """
 
     slopes: NDArray
@@ -42,10 +51,40 @@ def simulate(
     screens: str = "fractal",
     dtype: DTypeLike = "float32",
 ) -> Simulation:
-    """Independent frames of turbulence, measured with `noise` radians of Gaussian noise.
+    """Simulate independent frames of turbulence, and a sensor's noisy slopes of them.
 
-    "fractal" screens are K u. "fourier" screens owe nothing to K, and so test it; they need a
-    Kolmogorov or von Kármán prior.
+    Parameters
+    ----------
+    mask
+        The valid subapertures, (ny, nx).
+    prior
+        The statistics of the turbulence.
+    noise
+        Standard deviation of the Gaussian noise on a slope, in radians.
+    pitch
+        Width of a subaperture, in the unit of the prior's lengths.
+    frames
+        How many to make.
+    seed
+        The same seed gives the same frames.
+    screens
+        "fractal" makes them with the reconstructor's own operator K. "fourier" makes them by
+        Fourier transform, which is a fairer test of it, and needs a Kolmogorov or von Kármán prior.
+    dtype
+        "float32" or "float64".
+
+    Returns
+    -------
+    Simulation
+        With `slopes`, the true `phase`, `mask` and `support`.
+
+    Examples
+    --------
+    >>> import frimgpu
+    >>> mask, prior = frimgpu.annulus(16), frimgpu.Kolmogorov(r0=1.0)
+    >>> data = frimgpu.simulate(mask, prior, noise=0.3, frames=4)
+    >>> data.slopes.shape, data.phase.shape
+    ((4, 2, 16, 16), (4, 17, 17))
     """
     sensor, dtype = Sensor.from_mask(host_array("the mask", mask)), float_type(dtype)
     noise = 0.0 if np.ndim(noise) == 0 and noise == 0 else magnitude("noise", noise)

@@ -188,7 +188,20 @@ class Tomograph:
         return self._engine.geometry.metapupil(float(height), step)
 
     def preconditioner_for(self, frames: int, iterations: int | None = None) -> str:
-        """The name of the preconditioner that `reconstruct` takes; there is only one."""
+        """Name the preconditioner that `reconstruct` would take for a job.
+
+        Parameters
+        ----------
+        frames
+            How many frames the job has.
+        iterations
+            As `reconstruct` would be given it.
+
+        Returns
+        -------
+        str
+            Tomography has only one.
+        """
         return self._engine.method_for(frames, iterations).name
 
     def stream(self, iterations: int | None = 5, *, layers: bool = False) -> Stream:

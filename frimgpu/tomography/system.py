@@ -39,12 +39,33 @@ class System:
     mirror_heights: tuple[float, ...]
 
     def tomograph(self, **options: Any) -> Tomograph:
-        """Its Tomograph. `options` are that class's keywords, and may override the targets."""
+        """Build the system's reconstructor.
+
+        Parameters
+        ----------
+        **options
+            Keywords of `Tomograph`, such as `backend`, or `targets` in place of the system's.
+
+        Returns
+        -------
+        Tomograph
+        """
         own: dict[str, Any] = {"targets": self.targets, "sampling": self.sampling}
         return Tomograph(self.atmosphere, self.stars, **own | options)
 
     def simulate(self, **options: Any) -> Simulation:
-        """Frames at its rate. `options` are the keywords of `frimgpu.tomography.simulate`."""
+        """Simulate open-loop frames at the system's rate.
+
+        Parameters
+        ----------
+        **options
+            Keywords of `frimgpu.tomography.simulate`, such as `frames` and `seed`.
+
+        Returns
+        -------
+        Simulation
+            With each star's `slopes`, and the true `phase` toward each target.
+        """
         own: dict[str, Any] = {
             "targets": self.targets,
             "sampling": self.sampling,

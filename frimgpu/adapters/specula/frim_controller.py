@@ -17,8 +17,16 @@ from frimgpu.reading.units import to_radians
 class FrimController(BaseProcessingObj):
     """Takes the place of Modalrec and Integrator: `in_slopes` to `out_comm`, on SPECULA's device.
 
-    `sh`, `slopec` and `dm` are the simulation's own objects. `r0` is in metres at 500 nm. `options`
-    are those of the other adapters, such as gain, noise, delay and outer_scale.
+    Parameters
+    ----------
+    sh, slopec, dm
+        The simulation's sensor, slope computer and mirror.
+    r0
+        In metres, at 500 nm.
+    options
+        A dictionary of the options of `frimgpu.adapters.hcipy.HcipyLoop`, such as gain and noise.
+    target_device_idx, precision
+        As for any SPECULA object.
     """
 
     def __init__(

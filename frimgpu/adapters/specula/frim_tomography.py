@@ -21,9 +21,20 @@ from frimgpu.tomography import Atmosphere
 class FrimTomography(BaseProcessingObj):
     """From `in_slopes_list` to `out_comm_0`, `out_comm_1` and so on, one for each mirror.
 
-    The dictionaries, or lists, hold the simulation's own objects: a sensor, its slope computer and
-    its source for each star in turn, and the mirrors. `atmo` has the layers. `r0` is in metres at
-    500 nm and at the zenith. `options` are such as targets, gain, noise and delay.
+    Parameters
+    ----------
+    sh_dict, slopec_dict, source_dict
+        Dictionaries or lists of each star's sensor, slope computer and source, in the same order.
+    dm_dict
+        The mirrors.
+    atmo, pupilstop
+        The simulation's atmosphere, which gives the layers, and its pupil.
+    r0
+        In metres, at 500 nm and at the zenith.
+    options
+        A dictionary of the options of `frimgpu.adapters.oopao.OopaoTomography`, such as targets.
+    target_device_idx, precision
+        As for any SPECULA object.
     """
 
     def __init__(

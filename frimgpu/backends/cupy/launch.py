@@ -9,6 +9,7 @@ import numpy as np
 
 from frimgpu.backends.cupy import sources
 from frimgpu.backends.cupy.sources import THREADS, Parameter
+from frimgpu.common.compiling import compiling
 
 DEFAULT_SHARED_BYTES = 48 * 1024
 _MAX_BLOCKS = 2**31 - 1
@@ -109,7 +110,8 @@ def _kernel(
     directory: object, module: str, name: str, dtype: np.dtype, geometry: tuple | None, device: int
 ) -> _Kernel:
     source = sources.module_source(module, dtype, geometry)
-    return _Kernel(_module(source).get_function(name))
+    with compiling:
+        return _Kernel(_module(source).get_function(name))
 
 
 @cache

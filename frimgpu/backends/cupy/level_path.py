@@ -10,6 +10,7 @@ from frimgpu.backends.cupy.sources import COARSE_SIDE, COARSE_THREADS, THREADS, 
 from frimgpu.backends.cupy.stepwise import StepwiseWorkspace
 from frimgpu.backends.cupy.tables import Tables
 from frimgpu.backends.cupy.workspace import GridWorkspace
+from frimgpu.common.compiling import compiling
 from frimgpu.model.fractal import Fractal
 
 FULL_GRID, PARTIAL_ROWS = -1, 4
@@ -95,8 +96,9 @@ class LevelPath(GridWorkspace, StepwiseWorkspace):
         if warm or self.tables.problem.space == "phase":
             self.expand(False)
         # The directions are not in use yet, so they lend their room.
-        fried.weighted_misfit(self.w, self._data, self._weights, side, self.p)
-        fried.transpose(self.p, side, self.pulled)
+        with compiling:  # CuPy compiles these as it first enqueues them
+            fried.weighted_misfit(self.w, self._data, self._weights, side, self.p)
+            fried.transpose(self.p, side, self.pulled)
         self.contract(False)
         self._launch("begin_solve", 1, self.tiles, self.vector_slots)
 

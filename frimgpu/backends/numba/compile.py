@@ -10,6 +10,7 @@ from typing import Any
 import numba
 from numba.core import event
 
+from frimgpu.common.compiling import compiling
 from frimgpu.model import stopping
 from frimgpu.model.tomography import weights
 
@@ -93,11 +94,12 @@ def _say_once(message: str) -> None:
 
 class _CompileNotice(event.Listener):
     def on_start(self, event: Any) -> None:
+        compiling.__enter__()
         if event.data["dispatcher"].py_func.__module__.startswith("frimgpu"):
             _say_once("compiling CPU kernels for this kind of job; it takes some seconds, once")
 
     def on_end(self, event: Any) -> None:
-        pass
+        compiling.__exit__()
 
 
 event.register("numba:compile", _CompileNotice())

@@ -134,8 +134,13 @@ class GuideStar:
 class TiltStar(GuideStar):
     """A star that gives only the mean x and y slope over its mask, as (frames, 2).
 
-    It takes the arguments of `GuideStar`. `noise` is that of the mean: one deviation in radians,
-    one for x and one for y, or their (2, 2) covariance in rad².
+    Parameters
+    ----------
+    mask, pitch, direction, height, ignore
+        As for `GuideStar`.
+    noise
+        Of the mean slope: one deviation in radians, one for x and one for y, or their (2, 2)
+        covariance in rad².
     """
 
     def __post_init__(self) -> None:

@@ -1,0 +1,27 @@
+"""Lets help() show the keywords that a function takes as **options."""
+
+import inspect
+import textwrap
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Function = TypeVar("Function", bound=Callable)
+
+
+def with_keywords(
+    defaults: dict[str, Any], described: str | None
+) -> Callable[[Function], Function]:
+    """Puts them in the signature, and their `described` entries at {options} in the docstring."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *named, _ = signature.parameters.values()
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        added = [inspect.Parameter(name, keyword, default=d) for name, d in defaults.items()]
+        function.__signature__ = signature.replace(parameters=[*named, *added])  # type: ignore[attr-defined]
+        if function.__doc__ and described:  # python -OO drops them
+            entries = textwrap.dedent(described).strip()
+            function.__doc__ = inspect.cleandoc(function.__doc__).replace("{options}", entries)
+        return function
+
+    return decorate
