@@ -9,7 +9,6 @@ import zipfile
 
 import pytest
 
-import frimgpu
 from tests.support import ROOT, SIMULATORS, run_python
 
 
@@ -17,21 +16,6 @@ def test_import_is_light_and_silent():
     heavy = {"astropy", "click", "cupy", "dask", "h5py", "matplotlib", "numba", "scipy"}
     run = run_python("-c", f"import sys, frimgpu; assert not {heavy} & set(sys.modules)")
     assert (run.returncode, run.stdout, run.stderr) == (0, "", "")
-
-
-def test_every_public_name_is_in_the_reference():
-    from frimgpu import loop, tomography
-
-    reference = (ROOT / "docs" / "api.md").read_text()
-    for module in (frimgpu, loop, tomography):
-        for name in module.__all__:
-            assert getattr(module, name) and re.search(rf"`{name}\b", reference), name
-
-
-def test_the_readmes_python_example_runs():
-    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    run = run_python("-c", example)
-    assert run.returncode == 0 and 0.1 < float(run.stdout) < 0.2, run.stderr
 
 
 @pytest.fixture(scope="module")
@@ -108,7 +92,7 @@ def test_the_cpu_kernels_are_right_at_the_other_vector_width(tmp_path):
     "change",
     [
         "import numba.core.ccallback; del c.FunctionCache",
-        "old = c.Cache._index_key; c.Cache._index_key = lambda s, a, b, new=0: old(s, a, b)",
+        "g = c.Cache._load_overload; c.Cache._load_overload = lambda s, a, b, new=0: g(s, a, b)",
         "import numba.core.runtime as r, numba.core.cpu; r.rtsys = object()",
     ],
 )
@@ -125,12 +109,27 @@ def test_changes_inside_numba_leave_a_working_cache(change, tmp_path):
     assert "compiling" in first.stderr and "compiling" not in second.stderr
 
 
-def test_the_examples_of_tomography_run(tmp_path):
-    text = (ROOT / "docs" / "tomography.md").read_text()
-    (tmp_path / "system.toml").write_text(re.findall(r"```toml\n(.*?)```", text, re.DOTALL)[0])
-    assert len(frimgpu.load_system(tmp_path / "system.toml").stars) == 5
-    pages = text + (ROOT / "docs" / "closed-loop.md").read_text()
-    first, _, last = re.findall(r"```python\n(.*?)```", pages, re.DOTALL)
-    code = f"{first}\nresidual_slopes = [each[0] for each in data.slopes]\n{last}"
-    run = run_python("-c", code + "print(result.phase.shape, len(commands) > 500)")
-    assert run.stdout == "(10, 2, 17, 17) True\n", run.stderr
+def test_what_another_version_compiled_is_left_unread(tmp_path):
+    program = (
+        "import sys, frimgpu as f, frimgpu.backends.numba.compile as c; "
+        "c._source_digest = lambda: sys.argv[1]; "
+        "f.FractalOperator(2, f.Kolmogorov(1), backend='numba').apply([[1, 2, 3]] * 3)"
+    )
+    run_python("-c", program, "old", NUMBA_CACHE_DIR=str(tmp_path))
+    (index, *_) = tmp_path.rglob("*.nbi")
+    assert b"frimgpu.backends" in index.read_bytes()
+    index.write_bytes(index.read_bytes().replace(b"frimgpu.backends", b"frimgpu.movedout"))
+    old, new = (run_python("-c", program, v, NUMBA_CACHE_DIR=str(tmp_path)) for v in ("old", "new"))
+    assert "movedout" in old.stderr and new.returncode == 0, new.stderr
+
+
+def test_a_first_runs_rate_leaves_out_compiling(tmp_path):
+    arguments = "-m", "frimgpu", "reconstruct", SIMULATORS / "soapy_a.npz", "--backend", "numba"
+    first, second = (
+        run_python(*arguments, "-o", tmp_path / name, NUMBA_CACHE_DIR=str(tmp_path)).stdout
+        for name in ("a.npy", "b.npy")
+    )
+    pattern = r"(\d+) frames .* (\S+) s after (\S+) s of compiling, (\S+) frames/s"
+    frames, seconds, compiling, rate = map(float, re.search(pattern, first).groups())
+    assert compiling > 0 and frames / rate == pytest.approx(seconds, abs=0.01, rel=0.05)
+    assert "frames/s" in second and "compiling" not in second

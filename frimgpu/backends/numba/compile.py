@@ -40,9 +40,11 @@ def inner(function: Callable) -> Any:
 
 def entry(function: Callable) -> Any:
     """Compile a kernel that Python calls. It releases the GIL, and is cached where that can be."""
+    # This names the cache's files. Those of other versions may not even load: they pickle types.
+    function.__qualname__ += "_" + _source_digest()[:16]
     try:
         # Numba tries NUMBA_CACHE_DIR, beside the source, then the user's cache directory.
-        return _with_own_cache(function) or _with_public_cache(function)
+        return _with_own_cache(function) or numba.njit(nogil=True, cache=True, **OPTIONS)(function)
     except RuntimeError:
         _say_once("no writable cache for compiled code; set NUMBA_CACHE_DIR to keep it")
         return numba.njit(nogil=True, **OPTIONS)(function)
@@ -68,15 +70,10 @@ def _with_own_cache(function: Callable) -> Any:
     try:
         from frimgpu.backends.numba.cache import attach
 
-        attach(dispatcher, _source_digest())
+        attach(dispatcher)
     except Exception:  # Numba's private parts have changed
         return None
     return dispatcher
-
-
-def _with_public_cache(function: Callable) -> Any:
-    function.__qualname__ += "_" + _source_digest()[:16]  # which names the cache's files
-    return numba.njit(nogil=True, cache=True, **OPTIONS)(function)
 
 
 @cache

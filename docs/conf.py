@@ -1,0 +1,22 @@
+"""Sphinx's settings; scripts/docs builds the site."""
+
+import frimgpu
+
+project, release, copyright = "frimgpu", frimgpu.__version__, "The frimgpu developers"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme, html_title = "furo", f"frimgpu {release}"
+myst_heading_anchors = 3
+smartquotes = False  # it would turn a flag's two hyphens into a dash
+
+default_role = "code"
+napoleon_use_ivar, napoleon_use_rtype = True, False
+autodoc_typehints, autodoc_member_order = "none", "bysource"
+autodoc_default_options = {"members": True, "inherited-members": "BaseException, BaseProcessingObj"}
+autodoc_mock_imports = ["specula"]
+
+# These have no underscore because other modules use them, but they are not public.
+INTERNAL = {"measured", "repeated", "result_of", "slopes_over", "in_radians", "grid", "sensor"}
+
+
+def setup(app):
+    app.connect("autodoc-skip-member", lambda app, what, name, *rest: name in INTERNAL or None)
