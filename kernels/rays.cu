@@ -1,18 +1,19 @@
 // Rays from the layers to the stars and targets, and back. Both ways are gathers.
 #include "tiles.cuh"
 
-// For each beam, layer and axis, a banded matrix for each of two components. A line of it reads
-// some pieces of consecutive inputs.
+// For each beam, layer and axis, a banded matrix for each of two components. A line of it is a
+// chain of pieces, and a piece reads `width` consecutive inputs.
 struct Rays {
-  const int* spans;  // a Span for each line
-  const real* taps;  // a Taps for each piece and line
+  const real* taps;  // a Taps for each piece: first those that begin a line, then the others
+  const int* links;  // a Link for each
   int layers;
   int lines;
-  int pieces;        // the most of any line
+  int width;         // 2 or 4
 };
 
-struct __align__(8) Span {
-  int first, pieces;
+struct __align__(8) Link {
+  int first;  // input; -1 if the line is empty
+  int next;   // piece, or -1
 };
 
 template <int WIDTH>
@@ -20,29 +21,30 @@ struct __align__(16) Taps {
   real of[2][WIDTH];
 };
 
-// Adds Y source X^T at row i and column j to each component's sum. The second component's source
-// lies `apart` from the first's.
+// Adds Y source X^T at row i and column j to each component's sum. The source has rows of `row`
+// numbers, and that of the second component lies `apart` from it.
 template <int WIDTH>
 __device__ __forceinline__ void add_ray(const Rays& rays, int beam, int layer, int i, int j,
-                                        const real* source, int rows, int columns, int apart,
-                                        real (&sums)[2]) {
-  unsigned matrix = 2 * (beam * rays.layers + layer);
-  const Span* spans = (const Span*)rays.spans + matrix * rays.lines;
-  const Taps<WIDTH>* taps = (const Taps<WIDTH>*)rays.taps + matrix * rays.pieces * rays.lines;
-  Span along_y = spans[i], along_x = spans[rays.lines + j];
-#pragma unroll 1
-  for (int a = 0; a < along_y.pieces; a++) {
-#pragma unroll 1
-    for (int b = 0; b < along_x.pieces; b++) {
-      Taps<WIDTH> down = taps[a * rays.lines + i], across = taps[(rays.pieces + b) * rays.lines + j];
+                                        const real* source, int row, int apart, real (&sums)[2]) {
+  const Link* links = (const Link*)rays.links;
+  const Taps<WIDTH>* taps = (const Taps<WIDTH>*)rays.taps;
+  int start = 2 * (beam * rays.layers + layer) * rays.lines, a = start + i;
+  do {
+    int b = start + rays.lines + j;
+    Link along_y = links[a];
+    Taps<WIDTH> down = taps[a];
+    do {
+      Link along_x = links[b];
+      Taps<WIDTH> across = taps[b];
+      issue_loads();
+      if ((along_y.first | along_x.first) < 0) return;
       real values[2][WIDTH][WIDTH];
 #pragma unroll
-      for (int k = 0; k < WIDTH * WIDTH; k++) {
-        // Past the last row or column the taps are zero.
-        unsigned y = min(along_y.first + a * WIDTH + k / WIDTH, rows - 1);
-        unsigned x = min(along_x.first + b * WIDTH + k % WIDTH, columns - 1);
-        const real* point = source + (y * columns + x);
-        values[0][k / WIDTH][k % WIDTH] = point[0], values[1][k / WIDTH][k % WIDTH] = point[apart];
+      for (int k = 0; k < 2 * WIDTH; k++) {
+        int component = k / WIDTH, y = k % WIDTH;
+        const real* line = source + unsigned((along_y.first + y) * row + along_x.first + component * apart);
+#pragma unroll
+        for (int x = 0; x < WIDTH; x++) values[component][y][x] = line[x];
       }
       issue_loads();
 #pragma unroll
@@ -53,8 +55,10 @@ __device__ __forceinline__ void add_ray(const Rays& rays, int beam, int layer, i
         for (int x = 0; x < WIDTH; x++) line += across.of[component][x] * values[component][y][x];
         sums[component] += down.of[component][y] * line;
       }
-    }
-  }
+      b = along_x.next;
+    } while (b >= 0);
+    a = along_y.next;
+  } while (a >= 0);
 }
 
 // What each beam sees of w, as (frames, beams, components, rows, columns). A block takes 32 points,
@@ -65,13 +69,14 @@ look_through(const Batch* batches, const Scratch* scratches, Rays rays, real* se
   __shared__ real of_warp[2][THREADS / 32][32];
   Tile tile(tiles);
   unsigned lane = threadIdx.x % 32, warp = threadIdx.x / 32, k = tile.index * 32 + lane;
-  int plane = rows * columns, beam = k / plane, point = k % plane;
+  int plane = rows * columns, beam = k / plane, point = k % plane, i = point / columns, j = point % columns;
   if (is_finished(batches[0], tile.frame, stepping)) return;
   real sums[2] = {0, 0};
   for (int layer = warp; layer < rays.layers && beam < beams; layer += THREADS / 32) {
     int side = batches[layer].side;
     const real* w = scratches[layer].w + frame_start(tile.frame, side * side);
-    add_ray<FORWARD_TAPS>(rays, beam, layer, point / columns, point % columns, w, side, side, 0, sums);
+    if (rays.width == 4) add_ray<4>(rays, beam, layer, i, j, w, side, 0, sums);
+    else add_ray<2>(rays, beam, layer, i, j, w, side, 0, sums);
   }
   of_warp[0][warp][lane] = sums[0], of_warp[1][warp][lane] = sums[1];
   __syncthreads();  // every layer is in
@@ -82,7 +87,7 @@ look_through(const Batch* batches, const Scratch* scratches, Rays rays, real* se
   seen[frame_start(tile.frame, beams * components * plane) + (beam * components + warp) * plane + point] = total;
 }
 
-// The transpose, into each layer's `pulled`. Every layer has tiles / layers blocks a frame.
+// The transpose, by pieces of 2, into each layer's `pulled`. Every layer has as many blocks.
 extern "C" __global__ void __launch_bounds__(THREADS)
 project_back(const Batch* batches, const Scratch* scratches, Rays rays, const real* pulls,
              int beams, int rows, int columns, int tiles, int stepping) {
@@ -93,8 +98,8 @@ project_back(const Batch* batches, const Scratch* scratches, Rays rays, const re
   pulls += frame_start(tile.frame, 2 * beams * plane);
   real sums[2] = {0, 0};
 #pragma unroll 1
-  for (int beam = 0; beam < beams; beam++)
-    add_ray<BACKWARD_TAPS>(rays, beam, layer, i, j, pulls + 2 * beam * plane, rows, columns, plane, sums);
+  for (int beam = 0; beam < beams; beam++, pulls += 2 * plane)
+    add_ray<2>(rays, beam, layer, i, j, pulls, columns, plane, sums);
   scratches[layer].pulled[frame_start(tile.frame, side * side) + k] = sums[0] + sums[1];
 }
 

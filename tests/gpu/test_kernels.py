@@ -5,7 +5,7 @@ import pytest
 
 import frimgpu
 from frimgpu import Reconstructor
-from frimgpu.tomography import Tomograph, simulate
+from frimgpu.tomography import Atmosphere, GuideStar, Tomograph, simulate
 from tests.conftest import EMULATOR
 from tests.dense_layers import TARGETS, small_system
 from tests.emulator.runtime import FORWARD, REVERSE, SHUFFLED
@@ -111,6 +111,19 @@ def test_the_kernels_of_tomography_match_numpy(thread_order, dtype, tolerance, s
     )
     np.testing.assert_allclose(ours.phase, reference.phase, atol=tolerance)
     np.testing.assert_allclose(ours.chi2, reference.chi2, rtol=tolerance)
+
+
+@pytest.mark.parametrize("sizes", [(1,), (12, 1, 2), (2, 12)])
+def test_rays_of_any_width_match_numpy(sizes):
+    """Sensors far coarser and far finer than the layers, and layers of very few points."""
+    air = Atmosphere(PRIOR, [0, 5000], [0.5, 0.5])
+    stars = [GuideStar(np.ones((n, n), bool), 2 / n, 0.3, (n, 1)) for n in sizes]
+    slopes = simulate(air, stars, frames=2).slopes
+    ours, reference = (
+        Tomograph(air, stars, sampling=1, backend=name, dtype="f8").reconstruct(slopes, 2).phase
+        for name in ("cupy", "numpy")
+    )
+    np.testing.assert_allclose(ours, reference, atol=1e-9)
 
 
 def test_every_run_gives_the_same_bits(path):

@@ -7,7 +7,7 @@ import numpy as np
 
 from frimgpu.backends.cupy.launch import upload
 from frimgpu.backends.cupy.level_path import FULL_GRID, plan_levels
-from frimgpu.backends.cupy.ray_tables import rays_struct
+from frimgpu.backends.cupy.ray_tables import NARROW, rays_struct
 from frimgpu.backends.cupy.tables import DeviceTables, Layouts, fractal_members, generator_order
 from frimgpu.common.devices import Array
 from frimgpu.common.once import once_in
@@ -24,7 +24,8 @@ class LayerTables(DeviceTables):
         self.geometry = geometry = preconditioner.geometry
         self.sensors = tuple(star.sensor for star in geometry.stars)
         self.phase_shape, self.points = geometry.phase_shape, int(geometry.starts[-1])
-        self.plane = tuple(np.max([star.grid.shape for star in geometry.stars], axis=0).tolist())
+        shapes = [(NARROW, NARROW), *(star.grid.shape for star in geometry.stars)]
+        self.plane = tuple(np.max(shapes, axis=0).tolist())
         planes = _PLANES_A_STAR * len(self.sensors) * int(np.prod(self.plane))
         numbers = _GRIDS_A_FRAME * self.points + planes + 2 * int(np.prod(self.phase_shape))
         self.frame_bytes = numbers * dtype.itemsize

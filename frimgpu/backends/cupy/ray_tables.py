@@ -4,41 +4,55 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.cupy.launch import Kernels, Struct, upload
-from frimgpu.backends.cupy.sources import BACKWARD_TAPS, FORWARD_TAPS
 from frimgpu.model.tomography.geometry import Rays
+
+NARROW, WIDE = 2, 4  # inputs in a piece
+_NONE = -1
 
 
 def rays_struct(kernels: Kernels, beams: list[list[Rays]], lines: int, backward: bool) -> Struct:
-    """For results of up to `lines` rows and columns. A phase gets a second component of zeros."""
-    width = BACKWARD_TAPS if backward else FORWARD_TAPS
-    found = []
-    for rays in (rays for beam in beams for rays in beam):
-        for components in zip(*rays.pairs, strict=True):
-            matrices = np.stack([each.T if backward else each for each in components], axis=1)
-            room = (0, lines - len(matrices)), (0, 2 - len(components)), (0, 0)
-            found.append(_pieces(np.pad(matrices, room), width))
-    spans, taps = zip(*found, strict=True)
-    most = max(map(len, taps))
+    """For results of up to `lines` rows and columns, from sources at least NARROW wide and high.
+
+    A phase gets a second component of zeros.
+    """
+    matrices = [
+        np.stack([each.T if backward else each for each in components], axis=1)
+        for beam in beams
+        for rays in beam
+        for components in zip(*rays.pairs, strict=True)
+    ]
+    width = NARROW if backward or min(each.shape[2] for each in matrices) < WIDE else WIDE
+    shapes = ((lines, 2, max(each.shape[2], width)) for each in matrices)
+    chains = [_pieces(each, width) for each in map(_padded, matrices, shapes)]
+    depth = max(len(firsts) for firsts, _ in chains)
+    firsts = np.hstack([_padded(f, (depth, lines), _NONE) for f, _ in chains])
+    taps = np.hstack([_padded(t, (depth, lines, 2, width)) for _, t in chains])
+    following = np.arange(firsts.size).reshape(firsts.shape) + firsts.shape[1]
+    has_next = _padded(firsts[1:], firsts.shape, _NONE) != _NONE
     return kernels.struct(
         "Rays",
-        spans=upload(np.stack(spans), np.int32),
-        taps=upload(
-            np.stack([np.pad(t, [(0, most - len(t))] + [(0, 0)] * 3) for t in taps]), kernels.dtype
-        ),
+        taps=upload(taps, kernels.dtype),
+        links=upload(np.stack([firsts, np.where(has_next, following, _NONE)], axis=-1), np.int32),
         layers=len(beams[0]),
         lines=lines,
-        pieces=most,
+        width=width,
     )
 
 
-def _pieces(matrices: NDArray, width: int) -> tuple[NDArray, NDArray]:
-    """From (lines, 2, inputs) to each line's first input and count of pieces, and the taps of
-    shape (pieces, lines, 2, width).
-    """
-    filled = np.any(matrices, axis=1)
-    first, end = filled.argmax(axis=1), filled.shape[1] - filled[:, ::-1].argmax(axis=1)
-    counts = -(-(end - first) // width) * filled.any(axis=1)
-    reach = max(1, counts.max()) * width
-    padded = np.pad(matrices, ((0, 0), (0, 0), (0, reach)))
-    taps = np.take_along_axis(padded, first[:, None, None] + np.arange(reach), axis=2)
-    return np.c_[first, counts], np.moveaxis(taps.reshape(len(taps), 2, -1, width), 2, 0)
+def _pieces(matrix: NDArray, width: int) -> tuple[NDArray, NDArray]:
+    """From (lines, 2, inputs) to each piece's first input (lines,) and taps (lines, 2, width)."""
+    firsts: list[NDArray] = []
+    left, taps = matrix.copy(), []
+    while not firsts or left.any():
+        filled = np.any(left, axis=1)
+        first = filled.argmax(axis=1).clip(max=matrix.shape[2] - width)
+        columns = first[:, None, None] + np.arange(width)
+        firsts.append(np.where(filled.any(axis=1), first, _NONE))
+        taps.append(np.take_along_axis(left, columns, axis=2))
+        np.put_along_axis(left, columns, 0, axis=2)
+    return np.array(firsts), np.array(taps)
+
+
+def _padded(array: NDArray, shape: tuple[int, ...], fill: int = 0) -> NDArray:
+    room = [(0, wanted - size) for wanted, size in zip(shape, array.shape, strict=True)]
+    return np.pad(array, room, constant_values=fill)

@@ -15,7 +15,6 @@ TILE = 4 * THREADS  # grid points in one block's share of a frame
 COARSE_SIDE = 33  # levels up to this size share a launch
 COARSE_THREADS = 320  # one for each square of the finest of those
 PLANE_THREADS = 1024  # in a block that has a whole star or target
-FORWARD_TAPS, BACKWARD_TAPS = 4, 2  # inputs along an axis that a ray reads at a time
 PANEL_ROWS = 8  # results that a thread of the exact solver keeps in registers
 PANEL_INPUTS = 4  # that it loads at a time
 TASK_ITEMS = 32  # slopes or unknowns in one warp's share of a frame
@@ -55,8 +54,6 @@ def module_source(name: str, dtype: np.dtype, geometry: Any = None) -> str:
         "COARSE_SIDE": COARSE_SIDE,
         "COARSE_THREADS": COARSE_THREADS,
         "PLANE_THREADS": PLANE_THREADS,
-        "FORWARD_TAPS": FORWARD_TAPS,
-        "BACKWARD_TAPS": BACKWARD_TAPS,
         "QUIET_STEPS": QUIET_STEPS,
         "PANEL_ROWS": PANEL_ROWS,
         "PANEL_INPUTS": PANEL_INPUTS,
