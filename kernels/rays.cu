@@ -88,9 +88,12 @@ look_through(const Batch* batches, const Scratch* scratches, Rays rays, real* se
 }
 
 // The transpose, by pieces of 2, into each layer's `pulled`. Every layer has as many blocks.
+// `tilts` has each beam's number among the tilt stars, or -1. Those have no rays, but `mean_maps`:
+// how much each point of each layer weighs in their mean x and y slope.
 extern "C" __global__ void __launch_bounds__(THREADS)
 project_back(const Batch* batches, const Scratch* scratches, Rays rays, const real* pulls,
-             int beams, int rows, int columns, int tiles, int stepping) {
+             const int* tilts, const real* mean_maps, int beams, int rows, int columns, int tiles,
+             int stepping) {
   Tile tile(tiles);
   int layer = tile.index % rays.layers, k = tile.index / rays.layers * THREADS + threadIdx.x;
   int side = batches[layer].side, plane = rows * columns, i = k / side, j = k % side;
@@ -98,8 +101,14 @@ project_back(const Batch* batches, const Scratch* scratches, Rays rays, const re
   pulls += frame_start(tile.frame, 2 * beams * plane);
   real sums[2] = {0, 0};
 #pragma unroll 1
-  for (int beam = 0; beam < beams; beam++, pulls += 2 * plane)
-    add_ray<2>(rays, beam, layer, i, j, pulls, columns, plane, sums);
+  for (int beam = 0; beam < beams; beam++, pulls += 2 * plane) {
+    if (tilts[beam] < 0) {
+      add_ray<2>(rays, beam, layer, i, j, pulls, columns, plane, sums);
+      continue;
+    }
+    const real* map = mean_maps + 2 * (frame_start(tilts[beam] * rays.layers + layer, rays.lines * rays.lines) + k);
+    sums[0] += map[0] * pulls[0], sums[1] += map[1] * pulls[plane];
+  }
   scratches[layer].pulled[frame_start(tile.frame, side * side) + k] = sums[0] + sums[1];
 }
 

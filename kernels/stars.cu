@@ -10,11 +10,16 @@ struct Stars {
   const real* focus;    // two planes: that mode's x and y slopes
   const real* of_mean;  // three numbers; zeros unless it is a tilt star
   const int* ignored;   // MODES flags
+  // A tilt star's mean slope hangs on few points of the layers: the pupil's outline on each.
+  const int* outline_starts;  // its first point, and then where the last star's end
+  const int* outline_places;  // per point: its layer's first point and size, and its place there
+  const real* outline_weights;  // per point: toward the mean x and y slope
+  const real* w;        // all frames of one layer, then the next's
   // One of each for every frame.
-  real* data;           // two planes, with zero for a missing slope
+  real* data;           // two planes, with zero for a missing slope; a tilt star uses their first
   real* cells;          // three planes: W without the missing slopes
   real* mixing;         // G
-  real* slopes;         // two planes: those of the layers, and then their pull
+  real* slopes;         // two planes: those of the layers, and then their pull; likewise
   int count;
   int plane;
 };
@@ -54,9 +59,31 @@ __device__ __forceinline__ void invert_negated(real (&g)[MODES][MODES], const in
   }
 }
 
+// As `pull`, for a tilt star.
+__device__ __forceinline__ real pull_mean(const Stars& stars, bool of_layers, bool of_data) {
+  int star = blockIdx.x % stars.count, frame = blockIdx.x / stars.count;
+  int frames = gridDim.x / stars.count, end = of_layers ? stars.outline_starts[star + 1] : 0;
+  real e[2] = {0, 0};
+#pragma unroll 2
+  for (int k = stars.outline_starts[star] + threadIdx.x; k < end; k += PLANE_THREADS) {
+    const int* at = stars.outline_places + 3 * k;
+    Pair weight = {stars.outline_weights[2 * k], stars.outline_weights[2 * k + 1]};
+    real value = stars.w[frame_start(frames, at[0]) + frame_start(frame, at[1]) + at[2]];
+    e[0] += weight.x * value, e[1] += weight.y * value;
+  }
+  block_sum<PLANE_THREADS>(e);
+  long long x = frame_start(blockIdx.x, 2 * stars.plane), y = x + stars.plane;
+  if (of_data) e[0] -= stars.data[x], e[1] -= stars.data[y];
+  const real* mixing = stars.mixing + frame_start(blockIdx.x, MODES * MODES);
+  Pair g = Weight{mixing[0], mixing[1], mixing[MODES + 1]}.times({e[0], e[1]});
+  if (threadIdx.x == 0) stars.slopes[x] = g.x, stars.slopes[y] = g.y;
+  return g.x * e[0] + g.y * e[1];
+}
+
 // Sets `slopes` to the pull of e = slopes - data, with either left out, and returns its chi-square.
 __device__ __forceinline__ real pull(const Stars& stars, bool of_layers, bool of_data) {
   int plane = stars.plane, star = blockIdx.x % stars.count;
+  if (stars.of_mean[3 * star] > 0) return pull_mean(stars, of_layers, of_data);
   const real *data = stars.data + frame_start(blockIdx.x, 2 * plane);
   const real *cells = stars.cells + frame_start(blockIdx.x, 3 * plane);
   const real *focus = stars.focus + star * 2 * plane;
@@ -84,16 +111,14 @@ __device__ __forceinline__ real pull(const Stars& stars, bool of_layers, bool of
     const real* g = stars.mixing + frame_start(blockIdx.x, MODES * MODES) + i * MODES;
     mixed[i] = g[0] * amounts[0] + g[1] * amounts[1] + g[2] * amounts[2];
   }
-  bool is_local = stars.of_mean[3 * star] == 0;
   for_cells([&](int k, Weight weight, Pair e, Pair mode) {
-    if (!is_local) e = {0, 0};
     e = {e.x + (mixed[0] + mixed[2] * mode.x), e.y + (mixed[1] + mixed[2] * mode.y)};
     Pair g = weight.times(e);
     slopes[k] = g.x, slopes[plane + k] = g.y;
     misfit[0] += g.x * e.x + g.y * e.y;
   });
   block_sum<PLANE_THREADS>(misfit);
-  return is_local ? misfit[0] : mixed[0] * amounts[0] + mixed[1] * amounts[1];
+  return misfit[0];
 }
 
 // Input::columns has, for each star, where its block of frames starts in a frame's worth of
@@ -122,7 +147,7 @@ load_stars(Stars stars, Scratch scratch, Input input) {
     Pair d = {0, 0}, factor = {0, 0};
     if (columns[k] >= 0) sums[SPOILT] += read(columns[k], d, factor);
     Weight w = Weight::at(stars.weights + star * 3 * plane, plane, k);
-    if (of_mean.xx == 0) w = w.given(factor);
+    w = w.given(factor);
     data[k] = d.x, data[plane + k] = d.y;
     cells[k] = w.xx, cells[plane + k] = w.xy, cells[2 * plane + k] = w.yy;
     Pair z = {stars.focus[star * 2 * plane + k], stars.focus[(star * 2 + 1) * plane + k]};
@@ -142,6 +167,7 @@ load_stars(Stars stars, Scratch scratch, Input input) {
       Pair d, factor;
       read(0, d, factor);
       Weight w = of_mean.given(factor);
+      data[0] = d.x, data[plane] = d.y;
       g[0][0] = w.xx, g[0][1] = g[1][0] = w.xy, g[1][1] = w.yy;
       sums[SLOPE_COUNT] = (w.xx > 0) + (w.yy > 0);
     }

@@ -134,6 +134,8 @@ def test_each_star_and_layer_has_its_exact_adjoint(backend, random):
     weights = [StarWeights.of(star, star.noise, 0, 1) for star in stars]
     forward, backward = OPERATORS[backend](LayerRowNorm(geometry, weights))
     for chosen in range(len(stars)):
+        if backend == "cupy" and isinstance(stars[chosen], TiltStar):
+            continue  # it has only their means, which the comparisons with NumPy cover
         e = [random.normal(size=(2, *s.mask.shape)) * s.mask * (s is stars[chosen]) for s in stars]
         pulled = backward(e)
         for start, end in zip(geometry.starts, geometry.starts[1:], strict=False):

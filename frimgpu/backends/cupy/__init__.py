@@ -60,8 +60,9 @@ class CupyBackend(Backend):
             raise BackendError(f"there is no GPU {device}; the devices are 0 to {count - 1}")
         check(self.device)
         self.path = path
-        # Estimates: no GPU has measured them. To name a path is to ask for the iterative kernels.
-        self.costs = {"diagonal": 0.15} | ({"factor": 0.002} if path == PATHS[0] else {})
+        # From the simulated rates in docs/gpu.md; the first lies between the two paths'.
+        # To name a path is to ask for the iterative kernels.
+        self.costs = {"diagonal": 0.08} | ({"factor": 0.002} if path == PATHS[0] else {})
 
     def describe(self) -> str:
         import cupy

@@ -66,6 +66,7 @@ class LayerPath(StepwiseWorkspace):
         )
         self._stars = self.kernels.struct(
             "Stars",
+            w=self.w,
             data=data,
             cells=cells,
             mixing=cupy.empty((frames, self._count, MODES, MODES), dtype),
@@ -117,7 +118,7 @@ class LayerPath(StepwiseWorkspace):
         self._sweep("gather_layers_coarse", self.tables.coarse, stepping, COARSE_THREADS)
 
     def sense(self, stepping: bool) -> None:
-        """slopes ← S P w."""
+        """slopes ← S P w, but for the tilt stars."""
         self._look(
             self.tables.to_stars, self.slopes, (self._count, 2, *self.tables.plane), stepping
         )
@@ -128,7 +129,7 @@ class LayerPath(StepwiseWorkspace):
         tiles = len(tables.orders) * tiles_for(max(map(len, tables.orders)), THREADS)
         self.kernels.launch(
             *("project_back", self.frames * tiles, *self._layers, tables.from_stars, self.slopes),
-            *(self._count, *tables.plane, tiles, stepping),
+            *(tables.tilts, tables.mean_maps, self._count, *tables.plane, tiles, stepping),
         )
 
     def _start(self, source: Struct, warm: bool) -> None:

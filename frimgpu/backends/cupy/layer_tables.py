@@ -7,7 +7,7 @@ import numpy as np
 
 from frimgpu.backends.cupy.launch import upload
 from frimgpu.backends.cupy.level_path import FULL_GRID, plan_levels
-from frimgpu.backends.cupy.ray_tables import NARROW, rays_struct
+from frimgpu.backends.cupy.ray_tables import NARROW, rays_struct, tilt_tables, without_tilt_stars
 from frimgpu.backends.cupy.tables import DeviceTables, Layouts, fractal_members, generator_order
 from frimgpu.common.devices import Array
 from frimgpu.common.once import once_in
@@ -34,17 +34,19 @@ class LayerTables(DeviceTables):
         self.orders = list(map(generator_order, fractals))
         self.fractals = [fractal_members(fractal, dtype) for fractal in fractals]
         self.diagonals = [cupy.empty(len(order), dtype) for order in self.orders]
-        widest = max(fractal.side for fractal in fractals)
+        widest, star_rays = max(fractal.side for fractal in fractals), without_tilt_stars(geometry)
+        outlines = tilt_tables(geometry, widest, dtype)
+        self.tilts, self.mean_maps = outlines.pop("tilts"), outlines.pop("mean_maps")
         self.to_stars, self.from_stars, self.to_targets = (
-            rays_struct(self.kernels, geometry.star_rays, max(self.plane), backward=False),
-            rays_struct(self.kernels, geometry.star_rays, widest, backward=True),
+            rays_struct(self.kernels, star_rays, max(self.plane), backward=False),
+            rays_struct(self.kernels, star_rays, widest, backward=True),
             rays_struct(
                 self.kernels, geometry.target_rays, max(self.phase_shape[1:]), backward=False
             ),
         )
         self.support = upload(geometry.support, np.uint8)
         stars = StackedWeights.of(preconditioner.weights, self.plane)
-        self.stars = {
+        self.stars = outlines | {
             "weights": cupy.empty(stars.cells.shape, dtype),
             "focus": upload(stars.focus, dtype),
             "of_mean": cupy.empty(stars.of_mean.shape, dtype),

@@ -4,7 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.cupy.launch import Kernels, Struct, upload
+from frimgpu.common.devices import Array
 from frimgpu.model.tomography.geometry import Rays
+from frimgpu.model.tomography.parts import TiltStar
+from frimgpu.model.tomography.problem import Geometry
 
 NARROW, WIDE = 2, 4  # inputs in a piece
 _NONE = -1
@@ -56,3 +59,35 @@ def _pieces(matrix: NDArray, width: int) -> tuple[NDArray, NDArray]:
 def _padded(array: NDArray, shape: tuple[int, ...], fill: int = 0) -> NDArray:
     room = [(0, wanted - size) for wanted, size in zip(shape, array.shape, strict=True)]
     return np.pad(array, room, constant_values=fill)
+
+
+def tilt_tables(geometry: Geometry, lines: int, dtype: np.dtype) -> dict[str, Array]:
+    """What stands in for the tilt stars' rays: their outlines, and for the way back whole maps."""
+    is_tilt = np.array([isinstance(star, TiltStar) for star in geometry.stars])
+    numbers = np.where(is_tilt, is_tilt.cumsum() - 1, _NONE)
+    sizes = np.diff(geometry.starts)
+    maps = np.zeros((is_tilt.sum(), len(sizes), lines**2, 2))
+    for s in np.flatnonzero(is_tilt).tolist():
+        for n, rays in enumerate(geometry.star_rays[s]):
+            maps[numbers[s], n, : sizes[n]] = rays.mean_maps(geometry.stars[s].grid.mask).reshape(
+                -1, 2
+            )
+    tilts, layers, places = np.nonzero(maps.any(axis=-1))
+    starts = np.flatnonzero(is_tilt)[tilts].searchsorted(np.arange(len(is_tilt) + 1))
+    return {
+        "tilts": upload(numbers, np.int32),
+        "mean_maps": upload(maps, dtype),
+        "outline_starts": upload(starts, np.int32),
+        "outline_places": upload(np.c_[geometry.starts[layers], sizes[layers], places], np.int32),
+        "outline_weights": upload(maps[tilts, layers, places], dtype),
+    }
+
+
+def without_tilt_stars(geometry: Geometry) -> list[list[Rays]]:
+    """The stars' rays, with zeros for those of tilt stars."""
+    return [
+        [Rays(tuple((0 * y, 0 * x) for y, x in rays.pairs)) for rays in beam]
+        if isinstance(star, TiltStar)
+        else beam
+        for star, beam in zip(geometry.stars, geometry.star_rays, strict=True)
+    ]

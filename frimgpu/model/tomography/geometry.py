@@ -15,6 +15,7 @@ from frimgpu.model.fractal import Fractal
 from frimgpu.model.tomography.parts import ARCSEC, GuideStar
 
 _ON_A_POINT = 1e-9  # of a step
+_ROUNDING = 1e-9
 
 
 class Beam(NamedTuple):
@@ -64,6 +65,14 @@ class Rays(NamedTuple):
     def apply_transpose(self, values: NDArray) -> NDArray:
         parts = [y.T @ values[..., n, :, :] @ x for n, (y, x) in enumerate(self.pairs)]
         return sum(parts[1:], parts[0])
+
+    def mean_maps(self, mask: NDArray) -> NDArray:
+        """(side, side, components): each point's weight in the mean result over `mask`.
+
+        Of slopes only the mask's outline is left, and what rounding leaves inside it is cleared.
+        """
+        maps = np.stack([y.T @ mask @ x for y, x in self.pairs], axis=-1)
+        return np.where(abs(maps) > _ROUNDING, maps, 0) / mask.sum()
 
     def astype(self, dtype: np.dtype) -> "Rays":
         return Rays(tuple((y.astype(dtype), x.astype(dtype)) for y, x in self.pairs))

@@ -11,8 +11,6 @@ from frimgpu.backends.numba.simd import load, span, total_of, zero
 from frimgpu.model.tomography.parts import TiltStar
 from frimgpu.model.tomography.problem import Geometry
 
-_ROUNDING = 1e-9
-
 
 class Outlines(NamedTuple):
     """Star s has the entries from starts[s * layers + n] to the next in layer n."""
@@ -25,10 +23,9 @@ class Outlines(NamedTuple):
     def of(cls, geometry: Geometry, planes: list[Plane], dtype: np.dtype) -> "Outlines":
         places, weights = [], []
         for star, beam in zip(geometry.stars, geometry.star_rays, strict=True):
-            share = star.grid.mask / star.grid.valid * isinstance(star, TiltStar)
             for rays, plane in zip(beam, planes, strict=True):
-                maps = np.stack([y.T @ share @ x for y, x in rays.pairs], axis=-1)
-                kept = (abs(maps) > _ROUNDING * share.max()).any(axis=-1)
+                maps = rays.mean_maps(star.grid.mask) * isinstance(star, TiltStar)
+                kept = maps.any(axis=-1)
                 places.append(plane.places()[kept])
                 weights.append(maps[kept])
         starts = np.cumsum([0, *map(len, places)]).astype(np.uint32)
