@@ -1,5 +1,6 @@
 // What every kernel is given. The loader defines `real` as float or double, and fills Batch by
-// the names of its fields. Grids are side x side, row-major; a subaperture sits at its first corner.
+// the names of its fields. Grids are side x side, row-major; a subaperture sits at its first
+// corner.
 
 // Rows of Batch::settings. They live in memory so that a captured graph sees them change.
 enum { UNIFORM_WEIGHT, STOP_VARIANCE, STOP_ENERGY, STOP_RELATIVE, STOP_FLOOR, SETTINGS };
@@ -10,7 +11,7 @@ struct State {
   real quiet_energy, count, step_variance, piston;
   int steps, quiet, spoilt;
   int raised;  // the exact solver: some weight is above the factor's
-  int even;    // the fused kernel: each subaperture has UNIFORM_WEIGHT on both slopes, or on neither
+  int even;  // the fused kernel: each subaperture has UNIFORM_WEIGHT on both slopes, or on neither
 };
 
 struct Batch {

@@ -1,7 +1,7 @@
 // K and its transpose over the root and the first `levels` levels, by one block of BLOCK threads in
 // shared memory. WIDTH is the most corners in a row of any of those levels, so that threads find
-// theirs without dividing at run time. It is 0 in the fused kernel, which knows its geometry when it
-// is compiled, and has a grid's worth of memory on either side of the grid.
+// theirs without dividing at run time. It is 0 in the fused kernel, which knows its geometry when
+// it is compiled, and has a grid's worth of memory on either side of the grid.
 
 enum { ROOT_LANES = 8 };  // the root has at most this many points a side
 
@@ -58,7 +58,8 @@ __device__ __forceinline__ void block_refine(const Batch& batch, int levels, con
       patch.load<2, !WIDTH>(corner, 2 * down, 2 * step);
       patch.generators([=](int k) { return u[k]; }, generators);
       patch.refine(generators);
-      patch.for_new_points([&](int, int, int y, int x) { corner[y * down + x * step] = patch(y, x); });
+      patch.for_new_points(
+          [&](int, int, int y, int x) { corner[y * down + x * step] = patch(y, x); });
     });
   }
 }

@@ -70,7 +70,8 @@ __device__ __forceinline__ void sense(const Exact& exact, const real* w, long lo
   slopes[0] = (rising + falling) / 2, slopes[1] = (rising - falling) / 2;
 }
 
-__device__ __forceinline__ real slope_in(const Exact& exact, const real* w, long long stride, int s) {
+__device__ __forceinline__ real slope_in(const Exact& exact, const real* w, long long stride,
+                                         int s) {
   real slopes[2];
   sense(exact, w, stride, s < exact.valid ? s : s - exact.valid, slopes);
   return s < exact.valid ? slopes[0] : slopes[1];
@@ -78,8 +79,9 @@ __device__ __forceinline__ real slope_in(const Exact& exact, const real* w, long
 
 // The phase at N points that lie `apart`, and whether each is in the support.
 template <int N>
-__device__ __forceinline__ void phases_at(const Exact& exact, long long stride, int frame, int first,
-                                          int apart, real (&phases)[N], bool (&inside)[N]) {
+__device__ __forceinline__ void phases_at(const Exact& exact, long long stride, int frame,
+                                          int first, int apart, real (&phases)[N],
+                                          bool (&inside)[N]) {
   Sample samples[N];
   real pistons[N];
 #pragma unroll
@@ -97,11 +99,14 @@ __device__ __forceinline__ void phases_at(const Exact& exact, long long stride, 
   for (int k = 0; k < N; k++) phases[k] += pistons[k];
 }
 
-__device__ __forceinline__ int tasks_for(int items) { return (items + TASK_ITEMS - 1) / TASK_ITEMS; }
+__device__ __forceinline__ int tasks_for(int items) {
+  return (items + TASK_ITEMS - 1) / TASK_ITEMS;
+}
 
 // Calls visit(item) for this lane's share of `items`, whose tasks begin at `first_task`.
 template <class Visit>
-__device__ __forceinline__ void for_items(const Lane& lane, int first_task, int items, Visit visit) {
+__device__ __forceinline__ void for_items(const Lane& lane, int first_task, int items,
+                                          Visit visit) {
   int start = (lane.task - first_task) * TASK_ITEMS;
   int end = start + TASK_ITEMS < items ? start + TASK_ITEMS : items;
 #pragma unroll 1

@@ -72,7 +72,9 @@ exact_project(Exact exact, Frames frames, int first) {
 #pragma unroll
       for (int k = 0; k < 8; k++) {
         Slope slope = fetched[k].slope();
-        pulls[k] = slope.changed() ? lane.of(exact.r, slope_number(k)) : first ? slope.weight * slope.d : 0;
+        pulls[k] = slope.changed() ? lane.of(exact.r, slope_number(k))
+                   : first         ? slope.weight * slope.d
+                                   : 0;
       }
     }
 #pragma unroll
@@ -164,5 +166,6 @@ exact_store(Exact exact, Frames frames, Output output) {
 #pragma unroll
   for (int turn = 0; turn < TURNS; turn++)
     if (int k = outer + turn * ROWS_AT_ONCE; first_frame + k < frames.count)
-      output.phase[frame_start(first_frame + k, exact.points) + first_point + inner] = square[inner][k];
+      output.phase[frame_start(first_frame + k, exact.points) + first_point + inner] =
+          square[inner][k];
 }

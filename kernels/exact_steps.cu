@@ -65,10 +65,12 @@ exact_advance(Exact exact, Frames frames) {
   for_items(lane, 0, 2 * exact.valid, [&](int s) {
     Slope slope = fetch(exact, lane, s).slope();
     if (slope.changed())
-      lane.of(exact.r, s) -= alpha * (lane.of(exact.m, s) - (slope.weight - slope.own) * lane.of(exact.sensed, s));
+      lane.of(exact.r, s) -=
+          alpha * (lane.of(exact.m, s) - (slope.weight - slope.own) * lane.of(exact.sensed, s));
   });
   for_items(lane, tasks_for(2 * exact.valid), exact.unknowns, [&](int unknown) {
-    real p = beta == 0 ? lane.of(exact.z, unknown) : lane.of(exact.z, unknown) + beta * lane.of(exact.p, unknown);
+    real p = beta == 0 ? lane.of(exact.z, unknown)
+                       : lane.of(exact.z, unknown) + beta * lane.of(exact.p, unknown);
     lane.of(exact.p, unknown) = p;
     lane.of(exact.x, unknown) += alpha * p;
   });

@@ -29,7 +29,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 3)
 sweep(Sweeps sweeps, Frames frames, const int* running, int first, int count) {
   Lane lane(frames);
   if (lane.task >= count) return;
-  int panel = first + lane.task, k = sweeps.starts[panel] + lane.part, end = sweeps.starts[panel + 1];
+  int panel = first + lane.task, k = sweeps.starts[panel] + lane.part,
+      end = sweeps.starts[panel + 1];
   bool live = !running || running[lane.frame];
   const Inputs* inputs = (const Inputs*)sweeps.inputs;
   real sums[PANEL_ROWS] = {};
@@ -44,7 +45,8 @@ sweep(Sweeps sweeps, Frames frames, const int* running, int first, int count) {
     issue_loads();
 #pragma unroll
     for (int m = 0; m < PANEL_INPUTS * PANEL_ROWS; m++)
-      sums[m % PANEL_ROWS] += coefficients.of[m / PANEL_ROWS][m % PANEL_ROWS] * values[m / PANEL_ROWS];
+      sums[m % PANEL_ROWS] +=
+          coefficients.of[m / PANEL_ROWS][m % PANEL_ROWS] * values[m / PANEL_ROWS];
   }
   Results results = ((const Results*)sweeps.results)[panel];
   lane.add_up(sums);

@@ -36,7 +36,8 @@ __device__ __forceinline__ bool read_cells(const Batch& batch, const Input& inpu
   }
   if (batch.weights) {
 #pragma unroll
-    for (int k = 0; k < N; k++) cells[k].wx = batch.weights[2 * index(k)], cells[k].wy = batch.weights[2 * index(k) + 1];
+    for (int k = 0; k < N; k++)
+      cells[k].wx = batch.weights[2 * index(k)], cells[k].wy = batch.weights[2 * index(k) + 1];
   }
   if (input.factors) {
 #pragma unroll
@@ -104,8 +105,9 @@ __device__ __forceinline__ real sense_square(const real (&w)[4][4], const Cell (
     int i = k / 3, j = k % 3;
     pulls[i][j] = pull_of<EVEN>(cells[i][j], [&](int y, int x) { return w[i + y][j + x]; });
     if (i > 0 && j > 0)
-      pulled[i - 1][j - 1] = along_rising([&](int y, int x) { return pulls[i + y][j + x].rising; }) +
-                             along_falling([&](int y, int x) { return pulls[i + y][j + x].falling; });
+      pulled[i - 1][j - 1] =
+          along_rising([&](int y, int x) { return pulls[i + y][j + x].rising; }) +
+          along_falling([&](int y, int x) { return pulls[i + y][j + x].falling; });
   }
   return (pulls[1][1].misfit + pulls[1][2].misfit) + (pulls[2][1].misfit + pulls[2][2].misfit);
 }

@@ -7,6 +7,7 @@
 #include "fried.cuh"
 #include "pcg.cuh"
 #include "squares.cuh"
+#include "fused_fractal.cuh"
 #include "fused_sensor.cuh"
 
 // Runs up to `iterations` more steps, after starting the solve if `starting`, and reports. Unless
@@ -59,7 +60,9 @@ solve_fused(Batch batch, Input input, Output output, const unsigned short* suppo
     if (warm) x.load(); else x.clear();
     diagonal.load();
     real rho[1] = {0};
-    auto fetch = [&](Square at, int kind) { return Unknown{warm ? x(at, kind) : 0, 0, 0, diagonal(at, kind)}; };
+    auto fetch = [&](Square at, int kind) {
+      return Unknown{warm ? x(at, kind) : 0, 0, 0, diagonal(at, kind)};
+    };
     contract(batch, buffer, fetch, [&](Square at, int kind, Unknown old, real pulled) {
       z(at, kind) = descend(0, 1, old.q, pulled + old.x, rho[0]);
     });
@@ -83,12 +86,15 @@ solve_fused(Batch batch, Input input, Output output, const unsigned short* suppo
     block_reduce<FUSED_THREADS>(sums, [&] { choose_step(batch, state, sums[ENERGY], sums); });
 
     real alpha = state.alpha;
-    auto fetch = [&](Square at, int kind) { return Unknown{x(at, kind), z(at, kind), p(at, kind), diagonal(at, kind)}; };
+    auto fetch = [&](Square at, int kind) {
+      return Unknown{x(at, kind), z(at, kind), p(at, kind), diagonal(at, kind)};
+    };
     contract(batch, buffer, fetch, [&](Square at, int kind, Unknown old, real pulled) {
       x(at, kind) = old.x + alpha * old.p;
       z(at, kind) = descend(old.z, alpha, old.q, pulled + old.p, rho[0]);
     });
-    block_reduce<FUSED_THREADS>(rho, [&] { running = conclude_step(batch, state, rho[0], may_stop); });
+    block_reduce<FUSED_THREADS>(rho,
+                                [&] { running = conclude_step(batch, state, rho[0], may_stop); });
   }
 
   if (!last) {

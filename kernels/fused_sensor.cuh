@@ -19,7 +19,8 @@ __device__ __forceinline__ bool for_own_cells(const Batch& batch, const Input& i
   bool spoilt = false;
   auto columns_of = [&](Square square) {
     const int* columns = input.columns + MARGIN + square.index();
-    return Several<int, KINDS>{{columns[plane_of(0)], columns[plane_of(1)], columns[plane_of(2)], columns[plane_of(3)]}};
+    return Several<int, KINDS>{
+        {columns[plane_of(0)], columns[plane_of(1)], columns[plane_of(2)], columns[plane_of(3)]}};
   };
   for_fetched<UNROLLED>(columns_of, [&](Square square, const Several<int, KINDS>& columns) {
     auto index = [&](int kind) { return MARGIN + square.index() + plane_of(kind); };
@@ -31,7 +32,9 @@ __device__ __forceinline__ bool for_own_cells(const Batch& batch, const Input& i
 }
 
 __device__ __forceinline__ Pull pull_at(Square square, int kind, Cell cell, const real* w) {
-  return pull_of(cell, [=](int y, int x) { return w[square.index() + offset_to(kind / 2 + y, kind % 2 + x)]; });
+  return pull_of(cell, [=](int y, int x) {
+    return w[square.index() + offset_to(kind / 2 + y, kind % 2 + x)];
+  });
 }
 
 // Each thread writes `given` to its own points of the grid, and then calls read(square, kind, at),
@@ -50,9 +53,13 @@ __device__ __forceinline__ void exchange(Vector& given, real* grid, Read read) {
 __device__ __forceinline__ void share_flags(Flags* flags) {
   unsigned found[ROUNDS] = {};
   for_own_squares([&](Square square) {
-    auto of = [&](int back) -> unsigned { return square.index() >= back ? flags[square.index() - back] : 0; };
-    constexpr unsigned RIGHT = cell_flag(0, 1) | cell_flag(1, 1), BOTTOM = cell_flag(1, 0) | cell_flag(1, 1);
-    found[square.round] = of(0) | (of(1) & RIGHT) >> 2 | (of(WIDTH) & BOTTOM) >> 6 | (of(WIDTH + 1) & RIGHT & BOTTOM) >> 8;
+    auto of = [&](int back) -> unsigned {
+      return square.index() >= back ? flags[square.index() - back] : 0;
+    };
+    constexpr unsigned RIGHT = cell_flag(0, 1) | cell_flag(1, 1),
+                       BOTTOM = cell_flag(1, 0) | cell_flag(1, 1);
+    found[square.round] = of(0) | (of(1) & RIGHT) >> 2 | (of(WIDTH) & BOTTOM) >> 6 |
+                          (of(WIDTH + 1) & RIGHT & BOTTOM) >> 8;
   });
   __syncthreads();  // all have been read
   for_own_squares([&](Square square) { flags[square.index()] = found[square.round]; });
@@ -62,9 +69,10 @@ __device__ __forceinline__ void share_flags(Flags* flags) {
 // `rising` and `falling` are room for the pulls, so that each slope is read once.
 template <class Rising, class Falling>
 __device__ __forceinline__ void read_frame(const Batch& batch, const Input& input, real* w,
-                                           Flags* flags, Rising& rising, Falling& falling, real* sums) {
+                                           Flags* flags, Rising& rising, Falling& falling,
+                                           real* sums) {
   real uniform = batch.settings[UNIFORM_WEIGHT];
-  sums[SPOILT] = for_own_cells<ROUNDS>(batch, input, [&](Square square, const Cell (&cells)[KINDS]) {
+  sums[SPOILT] = for_own_cells<ROUNDS>(batch, input, [&](Square square, const Cell(&cells)[KINDS]) {
     unsigned found = flags[square.index()];
 #pragma unroll
     for (int kind = 0; kind < KINDS; kind++) {
@@ -78,10 +86,13 @@ __device__ __forceinline__ void read_frame(const Batch& batch, const Input& inpu
     flags[square.index()] = found;
   });
   real* pulled = w - MARGIN;
-  exchange(rising, pulled, [&](Square square, int kind, auto at) { rising(square, kind) = along_rising(at); });
-  exchange(falling, pulled, [&](Square square, int kind, auto at) { rising(square, kind) += along_falling(at); });
+  exchange(rising, pulled,
+           [&](Square square, int kind, auto at) { rising(square, kind) = along_rising(at); });
+  exchange(falling, pulled,
+           [&](Square square, int kind, auto at) { rising(square, kind) += along_falling(at); });
   share_flags(flags);
-  for_own_points([&](Square square, int kind) { square.point(pulled, kind) = rising(square, kind); });
+  for_own_points(
+      [&](Square square, int kind) { square.point(pulled, kind) = rising(square, kind); });
 }
 
 // For a frame that is not even. `weights` is laid out like w, with zeros in its margins.
@@ -115,7 +126,8 @@ __device__ __forceinline__ void weigh_square(int index, unsigned found, real uni
     cells[k / 3][k % 3].wx = found & cell_flag(k / 3 - 1, k % 3 - 1) ? uniform : 0;
 #pragma unroll
   for (int kind = 0; kind < KINDS; kind++)
-    add_to_phase_sums(found & support_flag(kind), around[1 + kind / 2][1 + kind % 2] - reference, sums);
+    add_to_phase_sums(found & support_flag(kind), around[1 + kind / 2][1 + kind % 2] - reference,
+                      sums);
   sums[MISFIT] += sense_square<EVEN>(around, cells, pulled);
 }
 
@@ -135,13 +147,15 @@ __device__ __forceinline__ void apply_weights(const Batch& batch, const Flags* f
         if (Square square = {thread, round + m}; thread < STRIDE && square.index() < SQUARES)
           visit(square, pulled[m]);
     };
-    for_these([&](Square square, real (&result)[2][2]) {
-      weigh_square<EVEN>(square.index(), flags[square.index()], uniform, weights, w, reference, sums, result);
+    for_these([&](Square square, real(&result)[2][2]) {
+      weigh_square<EVEN>(square.index(), flags[square.index()], uniform, weights, w, reference,
+                         sums, result);
     });
     __syncthreads();  // this stretch of w has been read
-    for_these([&](Square square, real (&result)[2][2]) {
+    for_these([&](Square square, real(&result)[2][2]) {
 #pragma unroll
-      for (int kind = 0; kind < KINDS; kind++) square.point(w - MARGIN, kind) = result[kind / 2][kind % 2];
+      for (int kind = 0; kind < KINDS; kind++)
+        square.point(w - MARGIN, kind) = result[kind / 2][kind % 2];
     });
   }
 }
@@ -153,7 +167,8 @@ __device__ __forceinline__ void measure_fit(const Batch& batch, const Input& inp
 #pragma unroll
     for (int kind = 0; kind < KINDS; kind++) {
       sums[MISFIT] += pull_at(square, kind, cells[kind], w).misfit;
-      add_to_phase_sums(flags[square.index()] & support_flag(kind), w[square.index() + plane_of(kind)] - reference, sums);
+      add_to_phase_sums(flags[square.index()] & support_flag(kind),
+                        w[square.index() + plane_of(kind)] - reference, sums);
     }
   });
 }

@@ -1,5 +1,6 @@
-// Work with frames innermost: arrays are [item][frame], and a warp takes one task for a tile of frames.
-// With fewer than 32 frames, its spare lanes share the task's items, and then add up their sums.
+// Work with frames innermost: arrays are [item][frame], and a warp takes one task for a tile of
+// frames. With fewer than 32 frames, its spare lanes share the task's items, and then add up their
+// sums.
 
 struct Frames {
   int count;      // in use
@@ -11,7 +12,8 @@ struct Lane {
   int task, frame, part, parts, tile;
   unsigned stride;
 
-  __device__ explicit Lane(const Frames& frames) : tile(1 << frames.tile_bits), stride(frames.stride) {
+  __device__ explicit Lane(const Frames& frames)
+      : tile(1 << frames.tile_bits), stride(frames.stride) {
     unsigned lane = threadIdx.x % 32, tiles = stride >> frames.tile_bits;
     unsigned warp = blockIdx.x * (THREADS / 32) + threadIdx.x / 32;
     task = warp / tiles;
@@ -20,7 +22,8 @@ struct Lane {
     parts = 32 >> frames.tile_bits;
   }
   __device__ real& of(real* array, unsigned item) const {
-    return *(real*)((char*)(array + frame) + (unsigned long long)item * (stride * unsigned(sizeof(real))));
+    return *(real*)((char*)(array + frame) +
+                    (unsigned long long)item * (stride * unsigned(sizeof(real))));
   }
 
   // Every lane of the warp must call this. The order of the sums is fixed.

@@ -1,6 +1,6 @@
 // K and K^T for all layers and frames at once. Each layer has a Batch and a Scratch of its own,
-// and all of them point at the same PCG scalars and partial sums. Left to itself, the compiler would
-// aim at more blocks a multiprocessor than these have registers for, and spill.
+// and all of them point at the same PCG scalars and partial sums. Left to itself, the compiler
+// would aim at more blocks a multiprocessor than these have registers for, and spill.
 #include "levels.cuh"
 
 extern "C" __global__ void __launch_bounds__(COARSE_THREADS, 2)

@@ -1,4 +1,5 @@
-// K and K^T for generators: one launch for the coarse levels together, and one for each finer level.
+// K and K^T for generators: one launch for the coarse levels together, and one for each finer
+// level.
 #include "levels.cuh"
 
 extern "C" __global__ void __launch_bounds__(COARSE_THREADS)

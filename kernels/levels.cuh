@@ -44,9 +44,12 @@ refine_start(const Batch& batch, const Scratch& scratch, int frame, Share share,
   if (is_finished(batch, frame, stepping)) return;
   Direction direction = direction_of(batch, frame, stepping);
   Direction::Entry entries[COARSE_ROUNDS];
-  for_coarse_points(batch, share.level, [&](int round, int k) { entries[round] = direction.fetch(k); });
-  for_coarse_points(batch, share.level, [&](int round, int k) { u[k] = direction.take(k, entries[round]); });
-  block_refine<COARSE_THREADS, COARSE_WIDTH>(with_near_stencils(batch, share.level), share.level, u, grid);
+  for_coarse_points(batch, share.level,
+                    [&](int round, int k) { entries[round] = direction.fetch(k); });
+  for_coarse_points(batch, share.level,
+                    [&](int round, int k) { u[k] = direction.take(k, entries[round]); });
+  Batch near = with_near_stencils(batch, share.level);
+  block_refine<COARSE_THREADS, COARSE_WIDTH>(near, share.level, u, grid);
   real* fine = grid_at(batch, scratch, scratch.w, frame, share.fine_at);
   for_coarse_points(batch, share.level, [&](int, int k) { fine[k] = grid[k]; });
   leave_vector_sum<COARSE_THREADS>(scratch, frame, share.slot, direction.energy);
@@ -62,10 +65,13 @@ gather_end(const Batch& batch, const Scratch& scratch, int frame, Share share, i
   for_coarse_points(batch, share.level, [&](int round, int k) { pulled[round] = fine[k]; });
   Descent descent = descent_of(batch, frame, stepping, 1);
   for_coarse_points(batch, share.level, [&](int round, int k) { grid[k] = pulled[round]; });
-  block_gather<COARSE_THREADS, COARSE_WIDTH>(with_near_stencils(batch, share.level), share.level, grid, u);
+  Batch near = with_near_stencils(batch, share.level);
+  block_gather<COARSE_THREADS, COARSE_WIDTH>(near, share.level, grid, u);
   Unknown entries[COARSE_ROUNDS];
-  for_coarse_points(batch, share.level, [&](int round, int k) { entries[round] = descent.fetch(k); });
-  for_coarse_points(batch, share.level, [&](int round, int k) { descent.take(k, entries[round], u[k]); });
+  for_coarse_points(batch, share.level,
+                    [&](int round, int k) { entries[round] = descent.fetch(k); });
+  for_coarse_points(batch, share.level,
+                    [&](int round, int k) { descent.take(k, entries[round], u[k]); });
   leave_vector_sum<COARSE_THREADS>(scratch, frame, share.slot, descent.rho);
 }
 
@@ -91,7 +97,8 @@ refine_tile(const Batch& batch, const Scratch& scratch, int frame, Share share, 
 #pragma unroll
     for (int m = 0; m < 5; m++) u[m] = direction.of(entries[m]);
     patch.refine(u);
-    real* fine = grid_at(batch, scratch, scratch.w, frame, share.fine_at) + 2 * (patch.i * down + patch.j);
+    real* fine =
+        grid_at(batch, scratch, scratch.w, frame, share.fine_at) + 2 * (patch.i * down + patch.j);
     *fine = patch(0, 0);
     patch.for_new_points([&](int m, int k, int y, int x) {
       direction.take(k, entries[m]);
@@ -113,8 +120,10 @@ gather_tile(const Batch& batch, const Scratch& scratch, int frame, Share share, 
     Unknown entries[3];
     patch.generators([&](int k) { return descent.fetch(k); }, entries);
     patch.gather();
-    grid_at(batch, scratch, scratch.pulled, frame, share.coarse_at)[patch.i * width + patch.j] = patch(0, 0);
-    patch.for_new_points([&](int m, int k, int y, int x) { descent.take(k, entries[m], patch(y, x)); });
+    grid_at(batch, scratch, scratch.pulled, frame, share.coarse_at)[patch.i * width + patch.j] =
+        patch(0, 0);
+    patch.for_new_points(
+        [&](int m, int k, int y, int x) { descent.take(k, entries[m], patch(y, x)); });
   }
   leave_vector_sum(scratch, frame, share.slot, descent.rho);
 }

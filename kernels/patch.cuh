@@ -1,5 +1,6 @@
-// A whole level of K or K^T on one square, in registers. A thread works out the neighbouring centres
-// again, which saves a barrier or a launch. It loads all that it needs first, and so waits once.
+// A whole level of K or K^T on one square, in registers. A thread works out the neighbouring
+// centres again, which saves a barrier or a launch. It loads all that it needs first, and so waits
+// once.
 
 struct Patch {
   Level level;
@@ -63,10 +64,12 @@ struct Patch {
 #pragma unroll
     for (int m = 0; m < 4; m++) {
       int up = m / 2, back = m % 2;
-      at(1 - 2 * up, 1 - 2 * back) = gather_centre(level.edges(i, j, up, back), from(-2 * up, -2 * back));
+      at(1 - 2 * up, 1 - 2 * back) =
+          gather_centre(level.edges(i, j, up, back), from(-2 * up, -2 * back));
     }
     Edges edges = level.edges(i, j);
-    at(0, 0) = gather_corner(level.square, edges, [&](int y, int x) { return has(y, x) ? at(y, x) : 0; });
+    at(0, 0) =
+        gather_corner(level.square, edges, [&](int y, int x) { return has(y, x) ? at(y, x) : 0; });
     at(1, 1) *= level.square.own, at(0, 1) *= edges.above.own, at(1, 0) *= edges.left.own;
   }
 };

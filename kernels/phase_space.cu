@@ -55,7 +55,8 @@ descend_phase(Batch batch, Scratch scratch, Rows inverse_transpose, int tiles, i
   long long start = frame_start(tile.frame, points);
   Descent descent = descent_of(batch, tile.frame, stepping, 0);
   for (int k = tile.first(); k < tile.end(points); k += THREADS)
-    descent.take(k, descent.fetch(k),
-                 scratch.pulled[start + k] + row_product(inverse_transpose, k, scratch.inner + start));
+    descent.take(
+        k, descent.fetch(k),
+        scratch.pulled[start + k] + row_product(inverse_transpose, k, scratch.inner + start));
   leave_vector_sum(scratch, tile.frame, tile.index, descent.rho);
 }

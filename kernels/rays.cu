@@ -42,7 +42,8 @@ __device__ __forceinline__ void add_ray(const Rays& rays, int beam, int layer, i
 #pragma unroll
       for (int k = 0; k < 2 * WIDTH; k++) {
         int component = k / WIDTH, y = k % WIDTH;
-        const real* line = source + unsigned((along_y.first + y) * row + along_x.first + component * apart);
+        const real* line =
+            source + unsigned((along_y.first + y) * row + along_x.first + component * apart);
 #pragma unroll
         for (int x = 0; x < WIDTH; x++) values[component][y][x] = line[x];
       }
@@ -69,7 +70,8 @@ look_through(const Batch* batches, const Scratch* scratches, Rays rays, real* se
   __shared__ real of_warp[2][THREADS / 32][32];
   Tile tile(tiles);
   unsigned lane = threadIdx.x % 32, warp = threadIdx.x / 32, k = tile.index * 32 + lane;
-  int plane = rows * columns, beam = k / plane, point = k % plane, i = point / columns, j = point % columns;
+  int plane = rows * columns, beam = k / plane, point = k % plane;
+  int i = point / columns, j = point % columns;
   if (is_finished(batches[0], tile.frame, stepping)) return;
   real sums[2] = {0, 0};
   for (int layer = warp; layer < rays.layers && beam < beams; layer += THREADS / 32) {
@@ -84,7 +86,8 @@ look_through(const Batch* batches, const Scratch* scratches, Rays rays, real* se
   real total = 0;
 #pragma unroll
   for (int other = 0; other < THREADS / 32; other++) total += of_warp[warp][other][lane];
-  seen[frame_start(tile.frame, beams * components * plane) + (beam * components + warp) * plane + point] = total;
+  seen += frame_start(tile.frame, beams * components * plane);
+  seen[(beam * components + warp) * plane + point] = total;
 }
 
 // The transpose, by pieces of 2, into each layer's `pulled`. Every layer has as many blocks.
@@ -106,7 +109,8 @@ project_back(const Batch* batches, const Scratch* scratches, Rays rays, const re
       add_ray<2>(rays, beam, layer, i, j, pulls, columns, plane, sums);
       continue;
     }
-    const real* map = mean_maps + 2 * (frame_start(tilts[beam] * rays.layers + layer, rays.lines * rays.lines) + k);
+    int number = tilts[beam] * rays.layers + layer;
+    const real* map = mean_maps + 2 * (frame_start(number, rays.lines * rays.lines) + k);
     sums[0] += map[0] * pulls[0], sums[1] += map[1] * pulls[plane];
   }
   scratches[layer].pulled[frame_start(tile.frame, side * side) + k] = sums[0] + sums[1];

@@ -44,7 +44,8 @@ extern "C" __global__ void __launch_bounds__(THREADS)
 apply_sensor(Batch batch, Scratch scratch, int tiles) {
   Tile tile(tiles);
   int side = batch.side, points = side * side, width = (side + 1) / 2;
-  int square = tile.index * THREADS + threadIdx.x, top = square / width * 2, left = square % width * 2;
+  int square = tile.index * THREADS + threadIdx.x, top = square / width * 2,
+      left = square % width * 2;
   if (!batch.running[tile.frame]) return;
   long long start = frame_start(tile.frame, points);
   const real *w = scratch.w + start, *weights = scratch.weights + 2 * start;

@@ -25,7 +25,9 @@ struct Tile {
 
   __device__ explicit Tile(unsigned tiles) : frame(blockIdx.x / tiles), index(blockIdx.x % tiles) {}
   __device__ int first() const { return index * TILE + threadIdx.x; }
-  __device__ int end(int size) const { return (index + 1) * TILE < size ? (index + 1) * TILE : size; }
+  __device__ int end(int size) const {
+    return (index + 1) * TILE < size ? (index + 1) * TILE : size;
+  }
 };
 
 __device__ __forceinline__ real* partial_row(const Scratch& scratch, int frame, int row) {
@@ -59,7 +61,9 @@ __device__ __forceinline__ void collect_sums(const Scratch& scratch, int frame, 
     real found[PARTIAL_ROWS];
 #pragma unroll
     for (int k = 0; k < PARTIAL_ROWS; k++)
-      found[k] = slot < (k == VECTOR_ROW ? vector_slots : tiles) ? partial_row(scratch, frame, k)[slot] : 0;
+      found[k] = slot < (k == VECTOR_ROW ? vector_slots : tiles)
+                     ? partial_row(scratch, frame, k)[slot]
+                     : 0;
 #pragma unroll
     for (int k = 0; k < PARTIAL_ROWS; k++) sums[k] += found[k];
   }

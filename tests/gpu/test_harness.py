@@ -49,7 +49,7 @@ def test_an_overrun_is_caught(tmp_path):
     ("name", "barrier"),
     [
         ("coarse.cuh", "__syncthreads();  // the level is done"),
-        ("squares.cuh", "__syncthreads();  // the centres are in place"),
+        ("fused_fractal.cuh", "__syncthreads();  // the centres are in place"),
         ("fused_sensor.cuh", "__syncthreads();  // this stretch of w has been read"),
     ],
 )
