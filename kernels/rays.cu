@@ -90,28 +90,38 @@ look_through(const Batch* batches, const Scratch* scratches, Rays rays, real* se
   seen[(beam * components + warp) * plane + point] = total;
 }
 
+// How the stars' pulls reach the layers. A tilt star has no rays: its pull goes to the few points
+// that its mean slope hangs on.
+struct Returns {
+  const int* beams;     // the stars that have rays
+  const int* starts;    // per layer, and each of lines^2 points: its first entry
+  const int* stars;     // per entry: a tilt star
+  const real* weights;  // per entry: the point's weight in that star's mean x and y slope
+  int beam_count;
+};
+
 // The transpose, by pieces of 2, into each layer's `pulled`. Every layer has as many blocks.
-// `tilts` has each beam's number among the tilt stars, or -1. Those have no rays, but `mean_maps`:
-// how much each point of each layer weighs in their mean x and y slope.
 extern "C" __global__ void __launch_bounds__(THREADS)
-project_back(const Batch* batches, const Scratch* scratches, Rays rays, const real* pulls,
-             const int* tilts, const real* mean_maps, int beams, int rows, int columns, int tiles,
-             int stepping) {
+project_back(const Batch* batches, const Scratch* scratches, Rays rays, Returns returns,
+             const real* pulls, int stars, int rows, int columns, int tiles, int stepping) {
   Tile tile(tiles);
   int layer = tile.index % rays.layers, k = tile.index / rays.layers * THREADS + threadIdx.x;
   int side = batches[layer].side, plane = rows * columns, i = k / side, j = k % side;
   if (is_finished(batches[0], tile.frame, stepping) || i >= side) return;
-  pulls += frame_start(tile.frame, 2 * beams * plane);
+  pulls += frame_start(tile.frame, 2 * stars * plane);
+  const int* starts = returns.starts + layer * rays.lines * rays.lines + k;
+  int entry = starts[0], end = starts[1];
   real sums[2] = {0, 0};
 #pragma unroll 1
-  for (int beam = 0; beam < beams; beam++, pulls += 2 * plane) {
-    if (tilts[beam] < 0) {
-      add_ray<2>(rays, beam, layer, i, j, pulls, columns, plane, sums);
-      continue;
-    }
-    int number = tilts[beam] * rays.layers + layer;
-    const real* map = mean_maps + 2 * (frame_start(number, rays.lines * rays.lines) + k);
-    sums[0] += map[0] * pulls[0], sums[1] += map[1] * pulls[plane];
+  for (int n = 0; n < returns.beam_count; n++) {
+    int beam = returns.beams[n];
+    add_ray<2>(rays, beam, layer, i, j, pulls + 2 * beam * plane, columns, plane, sums);
+  }
+#pragma unroll 1
+  for (; entry < end; entry++) {
+    const real* pull = pulls + 2 * returns.stars[entry] * plane;
+    sums[0] += returns.weights[2 * entry] * pull[0];
+    sums[1] += returns.weights[2 * entry + 1] * pull[plane];
   }
   scratches[layer].pulled[frame_start(tile.frame, side * side) + k] = sums[0] + sums[1];
 }

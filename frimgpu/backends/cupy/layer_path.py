@@ -128,8 +128,14 @@ class LayerPath(StepwiseWorkspace):
         tables = self.tables
         tiles = len(tables.orders) * tiles_for(max(map(len, tables.orders)), THREADS)
         self.kernels.launch(
-            *("project_back", self.frames * tiles, *self._layers, tables.from_stars, self.slopes),
-            *(tables.tilts, tables.mean_maps, self._count, *tables.plane, tiles, stepping),
+            *(
+                "project_back",
+                self.frames * tiles,
+                *self._layers,
+                tables.from_stars,
+                tables.returns,
+            ),
+            *(self.slopes, self._count, *tables.plane, tiles, stepping),
         )
 
     def _start(self, source: Struct, warm: bool) -> None:

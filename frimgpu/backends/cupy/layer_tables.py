@@ -7,7 +7,7 @@ import numpy as np
 
 from frimgpu.backends.cupy.launch import upload
 from frimgpu.backends.cupy.level_path import FULL_GRID, plan_levels
-from frimgpu.backends.cupy.ray_tables import NARROW, rays_struct, tilt_tables, without_tilt_stars
+from frimgpu.backends.cupy.ray_tables import NARROW, outline_tables, rays_struct, without_tilt_stars
 from frimgpu.backends.cupy.tables import DeviceTables, Layouts, fractal_members, generator_order
 from frimgpu.common.devices import Array
 from frimgpu.common.once import once_in
@@ -35,8 +35,7 @@ class LayerTables(DeviceTables):
         self.fractals = [fractal_members(fractal, dtype) for fractal in fractals]
         self.diagonals = [cupy.empty(len(order), dtype) for order in self.orders]
         widest, star_rays = max(fractal.side for fractal in fractals), without_tilt_stars(geometry)
-        outlines = tilt_tables(geometry, widest, dtype)
-        self.tilts, self.mean_maps = outlines.pop("tilts"), outlines.pop("mean_maps")
+        outlines, self.returns = outline_tables(self.kernels, geometry, widest)
         self.to_stars, self.from_stars, self.to_targets = (
             rays_struct(self.kernels, star_rays, max(self.plane), backward=False),
             rays_struct(self.kernels, star_rays, widest, backward=True),

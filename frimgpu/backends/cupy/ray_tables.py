@@ -61,26 +61,36 @@ def _padded(array: NDArray, shape: tuple[int, ...], fill: int = 0) -> NDArray:
     return np.pad(array, room, constant_values=fill)
 
 
-def tilt_tables(geometry: Geometry, lines: int, dtype: np.dtype) -> dict[str, Array]:
-    """What stands in for the tilt stars' rays: their outlines, and for the way back whole maps."""
+def outline_tables(
+    kernels: Kernels, geometry: Geometry, lines: int
+) -> tuple[dict[str, Array], Struct]:
+    """What stands in for the tilt stars' rays: members of Stars, and the Returns."""
     is_tilt = np.array([isinstance(star, TiltStar) for star in geometry.stars])
-    numbers = np.where(is_tilt, is_tilt.cumsum() - 1, _NONE)
-    sizes = np.diff(geometry.starts)
-    maps = np.zeros((is_tilt.sum(), len(sizes), lines**2, 2))
-    for s in np.flatnonzero(is_tilt).tolist():
+    sizes, tilt_stars = np.diff(geometry.starts), np.flatnonzero(is_tilt)
+    maps = np.zeros((len(tilt_stars), len(sizes), lines**2, 2))
+    for own, s in zip(maps, tilt_stars.tolist(), strict=True):
         for n, rays in enumerate(geometry.star_rays[s]):
-            maps[numbers[s], n, : sizes[n]] = rays.mean_maps(geometry.stars[s].grid.mask).reshape(
-                -1, 2
-            )
-    tilts, layers, places = np.nonzero(maps.any(axis=-1))
-    starts = np.flatnonzero(is_tilt)[tilts].searchsorted(np.arange(len(is_tilt) + 1))
-    return {
-        "tilts": upload(numbers, np.int32),
-        "mean_maps": upload(maps, dtype),
-        "outline_starts": upload(starts, np.int32),
+            own[n, : sizes[n]] = rays.mean_maps(geometry.stars[s].grid.mask).reshape(-1, 2)
+    numbers, layers, places = np.nonzero(maps.any(axis=-1))
+    stars, weights, points = (
+        tilt_stars[numbers],
+        maps[numbers, layers, places],
+        layers * lines**2 + places,
+    )
+    by_star = {
+        "outline_starts": upload(stars.searchsorted(np.arange(len(is_tilt) + 1)), np.int32),
         "outline_places": upload(np.c_[geometry.starts[layers], sizes[layers], places], np.int32),
-        "outline_weights": upload(maps[tilts, layers, places], dtype),
+        "outline_weights": upload(weights, kernels.dtype),
     }
+    order = np.argsort(points, kind="stable")
+    return by_star, kernels.struct(
+        "Returns",
+        beams=upload(np.flatnonzero(~is_tilt), np.int32),
+        starts=upload(points[order].searchsorted(np.arange(len(sizes) * lines**2 + 1)), np.int32),
+        stars=upload(stars[order], np.int32),
+        weights=upload(weights[order], kernels.dtype),
+        beam_count=int(np.sum(~is_tilt)),
+    )
 
 
 def without_tilt_stars(geometry: Geometry) -> list[list[Rays]]:
