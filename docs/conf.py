@@ -6,7 +6,6 @@ project, release, copyright = "frimgpu", frimgpu.__version__, "The frimgpu devel
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title = "furo", f"frimgpu {release}"
 myst_heading_anchors = 3
-smartquotes = False  # it would turn a flag's two hyphens into a dash
 
 default_role = "code"
 napoleon_use_ivar, napoleon_use_rtype = True, False
@@ -14,8 +13,9 @@ autodoc_typehints, autodoc_member_order = "none", "bysource"
 autodoc_default_options = {"members": True, "inherited-members": "BaseException, BaseProcessingObj"}
 autodoc_mock_imports = ["specula"]
 
-# These have no underscore because other modules use them, but they are not public.
+# These have no underscore because other modules or simulators call them, but they are not public.
 INTERNAL = {"measured", "repeated", "result_of", "slopes_over", "in_radians", "grid", "sensor"}
+INTERNAL |= {"makeCMat", "setup"}
 
 
 def setup(app):
