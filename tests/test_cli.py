@@ -300,7 +300,7 @@ def numeric_flags():
                 yield name, option.opts[-1], (3_000_000_000, 10**30, 0, -1)
 
 
-@pytest.mark.parametrize(("name", "flag", "values"), numeric_flags())
+@pytest.mark.parametrize(("name", "flag", "values"), list(numeric_flags()))
 def test_no_number_ends_in_a_traceback_or_in_advice_that_the_command_lacks(name, flag, values):
     base = {
         "reconstruct": (INPUT, "-o", "a.fits", "--overwrite", "--backend", "numpy", "--frames", 0),

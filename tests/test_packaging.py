@@ -88,6 +88,13 @@ def test_the_cpu_kernels_are_right_at_the_other_vector_width(tmp_path):
     assert run.stdout == "32 [True, True, True, True]\n", run.stderr
 
 
+APPLY_ON_NUMBA = (
+    "import logging, frimgpu as f; logging.basicConfig(level='INFO'); "
+    "k = [f.FractalOperator(2, f.Kolmogorov(1), backend=b) for b in ('numba', 'numpy')]; "
+    "u = [[1, 2, 3]] * 3; print(abs(k[0].apply(u) - k[1].apply(u)).max() < 1e-9)"
+)
+
+
 @pytest.mark.parametrize(
     "change",
     [
@@ -97,30 +104,35 @@ def test_the_cpu_kernels_are_right_at_the_other_vector_width(tmp_path):
     ],
 )
 def test_changes_inside_numba_leave_a_working_cache(change, tmp_path):
-    program = (
-        "import logging, numba, numba.core.caching as c; logging.basicConfig(level='INFO'); "
-        f"{change}; import frimgpu as f; "
-        "k = f.FractalOperator(2, f.Kolmogorov(1), backend='numba'); u = [[1, 2, 3]] * 3; "
-        "print(abs(f.FractalOperator(2, f.Kolmogorov(1), backend='numpy').apply(u) - k.apply(u))"
-        ".max() < 1e-9)"
-    )
+    program = f"import numba, numba.core.caching as c; {change}; {APPLY_ON_NUMBA}"
     first, second = (run_python("-c", program, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert first.stdout == second.stdout == "True\n", first.stderr + second.stderr
     assert "compiling" in first.stderr and "compiling" not in second.stderr
 
 
 def test_what_another_version_compiled_is_left_unread(tmp_path):
-    program = (
-        "import sys, frimgpu as f, frimgpu.backends.numba.compile as c; "
-        "c._source_digest = lambda: sys.argv[1]; "
-        "f.FractalOperator(2, f.Kolmogorov(1), backend='numba').apply([[1, 2, 3]] * 3)"
-    )
-    run_python("-c", program, "old", NUMBA_CACHE_DIR=str(tmp_path))
-    (index, *_) = tmp_path.rglob("*.nbi")
-    assert b"frimgpu.backends" in index.read_bytes()
-    index.write_bytes(index.read_bytes().replace(b"frimgpu.backends", b"frimgpu.movedout"))
-    old, new = (run_python("-c", program, v, NUMBA_CACHE_DIR=str(tmp_path)) for v in ("old", "new"))
-    assert "movedout" in old.stderr and new.returncode == 0, new.stderr
+    package, cache = tmp_path / "frimgpu", tmp_path / "cache"
+    shutil.copytree(ROOT / "frimgpu", package, ignore=shutil.ignore_patterns("__pycache__"))
+    where = {"cwd": tmp_path, "PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(cache)}
+    run_python("-c", APPLY_ON_NUMBA, **where)
+    old = set(cache.rglob("*.nbi"))
+    # Numba itself would not notice this file: the kernel's entry is in another.
+    with (package / "backends/numba/simd.py").open("a") as source:
+        source.write("# another version\n")
+    new = run_python("-c", APPLY_ON_NUMBA, **where)
+    assert new.stdout == "True\n" and "compiling" in new.stderr, new.stderr
+    assert old and len(set(cache.rglob("*.nbi")) - old) == len(old)
+
+
+def test_a_damaged_cache_is_replaced(tmp_path):
+    run_python("-c", APPLY_ON_NUMBA, NUMBA_CACHE_DIR=str(tmp_path))
+    for kind in ("*.nbi", "*.nbc"):
+        for file in tmp_path.rglob(kind):
+            file.write_bytes(file.read_bytes()[:40])
+        run = run_python("-c", APPLY_ON_NUMBA, NUMBA_CACHE_DIR=str(tmp_path))
+        assert run.stdout == "True\n" and "compiling" in run.stderr, run.stderr
+    run = run_python("-c", APPLY_ON_NUMBA, NUMBA_CACHE_DIR=str(tmp_path))
+    assert run.stdout == "True\n" and "compiling" not in run.stderr, run.stderr
 
 
 def test_a_first_runs_rate_leaves_out_compiling(tmp_path):

@@ -10,7 +10,7 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
 # The methods that are called or replaced here, and how many arguments each takes.
-_RELIED_ON = {"load_overload": 3, "_load_overload": 3}
+_RELIED_ON = {"load_overload": 3, "_load_overload": 3, "flush": 1}
 
 
 class _KernelCache(FunctionCache):
@@ -20,7 +20,14 @@ class _KernelCache(FunctionCache):
             rtsys.initialize(context)
             return self._load_overload(signature, context)
         except Exception:  # whatever has changed, Numba's own way knows about it
+            return self._load_or_forget(signature, context)
+
+    def _load_or_forget(self, signature: Any, context: Any) -> Any:
+        try:
             return super().load_overload(signature, context)
+        except Exception:  # a damaged file, as after a crash: compile again and replace it
+            self.flush()
+            return None
 
 
 def attach(dispatcher: Any) -> None:
