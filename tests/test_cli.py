@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -275,6 +276,24 @@ def test_bench_compares_like_with_like():
         )
     early = succeeds("bench", *options, "--iterations", 1).stdout.splitlines()
     assert "error/exact" in early[-5] and float(early[-1].split()[-1]) > 2
+
+
+def test_bench_counts_the_factor_as_set_up_in_the_rows_that_use_it(monkeypatch):
+    from frimgpu.backends.protocol import Backend
+    from frimgpu.bench import measure
+
+    exact, build = [], Backend.solver
+
+    def watched(backend, preconditioner, dtype):
+        exact.append(preconditioner.is_exact)
+        return build(backend, preconditioner, dtype)
+
+    monkeypatch.setattr(Backend, "solver", watched)
+    # A clock that ticks only when an exact solver is built.
+    monkeypatch.setattr(measure, "time", SimpleNamespace(perf_counter=lambda: sum(exact)))
+    options = "--size", 24, "--batch", "1,1000,1001", "--seconds", 0, "--backend", "numpy", "--json"
+    rows = json.loads(succeeds("bench", *options).stdout)["results"]
+    assert [row["setup_seconds"] for row in rows] == pytest.approx([0, 1, 1])
 
 
 def test_bench_on_a_gpu_gives_both_rates():

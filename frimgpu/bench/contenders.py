@@ -30,11 +30,21 @@ class Contender:
     skipped: str | None = None
 
 
-def ours(case: Case, backend: str, iterations: int | None, **options: Any) -> Contender:
-    def set_up() -> Solve:
-        reconstructor = case.reconstructor(backend=backend, **options)
-        return lambda slopes: reconstructor.reconstruct(slopes, iterations).phase
+class Ours:
+    def __init__(self, case: Case, iterations: int | None, **options: Any) -> None:
+        self._reconstructor, self._iterations = case.reconstructor(**options), iterations
 
+    def __call__(self, slopes: Array, total_frames: int | None = None) -> Array:
+        return self._reconstructor.reconstruct(
+            slopes, self._iterations, total_frames=total_frames
+        ).phase
+
+    def solver_for(self, batch: int) -> str:
+        return self._reconstructor.preconditioner_for(batch, self._iterations)
+
+
+def ours(case: Case, backend: str, iterations: int | None, **options: Any) -> Contender:
+    set_up = partial(Ours, case, iterations, backend=backend, **options)
     words = backend, options["preconditioner"]
     name = " ".join(word for word in words if word != "auto")
     return Contender(name, options["dtype"], set_up, on_device=backend == "cupy")

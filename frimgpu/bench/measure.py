@@ -1,6 +1,7 @@
 """Measures one contender on one case."""
 
 import contextlib
+import itertools
 import os
 import platform
 import time
@@ -15,8 +16,9 @@ import numpy as np
 from frimgpu._version import __version__
 from frimgpu.backends import open_backend
 from frimgpu.bench.case import Case
-from frimgpu.bench.contenders import Contender
+from frimgpu.bench.contenders import Contender, Ours
 from frimgpu.bench.timing import PeakMemory, durations
+from frimgpu.common.compiling import compiling
 
 REPORT_VERSION = 1
 _LATENCY_CALLS = 20
@@ -61,9 +63,13 @@ def measure(
         cupy.cuda.get_current_stream().synchronize()
 
     latencies = durations(lambda: solve(one), seconds, _LATENCY_CALLS) * 1e3
-    for batch in sorted(batches):
+    for last_batch, batch in itertools.pairwise([1, *sorted(batches)]):
         slopes = largest[:batch]
-        solve(slopes)  # a new size of batch may compile, factor or capture
+        if isinstance(solve, Ours) and solve.solver_for(batch) != solve.solver_for(last_batch):
+            start = time.perf_counter() - compiling.seconds
+            solve(one, total_frames=batch)  # "auto" factors now, and that is set-up too
+            setup += time.perf_counter() - compiling.seconds - start
+        solve(slopes)  # a new size of batch may compile or capture
         rate = batch / np.median(durations(partial(solve, slopes), seconds))
         device_rate = device_memory = None
         if contender.on_device:
