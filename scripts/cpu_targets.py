@@ -67,7 +67,7 @@ def ratios():
     compare("long batch, three bare transforms", (default, long, 1), (three_transforms, long, 1))
     compare("long batch, Fourier reconstructor", (default, long, 1), (fourier, short, 2))
     compare("long batch, splu", (default, long, 1), (splu, short, 1))
-    compare("long batch, dense matrix", (default, long, 1), (peer(case, "dense BLAS"), short, 1), 3)
+    compare("long batch, dense matrix", (default, long, 1), (peer(case, "dense BLAS"), long, 1), 3)
     compare("one exact frame, splu", (exact, one, 200), (splu, one, 40), 15)
     compare("one frame, ten iterations, splu", (ten, one, 200), (splu, one, 40))
     compare("clean, 0.1 % missing", (default, long, 1), (default, gaps, 1), 5)
