@@ -83,6 +83,17 @@ def best(score, *axes):
         here = top
 
 
+def best_cutoff(example, gain):
+    scores = [strehl(example, example.own(gain, cutoff))[0] for cutoff in CUTOFFS]
+    return CUTOFFS[np.nanargmax(scores)]
+
+
+def best_integrator(example):
+    """Its gain and cut-off. The score can peak at two cut-offs, so a climb is not enough."""
+    _, (gain, _) = best(lambda *settings: strehl(example, example.own(*settings)), GAINS, CUTOFFS)
+    return gain, best_cutoff(example, gain)
+
+
 def compare(name, example_for):
     for star in PHOTONS:
         with contextlib.redirect_stdout(io.StringIO()):
@@ -92,7 +103,7 @@ def compare(name, example_for):
             list(example.run(first, 1))
             calibrate()
             _, (gain,) = best(lambda gain: strehl(example, example.frim(gain)), GAINS)  # noqa: B023
-            _, settings = best(lambda *s: strehl(example, example.own(*s)), GAINS, CUTOFFS)  # noqa: B023
+            settings = best_integrator(example)
             makers = partial(example.frim, gain), partial(example.own, *settings)
             ours, theirs = side_by_side(example, *makers)
         print(
