@@ -13,7 +13,7 @@ import itertools
 import logging
 import sys
 import time
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -83,15 +83,15 @@ def best(score, *axes):
         here = top
 
 
-def best_cutoff(example, gain):
-    scores = [strehl(example, example.own(gain, cutoff))[0] for cutoff in CUTOFFS]
-    return CUTOFFS[np.nanargmax(scores)]
-
-
 def best_integrator(example):
     """Its gain and cut-off. The score can peak at two cut-offs, so a climb is not enough."""
-    _, (gain, _) = best(lambda *settings: strehl(example, example.own(*settings)), GAINS, CUTOFFS)
-    return gain, best_cutoff(example, gain)
+
+    @cache
+    def score(gain, cutoff):
+        return strehl(example, example.own(gain, cutoff))
+
+    _, (gain, _) = best(score, GAINS, CUTOFFS)
+    return gain, CUTOFFS[np.nanargmax([score(gain, cutoff)[0] for cutoff in CUTOFFS])]
 
 
 def compare(name, example_for):
