@@ -6,12 +6,13 @@ The names in `__all__`, `frimgpu.tomography`, `frimgpu.loop` and `frimgpu.adapte
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from frimgpu import _compat
 from frimgpu._version import __version__
 from frimgpu.analysis.estimation import estimate_parameters
 from frimgpu.analysis.metrics import phase_variance, strehl_ratio
 from frimgpu.common.errors import BackendError, DataWarning, FrimError, InputError
 from frimgpu.model.priors import Kolmogorov, StructureFunction, VonKarman
-from frimgpu.model.sensor import annulus
+from frimgpu.model.sensors.shack_hartmann import annulus
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.fractal_operator import FractalOperator
 from frimgpu.reconstructor.result import Result
@@ -19,17 +20,19 @@ from frimgpu.reconstructor.stream import Stream
 from frimgpu.simulation import simulate
 
 if TYPE_CHECKING:
-    from frimgpu.reading.masks import mask_from_pupil
     from frimgpu.reading.saved import read_result
-    from frimgpu.reading.slope_file import check_layout, open_slopes
-    from frimgpu.reading.system_file import load_system
+    from frimgpu.reading.slopes.masks import mask_from_pupil
+    from frimgpu.reading.slopes.slope_file import check_layout, open_slopes
+    from frimgpu.reading.systems.system_file import load_system
     from frimgpu.runs.run import reconstruct_file
 
+_compat.install()
+
 _ON_FIRST_USE = {
-    "check_layout": "reading.slope_file",
-    "load_system": "reading.system_file",
-    "mask_from_pupil": "reading.masks",
-    "open_slopes": "reading.slope_file",
+    "check_layout": "reading.slopes.slope_file",
+    "load_system": "reading.systems.system_file",
+    "mask_from_pupil": "reading.slopes.masks",
+    "open_slopes": "reading.slopes.slope_file",
     "read_result": "reading.saved",
     "reconstruct_file": "runs.run",
 }

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 from matplotlib.figure import Figure
 
-from frimgpu.model.sensor import annulus, corners_of
+from frimgpu.model.sensors.shack_hartmann import annulus, corners_of
 
 figure = Figure(figsize=(10, 4.6), layout="constrained")
 sensor, level = figure.subplots(1, 2)

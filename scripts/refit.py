@@ -11,10 +11,12 @@ import numpy as np
 
 import frimgpu
 from frimgpu.backends import open_backend
-from frimgpu.backends.preconditioners import PRECONDITIONERS
 from frimgpu.bench.case import Case
 from frimgpu.bench.timing import best_seconds
-from frimgpu.model import costs, stopping
+from frimgpu.solvers import costs, stopping
+from frimgpu.solvers.methods import Cholesky
+from frimgpu.solvers.operators import Operators
+from frimgpu.solvers.preconditioners import PRECONDITIONERS
 
 QUICK = "--quick" in sys.argv
 FACTORS = 2.0 ** np.arange(-2, 4)
@@ -36,8 +38,8 @@ def refit_costs():
         case = Case(size, 0.3)
         problem, slopes = case.problem, case.batch(64)
         points = int(problem.active.sum())
-        factor, factoring = timed(lambda: PRECONDITIONERS["cholesky"](problem).factor)  # noqa: B023
-        probing = timed(lambda: PRECONDITIONERS["balanced"](problem).values)[1]  # noqa: B023
+        factor, factoring = timed(lambda: Cholesky(problem).factor)  # noqa: B023
+        probing = timed(lambda: PRECONDITIONERS["balanced"](problem, Operators()).values)[1]  # noqa: B023
         products = np.sum(factor.blocks.own * (factor.blocks.own + 2 * factor.blocks.border))
         tracemalloc.start()
         case.exact(backend="numba", threads=1).reconstruct(slopes[0])
@@ -50,18 +52,18 @@ def refit_costs():
             "PEAK_BYTES": peak / products,
         }
         for backend in ("numba", "numpy"):
-            for form, rec, iterations, units in (
-                ("diagonal", case.reconstructor(backend=backend), 20, 20 * points),
-                ("factor", case.exact(backend=backend), None, products),
+            for unit, rec, iterations, units in (
+                ("point", case.reconstructor(backend=backend), 20, 20 * points),
+                ("multiply-add", case.exact(backend=backend), None, products),
             ):
                 seconds = best_seconds(lambda: rec.reconstruct(slopes, iterations), 0)  # noqa: B023
-                measured[backend, form] = seconds * 1e9 / (len(slopes) * units)
+                measured[backend, unit] = seconds * 1e9 / (len(slopes) * units)
         for noise in (0.3, 0.1, 0.05):
             bright = Case(size, noise)
             rec = bright.reconstructor(backend="numba", preconditioner="balanced")
             steps = rec.reconstruct(bright.slopes[:8]).iterations.mean()
             found.setdefault("ITERATIONS_AT_UNIT_NOISE", []).append(
-                steps * stopping.noise_ratio(bright.problem)
+                steps * bright.problem.noise_ratio
             )
         for name, value in measured.items():
             found.setdefault(name, []).append(value)

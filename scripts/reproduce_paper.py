@@ -7,9 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import frimgpu
-from frimgpu.backends.numpy.operators import fried
-from frimgpu.model.matrices import fried_matrix
-from frimgpu.model.sensor import Sensor
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.operators.fried import fried
 
 LAW = frimgpu.Kolmogorov(1.0)
 STYLES = {"none": "-", "jacobi": "--", "optimal": ":"}
@@ -142,8 +141,8 @@ def iterations(sizes, frames):
 def against_other_estimators(size, frames):
     """On Fourier screens, so that the fractal prior has no advantage."""
     mask, law = frimgpu.annulus(size, 1 / 3), frimgpu.VonKarman(1.0, 100.0)
-    sensor = Sensor.from_mask(mask)
-    s, points = fried_matrix(sensor).toarray(), np.argwhere(np.ones_like(sensor.support))
+    sensor = ShackHartmann.from_mask(mask)
+    s, points = sensor.matrix().toarray(), np.argwhere(np.ones_like(sensor.support))
     covariance = (
         law.variance - law.structure_function(np.linalg.norm(points[:, None] - points, axis=-1)) / 2
     )

@@ -31,6 +31,16 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if "draw" in item.fixturenames]
 
 
+@pytest.fixture(autouse=True)
+def nothing_compiled_yet(monkeypatch):
+    """ "auto" looks at what has been compiled. No test may depend on those that ran before it."""
+    from frimgpu.backends import backend_type, choice
+
+    monkeypatch.setattr(choice._TimeLost, "total", 0.0)
+    for name in ("numba", "cupy"):
+        monkeypatch.setattr(backend_type(name), "compile_time", lambda *job: 5e9)
+
+
 @pytest.fixture(params=["numpy", "numba", "cupy"])
 def backend(request):
     return request.param

@@ -9,7 +9,9 @@ import numpy as np
 from click.testing import CliRunner
 
 import frimgpu
+from frimgpu.backends.choice import JobOutline, choose
 from frimgpu.cli import main
+from frimgpu.reconstructor.setup import setup_of
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -33,6 +35,11 @@ def six_petals(size):
     for angle in np.radians([30, 90, 150]):
         mask &= abs(y * np.cos(angle) - x * np.sin(angle)) > 1
     return mask
+
+
+def choice_of(reconstructor, iterations=None):
+    """The method and the back end of a job of one frame."""
+    return choose(setup_of(reconstructor), JobOutline(1, iterations))
 
 
 def error_variance(phase, truth, support):

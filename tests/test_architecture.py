@@ -1,10 +1,11 @@
 """What docs/architecture.md says of the structure, and each of its recipes."""
 
 import ast
+import graphlib
 import re
 import types
+from collections import Counter
 from pathlib import Path
-from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -12,17 +13,19 @@ import pytest
 import frimgpu
 from frimgpu import Reconstructor, backends
 from frimgpu.adapters._loop import SimulatorLoop
-from frimgpu.backends.numpy import NumpyBackend, operators
-from frimgpu.backends.numpy.solver import NumpySolver
-from frimgpu.backends.preconditioners import PRECONDITIONERS, Preconditioner, diagonals
-from frimgpu.backends.protocol import Backend
+from frimgpu.backends.base import Backend
 from frimgpu.loop import SampledMirror
 from frimgpu.model.priors import Prior
+from frimgpu.operators.fractal import apply
 from frimgpu.reading import formats
-from frimgpu.reading.contents import Contents
-from frimgpu.reading.stored import Loaded
+from frimgpu.reading.storage.contents import Contents
+from frimgpu.reading.storage.stored import Loaded
+from frimgpu.solvers.preconditioners import PRECONDITIONERS, diagonals
+from frimgpu.solvers.preconditioners.base import Preconditioner
+from frimgpu.tomography import Tomograph, simulate
 from frimgpu.writing import containers
 from tests import dense
+from tests.dense_layers import TARGETS, small_system
 from tests.support import PRIOR, ROOT, lopsided_mask, run_python, succeeds
 
 PACKAGE = ROOT / "frimgpu"
@@ -49,18 +52,50 @@ def test_the_listing_is_the_table():
     assert held == {*layers(), "py.typed"}
 
 
-@pytest.mark.parametrize("folder", layers())
-def test_imports_point_down_the_table(folder):
-    rows = layers()
-    for path, node in nodes_in(folder):
+def module_name(path):
+    return ".".join(("frimgpu", *path.with_suffix("").parts)).removesuffix(".__init__")
+
+
+def imports():
+    """For each module those that it imports, wherever it does so."""
+    found = {module_name(path.relative_to(PACKAGE)): set() for path in PACKAGE.rglob("*.py")}
+    for path, node in nodes_in(""):
         if isinstance(node, ast.Import | ast.ImportFrom):
             start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            for package, *inside in ((start + each.name).split(".") for each in node.names):
-                if package == "frimgpu" and inside != ["_version", "__version__"]:
-                    assert rows.get(inside[0], -1) >= rows[folder], f"{path} imports {inside}"
+            for name in (start + each.name for each in node.names):
+                module = name if name in found else name.rpartition(".")[0]
+                found[module_name(path)] |= {module} & set(found)
+    return found
 
 
-@pytest.mark.parametrize("folder", [n for n, row in layers().items() if row > layers()["reading"]])
+def test_imports_point_down_the_table():
+    rows = layers()
+    for module, imported in imports().items():
+        folder = module.removeprefix("frimgpu.").partition(".")[0]
+        for other in imported if folder in rows else ():
+            below = other.removeprefix("frimgpu.").partition(".")[0]
+            is_lower = below == folder or rows.get(below, -1) > rows[folder]
+            assert is_lower or below in ("_version", "_pickles"), f"{module} imports {other}"
+
+
+def test_no_imports_form_a_circle():
+    graph = imports()
+    assert "frimgpu.solvers.exact.factor" in graph["frimgpu.solvers.methods"]  # inside a function
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_no_two_classes_share_a_name():
+    classes = (node for _, node in nodes_in("") if isinstance(node, ast.ClassDef))
+    names = Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_tests_mirror_the_package():
+    for path in (ROOT / "tests").rglob("test_*.py"):
+        assert (PACKAGE / path.parent.relative_to(ROOT / "tests")).is_dir(), path
+
+
+@pytest.mark.parametrize("folder", [n for n, row in layers().items() if row > layers()["writing"]])
 def test_only_the_edges_name_flags(folder):
     for path, node in nodes_in(folder):
         if isinstance(node, ast.Constant) and isinstance(node.value, str):
@@ -69,7 +104,7 @@ def test_only_the_edges_name_flags(folder):
 
 def test_the_factor_is_named_in_one_place():
     named = {str(path) for path, node in nodes_in("") if getattr(node, "value", 0) == "cholesky"}
-    assert named == {"backends/preconditioners/factor.py"}
+    assert named == {"solvers/methods.py"}
 
 
 def test_a_changed_default_reaches_the_run_and_the_help(scratch):
@@ -85,8 +120,6 @@ def test_a_changed_default_reaches_the_run_and_the_help(scratch):
 
 class Bare(Backend):
     name = "bare"
-    solvers: ClassVar = {"diagonal": lambda _, *arguments: NumpySolver(*arguments)}
-    operator = NumpyBackend.operator
 
     def describe(self):
         return "the least that a back end needs"
@@ -101,8 +134,12 @@ def test_recipe_for_a_back_end(monkeypatch, scratch):
     np.savez("a.npz", slopes=SLOPES, mask=MASK)
     assert frimgpu.reconstruct_file("a.npz", "b.npy", backend="bare").converged.all()
     assert "the least that" in succeeds("info").stdout
-    with pytest.raises(frimgpu.BackendError, match="bare back end has no solver"):
-        Reconstructor(MASK, PRIOR, 0.3, backend="bare", preconditioner="cholesky")
+    exact = Reconstructor(MASK, PRIOR, 0.3, backend="bare", preconditioner="cholesky")
+    np.testing.assert_allclose(exact.reconstruct(SLOPES).phase, EXACT, atol=1e-4)
+    air, stars = small_system()
+    slopes = simulate(air, stars, TARGETS).slopes
+    ours, plain = (Tomograph(air, stars, TARGETS, backend=name) for name in ("bare", "numpy"))
+    np.testing.assert_array_equal(ours.reconstruct(slopes).phase, plain.reconstruct(slopes).phase)
 
 
 def test_recipe_for_a_diagonal(monkeypatch, backend):
@@ -119,25 +156,34 @@ def test_recipe_for_a_diagonal(monkeypatch, backend):
     np.testing.assert_allclose(result.phase, EXACT, atol=1e-5)
 
 
-def test_recipe_for_any_other_preconditioner(monkeypatch):
+def test_recipe_for_any_other_preconditioner(monkeypatch, backend):
+    """It runs on the generic solver, with the back end's own K and Fried kernels."""
+
     class Inverse(Preconditioner):
         name = "inverse"
 
-        def apply(self, residual):
-            units = np.eye(residual[0].size).reshape(-1, *residual.shape[1:])
-            matrix = operators.normal(self.problem, self.problem.weights, units)
-            flat = residual.reshape(len(residual), -1)
-            return np.linalg.solve(matrix.reshape(len(units), -1), flat.T).T.reshape(residual.shape)
+        def operator(self, operators, dtype):
+            phases = apply(self._problem.fractal, np.eye(121).reshape(-1, 11, 11))[
+                (..., *self._problem.window)
+            ]
+            sensed = dense.fried_matrix(MASK) @ phases.reshape(121, -1).T / 0.3
+            inverse = operators.array(np.linalg.inv(sensed.T @ sensed + np.eye(121)), dtype)
+            return lambda r: (inverse * r.reshape(-1, 1, 121)).sum(axis=2).reshape(r.shape)
 
     monkeypatch.setitem(PRECONDITIONERS, "inverse", Inverse)
-    rec = Reconstructor(MASK, PRIOR, 0.3, dtype="float64", preconditioner="inverse")
-    assert rec.backend == "numpy"
-    np.testing.assert_allclose(rec.reconstruct(SLOPES, 1).phase, EXACT, atol=1e-7)
+    if backend != "numpy":
+        monkeypatch.delattr("frimgpu.solvers.operators.fried")
+        monkeypatch.delattr("frimgpu.solvers.operators.fractal_definitions")
+    rec = Reconstructor(
+        MASK, PRIOR, 0.3, backend=backend, dtype="float64", preconditioner="inverse"
+    )
+    for slopes in (SLOPES, SLOPES[:, :, MASK].reshape(3, -1)):
+        np.testing.assert_allclose(rec.reconstruct(slopes, 1).phase, EXACT, atol=1e-7)
 
 
 def test_recipe_for_a_file_format(monkeypatch, scratch):
-    def read(blob, options):
-        with blob.open() as file:
+    def read(input_file, options):
+        with input_file.open() as file:
             values = np.frombuffer(file.read()[4:]).reshape(SLOPES.shape)
         return Contents({"slopes": Loaded.of(values)})
 

@@ -39,7 +39,7 @@ def callables(public):
         return [public]
     if issubclass(public, Exception):
         return []
-    internal = "measured", "repeated", "result_of", "slopes_over"
+    internal = "checked", "repeated", "result_of", "seen_by", "slopes_over"
     members = inspect.getmembers(public, inspect.isfunction)
     methods = [each for name, each in members if name[0] != "_" and name not in internal]
     return methods + [public] * (public not in MADE_BY_FRIMGPU)

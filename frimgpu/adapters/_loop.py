@@ -4,13 +4,15 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from frimgpu._pickles import Picklable
 from frimgpu.adapters._noise import NoiseGauge
-from frimgpu.common.arrays import real_array
+from frimgpu.common.arrays import host_array, real_array
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.devices import Array
 from frimgpu.common.errors import InputError
 from frimgpu.loop import Controller, SampledMirror
 from frimgpu.model.priors import turbulence
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reconstructor import Reconstructor
 
 _CONTROLLER = defaults_of(Controller)
@@ -21,7 +23,7 @@ def r0_at(wavelength: float, r0_at_500_nm: float) -> float:
     return r0_at_500_nm * (wavelength / 500e-9) ** 1.2
 
 
-class SimulatorLoop:
+class SimulatorLoop(Picklable):
     """`step(slopes)` takes the simulator's slopes and returns its mirror's commands.
 
     Lengths are metres, and `r0` is at the sensing wavelength. `noise` is in radians for a fully lit
@@ -50,7 +52,7 @@ class SimulatorLoop:
             order, turbulence(r0, outer_scale), self._gauge.map(), pitch, **options
         )
         self.controller = Controller(self.reconstructor, mirror, gain, leak, delay, iterations)
-        (self._sensor,) = self.controller.stream.sensors
+        self._sensor = ShackHartmann.from_mask(host_array("the mask", order))
 
     def step(self, slopes: Any) -> Array:
         """Move the mirror for one frame.
@@ -87,3 +89,11 @@ class SimulatorLoop:
     def reset(self) -> None:
         """Start again from a flat mirror."""
         self.controller.reset()
+
+    def _saved(self) -> dict[str, Any]:
+        return vars(self) | {"_gauge": self._gauge.saved(), "_sensor": self._sensor.order}
+
+    def _load(self, saved: dict[str, Any]) -> None:
+        vars(self).update(saved)
+        self._gauge = NoiseGauge.restored(saved["_gauge"])
+        self._sensor = ShackHartmann(saved["_sensor"])

@@ -1,11 +1,13 @@
 """The noise that an adapter gives its reconstructor."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.analysis.estimation import noise_variance
 from frimgpu.common.devices import Array, to_host
-from frimgpu.model.sensor import Sensor
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 _FIRST_NOISE, _LEAST_NOISE = 0.7, 0.3  # radians; aliasing alone gives about the second
 _NOISE_STEPS = range(10, 30)  # once the loop has closed, and the spots are centred
@@ -24,10 +26,20 @@ class NoiseGauge:
     def map(self) -> NDArray:
         return max(self.level * self._averaging, min(self.level, _LEAST_NOISE)) * self._factors
 
-    def watch(self, sensor: Sensor, open_loop_slopes: Array) -> None:
+    def watch(self, sensor: ShackHartmann, open_loop_slopes: Array) -> None:
         self._kept.append(open_loop_slopes)
         if len(self._kept) == _NOISE_STEPS.stop:
             frames = np.array([to_host(frame) for frame in self._kept[_NOISE_STEPS.start :]])
             variance = noise_variance(sensor.unpack(frames, np.nan))
             self.level = float(np.fmax(np.sqrt(variance), _LEAST_NOISE))
             self.is_settled, self._kept = True, []
+
+    def saved(self) -> dict[str, Any]:
+        """For a pickle."""
+        return vars(self) | {"_kept": [to_host(frame) for frame in self._kept]}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "NoiseGauge":
+        gauge = object.__new__(cls)
+        vars(gauge).update(saved)
+        return gauge

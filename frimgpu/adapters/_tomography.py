@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu._pickles import Picklable
 from frimgpu.adapters._loop import GAIN
 from frimgpu.adapters._noise import NoiseGauge
 from frimgpu.common.arrays import real_array
@@ -16,7 +17,7 @@ from frimgpu.common.defaults import defaults_of
 from frimgpu.common.devices import Array, device_of
 from frimgpu.common.errors import InputError
 from frimgpu.loop import Controller, SampledMirror
-from frimgpu.model.sensor import Sensor
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph
 
 _CONTROLLER = defaults_of(Controller)
@@ -42,7 +43,7 @@ class Shaped(NamedTuple):
     height: float
 
 
-class TomographyLoop:
+class TomographyLoop(Picklable):
     """`step(slopes)` takes each sensor's slopes, and returns the commands of each mirror.
 
     A sensor of 2 x 2 subapertures or fewer is a tilt star. Lasers `ignore` tilt if there is any
@@ -77,7 +78,9 @@ class TomographyLoop:
         if ignore is None:
             ignore = ("tilt",) * any(math.isinf(each.height) for each in sensors)
         # The index map of a lone subaperture would read as an empty mask.
-        self._sensors = [Sensor.from_mask(s.order if s.order.size > 1 else [[1]]) for s in sensors]
+        self._sensors = [
+            ShackHartmann.from_mask(s.order if s.order.size > 1 else [[1]]) for s in sensors
+        ]
         self._scales: list[float] = []
         self._gauges: dict[int, NoiseGauge] = {}
         stars: list[GuideStar] = []
@@ -149,6 +152,15 @@ class TomographyLoop:
     def reset(self) -> None:
         """Start again from flat mirrors."""
         self.controller.reset()
+
+    def _saved(self) -> dict[str, Any]:
+        gauges = {n: gauge.saved() for n, gauge in self._gauges.items()}
+        return vars(self) | {"_gauges": gauges, "_sensors": [each.order for each in self._sensors]}
+
+    def _load(self, saved: dict[str, Any]) -> None:
+        vars(self).update(saved)
+        self._gauges = {n: NoiseGauge.restored(each) for n, each in saved["_gauges"].items()}
+        self._sensors = [ShackHartmann(order) for order in saved["_sensors"]]
 
 
 def _lit_shares(

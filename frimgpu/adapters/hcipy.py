@@ -8,7 +8,7 @@ from frimgpu.adapters._loop import SimulatorLoop
 from frimgpu.common.devices import Array
 from frimgpu.common.errors import InputError
 from frimgpu.loop import SampledMirror
-from frimgpu.model.sensor import index_map
+from frimgpu.model.sensors.shack_hartmann import index_map
 
 
 class HcipyLoop(SimulatorLoop):

@@ -15,7 +15,7 @@ from scipy import sparse
 from frimgpu.adapters._loop import SimulatorLoop, r0_at
 from frimgpu.common.errors import InputError
 from frimgpu.loop import SampledMirror
-from frimgpu.model.sensor import index_map
+from frimgpu.model.sensors.shack_hartmann import index_map
 from frimgpu.reading.units import to_radians
 
 

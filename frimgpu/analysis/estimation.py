@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from frimgpu._pickles import Picklable
 from frimgpu.analysis.low_orders import HIGHEST_DEGREE, LowOrders
 from frimgpu.analysis.screening import sample_step, screened
-from frimgpu.backends.numpy.operators import fried
 from frimgpu.common.arrays import host_array, real_array
 from frimgpu.common.checks import magnitude
 from frimgpu.common.devices import to_host
 from frimgpu.common.errors import InputError
-from frimgpu.model.frames import frame_layout
+from frimgpu.model.frames import is_single_frame
 from frimgpu.model.outliers import circulation, lost_spots
 from frimgpu.model.priors import Prior, turbulence
-from frimgpu.model.sensor import Sensor
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann, is_packed
+from frimgpu.operators.fried import fried
 
 _LAGS = (2, 3)  # neighbours would show the sensor's flaws, and distant pairs the outer scale
 _MIN_SIGNAL_SHARE = 0.01  # of the slopes' mean square, for smooth wavefronts and pure noise
@@ -30,7 +31,7 @@ _FRIED_X = {(0, 0): -0.5, (0, 1): 0.5, (1, 0): -0.5, (1, 1): 0.5}
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Picklable):
     """What `estimate_parameters` returns.
 
     Attributes
@@ -90,14 +91,17 @@ def estimate_parameters(
     >>> print(f"noise {found.noise:.1f} rad, r0 {found.r0:.0f}")
     noise 0.5 rad, r0 1
     """
-    sensor = Sensor.from_mask(host_array("the mask", mask))
+    sensor = ShackHartmann.from_mask(host_array("the mask", mask))
     slopes, pitch = real_array("slopes", slopes), magnitude("pitch", pitch)
-    packed, single = frame_layout(sensor, slopes.shape)
-    frames = slopes[None] if single else slopes
+    frames = slopes[None] if is_single_frame(sensor, slopes.shape) else slopes
     sample = to_host(frames[:: sample_step(len(frames), sensor.order.size)]).astype(float)
     if len(sample) == 0:
         raise InputError("there are no frames to estimate from")
-    maps = sensor.unpack(sample, np.nan) if packed else np.where(sensor.mask, sample, np.nan)
+    maps = (
+        sensor.unpack(sample, np.nan)
+        if is_packed(sample)
+        else np.where(sensor.mask, sample, np.nan)
+    )
     if np.isinf(maps).any():
         raise InputError("there is an infinite slope; mark unusable slopes with NaN")
     x, y = maps.reshape(len(maps), 2, -1).swapaxes(0, 1)

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from frimgpu.backends.numpy.operators import fried, fried_transpose
 from frimgpu.model.priors import Prior
-from frimgpu.model.sensor import corners_of
+from frimgpu.model.sensors.shack_hartmann import corners_of
+from frimgpu.operators.fried import fried, fried_transpose
 
 HIGHEST_DEGREE = 4
 _SLOPES_A_MODE = 4

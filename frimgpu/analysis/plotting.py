@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.numpy.operators import fried
 from frimgpu.common.extras import optional_module
-from frimgpu.model.sensor import corners_of
+from frimgpu.model.sensors.shack_hartmann import corners_of
 from frimgpu.model.tomography.parts import TiltStar
+from frimgpu.operators.fried import fried
 
 _COLUMNS, _MOST_PANELS = 4, 64
 

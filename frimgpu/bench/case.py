@@ -6,17 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.analysis.metrics import phase_variance
-from frimgpu.backends.preconditioners.factor import Factor
 from frimgpu.common.errors import InputError
 from frimgpu.common.memory import available_bytes
 from frimgpu.common.once import computed_once
 from frimgpu.model.fractal import build_fractal
-from frimgpu.model.noise import weights_from_noise
 from frimgpu.model.priors import Kolmogorov
-from frimgpu.model.problem import Problem
-from frimgpu.model.sensor import Sensor, annulus
+from frimgpu.model.problem import SensorProblem
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann, annulus
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.simulation import simulate
+from frimgpu.solvers.methods import Cholesky
 
 OBSTRUCTION = 1 / 3
 MAX_SIZE_TO_FACTOR = 512
@@ -33,14 +32,14 @@ class Case:
         self.slopes = self._data.slopes
 
     @computed_once
-    def problem(self) -> Problem:
+    def problem(self) -> SensorProblem:
         """The equations, for the peers."""
-        sensor = Sensor.from_mask(self.mask)
+        sensor = ShackHartmann.from_mask(self.mask)
         fractal = build_fractal(self.size, Kolmogorov(1.0), 1.0, "auto")
-        return Problem(sensor, fractal, weights_from_noise(sensor, self.noise, 0.0))
+        return SensorProblem(sensor, fractal, noise=self.noise)
 
     def exact(self, **options: Any) -> Reconstructor:
-        return self.reconstructor(preconditioner=Factor.name, **options)
+        return self.reconstructor(preconditioner=Cholesky.name, **options)
 
     def reconstructor(self, **options: Any) -> Reconstructor:
         return Reconstructor(self.mask, Kolmogorov(1.0), self.noise, **options)

@@ -79,12 +79,12 @@ class SparsePeer:
     """A library's factorisation of the same equations, on the active points alone as ours is."""
 
     def __init__(self, case: Case, factorise: Callable[[Any], Solve]) -> None:
-        from frimgpu.model.matrices import fried_matrix_on_grid, normal_matrix
+        from frimgpu.model.matrices import normal_matrix, sensor_matrix_on_grid
 
         problem = case.problem
         self._sensor, points = problem.sensor, np.flatnonzero(problem.active)
         self._solve = factorise(normal_matrix(problem, points))
-        self._project = (fried_matrix_on_grid(problem)[:, points].T / case.noise**2).tocsr()
+        self._project = (sensor_matrix_on_grid(problem)[:, points].T / case.noise**2).tocsr()
         self._inside = np.flatnonzero(problem.on_grid(self._sensor.support).ravel()[points])
         self._width = _BLOCK_WIDTHS[-1]
 

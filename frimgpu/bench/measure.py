@@ -25,7 +25,7 @@ _LATENCY_CALLS = 20
 
 
 @dataclass(frozen=True)
-class Row:
+class ReportRow:
     """Rates are medians of whole calls. `frames_per_second` is from host array to host array."""
 
     size: int
@@ -44,7 +44,7 @@ class Row:
 
 def measure(
     case: Case, contender: Contender, batches: Sequence[int], seconds: float
-) -> Iterator[Row]:
+) -> Iterator[ReportRow]:
     """Set-up runs to the end of a first frame. Memory includes the results, but not the slopes."""
     largest, one = case.batch(max(batches)), case.slopes[:1]
     if contender.on_device:
@@ -83,7 +83,7 @@ def measure(
         frames = slopes if batch >= distinct else case.slopes
         parts = [solve(frames[first : first + batch]) for first in range(0, distinct, batch)]
         error = case.error_ratio(np.concatenate(parts)[:distinct])
-        yield Row(
+        yield ReportRow(
             *(case.size, contender.name, contender.dtype, batch, rate, device_rate),
             *(
                 np.median(latencies),

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.analysis.metrics import phase_variance
-from frimgpu.bench.measure import Row
+from frimgpu.bench.measure import ReportRow
 from frimgpu.bench.timing import PeakMemory, durations
 from frimgpu.common.memory import require_frames_fit
 from frimgpu.common.once import computed_once
@@ -50,7 +50,7 @@ class SystemCase:
 
 def measure_system(
     case: SystemCase, iterations: int | None, seconds: float, **options: Any
-) -> Iterator[Row]:
+) -> Iterator[ReportRow]:
     """Cold solves of a batch, then a warm stream. `options` are for the Tomograph."""
     case.system.tomograph(**options).reconstruct(case.frames[0], 1)  # compiles
     memory, start = PeakMemory(), time.perf_counter()
@@ -58,8 +58,8 @@ def measure_system(
     tomograph.reconstruct(case.frames[0], 1)
     setup, count = time.perf_counter() - start, len(case.batch[0])
 
-    def row(name: str, batch: int, calls: NDArray, latencies: NDArray, phase: NDArray) -> Row:
-        return Row(
+    def row(name: str, batch: int, calls: NDArray, latencies: NDArray, phase: NDArray) -> ReportRow:
+        return ReportRow(
             *(case.size, name, tomograph.dtype.name, batch, batch / np.median(calls), None),
             *(np.median(latencies) * 1e3, np.percentile(latencies, 99) * 1e3, setup, peak, None),
             case.error(phase) / case.converged_error,
@@ -81,13 +81,13 @@ def dense_product(rows: int, columns: int) -> Callable[[], object]:
     return lambda: matrix @ vector
 
 
-def measure_dense(case: SystemCase, seconds: float) -> Row:
+def measure_dense(case: SystemCase, seconds: float) -> ReportRow:
     """A matrix from all slopes to all targets' phases. Building the real one is not counted."""
     system = case.system
     rows = len(system.targets) * int(system.stars[0].grid.support.sum())
     columns = sum(2 * star.sensor.valid for star in system.stars)
     times = durations(dense_product(rows, columns), seconds)
-    return Row(
+    return ReportRow(
         *(case.size, "dense BLAS", "float32", 1, 1 / np.median(times), None),
         *(np.median(times) * 1e3, np.percentile(times, 99) * 1e3, None),
         *(4 * rows * columns / 2**20, None, None),

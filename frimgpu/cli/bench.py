@@ -11,11 +11,11 @@ import click
 from click import option
 
 from frimgpu.backends import open_backend
-from frimgpu.backends.preconditioners import PRECONDITIONERS
 from frimgpu.cli import shared
 from frimgpu.common.checks import LARGEST_COUNT, whole_number
 from frimgpu.common.errors import InputError
-from frimgpu.reading.system_file import load_system
+from frimgpu.reading.systems.system_file import load_system
+from frimgpu.solvers.methods import Cholesky
 from frimgpu.tomography.system import System
 
 # Heading, field of a row, and format.
@@ -155,17 +155,13 @@ def _of_one_sensor(
     """Bad settings are refused by this call, before any row is asked for."""
     from frimgpu.bench import contenders, measure
     from frimgpu.bench.case import Case
-    from frimgpu.model.sensor import check_size
+    from frimgpu.model.sensors.shack_hartmann import check_size
 
     check_size(max(sizes), max(sizes))
     variants = []
     for backend, dtype, name in itertools.product(backends, dtypes, preconditioners):
-        kind = PRECONDITIONERS.get(name)
-        if kind is None or kind.form in open_backend(backend).solvers:
-            count = None if kind and kind.is_exact else iterations
-            variants.append((backend, count, {"dtype": dtype, "preconditioner": name}))
-    if not variants:
-        raise InputError("these back ends run none of these preconditioners; add --backend numba")
+        count = None if name == Cholesky.name else iterations
+        variants.append((backend, count, {"dtype": dtype, "preconditioner": name}))
     warm_up = Case(min(sizes[0], 16), noise)
     for backend, count, options in variants:  # so that no set-up time includes compiling
         contenders.ours(warm_up, backend, count, **options).set_up()(warm_up.slopes[:1])

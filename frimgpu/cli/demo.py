@@ -6,11 +6,12 @@ from typing import Any
 import click
 
 from frimgpu.analysis.metrics import phase_variance, strehl_ratio
+from frimgpu.backends import open_backend
 from frimgpu.cli import shared
 from frimgpu.common.memory import require_frames_fit
 from frimgpu.model.priors import VonKarman
-from frimgpu.model.sensor import annulus
-from frimgpu.reading.system_file import load_system
+from frimgpu.model.sensors.shack_hartmann import annulus
+from frimgpu.reading.systems.system_file import load_system
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.simulation import simulate
 
@@ -26,6 +27,7 @@ _PRIOR = VonKarman(r0=0.5, outer_scale=25.0)  # median seeing at 1.4 µm
 @shared.advising("lower --frames or --size")
 def demo(size: int, frames: int | None, system: str | None, backend: str) -> None:
     """Simulate an ELT-size sensor or a system, reconstruct it, and print the error and speed."""
+    backend = open_backend(backend).name  # it shows the speed, so it waits for the compiler
     if system is not None:
         shared.refuse_beside_system("size")
         loaded = load_system(system)

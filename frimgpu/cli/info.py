@@ -9,14 +9,14 @@ import numpy as np
 
 from frimgpu._version import __version__
 from frimgpu.backends import BACKENDS, open_backend
-from frimgpu.backends.cupy import device_count
-from frimgpu.backends.preconditioners.factor import Factor
+from frimgpu.backends.cupy.backend import device_count
 from frimgpu.common.errors import BackendError, FrimError
 from frimgpu.model.priors import VonKarman
-from frimgpu.model.sensor import annulus
-from frimgpu.reading.system_file import load_system
+from frimgpu.model.sensors.shack_hartmann import annulus
+from frimgpu.reading.systems.system_file import load_system
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.simulation import simulate
+from frimgpu.solvers.methods import Cholesky
 
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-9}  # of the phase's deviation
 
@@ -54,7 +54,7 @@ def _agrees(backend: str, device: int | None) -> bool:
         path: (partial(one_sensor, path=path), slopes, slopes[1])
         for path in (("levels", "fused") if on_gpu else ("auto",))
     }
-    cases["exact"] = partial(one_sensor, preconditioner=Factor.name), slopes, slopes[1]
+    cases["exact"] = partial(one_sensor, preconditioner=Cholesky.name), slopes, slopes[1]
     cases["tomography"] = system.tomograph, stars, [each[1] for each in stars]
 
     agreed = True
@@ -85,6 +85,6 @@ def _agrees(backend: str, device: int | None) -> bool:
 
 
 def _fused_fits(side: int, dtype: str, gpu: int | None) -> bool:
-    from frimgpu.backends.cupy import choice
+    from frimgpu.backends.cupy import path_choice
 
-    return choice.grid_fits(side, np.dtype(dtype), gpu or 0)
+    return path_choice.grid_fits(side, np.dtype(dtype), gpu or 0)

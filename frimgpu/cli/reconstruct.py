@@ -10,14 +10,14 @@ import click
 import numpy as np
 from click import Choice, option
 
-from frimgpu.backends.protocol import PATHS
+from frimgpu.backends.base import PATHS
 from frimgpu.cli import shared
 from frimgpu.cli.groups import GroupedCommand, group
 from frimgpu.common.defaults import defaults_of
 from frimgpu.model.fractal import ROOTS
 from frimgpu.model.problem import SPACES
-from frimgpu.reading.masks import mask_from_pupil
 from frimgpu.reading.options import FRAME_AXES, LAYOUTS, ORDERS
+from frimgpu.reading.slopes.masks import mask_from_pupil
 from frimgpu.reading.units import UNITS
 from frimgpu.runs.one_sensor import OneSensorPlan
 from frimgpu.runs.run import Summary, reconstruct_file

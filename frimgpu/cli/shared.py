@@ -8,17 +8,17 @@ from pathlib import Path
 import click
 
 from frimgpu.backends import BACKENDS
-from frimgpu.backends.preconditioners import PRECONDITIONERS
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
-from frimgpu.reading.system_file import preset_names
+from frimgpu.reading.systems.system_file import preset_names
 from frimgpu.reconstructor import Reconstructor
+from frimgpu.solvers.methods import method_names
 
 RECONSTRUCTOR = defaults_of(Reconstructor)
 FILE = click.Path(path_type=Path)
 DTYPES = click.Choice(["float32", "float64"])
 BACKEND_NAMES = click.Choice(["auto", *BACKENDS])
-PRECONDITIONER_NAMES = click.Choice(["auto", *PRECONDITIONERS])
+PRECONDITIONER_NAMES = click.Choice(["auto", *method_names()])
 
 output = click.option(
     "-o",
@@ -32,7 +32,7 @@ backend = click.option(
     "--backend",
     type=BACKEND_NAMES,
     default=RECONSTRUCTOR["backend"],
-    help="auto takes the first that works.",
+    help="auto takes the quickest, counting any time to compile.",
 )
 system = click.option(
     "--system",

@@ -10,8 +10,8 @@ from frimgpu.cli import shared
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.memory import require_frames_fit
 from frimgpu.model.priors import turbulence
-from frimgpu.model.sensor import annulus
-from frimgpu.reading.system_file import load_system
+from frimgpu.model.sensors.shack_hartmann import annulus
+from frimgpu.reading.systems.system_file import load_system
 from frimgpu.tomography.system import System
 from frimgpu.writing.atomic import check_target
 from frimgpu.writing.containers import container_for

@@ -57,3 +57,21 @@ def float_type(dtype: DTypeLike) -> np.dtype:
         if np.dtype(dtype) in (np.float32, np.float64):
             return np.dtype(dtype)
     raise InputError(f'dtype must be "float32" or "float64", not {dtype!r}')
+
+
+def check_out(out: Any, shape: tuple[int, ...], dtype: np.dtype, inputs: list[Array]) -> None:
+    """Refuse an `out` that cannot take a result of this shape and type for these `inputs`."""
+    xp = namespace(inputs[0])
+    if not isinstance(out, xp.ndarray) or hasattr(out, "mask") or hasattr(out, "unit"):
+        raise InputError(
+            f"out must be a plain {xp.__name__} array, as the result would be, not a "
+            f"{type(out).__module__}.{type(out).__name__}"
+        )
+    if out.shape != shape or out.dtype != dtype:
+        raise InputError(f"out must be {dtype} of shape {shape}, not {out.dtype} of {out.shape}")
+    if xp is np and not out.flags.writeable:
+        raise InputError("out is read-only; give an array that can be written to")
+    if xp is not np and out.device != inputs[0].device:
+        raise InputError(f"out is on GPU {out.device.id}; put it where the slopes are")
+    if any(namespace(each) is xp and xp.may_share_memory(out, each) for each in inputs):
+        raise InputError("out overlaps the input in memory; give an array of its own")

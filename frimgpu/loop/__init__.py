@@ -1,7 +1,9 @@
 """Closing the loop: a controller, mirrors, and Zernike coefficients. NumPy or CuPy throughout."""
 
 from frimgpu.loop.controller import Controller
-from frimgpu.loop.mirrors import FriedMirror, MatrixMirror, SampledMirror
-from frimgpu.loop.zernike import Zernike
+from frimgpu.loop.fried_mirror import FriedMirror
+from frimgpu.loop.matrix_mirror import MatrixMirror
+from frimgpu.loop.sampled_mirror import SampledMirror
+from frimgpu.operators.zernike import Zernike
 
 __all__ = ["Controller", "FriedMirror", "MatrixMirror", "SampledMirror", "Zernike"]

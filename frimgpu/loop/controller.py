@@ -1,28 +1,40 @@
-"""Pseudo-open-loop control."""
+"""Pseudo-open-loop control.
 
-from collections.abc import Sequence
+A step adds the mirrors' slopes to the residual, reconstructs the turbulence with a `Stream`, finds
+the commands that would cancel it with a `MirrorFit`, and sends a share of the change into a
+`DelayLine`. What comes out of that gives the mirrors' slopes for the next frame.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from frimgpu.backends.protocol import Solution
+from frimgpu._pickles import Picklable, plain_matrix, restored_matrix
+from frimgpu.common.arrays import check_out
 from frimgpu.common.checks import whole_number
-from frimgpu.common.devices import Array, placed_like
+from frimgpu.common.devices import Array, placed_like, to_host
 from frimgpu.common.errors import InputError
-from frimgpu.common.once import once_in
-from frimgpu.loop.circuits import circuit_for
-from frimgpu.loop.mirrors import Mirror
-from frimgpu.loop.port import Port
-from frimgpu.loop.wiring import wire
+from frimgpu.loop import field_of_view
+from frimgpu.loop.delay_line import DelayLine
+from frimgpu.loop.frame_buffers import FrameBuffers
+from frimgpu.loop.mirror import Mirror
+from frimgpu.loop.mirror_fit import MirrorFit
 from frimgpu.reconstructor import Reconstructor
+from frimgpu.reconstructor.placing import delivered
 from frimgpu.reconstructor.result import Result
-from frimgpu.reconstructor.stream import STREAM_ITERATIONS
+from frimgpu.reconstructor.setup import setup_of
+from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Stream
+from frimgpu.solvers.protocol import Measurements, Solution
 from frimgpu.tomography import Tomograph
 
 _LONGEST_DELAY = 1_000_000  # steps; each keeps a set of commands
 
 
-class Controller:
+class Controller(Picklable):
     """Turns residual slopes into mirror commands.
 
     The prior describes the atmosphere and not the residual, so each step adds back the slopes of
@@ -61,9 +73,10 @@ class Controller:
     True
     """
 
-    _last: Port | None
+    # Of the last step.
+    _frame: FrameBuffers | None
     _solution: Solution | None
-    _law: tuple[float, float] | None
+    _law_in_use: tuple[float, float] | None
 
     def __init__(
         self,
@@ -79,13 +92,26 @@ class Controller:
         mirrors: list[Any] = list(mirror) if isinstance(mirror, list | tuple) else [mirror]
         if not mirrors or not all(isinstance(each, Mirror) for each in mirrors):
             raise InputError("the mirror must be one of frimgpu.loop's, made for the same mask")
-        self.gain, self.leak = _checked_law(gain, leak)
-        self._delay = whole_number("delay", delay, 1, _LONGEST_DELAY)
-        self._wiring = wire(reconstructor, mirrors, target_weights)
-        self.stream = reconstructor.stream(iterations)
-        self._connect(None)
+        gain, leak = _checked_law(gain, leak)
+        delay = whole_number("delay", delay, 1, _LONGEST_DELAY)
+        interaction_matrix, fit = _model_of(reconstructor, mirrors, target_weights)
+        # Inside, the commands run in each mirror's `order`, which makes the products quick.
+        starts = np.cumsum([0] + [each.count for each in mirrors])
+        order = np.concatenate([each.order + n for each, n in zip(mirrors, starts, strict=False)])
+        self._load(
+            {
+                "stream": reconstructor.stream(iterations),
+                "gain": gain,
+                "leak": leak,
+                "interaction_matrix": sparse.csr_array(interaction_matrix, dtype=float)[:, order],
+                "places": np.argsort(order),
+                "fit": fit,
+                "commands": np.zeros(len(order)),
+                "delayed": np.zeros((delay, len(order))),
+            }
+        )
 
-    def step(self, slopes: Any, weights: Any = None) -> Array:
+    def step(self, slopes: Any, weights: Any = None, *, out: Any = None) -> Array:
         """Move the commands for one frame.
 
         Parameters
@@ -93,72 +119,158 @@ class Controller:
         slopes, weights
             Residual slopes in radians, and any weights, as `Stream.step` takes them. With CuPy
             input nothing passes through the host, and a frame that gives NaN moves no command.
+        out
+            An array to write the commands into, of the reconstructor's `dtype`.
 
         Returns
         -------
         ndarray
             (count,): the commands of each mirror in turn, on the device if the slopes are.
         """
-        circuit, port = self._circuit, self._last
-        if weights is None and port is not None and port.takes_as_it_is(slopes):
-            measured, self._like = None, slopes
-        else:
-            measured, self._like = self.stream.measured(slopes, weights)
-            key = tuple(each.packed for each in measured), weights is not None
-            port = once_in(self._ports, key, lambda: Port(self.stream, circuit, *key))
-        with circuit.place():
-            if self._law != (self.gain, self.leak):
-                self._law = _checked_law(self.gain, self.leak)
-                circuit.set_law(*self._law)
+        with self._guard():
+            frame, given = self._take_frame(slopes, weights)
+            if out is not None:
+                check_out(out, self._commands.shape, self._kernels.dtype, given)
+            if self._law_in_use != (self.gain, self.leak):
+                self._set_law()
             self._solution = None
-            self._solution, self._last = port.step(slopes, measured), port
-            return placed_like(self._like, circuit.commands.copy())
+            self._solution = self._steps[frame]()
+            self._frame = frame
+            self._like = given[0]
+            return delivered(placed_like(given[0], self._commands.take(self._places)), out)
+
+    def _add_mirror_slopes(self, frame: FrameBuffers) -> None:
+        """Before the reconstruction: from the residual to the slopes of the turbulence."""
+        is_infinite = self._kernels.add_at(
+            frame.residual, frame.positions, self._mirror_slopes, out=frame.open_loop
+        )
+        if is_infinite:
+            raise InputError("the frame has an infinite slope; mark unusable slopes with NaN")
+
+    def _move_mirrors(self, turbulence: Solution) -> None:
+        """After the reconstruction: the new commands, and the mirrors' slopes in the next frame."""
+        fit = self._fit(turbulence.phase, turbulence.chi2)
+        self._kernels.integrate(self._commands, fit, self._law, turbulence.chi2)
+        applied = self._delay_line.push(self._commands)
+        self._kernels.multiply(self._interaction, applied, out=self._mirror_slopes)
 
     @property
     def result(self) -> Result | None:
         """The last step's reconstruction of the turbulence."""
         if self._solution is None:
             return None
-        with self._circuit.place():
+        with self._guard():
             copy = Solution(*(part.copy() for part in self._solution))
         return self.stream.result_of(copy, self._like)
 
     @property
     def open_loop_slopes(self) -> Any:
         """The last step's slopes with those of the mirrors added back; a list for a Tomograph."""
-        if self._solution is None or self._last is None:
+        if self._solution is None or self._frame is None:
             return None
-        with self._circuit.place():
-            frames = [placed_like(self._like, each[0].copy()) for each in self._last.slopes]
-        return frames if self.stream.takes_lists else frames[0]
+        with self._guard():
+            frames = [each.slopes[0].copy() for each in self._frame.measurements]
+            frames = [placed_like(self._like, each) for each in frames]
+        return frames if self.stream.problem.takes_lists else frames[0]
 
     def reset(self) -> None:
         """Start again from flat mirrors."""
-        with self._circuit.place():
-            self._circuit.restore(None)
+        with self._guard():
+            self._fit.clear()
+            self._delay_line.clear()
+            self._commands.fill(0)
+            self._mirror_slopes.fill(0)
         self._solution = None
         self.stream.reset()
 
-    def __getstate__(self) -> dict[str, Any]:
-        lasting = {
-            name: vars(self)[name] for name in ("gain", "leak", "stream", "_delay", "_wiring")
-        }
-        return lasting | {"state": self._circuit.state()}
+    def _take_frame(self, slopes: Any, weights: Any) -> tuple[FrameBuffers, list[Array]]:
+        """Check a step's arguments, and copy them into their buffers."""
+        last = self._frame
+        may_be_plain = weights is None and not self.stream.problem.takes_lists
+        if may_be_plain and last is not None and last.fill_unchecked(slopes):
+            return last, [slopes]
+        measurements, given = self.stream.checked(slopes, weights)
+        frame = self._buffers_for(measurements, weighted=weights is not None)
+        frame.fill(measurements)
+        return frame, given
 
-    def __setstate__(self, saved: dict[str, Any]) -> None:
-        state = saved.pop("state")
-        vars(self).update(saved)
-        self._connect(state)
+    def _buffers_for(self, measurements: tuple[Measurements, ...], weighted: bool) -> FrameBuffers:
+        """Each way to give a frame has its own, and its own step, which a GPU makes a graph of."""
+        shapes = tuple(each.slopes.shape[1:] for each in measurements)
+        if (shapes, weighted) not in self._buffers:
+            frame = FrameBuffers(self._kernels, self.stream.problem.sensors, shapes, weighted)
+            self._steps[frame] = self.stream.repeated(
+                frame.measurements,
+                before=partial(self._add_mirror_slopes, frame),
+                after=self._move_mirrors,
+            )
+            self._buffers[shapes, weighted] = frame
+        return self._buffers[shapes, weighted]
 
-    def _connect(self, state: Any) -> None:
-        backend, dtype = self.stream.home
-        device = backend.device if backend.on_device else None
-        self._circuit = circuit_for(backend.name)(self._wiring, dtype, self._delay, device)
-        self._ports: dict[Any, Port] = {}
-        self._last = self._solution = self._law = None
-        if state is not None:
-            with self._circuit.place():
-                self._circuit.restore(state)
+    def _set_law(self) -> None:
+        gain, leak = _checked_law(self.gain, self.leak)
+        self._law[:] = self._kernels.xp.asarray([gain, 1 - leak], self._kernels.dtype)
+        self._law_in_use = gain, leak
+
+    def _saved(self) -> dict[str, Any]:
+        with self._guard():
+            return {
+                "stream": self.stream,
+                "gain": self.gain,
+                "leak": self.leak,
+                "interaction_matrix": plain_matrix(self._interaction_matrix),
+                "places": to_host(self._places),
+                "fit": self._fit.saved(),
+                "commands": to_host(self._commands.copy()),
+                "delayed": self._delay_line.delayed(),
+            }
+
+    def _load(self, saved: dict[str, Any]) -> None:
+        """`places` has the place of each of the user's commands among the controller's own."""
+        self.stream: Stream = saved["stream"]
+        self.gain: float = saved["gain"]
+        self.leak: float = saved["leak"]
+        self._interaction_matrix = restored_matrix(saved["interaction_matrix"])
+        backend = self.stream.choice.backend
+        kernels = backend.loop_kernels(self.stream.choice.dtype)
+        self._kernels = kernels
+        self._guard = backend.guard()
+        with self._guard():
+            self._fit = MirrorFit(kernels, saved["fit"])
+            self._delay_line = DelayLine(kernels, saved["delayed"])
+            self._commands = kernels.vector_of(saved["commands"])
+            self._places = kernels.xp.asarray(saved["places"], np.intp)
+            self._law = kernels.vector(2)
+            self._interaction = kernels.matrix(self._interaction_matrix)
+            self._mirror_slopes = kernels.vector(self._interaction_matrix.shape[0])
+            kernels.multiply(self._interaction, self._delay_line.applied, out=self._mirror_slopes)
+        self._law_in_use = None
+        self._buffers: dict[Any, FrameBuffers] = {}
+        self._steps: dict[FrameBuffers, Callable[[], Solution]] = {}
+        self._frame = None
+        self._solution = None
+
+
+def _model_of(
+    reconstructor: Any, mirrors: list[Mirror], target_weights: Any
+) -> tuple[Any, dict[str, Any]]:
+    """The interaction matrix, from all commands to all measurements, and the plan of the fit."""
+    if isinstance(reconstructor, Tomograph):
+        interaction_matrix = field_of_view.interaction_matrix(reconstructor, mirrors)
+        field = field_of_view.field_fit(reconstructor, mirrors, target_weights)
+        points = len(reconstructor.targets) * reconstructor.support.size
+        return interaction_matrix, MirrorFit.plan(points, field, mirrors)
+    if not isinstance(reconstructor, Reconstructor):
+        raise InputError(
+            f"a controller needs a Reconstructor or a Tomograph, not {reconstructor!r}"
+        )
+    mirror = mirrors[0]
+    if len(mirrors) > 1 or mirror.height or mirror.pitch or target_weights is not None:
+        raise InputError("several mirrors, a height, a pitch or target weights need a Tomograph")
+    if not np.array_equal(mirror.sensor.mask, reconstructor.mask):
+        raise InputError("the mirror must be one of frimgpu.loop's, made for the same mask")
+    (sensor,) = setup_of(reconstructor).problem.sensors
+    return mirror.seen_by(sensor), MirrorFit.plan(reconstructor.support.size, None, mirrors)
 
 
 def _checked_law(gain: float, leak: float) -> tuple[float, float]:

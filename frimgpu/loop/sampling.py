@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from frimgpu.model.sensor import Sensor
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 _REACH = 3  # of the plane that continues the phase, in pitches
 
@@ -56,7 +56,9 @@ def bilinear(shape: tuple[int, ...], y: NDArray, x: NDArray) -> sparse.csr_array
     return total
 
 
-def mean_gradient(sensor: Sensor, lit: NDArray, cells: NDArray, width: float) -> sparse.csr_array:
+def mean_gradient(
+    sensor: ShackHartmann, lit: NDArray, cells: NDArray, width: float
+) -> sparse.csr_array:
     """From a flattened image to packed slopes: the mean gradient over each subaperture's lit part.
 
     `cells` holds each pixel's packed subaperture, or -1; `width` is a subaperture's, in pixels.

@@ -1,80 +1,25 @@
 """The numbers that define the fractal operator K: a dense root, then mid-point levels."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.checks import magnitude, one_of
 from frimgpu.common.errors import InputError
-from frimgpu.common.once import computed_once
 from frimgpu.model import stencils
 from frimgpu.model.priors import Prior
+from frimgpu.operators.fractal import Fractal
 
-FLOAT32_PISTON_RATIO = 16  # more piston than this would use up float32's digits
+_FLOAT32_PISTON_RATIO = 16  # more piston than this would use up float32's digits
 ROOTS = ("auto", "corners")
 _MAX_ROOT_CELLS = 8
 _LEVEL_DISTANCES = np.array([0.5, math.sqrt(0.5), 1.0, math.sqrt(2.0)])
 
 
-@dataclass(frozen=True, eq=False)
-class Fractal:
-    """K on a grid of (cells + 1)² points.
-
-    `root` maps generators to phase on the coarsest (root_cells + 1)² points, both row-major.
-    `levels` runs from coarse to fine, and each halves the step.
-    """
-
-    root_cells: int
-    root: NDArray
-    levels: tuple[stencils.Level, ...]
-
-    @property
-    def root_step(self) -> int:
-        return 1 << len(self.levels)
-
-    @property
-    def cells(self) -> int:
-        return self.root_cells * self.root_step
-
-    @property
-    def side(self) -> int:
-        return self.cells + 1
-
-    @property
-    def finest_deviation(self) -> float:
-        """α₀ of the last points to be made, in radians."""
-        last = self.levels[-1].diamond.own if self.levels else np.linalg.norm(self.root[:, -1])
-        return float(last)
-
-    @computed_once
-    def root_inverse(self) -> NDArray:
-        scale = np.linalg.norm(self.root, axis=0)  # piston may be 1e5 times the rest
-        return np.linalg.inv(self.root / scale) / scale[:, None]
-
-    def steps(self) -> list[tuple[int, stencils.Level]]:
-        """Each level with the spacing of the points it creates, from coarse to fine."""
-        return [(self.root_step >> (k + 1), level) for k, level in enumerate(self.levels)]
-
-    def with_ancestors(self, points: NDArray) -> NDArray:
-        """Boolean (side, side): these points, and all that their phase is made from."""
-        active = points.copy()
-        for step, _ in reversed(self.steps()):
-            view = active[::step, ::step]
-            corners, centres = view[::2, ::2], view[1::2, 1::2]
-            for edges, ends, beside in (
-                (view[::2, 1::2], corners, centres),
-                (view[1::2, ::2].T, corners.T, centres.T),
-            ):
-                beside |= edges[:-1] | edges[1:]
-                ends[:, :-1] |= edges
-                ends[:, 1:] |= edges
-            for rows in (corners[:-1], corners[1:]):
-                rows[:, :-1] |= centres
-                rows[:, 1:] |= centres
-        active[:: self.root_step, :: self.root_step] = True
-        return active
+def piston_ratio(dtype: np.dtype) -> float:
+    """The `max_piston_ratio` that suits a precision."""
+    return _FLOAT32_PISTON_RATIO if dtype == np.float32 else math.inf
 
 
 def grid_for(size: int, root: str) -> tuple[int, int]:

@@ -6,27 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from frimgpu.model.fractal import Fractal
-from frimgpu.model.problem import Problem
-from frimgpu.model.sensor import Sensor
+from frimgpu.model.problem import SensorProblem
+from frimgpu.operators.fractal import Fractal
 
 
-def fried_matrix(sensor: Sensor) -> sparse.csr_array:
-    """S, from the sensor's flattened corners to its packed slopes."""
-    y, x = np.divmod(sensor.cells, sensor.shape[1])
-    side = sensor.shape[1] + 1
-    first = y * side + x
-    columns = np.tile(first[:, None] + [0, 1, side, side + 1], (2, 1))
-    values = np.repeat([[-0.5, 0.5, -0.5, 0.5], [-0.5, -0.5, 0.5, 0.5]], sensor.valid, axis=0)
-    starts = np.arange(0, columns.size + 1, 4)
-    return sparse.csr_array(
-        (values.ravel(), columns.ravel(), starts), (len(columns), sensor.support.size)
-    )
-
-
-def fried_matrix_on_grid(problem: Problem) -> sparse.csr_array:
-    """S, of shape (2 * valid, side²)."""
-    own, side = fried_matrix(problem.sensor), problem.fractal.side
+def sensor_matrix_on_grid(problem: SensorProblem) -> sparse.csr_array:
+    """S, of shape (measurements, side²)."""
+    own = problem.sensor.matrix()
+    side = problem.fractal.side
     places = np.arange(side**2).reshape(side, side)[problem.window].ravel()
     return sparse.csr_array((own.data, places[own.indices], own.indptr), (own.shape[0], side**2))
 
@@ -59,16 +46,16 @@ def inverse_fractal_matrix(fractal: Fractal) -> sparse.csr_array:
     return sparse.csr_array((value, (row, column)), (index.size, index.size))
 
 
-def normal_matrix(problem: Problem, points: NDArray | None = None) -> sparse.csc_array:
+def normal_matrix(problem: SensorProblem, points: NDArray | None = None) -> sparse.csc_array:
     """Sᵀ W S + K⁻ᵀ K⁻¹, over the whole grid or over the flat indices `points`.
 
     Leaving out points is exact when they are the inactive ones: nothing else depends on them.
     """
-    fried, inverse = fried_matrix_on_grid(problem), inverse_fractal_matrix(problem.fractal)
+    sensor, inverse = sensor_matrix_on_grid(problem), inverse_fractal_matrix(problem.fractal)
     if points is not None:
-        fried, inverse = fried[:, points], inverse[points][:, points]
+        sensor, inverse = sensor[:, points], inverse[points][:, points]
     weights = sparse.diags_array(problem.sensor.pack(problem.weights))
-    return sparse.csc_array(fried.T @ weights @ fried + inverse.T @ inverse)
+    return sparse.csc_array(sensor.T @ weights @ sensor + inverse.T @ inverse)
 
 
 def factorise(matrix: sparse.csc_array) -> Any:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from frimgpu._pickles import Picklable
 from frimgpu.common.checks import magnitude, positive
 from frimgpu.common.errors import InputError
 
@@ -47,7 +48,7 @@ class Prior(ABC):
 
 
 @dataclass(frozen=True)
-class Kolmogorov(Prior):
+class Kolmogorov(Prior, Picklable):
     """Kolmogorov turbulence, whose structure function is 6.88 (r / r0)^(5/3).
 
     Parameters
@@ -72,7 +73,7 @@ class Kolmogorov(Prior):
 
 
 @dataclass(frozen=True)
-class VonKarman(Prior):
+class VonKarman(Prior, Picklable):
     """Von Kármán turbulence: Kolmogorov's at short distances, levelling off at long ones.
 
     Parameters
@@ -125,7 +126,7 @@ def _one_minus_correlation(x: NDArray) -> NDArray:
     return np.where(x <= _SERIES_LIMIT, series, direct)
 
 
-class StructureFunction(Prior):
+class StructureFunction(Prior, Picklable):
     """Any stationary, isotropic statistics, given by their structure function.
 
     Whether `f` belongs to a valid covariance is checked on the grid where it is used.

@@ -1,45 +1,148 @@
-"""One set of normal equations: a sensor placed on a fractal grid, with its weights."""
+"""What is to be solved, whatever the method and the back end."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Self, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.common.arrays import host_array
 from frimgpu.common.once import computed_once
-from frimgpu.model.fractal import Fractal
-from frimgpu.model.sensor import Sensor
+from frimgpu.model.noise import weights_from_noise
+from frimgpu.model.sensors.base import Sensor, Shape
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.operators.fractal import Fractal
 
 SPACES = ("generator", "phase")
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """(Sᵀ W S + K⁻ᵀ K⁻¹) w = Sᵀ W d, to be solved for w ("phase") or u = K⁻¹ w ("generator").
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem(ABC):
+    """Find the unknowns x that minimise χ² + |u|², for each frame of the sensors' data.
 
-    `weights` is W as (2, ny, nx) in rad⁻², zero outside the mask.
+    χ² is the misfit of the data with weights W = 1 / noise², and u are the generators of the phase.
+    `noise` is as the user gave it.
+
+    `strength` is the turbulence's variance over the prior's. A stronger prior has the same solution
+    as stronger weights, so it multiplies W and leaves K as it is. χ² then comes out that many times
+    too high. A noise below `noise_floor` times α₀, the finest level's deviation, is raised to that.
     """
 
-    sensor: Sensor
+    noise: Any = None
+    strength: float = 1.0
+    noise_floor: float = 0.0
+    takes_lists = False  # whether callers give a list with an entry for each sensor
+
+    @property
+    @abstractmethod
+    def sensors(self) -> tuple[Sensor, ...]: ...
+
+    @property
+    @abstractmethod
+    def phase_shape(self) -> Shape:
+        """Of one frame's result: (ny + 1, nx + 1), after any axis of directions."""
+
+    @property
+    @abstractmethod
+    def unknowns_shape(self) -> Shape:
+        """Of one frame's x."""
+
+    @property
+    @abstractmethod
+    def total_weight(self) -> float:
+        """The sum of W's diagonal."""
+
+    @abstractmethod
+    def by_sensor(self, name: str, given: Any) -> dict[str, Any]:
+        """A caller's slopes or weights for each sensor in turn, under their name in an error."""
+
+    @abstractmethod
+    def with_noise(self, noise: Any) -> Self:
+        """The same problem with a copy of a caller's noise."""
+
+
+SensorType = TypeVar("SensorType", bound=Sensor)
+
+
+@dataclass(frozen=True, eq=False)
+class SensorProblem(Problem, Generic[SensorType]):
+    """One sensor, centred on the (side, side) grid of a fractal.
+
+    The unknowns are the phase w if `space` is "phase", and else its generators u = K⁻¹ w:
+
+        (Sᵀ W S + K⁻ᵀ K⁻¹) w = Sᵀ W d        (Kᵀ Sᵀ W S K + I) u = Kᵀ Sᵀ W d
+    """
+
+    sensor: SensorType
     fractal: Fractal
-    weights: NDArray
-    space: str = "generator"
+    space: str = SPACES[0]
+
+    @property
+    def sensors(self) -> tuple[SensorType]:
+        return (self.sensor,)
+
+    @property
+    def phase_shape(self) -> Shape:
+        return self.sensor.support.shape
+
+    @property
+    def unknowns_shape(self) -> Shape:
+        return self.fractal.side, self.fractal.side
+
+    @computed_once
+    def weights(self) -> NDArray:
+        """W, shaped like the sensor's data, in rad⁻²; zero where it measures nothing."""
+        least = self.noise_floor * self.fractal.finest_deviation * self.sensor.gain
+        least *= self.strength**0.5
+        return weights_from_noise(self.sensor, self.noise, least) * self.strength
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.weights.sum())
+
+    @property
+    def noise_variance(self) -> float:
+        """Of a typical measurement, in rad² of phase."""
+        return np.count_nonzero(self.weights) / self.total_weight / self.sensor.gain**2
+
+    @property
+    def noise_ratio(self) -> float:
+        """σ/α₀: the noise over the phase that the finest level adds. A bright star's is small."""
+        return float(self.noise_variance**0.5 / self.fractal.finest_deviation)
+
+    def by_sensor(self, name: str, given: Any) -> dict[str, Any]:
+        return {name: given}
+
+    def with_noise(self, noise: Any) -> Self:
+        return replace(self, noise=host_array("noise", noise).copy())
+
+    def without(self, dead: NDArray) -> Self:
+        """The same problem without the measurements at these indices of the flattened weights."""
+        noise = np.asarray(self.noise, float)
+        if noise.shape in self.sensor.frame_shapes:
+            noise = noise.ravel()[self.sensor.positions(noise.shape)]
+        noise = np.broadcast_to(noise, self.sensor.data_shape).copy()
+        noise.flat[dead] = np.inf
+        return replace(self, noise=noise)
 
     @property
     def origin(self) -> tuple[int, int]:
-        """Grid [y, x] of the sensor's first corner; the sensor is centred."""
+        """Grid [y, x] of the sensor's first corner."""
         ny, nx = self.sensor.shape
         return (self.fractal.cells - ny) // 2, (self.fractal.cells - nx) // 2
 
-    @property
+    @computed_once
     def window(self) -> tuple[slice, slice]:
         """The sensor's (ny + 1, nx + 1) corners within the grid."""
-        (y, x), (ny, nx) = self.origin, self.sensor.shape
+        y, x = self.origin
+        ny, nx = self.sensor.shape
         return slice(y, y + ny + 1), slice(x, x + nx + 1)
 
     def on_grid(self, values: NDArray, fill: float = 0) -> NDArray:
         """Corner or subaperture maps placed on (..., side, side), each cell at its first corner."""
-        (y, x), side = self.origin, self.fractal.side
-        grid = np.full((*values.shape[:-2], side, side), fill, values.dtype)
+        y, x = self.origin
+        grid = np.full((*values.shape[:-2], *self.unknowns_shape), fill, values.dtype)
         grid[..., y : y + values.shape[-2], x : x + values.shape[-1]] = values
         return grid
 
@@ -47,3 +150,11 @@ class Problem:
     def active(self) -> NDArray:
         """Boolean (side, side): the support and its ancestors. No slope sees other generators."""
         return self.fractal.with_ancestors(self.on_grid(self.sensor.support))
+
+
+FriedProblem = SensorProblem[ShackHartmann]
+
+
+def is_fried(problem: Problem) -> TypeGuard[FriedProblem]:
+    """Whether it is a `FriedProblem`, which the exact solver and the fused sweeps need."""
+    return isinstance(problem, SensorProblem) and isinstance(problem.sensor, ShackHartmann)

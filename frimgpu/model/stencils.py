@@ -5,26 +5,8 @@ large outer scale σ² dwarfs g, so here the σ⁴ terms are cancelled by hand.
 """
 
 import math
-from typing import NamedTuple
 
-
-class Stencil(NamedTuple):
-    """w₀ = own u₀ + along (the two ends of its edge) + across (the centres beside it).
-
-    A centre has no edge: its four corners each weigh `along`, which equals `across`.
-    """
-
-    own: float
-    along: float
-    across: float
-
-
-class Level(NamedTuple):
-    """One refinement of the grid: cell centres, then border and inner edge mid-points."""
-
-    square: Stencil
-    triangle: Stencil
-    diamond: Stencil
+from frimgpu.operators.fractal import Level, Stencil
 
 
 def level(variance: float, g1: float, g2: float, g3: float, g4: float) -> Level:

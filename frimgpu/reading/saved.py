@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu._pickles import Picklable
 from frimgpu.common.errors import InputError
-from frimgpu.reading.formats import blaming, fits, hdf5
-from frimgpu.reading.stored import Blob
+from frimgpu.reading.formats import fits, hdf5, naming_file
+from frimgpu.reading.storage.input_file import InputFile
 from frimgpu.writing.presentation import Presentation
 from frimgpu.writing.record import NEWEST_FORMAT
 
@@ -26,7 +27,7 @@ _Opened = tuple[str, Callable[[str], Any]]
 
 
 @dataclass(frozen=True, eq=False)
-class SavedResult:
+class SavedResult(Picklable):
     """What `read_result` returns.
 
     Attributes
@@ -89,13 +90,17 @@ def read_parts(
     path: str | os.PathLike, names: tuple[str, ...]
 ) -> tuple[dict[str, Any], dict[str, NDArray]]:
     """An output's parameters, and those of the named arrays that it has."""
-    with blaming(path):
-        blob = Blob(Path(path))
+    with naming_file(path):
+        input_file = InputFile(Path(path))
         opened = (
-            _fits if fits.recognises(blob.head) else _hdf5 if hdf5.recognises(blob.head) else _npz
+            _fits
+            if fits.recognises(input_file.head)
+            else _hdf5
+            if hdf5.recognises(input_file.head)
+            else _npz
         )
         try:
-            with opened(blob) as (text, load):
+            with opened(input_file) as (text, load):
                 parameters = json.loads(text)
                 if parameters["format_version"] > NEWEST_FORMAT:
                     version = parameters["format_version"]
@@ -112,7 +117,7 @@ def read_parts(
 
 
 @contextmanager
-def _fits(blob: Blob) -> Iterator[_Opened]:
+def _fits(input_file: InputFile) -> Iterator[_Opened]:
     from astropy.io.fits import open as open_fits
 
     def load(name: str) -> Any:
@@ -120,19 +125,19 @@ def _fits(blob: Blob) -> Iterator[_Opened]:
             return hdus["FRAMES"].data[name]
         return hdus[0].data if name == "phase" else hdus[name].data if name in hdus else None
 
-    with blob.open() as file, open_fits(file, memmap=False) as hdus:
+    with input_file.open() as file, open_fits(file, memmap=False) as hdus:
         yield hdus["PARAMETERS"].data["json"][0], load
 
 
 @contextmanager
-def _hdf5(blob: Blob) -> Iterator[_Opened]:
-    with hdf5.opened(blob) as file:
+def _hdf5(input_file: InputFile) -> Iterator[_Opened]:
+    with hdf5.opened(input_file) as file:
         yield file.attrs["parameters"], lambda name: file[name][()] if name in file else None
 
 
 @contextmanager
-def _npz(blob: Blob) -> Iterator[_Opened]:
-    if not blob.head.startswith(b"PK"):
+def _npz(input_file: InputFile) -> Iterator[_Opened]:
+    if not input_file.head.startswith(b"PK"):
         raise KeyError("parameters")
-    with blob.open() as file, np.load(file) as archive:
+    with input_file.open() as file, np.load(file) as archive:
         yield str(archive["parameters"]), archive.get

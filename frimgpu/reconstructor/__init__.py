@@ -1,6 +1,6 @@
-"""The front doors: they check input, pick a solver, and return results."""
+"""`Reconstructor`, and what it shares with `Tomograph`: batches, streams and Dask arrays."""
 
 # Released pickles look for the class here.
-from frimgpu.reconstructor.front_door import Reconstructor
+from frimgpu.reconstructor.reconstructor import Reconstructor
 
 __all__ = ["Reconstructor"]

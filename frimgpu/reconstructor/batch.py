@@ -1,4 +1,4 @@
-"""Frames in memory, through an engine, to a Result."""
+"""Reconstructs a batch of frames that are in memory: check them, choose a solver, and run it."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -8,26 +8,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.protocol import Job, Measured, Solution, unwatched
-from frimgpu.common.arrays import host_array, real_array
+from frimgpu.backends.choice import Choice, JobOutline, choose
+from frimgpu.common.arrays import check_out, host_array, real_array
 from frimgpu.common.checks import LARGEST_COUNT, magnitude, whole_number
-from frimgpu.common.devices import on_device, placed_like, to_host
+from frimgpu.common.devices import Array, namespace, on_device, placed_like, to_host
 from frimgpu.common.errors import FrameError, InputError
-from frimgpu.model.frames import common_layout, refuse_infinite
-from frimgpu.reconstructor.engine import Engine
-from frimgpu.reconstructor.method import Method
+from frimgpu.model.frames import are_single_frames, refuse_infinite
+from frimgpu.model.problem import is_fried
+from frimgpu.reconstructor.placing import delivered, for_backend, solver_can_fill
 from frimgpu.reconstructor.rejection import without_outliers
 from frimgpu.reconstructor.result import History, Result
+from frimgpu.reconstructor.setup import Setup
+from frimgpu.solvers.methods import Method
+from frimgpu.solvers.protocol import Job, Measurements, Solution, ignore_progress
 
 _LEAST_REJECT = 2  # less would throw good slopes away in every round
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, kw_only=True)
 class Request:
     """The options of `Reconstructor.reconstruct`, and a cap on the threads."""
 
     iterations: int | None
-    initial: Any
+    initial: Any = None
     history: bool | Iterable[int]
     tolerance: float
     max_iterations: int | None
@@ -35,6 +38,7 @@ class Request:
     total_frames: int | None
     reject: float | None = None
     layers: bool = False
+    out: Any = None
     threads: int | None = None
 
     def __post_init__(self) -> None:
@@ -53,97 +57,119 @@ class Request:
     def wants_iterates(self) -> bool:
         return self.initial is not None or self.history is not False
 
-    def method(self, engine: Engine, frames: int) -> Method:
-        """To ask for a start or a history is to ask for iterations."""
-        return engine.method_for(
-            self.total_frames or frames, 0 if self.wants_iterates else self.iterations
+    def outline(self, frames: int, on_device: bool) -> JobOutline:
+        """For a call with that many frames."""
+        return JobOutline(
+            self.total_frames or frames, self.iterations, self.wants_iterates, on_device
         )
 
     def limit(self, method: Method) -> int:
         if self.iterations is not None:
             return int(self.iterations)
-        return int(min(self.max_iterations or method.preconditioner.max_iterations, LARGEST_COUNT))
+        return int(min(self.max_iterations or method.max_iterations, LARGEST_COUNT))
 
 
-def reconstruct_batch(engine: Engine, slopes: dict[str, Any], request: Request) -> Result:
-    """`slopes` is as `engine.by_sensor` gives them."""
+def reconstruct_batch(setup: Setup, slopes: dict[str, Any], request: Request) -> Result:
+    """`slopes` is as `Problem.by_sensor` gives them."""
+    problem = setup.problem
     given = {name: real_array(name, each) for name, each in slopes.items()}
-    layouts, single = common_layout(engine.sensors, given)
-    measured, template = [], next(iter(given.values()))
-    for each, packed in zip(given.values(), layouts, strict=True):
-        rows = each[None] if single else each
-        measured.append(Measured(engine.placed(rows, template), packed))
+    is_single = are_single_frames(problem.sensors, given)
+    batches = [each[None] if is_single else each for each in given.values()]
+    first = batches[0]
+    out = request.out
+    if out is not None:
+        shape = problem.phase_shape if is_single else (len(first), *problem.phase_shape)
+        check_out(out, shape, setup.options.dtype, batches)
 
-    method = request.method(engine, len(measured[0].slopes))
-    stop, until_converged = method.stop(float(request.tolerance)), request.iterations is None
-    initial, frames = request.initial, len(measured[0].slopes)
-    unknowns = None if initial is None else _unknowns(engine, method, initial, frames)
-    marks, progress = (request.limit(method),), request.progress or unwatched
-    job = Job(tuple(measured), marks, stop, until_converged, unknowns, request.threads, progress)
+    choice = choose(setup, request.outline(len(first), on_device(first)))
+    job = _job(choice, batches, request)
     rejected = None
     if request.reject is not None:
-        job, rejected = _without_outliers(method, job, float(request.reject))
-    if counts := _history_counts(method, request.history, job):
-        job = replace(job, marks=(*counts, *marks))
-
-    chosen = 0 if single else slice(None)
+        job, rejected = _without_outliers(choice, job, float(request.reject))
+    counts = _history_counts(choice, request.history, job)
+    job.checkpoints = (*counts, *job.checkpoints)
     if request.layers:
-        job.layers = engine.room_for_layers(job.measured[0].slopes, frames)
-    if job.frames == 0:
-        solution = Solution.empty(job, engine.phase_shape, engine.dtype)
-    else:
-        solution = method.solver.solve(job)
-    _refuse_failed_frames(engine, job, solution)
+        job.layers = setup.layer_buffer(job.measurements[0].slopes)
+    if not counts and solver_can_fill(out, job.measurements[0].slopes):
+        job.out = out[None] if is_single else out
+    solution = _solve(choice, job)
+    if on_device(first) or on_device(solution.phase):
+        solution = Solution(*(placed_like(first, part) for part in solution))
 
-    if on_device(template) or on_device(solution.phase):
-        solution = Solution(*(placed_like(template, part) for part in solution))
-    phase, steps, converged, chi2 = solution
-    past = None
+    frames = 0 if is_single else slice(None)
+    history = None
     if request.history is not False:
-        past = History(np.array(counts), phase[:-1, chosen], chi2[:-1, chosen])
-    rejected = None if rejected is None else placed_like(template, rejected)[chosen]
-    layers = (
-        None if job.layers is None else engine.layers_in(placed_like(template, job.layers)[chosen])
-    )
-    last = -1, chosen
+        history = History(np.array(counts), solution.phase[:-1, frames], solution.chi2[:-1, frames])
+    layers = None
+    if job.layers is not None:
+        layers = setup.layers_in(placed_like(first, job.layers)[frames])
     return Result(
-        phase[last], steps[last], converged[last], chi2[last], method.name, past, rejected, layers
+        phase=delivered(solution.phase[-1, frames], out),
+        iterations=solution.iterations[-1, frames],
+        converged=solution.converged[-1, frames],
+        chi2=solution.chi2[-1, frames],
+        preconditioner=choice.method.name,
+        history=history,
+        rejected=None if rejected is None else placed_like(first, rejected)[frames],
+        layers=layers,
+        backend=choice.backend.name,
     )
 
 
-def _without_outliers(method: Method, job: Job, limit: float) -> tuple[Job, NDArray]:
-    # An unfinished solve leaves misfits that are no outliers, so these trials run to the end.
-    marks = (method.preconditioner.max_iterations,)
+def _job(choice: Choice, batches: list[Array], request: Request) -> Job:
+    first = batches[0]
+    initial = request.initial
+    return Job(
+        measurements=tuple(Measurements(for_backend(choice.backend, b, first)) for b in batches),
+        checkpoints=(request.limit(choice.method),),
+        stop=choice.stop(float(request.tolerance)),
+        until_converged=request.iterations is None,
+        initial=None if initial is None else _unknowns(choice.method, initial, len(first)),
+        threads=request.threads,
+        progress=request.progress or ignore_progress,
+    )
+
+
+def _without_outliers(choice: Choice, job: Job, limit: float) -> tuple[Job, NDArray]:
+    """The job with NaN for its outliers, and how many each frame had."""
+    problem = choice.method.problem
+    if not is_fried(problem):
+        raise InputError("reject needs a Shack-Hartmann sensor; mark the bad data with NaN")
 
     def solve(maps: NDArray) -> NDArray:
-        trial = Job((Measured(maps, False),), marks, job.stop, True, threads=job.threads)
-        return method.solver.solve(trial).phase[0]
+        # An unfinished solve leaves misfits that are no outliers, so these trials run to the end.
+        trial = job.as_trial(
+            measurements=(Measurements(maps),),
+            checkpoints=(choice.method.max_iterations,),
+            until_converged=True,
+            initial=None,
+        )
+        return choice.solver.solve(trial).phase[0]
 
-    problem, (slopes, packed, _) = method.preconditioner.problem, job.only
     with np.errstate(invalid="ignore", over="ignore"):  # the last solve names such a frame
-        maps, counts = without_outliers(problem, to_host(slopes), packed, limit, solve)
-    return replace(job, measured=(Measured(maps, False),)), counts
+        maps, counts = without_outliers(problem, to_host(job.only.slopes), limit, solve)
+    return replace(job, measurements=(Measurements(maps),)), counts
 
 
-def _unknowns(engine: Engine, method: Method, initial: Any, frames: int) -> NDArray:
-    phase, shape = host_array("initial", initial), engine.phase_shape
+def _unknowns(method: Method, initial: Any, frames: int) -> NDArray:
+    phase, shape = host_array("initial", initial), method.problem.phase_shape
     if phase.shape not in (shape, (frames, *shape)):
         raise InputError(
             f"initial must have shape {shape} or {(frames, *shape)}, not {phase.shape}"
         )
-    if not np.isfinite(phase[..., engine.sensors[0].support]).all():
+    if not np.isfinite(phase[..., method.problem.sensors[0].support]).all():
         raise InputError("initial must be finite on the support")
-    unknowns = method.preconditioner.unknowns(phase.reshape(-1, *shape))
+    unknowns = method.unknowns(phase.reshape(-1, *shape))
     return np.broadcast_to(unknowns, (frames, *unknowns.shape[1:]))
 
 
-def _history_counts(method: Method, history: bool | Iterable[int], job: Job) -> list[int]:
-    last = job.marks[-1]
+def _history_counts(choice: Choice, history: bool | Iterable[int], job: Job) -> list[int]:
+    last = job.checkpoints[-1]
     if history is False:
         return []
     if history is True:
         if job.until_converged and job.frames:
-            last = int(to_host(method.solver.solve(job.unreported()).iterations).max())
+            last = int(to_host(choice.solver.solve(job.as_trial()).iterations).max())
         return list(range(last + 1))
     if not isinstance(history, Iterable):
         raise InputError(f"history must be True, False or a list of counts, not {history!r}")
@@ -153,15 +179,22 @@ def _history_counts(method: Method, history: bool | Iterable[int], job: Job) -> 
     return counts
 
 
-def _refuse_failed_frames(engine: Engine, job: Job, solution: Solution) -> None:
-    """Infinities spread to chi2, so looking there spares a pass over the slopes."""
+def _solve(choice: Choice, job: Job) -> Solution:
+    """Refuses the first frame that has an infinite slope, or overflows."""
+    problem = choice.method.problem
+    if job.frames == 0:
+        xp = namespace(job.measurements[0].slopes)
+        return Solution.empty(job, problem.phase_shape, choice.dtype, xp)
+    solution = choice.solver.solve(job)
+    # Infinities spread to chi2, so looking there spares a pass over the slopes.
     chi2 = to_host(solution.chi2[-1])
-    if not (math.isfinite(chi2[0]) if len(chi2) == 1 else np.isfinite(chi2).all()):
-        first = int(np.isfinite(chi2).argmin())
-        for sensor, measured in zip(engine.sensors, job.measured, strict=True):
-            refuse_infinite(sensor, to_host(measured.slopes[first]), first)
-        raise FrameError(
-            first,
-            f"overflows {engine.dtype}; check that the slopes and the noise "
-            "are in radians, and that r0 and the pitch share a unit",
-        )
+    if math.isfinite(chi2[0]) if len(chi2) == 1 else np.isfinite(chi2).all():
+        return solution
+    frame = int(np.isfinite(chi2).argmin())
+    for sensor, measurements in zip(problem.sensors, job.measurements, strict=True):
+        refuse_infinite(sensor, to_host(measurements.slopes[frame]), frame)
+    raise FrameError(
+        frame,
+        f"overflows {choice.dtype}; check that the slopes and the noise are in radians, and that "
+        "r0 and the pitch share a unit",
+    )

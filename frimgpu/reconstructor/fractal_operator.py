@@ -6,6 +6,7 @@ from typing import Any
 
 from numpy.typing import DTypeLike
 
+from frimgpu._pickles import Picklable
 from frimgpu.backends import open_backend
 from frimgpu.common.arrays import float_type, real_array
 from frimgpu.common.checks import whole_number
@@ -14,10 +15,10 @@ from frimgpu.common.errors import InputError
 from frimgpu.common.once import once_in
 from frimgpu.model.fractal import build_fractal
 from frimgpu.model.priors import Prior
-from frimgpu.model.sensor import check_size
+from frimgpu.model.sensors.shack_hartmann import check_size
 
 
-class FractalOperator:
+class FractalOperator(Picklable):
     """The operator K, which turns white noise into a turbulent screen in O(N).
 
     K Kᵀ approximates the covariance of `prior`. Its input, the generators, has unit variance. Every
@@ -62,7 +63,14 @@ class FractalOperator:
                 f'root="{root}" has no grid of {n} cells a side; the next is {self._fractal.cells}'
             )
         self._backend = open_backend(backend)
-        self._arguments = n, prior, pitch, root, backend, dtype
+        self._arguments = {
+            "n": n,
+            "prior": prior,
+            "pitch": pitch,
+            "root": root,
+            "backend": backend,
+            "dtype": self._dtype.name,
+        }
         self._operators: dict[str, Callable[[Array], Array]] = {}
 
     @property
@@ -130,8 +138,11 @@ class FractalOperator:
         """
         return self._run("apply_inverse_transpose", u)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self._arguments
+    def _saved(self) -> dict[str, Any]:
+        return self._arguments
+
+    def _load(self, saved: dict[str, Any]) -> None:
+        type(self).__init__(self, **saved)
 
     def _run(self, name: str, values: Any) -> Array:
         values, side = real_array("the operand", values), self._fractal.side
@@ -140,7 +151,7 @@ class FractalOperator:
         xp = namespace(values)
         if values.size == 0:
             return xp.empty(values.shape, self._dtype)
-        build = partial(self._backend.operator, self._fractal, name, self._dtype)
+        build = partial(self._backend.fractal_operator, self._fractal, name, self._dtype)
         operator = once_in(self._operators, name, build)
         grids = values.reshape(-1, side, side)
         result = operator(grids if self._backend.on_device else to_host(grids))

@@ -6,19 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from frimgpu.backends.choice import choose
+from frimgpu.backends.numpy import NumpyBackend
+from frimgpu.common.devices import on_device
 from frimgpu.common.errors import FrameError, InputError
-from frimgpu.common.parcel import Parcel
-from frimgpu.model.frames import common_layout
+from frimgpu.common.worker_payload import WorkerPayload
+from frimgpu.model.frames import are_single_frames
 from frimgpu.reconstructor.batch import Request, reconstruct_batch
-from frimgpu.reconstructor.engine import Engine
 from frimgpu.reconstructor.result import Result
+from frimgpu.reconstructor.setup import Setup
 
 
 def is_lazy(array: Any) -> bool:
     return type(array).__module__.startswith("dask.array")
 
 
-def reconstruct_lazily(engine: Engine, slopes: dict[str, Any], request: Request) -> Result:
+def reconstruct_lazily(setup: Setup, slopes: dict[str, Any], request: Request) -> Result:
     """One task for each chunk of frames, in a few layers whatever their number."""
     import dask
     import dask.array
@@ -26,19 +29,26 @@ def reconstruct_lazily(engine: Engine, slopes: dict[str, Any], request: Request)
 
     if request.wants_iterates or request.layers:
         raise InputError("initial, history and layers need slopes in memory, not a Dask array")
+    if request.out is not None:
+        raise InputError("out needs slopes in memory; for a Dask array, store the result's phase")
     slopes = {name: dask.array.asanyarray(each) for name, each in slopes.items()}
     if any(np.isnan(each.shape).any() for each in slopes.values()):
         raise InputError("the Dask array's shape is unknown; call compute_chunk_sizes() first")
-    _, single = common_layout(engine.sensors, slopes)
+    single = are_single_frames(setup.problem.sensors, slopes)
     arrays = [each[None] if single else each for each in slopes.values()]
     sizes, total = arrays[0].chunks[0], max(1, len(arrays[0]))
     # Dask runs chunks side by side, so a task takes only its share of the cores.
     threads = max(1, CPU_COUNT // len(sizes))
     request = replace(request, progress=None, total_frames=total, threads=threads)
 
-    parcel = Parcel((engine, list(slopes), request))
+    # All chunks get the method that suits the whole job. Unless that job is too short to compile
+    # for, each worker takes its own best back end.
+    meta = dask.array.utils.meta_from_array(arrays[0])
+    choice = choose(setup, request.outline(total, on_device(meta)))
+    backend = NumpyBackend.name if isinstance(choice.backend, NumpyBackend) else None
+    payload = WorkerPayload((setup, choice.method.name, backend, list(slopes), request))
     starts = np.cumsum((0, *sizes[:-1]))
-    operands = [dask.delayed(parcel, name=f"engine-{parcel.token}", traverse=False), None]
+    operands = [dask.delayed(payload, name=f"setup-{payload.token}", traverse=False), None]
     operands += [dask.array.from_array(starts, chunks=1), (0,)]
     for number, array in enumerate(arrays, 1):
         axes = (0, *range(4 * number, 4 * number + array.ndim - 1))
@@ -57,25 +67,26 @@ def reconstruct_lazily(engine: Engine, slopes: dict[str, Any], request: Request)
         return picked[0] if single else picked
 
     return Result(
-        field("phase", engine.dtype, engine.phase_shape),
-        field("iterations", np.int32),
-        field("converged", bool),
-        field("chi2", engine.dtype),
-        request.method(engine, total).name,
+        phase=field("phase", choice.dtype, setup.problem.phase_shape),
+        iterations=field("iterations", np.int32),
+        converged=field("converged", bool),
+        chi2=field("chi2", choice.dtype),
+        preconditioner=choice.method.name,
         rejected=None if request.reject is None else field("rejected", np.int32),
     )
 
 
-def _solve(parcel: Parcel, start: Any, *slopes: Any) -> Result:
-    engine, names, request = parcel.open()
+def _solve(payload: WorkerPayload, start: Any, *slopes: Any) -> Result:
+    setup, method, backend, names, request = payload.open()
+    setup.pin(method, backend)
     try:
-        return reconstruct_batch(engine, dict(zip(names, slopes, strict=True)), request)
+        return reconstruct_batch(setup, dict(zip(names, slopes, strict=True)), request)
     except FrameError as error:
         raise FrameError(int(start[0]) + error.frame, error.problem) from None
 
 
-def reconstruct(engine: Engine, slopes: Any, request: Request) -> Result:
+def reconstruct(setup: Setup, slopes: Any, request: Request) -> Result:
     """Lazily if any of the slopes are Dask arrays, and else at once."""
-    named = engine.by_sensor("slopes", slopes)
+    named = setup.problem.by_sensor("slopes", slopes)
     solve = reconstruct_lazily if any(map(is_lazy, named.values())) else reconstruct_batch
-    return solve(engine, named, request)
+    return solve(setup, named, request)

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.numpy.operators import fried
 from frimgpu.model import outliers
-from frimgpu.model.problem import Problem
+from frimgpu.model.problem import FriedProblem
+from frimgpu.model.sensors.shack_hartmann import is_packed
+from frimgpu.operators.fried import fried
 
 _MOST_ROUNDS = 24
 _SHARE_OF_WORST = 1 / 3  # lesser misfits may be the worst one's echo, and wait for the next round
@@ -15,9 +16,8 @@ _POINTS_AT_A_TIME = 1 << 21
 
 
 def without_outliers(
-    problem: Problem,
+    problem: FriedProblem,
     slopes: NDArray,
-    packed: bool,
     limit: float,
     solve: Callable[[NDArray], NDArray],
 ) -> tuple[NDArray, NDArray]:
@@ -28,7 +28,11 @@ def without_outliers(
     """
     sensor = problem.sensor
     values = np.asarray(slopes, np.result_type(slopes.dtype.newbyteorder("="), np.float32))
-    maps = sensor.unpack(values, np.nan) if packed else np.where(sensor.mask, values, np.nan)
+    maps = (
+        sensor.unpack(values, np.nan)
+        if is_packed(values)
+        else np.where(sensor.mask, values, np.nan)
+    )
     counts, size = np.zeros(len(maps), np.int32), max(1, _POINTS_AT_A_TIME // sensor.order.size)
     for first in range(0, len(maps), size):
         part = slice(first, first + size)
@@ -37,7 +41,7 @@ def without_outliers(
 
 
 def _reject(
-    problem: Problem, maps: NDArray, limit: float, solve: Callable[[NDArray], NDArray]
+    problem: FriedProblem, maps: NDArray, limit: float, solve: Callable[[NDArray], NDArray]
 ) -> NDArray:
     counts, amplitude = np.zeros(len(maps), np.int32), np.sqrt(problem.weights)
 

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 from numpy.typing import NDArray
 
+from frimgpu._pickles import Picklable
 from frimgpu.common.devices import Array
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class History(Picklable):
     """The solution on its way, from `reconstruct(history=...)`.
 
     A frame that has converged stays as it is at later counts.
@@ -29,7 +30,7 @@ class History:
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(Picklable):
     """What a reconstruction returns.
 
     Its arrays are NumPy, CuPy or Dask arrays, as the slopes were. A single frame has no frame axis.
@@ -55,6 +56,9 @@ class Result:
         (frames,): how many subapertures were left out, if `reject` was given.
     layers
         A Tomograph's layers, if they were asked for: each is (frames, side, side), in radians.
+    backend
+        The name of the one that was used. Dask's workers may each have their own, so lazy results
+        have None.
     """
 
     phase: Array
@@ -65,3 +69,4 @@ class Result:
     history: History | None = None
     rejected: Array | None = None
     layers: list[Array] | None = None
+    backend: str | None = None

@@ -1,28 +1,31 @@
 """Frame-by-frame reconstruction with warm starts, for closed loops."""
 
 import math
-import sys
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from frimgpu.backends.protocol import Job, Measured, Solution
-from frimgpu.common.arrays import real_array
+from frimgpu._pickles import Picklable
+from frimgpu.backends.choice import ENDLESS, JobOutline, choose
+from frimgpu.common.arrays import check_out, real_array
 from frimgpu.common.checks import LARGEST_COUNT, whole_number
 from frimgpu.common.devices import Array, device_of, on_device, placed_like, to_host
 from frimgpu.common.errors import InputError
-from frimgpu.model.frames import refuse_infinite, single_frame_is_packed
-from frimgpu.model.sensor import Sensor
-from frimgpu.reconstructor.engine import Engine
+from frimgpu.model.frames import is_single_frame, measurements_in, refuse_infinite
+from frimgpu.model.priors import strength_at
+from frimgpu.model.sensors.base import Sensor
+from frimgpu.reconstructor.placing import delivered, for_backend
 from frimgpu.reconstructor.result import Result
+from frimgpu.reconstructor.setup import Setup, setup_from
+from frimgpu.solvers.protocol import Job, Measurements, Solution
 
 STREAM_ITERATIONS = 3
 
 
-class Stream:
+class Stream(Picklable):
     """Reconstructs one frame after another, each starting from the last.
 
     `Reconstructor.stream` and `Tomograph.stream` make one. On a GPU its state stays on the device.
@@ -39,20 +42,20 @@ class Stream:
     True
     """
 
-    def __init__(self, engine: Engine, iterations: int | None, layers: bool = False) -> None:
-        self._with_layers = layers
-        self.sensors, self._engine = engine.sensors, engine
-        self.home, self.takes_lists = (engine.backend, engine.dtype), len(engine.phase_shape) > 2
+    def __init__(self, setup: Setup, iterations: int | None, layers: bool = False) -> None:
         if iterations is not None:
             iterations = whole_number("iterations", iterations, 1, LARGEST_COUNT)
-        self._iterations, self._method = iterations, engine.method_for(sys.maxsize, iterations)
-        self._marks = (iterations or self._method.preconditioner.max_iterations,)
-        self._stop = self._method.stop(1.0)
-        self._session = self._method.solver.session(self._stop)
+        self._setup = setup
+        self._iterations = iterations
+        self._with_layers = layers
+        self.choice = choose(setup, JobOutline(ENDLESS, iterations))
+        self.problem = self.choice.method.problem  # with any updates
+        self._checkpoints = (iterations or self.choice.method.max_iterations,)
+        self._stop = self.choice.stop(1.0)
+        self._session = self.choice.solver.session(self._stop)
         self._updates: dict[str, Any] = {"r0": None, "noise": None}
-        self._strength = 1.0  # of the turbulence, relative to the prior
 
-    def step(self, slopes: Any, weights: Any = None) -> Result:
+    def step(self, slopes: Any, weights: Any = None, *, out: Any = None) -> Result:
         """Reconstruct one frame, from where the last one ended.
 
         Parameters
@@ -63,6 +66,8 @@ class Stream:
         weights
             Shaped like `slopes`. They multiply 1/noise² for this frame alone, and 0 leaves a slope
             out.
+        out
+            An array to write the phase into, as for `Reconstructor.reconstruct`.
 
         Returns
         -------
@@ -75,14 +80,21 @@ class Stream:
         weight that is negative or not finite, gives a frame of NaN that is not `converged`. Later
         frames are unharmed.
         """
-        measured, template = self.measured(slopes, weights)
-        job = self._job(measured)
+        measurements, given = self.checked(slopes, weights)
+        if out is not None:
+            check_out(out, self.problem.phase_shape, self.choice.dtype, given)
+        job = self._job(measurements)
         if self._with_layers:
-            job.layers = self._engine.room_for_layers(measured[0].slopes, 1)
-        result = self.result_of(self._unless_overflowed(self._session.step(job)), template)
-        if job.layers is None:
-            return result
-        return replace(result, layers=self._engine.layers_in(placed_like(template, job.layers)[0]))
+            job.layers = self._setup.layer_buffer(measurements[0].slopes)
+        solution = self._session.step(job)
+        self._refuse_overflow(solution)
+        result = self.result_of(solution, given[0])
+        if out is not None:
+            result = replace(result, phase=delivered(result.phase, out))
+        if job.layers is not None:
+            layers = self._setup.layers_in(placed_like(given[0], job.layers)[0])
+            result = replace(result, layers=layers)
+        return result
 
     def update(self, *, r0: float | None = None, noise: Any = None) -> None:
         """Change the model for the frames to come, and keep the state.
@@ -95,97 +107,124 @@ class Stream:
             The new noise in radians, as the reconstructor takes it. For a Tomograph, a list with an
             entry for each star.
         """
+        problem = self.problem
         updates = dict(self._updates)
-        if r0 is not None:
-            updates["r0"] = r0
         if noise is not None:
-            updates["noise"] = self._engine.own_noise(noise)
-        preconditioner, strength = self._engine.retuned(self._method, **updates)
-        stop = preconditioner.stop(1.0, self._engine.dtype)
-        self._session.retune(preconditioner, stop)
-        self._updates, self._strength, self._stop = updates, strength, stop
+            problem = problem.with_noise(noise)
+            updates["noise"] = problem.noise
+        if r0 is not None:
+            problem = replace(problem, strength=strength_at(self._setup.prior, r0))
+            updates["r0"] = r0
+        method = self.choice.method.reweighted(problem)
+        stop = method.stop(1.0, self.choice.dtype)
+        self._session.retune(method, stop)
+        self.problem = problem
+        self._updates = updates
+        self._stop = stop
 
     def reset(self) -> None:
         """Forget the last frame, so that the next starts from a flat wavefront."""
         self._session.start_from(None)
 
-    # These three, `home` and `takes_lists` serve the Controller, and are not public.
+    # The next three, `choice` and `problem` serve the Controller, and are not public.
 
-    def measured(self, slopes: Any, weights: Any) -> tuple[tuple[Measured, ...], Array]:
-        """A step's arguments, checked, and the array whose place results should share."""
-        engine = self._engine
-        given = {n: real_array(n, each) for n, each in engine.by_sensor("slopes", slopes).items()}
+    def checked(self, slopes: Any, weights: Any) -> tuple[tuple[Measurements, ...], list[Array]]:
+        """A step's arguments as a solver takes them, and each sensor's slopes as they came."""
+        problem = self.problem
+        named = problem.by_sensor("slopes", slopes)
+        given = [real_array(name, each) for name, each in named.items()]
         factors = [None] * len(given)
         if weights is not None:
-            factors = list(engine.by_sensor("weights", weights).values())
-        template = next(iter(given.values()))
-        parts = self.sensors, given, given.values(), factors
-        return tuple(map(partial(self._measured, template), *parts)), template
+            factors = list(problem.by_sensor("weights", weights).values())
+        by_sensor = zip(problem.sensors, named, given, factors, strict=True)
+        measurements = [self._measurements(*each, first=given[0]) for each in by_sensor]
+        return tuple(measurements), given
 
     def repeated(
         self,
-        measured: tuple[Measured, ...],
+        measurements: tuple[Measurements, ...],
         before: Callable[[], None],
         after: Callable[[Solution], None],
     ) -> Callable[[], Solution]:
-        """As `Session.repeated`, and it follows updates."""
-        bound: list[Any] = [None, None]
+        """As `Session.repeated`, but it follows updates, and refuses a frame that overflows."""
+
+        def after_check(solution: Solution) -> None:
+            self._refuse_overflow(solution)
+            after(solution)
+
+        def bind() -> Callable[[], Solution]:
+            return self._session.repeated(self._job(measurements), before, after_check)
+
+        bound = bind()
+        bound_updates = self._updates
 
         def step() -> Solution:
-            if bound[0] is not self._updates:
-                bound[:] = self._updates, self._session.repeated(self._job(measured), before, after)
-            return self._unless_overflowed(bound[1]())
+            nonlocal bound, bound_updates
+            if bound_updates is not self._updates:
+                bound = bind()
+                bound_updates = self._updates
+            return bound()
 
         return step
 
     def result_of(self, solution: Solution, template: Array) -> Result:
-        phase, iterations, converged, chi2 = (part[0, 0] for part in solution)
-        if self._strength != 1:
-            with device_of(chi2):
-                chi2 = chi2 / self._strength
-        if on_device(template) != on_device(phase):
-            parts = phase, iterations, converged, chi2
-            phase, iterations, converged, chi2 = (placed_like(template, p)[()] for p in parts)
-        return Result(phase, iterations, converged, chi2, self._method.name)
+        """A step's solution as a Result, with its arrays where `template` is."""
+        frame = Solution(*(part[0, 0] for part in solution))
+        if self.problem.strength != 1:
+            with device_of(frame.chi2):
+                frame = frame._replace(chi2=frame.chi2 / self.problem.strength)
+        if on_device(template) != on_device(frame.phase):
+            frame = Solution(*(placed_like(template, part)[()] for part in frame))
+        return Result(*frame, self.choice.method.name, backend=self.choice.backend.name)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        state = self._updates, self._session.unknowns()
-        return type(self), (self._engine, self._iterations, self._with_layers), state
+    def _saved(self) -> dict[str, Any]:
+        return self._updates | {
+            "recipe": self._setup.recipe,
+            "iterations": self._iterations,
+            "layers": self._with_layers,
+            "method": self.choice.method.name,  # which says what the unknowns are
+            "unknowns": self._session.unknowns(),
+        }
 
-    def __setstate__(self, state: tuple[dict[str, Any], np.ndarray]) -> None:
-        updates, unknowns = state
-        if any(value is not None for value in updates.values()):
-            self.update(**updates)
+    def _load(self, saved: dict[str, Any]) -> None:
+        setup = setup_from(saved["recipe"])
+        setup.pin(saved["method"], backend=None)
+        Stream.__init__(self, setup, saved["iterations"], saved["layers"])
+        self._resume(saved["r0"], saved["noise"], saved["unknowns"])
+
+    def _resume(self, r0: float | None, noise: Any, unknowns: NDArray) -> None:
+        if r0 is not None or noise is not None:
+            self.update(r0=r0, noise=noise)
         self._session.start_from(unknowns)
 
-    def _job(self, measured: tuple[Measured, ...]) -> Job:
-        return Job(measured, self._marks, self._stop, until_converged=self._iterations is None)
+    def _job(self, measurements: tuple[Measurements, ...]) -> Job:
+        until_converged = self._iterations is None
+        return Job(measurements, self._checkpoints, self._stop, until_converged)
 
-    def _unless_overflowed(self, solution: Solution) -> Solution:
+    def _refuse_overflow(self, solution: Solution) -> None:
         if not on_device(solution.chi2) and not math.isfinite(solution.chi2.item()):
             self.reset()
             raise InputError("the frame overflows, and the stream was reset; check its units")
-        return solution
 
-    def _measured(
-        self, template: Array, sensor: Sensor, name: str, slopes: Array, weights: Any
-    ) -> Measured:
-        packed, frame = (
-            single_frame_is_packed(sensor, slopes.shape, name),
-            self._engine.placed(slopes, template),
-        )
+    def _measurements(
+        self, sensor: Sensor, name: str, slopes: Array, weights: Any, first: Array
+    ) -> Measurements:
+        if not is_single_frame(sensor, slopes.shape, name):
+            raise InputError(f"step takes one frame, with no frame axis, not shape {slopes.shape}")
+        backend = self.choice.backend
+        frame = for_backend(backend, slopes, first)
         if not on_device(frame):
             refuse_infinite(sensor, frame)
         if weights is None:
-            return Measured(frame[None], packed)
+            return Measurements(frame[None])
         weights = real_array("weights", weights)
-        weights = weights if self._engine.backend.on_device else to_host(weights)
+        weights = weights if backend.on_device else to_host(weights)
         if weights.shape != slopes.shape:
             raise InputError(
                 f"weights must have the slopes' shape {slopes.shape}, not {weights.shape}"
             )
         if not on_device(weights):
-            used = weights if packed else weights[:, sensor.mask]
+            used = measurements_in(sensor, weights)
             if not (np.isfinite(used) & (used >= 0)).all():
                 raise InputError("weights must be finite and not negative; 0 leaves a slope out")
-        return Measured(frame[None], packed, weights[None])
+        return Measurements(frame[None], weights[None])

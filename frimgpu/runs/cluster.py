@@ -10,12 +10,11 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from frimgpu._version import __version__
-from frimgpu.backends.cupy import CupyBackend, device_count
-from frimgpu.backends.preconditioners import PRECONDITIONERS
+from frimgpu.backends.cupy.backend import device_count
 from frimgpu.common.errors import BackendError, FrimError
 from frimgpu.common.extras import optional_module
-from frimgpu.common.parcel import Parcel
-from frimgpu.runs.task import Solved, Task
+from frimgpu.common.worker_payload import WorkerPayload
+from frimgpu.runs.chunks import ChunkSolver, SolvedChunk
 
 CONNECT_SECONDS, WORKER_SECONDS = 5, 60
 _LOOK_SECONDS = 1
@@ -24,7 +23,7 @@ logger = logging.getLogger("frimgpu")
 
 
 @contextmanager
-def cluster_workers(task: Task, scheduler: str, workers: int | None) -> Iterator["Cluster"]:
+def cluster_workers(task: ChunkSolver, scheduler: str, workers: int | None) -> Iterator["Cluster"]:
     """`scheduler` is "local" or an address. A cluster that was joined is left running."""
     distributed = optional_module("distributed", "dask", "--scheduler")
     with ExitStack() as stack:
@@ -59,24 +58,32 @@ def cluster_workers(task: Task, scheduler: str, workers: int | None) -> Iterator
 
 
 class Cluster:
-    def __init__(self, distributed: Any, client: Any, task: Task, gpus: int) -> None:
+    def __init__(self, distributed: Any, client: Any, task: ChunkSolver, gpus: int) -> None:
         self._distributed, self._client, self._gpus = distributed, client, gpus
+        self._settled: dict[str, str] | None = None
         self._require_workers()
         expected = __version__, _digests(task)
         # The nonce keeps a worker from reusing what it opened for an earlier run.
-        self._parcel = Parcel((task, expected, uuid.uuid4().hex))
+        self._parcel = WorkerPayload((task, expected, uuid.uuid4().hex))
         self._shared = client.submit(_unchanged, self._parcel, key=f"run-{self._parcel.token}")
 
-    def method(self) -> dict[str, str]:
-        """Also checks that every worker can do the run."""
-        futures = {
-            address: self._submit(_method, workers=[address]) for address in self._client.nthreads()
-        }
-        methods = [self._result(future, f"worker {name}: ") for name, future in futures.items()]
-        return {key: "+".join(sorted({method[key] for method in methods})) for key in methods[0]}
+    def settle(self, settled: dict[str, str] | None) -> dict[str, str]:
+        """As `ChunkSolver.settle`. One worker chooses, and all show that they can do the run."""
+        addresses = list(self._client.nthreads())
 
-    def solve(self, chunks: list[slice]) -> Iterator[Solved]:
-        futures = (self._submit(_solve, chunk) for chunk in chunks)
+        def ask(workers: list[str]) -> list[dict[str, str]]:
+            futures = [self._submit(_settle, self._settled, workers=[each]) for each in workers]
+            pairs = zip(workers, futures, strict=True)
+            return [self._result(future, f"worker {address}: ") for address, future in pairs]
+
+        self._settled = settled
+        if settled is None:
+            (self._settled,) = ask(addresses[:1])
+        answers = ask(addresses)
+        return {key: "+".join(sorted({answer[key] for answer in answers})) for key in answers[0]}
+
+    def solve(self, chunks: list[slice]) -> Iterator[SolvedChunk]:
+        futures = (self._submit(_solve, self._settled, chunk) for chunk in chunks)
         running: set[Any] = set()
         while True:
             room = _CHUNKS_A_THREAD * max(1, sum(self._client.nthreads().values())) - len(running)
@@ -133,29 +140,25 @@ class Cluster:
 def _gpus(setup: dict[str, Any]) -> int:
     if setup["backend"] not in ("auto", "cupy"):
         return 0
-    if (kind := PRECONDITIONERS.get(setup.get("preconditioner", ""))) and (
-        kind.form not in CupyBackend.solvers
-    ):
-        return 0
     try:
         return device_count() if setup["device"] is None else 0
     except BackendError:
         return 0
 
 
-def _digests(task: Task) -> list[str]:
+def _digests(task: ChunkSolver) -> list[str]:
     return [each["digest"] for each in task.fingerprints()]
 
 
-def _unchanged(parcel: Parcel) -> Parcel:
-    return parcel
+def _unchanged(payload: WorkerPayload) -> WorkerPayload:
+    return payload
 
 
-def _task_here(parcel: Parcel, gpus: int) -> Task:
+def _task_here(payload: WorkerPayload, gpus: int) -> ChunkSolver:
     from distributed import get_worker
 
     try:
-        task, expected, _ = parcel.open()
+        task, expected, _ = payload.open()
     except FrimError as error:
         raise BackendError(
             f"{error}; every worker must see the input at the same path as the client"
@@ -172,10 +175,11 @@ def _task_here(parcel: Parcel, gpus: int) -> Task:
     return task
 
 
-def _method(parcel: Parcel, gpus: int) -> dict[str, str]:
-    return _task_here(parcel, gpus).method()
+def _settle(payload: WorkerPayload, gpus: int, settled: dict[str, str] | None) -> dict[str, str]:
+    return _task_here(payload, gpus).settle(settled)
 
 
-def _solve(parcel: Parcel, gpus: int, chunk: slice) -> Solved:
-    task = _task_here(parcel, gpus)
+def _solve(payload: WorkerPayload, gpus: int, settled: dict[str, str], chunk: slice) -> SolvedChunk:
+    task = _task_here(payload, gpus)
+    task.settle(settled)  # this worker may have joined since
     return task.solve(chunk, task.read(chunk))

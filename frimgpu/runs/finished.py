@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.reading.saved import read_parts
-from frimgpu.runs.task import Task
+from frimgpu.runs.chunks import ChunkSolver
 from frimgpu.writing.containers import container_for
 from frimgpu.writing.record import Record
 
@@ -27,17 +27,17 @@ def input_digest(fingerprints: list[dict[str, Any]]) -> str:
     return hashlib.sha256(json.dumps(lasting).encode()).hexdigest()[:32]
 
 
-def finished_run(output: Path, record: Record, task: Task) -> tuple[NDArray, dict[str, Any]]:
-    """The facts and parameters of `output`. Raises InputError if it is some other run's.
+def finished_run(output: Path, record: Record, task: ChunkSolver) -> tuple[NDArray, dict[str, Any]]:
+    """The statistics and parameters of `output`. Raises InputError if it is some other run's.
 
-    A format that holds the phase alone gives no facts, and is known by solving a few frames again.
+    A format that holds the phase alone gives no statistics, and is known by solving a few frames again.
     """
     if not container_for(output).holds_record:
         if not _has_same_phase(output, record, task):
             raise _another_run(output, "its phase differs")
-        return np.zeros(0, record.facts), record.parameters | task.method()
+        return np.zeros(0, record.statistics), record.parameters | task.settle(None)
     try:
-        recorded, arrays = read_parts(output, record.facts.names or ())
+        recorded, arrays = read_parts(output, record.statistics.names or ())
     except InputError:
         raise _another_run(output, "it is no output of frimgpu") from None
     wanted = json.loads(json.dumps(record.parameters))
@@ -48,13 +48,13 @@ def finished_run(output: Path, record: Record, task: Task) -> tuple[NDArray, dic
     if changed:
         listed = ", ".join(changed).replace("input_digest", "the input")
         raise _another_run(output, f"{listed} changed")
-    facts = np.zeros(record.frames, record.facts)
+    statistics = np.zeros(record.frames, record.statistics)
     for name, values in arrays.items():
-        facts[name] = values.reshape(facts[name].shape)
-    return facts, recorded
+        statistics[name] = values.reshape(statistics[name].shape)
+    return statistics, recorded
 
 
-def _has_same_phase(output: Path, record: Record, task: Task) -> bool:
+def _has_same_phase(output: Path, record: Record, task: ChunkSolver) -> bool:
     saved = container_for(output).phase_of(output, record)
     if saved is None or saved.shape != record.shape:
         return False

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from frimgpu.common.errors import InputError
-from frimgpu.reading.source import Source
+from frimgpu.reading.slopes.source import Source
 
 
-class Frames:
+class FrameSequence:
     def __init__(self, files: Sequence[Source], selection: slice) -> None:
         self.files, first = files, files[0]
         for other in files[1:]:
@@ -32,8 +32,13 @@ class Frames:
 
     def read(self, part: slice, dtype: DTypeLike) -> NDArray:
         """Packed slopes in radians, for `part` of the chosen frames."""
-        pieces = [file.read(frames, dtype) for file, frames in self.by_file(part)]
-        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+        out = np.empty((len(self.chosen[part]), 2 * self.files[0].sensor.valid), dtype)
+        done = 0
+        for file, frames in self.by_file(part):
+            count = len(range(len(file))[frames])
+            file.read(frames, dtype, out=out[done : done + count])
+            done += count
+        return out
 
     def for_solver(self, part: slice, dtype: DTypeLike) -> NDArray:
         """As `read`, or as maps where that spares a copy."""

@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from frimgpu.runs.task import Solved, Task
+from frimgpu.runs.chunks import ChunkSolver, SolvedChunk
 
 
 class LocalWorker:
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: ChunkSolver) -> None:
         self._task = task
 
-    def method(self) -> dict[str, str]:
-        return self._task.method()
+    def settle(self, settled: dict[str, str] | None) -> dict[str, str]:
+        return self._task.settle(settled)
 
-    def solve(self, chunks: list[slice]) -> Iterator[Solved]:
+    def solve(self, chunks: list[slice]) -> Iterator[SolvedChunk]:
         with ThreadPoolExecutor(1) as reader:
             reads = (reader.submit(self._task.read, chunk) for chunk in chunks)
             ahead = next(reads, None)

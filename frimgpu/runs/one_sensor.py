@@ -12,23 +12,23 @@ from numpy.typing import NDArray
 from frimgpu.analysis import estimation, plotting
 from frimgpu.analysis.low_orders import HIGHEST_DEGREE, LowOrders
 from frimgpu.analysis.screening import Screened, sample_step, screened
-from frimgpu.backends.numpy.operators import fried
 from frimgpu.common.checks import magnitude, whole_number
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
 from frimgpu.model.frames import refuse_infinite
 from frimgpu.model.priors import turbulence
-from frimgpu.model.sensor import Sensor
-from frimgpu.reading.layout_check import warn_of_layout
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.operators.fried import fried
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.source import Source
+from frimgpu.reading.slopes.layout_check import warn_of_layout
+from frimgpu.reading.slopes.source import Source
 from frimgpu.reconstructor import Reconstructor
-from frimgpu.runs import doubts
-from frimgpu.runs.frames import Frames
+from frimgpu.runs import plausibility
+from frimgpu.runs.chunks import ChunkSolver
+from frimgpu.runs.frames import FrameSequence
 from frimgpu.runs.plan import RunPlan
 from frimgpu.runs.smooth import LowOrdersApart
-from frimgpu.runs.task import Task
 
 logger = logging.getLogger("frimgpu")
 _NUMBERS = ("noise", "r0", "outer_scale")
@@ -36,19 +36,19 @@ _GRAIN = 1e-6
 
 
 class OneSensorPlan(RunPlan):
-    front_door = Reconstructor
+    reconstructor_type = Reconstructor
     setup_options = tuple(name for name in defaults_of(Reconstructor) if name != "pitch")
     model_options = (*_NUMBERS, "low_orders")
 
-    def open_sensors(self, paths: list[Path]) -> list[Frames]:
+    def open_sensors(self, paths: list[Path]) -> list[FrameSequence]:
         for name in _NUMBERS:
             if self.options[name] is not None:
                 magnitude(name, self.options[name], allow_infinite=name == "outer_scale")
         if len(paths) > 1 and "y_slopes" in self.reading:
             raise InputError("--y-slopes goes with one input file")
         files = [Source(path, SlopeOptions(**self.reading)) for path in paths]
-        self._frames = Frames(files, self.options["frames"])
-        self._sensor = Sensor.from_mask(files[0].mask)
+        self._frames = FrameSequence(files, self.options["frames"])
+        self._sensor = ShackHartmann.from_mask(files[0].mask)
         self._pitch = float(files[0].pitch or defaults_of(Reconstructor)["pitch"])
         return [self._frames]
 
@@ -75,22 +75,25 @@ class OneSensorPlan(RunPlan):
             **{name: options[name] for name in ("space", "root", "path")},
         }
 
-    def task(self) -> Task:
+    def task(self) -> ChunkSolver:
         task = super().task()
         if self._low_orders:
-            task.front_door = partial(LowOrdersApart, degree=self._low_orders)
+            task.reconstructor_type = partial(LowOrdersApart, degree=self._low_orders)
         return task
 
-    def warn_about(self, facts: NDArray) -> None:
+    def warn_about(self, statistics: NDArray) -> None:
         maps, suspect = self._screened
         frames = np.flatnonzero(suspect) * self._sample_step
-        doubts.check_frames(facts, frames, self.chosen, 2 * self._sensor.valid)
+        plausibility.check_frames(statistics, frames, self.chosen, 2 * self._sensor.valid)
         # Before convergence chi2 is high for a reason that says nothing about the noise.
-        fitted = facts["converged"] & (facts["chi2"] > 0)
+        fitted = statistics["converged"] & (statistics["chi2"] > 0)
         fitted[frames] = False
         if fitted.any():
-            chi2, is_estimated = np.median(facts["chi2"][fitted]), self.options["noise"] is None
-            doubts.check_noise(maps, self._noise_and_r0[0], float(chi2), is_estimated)
+            chi2, is_estimated = (
+                np.median(statistics["chi2"][fitted]),
+                self.options["noise"] is None,
+            )
+            plausibility.check_noise(maps, self._noise_and_r0[0], float(chi2), is_estimated)
 
     def figure(self, phase: NDArray) -> Any:
         title = f"{self._frames.files[0].path.name}, frame {self.chosen[0]}"
@@ -143,7 +146,7 @@ class OneSensorPlan(RunPlan):
             logger.info("estimated %s", " and ".join(estimated))
             noise, r0 = found.noise, r0 or found.r0
         if self.options["r0"] is not None and not is_apart:
-            doubts.check_strength(maps, turbulence(r0, outer_scale), pitch, noise)
+            plausibility.check_strength(maps, turbulence(r0, outer_scale), pitch, noise)
         return float(noise), float(r0)
 
     def _estimate(self, maps: NDArray, is_apart: bool) -> estimation.Estimate:
@@ -172,4 +175,4 @@ class OneSensorPlan(RunPlan):
                 "unless --keep-zeros is given",
                 lost,
             )
-        doubts.check_lookalikes(self._screened.maps, "reference" in self.reading)
+        plausibility.check_lookalikes(self._screened.maps, "reference" in self.reading)

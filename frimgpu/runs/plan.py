@@ -13,8 +13,8 @@ from frimgpu.common.arrays import float_type
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
 from frimgpu.reading.options import OPTION_NAMES
-from frimgpu.runs.frames import Frames
-from frimgpu.runs.task import Task
+from frimgpu.runs.chunks import ChunkSolver
+from frimgpu.runs.frames import FrameSequence
 from frimgpu.writing.presentation import Presentation
 from frimgpu.writing.record import Record
 
@@ -24,11 +24,11 @@ _SOLVE_OPTIONS = ("iterations", "tolerance", "max_iterations", "reject")
 class RunPlan(ABC):
     """What every problem's run shares. `sensors` has the frames of each sensor.
 
-    A subclass names its `front_door`, the keywords of it that are `setup_options`, and the other
-    `model_options` that it takes. Their defaults are the front door's.
+    A subclass names its `reconstructor_type`, the keywords of it that are `setup_options`, and the other
+    `model_options` that it takes. Their defaults are the reconstructor's.
     """
 
-    front_door: Any
+    reconstructor_type: Any
     setup_options: ClassVar[tuple[str, ...]]
     model_options: ClassVar[tuple[str, ...]]
     directions: NDArray | None = None
@@ -58,7 +58,10 @@ class RunPlan(ABC):
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
-        setup, solve = defaults_of(cls.front_door), defaults_of(cls.front_door.reconstruct)
+        setup, solve = (
+            defaults_of(cls.reconstructor_type),
+            defaults_of(cls.reconstructor_type.reconstruct),
+        )
         return {
             **{name: setup[name] for name in cls.setup_options},
             **{name: solve[name] for name in _SOLVE_OPTIONS if name in solve},
@@ -68,26 +71,26 @@ class RunPlan(ABC):
         }
 
     @abstractmethod
-    def open_sensors(self, paths: list[Path]) -> list[Frames]: ...
+    def open_sensors(self, paths: list[Path]) -> list[FrameSequence]: ...
 
     @abstractmethod
     def model(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The front door's other arguments, and the same as they are recorded."""
+        """The reconstructor's other arguments, and the same as they are recorded."""
 
     @abstractmethod
-    def warn_about(self, facts: NDArray) -> None:
-        """Of doubts that a finished run's facts of each frame raise."""
+    def warn_about(self, statistics: NDArray) -> None:
+        """Warn if a finished run's statistics of each frame look wrong."""
 
     @abstractmethod
     def figure(self, phase: NDArray) -> Any:
         """A picture of the first frame, whose `phase` is in radians."""
 
-    def task(self) -> Task:
+    def task(self) -> ChunkSolver:
         setup = {name: self.options[name] for name in self.setup_options} | self.model()[0]
         solve = {name: self.options[name] for name in _SOLVE_OPTIONS if name in self.options}
-        shown = self.presentation, self.record({}).facts
-        return Task(
-            self.sensors, self.front_door, setup, solve, *shown, self.directions is not None
+        shown = self.presentation, self.record({}).statistics
+        return ChunkSolver(
+            self.sensors, self.reconstructor_type, setup, solve, *shown, self.directions is not None
         )
 
     def record(self, more: dict[str, Any]) -> Record:

@@ -1,5 +1,6 @@
 """From files of slopes to a file of wavefronts."""
 
+import logging
 import math
 import os
 import time
@@ -13,23 +14,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu._pickles import Picklable
 from frimgpu.common.checks import whole_number
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import FrameError, FrimError, InputError
 from frimgpu.common.keywords import with_keywords
 from frimgpu.reading.options import DESCRIBED, SlopeOptions
-from frimgpu.runs import doubts
+from frimgpu.runs import plausibility
+from frimgpu.runs.chunks import SolvedChunk
 from frimgpu.runs.cluster import cluster_workers
 from frimgpu.runs.finished import NAMING, finished_run, input_digest
 from frimgpu.runs.local import LocalWorker
 from frimgpu.runs.one_sensor import OneSensorPlan
 from frimgpu.runs.plan import RunPlan
 from frimgpu.runs.system import SystemPlan
-from frimgpu.runs.task import Solved
 from frimgpu.tomography.system import System
 from frimgpu.writing.atomic import check_target
 from frimgpu.writing.containers import container_for
-from frimgpu.writing.partial import PartialOutput, directory_for, discard_finished
+from frimgpu.writing.partial import PartialOutput, begun_with, directory_for, discard_finished
 from frimgpu.writing.pictures import check_can_plot, save_figure
 from frimgpu.writing.record import Record
 
@@ -38,10 +40,11 @@ _CHUNK_POINTS, _GPU_CHUNK_POINTS, _CHUNK_MULTIPLE = 1 << 22, 1 << 25, 32
 _MOST_WORKERS = 4096
 
 PathLike = str | os.PathLike
+logger = logging.getLogger("frimgpu")
 
 
 @dataclass(frozen=True, eq=False)
-class Summary:
+class Summary(Picklable):
     """What `reconstruct_file` returns.
 
     A resumed run that finds a finished .npy has empty arrays, since that format keeps only the
@@ -138,7 +141,7 @@ def reconstruct_file(
     Returns
     -------
     Summary
-        The facts of each frame, and of the run. `read_result` loads the wavefronts.
+        The statistics of each frame, and of the run. `read_result` loads the wavefronts.
 
     Examples
     --------
@@ -163,11 +166,11 @@ def reconstruct_file(
         if system is None
         else SystemPlan(paths, options | {"system": system})
     )
-    run = Run(plan, output, picture, overwrite, resume)
+    run = FileRun(plan, output, picture, overwrite, resume)
     return run.complete(scheduler, workers, chunk, progress)
 
 
-class Run:
+class FileRun:
     """A plan on its way to an output."""
 
     def __init__(
@@ -199,29 +202,49 @@ class Run:
             )
             pool = cluster_workers(self._task, scheduler, count)
         with pool as solver:
-            record = self._record(solver.method())
-            size = _chunk_size(chunk, record)
-            decisive = {k: v for k, v in record.parameters.items() if k not in NAMING}
-            identity = {"the input": self._fingerprints} | decisive | {"chunk": size}
-            del identity["input_digest"]  # "the input" says more
+            begun = begun_with(self._output) if self._resume else None
+            record = self._record(self._settle(solver, begun))
+            size = begun["chunk"] if begun and chunk is None else _chunk_size(chunk, record)
+            identity = self._identity(record) | {"chunk": size}
             with closing(PartialOutput(self._output, record, identity, self._resume)) as partial:
                 start = time.perf_counter()
-                solved, compiling, facts = self._fill(partial, solver, size, progress)
+                solved, compiling, statistics = self._fill(partial, solver, size, progress)
                 seconds = time.perf_counter() - start
-        self._review(facts)
+        self._review(statistics)
         self._draw()
-        return _summary(facts, record.parameters, solved, seconds, compiling)
+        return _summary(statistics, record.parameters, solved, seconds, compiling)
+
+    def _settle(self, solver: Any, begun: dict[str, Any] | None) -> dict[str, str]:
+        """The back end and the preconditioner. A resumed run keeps those that it began with."""
+        if begun is None:
+            return solver.settle(None)
+        chosen = solver.settle({name: begun[name] for name in ("backend", "preconditioner")})
+        if chosen["backend"] != begun["backend"]:
+            logger.info(
+                "the run began on %s, and continues on %s", begun["backend"], chosen["backend"]
+            )
+            both = {*begun["backend"].split("+"), *chosen["backend"].split("+")}
+            chosen["backend"] = "+".join(sorted(both))
+        return chosen
+
+    def _identity(self, record: Record) -> dict[str, Any]:
+        """All that decides the result. "the input" says more than its digest and its names."""
+        left_out = "input_digest", *NAMING
+        decisive = {
+            name: value for name, value in record.parameters.items() if name not in left_out
+        }
+        return {"the input": self._fingerprints} | decisive
 
     def _fill(
         self, partial: PartialOutput, solver: Any, size: int, progress: Any
     ) -> tuple[int, float, NDArray]:
-        """Returns the count of frames solved, the seconds of compiling, and all frames' facts."""
+        """Returns the count of frames solved, the seconds of compiling, and all frames' statistics."""
         done = partial.finished_frames()
         every = (slice(first, first + size) for first in range(0, len(done), size))
         chunks = [part for part in every if not done[part].all()]
         solved = sum(len(done[part]) for part in chunks)
         try:
-            compiling = _drain(
+            compiling = _write_chunks(
                 solver.solve(chunks), partial, len(done) - solved, len(done), progress
             )
             return solved, compiling, partial.finish(self._overwrite)
@@ -237,24 +260,24 @@ class Run:
     def _confirm(self) -> Summary:
         """A requeued job may find its own finished output. Only a picture can be left to do."""
         start, record = time.perf_counter(), self._record({})
-        facts, parameters = finished_run(self._output, record, self._task)
+        statistics, parameters = finished_run(self._output, record, self._task)
         discard_finished(self._output)
         if self._picture and not self._picture.exists():
             self._draw()
-        return _summary(facts, parameters, 0, time.perf_counter() - start)
+        return _summary(statistics, parameters, 0, time.perf_counter() - start)
 
     def _record(self, method: dict[str, str]) -> Record:
         return self._plan.record(method | {"input_digest": input_digest(self._fingerprints)})
 
-    def _review(self, facts: NDArray) -> None:
-        failed = np.flatnonzero(~facts["converged"])
+    def _review(self, statistics: NDArray) -> None:
+        failed = np.flatnonzero(~statistics["converged"])
         if len(failed) and self._plan.options["iterations"] is None:
-            doubts.warn(
-                f"{len(failed)} of {len(facts)} frames did not converge "
-                f"({doubts.listed(self._plan.chosen, failed)}); "
+            plausibility.warn(
+                f"{len(failed)} of {len(statistics)} frames did not converge "
+                f"({plausibility.listed(self._plan.chosen, failed)}); "
                 "raise --max-iterations, or check --noise"
             )
-        self._plan.warn_about(facts)
+        self._plan.warn_about(statistics)
 
     def _draw(self) -> None:
         if self._picture:
@@ -278,10 +301,16 @@ class Run:
 
 
 def _summary(
-    facts: NDArray, parameters: dict[str, Any], solved: int, seconds: float, compiling: float = 0.0
+    statistics: NDArray,
+    parameters: dict[str, Any],
+    solved: int,
+    seconds: float,
+    compiling: float = 0.0,
 ) -> Summary:
-    per_frame = facts["iterations"], facts["converged"], facts["chi2"]
-    asked = {n: facts[n] for n in ("zernikes", "rejected") if n in (facts.dtype.names or ())}
+    per_frame = statistics["iterations"], statistics["converged"], statistics["chi2"]
+    asked = {
+        n: statistics[n] for n in ("zernikes", "rejected") if n in (statistics.dtype.names or ())
+    }
     return Summary(*per_frame, parameters, solved, seconds, **asked, compiling=compiling)
 
 
@@ -297,8 +326,8 @@ def _chunk_size(asked: int | None, record: Record) -> int:
     return _CHUNK_MULTIPLE * math.ceil(frames / _CHUNK_MULTIPLE)
 
 
-def _drain(
-    results: Iterator[Solved],
+def _write_chunks(
+    results: Iterator[SolvedChunk],
     partial: PartialOutput,
     done: int,
     total: int,
@@ -310,12 +339,12 @@ def _drain(
     writing: Future | None = None
     longest = 0.0
     with ThreadPoolExecutor(1) as writer, closing(results):  # type: ignore[type-var]
-        for chunk, phase, facts, compiling in results:
+        for chunk, phase, statistics, compiling in results:
             longest = max(longest, compiling)
             if writing:
                 writing.result()
-            writing = writer.submit(partial.store, chunk.start, phase, facts)
-            done += len(facts)
+            writing = writer.submit(partial.store, chunk.start, phase, statistics)
+            done += len(statistics)
             report(done, total)
         if writing:
             writing.result()

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from frimgpu.analysis.low_orders import LowOrders
-from frimgpu.backends.numpy.operators import fried
 from frimgpu.model.outliers import wild_subapertures
-from frimgpu.model.sensor import Sensor
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.operators.fried import fried
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.result import Result
 
@@ -28,7 +28,7 @@ class LowOrdersApart(Reconstructor):
     def reconstruct(self, slopes: Any, *arguments: Any, **options: Any) -> Result:
         """For a batch of host frames."""
         values = np.asarray(slopes, float)
-        maps = Sensor.from_mask(self.mask).unpack(values) if values.ndim == 2 else values
+        maps = ShackHartmann.from_mask(self.mask).unpack(values) if values.ndim == 2 else values
         maps = np.where(self.mask, maps, np.nan)
         usable = np.where(abs(maps) < np.finfo(np.float32).max, maps, np.nan)
         usable = np.where(wild_subapertures(usable)[:, None], np.nan, usable)

@@ -14,15 +14,15 @@ from frimgpu.analysis import plotting
 from frimgpu.analysis.screening import sample_step
 from frimgpu.common.errors import InputError
 from frimgpu.model.tomography.parts import TiltStar
-from frimgpu.reading.layout_check import warn_of_layout
 from frimgpu.reading.options import OPTION_NAMES, SlopeOptions
-from frimgpu.reading.star_files import star_sources
-from frimgpu.reading.system_file import load_system, system_path
-from frimgpu.runs import doubts
-from frimgpu.runs.frames import Frames
+from frimgpu.reading.slopes.layout_check import warn_of_layout
+from frimgpu.reading.systems.star_files import star_sources
+from frimgpu.reading.systems.system_file import load_system, system_path
+from frimgpu.runs import plausibility
+from frimgpu.runs.chunks import ChunkSolver
+from frimgpu.runs.frames import FrameSequence
 from frimgpu.runs.one_sensor import OneSensorPlan
 from frimgpu.runs.plan import RunPlan
-from frimgpu.runs.task import Task
 from frimgpu.tomography import Tomograph
 from frimgpu.tomography.system import System
 
@@ -30,7 +30,7 @@ logger = logging.getLogger("frimgpu")
 _HIGH_CHI2 = 1.5
 
 
-class MeanFrames(Frames):
+class MeanFrames(FrameSequence):
     """A tilt star's: the mean of whatever slopes its files have."""
 
     def read(self, part: slice, dtype: DTypeLike) -> NDArray:
@@ -42,7 +42,7 @@ class MeanFrames(Frames):
 
 
 class SystemPlan(RunPlan):
-    front_door = Tomograph
+    reconstructor_type = Tomograph
     setup_options = ("backend", "dtype", "threads", "device")
     model_options = ("system",)
 
@@ -54,7 +54,7 @@ class SystemPlan(RunPlan):
             raise InputError(f"--{given[0].replace('_', '-')} does not go with --system; {fix}")
         super().__init__(paths, {k: v for k, v in options.items() if k not in of_one})
 
-    def open_sensors(self, paths: list[Path]) -> list[Frames]:
+    def open_sensors(self, paths: list[Path]) -> list[FrameSequence]:
         if not isinstance(system := self.options["system"], System):
             self.other_inputs, system = [system_path(system)], load_system(system)
         logger.info("system %s%s", system.name, f": {system.note}" * bool(system.note))
@@ -62,7 +62,9 @@ class SystemPlan(RunPlan):
         sensors, stars = [], []
         for star, files in zip(system.stars, sources, strict=True):
             is_tilt = isinstance(star, TiltStar)
-            sensors.append((MeanFrames if is_tilt else Frames)(files, self.options["frames"]))
+            sensors.append(
+                (MeanFrames if is_tilt else FrameSequence)(files, self.options["frames"])
+            )
             stars.append(star if is_tilt else replace(star, mask=files[0].mask))
         self._system, self.directions = replace(system, stars=stars), system.targets
         return sensors
@@ -98,7 +100,7 @@ class SystemPlan(RunPlan):
             "noise_digest": noises.hexdigest()[:32],
         }
 
-    def task(self) -> Task:
+    def task(self) -> ChunkSolver:
         for star, frames in zip(self._system.stars, self.sensors, strict=True):
             for file, chosen in frames.by_file() if not isinstance(star, TiltStar) else ():
                 warn_of_layout(file, chosen)
@@ -111,18 +113,20 @@ class SystemPlan(RunPlan):
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
                 maps -= np.nanmean(maps, axis=(2, 3), keepdims=True)
         if first.noise.ndim == 0:
-            doubts.check_strength(
+            plausibility.check_strength(
                 maps, self._system.atmosphere.prior, first.pitch, float(first.noise)
             )
         self._task = super().task()
         return self._task
 
-    def warn_about(self, facts: NDArray) -> None:
+    def warn_about(self, statistics: NDArray) -> None:
         slopes = sum(2 * star.sensor.valid for star in self._system.stars)
-        doubts.check_frames(facts, np.zeros(0, int), self.chosen, slopes, may_reject=False)
-        fitted = facts["chi2"][facts["converged"] & (facts["chi2"] > 0)]
+        plausibility.check_frames(
+            statistics, np.zeros(0, int), self.chosen, slopes, may_reject=False
+        )
+        fitted = statistics["chi2"][statistics["converged"] & (statistics["chi2"] > 0)]
         if len(fitted) and (chi2 := np.median(fitted)) > _HIGH_CHI2:
-            doubts.warn(
+            plausibility.warn(
                 f"chi2 is {chi2:.2g} a slope, where 0.3 to 1 is right: these layers cannot "
                 "explain the slopes. Check the stars' order, directions and noise, and the units"
             )

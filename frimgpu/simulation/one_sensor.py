@@ -5,21 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from frimgpu.backends.numpy import operators
+from frimgpu._pickles import Picklable
 from frimgpu.common.arrays import float_type, host_array
 from frimgpu.common.checks import magnitude, one_of, whole_number
 from frimgpu.common.memory import require_frames_fit
 from frimgpu.model.fractal import build_fractal
 from frimgpu.model.priors import Prior
-from frimgpu.model.problem import Problem
+from frimgpu.model.problem import SensorProblem
 from frimgpu.model.screens import Screens
-from frimgpu.model.sensor import Sensor
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.operators.fractal import apply as apply_fractal
+from frimgpu.operators.fried import fried
 
 SCREENS = ("fractal", "fourier")
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class Simulation(Picklable):
     """What `simulate` returns. The slopes and the phase are zero outside the pupil.
 
     Attributes
@@ -86,11 +88,11 @@ def simulate(
     >>> data.slopes.shape, data.phase.shape
     ((4, 2, 16, 16), (4, 17, 17))
     """
-    sensor, dtype = Sensor.from_mask(host_array("the mask", mask)), float_type(dtype)
+    sensor, dtype = ShackHartmann.from_mask(host_array("the mask", mask)), float_type(dtype)
     noise = 0.0 if np.ndim(noise) == 0 and noise == 0 else magnitude("noise", noise)
     random = np.random.default_rng(whole_number("seed", seed, 0))
     fractal = build_fractal(max(sensor.shape), prior, pitch, "auto")
-    problem = Problem(sensor, fractal, np.zeros(0))
+    window = SensorProblem(sensor, fractal).window
     fourier = one_of("screens", screens, SCREENS) == "fourier"
 
     frame_bytes = (2 * sensor.order.size + sensor.support.size) * dtype.itemsize
@@ -104,9 +106,10 @@ def simulate(
             screen = Screens(max(sensor.support.shape), prior, pitch, count, random)
             w = screen.window(*map(np.arange, sensor.support.shape))
         else:
-            w = operators.phase_of(problem, random.normal(size=(count, fractal.side, fractal.side)))
+            generators = random.normal(size=(count, fractal.side, fractal.side))
+            w = apply_fractal(fractal, generators)[(..., *window)]
         errors = noise * random.normal(size=(count, *slopes.shape[1:]))
-        slopes[first : first + size] = (operators.fried(w) + errors) * sensor.mask
+        slopes[first : first + size] = (fried(w) + errors) * sensor.mask
         piston = w[:, sensor.support].mean(axis=1)[:, None, None]
         phase[first : first + size] = (w - piston) * sensor.support
     return Simulation(slopes, phase, sensor.mask, sensor.support)

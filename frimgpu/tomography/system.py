@@ -5,13 +5,14 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from frimgpu._pickles import Picklable
 from frimgpu.model.tomography.parts import Atmosphere, GuideStar
-from frimgpu.tomography.front_door import Tomograph
-from frimgpu.tomography.simulation import Simulation, simulate
+from frimgpu.tomography.sky import StarSimulation, simulate
+from frimgpu.tomography.tomograph import Tomograph
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class System(Picklable):
     """Made by `frimgpu.load_system`.
 
     Attributes
@@ -53,7 +54,7 @@ class System:
         own: dict[str, Any] = {"targets": self.targets, "sampling": self.sampling}
         return Tomograph(self.atmosphere, self.stars, **own | options)
 
-    def simulate(self, **options: Any) -> Simulation:
+    def simulate(self, **options: Any) -> StarSimulation:
         """Simulate open-loop frames at the system's rate.
 
         Parameters
@@ -63,7 +64,7 @@ class System:
 
         Returns
         -------
-        Simulation
+        StarSimulation
             With each star's `slopes`, and the true `phase` toward each target.
         """
         own: dict[str, Any] = {

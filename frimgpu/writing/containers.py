@@ -150,7 +150,7 @@ class Hdf5(Container):
         h5py = self._h5py
         with h5py.File(path, "w") as file:
             file.attrs.update(record.plain_parameters(), parameters=json.dumps(record.parameters))
-            file.update(_arrays(record, np.zeros(record.frames, record.facts)))
+            file.update(_arrays(record, np.zeros(record.frames, record.statistics)))
             layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             stored = record.dtype.newbyteorder("<")

@@ -23,6 +23,15 @@ def directory_for(output: Path) -> Path:
     return output.with_name(output.name + ".partial")
 
 
+def begun_with(output: Path) -> dict[str, Any] | None:
+    """The manifest of an unfinished run that this version could resume, if there is one."""
+    directory = directory_for(output)
+    if not ((directory / "manifest.json").exists() and (directory / "cube").exists()):
+        return None
+    manifest = json.loads((directory / "manifest.json").read_text())
+    return manifest if manifest.get("version") == PARTIAL_VERSION else None
+
+
 class PartialOutput:
     """`identity` is all that decides the result; a run resumes only if it is unchanged."""
 
@@ -32,7 +41,7 @@ class PartialOutput:
         self._output, self._record, self._container = output, record, container_for(output)
         self._stored = record.dtype.newbyteorder(self._container.byte_order)
         # A frame counts as done only if the last byte of its entry was written.
-        self._entry = np.dtype([("facts", record.facts), ("done", "?")])
+        self._entry = np.dtype([("statistics", record.statistics), ("done", "?")])
         self.directory = directory_for(output)
         self._cube, self._log, manifest = (
             self.directory / name for name in ("cube", "frames", "manifest.json")
@@ -56,29 +65,29 @@ class PartialOutput:
         """Boolean, one for each frame."""
         return self._entries()["done"]
 
-    def store(self, first: int, phase: NDArray, facts: NDArray) -> None:
+    def store(self, first: int, phase: NDArray, statistics: NDArray) -> None:
         """The phase is on disk before its frames are marked as done."""
         offset = self._manifest["start"] + first * self._record.frame_bytes
         self._write(self._cube, offset, np.ascontiguousarray(phase, self._stored).data, flush=True)
-        entries = np.empty(len(facts), self._entry)
-        entries["facts"], entries["done"] = facts, True
+        entries = np.empty(len(statistics), self._entry)
+        entries["statistics"], entries["done"] = statistics, True
         self._write(self._log, first * self._entry.itemsize, entries.tobytes())
 
     def finish(self, overwrite: bool) -> NDArray:
-        """Give the output its name. Returns each frame's facts."""
+        """Give the output its name. Returns each frame's statistics."""
         entries = self._entries()
         assert entries["done"].all()
-        facts = entries["facts"].copy()
+        statistics = entries["statistics"].copy()
         self._write(self._cube, 0, bytes.fromhex(self._manifest["magic"]))
         start = self._manifest["start"]
-        finished = self._container.finish(self._cube, start, self._record, facts)
+        finished = self._container.finish(self._cube, start, self._record, statistics)
         try:
             publish(finished, self._output, overwrite)
         except Taken as error:
             self._write(self._cube, 0, bytes(_MAGIC_BYTES))
             raise Taken(f"{error}. The frames are kept, so add --resume") from None
         self.discard()
-        return facts
+        return statistics
 
     def close(self) -> None:
         """Keep the directory only if it holds finished frames."""
@@ -103,6 +112,7 @@ class PartialOutput:
 
     def _checked(self, manifest: dict[str, Any], identity: dict[str, Any]) -> dict[str, Any]:
         expected = {"version": PARTIAL_VERSION} | identity
+        del expected["backend"]  # another one changes only the rounding
         if changed := [name for name, value in expected.items() if manifest.get(name) != value]:
             raise InputError(
                 f"cannot resume {self._output}: {', '.join(changed)} changed since the run began; "

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from frimgpu.common.checks import one_of, whole_number
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
-from frimgpu.model.sensor import corners_of
+from frimgpu.model.sensors.shack_hartmann import corners_of
 
 OUTPUT_UNITS = ("rad", "nm", "um", "waves")
 SAMPLES = ("corners", "centres")
@@ -88,6 +88,6 @@ class Presentation:
 
     @computed_once
     def _modes(self) -> Any:
-        from frimgpu.loop.zernike import Zernike
+        from frimgpu.operators.zernike import Zernike
 
         return Zernike(corners_of(self.mask)[self._box], self.zernikes)

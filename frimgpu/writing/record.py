@@ -36,7 +36,7 @@ class Record:
         return math.prod(self.shape[1:]) * self.dtype.itemsize
 
     @property
-    def facts(self) -> np.dtype:
+    def statistics(self) -> np.dtype:
         """What is kept of each frame."""
         fields: list[Any] = [("iterations", "<i4"), ("converged", "?"), ("chi2", "<f8")]
         if self.settings.get("reject"):

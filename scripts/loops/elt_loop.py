@@ -6,8 +6,8 @@ import time
 import numpy as np
 
 import frimgpu
-from frimgpu.backends.numpy.operators import fried
 from frimgpu.loop import Controller, FriedMirror
+from frimgpu.operators.fried import fried
 
 SIZE, DIAMETER, OBSTRUCTION, SPIDER, NOISE = 80, 39.0, 0.28, 0.5, 0.3  # metres, and radians
 PRIOR = frimgpu.VonKarman(r0=0.5, outer_scale=25.0)  # median seeing at 1.4 µm

@@ -13,8 +13,8 @@ import numpy as np
 import frimgpu
 from frimgpu.bench.timing import PeakMemory
 from frimgpu.loop import Controller, FriedMirror
-from frimgpu.model.tomography.geometry import Grid
-from frimgpu.tomography.simulation import Sky
+from frimgpu.model.tomography.beams import Grid
+from frimgpu.tomography.sky import Sky
 
 SCIENCE_WAVELENGTH, GAIN = 2.2e-6, 0.6
 

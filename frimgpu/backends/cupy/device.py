@@ -76,15 +76,18 @@ def using(device: int) -> Iterator[None]:
         ) from error
 
 
-class Turns:
-    """Guards device buffers that outlive a call.
+class StreamOrder:
+    """Guards device buffers that outlive a call. Enter `with order():` for each use of them.
 
-    Each turn is ordered after the last, whichever stream the caller is on.
+    That makes their GPU current, and orders the use after the last one, whichever CUDA stream the
+    caller is on.
     """
 
     def __init__(self, device: int) -> None:
-        self._device, self._idle = device, cupy.cuda.Event(disable_timing=True)
-        self._idle.record()
+        self._device = device
+        with using(device):
+            self._idle = cupy.cuda.Event(disable_timing=True)
+            self._idle.record()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""How the fused kernel is cut to a grid and a GPU: kernels/squares.cuh, seen from the host."""
+"""How the fused kernel is cut to a grid and a GPU: kernels/fused/squares.cuh, seen from the host."""
 
 from typing import NamedTuple
 
@@ -77,7 +77,7 @@ class FusedLayout(NamedTuple):
         return order.ravel()
 
     def support_flags(self, support: NDArray) -> NDArray:
-        """For each square, as kernels/fused_sensor.cuh has them."""
+        """For each square, as kernels/fused/sensor.cuh has them."""
         return 2 ** np.arange(9, 13) @ self._by_kind(support, False)
 
     def _by_kind(self, grid: NDArray, fill: float) -> NDArray:

@@ -1,22 +1,23 @@
 """The fused path: one block a frame and one launch a solve, if the grid fits in shared memory."""
 
-from typing import Any
-
 import cupy
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.cupy.fused_layout import FusedLayout
 from frimgpu.backends.cupy.launch import Struct, upload
-from frimgpu.backends.cupy.tables import Tables
-from frimgpu.backends.cupy.workspace import GridWorkspace, Run
+from frimgpu.backends.cupy.tables import GridTables
+from frimgpu.backends.cupy.workspace import GridWorkspace, IterationRange
+from frimgpu.model.problem import FriedProblem
 
 
-class FusedTables(Tables):
-    def __init__(self, preconditioner: Any, dtype: np.dtype, tunable: bool = False) -> None:
-        fractal = preconditioner.problem.fractal
+class FusedTables(GridTables):
+    def __init__(
+        self, problem: FriedProblem, diagonal: NDArray, dtype: np.dtype, tunable: bool = False
+    ) -> None:
+        fractal = problem.fractal
         self.layout = FusedLayout.of(fractal.root_cells, len(fractal.levels), dtype)
-        super().__init__(preconditioner, dtype, tunable)
+        super().__init__(problem, diagonal, dtype, tunable)
         self.members["reference"] -= self.layout.margin
         support = self.problem.on_grid(self.problem.sensor.support)
         self.support_flags = upload(self.layout.support_flags(support), np.uint16)
@@ -37,14 +38,14 @@ class FusedPath(GridWorkspace):
         self._flags = cupy.empty((frames, tables.layout.width**2), np.uint16)
         cupy.cuda.get_current_stream().synchronize()  # it may run on other streams
 
-    def run(self, run: Run, source: Struct, output: Struct) -> None:
+    def run(self, run: IterationRange, source: Struct, output: Struct) -> None:
         # A graph spares the host the checking and packing of the arguments.
         if run.starting:
             self.replay(self._solve, source, output, run)
         else:
             self._solve(source, output, run)
 
-    def _solve(self, source: Struct, output: Struct, run: Run) -> None:
+    def _solve(self, source: Struct, output: Struct, run: IterationRange) -> None:
         self.kernels.launch(
             *("solve_fused", self.frames, self.batch, source, output, self.tables.support_flags),
             *(self._flags, self._frame_weights),

@@ -8,15 +8,15 @@ from frimgpu.backends.cupy import fried
 from frimgpu.backends.cupy.launch import Struct
 from frimgpu.backends.cupy.sources import COARSE_SIDE, COARSE_THREADS, THREADS, TILE
 from frimgpu.backends.cupy.stepwise import StepwiseWorkspace
-from frimgpu.backends.cupy.tables import Tables
+from frimgpu.backends.cupy.tables import GridTables
 from frimgpu.backends.cupy.workspace import GridWorkspace
 from frimgpu.common.compiling import compiling
-from frimgpu.model.fractal import Fractal
+from frimgpu.operators.fractal import Fractal
 
 FULL_GRID, PARTIAL_ROWS = -1, 4
 
 
-class _Level(NamedTuple):
+class _LevelLaunch(NamedTuple):
     """The arguments of refine_level and gather_level."""
 
     number: int
@@ -30,7 +30,7 @@ def tiles_for(points: int, tile: int = TILE) -> int:
     return -(-points // tile)
 
 
-def plan_levels(fractal: Fractal) -> tuple[int, list[_Level], int]:
+def plan_levels(fractal: Fractal) -> tuple[int, list[_LevelLaunch], int]:
     """How many levels share the coarse launch, the other levels, and the room for inner grids."""
     sides = [(fractal.root_cells << k) + 1 for k in range(len(fractal.levels) + 1)]
     coarse = sum(side <= COARSE_SIDE for side in sides[1:])
@@ -38,7 +38,7 @@ def plan_levels(fractal: Fractal) -> tuple[int, list[_Level], int]:
     for number in range(coarse, len(fractal.levels)):
         points = sides[number] ** 2
         fine_at = offset + points if number + 1 < len(fractal.levels) else FULL_GRID
-        levels.append(_Level(number, offset, fine_at, tiles_for(points, THREADS), slot))
+        levels.append(_LevelLaunch(number, offset, fine_at, tiles_for(points, THREADS), slot))
         offset, slot = offset + points, slot + levels[-1].tiles
     return coarse, levels, offset
 
@@ -48,7 +48,7 @@ class LevelPath(GridWorkspace, StepwiseWorkspace):
 
     DIRECTION_COPIES = 2
 
-    def __init__(self, tables: Tables, frames: int) -> None:
+    def __init__(self, tables: GridTables, frames: int) -> None:
         super().__init__(tables, frames)
         self.tiles = tiles_for(tables.points)
         self._square_tiles = tiles_for(((tables.problem.fractal.side + 1) // 2) ** 2, THREADS)

@@ -1,7 +1,6 @@
 """The fractal operators on their own, for (batch, side, side) arrays, by the solver's kernels."""
 
-from collections.abc import Callable
-from types import SimpleNamespace
+import threading
 
 import cupy
 import numpy as np
@@ -9,21 +8,20 @@ import numpy as np
 from frimgpu.backends.cupy import device
 from frimgpu.backends.cupy.launch import Kernels, upload
 from frimgpu.backends.cupy.level_path import LevelPath, tiles_for
-from frimgpu.backends.cupy.tables import Tables, inverse_rows
+from frimgpu.backends.cupy.tables import GridTables, inverse_rows
 from frimgpu.common.devices import Array
-from frimgpu.model.fractal import Fractal
-from frimgpu.model.problem import Problem
-from frimgpu.model.sensor import Sensor
+from frimgpu.model.problem import SensorProblem
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.operators.fractal import Fractal
+from frimgpu.solvers.operators import Operator
 
 _POINTS_PER_BATCH = 1 << 22
 
-Operator = Callable[[Array], Array]
 
-
-def operator(fractal: Fractal, name: str, dtype: np.dtype, gpu: int) -> Operator:
+def fractal_operator(fractal: Fractal, name: str, dtype: np.dtype, gpu: int) -> Operator:
     with device.using(gpu):
         build = _inverse if "inverse" in name else _forward
-        on_rows = build(fractal, "transpose" in name, dtype)
+        on_rows = build(fractal, "transpose" in name, dtype, gpu)
         cupy.cuda.get_current_stream().synchronize()  # later calls may be on other streams
 
     def apply(grids: Array) -> Array:
@@ -42,29 +40,37 @@ def operator(fractal: Fractal, name: str, dtype: np.dtype, gpu: int) -> Operator
     return apply
 
 
-def _forward(fractal: Fractal, transposed: bool, dtype: np.dtype) -> Operator:
-    # A solve begins with z = -Q (Kᵀ pulled + x): that is Kᵀ alone if Q = -1 and x = 0.
-    problem = Problem(Sensor.from_mask([[True]]), fractal, np.ones((2, 1, 1)))
-    tables = Tables(
-        SimpleNamespace(problem=problem, values=np.full((fractal.side,) * 2, -1.0)), dtype
-    )
+def _forward(fractal: Fractal, transposed: bool, dtype: np.dtype, gpu: int) -> Operator:
+    # A solve begins with z = -Q (Kᵀ back_projected + x): that is Kᵀ alone if Q = -1 and x = 0.
+    problem = SensorProblem(ShackHartmann.from_mask([[True]]), fractal, noise=1.0)
+    tables = GridTables(problem, np.full(problem.unknowns_shape, -1.0), dtype)
     order = upload(np.argsort(tables.order) if transposed else tables.order, np.int32)
+    # A solver calls this at every iteration, so the last batch's buffers are kept.
+    paths: dict[int, LevelPath] = {}
+    lock = threading.Lock()
+    in_order = device.StreamOrder(gpu)
 
     def apply(rows: Array) -> Array:
-        path = LevelPath(tables, len(rows))
-        if transposed:
-            path.x.fill(0)
-            path.pulled[...] = rows
-            path.contract(stepping=False)
-            return path.z.take(order, axis=1)
-        rows.take(order, axis=1, out=path.x)
-        path.expand(stepping=False)
-        return path.w
+        with lock, in_order():
+            if len(rows) not in paths:
+                if paths:  # work in flight may still use the buffers that are dropped
+                    cupy.cuda.get_current_stream().synchronize()
+                paths.clear()
+                paths[len(rows)] = LevelPath(tables, len(rows))
+            path = paths[len(rows)]
+            if transposed:
+                path.x.fill(0)
+                path.pulled[...] = rows
+                path.contract(stepping=False)
+                return path.z.take(order, axis=1)
+            rows.take(order, axis=1, out=path.x)
+            path.expand(stepping=False)
+            return path.w.copy()
 
     return apply
 
 
-def _inverse(fractal: Fractal, transposed: bool, dtype: np.dtype) -> Operator:
+def _inverse(fractal: Fractal, transposed: bool, dtype: np.dtype, gpu: int) -> Operator:
     kernels, points = Kernels(dtype), fractal.side**2
     matrix, tiles = inverse_rows(kernels, fractal, transposed), tiles_for(points)
 

@@ -8,35 +8,39 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.cupy import device
-from frimgpu.backends.cupy.workspace import Inbox, Outbox, Run, Workspace
-from frimgpu.backends.protocol import Job, Session, Solution
+from frimgpu.backends.cupy.workspace import InputBuffer, IterationRange, OutputBuffer, Workspace
 from frimgpu.common.devices import Array
-from frimgpu.model.stopping import Stop
+from frimgpu.solvers.methods import Method
+from frimgpu.solvers.protocol import Job, Session, Solution
+from frimgpu.solvers.stopping import Stop
 
 
-class CupySession(Session):
+class CupySession(Session[Method]):
     def __init__(self, workspace: Workspace, stop: Stop) -> None:
         self._workspace, self._gpu = workspace, workspace.kernels.device
         workspace.tables.set_stop(stop)
-        self._plain = Inbox(workspace.tables, 1)
-        self._weighted = Inbox(workspace.tables, 1, with_factors=True)
-        self._outbox = Outbox(workspace.tables, 1)
-        self._turn = device.Turns(self._gpu)
+        self._plain = InputBuffer(workspace.tables, 1)
+        self._weighted = InputBuffer(workspace.tables, 1, with_factors=True)
+        self._outputs = OutputBuffer(workspace.tables, 1)
+        self._in_order = device.StreamOrder(self._gpu)
         self.start_from(None)
 
     def step(self, job: Job) -> Solution:
-        with self._turn():
+        with self._in_order():
             self._enqueue(job)
             if job.layers is not None:
-                self._workspace.give_layers(job.layers)
-            results, resident = self._outbox.bytes, isinstance(job.measured[0].slopes, cupy.ndarray)
+                self._workspace.copy_layers(job.layers)
+            results, resident = (
+                self._outputs.bytes,
+                isinstance(job.measurements[0].slopes, cupy.ndarray),
+            )
             copy = results.copy() if resident else results.get()
-        return Solution(*(part[None] for part in self._outbox.split(copy)))
+        return Solution(*(part[None] for part in self._outputs.split(copy)))
 
     def repeated(
         self, job: Job, before: Callable[[], None], after: Callable[[Solution], None]
     ) -> Callable[[], Solution]:
-        solution = Solution(*(part[None] for part in self._outbox.split(self._outbox.bytes)))
+        solution = Solution(*(part[None] for part in self._outputs.split(self._outputs.bytes)))
         graphs: list[Any] = []
 
         def whole() -> None:
@@ -45,7 +49,7 @@ class CupySession(Session):
             after(solution)
 
         def step() -> Solution:
-            with self._turn():
+            with self._in_order():
                 if job.until_converged:  # the host has to look in
                     whole()
                 elif graphs:
@@ -57,35 +61,41 @@ class CupySession(Session):
         return step
 
     def unknowns(self) -> NDArray:
-        with self._turn():
+        with self._in_order():
             return self._workspace.unknowns()
 
     def start_from(self, unknowns: NDArray | None) -> None:
-        with self._turn():
+        with self._in_order():
             if unknowns is None:
                 self._workspace.x.fill(0)
             else:
                 self._workspace.set_unknowns(unknowns[None])
 
-    def retune(self, preconditioner: Any, stop: Stop) -> None:
-        with self._turn():
-            self._workspace = self._workspace.retuned(preconditioner)
+    def retune(self, method: Method, stop: Stop) -> None:
+        with self._in_order():
+            self._workspace = self._workspace.retuned(method)
             self._workspace.tables.set_stop(stop)
 
     def _enqueue(self, job: Job) -> None:
-        (iterations,), inbox = job.marks, self._weighted if job.has_weights else self._plain
-        self._put([each.slopes for each in job.measured], inbox, inbox.slopes, job)
+        (iterations,), inputs = job.checkpoints, self._weighted if job.has_weights else self._plain
+        self._put([each.slopes for each in job.measurements], inputs, inputs.slopes, job)
         if job.has_weights:
-            self._put([each.factors for each in job.measured], inbox, inbox.factors, job)
-        run = Run(True, True, iterations, job.until_converged, iterations)
-        self._workspace.run(run, inbox.struct(job.layouts), self._outbox.struct)
+            self._put([each.factors for each in job.measurements], inputs, inputs.factors, job)
+        run = IterationRange(
+            starting=True,
+            warm=True,
+            iterations=iterations,
+            until_converged=job.until_converged,
+            total=iterations,
+        )
+        self._workspace.run(run, inputs.struct(job.frame_shapes), self._outputs.struct)
 
-    def _put(self, sources: list[Array], inbox: Inbox, flat: Array, job: Job) -> None:
+    def _put(self, sources: list[Array], inputs: InputBuffer, flat: Array, job: Job) -> None:
         if not any(isinstance(source, cupy.ndarray) for source in sources):
             row = np.concatenate(sources, axis=None, dtype=flat.dtype, casting="unsafe")
             flat[: len(row)].set(row)
             return
-        for source, target in zip(sources, inbox.views(flat, job.layouts), strict=True):
+        for source, target in zip(sources, inputs.views(flat, job.frame_shapes), strict=True):
             if isinstance(source, cupy.ndarray):
                 device.require_on(self._gpu, source)
                 target[...] = source

@@ -13,9 +13,9 @@ from frimgpu.backends.cupy.pipeline import Pipeline
 from frimgpu.backends.cupy.session import CupySession
 from frimgpu.backends.cupy.tables import DeviceTables
 from frimgpu.backends.cupy.workspace import Workspace
-from frimgpu.backends.protocol import Job, Session, Solution, Solver
 from frimgpu.common.errors import BackendError
-from frimgpu.model.stopping import Stop
+from frimgpu.solvers.protocol import Job, Session, Solution, Solver
+from frimgpu.solvers.stopping import Stop
 
 # Enough to fill any GPU, and few enough that a long job has batches to overlap.
 MAX_POINTS_PER_BATCH = 1 << 24
@@ -38,9 +38,9 @@ class CupySolver(Solver):
         self._lock = threading.Lock()  # there is one workspace
 
     def solve(self, job: Job) -> Solution:
-        resident = isinstance(job.measured[0].slopes, cupy.ndarray)
-        for measured in job.measured if resident else ():
-            device.require_on(self._gpu, measured.slopes)
+        resident = isinstance(job.measurements[0].slopes, cupy.ndarray)
+        for measurements in job.measurements if resident else ():
+            device.require_on(self._gpu, measurements.slopes)
         with self._lock, device.using(self._gpu):
             self._tables.set_stop(job.stop)
             solution = self._device_solution(job) if resident else self._host_solution(job)
@@ -62,7 +62,7 @@ class CupySolver(Solver):
         try:
             return Solution.empty(job, self._shape, self._dtype, cupy)
         except OutOfMemoryError as error:
-            each = len(job.marks) * math.prod(self._shape) * self._dtype.itemsize
+            each = len(job.checkpoints) * math.prod(self._shape) * self._dtype.itemsize
             fit = max(0, device.free_bytes() - self._bytes_a_frame()) // each
             raise BackendError(
                 f"the phases of {job.frames} frames do not fit on GPU {self._gpu}; about "

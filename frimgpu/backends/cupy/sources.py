@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frimgpu.model.stopping import QUIET_STEPS
 from frimgpu.model.tomography.weights import LEAST_PIVOT
+from frimgpu.solvers.stopping import QUIET_STEPS
 
 THREADS = 256
 TILE = 4 * THREADS  # grid points in one block's share of a frame
@@ -19,16 +19,16 @@ PANEL_ROWS = 8  # results that a thread of the exact solver keeps in registers
 PANEL_INPUTS = 4  # that it loads at a time
 TASK_ITEMS = 32  # slopes or unknowns in one warp's share of a frame
 MODULES = (
-    "levels.cu",
-    "steps.cu",
-    "phase_space.cu",
-    "fused.cu",
-    "exact_sweeps.cu",
-    "exact_frames.cu",
-    "exact_steps.cu",
-    "layers.cu",
-    "rays.cu",
-    "stars.cu",
+    "levels/levels.cu",
+    "levels/steps.cu",
+    "levels/phase_space.cu",
+    "fused/fused.cu",
+    "exact/sweeps.cu",
+    "exact/frames.cu",
+    "exact/steps.cu",
+    "tomography/layers.cu",
+    "tomography/rays.cu",
+    "tomography/stars.cu",
 )
 
 _PACKAGE = Path(__file__).parents[2]

@@ -3,25 +3,26 @@
 from abc import abstractmethod
 
 from frimgpu.backends.cupy.launch import Struct
-from frimgpu.backends.cupy.workspace import Run, Workspace
+from frimgpu.backends.cupy.workspace import IterationRange, Workspace
+from frimgpu.solvers.methods import Iterative
 
-STEPS_BETWEEN_LOOKS = 4
+STEPS_BETWEEN_CHECKS = 4
 _MAX_STEPS_IN_GRAPH = 256
 
 
-class StepwiseWorkspace(Workspace):
-    """A fixed number of iterations is one graph. Otherwise the host looks in now and then."""
+class StepwiseWorkspace(Workspace[Iterative]):
+    """A fixed number of iterations is one graph. Otherwise the host checks in now and then."""
 
-    def run(self, run: Run, source: Struct, output: Struct) -> None:
+    def run(self, run: IterationRange, source: Struct, output: Struct) -> None:
         may_stop = run.until_converged
         if run.starting and not may_stop and run.iterations <= _MAX_STEPS_IN_GRAPH:
             self.replay(self._whole_solve, source, output, run)
             return
         if run.starting:
             self.replay(self._start, source, run.warm)
-        looks, rest = divmod(run.iterations, STEPS_BETWEEN_LOOKS)
-        for _ in range(looks):
-            self.replay(self._steps, STEPS_BETWEEN_LOOKS, may_stop)
+        checks, rest = divmod(run.iterations, STEPS_BETWEEN_CHECKS)
+        for _ in range(checks):
+            self.replay(self._steps, STEPS_BETWEEN_CHECKS, may_stop)
             if may_stop and not self.any_running():
                 break
         else:
@@ -29,7 +30,7 @@ class StepwiseWorkspace(Workspace):
                 self.replay(self._steps, rest, may_stop)
         self._finish(output, run.fixed)
 
-    def _whole_solve(self, source: Struct, output: Struct, run: Run) -> None:
+    def _whole_solve(self, source: Struct, output: Struct, run: IterationRange) -> None:
         self._start(source, run.warm)
         self._steps(run.iterations, False)
         self._finish(output, run.fixed)

@@ -1,5 +1,6 @@
 """A problem's constants on the device, shared by all frames."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -10,19 +11,19 @@ from numpy.typing import NDArray
 from frimgpu.backends.cupy.launch import Kernels, Struct, upload
 from frimgpu.common.devices import Array
 from frimgpu.common.once import computed_once
-from frimgpu.model.fractal import Fractal
-from frimgpu.model.problem import Problem
-from frimgpu.model.sensor import Sensor
-from frimgpu.model.stopping import Stop
+from frimgpu.model.frames import FrameShapes
+from frimgpu.model.problem import FriedProblem
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.operators.fractal import Fractal
+from frimgpu.solvers.methods import Iterative
+from frimgpu.solvers.stopping import Stop
 
 _GRIDS_A_FRAME = 11
 _UNSET = Stop(-1, -1, -1, -1)
 
-Layouts = tuple[bool, ...]  # as Job.layouts
-
 
 def generator_order(fractal: Fractal) -> NDArray:
-    """The flat grid index of each generator, in the order that kernels/fractal.cuh describes."""
+    """The flat grid index of each generator, in the order that kernels/common/fractal.cuh describes."""
     index = np.arange(fractal.side**2, dtype=np.int32).reshape(fractal.side, -1)
     parts = [index[:: fractal.root_step, :: fractal.root_step]]
     for step, _ in fractal.steps():
@@ -48,7 +49,7 @@ def inverse_rows(kernels: Kernels, fractal: Fractal, transposed: bool) -> Struct
 class DeviceTables(ABC):
     """What every path's tables have: the shapes of a frame, and the stopping rule's numbers."""
 
-    sensors: tuple[Sensor, ...]
+    sensors: tuple[ShackHartmann, ...]
     phase_shape: tuple[int, ...]
     points: int  # of a frame's grids
     frame_bytes: int  # that the widest of its paths needs
@@ -58,7 +59,7 @@ class DeviceTables(ABC):
         self._uniform, self._stop = uniform_weight, _UNSET
 
     @abstractmethod
-    def places(self, layouts: Layouts, frames: int) -> dict[str, Any]:
+    def places(self, frame_shapes: FrameShapes, frames: int) -> dict[str, Any]:
         """The members of Input that say where each slope is."""
 
     def set_stop(self, stop: Stop) -> None:
@@ -68,24 +69,21 @@ class DeviceTables(ABC):
             self._stop = stop
 
 
-def _first_weight(problem: Problem) -> float:
+def _first_weight(problem: FriedProblem) -> float:
     return float(problem.weights[:, problem.sensor.mask].flat[0])
 
 
 class SensorTables(DeviceTables):
     columns: dict[bool, Array]
 
-    def __init__(self, problem: Problem, dtype: np.dtype) -> None:
+    def __init__(self, problem: FriedProblem, dtype: np.dtype) -> None:
         super().__init__(dtype, _first_weight(problem))
         self.problem, self.sensors = problem, (problem.sensor,)
         self.phase_shape, self.points = problem.sensor.support.shape, problem.fractal.side**2
 
-    def places(self, layouts: Layouts, frames: int) -> dict[str, Any]:
-        (packed,), (sensor,) = layouts, self.sensors
-        return {
-            "columns": self.columns[packed],
-            "half": sensor.valid if packed else sensor.order.size,
-        }
+    def places(self, frame_shapes: FrameShapes, frames: int) -> dict[str, Any]:
+        (shape,) = frame_shapes
+        return {"columns": self.columns[len(shape) == 1], "half": math.prod(shape) // 2}
 
 
 def fractal_members(fractal: Fractal, dtype: np.dtype) -> dict[str, Any]:
@@ -99,11 +97,13 @@ def fractal_members(fractal: Fractal, dtype: np.dtype) -> dict[str, Any]:
     }
 
 
-class Tables(SensorTables):
+class GridTables(SensorTables):
     """With `tunable`, W always gets a table, so that it can be replaced under a captured graph."""
 
-    def __init__(self, preconditioner: Any, dtype: np.dtype, tunable: bool = False) -> None:
-        super().__init__(problem := preconditioner.problem, dtype)
+    def __init__(
+        self, problem: FriedProblem, diagonal: NDArray, dtype: np.dtype, tunable: bool = False
+    ) -> None:
+        super().__init__(problem, dtype)
         fractal, sensor = problem.fractal, problem.sensor
         self.order = self._order()
         self.columns = {
@@ -116,7 +116,7 @@ class Tables(SensorTables):
         needs_table = tunable or (problem.weights[:, sensor.mask] != self._uniform).any()
         support = self._laid_out(problem.on_grid(sensor.support), 0)
         self.members: dict[str, Any] = fractal_members(fractal, dtype) | {
-            "diagonal": upload(self.in_order(preconditioner.values.ravel(), 1), dtype),
+            "diagonal": upload(self.in_order(diagonal.ravel(), 1), dtype),
             "weights": upload(self._weights(problem), dtype) if needs_table else None,
             "settings": self.settings,
             "support": upload(support, np.uint8),
@@ -136,11 +136,11 @@ class Tables(SensorTables):
         """Along the last axis, as the kernels hold the unknowns."""
         return np.where(self.order >= 0, flat_grids[..., self.order], fill)
 
-    def retune(self, preconditioner: Any) -> None:
+    def retune(self, method: Iterative[FriedProblem]) -> None:
         """`set_stop` must follow."""
-        self._replace("weights", self._weights(preconditioner.problem))
-        self._replace("diagonal", self.in_order(preconditioner.values.ravel(), 1))
-        self._uniform, self._stop = _first_weight(preconditioner.problem), _UNSET
+        self._replace("weights", self._weights(method.problem))
+        self._replace("diagonal", self.in_order(method.diagonal.ravel(), 1))
+        self._uniform, self._stop = _first_weight(method.problem), _UNSET
 
     def _order(self) -> NDArray:
         """The flat grid index of each entry of a vector, or -1 if it is padding."""
@@ -151,7 +151,7 @@ class Tables(SensorTables):
         """(side, side, ...) as the kernels hold a grid."""
         return grid
 
-    def _weights(self, problem: Problem) -> NDArray:
+    def _weights(self, problem: FriedProblem) -> NDArray:
         return self._laid_out(np.moveaxis(problem.on_grid(problem.weights), 0, -1), 0)
 
     def _replace(self, name: str, values: NDArray) -> None:

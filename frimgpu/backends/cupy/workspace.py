@@ -3,20 +3,21 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import cupy
 import numpy as np
 
 from frimgpu.backends.cupy.launch import Struct, upload
-from frimgpu.backends.cupy.tables import DeviceTables, Layouts, Tables
-from frimgpu.backends.protocol import Solution
+from frimgpu.backends.cupy.tables import DeviceTables, GridTables
 from frimgpu.common.devices import Array
 from frimgpu.common.once import once_in
-from frimgpu.model.frames import sensor_views
+from frimgpu.model.frames import FrameShapes, views_by_sensor
+from frimgpu.solvers.methods import Iterative
+from frimgpu.solvers.protocol import MethodType, Solution
 
 
-class Run(NamedTuple):
+class IterationRange(NamedTuple):
     """One stretch of a solve, which ends with a report."""
 
     starting: bool
@@ -31,31 +32,31 @@ class Run(NamedTuple):
         return -1 if self.until_converged else self.total
 
 
-class Inbox:
-    """Room for the slopes of a batch in any layouts: all frames of one sensor, then the next's."""
+class InputBuffer:
+    """Room for the slopes of a batch in any frame_shapes: all frames of one sensor, then the next's."""
 
     def __init__(self, tables: DeviceTables, frames: int, with_factors: bool = False) -> None:
         self._tables, self._frames = tables, frames
         size = frames * sum(2 * sensor.order.size for sensor in tables.sensors)
         self.slopes = cupy.empty(size, tables.kernels.dtype)
         self.factors = cupy.empty_like(self.slopes) if with_factors else None
-        self._structs: dict[Layouts, Struct] = {}
+        self._structs: dict[FrameShapes, Struct] = {}
 
-    def struct(self, layouts: Layouts) -> Struct:
+    def struct(self, frame_shapes: FrameShapes) -> Struct:
         def build() -> Struct:
-            places = self._tables.places(layouts, self._frames)
+            places = self._tables.places(frame_shapes, self._frames)
             return self._tables.kernels.struct(
                 "Input", slopes=self.slopes, factors=self.factors, **places
             )
 
-        return once_in(self._structs, layouts, build)
+        return once_in(self._structs, frame_shapes, build)
 
-    def views(self, flat: Array, layouts: Layouts) -> list[Array]:
+    def views(self, flat: Array, frame_shapes: FrameShapes) -> list[Array]:
         """Each sensor's frames in `slopes`, in `factors` or in a copy of either."""
-        return sensor_views(flat, self._tables.sensors, layouts, self._frames)
+        return views_by_sensor(flat, frame_shapes, self._frames)
 
 
-class Outbox:
+class OutputBuffer:
     """The results of a batch in one block of bytes, so that one copy moves them all."""
 
     def __init__(self, tables: DeviceTables, frames: int) -> None:
@@ -82,7 +83,7 @@ class Outbox:
         )
 
 
-class Workspace(ABC):
+class Workspace(ABC, Generic[MethodType]):
     """The PCG's vectors and scalars for `frames` frames, and a way to run it on them."""
 
     x: Array
@@ -92,11 +93,11 @@ class Workspace(ABC):
         self.tables, self.frames, self.kernels = tables, frames, tables.kernels
         self._graphs: dict[Any, Any] = {}
         self._within_graph = False
-        self.chores: deque[Callable[[], None]] = deque()
+        self.host_tasks: deque[Callable[[], None]] = deque()
 
     @abstractmethod
-    def run(self, run: Run, source: Struct, output: Struct) -> None:
-        """Enqueue `run` on the current stream, from an Inbox's struct to an Outbox's."""
+    def run(self, run: IterationRange, source: Struct, output: Struct) -> None:
+        """Enqueue `run` on the current stream, from an InputBuffer's struct to an OutputBuffer's."""
 
     @abstractmethod
     def set_unknowns(self, values: np.ndarray) -> None:
@@ -107,20 +108,20 @@ class Workspace(ABC):
         """The first frame's, on the host."""
 
     @abstractmethod
-    def retuned(self, preconditioner: Any) -> "Workspace":
-        """Itself or a successor, with the same unknowns and the preconditioner's numbers."""
+    def retuned(self, method: MethodType) -> "Workspace":
+        """Itself or a successor, with the same unknowns and the method's numbers."""
 
-    def give_layers(self, target: Array) -> None:
+    def copy_layers(self, target: Array) -> None:
         """The last run's, into the frames of `Job.layers`."""
         raise TypeError("only tomography has layers")
 
     def any_running(self) -> bool:
-        """Waits for the device, after doing one of the host's `chores` while it is busy."""
-        if self.chores:
-            self.chores.popleft()()
+        """Waits for the device, after doing one of the host's `host_tasks` while it is busy."""
+        if self.host_tasks:
+            self.host_tasks.popleft()()
         return bool(self.running.get().any())
 
-    def replay(self, enqueue: Any, *arguments: Struct | Run | int) -> None:
+    def replay(self, enqueue: Any, *arguments: Struct | IterationRange | int) -> None:
         """Do what enqueue(*arguments) does, as one graph launch from the second time on.
 
         The first time runs it as it is, which loads its kernels, and then captures it. `enqueue`
@@ -150,12 +151,12 @@ class Workspace(ABC):
         return graph
 
 
-class GridWorkspace(Workspace):
-    """For a diagonal preconditioner: each vector is a grid for each frame."""
+class GridWorkspace(Workspace[Iterative]):
+    """For a diagonal method: each vector is a grid for each frame."""
 
     DIRECTION_COPIES = 1
 
-    def __init__(self, tables: Tables, frames: int) -> None:
+    def __init__(self, tables: GridTables, frames: int) -> None:
         super().__init__(tables, frames)
         self.x, self.z, self.p = self.grids(), self.grids(), self.grids(self.DIRECTION_COPIES)
         self.running = cupy.empty(frames, np.int32)
@@ -170,8 +171,8 @@ class GridWorkspace(Workspace):
             **tables.members,
         )
 
-    def retuned(self, preconditioner: Any) -> "Workspace":
-        self.tables.retune(preconditioner)
+    def retuned(self, method: Iterative) -> "Workspace":
+        self.tables.retune(method)
         return self
 
     def set_unknowns(self, values: np.ndarray) -> None:

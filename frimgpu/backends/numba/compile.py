@@ -2,17 +2,22 @@
 
 import hashlib
 import logging
+import sys
+import types
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba.core import event
 
+from frimgpu.backends.numba.simd import target_features
 from frimgpu.common.compiling import compiling
-from frimgpu.model import stopping
+from frimgpu.common.once import once_in
 from frimgpu.model.tomography import weights
+from frimgpu.solvers import protocol, stopping
 
 logger = logging.getLogger("frimgpu")
 
@@ -33,6 +38,9 @@ OPTIONS |= {name: value for name, value in _LEANER.items() if _is_known(name)}
 INNER_OPTIONS = OPTIONS | dict.fromkeys(filter(_is_known, ["no_cpython_wrapper"]), True)
 
 
+_variants: dict[tuple, Any] = {}
+
+
 def inner(function: Callable) -> Any:
     """Compile a function that only other kernels call."""
     return numba.njit(**INNER_OPTIONS)(function)
@@ -41,13 +49,37 @@ def inner(function: Callable) -> Any:
 def entry(function: Callable) -> Any:
     """Compile a kernel that Python calls. It releases the GIL, and is cached where that can be."""
     # This names the cache's files. Those of other versions may not even load: they pickle types.
-    function.__qualname__ += "_" + _source_digest()[:16]
+    function.__qualname__ += "_" + _digest()[:16]
     try:
         # Numba tries NUMBA_CACHE_DIR, beside the source, then the user's cache directory.
         return _with_own_cache(function) or numba.njit(nogil=True, cache=True, **OPTIONS)(function)
     except RuntimeError:
         _say_once("no writable cache for compiled code; set NUMBA_CACHE_DIR to keep it")
         return numba.njit(nogil=True, **OPTIONS)(function)
+
+
+def variant(function: Callable, *traits: object) -> Any:
+    """`function` as an entry of its own, for the one set of argument types that `traits` name.
+
+    Each variant has its own file in the cache. So `is_compiled` can tell whether a job will have to
+    wait, and processes that compile different variants do not overwrite each other's index.
+    """
+
+    def build() -> Any:
+        name = "_".join([function.__name__, *map(str, traits)])
+        copy = types.FunctionType(function.__code__, function.__globals__, name)
+        copy.__qualname__ = name
+        return entry(copy)
+
+    return once_in(_variants, (function, *traits), build)
+
+
+def is_compiled(dispatcher: Any) -> bool:
+    """Whether an entry is ready in this process, or in the cache."""
+    if dispatcher.overloads:
+        return True
+    folder = dispatcher.stats.cache_path
+    return folder is not None and any(Path(folder).glob(f"*.{dispatcher.__qualname__}-*.nbi"))
 
 
 class OneSignature:
@@ -77,11 +109,14 @@ def _with_own_cache(function: Callable) -> Any:
 
 
 @cache
-def _source_digest() -> str:
-    """Numba watches only the entry's own file, but a kernel is made of several."""
+def _digest() -> str:
+    """Of all that compiled code depends on. Numba watches only the entry's own source file."""
     sources = sorted(Path(__file__).parent.rglob("*.py"))
-    sources += [Path(str(module.__file__)) for module in (stopping, weights)]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    sources += [Path(str(module.__file__)) for module in (stopping, protocol, weights)]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
+    processor = numba.config.CPU_NAME or binding.get_host_cpu_name()
+    digest.update(repr((sys.version, numba.__version__, processor, target_features())).encode())
+    return digest.hexdigest()
 
 
 @cache

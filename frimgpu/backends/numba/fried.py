@@ -20,11 +20,18 @@ from frimgpu.backends.numba.simd import (
     unless_nan,
     zero,
 )
-from frimgpu.backends.numba.work import COMPLETE, COUNT, MISFIT, PHASE_SQUARES, PHASE_SUM, Work
+from frimgpu.backends.numba.work import (
+    COMPLETE,
+    COUNT,
+    MISFIT,
+    PHASE_SQUARES,
+    PHASE_SUM,
+    WorkArrays,
+)
 
 
-class SensorTables(NamedTuple):
-    """Tables over the finest plane; a subaperture sits at its first corner."""
+class SensorPlanes(NamedTuple):
+    """NumbaTables over the finest plane; a subaperture sits at its first corner."""
 
     blocks: NDArray  # places of the blocks that hold the support
     weight_x: NDArray
@@ -39,7 +46,7 @@ class SensorTables(NamedTuple):
 
 
 @inner
-def weigh_misfit(sensor: SensorTables, work: Work, of_phase: bool, of_data: bool) -> None:
+def weigh_misfit(sensor: SensorPlanes, work: WorkArrays, of_phase: bool, of_data: bool) -> None:
     """W (S w - d), with either term left out on request; NaN slopes have no weight.
 
     Also sets MISFIT to its χ², COUNT to the slopes with weight, and the sums of w.
@@ -72,7 +79,7 @@ def weigh_misfit(sensor: SensorTables, work: Work, of_phase: bool, of_data: bool
 
 
 @inner
-def transpose(sensor: SensorTables, work: Work) -> None:
+def transpose(sensor: SensorPlanes, work: WorkArrays) -> None:
     """z ← Sᵀ of what weigh_misfit left."""
     rising, falling, row = work.rising, work.falling, sensor.stride
     for i in sensor.blocks:
@@ -81,7 +88,7 @@ def transpose(sensor: SensorTables, work: Work) -> None:
 
 
 @inner
-def five_point(sensor: SensorTables, work: Work, mixed: bool) -> None:
+def five_point(sensor: SensorPlanes, work: WorkArrays, mixed: bool) -> None:
     """z ← Sᵀ W S w in one pass, with MISFIT and the sums of w as weigh_misfit sets them.
 
     With equal x and y weights only the diagonal neighbours remain. If `mixed`, only the frames

@@ -1,4 +1,4 @@
-"""K and Kᵀ on the pyramid, with the vector updates of the PCG fused into them."""
+"""K and Kᵀ on the fractal_tables, with the vector updates of the PCG fused into them."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from frimgpu.backends.numba import layout as at
 from frimgpu.backends.numba.compile import inner
-from frimgpu.backends.numba.layout import Pyramid
+from frimgpu.backends.numba.layout import FractalTables
 from frimgpu.backends.numba.simd import (
     item,
     load,
@@ -21,11 +21,11 @@ from frimgpu.backends.numba.simd import (
     store_total,
     zero,
 )
-from frimgpu.backends.numba.work import ALPHA, BETA, NEXT_RHO, PRIOR_ENERGY, Work
+from frimgpu.backends.numba.work import ALPHA, BETA, NEXT_RHO, PRIOR_ENERGY, WorkArrays
 
 
 class GeneratorSystem(NamedTuple):
-    pyramid: Pyramid
+    fractal_tables: FractalTables
     diagonal: NDArray
 
 
@@ -50,32 +50,38 @@ def _descend(
 
 
 @inner
-def _root_product(pyramid: Pyramid, matrix: NDArray, source: NDArray, origin: int, i: int) -> Any:
+def _root_product(
+    fractal_tables: FractalTables, matrix: NDArray, source: NDArray, origin: int, i: int
+) -> Any:
     total = zero(source)
-    for j in range(len(pyramid.root_points)):
-        value = load_point(source, origin + item(pyramid.root_points, j))
-        total += shared(source, matrix, j * pyramid.root_size + i) * value
+    for j in range(len(fractal_tables.root_points)):
+        value = load_point(source, origin + item(fractal_tables.root_points, j))
+        total += shared(source, matrix, j * fractal_tables.root_size + i) * value
     return total
 
 
-def expand(system: GeneratorSystem, work: Work, p: NDArray, keep: bool) -> None:
+def expand(system: GeneratorSystem, work: WorkArrays, p: NDArray, keep: bool) -> None:
     """p ← Q r + β p (unless `keep`), then w ← K p and PRIOR_ENERGY ← |p|²."""
-    pyramid, q = system
-    r, w, centres, table = work.r, work.w, work.carry, pyramid.coefficients
-    blocks, levels, n = pyramid.blocks, pyramid.levels, span(p)
+    fractal_tables, q = system
+    r, w, centres, table = work.r, work.w, work.carry, fractal_tables.coefficients
+    blocks, levels, n = fractal_tables.blocks, fractal_tables.levels, span(p)
     beta, energy = per_frame(p, work.scalars, BETA), zero(p)
 
-    for i in range(0, pyramid.root_size, n):
+    for i in range(0, fractal_tables.root_size, n):
         u = _new_direction(r, p, q, i, beta, keep)
         energy += u * u
-    for i in range(0, pyramid.root_size, n):
-        store(w, pyramid.root_origin + i, _root_product(pyramid, pyramid.root_forward, p, 0, i))
+    for i in range(0, fractal_tables.root_size, n):
+        store(
+            w,
+            fractal_tables.root_origin + i,
+            _root_product(fractal_tables, fractal_tables.root_forward, p, 0, i),
+        )
 
     for k in range(len(levels)):
         row, fine_row, previous = levels[k, 2], levels[k, 3], zero(p)
         for b in range(levels[k, 0], levels[k, 1]):
             i, fine, c = item(blocks, 3 * b), item(blocks, 3 * b + 1), item(blocks, 3 * b + 2)
-            slot = pyramid.root_size + 3 * b * n
+            slot = fractal_tables.root_size + 3 * b * n
             u = _new_direction(r, p, q, slot, beta, keep)
             uh = _new_direction(r, p, q, slot + n, beta, keep)
             uv = _new_direction(r, p, q, slot + 2 * n, beta, keep)
@@ -105,15 +111,15 @@ def expand(system: GeneratorSystem, work: Work, p: NDArray, keep: bool) -> None:
     store_total(p, work.scalars, PRIOR_ENERGY, energy)
 
 
-def contract(system: GeneratorSystem, work: Work, x: NDArray, p: NDArray) -> None:
+def contract(system: GeneratorSystem, work: WorkArrays, x: NDArray, p: NDArray) -> None:
     """x ← x + α p, r ← r - α (Kᵀ z + p) and NEXT_RHO ← rᵀ Q r. Kᵀ is written as gathers.
 
     Where the block before is no neighbour, its last point is inactive or past the border, and so
     holds the zero that the true neighbour would.
     """
-    pyramid, q = system
-    r, z, carry, table = work.r, work.z, work.carry, pyramid.coefficients
-    blocks, levels, n = pyramid.blocks, pyramid.levels, span(p)
+    fractal_tables, q = system
+    r, z, carry, table = work.r, work.z, work.carry, fractal_tables.coefficients
+    blocks, levels, n = fractal_tables.blocks, fractal_tables.levels, span(p)
     alpha, rho = per_frame(p, work.scalars, ALPHA), zero(p)
 
     for k in range(len(levels) - 1, -1, -1):
@@ -140,13 +146,15 @@ def contract(system: GeneratorSystem, work: Work, x: NDArray, p: NDArray) -> Non
             store(carry, i, down)
             previous, previous_h = from_centre, from_h
 
-            slot = pyramid.root_size + 3 * b * n
+            slot = fractal_tables.root_size + 3 * b * n
             u = shared(z, table, c + at.CENTRE_OWN * n) * centre
             uh, uv = shared(z, table, c + at.H_OWN * n) * h, shared(z, table, c + at.V_OWN * n) * v
             gain = _descend(x, r, p, q, slot, alpha, u) + _descend(x, r, p, q, slot + n, alpha, uh)
             rho += gain + _descend(x, r, p, q, slot + 2 * n, alpha, uv)
 
-    for i in range(0, pyramid.root_size, n):
-        u = _root_product(pyramid, pyramid.root_backward, z, pyramid.root_origin, i)
+    for i in range(0, fractal_tables.root_size, n):
+        u = _root_product(
+            fractal_tables, fractal_tables.root_backward, z, fractal_tables.root_origin, i
+        )
         rho += _descend(x, r, p, q, i, alpha, u)
     store_total(p, work.scalars, NEXT_RHO, rho)

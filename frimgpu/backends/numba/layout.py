@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.numba.simd import aligned
-from frimgpu.model.fractal import Fractal
-from frimgpu.model.stencils import Level
+from frimgpu.operators.fractal import Fractal, Level
 
 # A block's coefficients, `span` values of each. H and V: mid-points of horizontal, vertical edges.
 CENTRE_OWN, CENTRE_WEIGHT, H_OWN, H_ALONG, H_ACROSS, V_OWN, V_ALONG, V_ACROSS = range(8)
@@ -21,7 +20,7 @@ _NEGLIGIBLE = 1e-12  # smaller weights change nothing, but would breed slow subn
 
 
 class Plane(NamedTuple):
-    """A grid of side² points within a pyramid array: [y, x] is at origin + y * stride + x."""
+    """A grid of side² points within a fractal_tables array: [y, x] is at origin + y * stride + x."""
 
     side: int
     origin: int
@@ -36,7 +35,7 @@ class Plane(NamedTuple):
         return self.origin + steps[:, None] * self.stride + steps
 
 
-class Pyramid(NamedTuple):
+class FractalTables(NamedTuple):
     """K for the kernels. Generators are stored root first, then centre, H and V by block."""
 
     levels: NDArray  # per level: first block, end block, stride, stride of the finer plane
@@ -89,7 +88,7 @@ class Layout:
             columns[:, root_points.ravel()] = matrix.T
             return aligned(columns.ravel(), dtype)
 
-        self.pyramid = Pyramid(
+        self.fractal_tables = FractalTables(
             np.array(levels, np.int64).reshape(-1, 4),
             np.concatenate(blocks).astype(np.int32),
             aligned(np.concatenate(tables), dtype),

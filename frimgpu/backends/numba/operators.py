@@ -1,36 +1,51 @@
-"""The fractal operators and A on their own, for (batch, side, side) arrays."""
+"""K, its relatives, the Fried sensor and A on their own, for arrays with the frames first."""
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.numba import pcg, phase_space, work
+from frimgpu.backends.numba.compile import entry, variant
 from frimgpu.backends.numba.generator_space import GeneratorSystem
 from frimgpu.backends.numba.layout import Layout
 from frimgpu.backends.numba.simd import aligned_zeros, lane_count
-from frimgpu.backends.numba.tables import Tables
-from frimgpu.model.fractal import Fractal
-from frimgpu.model.problem import Problem
+from frimgpu.backends.numba.tables import NumbaTables
+from frimgpu.backends.numba.threads import BufferPool
+from frimgpu.model.problem import FriedProblem
+from frimgpu.operators.fractal import Fractal
+from frimgpu.solvers.operators import Operator
 
-Operator = Callable[[NDArray], NDArray]
+
+def kernel_for(dtype: np.dtype) -> Any:
+    """The variant of `pcg.apply_fractal` for that precision."""
+    return variant(pcg.apply_fractal, dtype)
 
 
 def fractal_operator(fractal: Fractal, transposed: bool, dtype: np.dtype) -> Operator:
     """K or Kᵀ, by the solver's own sweeps."""
-    layout = Layout(fractal, np.ones((fractal.side,) * 2, bool), lane_count(dtype), dtype)
-    system = GeneratorSystem(layout.pyramid, aligned_zeros((layout.vector_size,), dtype))
-    places, generators = layout.finest.places(), layout.generators
+    everywhere = np.ones((fractal.side, fractal.side), bool)
+    layout = Layout(fractal, everywhere, lane_count(dtype), dtype)
+    system = GeneratorSystem(layout.fractal_tables, aligned_zeros((layout.vector_size,), dtype))
+    places = layout.finest.places()
+    generators = layout.generators
+    pool = BufferPool(lambda: work.allocate(layout, layout.vector_size))
+    kernel = kernel_for(dtype)
 
     def apply(grids: NDArray) -> NDArray:
-        arrays, results = work.allocate(layout, layout.vector_size), np.empty(grids.shape, dtype)
+        results = np.empty(grids.shape, dtype)
+        arrays = pool.borrow()
         for grid, result in zip(grids, results, strict=True):
             if transposed:
-                arrays.z[places], arrays.r[:] = grid, 0
+                arrays.z[places] = grid
+                arrays.r[:] = 0
             else:
                 arrays.x[generators] = grid
-            pcg.apply_fractal(system, arrays, transposed)
+            kernel(system, arrays, transposed)
             result[...] = arrays.r[generators] if transposed else arrays.w[places]
+            if not np.isfinite(result).all():  # what is left in the padding would spread
+                arrays = work.allocate(layout, layout.vector_size)
+        pool.give_back(arrays)
         return results
 
     return apply
@@ -57,9 +72,9 @@ def inverse_operator(fractal: Fractal, transposed: bool, dtype: np.dtype) -> Ope
     return apply
 
 
-def normal_operator(problem: Problem, dtype: np.dtype) -> Operator:
+def normal_operator(problem: FriedProblem, dtype: np.dtype) -> Operator:
     """A for generators; it is the identity at inactive points."""
-    tables = Tables(problem, np.zeros(problem.active.shape), dtype, frames_in_lanes=False)
+    tables = NumbaTables(problem, np.zeros(problem.active.shape), dtype, frames_in_lanes=False)
     arrays = tables.allocate()
     slots = tables.slots.astype(np.intp)
 
@@ -72,3 +87,41 @@ def normal_operator(problem: Problem, dtype: np.dtype) -> Operator:
         return results
 
     return apply
+
+
+def fried(w: NDArray) -> NDArray:
+    """S w: phase (frames, ny + 1, nx + 1) to slopes (frames, 2, ny, nx)."""
+    slopes = np.empty((len(w), 2, w.shape[1] - 1, w.shape[2] - 1), w.dtype)
+    _fried(np.ascontiguousarray(w), slopes)
+    return slopes
+
+
+def fried_transpose(slopes: NDArray) -> NDArray:
+    """Sᵀ d: slopes (frames, 2, ny, nx) to phase (frames, ny + 1, nx + 1)."""
+    w = np.zeros((len(slopes), slopes.shape[2] + 1, slopes.shape[3] + 1), slopes.dtype)
+    _add_fried_transpose(np.ascontiguousarray(slopes), w)
+    return w
+
+
+@entry
+def _fried(w: NDArray, slopes: NDArray) -> None:
+    for f in range(len(slopes)):
+        for y in range(slopes.shape[2]):
+            for x in range(slopes.shape[3]):
+                rising = w[f, y + 1, x + 1] - w[f, y, x]
+                falling = w[f, y, x + 1] - w[f, y + 1, x]
+                slopes[f, 0, y, x] = (rising + falling) / 2
+                slopes[f, 1, y, x] = (rising - falling) / 2
+
+
+@entry
+def _add_fried_transpose(slopes: NDArray, w: NDArray) -> None:
+    for f in range(len(slopes)):
+        for y in range(slopes.shape[2]):
+            for x in range(slopes.shape[3]):
+                rising = (slopes[f, 0, y, x] + slopes[f, 1, y, x]) / 2
+                falling = (slopes[f, 0, y, x] - slopes[f, 1, y, x]) / 2
+                w[f, y + 1, x + 1] += rising
+                w[f, y, x] -= rising
+                w[f, y, x + 1] += falling
+                w[f, y + 1, x] -= falling

@@ -9,21 +9,21 @@ from numpy.typing import NDArray
 from frimgpu.backends.numba import fried, generator_space, phase_space, transfer
 from frimgpu.backends.numba import work as row
 from frimgpu.backends.numba.compile import OPTIONS, entry, inner
-from frimgpu.backends.numba.fried import SensorTables
+from frimgpu.backends.numba.fried import SensorPlanes
 from frimgpu.backends.numba.simd import width
-from frimgpu.backends.numba.work import Work
-from frimgpu.backends.protocol import Solution
-from frimgpu.model.stopping import QUIET_STEPS, Stop
+from frimgpu.backends.numba.work import WorkArrays
+from frimgpu.solvers.protocol import Solution
+from frimgpu.solvers.stopping import QUIET_STEPS, Stop
 
 # Numba would compile a kernel once more for each literal True or False it is given.
 YES, NO = np.True_, np.False_
 
 
-def _expand(system: Any, work: Work, p: NDArray, keep: Any) -> None:
+def _expand(system: Any, work: WorkArrays, p: NDArray, keep: Any) -> None:
     raise TypeError("only compiled code can call this")
 
 
-def _contract(system: Any, work: Work, x: NDArray, p: NDArray) -> None:
+def _contract(system: Any, work: WorkArrays, x: NDArray, p: NDArray) -> None:
     raise TypeError("only compiled code can call this")
 
 
@@ -42,7 +42,7 @@ def _choose_contract(system: Any, work: Any, x: Any, p: Any) -> Any:
 
 
 @inner
-def _begin(system: Any, sensor: SensorTables, work: Work, warm: bool, stop: Stop) -> int:
+def _begin(system: Any, sensor: SensorPlanes, work: WorkArrays, warm: bool, stop: Stop) -> int:
     """r ← b - A x. Returns for how many of these frames Sᵀ W S is the five-point stencil."""
     s, frames = work.scalars, width(work.x)
     fried.weigh_misfit(sensor, work, NO, YES)
@@ -71,7 +71,7 @@ def _begin(system: Any, sensor: SensorTables, work: Work, warm: bool, stop: Stop
 
 @inner
 def _iterate(
-    system: Any, sensor: SensorTables, work: Work, complete: int, stop: Stop, may_stop: bool
+    system: Any, sensor: SensorPlanes, work: WorkArrays, complete: int, stop: Stop, may_stop: bool
 ) -> None:
     s, frames = work.scalars, width(work.x)
     _expand(system, work, work.p, NO)
@@ -103,7 +103,7 @@ def _iterate(
 
 
 @inner
-def _any_running(work: Work) -> bool:
+def _any_running(work: WorkArrays) -> bool:
     running = False
     for f in range(width(work.x)):
         running |= work.scalars[row.RUNNING, f] > 0
@@ -112,25 +112,26 @@ def _any_running(work: Work) -> bool:
 
 @inner
 def _report(
-    sensor: SensorTables, work: Work, out: Solution, mark: int, first: int, frames: int
+    sensor: SensorPlanes, work: WorkArrays, out: Solution, checkpoint: int, first: int, frames: int
 ) -> None:
     """Phase and χ² from w."""
     fried.weigh_misfit(sensor, work, YES, YES)
-    transfer.give_phase(sensor, work, out.phase[mark], first, frames)
+    transfer.give_phase(sensor, work, out.phase[checkpoint], first, frames)
     for f in range(frames):
-        out.chi2[mark, first + f] = work.scalars[row.MISFIT, f] / max(work.scalars[row.COUNT, f], 1)
+        out.chi2[checkpoint, first + f] = work.scalars[row.MISFIT, f] / max(
+            work.scalars[row.COUNT, f], 1
+        )
 
 
-@entry
 def solve(
     system: Any,
-    sensor: SensorTables,
-    work: Work,
+    sensor: SensorPlanes,
+    work: WorkArrays,
     slopes: NDArray,
     runs: NDArray,
     out: Solution,
     offset: int,
-    marks: NDArray,
+    checkpoints: NDArray,
     stop: Stop,
     until_converged: bool,
     warm: bool,
@@ -142,21 +143,22 @@ def solve(
         transfer.take_slopes(work, slopes, runs, first, frames)
         complete = _begin(system, sensor, work, warm, stop)
         done = 0
-        for mark in range(len(marks)):
-            while done < marks[mark] and _any_running(work):
+        for checkpoint in range(len(checkpoints)):
+            while done < checkpoints[checkpoint] and _any_running(work):
                 _iterate(system, sensor, work, complete, stop, until_converged)
                 done += 1
             _expand(system, work, work.x, YES)
-            _report(sensor, work, out, mark, offset + first, frames)
+            _report(sensor, work, out, checkpoint, offset + first, frames)
             for f in range(frames):
-                steps = int(s[row.STEPS, f]) if until_converged else marks[mark]
-                out.iterations[mark, offset + first + f] = steps
+                steps = int(s[row.STEPS, f]) if until_converged else checkpoints[checkpoint]
+                out.iterations[checkpoint, offset + first + f] = steps
                 settled = s[row.RUNNING, f] == 0 or s[row.QUIET, f] >= QUIET_STEPS
-                out.converged[mark, offset + first + f] = settled
+                out.converged[checkpoint, offset + first + f] = settled
 
 
-@entry
-def apply_fractal(system: generator_space.GeneratorSystem, work: Work, transposed: bool) -> None:
+def apply_fractal(
+    system: generator_space.GeneratorSystem, work: WorkArrays, transposed: bool
+) -> None:
     """w ← K x, or r ← r + Kᵀ z + p."""
     if transposed:
         work.scalars[row.ALPHA, 0] = -1
@@ -166,7 +168,9 @@ def apply_fractal(system: generator_space.GeneratorSystem, work: Work, transpose
 
 
 @entry
-def apply_normal(system: generator_space.GeneratorSystem, sensor: SensorTables, work: Work) -> None:
+def apply_normal(
+    system: generator_space.GeneratorSystem, sensor: SensorPlanes, work: WorkArrays
+) -> None:
     """r ← A p, for one frame."""
     _expand(system, work, work.p, YES)
     fried.weigh_misfit(sensor, work, YES, NO)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from frimgpu.backends.numba.compile import entry, inner
 from frimgpu.backends.numba.simd import load, per_frame, shared, store, store_total, zero
-from frimgpu.backends.numba.work import ALPHA, BETA, NEXT_RHO, PRIOR_ENERGY, Work
+from frimgpu.backends.numba.work import ALPHA, BETA, NEXT_RHO, PRIOR_ENERGY, WorkArrays
 
 
 class Rows(NamedTuple):
@@ -59,7 +59,7 @@ def multiply(matrix: Rows, vector: NDArray, product: NDArray) -> None:
         store(product, i, _row_product(matrix, i, vector))
 
 
-def expand(system: PhaseSystem, work: Work, p: NDArray, keep: bool) -> None:
+def expand(system: PhaseSystem, work: WorkArrays, p: NDArray, keep: bool) -> None:
     """p ← y + β p (unless `keep`), then w ← p, u ← K⁻¹ p and PRIOR_ENERGY ← |u|²."""
     beta, energy = per_frame(p, work.scalars, BETA), zero(p)
     for i in range(len(p)):
@@ -73,7 +73,7 @@ def expand(system: PhaseSystem, work: Work, p: NDArray, keep: bool) -> None:
     store_total(p, work.scalars, PRIOR_ENERGY, energy)
 
 
-def contract(system: PhaseSystem, work: Work, x: NDArray, p: NDArray) -> None:
+def contract(system: PhaseSystem, work: WorkArrays, x: NDArray, p: NDArray) -> None:
     """x ← x + α p, r ← r - α (z + K⁻ᵀ u), y ← Q r and NEXT_RHO ← rᵀ y."""
     r, y = work.r, work.y
     alpha, rho = per_frame(p, work.scalars, ALPHA), zero(p)

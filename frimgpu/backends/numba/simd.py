@@ -4,7 +4,7 @@
 - Points in lanes: arrays are (points,), and a vector is neighbouring points of one frame.
 
 Each intrinsic takes its arrangement from the rank of its first array (`like`, where the array
-serves for nothing else). Tables are 1-D in both, since all frames share them.
+serves for nothing else). NumbaTables are 1-D in both, since all frames share them.
 """
 
 import operator
@@ -17,7 +17,7 @@ from numba import config, types
 from numba.extending import intrinsic, models, overload, register_model
 
 
-def _target_features() -> str:
+def target_features() -> str:
     """As Numba finds them. It keys its cache on them, so cached code has the right width."""
     if config.CPU_FEATURES is not None:
         return config.CPU_FEATURES
@@ -27,7 +27,7 @@ def _target_features() -> str:
         return ""
 
 
-VECTOR_BYTES = 64 if "+avx512f" in _target_features() else 32
+VECTOR_BYTES = 64 if "+avx512f" in target_features() else 32
 _INDEX = ir.IntType(32)
 
 

@@ -6,21 +6,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.numba import work
-from frimgpu.backends.numba.fried import SensorTables
+from frimgpu.backends.numba.fried import SensorPlanes
 from frimgpu.backends.numba.generator_space import GeneratorSystem
 from frimgpu.backends.numba.layout import Layout
 from frimgpu.backends.numba.phase_space import PhaseSystem, rows_of
 from frimgpu.backends.numba.simd import aligned, lane_count
-from frimgpu.backends.numba.threads import Lender
+from frimgpu.backends.numba.threads import BufferPool
 from frimgpu.backends.numba.transfer import runs_of
-from frimgpu.model.problem import Problem
+from frimgpu.model.problem import FriedProblem
 
 
-class Tables:
+class NumbaTables:
     """`points` (flat grid indices) and `slots` (indices in a vector) pair up the unknowns."""
 
     def __init__(
-        self, problem: Problem, diagonal: NDArray, dtype: np.dtype, frames_in_lanes: bool
+        self, problem: FriedProblem, diagonal: NDArray, dtype: np.dtype, frames_in_lanes: bool
     ) -> None:
         self.problem, self.dtype = problem, dtype
         self.frames = lane_count(dtype) if frames_in_lanes else 1
@@ -32,16 +32,16 @@ class Tables:
             self.points = np.flatnonzero(problem.active)
             self.slots = self.layout.generators.ravel()[self.points]
             self.unknowns = self.layout.vector_size
-            self.system = GeneratorSystem(self.layout.pyramid, self.vector_table(diagonal))
+            self.system = GeneratorSystem(self.layout.fractal_tables, self.vector_table(diagonal))
         else:
             self.system = self._phase_system(diagonal)
         self.sensor = self.sensor_tables(problem.weights)
         mask = problem.sensor.mask
         self.columns = {packed: problem.sensor.columns(packed)[mask] for packed in (False, True)}
         self.runs = {packed: runs_of(self.sensor.cells, at) for packed, at in self.columns.items()}
-        self.workspace = Lender(self.allocate)
+        self.workspace = BufferPool(self.allocate)
 
-    def allocate(self) -> work.Work:
+    def allocate(self) -> work.WorkArrays:
         return work.allocate(self.layout, self.unknowns, self.problem.space == "phase")
 
     def vector_table(self, grid: NDArray) -> NDArray:
@@ -62,10 +62,10 @@ class Tables:
         grid.flat[self.points] = vector.reshape(len(vector), -1)[self.slots, 0]
         return grid
 
-    def sensor_tables(self, weights: NDArray) -> SensorTables:
+    def sensor_tables(self, weights: NDArray) -> SensorPlanes:
         problem, layout = self.problem, self.layout
         support, places = problem.on_grid(problem.sensor.support), layout.finest.places()
-        return SensorTables(
+        return SensorPlanes(
             layout.finest_blocks(support),
             layout.plane_table(problem.on_grid(weights[0])),
             layout.plane_table(problem.on_grid(weights[1])),

@@ -8,29 +8,29 @@ from typing import Generic, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.protocol import Job
+from frimgpu.solvers.protocol import Job
 
-Arrays = TypeVar("Arrays")
+Buffers = TypeVar("Buffers")
 
 
-class Lender(Generic[Arrays]):
+class BufferPool(Generic[Buffers]):
     """There are never more sets of arrays than threads at work."""
 
-    def __init__(self, allocate: Callable[[], Arrays]) -> None:
+    def __init__(self, allocate: Callable[[], Buffers]) -> None:
         self._allocate = allocate
-        self._idle: list[Arrays] = []
+        self._idle: list[Buffers] = []
 
-    def borrow(self) -> Arrays:
+    def borrow(self) -> Buffers:
         try:
             return self._idle.pop()
         except IndexError:
             return self._allocate()
 
-    def give_back(self, arrays: Arrays) -> None:
+    def give_back(self, arrays: Buffers) -> None:
         self._idle.append(arrays)
 
     @contextmanager
-    def __call__(self) -> Iterator[Arrays]:
+    def __call__(self) -> Iterator[Buffers]:
         yield (arrays := self.borrow())
         self.give_back(arrays)
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.numba.compile import inner
-from frimgpu.backends.numba.fried import SensorTables
+from frimgpu.backends.numba.fried import SensorPlanes
 from frimgpu.backends.numba.simd import (
     item,
     load,
@@ -19,7 +19,7 @@ from frimgpu.backends.numba.simd import (
     width,
     write,
 )
-from frimgpu.backends.numba.work import PHASE_SUM, PISTON, Work
+from frimgpu.backends.numba.work import PHASE_SUM, PISTON, WorkArrays
 
 
 def runs_of(places: NDArray, columns: NDArray) -> NDArray:
@@ -50,7 +50,7 @@ def _take(
 
 
 @inner
-def take_slopes(work: Work, slopes: NDArray, runs: NDArray, first: int, frames: int) -> None:
+def take_slopes(work: WorkArrays, slopes: NDArray, runs: NDArray, first: int, frames: int) -> None:
     """Lanes without a frame get zeros, and so converge at once."""
     half = slopes.shape[1] // 2
     for component in range(2):
@@ -58,7 +58,9 @@ def take_slopes(work: Work, slopes: NDArray, runs: NDArray, first: int, frames: 
 
 
 @inner
-def give_phase(sensor: SensorTables, work: Work, phase: NDArray, first: int, frames: int) -> None:
+def give_phase(
+    sensor: SensorPlanes, work: WorkArrays, phase: NDArray, first: int, frames: int
+) -> None:
     """Write w to phase[first:first + frames], less its piston and zero outside the support."""
     w, result = work.w, work.rising  # free by now, and zero where no block is
     for frame in range(width(w)):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from frimgpu.backends.numba.layout import Layout
 from frimgpu.backends.numba.simd import lane_count
 
-# Rows of Work.scalars; each holds one number per frame.
+# Rows of WorkArrays.scalars; each holds one number per frame.
 ALPHA, BETA, RHO, NEXT_RHO, FLOOR, PRIOR_ENERGY, MISFIT, FLAT_MISFIT, COUNT = range(9)
 PHASE_SUM, PHASE_SQUARES, QUIET, RUNNING, STEPS, PISTON, COMPLETE, SCALAR_ROWS = range(9, 17)
 
@@ -18,7 +18,7 @@ PHASE_SUM, PHASE_SQUARES, QUIET, RUNNING, STEPS, PISTON, COMPLETE, SCALAR_ROWS =
 _HUGE_PAGE = 2 << 20
 
 
-class Work(NamedTuple):
+class WorkArrays(NamedTuple):
     """Blocks that no kernel visits are never written, and stay zero."""
 
     x: NDArray  # the unknowns
@@ -26,8 +26,8 @@ class Work(NamedTuple):
     p: NDArray  # the search direction
     y: NDArray  # phase space only: the preconditioned residual
     u: NDArray  # phase space only: K⁻¹ p
-    w: NDArray  # pyramid of phase, on the way down
-    z: NDArray  # pyramid of the transposed operators, on the way up
+    w: NDArray  # fractal_tables of phase, on the way down
+    z: NDArray  # fractal_tables of the transposed operators, on the way up
     carry: NDArray  # what a row of a level leaves for the next
     dx: NDArray  # the slopes, NaN included
     dy: NDArray
@@ -36,7 +36,7 @@ class Work(NamedTuple):
     scalars: NDArray
 
 
-def allocate(layout: Layout, unknowns: int, phase_space: bool = False) -> Work:
+def allocate(layout: Layout, unknowns: int, phase_space: bool = False) -> WorkArrays:
     lanes = lane_count(layout.dtype)
     frames = (lanes,) if layout.span == 1 else ()
     sizes = [unknowns] * 3 + [unknowns if phase_space else 0] * 2
@@ -44,7 +44,7 @@ def allocate(layout: Layout, unknowns: int, phase_space: bool = False) -> Work:
     ends = np.cumsum(sizes).tolist()
     block = zeros_on_huge_pages((ends[-1], *frames), layout.dtype)
     arrays = [block[end - size : end] for size, end in zip(sizes, ends, strict=True)]
-    return Work._make([*arrays, np.zeros((SCALAR_ROWS, lanes), layout.dtype)])
+    return WorkArrays._make([*arrays, np.zeros((SCALAR_ROWS, lanes), layout.dtype)])
 
 
 def zeros_on_huge_pages(shape: tuple[int, ...], dtype: np.dtype) -> NDArray:

@@ -1,149 +1,152 @@
-"""Where each layer's grid lies, and how rays sample it.
+"""The layers of a tomographic system: their grids, their fractals, and the rays through them."""
 
-A ray from the pupil point p toward a source at height H meets the layer at height h at
-p (1 - h / H) + h θ. That is separable, so sampling a layer w is a product Y w Xᵀ of small matrices.
-"""
-
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.model.fractal import Fractal
-from frimgpu.model.tomography.parts import ARCSEC, GuideStar
+from frimgpu.common.errors import InputError
+from frimgpu.common.memory import available_bytes
+from frimgpu.common.once import computed_once
+from frimgpu.model.fractal import build_fractal
+from frimgpu.model.frames import FrameShapes
+from frimgpu.model.priors import Share
+from frimgpu.model.sensors.shack_hartmann import MAX_SUBAPERTURES, check_size, corners_of
+from frimgpu.model.tomography.beams import Beam, Layer, beams_of, cells_to_cover, centred_grid
+from frimgpu.model.tomography.parts import Atmosphere, GuideStar
+from frimgpu.operators.rays import Rays
 
-_ON_A_POINT = 1e-9  # of a step
-_ROUNDING = 1e-9
+_BYTES_A_POINT = 300  # of a layer, at the peak of the set-up
+_NEAREST_LAYER = 0.9  # of the lowest star's height; nearer to it a grid would be endlessly fine
 
 
-class Beam(NamedTuple):
-    """Rays through `cells` (ny, nx) of `pitch` metres, each with `steps` samples across it."""
+class Geometry:
+    """Everything about a system that does not depend on the noise.
 
-    cells: tuple[int, int]
-    pitch: float
-    steps: int
-    direction: tuple[float, float]  # x and y, in arcseconds
-    distance: float  # to the source, in metres
+    Each layer gets the smallest grid that holds the beams of all stars and targets. A vector of
+    unknowns holds the layers end to end, each row by row; layer n begins at `starts[n]`.
+    """
 
-    @classmethod
-    def of(cls, star: GuideStar, spacing: float, airmass: float) -> "Beam":
-        """With samples about `spacing` apart."""
-        steps = max(1, round(star.pitch / spacing))
-        return cls(star.grid.shape, star.pitch, steps, star.direction, star.height * airmass)
+    def __init__(
+        self,
+        atmosphere: Atmosphere,
+        stars: Sequence[GuideStar],
+        targets: NDArray,
+        sampling: int,
+        max_piston_ratio: float,
+    ) -> None:
+        self.stars, first, airmass = stars, stars[0], atmosphere.airmass
+        lowest = min(star.height for star in stars)
+        if (highest := atmosphere.heights.max()) > _NEAREST_LAYER * lowest:
+            raise InputError(
+                f"a layer at {highest:g} m is above, or too near, a laser at {lowest:g} m, which "
+                "cannot see it; heights are metres, and every layer must be well below every laser"
+            )
+        self.support = first.grid.support
+        self.star_beams, self.target_beams = beams_of(
+            stars, targets, first.pitch / sampling, airmass
+        )
+        # So spaced, a layer has as many points across a laser's cone as the pupil has.
+        steps = first.pitch / sampling * (1 - atmosphere.heights / lowest)
+        distances, beams = atmosphere.heights * airmass, self.star_beams + self.target_beams
+        covers = [cells_to_cover(beams, *each) for each in zip(distances, steps, strict=True)]
+        _refuse_too_large(
+            [int(cells.max()) for _, cells in covers], max(first.grid.shape), sampling
+        )
 
-    def crossings(self, distance: float) -> list[NDArray]:
-        """y and x of its rays, in metres from the axis, at that distance along it."""
+        self.layers = []
+        for distance, step, fraction, (corner, cells) in zip(
+            distances.tolist(), steps.tolist(), atmosphere.fractions, covers, strict=True
+        ):
+            prior = Share(atmosphere.prior, fraction * airmass)
+            fractal = build_fractal(int(cells.max()), prior, step, "auto", max_piston_ratio)
+            self.layers.append(
+                Layer(centred_grid(distance, step, corner, cells, fractal.side), fractal)
+            )
+        self.starts = np.cumsum([0] + [layer.grid.side**2 for layer in self.layers])
+
+    @computed_once
+    def star_rays(self) -> list[list[Rays]]:
+        """S P, by star and layer."""
+        return [[each.grid.slope_rays(beam) for each in self.layers] for beam in self.star_beams]
+
+    @computed_once
+    def target_rays(self) -> list[list[Rays]]:
+        return [[each.grid.phase_rays(beam) for each in self.layers] for beam in self.target_beams]
+
+    @computed_once
+    def footprints(self) -> list[NDArray]:
+        """Boolean (side, side) for each layer: the points that a star or a target looks through."""
+        seen = [np.zeros((layer.grid.side,) * 2, bool) for layer in self.layers]
+        for beam, mask in self._lit_beams():
+            steps = beam.steps * math.ceil(self.star_beams[0].steps / beam.steps)
+            samples = corners_of(mask.repeat(steps, axis=0).repeat(steps, axis=1))
+            for layer, points in zip(self.layers, seen, strict=True):
+                points |= layer.grid.phase_rays(beam._replace(steps=steps)).footprint(samples)
+        return seen
+
+    def metapupil(self, distance: float, pitch: float) -> NDArray:
+        """The cells of a centred square grid at that distance through which any beam passes."""
+        edges = [
+            [at[:: b.steps] / pitch for at in b.crossings(distance)] for b, _ in self._lit_beams()
+        ]
+        # In the pupil, its corners are the first star's.
+        odd, reach = max(self.support.shape) % 2 == 0, max(abs(at).max() for e in edges for at in e)
+        size = 2 * math.ceil(reach - odd / 2 - 1e-9) + odd
+        check_size(size, size)
+        first, passed = np.arange(size)[:, None] - size / 2, np.zeros((size, size), bool)
+        for pair, (_, mask) in zip(edges, self._lit_beams(), strict=True):
+            y, x = ((first < at[1:] - 1e-9) & (first + 1 > at[:-1] + 1e-9) for at in pair)
+            passed |= y @ mask @ x.T
+        return passed
+
+    def _lit_beams(self) -> list[tuple[Beam, NDArray]]:
+        masks = [star.grid.mask for star in self.stars]
+        masks += masks[:1] * len(self.target_beams)
+        return list(zip(self.star_beams + self.target_beams, masks, strict=True))
+
+    @property
+    def phase_shape(self) -> tuple[int, ...]:
+        return len(self.target_beams), *self.support.shape
+
+    @property
+    def finest_deviation(self) -> float:
+        """α₀ of all the layers together, in radians."""
+        return math.hypot(*(layer.fractal.finest_deviation for layer in self.layers))
+
+    def split(self, vectors: NDArray) -> list[NDArray]:
+        """Views (..., side, side) of each layer."""
         return [
-            np.linspace(-n, n, n * self.steps + 1) * self.pitch / 2 * (1 - distance / self.distance)
-            + distance * ARCSEC * angle
-            for n, angle in zip(self.cells, self.direction[::-1], strict=True)
+            vectors[..., start : start + side**2].reshape(*vectors.shape[:-1], side, side)
+            for start, side in zip(
+                self.starts.tolist(), (each.grid.side for each in self.layers), strict=False
+            )
         ]
 
+    def columns(self, shapes: FrameShapes) -> tuple[list[NDArray], list[slice]]:
+        """Where each star is, in a row that holds one frame of all stars end to end.
 
-def beams_of(
-    stars: Sequence[GuideStar], targets: NDArray, spacing: float, airmass: float
-) -> tuple[list[Beam], list[Beam]]:
-    """The stars' beams, and the targets', which pass through the first star's corners."""
-    shape, pitch = stars[0].grid.shape, stars[0].pitch
-    return (
-        [Beam.of(star, spacing, airmass) for star in stars],
-        [Beam(shape, pitch, 1, tuple(direction), np.inf) for direction in targets],
-    )
-
-
-class Rays(NamedTuple):
-    """A beam on one layer: for each component that it measures, Y and X."""
-
-    pairs: tuple[tuple[NDArray, NDArray], ...]
-
-    def apply(self, w: NDArray) -> NDArray:
-        """From a layer (..., side, side) to (..., components, rows, columns)."""
-        return np.stack([y @ w @ x.T for y, x in self.pairs], axis=-3)
-
-    def apply_transpose(self, values: NDArray) -> NDArray:
-        parts = [y.T @ values[..., n, :, :] @ x for n, (y, x) in enumerate(self.pairs)]
-        return sum(parts[1:], parts[0])
-
-    def mean_maps(self, mask: NDArray) -> NDArray:
-        """(side, side, components): each point's weight in the mean result over `mask`.
-
-        Of slopes only the mask's outline is left, and what rounding leaves inside it is cleared.
+        Returns the place of each star's x and y slopes, as (2, ny, nx) with -1 outside its mask,
+        and the stretch of the row that it takes up. A tilt star's cells all point at its mean.
         """
-        maps = np.stack([y.T @ mask @ x for y, x in self.pairs], axis=-1)
-        return np.where(abs(maps) > _ROUNDING, maps, 0) / mask.sum()
+        columns = []
+        stretches = []
+        start = 0
+        for star, shape in zip(self.stars, shapes, strict=True):
+            columns.append(np.where(star.grid.mask, start + star.sensor.positions(shape), -1))
+            stretches.append(slice(start, start + math.prod(shape)))
+            start += math.prod(shape)
+        return columns, stretches
 
-    def astype(self, dtype: np.dtype) -> "Rays":
-        return Rays(tuple((y.astype(dtype), x.astype(dtype)) for y, x in self.pairs))
 
-    def footprint(self, used: NDArray) -> NDArray:
-        """Boolean (side, side): the points on which the `used` results depend."""
-        return np.any([abs(y.T) @ used @ abs(x) > 0 for y, x in self.pairs], axis=0)
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Points `step` metres apart at `distance`, with [0, 0] at `corner`, y and x in metres."""
-
-    distance: float
-    step: float
-    corner: tuple[float, float]
-    side: int
-
-    def coordinates(self) -> tuple[NDArray, ...]:
-        """y of each row and x of each column, in metres."""
-        return tuple(start + self.step * np.arange(self.side) for start in self.corner)
-
-    def phase_rays(self, beam: Beam) -> Rays:
-        """To the phase at the beam's samples."""
-        y, x = self._interpolations(beam)
-        return Rays(((y, x),))
-
-    def slope_rays(self, beam: Beam) -> Rays:
-        """To x and y slopes: the mean over one edge of a cell, less that over the opposite one."""
-        (mean_y, step_y), (mean_x, step_x) = (
-            _across_cells(samples, beam.steps) for samples in self._interpolations(beam)
+def _refuse_too_large(cells: list[int], subapertures: int, sampling: int) -> None:
+    needed, free = _BYTES_A_POINT * sum(n**2 for n in cells), available_bytes()
+    if (shrink := min(MAX_SUBAPERTURES / max(cells), math.sqrt(free / needed))) < 1:
+        coarser = f", or {int(subapertures * shrink * sampling)} with sampling 1" * (sampling > 1)
+        raise InputError(
+            f"{len(cells)} layers of up to {max(cells)} points across need "
+            f"{needed / 2**30:.1f} GiB; {free / 2**30:.1f} GiB are free, and the limit is "
+            f"{MAX_SUBAPERTURES} points. About {int(subapertures * shrink)} subapertures "
+            f"across would fit{coarser}"
         )
-        return Rays(((mean_y, step_x), (step_y, mean_x)))
-
-    def _interpolations(self, beam: Beam) -> list[NDArray]:
-        pairs = zip(beam.crossings(self.distance), self.corner, strict=True)
-        return [_linear((at - start) / self.step, self.side) for at, start in pairs]
-
-
-@dataclass(frozen=True, eq=False)
-class Layer:
-    grid: Grid
-    fractal: Fractal
-
-
-def cells_to_cover(beams: Sequence[Beam], distance: float, step: float) -> tuple[NDArray, NDArray]:
-    """The first point, y and x in metres, and the cells each way, of a grid that holds all beams.
-
-    The first beam's corner would lie on a point if it were on axis, so on the ground it does.
-    """
-    anchor = -np.array(beams[0].cells) * beams[0].steps / 2
-    ends = np.array([[at[[0, -1]] for at in beam.crossings(distance)] for beam in beams]) / step
-    low = np.floor(ends.min(axis=(0, 2)) - anchor + _ON_A_POINT)
-    high = np.ceil(ends.max(axis=(0, 2)) - anchor - _ON_A_POINT)
-    return (anchor + low) * step, (high - low).astype(int)
-
-
-def centred_grid(distance: float, step: float, first: NDArray, cells: NDArray, side: int) -> Grid:
-    """A grid of `side` points around the one that `cells_to_cover` found."""
-    y, x = first - (side - 1 - cells) // 2 * step
-    return Grid(distance, step, (float(y), float(x)), side)
-
-
-def _linear(at: NDArray, side: int) -> NDArray:
-    """(len(at), side): linear interpolation between whole numbers."""
-    weights = 1 - abs(at[:, None] - np.arange(side))
-    return np.where(weights > 10 * _ON_A_POINT, weights, 0)
-
-
-def _across_cells(samples: NDArray, steps: int) -> tuple[NDArray, NDArray]:
-    """The mean over each cell by the trapezium rule, and the difference across it."""
-    first, last = samples[:-1:steps], samples[steps::steps]
-    total = samples[:-1].reshape(len(first), steps, -1).sum(axis=1)
-    return (total + (last - first) / 2) / steps, last - first

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from frimgpu._pickles import Picklable
 from frimgpu.common.arrays import host_array
 from frimgpu.common.checks import magnitude, one_of
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
 from frimgpu.model.priors import Prior
-from frimgpu.model.sensor import Sensor
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 ARCSEC = math.pi / 648_000
 IGNORABLE = ("tilt", "focus")
@@ -22,7 +23,7 @@ _LOWEST_STAR = 1000.0  # metres
 
 
 @dataclass(frozen=True, eq=False)
-class Atmosphere:
+class Atmosphere(Picklable):
     """Turbulence in thin layers.
 
     Parameters
@@ -77,7 +78,7 @@ class Atmosphere:
 
 
 @dataclass(frozen=True, eq=False)
-class GuideStar:
+class GuideStar(Picklable):
     """A star, and the Shack-Hartmann sensor that looks at it. The sensor is centred on the pupil.
 
     Parameters
@@ -121,12 +122,12 @@ class GuideStar:
         self.grid  # noqa: B018  # a bad mask is refused here, where it was given
 
     @computed_once
-    def grid(self) -> Sensor:
+    def grid(self) -> ShackHartmann:
         """The subapertures that its light passes."""
-        return Sensor.from_mask(self.mask)
+        return ShackHartmann.from_mask(self.mask)
 
     @property
-    def sensor(self) -> Sensor:
+    def sensor(self) -> ShackHartmann:
         """The layout of its frames."""
         return self.grid
 
@@ -149,8 +150,8 @@ class TiltStar(GuideStar):
             raise InputError("a tilt star measures nothing but tilt, so it can ignore nothing")
 
     @property
-    def sensor(self) -> Sensor:
-        return Sensor.from_mask([[True]])
+    def sensor(self) -> ShackHartmann:
+        return ShackHartmann.from_mask([[True]])
 
 
 def elongated_noise(
@@ -184,7 +185,7 @@ def elongated_noise(
         (ny, nx, 2, 2) covariances in rad², for `GuideStar`.
     """
     shape, start = (
-        Sensor.from_mask(host_array("the mask", mask)).shape,
+        ShackHartmann.from_mask(host_array("the mask", mask)).shape,
         _numbers("launcher", launcher),
     )
     if start.shape != (2,):

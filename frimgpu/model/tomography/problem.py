@@ -1,150 +1,72 @@
-"""The equations of tomography: (Kᵀ Pᵀ Sᵀ W S P K + I) u = Kᵀ Pᵀ Sᵀ W d, with one K a layer."""
+"""The problem of tomography."""
 
-import math
-from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
-import numpy as np
-from numpy.typing import NDArray
-
+from frimgpu.common.arrays import host_array
 from frimgpu.common.errors import InputError
-from frimgpu.common.memory import available_bytes
 from frimgpu.common.once import computed_once
-from frimgpu.model.fractal import build_fractal
-from frimgpu.model.priors import Share
-from frimgpu.model.sensor import MAX_SUBAPERTURES, check_size, corners_of
-from frimgpu.model.tomography.geometry import (
-    Beam,
-    Layer,
-    Rays,
-    beams_of,
-    cells_to_cover,
-    centred_grid,
-)
-from frimgpu.model.tomography.parts import Atmosphere, GuideStar
-
-_BYTES_A_POINT = 300  # of a layer, at the peak of the set-up
-_NEAREST_LAYER = 0.9  # of the lowest star's height; nearer to it a grid would be endlessly fine
+from frimgpu.model.problem import Problem
+from frimgpu.model.sensors.base import Shape
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.model.tomography.geometry import Geometry
+from frimgpu.model.tomography.weights import StarWeights
 
 
-class Geometry:
-    """All but the weights. Vectors hold the layers end to end, each row-major, from `starts` on."""
+@dataclass(frozen=True, eq=False)
+class TomographyProblem(Problem):
+    """Several stars that look through several layers. The unknowns are all layers' generators:
 
-    def __init__(
-        self,
-        atmosphere: Atmosphere,
-        stars: Sequence[GuideStar],
-        targets: NDArray,
-        sampling: int,
-        max_piston_ratio: float,
-    ) -> None:
-        self.stars, first, airmass = stars, stars[0], atmosphere.airmass
-        lowest = min(star.height for star in stars)
-        if (highest := atmosphere.heights.max()) > _NEAREST_LAYER * lowest:
+        (Kᵀ Pᵀ Sᵀ W S P K + I) u = Kᵀ Pᵀ Sᵀ W d
+
+    K has a block for each layer, and P follows the stars' rays. `noise` has an entry for each
+    star, in which None stands for the star's own.
+    """
+
+    geometry: Geometry
+    takes_lists = True
+
+    @computed_once
+    def sensors(self) -> tuple[ShackHartmann, ...]:  # type: ignore[override]
+        return tuple(star.sensor for star in self.geometry.stars)
+
+    @property
+    def phase_shape(self) -> Shape:
+        return self.geometry.phase_shape
+
+    @property
+    def unknowns_shape(self) -> Shape:
+        return (int(self.geometry.starts[-1]),)
+
+    @computed_once
+    def weights(self) -> list[StarWeights]:
+        """W of each star."""
+        least = self.noise_floor * self.geometry.finest_deviation * self.strength**0.5
+        weights = []
+        for n, star in enumerate(self.geometry.stars):
+            noise = star.noise if self.noise is None or self.noise[n] is None else self.noise[n]
+            try:
+                weights.append(StarWeights.of(star, noise, least, self.strength))
+            except InputError as error:
+                raise InputError(f"star {n}: {error}") from None
+        return weights
+
+    @property
+    def total_weight(self) -> float:
+        return float(sum(star.cells[::2].sum() for star in self.weights))
+
+    def by_sensor(self, name: str, given: Any) -> dict[str, Any]:
+        count = len(self.geometry.stars)
+        if not isinstance(given, list | tuple) or len(given) != count:
+            found = len(given) if isinstance(given, list | tuple) else f"a {type(given).__name__}"
             raise InputError(
-                f"a layer at {highest:g} m is above, or too near, a laser at {lowest:g} m, which "
-                "cannot see it; heights are metres, and every layer must be well below every laser"
+                f"{name} must be a list with an array for each of the {count} stars, not {found}"
             )
-        self.support = first.grid.support
-        self.star_beams, self.target_beams = beams_of(
-            stars, targets, first.pitch / sampling, airmass
-        )
-        # So spaced, a layer has as many points across a laser's cone as the pupil has.
-        steps = first.pitch / sampling * (1 - atmosphere.heights / lowest)
-        distances, beams = atmosphere.heights * airmass, self.star_beams + self.target_beams
-        covers = [cells_to_cover(beams, *each) for each in zip(distances, steps, strict=True)]
-        _refuse_too_large(
-            [int(cells.max()) for _, cells in covers], max(first.grid.shape), sampling
-        )
+        return {f"{name} of star {n}": each for n, each in enumerate(given)}
 
-        self.layers = []
-        for distance, step, fraction, (corner, cells) in zip(
-            distances.tolist(), steps.tolist(), atmosphere.fractions, covers, strict=True
-        ):
-            prior = Share(atmosphere.prior, fraction * airmass)
-            fractal = build_fractal(int(cells.max()), prior, step, "auto", max_piston_ratio)
-            self.layers.append(
-                Layer(centred_grid(distance, step, corner, cells, fractal.side), fractal)
-            )
-        self.starts = np.cumsum([0] + [layer.grid.side**2 for layer in self.layers])
-
-    @computed_once
-    def star_rays(self) -> list[list[Rays]]:
-        """S P, by star and layer."""
-        return [[each.grid.slope_rays(beam) for each in self.layers] for beam in self.star_beams]
-
-    @computed_once
-    def target_rays(self) -> list[list[Rays]]:
-        return [[each.grid.phase_rays(beam) for each in self.layers] for beam in self.target_beams]
-
-    @computed_once
-    def footprints(self) -> list[NDArray]:
-        """Boolean (side, side) for each layer: the points that a star or a target looks through."""
-        seen = [np.zeros((layer.grid.side,) * 2, bool) for layer in self.layers]
-        for beam, mask in self._lit_beams():
-            steps = beam.steps * math.ceil(self.star_beams[0].steps / beam.steps)
-            samples = corners_of(mask.repeat(steps, axis=0).repeat(steps, axis=1))
-            for layer, points in zip(self.layers, seen, strict=True):
-                points |= layer.grid.phase_rays(beam._replace(steps=steps)).footprint(samples)
-        return seen
-
-    def metapupil(self, distance: float, pitch: float) -> NDArray:
-        """The cells of a centred square grid at that distance through which any beam passes."""
-        edges = [
-            [at[:: b.steps] / pitch for at in b.crossings(distance)] for b, _ in self._lit_beams()
+    def with_noise(self, noise: Any) -> Self:
+        copies = [
+            None if each is None else host_array(name, each).copy()
+            for name, each in self.by_sensor("noise", noise).items()
         ]
-        # In the pupil, its corners are the first star's.
-        odd, reach = max(self.support.shape) % 2 == 0, max(abs(at).max() for e in edges for at in e)
-        size = 2 * math.ceil(reach - odd / 2 - 1e-9) + odd
-        check_size(size, size)
-        first, passed = np.arange(size)[:, None] - size / 2, np.zeros((size, size), bool)
-        for pair, (_, mask) in zip(edges, self._lit_beams(), strict=True):
-            y, x = ((first < at[1:] - 1e-9) & (first + 1 > at[:-1] + 1e-9) for at in pair)
-            passed |= y @ mask @ x.T
-        return passed
-
-    def _lit_beams(self) -> list[tuple[Beam, NDArray]]:
-        masks = [star.grid.mask for star in self.stars]
-        masks += masks[:1] * len(self.target_beams)
-        return list(zip(self.star_beams + self.target_beams, masks, strict=True))
-
-    @property
-    def phase_shape(self) -> tuple[int, ...]:
-        return len(self.target_beams), *self.support.shape
-
-    @property
-    def finest_deviation(self) -> float:
-        """α₀ of all the layers together, in radians."""
-        return math.hypot(*(layer.fractal.finest_deviation for layer in self.layers))
-
-    def split(self, vectors: NDArray) -> list[NDArray]:
-        """Views (..., side, side) of each layer."""
-        return [
-            vectors[..., start : start + side**2].reshape(*vectors.shape[:-1], side, side)
-            for start, side in zip(
-                self.starts.tolist(), (each.grid.side for each in self.layers), strict=False
-            )
-        ]
-
-    def columns(self, packed: Sequence[bool]) -> tuple[list[NDArray], list[slice]]:
-        """For frames that hold all stars end to end: where each star's x and y slopes are, as
-        (2, ny, nx) with -1 outside its mask, and the stretch that it takes up.
-        """
-        columns, stretches, start = [], [], 0
-        for star, is_packed in zip(self.stars, packed, strict=True):
-            sensor = star.sensor
-            size = 2 * (sensor.valid if is_packed else sensor.order.size)
-            columns.append(np.where(star.grid.mask, start + sensor.slope_columns(is_packed), -1))
-            stretches.append(slice(start, start := start + size))
-        return columns, stretches
-
-
-def _refuse_too_large(cells: list[int], subapertures: int, sampling: int) -> None:
-    needed, free = _BYTES_A_POINT * sum(n**2 for n in cells), available_bytes()
-    if (shrink := min(MAX_SUBAPERTURES / max(cells), math.sqrt(free / needed))) < 1:
-        coarser = f", or {int(subapertures * shrink * sampling)} with sampling 1" * (sampling > 1)
-        raise InputError(
-            f"{len(cells)} layers of up to {max(cells)} points across need "
-            f"{needed / 2**30:.1f} GiB; {free / 2**30:.1f} GiB are free, and the limit is "
-            f"{MAX_SUBAPERTURES} points. About {int(subapertures * shrink)} subapertures "
-            f"across would fit{coarser}"
-        )
+        return replace(self, noise=copies)

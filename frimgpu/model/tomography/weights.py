@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.model.noise import weights_from_noise
-from frimgpu.model.sensor import Sensor
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.tomography.parts import GuideStar, TiltStar
 
 MODES = 3  # tip, tilt and focus
@@ -52,7 +52,7 @@ class StarWeights(NamedTuple):
         return np.array([[1 + 0 * x, 0 * x], [0 * x, 1 + 0 * x], [x, y]])
 
 
-def given(weights: NDArray, factors: NDArray) -> NDArray:
+def scaled_weights(weights: NDArray, factors: NDArray) -> NDArray:
     """The xx, xy and yy along axis 1 of `weights`, for the x and y `factors` along axis 1.
 
     Where one slope of a pair has no weight, the other has that of its own variance.
@@ -63,7 +63,7 @@ def given(weights: NDArray, factors: NDArray) -> NDArray:
     return np.stack([x * xx * alone_x, np.sqrt(x * y) * xy, y * yy * alone_y], axis=1)
 
 
-def _inverse_covariance(sensor: Sensor, noise: Any, least: float) -> NDArray:
+def _inverse_covariance(sensor: ShackHartmann, noise: Any, least: float) -> NDArray:
     if np.shape(noise) != (*sensor.shape, 2, 2):
         xx, yy = weights_from_noise(sensor, noise, least)
         return np.stack([xx, 0 * xx, yy])

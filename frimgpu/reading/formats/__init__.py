@@ -6,24 +6,24 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from frimgpu.common.errors import FrimError, InputError
-from frimgpu.reading.contents import Contents
 from frimgpu.reading.formats import fits, haso, hdf5, matlab, numpy_files, text
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.stored import Blob
+from frimgpu.reading.storage.contents import Contents
+from frimgpu.reading.storage.input_file import InputFile
 
-# Each has recognises(head) and read(blob, options). Text takes what is left, so it comes last.
+# Each has recognises(head) and read(input_file, options). Text takes what is left, so it comes last.
 READERS = (numpy_files, fits, hdf5, matlab, haso, text)
 _PICTURES = (b"\x89PNG", b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"BM", b"GIF8")
 
 
 def read_contents(path: str | os.PathLike, options: SlopeOptions) -> Contents:
-    blob = Blob(Path(path))
-    if blob.size == 0:
+    input_file = InputFile(Path(path), read_linked=_read_linked)
+    if input_file.size == 0:
         raise InputError("it is empty")
     for reader in READERS:
-        if reader.recognises(blob.head):
-            return reader.read(blob, options)
-    if blob.head.startswith(_PICTURES):
+        if reader.recognises(input_file.head):
+            return reader.read(input_file, options)
+    if input_file.head.startswith(_PICTURES):
         raise InputError(
             "it is a picture, and images of spots are not supported; measure their centroids first"
         )
@@ -33,12 +33,17 @@ def read_contents(path: str | os.PathLike, options: SlopeOptions) -> Contents:
     )
 
 
+def _read_linked(path: Path) -> Contents:
+    with naming_file(path):
+        return read_contents(path, SlopeOptions())
+
+
 class FileError(InputError):
     """An InputError that names its file already."""
 
 
 @contextmanager
-def blaming(path: str | os.PathLike) -> Iterator[None]:
+def naming_file(path: str | os.PathLike) -> Iterator[None]:
     """Turn whatever goes wrong while reading `path` into one line that names it."""
     try:
         yield

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.model.tomography.parts import ARCSEC
-from frimgpu.reading.contents import Contents
 from frimgpu.reading.options import ANY_SENSOR, SlopeOptions
+from frimgpu.reading.storage.contents import Contents
 
 
 def recognises(header: Any) -> bool:
@@ -35,7 +35,7 @@ def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
     of_kind = _rows(hdus, "AOT_WAVEFRONT_SENSORS_SHACK_HARTMANN")
     details = sensor | next((row for row in of_kind if row["UID"] == sensor["UID"]), {})
     for column in ("OPTICAL_GAIN", "CENTROID_GAINS"):
-        _doubt_gain(contents, column, details.get(column), plain)
+        _warn_of_gain(contents, column, details.get(column), plain)
     if "slopes" not in contents.units:
         contents.needs["scale"] = "it does not give the slopes' unit: give --units or --scale"
 
@@ -59,8 +59,6 @@ def _add_image(
     contents: Contents, name: str, reference: Any, plain: Contents, options: SlopeOptions
 ) -> None:
     """An image of this file, or of one beside it."""
-    from frimgpu.reading.formats import blaming, read_contents
-
     kind, target = _reference(reference)
     wants_own = isinstance(options.reference, str) and options.reference == "own"
     is_needed = {"slopes": True, "mask": options.mask is None, "reference": wants_own}[name]
@@ -70,8 +68,8 @@ def _add_image(
         return
     elif kind == "FILEREF" and Path(target).name == target:
         path = plain.other_files[0].with_name(target)
-        with blaming(path):
-            holder = read_contents(path, SlopeOptions())
+        assert plain.read_linked
+        holder = plain.read_linked(path)
         number = str(reference).rpartition(">")[2].strip()
         key = holder.find(number) if number else next(iter(holder.arrays), None)
         contents.other_files.append(path)
@@ -86,14 +84,14 @@ def _add_image(
             contents.units[name] = holder.units[key]
 
 
-def _doubt_gain(contents: Contents, column: str, reference: Any, plain: Contents) -> None:
+def _warn_of_gain(contents: Contents, column: str, reference: Any, plain: Contents) -> None:
     """The standard does not say whether the measurements have these gains applied."""
     kind, target = _reference(reference)
     key = plain.find(target) if kind == "INTREF" else None
     gains = plain.arrays[key].whole() if key else np.full(1, np.nan if kind else 1.0)
     if not np.allclose(gains, 1):
         size = f" of about {np.nanmedian(gains):.3g}" if np.isfinite(gains).any() else ""
-        contents.doubts.append(
+        contents.warnings.append(
             f"it records {column}{size}, which was not applied; if the measurements do not include "
             "it already, correct them, or give --scale"
         )

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.reading.contents import Contents
 from frimgpu.reading.formats import aot, soapy, specula
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.stored import Blob, Field, Loaded, Stacked, Stored, require_held, unpacked
+from frimgpu.reading.storage.contents import Contents
+from frimgpu.reading.storage.input_file import InputFile, require_held
+from frimgpu.reading.storage.stored import Field, Loaded, Stacked, Stored, unpacked
 
 # Each has recognises(primary header) and read(hdus, plain contents, options).
 DIALECTS = (aot, soapy, specula)
@@ -25,10 +26,10 @@ def recognises(head: bytes) -> bool:
     return head.startswith(b"SIMPLE  =")
 
 
-def read(blob: Blob, options: SlopeOptions) -> Contents:
+def read(input_file: InputFile, options: SlopeOptions) -> Contents:
     from astropy.io import fits
 
-    with blob.open() as file, warnings.catch_warnings():
+    with input_file.open() as file, warnings.catch_warnings():
         # Sizes are checked here, and quirks in headers are harmless.
         warnings.simplefilter("ignore")
         hdus = fits.open(file, memmap=False, do_not_scale_image_data=True)
@@ -44,27 +45,28 @@ def read(blob: Blob, options: SlopeOptions) -> Contents:
                 versioned = f"{hdu.ver}/{name}"
                 name = f"hdu{number}/{name}" if versioned in contents.arrays else versioned
             if isinstance(hdu, fits.CompImageHDU):
-                require_held(end, blob.size)
-                load = partial(_decompress, blob, number)
+                require_held(end, input_file.size)
+                load = partial(_decompress, input_file, number)
                 stored: Stored = Loaded(hdu.shape, 8 * math.prod(hdu.shape), load)
             elif hdu.is_image and hdu.shape:
-                raw = blob.array(start, np.dtype(_TYPES[hdu.header["BITPIX"]]), hdu.shape)
+                raw = input_file.array(start, np.dtype(_TYPES[hdu.header["BITPIX"]]), hdu.shape)
                 stored = _scaled(raw, hdu.header, "BSCALE", "BZERO", "BLANK")
             else:
-                require_held(start + hdu.size, blob.size)
+                require_held(start + hdu.size, input_file.size)
                 if dialect is None and isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
-                    _add_columns(contents, name, hdu, blob)
+                    _add_columns(contents, name, hdu, input_file)
                 continue
             contents.arrays[name], contents.aliases[str(number)] = stored, name
             inherits = hdu.header.get("INHERIT", not hdus[0].shape and dialect is None)
             if unit := str(hdu.header.get("BUNIT") or (inherits and header.get("BUNIT")) or ""):
                 contents.units[name] = unit
-        file.seek(min(end, blob.size))
+        file.seek(min(end, input_file.size))
         if file.read(8) == b"XTENSION":  # a header cut short, which Astropy passes over
-            require_held(end + _BLOCK * (1 + (blob.size - end) // _BLOCK), blob.size)
+            require_held(end + _BLOCK * (1 + (input_file.size - end) // _BLOCK), input_file.size)
 
         if dialect is not None:
-            contents.other_files = [blob.path]  # where a dialect's references start from
+            contents.other_files = [input_file.path]  # where a dialect's references start from
+            contents.read_linked = input_file.read_linked
             return dialect.read(hdus, contents, options)
         if options.dataset is None or str(options.dataset).upper() in names:
             for name in (name for name, count in names.items() if name and count > 1):
@@ -89,7 +91,7 @@ def _join_repeats(contents: Contents, name: str) -> None:
         contents.remarks.append(f"its {len(keys)} {name} extensions were joined, in order")
 
 
-def _add_columns(contents: Contents, table: str, hdu: Any, blob: Blob) -> None:
+def _add_columns(contents: Contents, table: str, hdu: Any, input_file: InputFile) -> None:
     """Each numeric column is an array in the table's group, with the rows first."""
     from astropy.io import fits
 
@@ -100,7 +102,7 @@ def _add_columns(contents: Contents, table: str, hdu: Any, blob: Blob) -> None:
         if letter not in ("B", "I", "J", "K", "E", "D", "F") or rows == 0:
             continue
         if is_raw:
-            records = blob.array(hdu.fileinfo()["datLoc"], record, (rows,))
+            records = input_file.array(hdu.fileinfo()["datLoc"], record, (rows,))
             cell = tuple(map(int, re.findall(r"\d+", column.dim or "")))[::-1]
             raw = Field(records, column.name, cell or record[column.name].shape)
             stored = _scaled(raw, hdu.header, f"TSCAL{n}", f"TZERO{n}", f"TNULL{n}")
@@ -117,8 +119,8 @@ def _scaled(raw: Stored, header: Any, scale: str, zero: str, blank: str) -> Stor
     return unpacked(raw, header.get(scale, 1), header.get(zero, 0), blanks)
 
 
-def _decompress(blob: Blob, number: int) -> NDArray:
+def _decompress(input_file: InputFile, number: int) -> NDArray:
     from astropy.io import fits
 
-    with blob.open() as file:
+    with input_file.open() as file:
         return fits.open(file, memmap=False)[number].data

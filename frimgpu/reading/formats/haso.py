@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
-from frimgpu.reading.contents import Contents
+from frimgpu.reading.formats.tables.cells import encoding_of
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.stored import Blob, Loaded, require_room
-from frimgpu.reading.tables.cells import encoding_of
+from frimgpu.reading.storage.contents import Contents
+from frimgpu.reading.storage.input_file import InputFile
+from frimgpu.reading.storage.stored import Loaded, require_room
 
 _OBLONG = 0.02
 
@@ -19,10 +20,10 @@ def recognises(head: bytes) -> bool:
     return "<haso_slopes_process_manager" in head.decode(encoding_of(head), "replace")
 
 
-def read(blob: Blob, options: SlopeOptions) -> Contents:
-    require_room(8 * blob.size, "a HASO file")
-    with blob.open() as file:
-        text = file.read().decode(encoding_of(blob.head), "replace")
+def read(input_file: InputFile, options: SlopeOptions) -> Contents:
+    require_room(8 * input_file.size, "a HASO file")
+    with input_file.open() as file:
+        text = file.read().decode(encoding_of(input_file.head), "replace")
     # The file has several top-level elements. Inside one more, no entity can be declared either.
     root = ElementTree.fromstring("<all>" + re.sub(r"^.?<\?xml.*?\?>", "", text) + "</all>")
     slopes = root.find(".//raw_slopes/slopes")
@@ -45,7 +46,7 @@ def read(blob: Blob, options: SlopeOptions) -> Contents:
         remarks=["HASO's slopes are taken to be mrad"],
     )
     if steps := [step.tag for step in root.findall(".//process_history/*")]:
-        contents.doubts.append(
+        contents.warnings.append(
             f"these are the raw slopes; its process history ({', '.join(steps)}) was not applied"
         )
     return contents

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.common.extras import optional_module
-from frimgpu.reading.contents import UNIT_NAMES, Contents
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.stored import Blob, Field, Loaded, Stored, Transposed, along, unpacked
+from frimgpu.reading.storage.contents import UNIT_NAMES, Contents
+from frimgpu.reading.storage.input_file import InputFile
+from frimgpu.reading.storage.stored import Field, Loaded, Stored, Transposed, along, unpacked
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -22,8 +23,8 @@ def recognises(head: bytes) -> bool:
     return any(head.startswith(_SIGNATURE, offset) for offset in (0, 512, 1024, 2048))
 
 
-def read(blob: Blob, options: SlopeOptions) -> Contents:
-    contents, from_matlab = Contents({}), blob.head.startswith(b"MATLAB")
+def read(input_file: InputFile, options: SlopeOptions) -> Contents:
+    contents, from_matlab = Contents({}), input_file.head.startswith(b"MATLAB")
 
     def note(name: str, item: Any) -> None:
         if name.startswith("#"):  # MATLAB's own bookkeeping
@@ -39,7 +40,7 @@ def read(blob: Blob, options: SlopeOptions) -> Contents:
             value = item[()]
             text = "".join(map(chr, np.ravel(value))) if item.dtype.kind == "u" else _text(value)
             contents.units[f"{group}/".lstrip("/")] = text
-        stored: Stored = _Dataset(blob, name, item.shape, _written_rows(item))
+        stored: Stored = _Dataset(input_file, name, item.shape, _written_rows(item))
         for field in (item.dtype.names or ()) if len(item.shape) == 1 else ():
             if item.dtype[field].base.kind in "biuf":
                 contents.arrays[f"{name}/{field}"] = Field(stored, field, item.dtype[field].shape)
@@ -50,7 +51,7 @@ def read(blob: Blob, options: SlopeOptions) -> Contents:
         own_units = name + "/" * bool(item.dtype.names)
         _note_attributes(contents, own_units, f"{group}/".lstrip("/"), item.attrs)
 
-    with opened(blob) as file:
+    with opened(input_file) as file:
         _note_attributes(contents, "", "", file.attrs)
         file.visititems(note)
     return contents
@@ -86,9 +87,12 @@ def _unpacked(raw: Stored, attributes: Any) -> Stored:
 
 
 @contextmanager
-def opened(blob: Blob) -> Iterator[Any]:
+def opened(input_file: InputFile) -> Iterator[Any]:
     h5py = optional_module("h5py", "hdf5", "reading HDF5")
-    with blob.open() as stream, h5py.File(blob.path if blob.is_plain else stream, "r") as file:
+    with (
+        input_file.open() as stream,
+        h5py.File(input_file.path if input_file.is_plain else stream, "r") as file,
+    ):
         yield file
 
 
@@ -109,19 +113,33 @@ def _written_rows(dataset: Any) -> int:
 
 
 class _Dataset(Stored):
-    def __init__(self, blob: Blob, name: str, shape: tuple[int, ...], written: int) -> None:
-        self.shape, self._blob, self._name, self._written = shape, blob, name, written
+    def __init__(
+        self, input_file: InputFile, name: str, shape: tuple[int, ...], written: int
+    ) -> None:
+        self.shape, self._file, self._name, self._written = shape, input_file, name, written
 
     @property
     def written(self) -> int:
         return self._written
 
     def take(self, axis: int, part: slice) -> NDArray:
+        self._require_written(axis, part)
+        with opened(self._file) as file:
+            return np.asarray(file[self._name][along(axis, part) if self.shape else ()])
+
+    def fill(self, part: slice, out: NDArray) -> None:
+        self._require_written(0, part)
+        with opened(self._file) as file:
+            dataset = file[self._name]
+            if dataset.dtype == out.dtype and out.size:
+                dataset.read_direct(out.reshape(len(out), *self.shape[1:]), part)
+                return
+        super().fill(part, out)
+
+    def _require_written(self, axis: int, part: slice) -> None:
         rows = range(self.shape[0] if self.shape else 1)[part if axis == 0 else slice(None)]
         if rows and rows[-1] >= self._written:
             fix = f"; give --frames 0:{self._written}" if self._written and axis == 0 else ""
             raise InputError(
                 f"{self._name!r} claims shape {self.shape} but was not all written{fix}"
             )
-        with opened(self._blob) as file:
-            return np.asarray(file[self._name][along(axis, part) if self.shape else ()])

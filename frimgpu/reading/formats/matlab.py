@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
-from frimgpu.reading.contents import UNIT_NAMES, Contents
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.stored import Blob, Loaded, require_held, require_room
+from frimgpu.reading.storage.contents import UNIT_NAMES, Contents
+from frimgpu.reading.storage.input_file import InputFile, require_held
+from frimgpu.reading.storage.stored import Loaded, require_room
 
 _NUMERIC = ("double", "single", "logical", "int", "uint")
 _BEST_COMPRESSION = 1100  # zlib's
@@ -19,20 +20,20 @@ def recognises(head: bytes) -> bool:
     return head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI")
 
 
-def read(blob: Blob, options: SlopeOptions) -> Contents:
+def read(input_file: InputFile, options: SlopeOptions) -> Contents:
     from scipy.io import loadmat, whosmat
 
     contents, nested = Contents({}), []
-    with blob.open() as file:
+    with input_file.open() as file:
         for name, shape, kind in whosmat(file):
             if kind.startswith(_NUMERIC):
-                require_held(math.prod(shape) // _BEST_COMPRESSION, blob.size)
-                load = partial(_load, blob, name)
+                require_held(math.prod(shape) // _BEST_COMPRESSION, input_file.size)
+                load = partial(_load, input_file, name)
                 contents.arrays[name] = Loaded(shape, 8 * math.prod(shape), load)
             elif kind == "struct" or (kind == "char" and name.lower() in UNIT_NAMES):
                 nested.append(name)
         if nested:
-            require_room(blob.size, "a MATLAB struct")
+            require_room(input_file.size, "a MATLAB struct")
             file.seek(0)
             loaded = loadmat(file, variable_names=nested)
             for name in nested:
@@ -60,10 +61,10 @@ def _add(contents: Contents, key: str, value: NDArray) -> None:
             _add(contents, f"{key}/{field}", joined)
 
 
-def _load(blob: Blob, name: str) -> NDArray:
+def _load(input_file: InputFile, name: str) -> NDArray:
     from scipy.io import loadmat
 
-    with blob.open() as file:
+    with input_file.open() as file:
         values = loadmat(file, variable_names=[name])[name]
     if values.dtype.kind not in "biuf":
         raise InputError(f"{name!r} holds {values.dtype}, not real numbers")

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
-from frimgpu.model.sensor import check_size
-from frimgpu.reading.contents import Contents
+from frimgpu.model.sensors.shack_hartmann import check_size
 from frimgpu.reading.options import ANY_SENSOR, SlopeOptions
-from frimgpu.reading.stored import Part
+from frimgpu.reading.storage.contents import Contents
+from frimgpu.reading.storage.stored import Part
 
 _STRIPS = 64  # across a subaperture, to integrate its lit area
 

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
-from frimgpu.model.sensor import check_size, index_map
-from frimgpu.reading.contents import Contents
+from frimgpu.model.sensors.shack_hartmann import check_size, index_map
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.stored import Loaded
+from frimgpu.reading.storage.contents import Contents
+from frimgpu.reading.storage.stored import Loaded
 
 
 def recognises(header: Any) -> bool:

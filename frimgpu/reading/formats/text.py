@@ -4,13 +4,14 @@ import re
 
 from frimgpu.common.errors import InputError
 from frimgpu.reading import units
-from frimgpu.reading.contents import PAIR_NAMES, Contents
 from frimgpu.reading.formats import thorlabs
+from frimgpu.reading.formats.tables.blocks import Block, read_blocks
+from frimgpu.reading.formats.tables.cells import encoding_of
+from frimgpu.reading.formats.tables.readings import Table, axis_named_in
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.stored import Blob, Loaded
-from frimgpu.reading.tables.blocks import Block, read_blocks
-from frimgpu.reading.tables.cells import encoding_of
-from frimgpu.reading.tables.readings import Table, axis_named_in
+from frimgpu.reading.storage.contents import PAIR_NAMES, Contents
+from frimgpu.reading.storage.input_file import InputFile
+from frimgpu.reading.storage.stored import Loaded
 
 _MOST_LIST_COLUMNS = 16
 _BRACKETED = re.compile(r"[\[(]([^\[\]()]+)[\])]")
@@ -25,8 +26,8 @@ def recognises(head: bytes) -> bool:
     return not re.search(r"[\x00-\x08\x0e-\x19]", text)
 
 
-def read(blob: Blob, options: SlopeOptions) -> Contents:
-    blocks, titles = read_blocks(blob)
+def read(input_file: InputFile, options: SlopeOptions) -> Contents:
+    blocks, titles = read_blocks(input_file)
     if not blocks:
         raise InputError("it holds no numbers")
     if thorlabs.recognises(titles):

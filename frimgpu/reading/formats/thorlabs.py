@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
-from frimgpu.reading.contents import Contents
+from frimgpu.reading.formats.tables.blocks import Block
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.stored import Loaded
-from frimgpu.reading.tables.blocks import Block
+from frimgpu.reading.storage.contents import Contents
+from frimgpu.reading.storage.stored import Loaded
 
 _WFS20_PIXEL, _WFS20_WIDTH = 5e-6, 1440  # metres, and pixels when they are not binned
 _WHOLE_PIXELS = 0.005  # how near a measured spacing must be to a whole number, to be taken for it

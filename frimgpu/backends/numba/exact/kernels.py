@@ -10,18 +10,18 @@ from numpy.typing import NDArray
 from frimgpu.backends.numba.compile import entry, inner
 from frimgpu.backends.numba.exact import sweeps
 from frimgpu.backends.numba.exact.panels import HALVES, into_lanes, out_of_lanes
-from frimgpu.backends.numba.exact.sensing import Plane, project, report
-from frimgpu.backends.numba.exact.sweeps import Tree
+from frimgpu.backends.numba.exact.sensing import CornerPlane, project, report
+from frimgpu.backends.numba.exact.sweeps import FactorTree
 from frimgpu.backends.numba.fried import clear
 from frimgpu.backends.numba.simd import item, load, prefetch, read, span, store, width, write, zero
-from frimgpu.backends.protocol import Solution
+from frimgpu.solvers.protocol import Solution
 
 # What `reconstruct` does in one call. Threads that share a frame do the sweeps in between.
 START, SWEEP, FINISH = 1, 2, 4
 _BLOCKS_AHEAD = 3
 
 
-class Unknowns(NamedTuple):
+class UnknownsOfPlane(NamedTuple):
     """Which unknown each place of the plane has."""
 
     loaded: NDArray  # the one that takes its Sᵀ W d, or else the one to throw away
@@ -30,14 +30,16 @@ class Unknowns(NamedTuple):
     pieces: NDArray  # rows of an unknown, and of the piston that is to be added to it
 
 
-class Arrays(NamedTuple):
+class ExactArrays(NamedTuple):
     y: NDArray
     planes: NDArray  # one for each lane, end to end
-    pulls: NDArray  # two planes
+    diagonals: NDArray  # two planes
 
 
 @entry
-def sweep(tree: Tree, y: NDArray, start: int, stop: int, forward: bool, backward: bool) -> None:
+def sweep(
+    tree: FactorTree, y: NDArray, start: int, stop: int, forward: bool, backward: bool
+) -> None:
     """Over the nodes from `start` to `stop`."""
     if y.ndim == 2:
         if forward:
@@ -58,7 +60,7 @@ def _frames_at_once(y: NDArray) -> int:
 
 @inner
 def _move(
-    plane: Plane, unknowns: NDArray, arrays: Arrays, y: NDArray, half: int, inward: bool
+    plane: CornerPlane, unknowns: NDArray, arrays: ExactArrays, y: NDArray, half: int, inward: bool
 ) -> None:
     planes = arrays.planes
     for block in range(len(plane.blocks)):
@@ -81,7 +83,7 @@ def _move(
 
 
 @inner
-def _zero_unloaded(unknowns: Unknowns, y: NDArray) -> None:
+def _zero_unloaded(unknowns: UnknownsOfPlane, y: NDArray) -> None:
     for unknown in unknowns.unloaded:
         if y.ndim == 2:
             for half in range(HALVES):
@@ -91,7 +93,7 @@ def _zero_unloaded(unknowns: Unknowns, y: NDArray) -> None:
 
 
 @inner
-def _add_pistons(unknowns: Unknowns, y: NDArray) -> None:
+def _add_pistons(unknowns: UnknownsOfPlane, y: NDArray) -> None:
     for k in range(len(unknowns.pieces)):
         own, piston = item(unknowns.pieces, 2 * k), item(unknowns.pieces, 2 * k + 1)
         if y.ndim == 2:
@@ -102,19 +104,18 @@ def _add_pistons(unknowns: Unknowns, y: NDArray) -> None:
             write(y, own, 0, read(y, own, 0) + read(y, piston, 0))
 
 
-@entry
 def reconstruct(
-    tree: Tree,
-    plane: Plane,
-    unknowns: Unknowns,
-    arrays: Arrays,
+    tree: FactorTree,
+    plane: CornerPlane,
+    unknowns: UnknownsOfPlane,
+    arrays: ExactArrays,
     runs: NDArray,
     slopes: NDArray,
     out: Solution,
     offset: int,
     steps: int,
 ) -> bool:
-    """Flat `slopes` into the last mark of `out`, from frame `offset` on.
+    """Flat `slopes` into the last checkpoint of `out`, from frame `offset` on.
 
     A frame has converged if none of its slopes is missing. Returns whether all have.
     """
@@ -130,7 +131,7 @@ def reconstruct(
             for group in range(first, last, lanes):
                 for frame in range(group, min(group + lanes, last)):
                     b = arrays.planes[(frame - group) * size :]
-                    missing = project(plane, runs, slopes[frame], arrays.pulls, b)
+                    missing = project(plane, runs, slopes[frame], arrays.diagonals, b)
                     out.converged[-1, offset + frame] = missing == 0
                     is_complete &= missing == 0
                 _move(plane, unknowns.loaded, arrays, y, (group - first) // lanes, yes)
@@ -151,7 +152,12 @@ def reconstruct(
 
 @entry
 def respond(
-    tree: Tree, y: NDArray, frames: NDArray, corners: NDArray, values: NDArray, results: NDArray
+    tree: FactorTree,
+    y: NDArray,
+    frames: NDArray,
+    corners: NDArray,
+    values: NDArray,
+    results: NDArray,
 ) -> None:
     """results ← S M⁻¹ Sᵀ values, at single slopes of rising `frames`.
 

@@ -28,7 +28,7 @@ from frimgpu.backends.numba.simd import (
 _AHEAD = 512  # slopes between those in use and those on their way from memory
 
 
-class Plane(NamedTuple):
+class CornerPlane(NamedTuple):
     blocks: NDArray  # places of the vectors that hold the support
     weight_x: NDArray
     weight_y: NDArray
@@ -42,13 +42,15 @@ class Plane(NamedTuple):
 
 
 @inner
-def project(plane: Plane, runs: NDArray, slopes: NDArray, pulls: NDArray, b: NDArray) -> float:
+def project(
+    plane: CornerPlane, runs: NDArray, slopes: NDArray, diagonals: NDArray, b: NDArray
+) -> float:
     """b ← Sᵀ W d. Returns how many slopes with weight are NaN.
 
     `runs` holds a place, a column and a count for each vector of slopes, by rising place. The
     zeros after a short one land on cells that are invalid, or are still to come.
     """
-    half, row, falling = len(slopes) // 2, plane.stride, len(pulls) // 2
+    half, row, falling = len(slopes) // 2, plane.stride, len(diagonals) // 2
     missing = zero(b)
     for k in range(len(runs)):
         i, column, count = item(runs, 3 * k), item(runs, 3 * k + 1), item(runs, 3 * k + 2)
@@ -59,16 +61,20 @@ def project(plane: Plane, runs: NDArray, slopes: NDArray, pulls: NDArray, b: NDA
         wx, wy = load(plane.weight_x, i), load(plane.weight_y, i)
         gx, gy = unless_nan(dx, wx * dx), unless_nan(dy, wy * dy)
         missing += is_positive(wx - unless_nan(dx, wx)) + is_positive(wy - unless_nan(dy, wy))
-        store(pulls, i, halve(gx + gy))
-        store(pulls, falling + i, halve(gx - gy))
+        store(diagonals, i, halve(gx + gy))
+        store(diagonals, falling + i, halve(gx - gy))
     for i in plane.blocks:
-        along_rising = load(pulls, i - row - 1) - load(pulls, i)
-        store(b, i, along_rising + (load(pulls, falling + i - 1) - load(pulls, falling + i - row)))
+        along_rising = load(diagonals, i - row - 1) - load(diagonals, i)
+        store(
+            b,
+            i,
+            along_rising + (load(diagonals, falling + i - 1) - load(diagonals, falling + i - row)),
+        )
     return total_of(missing)
 
 
 @inner
-def report(plane: Plane, runs: NDArray, slopes: NDArray, w: NDArray, phase: NDArray) -> float:
+def report(plane: CornerPlane, runs: NDArray, slopes: NDArray, w: NDArray, phase: NDArray) -> float:
     """Write w, which is zero outside the support, to `phase`, less its piston.
 
     Returns Σ W (S w - d)².

@@ -7,31 +7,43 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.exact.host import HostFactorSolver
-from frimgpu.backends.exact.iteration import Changes
-from frimgpu.backends.numba.compile import OneSignature
+from frimgpu.backends.numba.compile import OneSignature, variant
 from frimgpu.backends.numba.exact import kernels
 from frimgpu.backends.numba.exact.kernels import FINISH, START, SWEEP
 from frimgpu.backends.numba.exact.panels import HALVES
-from frimgpu.backends.numba.exact.tables import ExactTables
-from frimgpu.backends.numba.threads import Lender, readable, share_frames
-from frimgpu.backends.protocol import Job, Solution
+from frimgpu.backends.numba.exact.tables import NumbaExactTables
+from frimgpu.backends.numba.threads import BufferPool, readable, share_frames
 from frimgpu.common.once import once_in
+from frimgpu.model.sensors.shack_hartmann import is_packed
+from frimgpu.solvers.exact.applied import SlopeIndex
+from frimgpu.solvers.exact.host import HostFactorSolver
+from frimgpu.solvers.methods import Cholesky
+from frimgpu.solvers.protocol import Job, Solution
 
 _FEWEST_IN_BATCH = 4  # fewer are quicker one by one
 _POINTS_PER_TASK = 1 << 21
 _VALUES_A_THREAD = 1 << 21  # with fewer, starting a thread costs more than it saves
 
 
+def kernel_for(dtype: np.dtype, frames: int) -> Any:
+    """The variant of `kernels.reconstruct` that a job of that many frames runs."""
+    return variant(kernels.reconstruct, dtype, "batch" if frames >= _FEWEST_IN_BATCH else "frame")
+
+
 class NumbaFactorSolver(HostFactorSolver):
-    def __init__(self, preconditioner: Any, dtype: np.dtype, threads: int) -> None:
-        super().__init__(preconditioner, dtype)
-        self._threads, self._blocks = threads, preconditioner.factor.blocks
-        self._tables = ExactTables(self.problem, preconditioner.factor, dtype)
+    """Its arrays and kernels come in two kinds, by whether they are for a batch or for one frame."""
+
+    def __init__(self, method: Cholesky, dtype: np.dtype, threads: int) -> None:
+        super().__init__(method, dtype)
+        self._threads, self._blocks = threads, method.factor.blocks
+        self._tables = NumbaExactTables(self.problem, method.factor, dtype)
         self._arrays = {
-            batch: Lender(partial(self._tables.allocate, batch)) for batch in (False, True)
+            batch: BufferPool(partial(self._tables.allocate, batch)) for batch in (False, True)
         }
-        self._kernels = {batch: OneSignature(kernels.reconstruct) for batch in (False, True)}
+        self._kernels = {
+            False: OneSignature(kernel_for(dtype, 1)),
+            True: OneSignature(kernel_for(dtype, _FEWEST_IN_BATCH)),
+        }
         self._branches: dict[int, tuple[list[range], list[int]]] = {}
 
     def solve(self, job: Job) -> Solution:
@@ -41,12 +53,16 @@ class NumbaFactorSolver(HostFactorSolver):
             job.progress(job.frames)
         else:
             unit, most = HALVES * self._tables.lanes, _POINTS_PER_TASK // len(self._blocks.order)
-            share_frames(lambda frames: self.solve_part(job, frames, out), job, unit, most, threads)
+            share_frames(
+                lambda frames: self.solve_part(job, frames, out),
+                job,
+                unit=unit,
+                most=most,
+                threads=threads,
+            )
         return out
 
-    def reconstruct(
-        self, slopes: NDArray, packed: bool, out: Solution, offset: int, threads: int
-    ) -> bool:
+    def reconstruct(self, slopes: NDArray, out: Solution, offset: int, threads: int) -> bool:
         tables, rows, batch = (
             self._tables,
             readable(slopes, self.dtype),
@@ -54,7 +70,7 @@ class NumbaFactorSolver(HostFactorSolver):
         )
         threads = 1 if batch else min(threads, len(self._blocks.values) // _VALUES_A_THREAD)
         arrays, kernel = self._arrays[batch].borrow(), self._kernels[batch]
-        fixed = tables.tree, tables.plane, tables.unknowns, arrays, tables.runs[packed]
+        fixed = tables.tree, tables.plane, tables.unknowns, arrays, tables.runs[is_packed(slopes)]
         if threads < 2:
             is_complete = kernel(*fixed, rows, out, offset, START | SWEEP | FINISH)
         else:
@@ -67,14 +83,14 @@ class NumbaFactorSolver(HostFactorSolver):
         self._arrays[batch].give_back(arrays)
         return is_complete
 
-    def respond(self, changes: Changes, values: NDArray, threads: int) -> NDArray:
-        results, corners = np.empty(len(values)), self._tables.corners(changes.slopes)
-        with self._arrays[changes.frames[-1] + 1 >= _FEWEST_IN_BATCH]() as arrays:
-            kernels.respond(self._tables.tree, arrays.y, changes.frames, corners, values, results)
+    def respond(self, at: SlopeIndex, values: NDArray, threads: int) -> NDArray:
+        results, corners = np.empty(len(values)), self._tables.corners(at.slopes)
+        with self._arrays[at.frames[-1] + 1 >= _FEWEST_IN_BATCH]() as arrays:
+            kernels.respond(self._tables.tree, arrays.y, at.frames, corners, values, results)
         return results
 
-    def retuned(self, preconditioner: Any) -> "NumbaFactorSolver":
-        return NumbaFactorSolver(preconditioner, self.dtype, self._threads)
+    def retuned(self, method: Cholesky) -> "NumbaFactorSolver":
+        return NumbaFactorSolver(method, self.dtype, self._threads)
 
     def _sweep_in_threads(self, y: NDArray, threads: int) -> None:
         """Each thread takes a branch in a copy of y. Only the trunk's unknowns are shared."""
@@ -85,13 +101,13 @@ class NumbaFactorSolver(HostFactorSolver):
         def forward(branch: range) -> NDArray:
             own, copy = slice(starts[branch.start], starts[branch.stop]), np.zeros_like(y)
             copy[own] = y[own]
-            sweep(copy, branch.start, branch.stop, True, False)
+            sweep(copy, branch.start, branch.stop, forward=True, backward=False)
             return copy
 
         def backward(branch: range, copy: NDArray) -> None:
             own = slice(starts[branch.start], starts[branch.stop])
             copy[shared] = y[shared]
-            sweep(copy, branch.start, branch.stop, False, True)
+            sweep(copy, branch.start, branch.stop, forward=False, backward=True)
             y[own] = copy[own]
 
         with ThreadPoolExecutor(threads) as pool:
@@ -99,7 +115,7 @@ class NumbaFactorSolver(HostFactorSolver):
             for copy in copies:
                 y[shared] += copy[shared]
             for k in trunk:
-                sweep(y, k, k + 1, True, False)
+                sweep(y, k, k + 1, forward=True, backward=False)
             for k in reversed(trunk):
-                sweep(y, k, k + 1, False, True)
+                sweep(y, k, k + 1, forward=False, backward=True)
             list(pool.map(backward, branches, copies))

@@ -1,4 +1,4 @@
-"""Up and down the tree of the factor, for a batch and for one frame. See model/blocks.py."""
+"""Up and down the tree of the factor, for a batch and for one frame. See solvers/exact/blocks.py."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ from frimgpu.backends.numba.simd import (
 _AHEAD = 2048  # values between those in use and those on their way from memory
 
 
-class Tree(NamedTuple):
+class FactorTree(NamedTuple):
     """The unknowns are followed by one that stays zero, one to throw away, and scratch room."""
 
     nodes: NDArray  # per node: first unknown, own, border, place in `indices`, place in `values`
@@ -32,7 +32,7 @@ class Tree(NamedTuple):
 
 
 @inner
-def _node(tree: Tree, k: int) -> tuple[int, int, int, int, int]:
+def _node(tree: FactorTree, k: int) -> tuple[int, int, int, int, int]:
     nodes = tree.nodes
     first, own, border = item(nodes, 5 * k), item(nodes, 5 * k + 1), item(nodes, 5 * k + 2)
     return first, own, border, item(nodes, 5 * k + 3), item(nodes, 5 * k + 4)
@@ -45,7 +45,7 @@ def _panel_rows(left: int) -> int:
 
 
 @inner
-def forward_batch(tree: Tree, y: NDArray, start: int, stop: int) -> None:
+def forward_batch(tree: FactorTree, y: NDArray, start: int, stop: int) -> None:
     for k in range(start, stop):
         first, own, border, listed, at = _node(tree, k)
         size, row = own + border, own
@@ -59,7 +59,7 @@ def forward_batch(tree: Tree, y: NDArray, start: int, stop: int) -> None:
 
 
 @inner
-def backward_batch(tree: Tree, y: NDArray, start: int, stop: int) -> None:
+def backward_batch(tree: FactorTree, y: NDArray, start: int, stop: int) -> None:
     for k in range(stop - 1, start - 1, -1):
         first, own, border, listed, at = _node(tree, k)
         for i in range(HALVES * own):
@@ -76,7 +76,7 @@ def backward_batch(tree: Tree, y: NDArray, start: int, stop: int) -> None:
 
 
 @inner
-def forward_frame(tree: Tree, y: NDArray, start: int, stop: int) -> None:
+def forward_frame(tree: FactorTree, y: NDArray, start: int, stop: int) -> None:
     """The border is in the lanes. Those past its end read the next row, and are never used."""
     values, n, none = tree.values, span(y), tree.scratch - 2
     for k in range(start, stop):
@@ -104,7 +104,7 @@ def forward_frame(tree: Tree, y: NDArray, start: int, stop: int) -> None:
 
 
 @inner
-def backward_frame(tree: Tree, y: NDArray, start: int, stop: int) -> None:
+def backward_frame(tree: FactorTree, y: NDArray, start: int, stop: int) -> None:
     """Each result is a dot product. Zeros after the inputs meet what it reads past its row."""
     values, n, inputs = tree.values, span(y), tree.scratch
     for k in range(stop - 1, start - 1, -1):

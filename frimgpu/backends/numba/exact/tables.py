@@ -3,19 +3,19 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.numba.exact.kernels import Arrays, Unknowns
+from frimgpu.backends.numba.exact.kernels import ExactArrays, UnknownsOfPlane
 from frimgpu.backends.numba.exact.panels import HALVES
-from frimgpu.backends.numba.exact.sensing import Plane
-from frimgpu.backends.numba.exact.sweeps import Tree
+from frimgpu.backends.numba.exact.sensing import CornerPlane
+from frimgpu.backends.numba.exact.sweeps import FactorTree
 from frimgpu.backends.numba.simd import aligned, lane_count
 from frimgpu.backends.numba.transfer import runs_of
 from frimgpu.backends.numba.work import zeros_on_huge_pages
-from frimgpu.model.blocks import Blocks
-from frimgpu.model.factor import ExactFactor
-from frimgpu.model.problem import Problem
+from frimgpu.model.problem import FriedProblem
+from frimgpu.solvers.exact.blocks import Blocks
+from frimgpu.solvers.exact.factor import ExactFactor
 
 
-def tree_of(blocks: Blocks, dtype: np.dtype) -> Tree:
+def tree_of(blocks: Blocks, dtype: np.dtype) -> FactorTree:
     scratch, sizes = len(blocks.order) + 2, blocks.own + blocks.border
     listed = np.r_[0, np.cumsum(sizes)]
     indices = scratch + np.arange(listed[-1]) - np.repeat(listed[:-1], sizes)
@@ -23,11 +23,13 @@ def tree_of(blocks: Blocks, dtype: np.dtype) -> Tree:
     nodes = np.c_[blocks.starts[:-1], blocks.own, blocks.border, listed[:-1], blocks.offsets[:-1]]
     values = zeros_on_huge_pages(blocks.values.shape, dtype)
     values[...] = blocks.rounded(dtype)
-    return Tree(np.ascontiguousarray(nodes, np.int64), indices.astype(np.int32), values, scratch)
+    return FactorTree(
+        np.ascontiguousarray(nodes, np.int64), indices.astype(np.int32), values, scratch
+    )
 
 
-class ExactTables:
-    def __init__(self, problem: Problem, factor: ExactFactor, dtype: np.dtype) -> None:
+class NumbaExactTables:
+    def __init__(self, problem: FriedProblem, factor: ExactFactor, dtype: np.dtype) -> None:
         self._dtype, self.lanes, self._factor = dtype, lane_count(dtype), factor
         self.tree, sensor, lanes = tree_of(factor.blocks, dtype), problem.sensor, self.lanes
         rows, columns = sensor.support.shape
@@ -46,14 +48,14 @@ class ExactTables:
 
         maps = *problem.weights, sensor.support
         weight_x, weight_y, support = (aligned(on_plane(each), dtype) for each in maps)
-        self.plane = Plane(
+        self.plane = CornerPlane(
             np.unique(places[sensor.support] // lanes * lanes).astype(np.int32),
             *(weight_x, weight_y, support, origin, stride, rows, columns),
             *(int(sensor.support.sum()), int(np.count_nonzero(problem.weights))),
         )
         none, has_own = factor.size, factor.own < factor.size
         apart = has_own & (factor.piston < none)
-        self.unknowns = Unknowns(
+        self.unknowns = UnknownsOfPlane(
             on_plane(np.where(has_own, factor.own, np.int32(none + 1)), none + 1),
             on_plane(np.where(has_own, factor.own, factor.piston), none),
             np.setdiff1d(np.arange(none), factor.own).astype(np.int32),
@@ -65,7 +67,7 @@ class ExactTables:
             for packed in (False, True)
         }
 
-    def allocate(self, batch: bool) -> Arrays:
+    def allocate(self, batch: bool) -> ExactArrays:
         blocks, lanes, size = self._factor.blocks, self.lanes, len(self.plane.support)
         unknowns = self.tree.scratch + int((blocks.own + blocks.border).max()) + 4 * lanes
         unknowns -= unknowns % lanes
@@ -73,7 +75,7 @@ class ExactTables:
             (HALVES * unknowns, lanes) if batch else (unknowns,),
             (size * (lanes if batch else 1),),
         )
-        return Arrays(
+        return ExactArrays(
             *(zeros_on_huge_pages(shape, self._dtype) for shape in (*shapes, (2 * size,)))
         )
 

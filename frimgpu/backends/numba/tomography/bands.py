@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.model.tomography.geometry import Rays
+from frimgpu.operators.rays import Rays
 
 FORWARD, BACKWARD = range(2)
 ALONG_Y, ALONG_X = range(2)

@@ -1,4 +1,4 @@
-"""The operators of tomography. Each layer runs the sweeps of one sensor on its own pyramid."""
+"""The operators of tomography. Each layer runs the sweeps of one sensor on its own fractal_tables."""
 
 from typing import NamedTuple
 
@@ -8,20 +8,20 @@ from frimgpu.backends.numba import generator_space
 from frimgpu.backends.numba.compile import inner
 from frimgpu.backends.numba.fried import clear
 from frimgpu.backends.numba.generator_space import GeneratorSystem
-from frimgpu.backends.numba.layout import Pyramid
+from frimgpu.backends.numba.layout import FractalTables
 from frimgpu.backends.numba.tomography.bands import ALONG_X, ALONG_Y, BACKWARD, FORWARD, Bands
 from frimgpu.backends.numba.tomography.means import Outlines, add_transpose, mean_slopes
-from frimgpu.backends.numba.tomography.rays import Picture, Room, add_product
-from frimgpu.backends.numba.tomography.stars import Frame, Stars
-from frimgpu.backends.numba.work import ALPHA, BETA, Work
+from frimgpu.backends.numba.tomography.rays import PlaneView, Strips, add_product
+from frimgpu.backends.numba.tomography.stars import StarsOfFrame, StarTables
+from frimgpu.backends.numba.work import ALPHA, BETA, WorkArrays
 
-# Columns of Layers.numbers. The last four are of the finest plane.
+# Columns of StackedLayers.numbers. The last four are of the finest plane.
 ROOT_POINTS, ROOT_ORIGIN, ROOT_SIZE, SIDE, ORIGIN, STRIDE, END = range(7)
 
 _expand, _contract = inner(generator_space.expand), inner(generator_space.contract)
 
 
-class Layers(NamedTuple):
+class StackedLayers(NamedTuple):
     """The parts of each layer's GeneratorSystem, padded to one size and stacked."""
 
     levels: NDArray
@@ -34,9 +34,9 @@ class Layers(NamedTuple):
     numbers: NDArray
 
 
-class System(NamedTuple):
-    layers: Layers
-    stars: Stars
+class SystemTables(NamedTuple):
+    layers: StackedLayers
+    stars: StarTables
     outlines: Outlines
     star_bands: Bands
     target_bands: Bands
@@ -44,8 +44,8 @@ class System(NamedTuple):
     stride: int  # of the stars' planes and the targets'
 
 
-class Arrays(NamedTuple):
-    """What a frame is solved in. Up to `scalars`, they are those of Work, stacked by layer."""
+class LayerArrays(NamedTuple):
+    """What a frame is solved in. Up to `scalars`, they are those of WorkArrays, stacked by layer."""
 
     x: NDArray
     r: NDArray
@@ -54,15 +54,15 @@ class Arrays(NamedTuple):
     z: NDArray
     carry: NDArray
     scalars: NDArray
-    frame: Frame
+    frame: StarsOfFrame
     misfits: NDArray  # (2, stars): χ² now, and that of a flat wavefront
     phases: NDArray  # a plane for each target
 
 
 @inner
-def _layer(system: System, arrays: Arrays, n: int) -> tuple[GeneratorSystem, Work]:
+def _layer(system: SystemTables, arrays: LayerArrays, n: int) -> tuple[GeneratorSystem, WorkArrays]:
     stack, numbers = system.layers, system.layers.numbers[n]
-    pyramid = Pyramid(
+    fractal_tables = FractalTables(
         stack.levels[n],
         stack.blocks[n],
         stack.coefficients[n],
@@ -81,18 +81,18 @@ def _layer(system: System, arrays: Arrays, n: int) -> tuple[GeneratorSystem, Wor
         arrays.carry[n],
     )
     none = x[:0]
-    work = Work(x, r, p, none, none, w, z, carry, none, none, none, none, arrays.scalars[n])
-    return GeneratorSystem(pyramid, stack.diagonal[n]), work
+    work = WorkArrays(x, r, p, none, none, w, z, carry, none, none, none, none, arrays.scalars[n])
+    return GeneratorSystem(fractal_tables, stack.diagonal[n]), work
 
 
 @inner
-def _finest(system: System, planes: NDArray, n: int) -> Picture:
+def _finest(system: SystemTables, planes: NDArray, n: int) -> PlaneView:
     numbers = system.layers.numbers[n]
-    return Picture(planes[n], numbers[ORIGIN], numbers[STRIDE])
+    return PlaneView(planes[n], numbers[ORIGIN], numbers[STRIDE])
 
 
 @inner
-def expand(system: System, arrays: Arrays, n: int, stepping: bool, beta: float) -> None:
+def expand(system: SystemTables, arrays: LayerArrays, n: int, stepping: bool, beta: float) -> None:
     """Layer n: w ← K p with p ← Q r + β p in a step, and w ← K x otherwise."""
     layer, work = _layer(system, arrays, n)
     work.scalars[BETA, 0] = beta
@@ -100,8 +100,13 @@ def expand(system: System, arrays: Arrays, n: int, stepping: bool, beta: float) 
 
 
 @inner
-def look(
-    system: System, bands: Bands, arrays: Arrays, beam: int, planes: NDArray, room: Room
+def trace_beam(
+    system: SystemTables,
+    bands: Bands,
+    arrays: LayerArrays,
+    beam: int,
+    planes: NDArray,
+    strips: Strips,
 ) -> None:
     """What a beam sees of w, into a plane for each of its components."""
     for component in range(len(planes)):
@@ -111,37 +116,47 @@ def look(
             band, target = bands.table[beam, n, component, FORWARD], planes[component]
             source = _finest(system, arrays.w, n)
             add_product(
-                bands, band[ALONG_Y], band[ALONG_X], source, Picture(target, 0, system.stride), room
+                bands,
+                band[ALONG_Y],
+                band[ALONG_X],
+                source,
+                PlaneView(target, 0, system.stride),
+                strips,
             )
 
 
 @inner
-def sense(system: System, arrays: Arrays, star: int, room: Room) -> None:
+def sense(system: SystemTables, arrays: LayerArrays, star: int, strips: Strips) -> None:
     """The star's slopes from w. A tilt star has their mean in every subaperture."""
     planes, size = arrays.frame.slopes[star], system.stars.sizes[star]
     if system.stars.of_mean[star, 0] > 0:
         planes[0, :size], planes[1, :size] = mean_slopes(system.outlines, star, arrays.w)
     else:
-        look(system, system.star_bands, arrays, star, planes, room)
+        trace_beam(system, system.star_bands, arrays, star, planes, strips)
 
 
 @inner
 def contract(
-    system: System, arrays: Arrays, n: int, stepping: bool, alpha: float, room: Room
+    system: SystemTables, arrays: LayerArrays, n: int, stepping: bool, alpha: float, strips: Strips
 ) -> None:
-    """Layer n: bring the stars' pulls back through Kᵀ. Without a step, r ← b - A x."""
+    """Layer n: bring the stars' weighted back through Kᵀ. Without a step, r ← b - A x."""
     layer, work = _layer(system, arrays, n)
-    bands, pulls = system.star_bands, arrays.frame.slopes
+    bands, weighted = system.star_bands, arrays.frame.slopes
     clear(work.z[: system.layers.numbers[n, END]])
-    for star in range(len(pulls)):
+    for star in range(len(weighted)):
         if system.stars.of_mean[star, 0] > 0:
-            add_transpose(system.outlines, star, arrays.z, n, pulls[star])
+            add_transpose(system.outlines, star, arrays.z, n, weighted[star])
             continue
         for component in range(2):
-            band, source = bands.table[star, n, component, BACKWARD], pulls[star, component]
+            band, source = bands.table[star, n, component, BACKWARD], weighted[star, component]
             target = _finest(system, arrays.z, n)
             add_product(
-                bands, band[ALONG_X], band[ALONG_Y], Picture(source, 0, system.stride), target, room
+                bands,
+                band[ALONG_X],
+                band[ALONG_Y],
+                PlaneView(source, 0, system.stride),
+                target,
+                strips,
             )
     work.scalars[ALPHA, 0] = alpha if stepping else 1
     if not stepping:  # with x and p swapped, a unit step leaves x alone

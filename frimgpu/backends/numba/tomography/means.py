@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from frimgpu.backends.numba.compile import inner
 from frimgpu.backends.numba.layout import Plane
 from frimgpu.backends.numba.simd import load, span, total_of, zero
+from frimgpu.model.tomography.geometry import Geometry
 from frimgpu.model.tomography.parts import TiltStar
-from frimgpu.model.tomography.problem import Geometry
 
 
 class Outlines(NamedTuple):
@@ -47,9 +47,9 @@ def mean_slopes(outlines: Outlines, star: int, w: NDArray) -> tuple[float, float
 
 
 @inner
-def add_transpose(outlines: Outlines, star: int, z: NDArray, n: int, pulls: NDArray) -> None:
-    """Into layer n's plane, from the star's two planes of pulls."""
-    x, y, plane, at = _total(pulls[0]), _total(pulls[1]), z[n], star * len(z) + n
+def add_transpose(outlines: Outlines, star: int, z: NDArray, n: int, weighted: NDArray) -> None:
+    """Into layer n's plane, from the star's two planes of weighted."""
+    x, y, plane, at = _total(weighted[0]), _total(weighted[1]), z[n], star * len(z) + n
     for k in range(outlines.starts[at], outlines.starts[at + 1]):
         plane[outlines.places[k]] += outlines.weights[k, 0] * x + outlines.weights[k, 1] * y
 

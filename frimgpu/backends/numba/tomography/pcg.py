@@ -9,27 +9,27 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.numba.compile import entry, inner
+from frimgpu.backends.numba.compile import inner
 from frimgpu.backends.numba.fried import clear
 from frimgpu.backends.numba.pcg import NO, YES
 from frimgpu.backends.numba.tomography import layers, stars
-from frimgpu.backends.numba.tomography.layers import ORIGIN, SIDE, STRIDE, Arrays, System
-from frimgpu.backends.numba.tomography.rays import Room
-from frimgpu.backends.numba.tomography.team import Member, meet
+from frimgpu.backends.numba.tomography.layers import ORIGIN, SIDE, STRIDE, LayerArrays, SystemTables
+from frimgpu.backends.numba.tomography.rays import Strips
+from frimgpu.backends.numba.tomography.team import TeamMember, barrier
 from frimgpu.backends.numba.work import NEXT_RHO, PRIOR_ENERGY
-from frimgpu.backends.protocol import Solution
-from frimgpu.model.stopping import QUIET_STEPS, Stop
+from frimgpu.solvers.protocol import Solution
+from frimgpu.solvers.stopping import QUIET_STEPS, Stop
 
 _NOW, _FLAT = range(2)
 
 
-class Task(NamedTuple):
+class FrameRange(NamedTuple):
     slopes: NDArray  # (frames, all stars' slopes)
     factors: NDArray  # likewise, or (frames, 0)
     columns: NDArray  # (stars, 2, plane)
     layers: NDArray  # (frames, all layers' points) to fill, or (frames, 0)
     offset: int  # of the first frame in the solution
-    marks: NDArray
+    checkpoints: NDArray
     stop: Stop
     until_converged: bool
     warm: bool
@@ -45,48 +45,62 @@ def _sum(values: NDArray) -> float:
 
 @inner
 def _forward(
-    system: System, arrays: Arrays, room: Room, member: Member, stepping: bool, beta: float
+    system: SystemTables,
+    arrays: LayerArrays,
+    strips: Strips,
+    member: TeamMember,
+    stepping: bool,
+    beta: float,
 ) -> None:
-    """From p in a step, and otherwise from x and the data, to the stars' pulls."""
+    """From p in a step, and otherwise from x and the data, to the stars' weighted."""
     for n in range(member.number, len(arrays.x), member.size):
         layers.expand(system, arrays, n, stepping, beta)
-    meet(member)
+    barrier(member)
     for s in range(member.number, len(arrays.frame.slopes), member.size):
-        layers.sense(system, arrays, s, room)
-        arrays.misfits[_NOW, s] = stars.pull(system.stars, arrays.frame, s, not stepping)
-    meet(member)
+        layers.sense(system, arrays, s, strips)
+        arrays.misfits[_NOW, s] = stars.weigh_misfit(system.stars, arrays.frame, s, not stepping)
+    barrier(member)
 
 
 @inner
 def _backward(
-    system: System, arrays: Arrays, room: Room, member: Member, stepping: bool, alpha: float
+    system: SystemTables,
+    arrays: LayerArrays,
+    strips: Strips,
+    member: TeamMember,
+    stepping: bool,
+    alpha: float,
 ) -> float:
     """Returns rᵀ Q r."""
     for n in range(member.number, len(arrays.x), member.size):
-        layers.contract(system, arrays, n, stepping, alpha, room)
-    meet(member)
+        layers.contract(system, arrays, n, stepping, alpha, strips)
+    barrier(member)
     return _sum(arrays.scalars[:, NEXT_RHO, 0])
 
 
 @inner
-def _load(system: System, arrays: Arrays, member: Member, task: Task, f: int) -> None:
-    """Leaves the pulls of a flat wavefront."""
+def _load(
+    system: SystemTables, arrays: LayerArrays, member: TeamMember, task: FrameRange, f: int
+) -> None:
+    """Leaves the weighted of a flat wavefront."""
     frame = arrays.frame
     for s in range(member.number, len(frame.slopes), member.size):
         stars.take(system.stars, frame, s, task.slopes[f], task.factors[f], task.columns[s])
         clear(frame.slopes[s, 0])
         clear(frame.slopes[s, 1])
-        arrays.misfits[_FLAT, s] = stars.pull(system.stars, frame, s, YES)
+        arrays.misfits[_FLAT, s] = stars.weigh_misfit(system.stars, frame, s, YES)
     if not task.warm:
         for n in range(member.number, len(arrays.x), member.size):
             clear(arrays.x[n])
 
 
 @inner
-def _give_phase(system: System, arrays: Arrays, room: Room, member: Member, out: NDArray) -> None:
+def _give_phase(
+    system: SystemTables, arrays: LayerArrays, strips: Strips, member: TeamMember, out: NDArray
+) -> None:
     support, stride = system.support, system.stride
     for t in range(member.number, len(out), member.size):
-        layers.look(system, system.target_bands, arrays, t, arrays.phases[t], room)
+        layers.trace_beam(system, system.target_bands, arrays, t, arrays.phases[t], strips)
         plane, total, count = arrays.phases[t, 0], 0.0, 0
         for y in range(support.shape[0]):
             for x in range(support.shape[1]):
@@ -98,7 +112,9 @@ def _give_phase(system: System, arrays: Arrays, room: Room, member: Member, out:
 
 
 @inner
-def _give_layers(system: System, arrays: Arrays, member: Member, out: NDArray) -> None:
+def _give_layers(
+    system: SystemTables, arrays: LayerArrays, member: TeamMember, out: NDArray
+) -> None:
     start = 0
     for n in range(len(arrays.w)):
         numbers, w = system.layers.numbers[n], arrays.w[n]
@@ -110,41 +126,45 @@ def _give_layers(system: System, arrays: Arrays, member: Member, out: NDArray) -
         start += side * side
 
 
-@entry
 def solve(
-    system: System, arrays: Arrays, room: Room, member: Member, task: Task, out: Solution
+    system: SystemTables,
+    arrays: LayerArrays,
+    strips: Strips,
+    member: TeamMember,
+    task: FrameRange,
+    out: Solution,
 ) -> None:
     """Solve the task's frames; if it is `warm`, from arrays.x."""
     stop, nothing = task.stop, np.float64(0)
     for f in range(len(task.slopes)):
         _load(system, arrays, member, task, f)
         if task.warm:
-            _forward(system, arrays, room, member, NO, nothing)
+            _forward(system, arrays, strips, member, NO, nothing)
         else:
-            meet(member)
-        rho, beta = _backward(system, arrays, room, member, NO, nothing), nothing
+            barrier(member)
+        rho, beta = _backward(system, arrays, strips, member, NO, nothing), nothing
         quiet_energy = min(stop.energy, stop.relative * _sum(arrays.misfits[_FLAT]))
         floor, running, steps, quiet = stop.floor * rho, rho > 0, 0, 0
         is_spoilt = not np.isfinite(rho)
 
-        for mark in range(len(task.marks)):
-            while running and steps < task.marks[mark]:
-                _forward(system, arrays, room, member, YES, beta)
+        for checkpoint in range(len(task.checkpoints)):
+            while running and steps < task.checkpoints[checkpoint]:
+                _forward(system, arrays, strips, member, YES, beta)
                 curvature = _sum(arrays.scalars[:, PRIOR_ENERGY, 0]) + _sum(arrays.misfits[_NOW])
                 alpha = rho / curvature if curvature > 0 else nothing
                 quiet = quiet + 1 if alpha * rho <= quiet_energy else 0
-                previous, rho = rho, _backward(system, arrays, room, member, YES, alpha)
+                previous, rho = rho, _backward(system, arrays, strips, member, YES, alpha)
                 beta, steps = rho / previous, steps + 1
                 running = rho > floor and not (task.until_converged and quiet >= QUIET_STEPS)
 
-            _forward(system, arrays, room, member, NO, nothing)
-            at = mark, task.offset + f
-            _give_phase(system, arrays, room, member, out.phase[at])
+            _forward(system, arrays, strips, member, NO, nothing)
+            at = checkpoint, task.offset + f
+            _give_phase(system, arrays, strips, member, out.phase[at])
             if task.layers.shape[1]:
                 _give_layers(system, arrays, member, task.layers[f])
             if member.number == 0:
                 chi2 = _sum(arrays.misfits[_NOW]) / max(_sum(arrays.frame.counts), 1)
                 out.chi2[at] = np.nan if is_spoilt else abs(chi2)
-                out.iterations[at] = steps if task.until_converged else task.marks[mark]
+                out.iterations[at] = steps if task.until_converged else task.checkpoints[checkpoint]
                 out.converged[at] = not running or quiet >= QUIET_STEPS
-            meet(member)
+            barrier(member)

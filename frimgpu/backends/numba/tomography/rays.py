@@ -10,7 +10,7 @@ from frimgpu.backends.numba.tomography import bands as field
 from frimgpu.backends.numba.tomography.bands import Bands
 
 
-class Picture(NamedTuple):
+class PlaneView(NamedTuple):
     """[j, i] is values[origin + j * stride + i]. Rows are whole vectors long."""
 
     values: NDArray
@@ -18,7 +18,7 @@ class Picture(NamedTuple):
     stride: int
 
 
-class Room(NamedTuple):
+class Strips(NamedTuple):
     """A thread's own, and small enough for its nearest cache."""
 
     strip: NDArray  # as many rows as a vector has lanes
@@ -27,10 +27,10 @@ class Room(NamedTuple):
 
 @inner
 def add_product(
-    bands: Bands, a: NDArray, b: NDArray, source: Picture, target: Picture, room: Room
+    bands: Bands, a: NDArray, b: NDArray, source: PlaneView, target: PlaneView, strips: Strips
 ) -> None:
     """target += B (A source)ᵀ, for two rows of Bands.table. Both products combine whole rows."""
-    strip, turned = room
+    strip, turned = strips
     n, length = span(strip), len(turned)
     left, right = b[field.FIRST_COLUMN] // n * n, b[field.END_COLUMN]
     for top in range(a[field.FIRST_ROW] // n * n, a[field.END_ROW], n):
@@ -44,7 +44,7 @@ def add_product(
 def _fill_strip(
     bands: Bands,
     a: NDArray,
-    source: Picture,
+    source: PlaneView,
     strip: NDArray,
     length: int,
     top: int,
@@ -78,7 +78,7 @@ def _weight(bands: Bands, first: int, k: int, count: int) -> Any:
 
 
 @inner
-def _add_strip(bands: Bands, b: NDArray, turned: NDArray, target: Picture, top: int) -> None:
+def _add_strip(bands: Bands, b: NDArray, turned: NDArray, target: PlaneView, top: int) -> None:
     values, origin, stride = target
     width, firsts, weights = item(b, field.WIDTH), item(b, field.AT), item(b, field.VALUES_AT)
     for j in range(item(b, field.FIRST_ROW), item(b, field.END_ROW)):

@@ -5,23 +5,32 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.numba.threads import Lender, share_frames
+from frimgpu.backends.numba.compile import variant
+from frimgpu.backends.numba.threads import BufferPool, share_frames
 from frimgpu.backends.numba.tomography import pcg
-from frimgpu.backends.numba.tomography.layers import Arrays, System
-from frimgpu.backends.numba.tomography.tables import LayerTables
-from frimgpu.backends.numba.tomography.team import Member, in_team
-from frimgpu.backends.protocol import Job, Session, Solution, Solver
-from frimgpu.model.stopping import Stop
+from frimgpu.backends.numba.tomography.layers import LayerArrays, SystemTables
+from frimgpu.backends.numba.tomography.tables import NumbaLayerTables
+from frimgpu.backends.numba.tomography.team import TeamMember, in_team
+from frimgpu.model.tomography.problem import TomographyProblem
+from frimgpu.solvers.methods import Iterative
+from frimgpu.solvers.protocol import Job, Session, Solution, Solver
+from frimgpu.solvers.stopping import Stop
 
 _POINTS_PER_TASK = 1 << 17
 _POINTS_A_MEMBER = 20_000  # with fewer, starting a thread costs more than it saves
 
 
+def kernel_for(dtype: np.dtype) -> Any:
+    """The variant of `pcg.solve` for that precision."""
+    return variant(pcg.solve, dtype)
+
+
 class NumbaTomography(Solver):
-    def __init__(self, preconditioner: Any, dtype: np.dtype, threads: int) -> None:
-        self.tables = tables = LayerTables(preconditioner.geometry, dtype)
-        self.system, self._threads = tables.system(preconditioner), threads
-        self._arrays, self._rooms = Lender(tables.allocate), Lender(tables.room)
+    def __init__(self, method: Iterative[TomographyProblem], dtype: np.dtype, threads: int) -> None:
+        tables = NumbaLayerTables(method.problem.geometry, dtype)
+        self.tables = tables
+        self.system, self._threads = tables.system(method), threads
+        self._arrays, self._strips = BufferPool(tables.allocate), BufferPool(tables.strips)
 
     def solve(self, job: Job) -> Solution:
         out = Solution.empty(job, self.tables.geometry.phase_shape, self.tables.dtype)
@@ -30,38 +39,48 @@ class NumbaTomography(Solver):
             with self._arrays() as arrays:
                 self.run(self.system, arrays, job, frames, out, warm=False)
 
-        share_frames(task, job, 1, _POINTS_PER_TASK // len(self.tables.points), self._threads)
+        most = _POINTS_PER_TASK // len(self.tables.points)
+        share_frames(task, job, unit=1, most=most, threads=self._threads)
         return out
 
     def session(self, stop: Stop) -> Session:
-        return _Session(self)
+        return _TomographySession(self)
 
     def run(
-        self, system: System, arrays: Arrays, job: Job, frames: slice, out: Solution, warm: bool
+        self,
+        system: SystemTables,
+        arrays: LayerArrays,
+        job: Job,
+        frames: slice,
+        out: Solution,
+        warm: bool,
     ) -> None:
         tables = self.tables
         slopes = job.rows(frames, tables.dtype)
         nothing = np.empty((len(slopes), 0), tables.dtype)
-        task = pcg.Task(
-            np.ascontiguousarray(slopes),
-            np.ascontiguousarray(job.rows(frames, tables.dtype, "factors"))
-            if job.has_weights
-            else nothing,
-            tables.columns(job.layouts),
-            nothing if job.layers is None else job.layers[frames],
-            *(frames.start, np.array(job.marks, np.int64), job.stop, job.until_converged, warm),
+        factors = job.rows(frames, tables.dtype, "factors") if job.has_weights else nothing
+        task = pcg.FrameRange(
+            slopes=np.ascontiguousarray(slopes),
+            factors=np.ascontiguousarray(factors),
+            columns=tables.columns(job.frame_shapes),
+            layers=nothing if job.layers is None else job.layers[frames],
+            offset=frames.start,
+            checkpoints=np.array(job.checkpoints, np.int64),
+            stop=job.stop,
+            until_converged=job.until_converged,
+            warm=warm,
         )
 
-        def work(member: Member) -> None:
-            with self._rooms() as room:
-                pcg.solve(system, arrays, room, member, task, out)
+        def work(member: TeamMember) -> None:
+            with self._strips() as strips:
+                kernel_for(tables.dtype)(system, arrays, strips, member, task, out)
 
         spare = min(self._threads, job.threads or self._threads) // job.frames
         worthwhile = min(len(arrays.x), len(tables.points) // _POINTS_A_MEMBER)
         in_team(max(1, min(spare, worthwhile)), work)
 
 
-class _Session(Session):
+class _TomographySession(Session[Iterative[TomographyProblem]]):
     def __init__(self, solver: NumbaTomography) -> None:
         self._solver, self._tables, self._system = solver, solver.tables, solver.system
         self._arrays = solver.tables.allocate()
@@ -81,5 +100,5 @@ class _Session(Session):
         if unknowns is not None:
             self._arrays.x.flat[self._tables.slots] = unknowns[self._tables.points]
 
-    def retune(self, preconditioner: Any, stop: Stop) -> None:
-        self._system = self._tables.system(preconditioner)
+    def retune(self, method: Iterative[TomographyProblem], stop: Stop) -> None:
+        self._system = self._tables.system(method)

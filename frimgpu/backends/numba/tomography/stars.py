@@ -1,4 +1,4 @@
-"""A star's weights in one frame, and their pull. The algebra is in model/tomography/weights.py."""
+"""A star's weights in one frame, and their weigh_misfit. The algebra is in model/tomography/weights.py."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from frimgpu.backends.numba.simd import load, span, splat, store, total_of, zero
 from frimgpu.model.tomography.weights import LEAST_PIVOT, MODES
 
 
-class Stars(NamedTuple):
+class StarTables(NamedTuple):
     """Each starts with the star. Planes are transposed, and end at `sizes`."""
 
     sizes: NDArray
@@ -20,18 +20,18 @@ class Stars(NamedTuple):
     of_mean: NDArray  # (3,); zeros unless it is a tilt star
 
 
-class Frame(NamedTuple):
+class StarsOfFrame(NamedTuple):
     """Each starts with the star."""
 
     data: NDArray  # (2, plane), with zero for a missing slope
     cells: NDArray  # (3, plane)
     mixing: NDArray  # (MODES, MODES): G
-    slopes: NDArray  # (2, plane): of the layers, and then their pull
+    slopes: NDArray  # (2, plane): of the layers, and then their weigh_misfit
     counts: NDArray  # of the numbers that it measures
 
 
 @inner
-def _given(xx: Any, xy: Any, yy: Any, x: Any, y: Any) -> tuple[Any, Any, Any]:
+def _scaled_weights(xx: Any, xy: Any, yy: Any, x: Any, y: Any) -> tuple[Any, Any, Any]:
     if x == y:
         return x * xx, x * xy, x * yy
     shared = xy * xy / (xx * yy) if xx * yy > 0 else xy
@@ -40,7 +40,9 @@ def _given(xx: Any, xy: Any, yy: Any, x: Any, y: Any) -> tuple[Any, Any, Any]:
 
 
 @inner
-def take(stars: Stars, frame: Frame, s: int, row: NDArray, factors: NDArray, at: NDArray) -> None:
+def take(
+    stars: StarTables, frame: StarsOfFrame, s: int, row: NDArray, factors: NDArray, at: NDArray
+) -> None:
     """Star `s` from a row of all stars' slopes, in which `at` (2, plane) says where its own are.
 
     `factors` is like `row`, or empty.
@@ -58,7 +60,7 @@ def take(stars: Stars, frame: Frame, s: int, row: NDArray, factors: NDArray, at:
         dy, y = (none, none) if np.isnan(dy) else (dy, y)
         weights = own[0, i], own[1, i], own[2, i]
         if of_mean[0] == 0:
-            weights = _given(*weights, x, y)
+            weights = _scaled_weights(*weights, x, y)
         data[0, i], data[1, i] = dx, dy
         cells[0, i], cells[1, i], cells[2, i] = weights
         count += (weights[0] > 0) + (weights[2] > 0)
@@ -66,7 +68,9 @@ def take(stars: Stars, frame: Frame, s: int, row: NDArray, factors: NDArray, at:
     mixing = frame.mixing[s]
     mixing[:] = 0
     if of_mean[0] > 0:
-        mixing[0, 0], mixing[0, 1], mixing[1, 1] = _given(of_mean[0], of_mean[1], of_mean[2], x, y)
+        mixing[0, 0], mixing[0, 1], mixing[1, 1] = _scaled_weights(
+            of_mean[0], of_mean[1], of_mean[2], x, y
+        )
         mixing[1, 0], count = mixing[0, 1], (x > 0) + (y > 0)
     else:
         _gram(stars, frame, s, mixing)
@@ -81,7 +85,7 @@ def _weighted(cells: NDArray, i: int, x: Any, y: Any) -> tuple[Any, Any]:
 
 
 @inner
-def _gram(stars: Stars, frame: Frame, s: int, gram: NDArray) -> None:
+def _gram(stars: StarTables, frame: StarsOfFrame, s: int, gram: NDArray) -> None:
     """Zᵀ W Z."""
     cells, focus = frame.cells[s], stars.focus[s]
     xx = xy = yy = xf = yf = ff = zero(cells[0])
@@ -112,8 +116,8 @@ def _invert_negated(g: NDArray, wanted: NDArray) -> None:
 
 
 @inner
-def pull(stars: Stars, frame: Frame, s: int, of_data: bool) -> float:
-    """Replace the star's slopes by the pull of their misfit, and return its χ²."""
+def weigh_misfit(stars: StarTables, frame: StarsOfFrame, s: int, of_data: bool) -> float:
+    """Replace the star's slopes by the weigh_misfit of their misfit, and return its χ²."""
     cells, focus, data, g = frame.cells[s], stars.focus[s], frame.data[s], frame.mixing[s]
     along_x, along_y, size = frame.slopes[s, 0], frame.slopes[s, 1], stars.sizes[s]
     tip = tilt = bend = misfit = zero(along_x)

@@ -1,25 +1,26 @@
 """A system of stars and layers laid out for the kernels."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.numba.layout import Layout
 from frimgpu.backends.numba.simd import aligned, aligned_zeros, lane_count
 from frimgpu.backends.numba.tomography.bands import Bands
-from frimgpu.backends.numba.tomography.layers import Arrays, Layers, System
+from frimgpu.backends.numba.tomography.layers import LayerArrays, StackedLayers, SystemTables
 from frimgpu.backends.numba.tomography.means import Outlines
-from frimgpu.backends.numba.tomography.rays import Room
-from frimgpu.backends.numba.tomography.stars import Frame, Stars
+from frimgpu.backends.numba.tomography.rays import Strips
+from frimgpu.backends.numba.tomography.stars import StarsOfFrame, StarTables
 from frimgpu.backends.numba.work import SCALAR_ROWS, zeros_on_huge_pages
 from frimgpu.common.once import once_in
-from frimgpu.model.tomography.problem import Geometry
+from frimgpu.model.frames import FrameShapes
+from frimgpu.model.tomography.geometry import Geometry
+from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.model.tomography.weights import MODES, StackedWeights, StarWeights, stacked_maps
+from frimgpu.solvers.methods import Iterative
 
 
-class LayerTables:
-    """`points` (in Geometry's vectors) and `slots` (in Arrays.x, flat) pair up the unknowns."""
+class NumbaLayerTables:
+    """`points` (in Geometry's vectors) and `slots` (in LayerArrays.x, flat) pair up the unknowns."""
 
     def __init__(self, geometry: Geometry, dtype: np.dtype) -> None:
         self.geometry, self.dtype, self._lanes = geometry, dtype, lane_count(dtype)
@@ -42,33 +43,33 @@ class LayerTables:
             for rays in (geometry.star_rays, geometry.target_rays)
         ]
         self._outlines = Outlines.of(geometry, [each.finest for each in self._layouts], dtype)
-        self._columns: dict[tuple[bool, ...], NDArray] = {}
+        self._columns: dict[FrameShapes, NDArray] = {}
 
-    def system(self, preconditioner: Any) -> System:
+    def system(self, method: Iterative[TomographyProblem]) -> SystemTables:
         diagonal = aligned_zeros(self._vectors, self.dtype)
-        diagonal.flat[self.slots] = preconditioner.values[self.points]
-        pyramids = [each.pyramid for each in self._layouts]
+        diagonal.flat[self.slots] = method.diagonal[self.points]
+        pyramids = [each.fractal_tables for each in self._layouts]
         numbers = [
             (len(p.root_points), p.root_origin, p.root_size, *each.finest, each.finest.end)
             for p, each in zip(pyramids, self._layouts, strict=True)
         ]
         tables = [_stacked(parts) for parts in list(zip(*pyramids, strict=True))[:6]]
-        layers = Layers._make([*tables, diagonal, np.array(numbers, np.int64)])
-        stars, support = self._stars(preconditioner.weights), self.geometry.support.copy()
-        return System(
+        layers = StackedLayers._make([*tables, diagonal, np.array(numbers, np.int64)])
+        stars, support = self._stars(method.problem.weights), self.geometry.support.copy()
+        return SystemTables(
             layers, stars, self._outlines, self._bands[0], self._bands[1], support, self._plane[1]
         )
 
-    def columns(self, packed: tuple[bool, ...]) -> NDArray:
+    def columns(self, shapes: FrameShapes) -> NDArray:
         """(stars, 2, plane): where a row of all stars has each slope, or -1."""
 
         def build() -> NDArray:
-            maps = stacked_maps(self.geometry.columns(packed)[0], self._plane[::-1], -1)
+            maps = stacked_maps(self.geometry.columns(shapes)[0], self._plane[::-1], -1)
             return _planes(maps, np.dtype(np.int32))
 
-        return once_in(self._columns, packed, build)
+        return once_in(self._columns, shapes, build)
 
-    def allocate(self) -> Arrays:
+    def allocate(self) -> LayerArrays:
         stars, layers, plane = len(self.geometry.stars), self._vectors[0], int(np.prod(self._plane))
         pyramids = layers, max(each.plane_size for each in self._layouts)
         shapes = [self._vectors] * 3 + [pyramids] * 3 + [(stars, n, plane) for n in (2, 3, 2)]
@@ -76,19 +77,19 @@ class LayerTables:
         ends = np.cumsum([np.prod(shape) for shape in shapes]).tolist()
         parts = np.split(zeros_on_huge_pages((ends[-1],), self.dtype), ends[:-1])
         x, r, p, w, z, carry, data, cells, slopes, phases, scalars = map(np.reshape, parts, shapes)
-        frame = Frame(data, cells, np.zeros((stars, MODES, MODES)), slopes, np.zeros(stars))
-        return Arrays(x, r, p, w, z, carry, scalars, frame, np.zeros((2, stars)), phases)
+        frame = StarsOfFrame(data, cells, np.zeros((stars, MODES, MODES)), slopes, np.zeros(stars))
+        return LayerArrays(x, r, p, w, z, carry, scalars, frame, np.zeros((2, stars)), phases)
 
-    def room(self) -> Room:
+    def strips(self) -> Strips:
         longest = max(self._plane[1], *(each.finest.side for each in self._layouts))
         # An odd number of vectors keeps a strip's rows from meeting in the cache.
         length = self._in_vectors(longest) | self._lanes
         strip, turned = aligned_zeros((2, length, self._lanes), self.dtype)
-        return Room(strip.ravel(), turned)
+        return Strips(strip.ravel(), turned)
 
-    def _stars(self, weights: list[StarWeights]) -> Stars:
+    def _stars(self, weights: list[StarWeights]) -> StarTables:
         stars = StackedWeights.of(weights, self._plane[::-1])
-        return Stars(
+        return StarTables(
             np.array([star.cells.shape[2] * self._plane[1] for star in weights], np.int64),
             _planes(stars.cells, self.dtype),
             _planes(stars.focus, self.dtype),

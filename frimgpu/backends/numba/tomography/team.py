@@ -1,4 +1,4 @@
-"""Threads that solve one frame together, and meet between its stages."""
+"""Threads that solve one frame together, and barrier between its stages."""
 
 import sys
 from collections.abc import Callable
@@ -18,45 +18,45 @@ _APART = 16  # counters, so that each has cache lines of its own
 _GONE = 1 << 62
 
 
-class Member(NamedTuple):
+class TeamMember(NamedTuple):
     number: int
     size: int  # of the team
-    meetings: NDArray  # how many each member has come to
+    barriers: NDArray  # how many each member has come to
 
 
-def in_team(size: int, work: Callable[[Member], None]) -> None:
+def in_team(size: int, work: Callable[[TeamMember], None]) -> None:
     """Run `work` once for each member. The caller is the first."""
-    meetings = np.zeros(size * _APART, np.int64)
+    barriers = np.zeros(size * _APART, np.int64)
     if size == 1:
-        work(Member(0, 1, meetings))
+        work(TeamMember(0, 1, barriers))
         return
 
     def take_part(number: int) -> None:
         try:
-            work(Member(number, size, meetings))
+            work(TeamMember(number, size, barriers))
         finally:
-            meetings[number * _APART] = _GONE
+            barriers[number * _APART] = _GONE
 
     with ThreadPoolExecutor(size - 1) as pool:
         try:
             others = [pool.submit(take_part, number) for number in range(1, size)]
             take_part(0)
         except BaseException:  # nobody may wait for a member that never started
-            meetings[:] = _GONE
+            barriers[:] = _GONE
             raise
         for other in others:
             other.result()
 
 
 @inner
-def meet(member: Member) -> None:
+def barrier(member: TeamMember) -> None:
     """Wait until all have come, and see what they wrote before."""
     own = member.number * _APART
-    count = member.meetings[own] + 1
-    _release(member.meetings, own, count)
+    count = member.barriers[own] + 1
+    _release(member.barriers, own, count)
     for other in range(member.size):
-        while _acquire(member.meetings, other * _APART) < count:
-            _give_way(member.meetings)
+        while _acquire(member.barriers, other * _APART) < count:
+            _give_way(member.barriers)
 
 
 @intrinsic

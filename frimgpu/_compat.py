@@ -1,0 +1,167 @@
+"""Lets the pickles of versions 0.1 and 0.2 load. Nothing else may use this module.
+
+Those pickles name classes by the modules that they were in, and hold their attributes as they were.
+`install` makes the modules that are gone importable again. `upgrade` turns old attributes into what
+today's `_load` takes.
+"""
+
+import pkgutil
+import sys
+from collections.abc import Callable
+from functools import partial
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+
+class _OldObject:
+    """Stands in for a class that is gone, and takes its attributes or its arguments as `items`."""
+
+    items: tuple
+
+    def __new__(cls, *items: Any) -> Any:
+        made = super().__new__(cls)
+        made.items = items
+        return made
+
+
+def _setup_of(reconstructor: str, *arguments: Any, **options: Any) -> Any:
+    """For the engine that a stream was made from."""
+    return pkgutil.resolve_name(reconstructor)(*arguments, **options)._setup
+
+
+# What each name in each module that is gone stands for.
+_GONE: dict[str, dict[str, Any]] = {
+    "loop.linear": {"Chebyshev": _OldObject, "LinearMap": _OldObject},
+    "loop.mirrors": {
+        "FriedMirror": "frimgpu.loop:FriedMirror",
+        "MatrixMirror": "frimgpu.loop:MatrixMirror",
+        "SampledMirror": "frimgpu.loop:SampledMirror",
+        "_Image": _OldObject,
+    },
+    "loop.program": {"Product": _OldObject, "Program": _OldObject, "Wiring": _OldObject},
+    "loop.zernike": {"Zernike": "frimgpu.loop:Zernike"},
+    "model.sensor": {"Sensor": "frimgpu.model.sensors.shack_hartmann:ShackHartmann"},
+    "reading.slope_file": {"SlopeFile": "frimgpu.reading.slopes.slope_file:SlopeFile"},
+    "reading.source": {"Source": _OldObject},
+    "reconstructor.front_door": {"Reconstructor": "frimgpu:Reconstructor"},
+    "reconstructor.one_sensor": {"OneSensorEngine": partial(_setup_of, "frimgpu:Reconstructor")},
+    "tomography.engine": {"LayersEngine": partial(_setup_of, "frimgpu.tomography:Tomograph")},
+    "tomography.front_door": {
+        "LayerGrid": "frimgpu.tomography.tomograph:LayerGrid",
+        "Tomograph": "frimgpu.tomography:Tomograph",
+    },
+    "tomography.simulation": {"Simulation": "frimgpu.tomography.sky:StarSimulation"},
+}
+
+
+class _GoneModules:
+    """A finder and loader for Python's import system."""
+
+    def find_spec(self, fullname: str, *where: Any, **more: Any) -> ModuleSpec | None:
+        package, _, inside = fullname.partition(".")
+        is_gone = package == "frimgpu" and inside in _GONE
+        return ModuleSpec(fullname, self) if is_gone else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Python's own kind of module will do."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        for name, now in _GONE[module.__name__.removeprefix("frimgpu.")].items():
+            setattr(module, name, pkgutil.resolve_name(now) if isinstance(now, str) else now)
+
+
+def install() -> None:
+    """It comes last among Python's finders, so it sees only what no other could import."""
+    sys.meta_path.append(_GoneModules())
+
+
+def upgrade(made: Any, state: Any) -> None:
+    """Give an old pickle's `state` to the object that it `made`."""
+    names = [kind.__name__ for kind in type(made).__mro__]
+    if "Stream" in names:  # it has been built already
+        updates, unknowns = state
+        made._resume(unknowns=unknowns, **updates)
+        return
+    convert = next((_CONVERTERS[name] for name in names if name in _CONVERTERS), dict)
+    made._load(convert(state))
+
+
+def _mirror(old: dict[str, Any]) -> dict[str, Any]:
+    old.pop("_influence", None)
+    solver = old.pop("solver", None)
+    return {
+        "mask": old.pop("sensor").mask,
+        "projection": old.pop("target").matrix,
+        "solver": solver and (solver.iteration.matrix, solver.scale, solver.weights),
+        "interaction_matrix": old.pop("response"),
+        "image": old.pop("_image").items,
+        "attributes": old,
+    }
+
+
+def _controller(old: dict[str, Any]) -> dict[str, Any]:
+    """Its fit was a list of products between stretches of one vector.
+
+    Each was (matrix, source, target, offset, other, weight). One with no offset began a stage, the
+    next ones were that stage's sweep, and the very last gave the mirrors' slopes.
+    """
+    program, phase_at, _, seen, _ = old["_wiring"].items
+    vector, sent, turns, commands = old["state"]
+    *fitting, sensing = (product.items for product in program.products)
+    stages: list[dict[str, Any]] = []
+    for number, source, target, offset, _, weight in fitting:
+        matrix = program.matrices[number]
+        size = matrix.shape[0]
+        if offset == program.zeros:
+            stage = {"right_side": matrix, "iteration": None, "weights": [], "start": source}
+            stages.append(stage | {"at": target, "x": vector[target:][:size], "previous": None})
+            continue
+        stage = stages[-1]
+        if not stage["weights"]:
+            stage |= {"iteration": matrix, "at": source, "x": vector[source:][:size]}
+            stage["previous"] = vector[target:][:size]
+        stage["weights"].append(weight)
+
+    phase = vector[phase_at:][: stages[0]["right_side"].shape[1]]
+    field = stages.pop(0) | {"start": 0} if old["stream"].problem.takes_lists else None
+    for stage in stages:
+        stage["start"] -= phase_at if field is None else field["at"]
+    places = seen - sensing[1]
+    in_order = np.argsort(places)
+    return {
+        "stream": old["stream"],
+        "gain": old["gain"],
+        "leak": old["leak"],
+        "interaction_matrix": program.matrices[sensing[0]],
+        "places": places,
+        "fit": {"phase": phase, "field": field, "mirrors": stages},
+        "commands": commands[in_order],
+        "delayed": np.roll(sent, -turns[0], axis=0)[:, in_order],
+    }
+
+
+def _simulator_loop(old: dict[str, Any]) -> dict[str, Any]:
+    return old | {"_gauge": vars(old["_gauge"]), "_sensor": old["_sensor"].order}
+
+
+def _tomography_loop(old: dict[str, Any]) -> dict[str, Any]:
+    gauges = {n: vars(gauge) for n, gauge in old["_gauges"].items()}
+    return old | {"_gauges": gauges, "_sensors": [sensor.order for sensor in old["_sensors"]]}
+
+
+def _slope_file(old: dict[str, Any]) -> dict[str, Any]:
+    path, options = old["_source"].items
+    return {"path": path, "options": vars(options)}
+
+
+_CONVERTERS: dict[str, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    "Controller": _controller,
+    "Mirror": _mirror,
+    "SimulatorLoop": _simulator_loop,
+    "SlopeFile": _slope_file,
+    "TomographyLoop": _tomography_loop,
+    "Zernike": lambda old: {"modes": old["modes"], "fit": old["_fit"].matrix},
+}

@@ -1,0 +1,76 @@
+"""What a back end is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from frimgpu.solvers.generic import GenericSolver
+from frimgpu.solvers.methods import Cholesky, Iterative, Method
+from frimgpu.solvers.operators import Operators
+from frimgpu.solvers.protocol import Solver
+
+if TYPE_CHECKING:  # it imports SciPy, which `import frimgpu` does without
+    from frimgpu.backends.loop_kernels import LoopKernels
+
+PATHS = ("auto", "levels", "fused")
+
+
+class Backend(Operators, ABC):
+    """A place to run the methods. Making one that cannot run raises BackendError.
+
+    A back end needs only a `name` and `describe`, and then runs everything in NumPy. It gains speed
+    by replacing the `Operators`, and more by offering a `fast_path` for the methods that it can.
+
+    `costs` holds the nanoseconds for each `Cost.unit`. Without them, "auto" always iterates.
+    """
+
+    name: ClassVar[str]
+    costs: Mapping[str, float] = MappingProxyType({})
+
+    def __init__(self, threads: int | None = None, device: int | None = None, path: str = PATHS[0]):
+        self.threads = threads
+        self.device = device
+        self.path = path
+
+    @abstractmethod
+    def describe(self) -> str:
+        """Versions and hardware, in one line."""
+
+    def fast_path(self, method: Method, dtype: np.dtype) -> Solver | None:
+        """A solver made for this method and problem, if it has one."""
+        return None
+
+    def solver(self, method: Method, dtype: np.dtype) -> Solver:
+        """The fast path, or else the solver that all back ends share."""
+        solver = self.fast_path(method, dtype)
+        if solver is not None:
+            return solver
+        if isinstance(method, Iterative):
+            return GenericSolver(method, self, dtype)
+        from frimgpu.solvers.exact.dispatch import ExactSolver
+        from frimgpu.solvers.exact.plain import NumpyFactorSolver
+
+        assert isinstance(method, Cholesky)
+        return ExactSolver(method, dtype, NumpyFactorSolver)
+
+    def loop_kernels(self, dtype: np.dtype) -> "LoopKernels":
+        """The arithmetic of a control step."""
+        from frimgpu.backends.loop_kernels import LoopKernels
+
+        return LoopKernels(dtype)
+
+    def has_room(self, device_bytes: float) -> bool:
+        """Whether tables of that size leave a device enough memory to work in."""
+        return True
+
+    @classmethod
+    def loading_time(cls) -> float:
+        """Nanoseconds that opening it would take in this process, or zero if that is paid."""
+        return 0.0
+
+    def compile_time(self, method: Method, dtype: np.dtype, frames: int) -> float:
+        """Nanoseconds of compiling that a job would have to wait for, or zero if that is paid."""
+        return 0.0

@@ -1,0 +1,248 @@
+"""Chooses the method and the back end for a job, once the job is known."""
+
+import math
+import sys
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from frimgpu.backends import BACKENDS, backend_type, open_backend
+from frimgpu.backends.base import PATHS, Backend
+from frimgpu.common.checks import LARGEST_COUNT, one_of, whole_number
+from frimgpu.common.errors import BackendError
+from frimgpu.common.once import computed_once, once_in
+from frimgpu.model.problem import Problem
+from frimgpu.solvers.costs import Cost
+from frimgpu.solvers.methods import Cholesky, Method, method_named, method_names, names_to_try
+from frimgpu.solvers.operators import Operators
+from frimgpu.solvers.protocol import Solver
+from frimgpu.solvers.stopping import Stop
+
+ENDLESS = sys.maxsize  # the frames of a stream
+_CALL_TIME = 5e6  # nanoseconds that a call on NumPy takes, however small it is
+_FAITHFUL = 0.9  # of the greatest total weight; with less, a method has raised the noise
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """What the user asked for: these keywords of `Reconstructor`."""
+
+    dtype: np.dtype
+    backend: str = "auto"
+    preconditioner: str = "auto"
+    threads: int | None = None
+    device: int | None = None
+    path: str = PATHS[0]
+
+    def __post_init__(self) -> None:
+        one_of("preconditioner", self.preconditioner, ("auto", *method_names()))
+        one_of("backend", self.backend, ("auto", *BACKENDS))
+        one_of("path", self.path, PATHS)
+        if self.threads is not None:
+            whole_number("threads", self.threads, 1, LARGEST_COUNT)
+        if self.device is not None:
+            whole_number("device", self.device, 0)
+
+    @property
+    def leave_backend_open(self) -> bool:
+        """To name a GPU or its kernels is to ask for the GPU."""
+        return self.backend == "auto" and self.device is None and self.path == PATHS[0]
+
+    def open(self, name: str) -> Backend:
+        threads = self.threads and int(self.threads)
+        device = self.device and int(self.device)
+        return open_backend(name, threads=threads, device=device, path=self.path)
+
+
+class JobOutline(NamedTuple):
+    """What the choice depends on."""
+
+    frames: int
+    iterations: int | None = None  # if their number is fixed
+    must_iterate: bool = False  # it has a start or a history
+    on_device: bool = False
+
+
+class Choice:
+    """A method on a back end. Making one is free: its solver is built when first used."""
+
+    def __init__(self, method: Method, backend: Backend, dtype: np.dtype) -> None:
+        self.method = method
+        self.backend = backend
+        self.dtype = dtype
+        self._last_stop: tuple[float, Stop] | None = None
+
+    @computed_once
+    def solver(self) -> Solver:
+        return self.backend.solver(self.method, self.dtype)
+
+    def stop(self, tolerance: float) -> Stop:
+        last = self._last_stop
+        if last is None or last[0] != tolerance:  # it costs a pass over W
+            last = tolerance, self.method.stop(tolerance, self.dtype)
+            self._last_stop = last
+        return last[1]
+
+    def time(self, job: JobOutline) -> float:
+        """Nanoseconds for the job and the method's set-up, by fixed numbers. It may be infinite."""
+        cost = self._cost
+        iterations = cost.iterations
+        if job.iterations is not None and not isinstance(self.method, Cholesky):
+            iterations = job.iterations + 1  # the first residual costs as much as one
+        units = max(job.frames, 1) * iterations * cost.units
+        return cost.set_up + units * self.backend.costs.get(cost.unit, math.inf)
+
+    @computed_once
+    def _cost(self) -> Cost:
+        cost = self.method.cost()
+        return cost if self.backend.has_room(cost.device_bytes) else cost._replace(set_up=math.inf)
+
+
+class Candidates:
+    """A problem, the user's options, and every way to solve it that has been thought of so far.
+
+    It keeps them, so that a solver is set up once however many jobs use it. Under "auto", a back end
+    is not even imported until a job might want it.
+    """
+
+    def __init__(self, problem: Problem, options: SolverOptions) -> None:
+        self.problem = problem
+        self.options = options
+        self._names = names_to_try(problem)
+        if options.preconditioner != "auto":
+            self._names = (options.preconditioner,)
+        self._backends: dict[str, Backend | None] = {}
+        self._choices: dict[str, list[Choice]] = {}
+        self.settled: tuple[JobOutline, Choice] | None = None  # the last that cannot change
+        self.pinned_method: str | None = None
+        self.pinned_backend: Backend | None = None
+        # Bad arguments are refused now, and not at the first frame.
+        if not options.leave_backend_open:
+            self.best_backend  # noqa: B018
+        methods = [method_named(n, problem, Operators(), options.dtype) for n in self._names]
+        weights = [method.problem.total_weight for method in methods]
+        self._factors = {each.name: each for each in methods if isinstance(each, Cholesky)}
+        self.raising_noise = {
+            name
+            for name, weight in zip(self._names, weights, strict=True)
+            if weight < _FAITHFUL * max(weights)
+        }
+
+    @computed_once
+    def best_backend(self) -> Backend:
+        """The one that was asked for, or else the quickest that works."""
+        options = self.options
+        if options.backend != "auto":
+            return options.open(options.backend)
+        if options.device is not None:
+            return options.open(next(iter(BACKENDS)))
+        return next(filter(None, map(self.backend_named, BACKENDS)))
+
+    def pin(self, method: str, backend: str | None) -> None:
+        """Keep to what was chosen elsewhere, wherever the options say "auto".
+
+        A `backend` that cannot run here, or None, stands for the best that can.
+        """
+        is_open = self.options.backend == "auto" and backend in BACKENDS
+        adopted = self.backend_named(str(backend)) if is_open else None
+        self.pinned_backend = adopted or self.best_backend
+        self.pinned_method = method
+        self.settled = None
+
+    def backend_named(self, name: str) -> Backend | None:
+        """None if it cannot run here."""
+
+        def try_to_open() -> Backend | None:
+            try:
+                return self.options.open(name)
+            except BackendError:
+                return None
+
+        return once_in(self._backends, name, try_to_open)
+
+    def on(self, backend: Backend) -> list[Choice]:
+        """Each method on that back end. If there are several, the first iterates."""
+
+        def build() -> list[Choice]:
+            dtype = self.options.dtype
+            # A factor is the same everywhere, but a back end helps to set up its own diagonal.
+            methods = [
+                self._factors.get(name) or method_named(name, self.problem, backend, dtype)
+                for name in self._names
+            ]
+            return [Choice(method, backend, dtype) for method in methods]
+
+        return once_in(self._choices, backend.name, build)
+
+
+class _TimeLost:
+    """Nanoseconds that this process has spent on a slower back end, to spare itself a wait."""
+
+    total = 0.0
+
+
+def choose(candidates: Candidates, job: JobOutline, *, will_run: bool = True) -> Choice:
+    """The method and the back end that finish `job` soonest.
+
+    Under "auto", the time to load a back end and to compile its kernels counts too, unless it has
+    been paid already. Many small jobs would then never get the compiled kernels. So the time that
+    they take is credited against that wait, and once they have lost as much, one of them pays it.
+    With `will_run` false, this only says what would be chosen.
+    """
+    if candidates.settled is not None and candidates.settled[0] == job:
+        return candidates.settled[1]
+    is_open = candidates.options.leave_backend_open and candidates.pinned_backend is None
+    if not is_open or job.on_device or job.frames == ENDLESS:
+        backend = candidates.pinned_backend or candidates.best_backend
+        choice = _quickest_method(candidates, backend, job)
+        candidates.settled = job, choice
+        return choice
+
+    choice, wait, is_the_best = _soonest_backend(candidates, job, credit=_TimeLost.total)
+    if is_the_best and wait == 0:
+        candidates.settled = job, choice
+    elif will_run and wait > 0:
+        _TimeLost.total = max(0.0, _TimeLost.total - wait)
+    elif will_run:
+        _TimeLost.total += choice.time(job) + _CALL_TIME
+    return choice
+
+
+def _soonest_backend(
+    candidates: Candidates, job: JobOutline, credit: float
+) -> tuple[Choice, float, bool]:
+    """The choice, the wait for its compiler, and whether no quicker back end might be there."""
+    found: tuple[Choice, float] | None = None
+    soonest = math.inf
+    is_the_best = True
+    for name in reversed(BACKENDS):
+        if backend_type(name).loading_time() - credit > soonest:
+            is_the_best = False
+            continue
+        backend = candidates.backend_named(name)
+        if backend is None:
+            continue
+        choice = _quickest_method(candidates, backend, job)
+        wait = backend.compile_time(choice.method, choice.dtype, job.frames)
+        total = math.inf if choice.method.is_slow else choice.time(job) + max(0.0, wait - credit)
+        is_the_best = total <= soonest
+        if is_the_best:
+            found = choice, wait
+            soonest = total
+    assert found is not None  # NumPy always runs
+    return *found, is_the_best
+
+
+def _quickest_method(candidates: Candidates, backend: Backend, job: JobOutline) -> Choice:
+    """A count of iterations means the paper's method. Otherwise the costs decide."""
+    choices = candidates.on(backend)
+    named = [choice for choice in choices if choice.method.name == candidates.pinned_method]
+    if named:
+        return named[0]
+    if job.iterations is not None or job.must_iterate or len(choices) == 1:
+        return choices[0]
+    possible = [choice for choice in choices if choice.time(job) < math.inf]
+    # One that must overstate the noise would be quick at the price of the wavefront.
+    faithful = [choice for choice in possible if choice.method.name not in candidates.raising_noise]
+    return min(faithful or possible[-1:] or choices[:1], key=lambda choice: choice.time(job))

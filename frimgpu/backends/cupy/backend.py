@@ -1,0 +1,181 @@
+"""The CuPy back end. CuPy is imported only once it is opened."""
+
+import ctypes
+import importlib.util
+import sys
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from frimgpu.backends.base import PATHS, Backend
+from frimgpu.backends.numba.backend import NumbaBackend
+from frimgpu.common.devices import Array, on_device
+from frimgpu.common.errors import BackendError
+from frimgpu.model.problem import SensorProblem, is_fried
+from frimgpu.model.tomography.problem import TomographyProblem
+from frimgpu.operators.fractal import Fractal
+from frimgpu.solvers.methods import Cholesky, Iterative, Method
+from frimgpu.solvers.operators import Guard, Operator
+from frimgpu.solvers.protocol import Solver
+
+_INSTALL = "in the frimgpu checkout run pip install '.[cuda13]' ('.[cuda12]' for a CUDA 12 driver)"
+_NO_GPU = "it needs an NVIDIA GPU and its driver (check nvidia-smi); or use the numba back end"
+_TABLES_SHARE = 0.25  # of the free memory
+# In nanoseconds: to import CuPy and start a GPU, and for NVRTC to compile one solver. CuPy's cache
+# cannot be asked beforehand, so the second counts until this process has made such a solver.
+_LOADING_TIME = 1e9
+_COMPILE_TIME = 2e9
+_started: set[tuple[str, np.dtype]] = set()
+
+
+def device_count() -> int:
+    """How many GPUs CuPy can use. Raises BackendError, with the reason, if there are none."""
+    _require_cupy_and_driver()
+    try:
+        import cupy
+    except ImportError as error:
+        reason = " ".join(str(error).split())[:200]
+        raise BackendError(
+            f"the cupy back end cannot import CuPy ({reason}): {_INSTALL}"
+        ) from error
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except cupy.cuda.runtime.CUDARuntimeError as error:
+        raise BackendError(f"the cupy back end cannot start ({error}): {_NO_GPU}") from error
+    if count == 0:
+        raise BackendError(f"the cupy back end found no GPU: {_NO_GPU}")
+    return count
+
+
+def _require_cupy_and_driver() -> None:
+    """Much quicker than importing CuPy to find out."""
+    if "cupy" in sys.modules:
+        return
+    if importlib.util.find_spec("cupy") is None:
+        raise BackendError(f"the cupy back end needs CuPy and an NVIDIA GPU: {_INSTALL}")
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError as error:
+        raise BackendError(f"the cupy back end found no CUDA driver: {_NO_GPU}") from error
+
+
+class CupyBackend(Backend):
+    name = "cupy"
+    on_device = True
+
+    def __init__(self, threads: int | None = None, device: int | None = None, path: str = PATHS[0]):
+        count = device_count()
+        import cupy
+
+        from frimgpu.backends.cupy.device import check
+
+        self.device: int = cupy.cuda.runtime.getDevice() if device is None else device
+        if self.device >= count:
+            raise BackendError(f"there is no GPU {device}; the devices are 0 to {count - 1}")
+        check(self.device)
+        self.xp = cupy
+        self.path = path
+        # From the simulated rates in docs/gpu.md; that of a point lies between the two paths'.
+        costs = {"point": 0.08, "layer point": 0.5}
+        if path == PATHS[0]:  # to name a path is to ask for the iterative kernels
+            costs["multiply-add"] = 0.002
+        self.costs = costs
+
+    def describe(self) -> str:
+        from frimgpu.backends.cupy import device
+
+        with device.using(self.device):
+            return (
+                f"CuPy {self.xp.__version__}, GPU {self.device}: {device.name(self.device)}, "
+                f"{device.free_bytes() / 2**30:.1f} GiB free, "
+                f"{device.shared_limit(self.device) // 1024} KiB shared memory a block"
+            )
+
+    def array(self, values: Array, dtype: DTypeLike) -> Array:
+        from frimgpu.backends.cupy import device, launch
+
+        if not on_device(values):
+            return launch.upload(values, dtype)
+        device.require_on(self.device, values)
+        return values.astype(dtype, copy=False)
+
+    def guard(self) -> Guard:
+        from frimgpu.backends.cupy.device import StreamOrder
+
+        return StreamOrder(self.device)
+
+    def fractal_operator(self, fractal: Fractal, name: str, dtype: np.dtype) -> Operator:
+        from frimgpu.backends.cupy.operators import fractal_operator
+
+        return fractal_operator(fractal, name, dtype, self.device)
+
+    def fried_operators(self) -> tuple[Operator, Operator]:
+        from frimgpu.backends.cupy import fried
+
+        return fried.forward, fried.adjoint
+
+    def probing_operator(self, problem: SensorProblem) -> Operator | None:
+        with suppress(BackendError):  # NumPy gives the same numbers, more slowly
+            if is_fried(problem):
+                return NumbaBackend().probing_operator(problem)
+        return None
+
+    def fast_path(self, method: Method, dtype: np.dtype) -> Solver | None:
+        _started.add((method.name, dtype))
+        if isinstance(method, Cholesky):
+            from frimgpu.solvers.exact.dispatch import ExactSolver
+
+            return ExactSolver(method, dtype, self._factor_solver)
+        if isinstance(method, Iterative) and method.has_diagonal:
+            if is_fried(method.problem):
+                return self._sensor_solver(method, dtype)
+            if isinstance(method.problem, TomographyProblem):
+                return self._layer_solver(method, dtype)
+        return None
+
+    def loop_kernels(self, dtype: np.dtype) -> Any:
+        from frimgpu.backends.cupy.loop_kernels import CupyLoopKernels
+
+        return CupyLoopKernels(dtype)
+
+    def has_room(self, device_bytes: float) -> bool:
+        from frimgpu.backends.cupy import device
+
+        with device.using(self.device):
+            return device_bytes <= _TABLES_SHARE * device.free_bytes()
+
+    @classmethod
+    def loading_time(cls) -> float:
+        try:
+            _require_cupy_and_driver()
+        except BackendError:
+            return 0.0  # opening it fails at once
+        return 0.0 if "cupy" in sys.modules else _LOADING_TIME
+
+    def compile_time(self, method: Method, dtype: np.dtype, frames: int) -> float:
+        return 0.0 if (method.name, dtype) in _started else _COMPILE_TIME
+
+    def _sensor_solver(self, method: Iterative, dtype: np.dtype) -> Solver:
+        from frimgpu.backends.cupy.path_choice import iterative_path
+        from frimgpu.backends.cupy.solver import CupySolver
+
+        tables, path = iterative_path(method.problem, dtype, self.device, self.path)
+        make_tables = partial(tables, method.problem, method.diagonal, dtype)
+        return CupySolver(make_tables, path, self.device)
+
+    def _factor_solver(self, method: Cholesky, dtype: np.dtype) -> Solver:
+        from frimgpu.backends.cupy.exact.path import ExactPath
+        from frimgpu.backends.cupy.exact.tables import ExactTables
+        from frimgpu.backends.cupy.solver import CupySolver
+
+        return CupySolver(lambda tunable: ExactTables(method, dtype), ExactPath, self.device)
+
+    def _layer_solver(self, method: Iterative, dtype: np.dtype) -> Solver:
+        from frimgpu.backends.cupy.solver import CupySolver
+        from frimgpu.backends.cupy.tomography.path import LayerPath
+        from frimgpu.backends.cupy.tomography.tables import LayerTables
+
+        return CupySolver(lambda tunable: LayerTables(method, dtype), LayerPath, self.device)

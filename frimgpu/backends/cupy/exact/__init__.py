@@ -1,0 +1,1 @@
+"""The exact solver on a GPU."""

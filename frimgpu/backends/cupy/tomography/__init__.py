@@ -1,0 +1,1 @@
+"""Tomography on a GPU."""

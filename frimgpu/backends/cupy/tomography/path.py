@@ -1,0 +1,190 @@
+"""Tomography on the device. Each launch covers all layers or stars of all frames."""
+
+import itertools
+import math
+
+import cupy
+import numpy as np
+
+from frimgpu.backends.cupy.launch import Struct, upload
+from frimgpu.backends.cupy.level_path import PARTIAL_ROWS, tiles_for
+from frimgpu.backends.cupy.sources import COARSE_THREADS, PLANE_THREADS, THREADS
+from frimgpu.backends.cupy.stepwise import StepwiseWorkspace
+from frimgpu.backends.cupy.tomography.tables import LayerTables
+from frimgpu.backends.cupy.workspace import Workspace
+from frimgpu.common.devices import Array
+from frimgpu.model.tomography.weights import MODES
+from frimgpu.solvers.methods import Iterative
+
+_WARP = 32
+
+
+class LayerPath(StepwiseWorkspace):
+    """Vectors hold all frames of one layer, then the next's: `by_layer` parts them."""
+
+    def __init__(self, tables: LayerTables, frames: int) -> None:
+        super().__init__(tables, frames)
+        dtype, self._count = self.kernels.dtype, len(tables.sensors)
+        self.x, z, self.w, self.pulled, p = (
+            cupy.empty(n * frames * tables.points, dtype) for n in (1, 1, 1, 1, 2)
+        )
+        self.z, self.running = z, cupy.empty(frames, np.int32)
+        support, slots = tables.geometry.support, max(tables.slots, self._count)
+        in_batch = {
+            "weights": None,
+            "settings": tables.settings,
+            "support": tables.support,
+            "state": cupy.empty(frames * self.kernels.layout("State").itemsize, np.uint8),
+            "running": self.running,
+            "support_size": int(support.sum()),
+            "reference": int(support.argmax()),
+            "first_corner": 0,
+            "phase_rows": support.shape[0],
+            "phase_columns": support.shape[1],
+        }
+        partials = cupy.empty((frames, PARTIAL_ROWS, slots), dtype)
+        in_scratch = {"data": None, "weights": None, "partials": partials, "slots": slots}
+        vectors = {"x": self.x, "z": z, "p": p, "w": self.w, "pulled": self.pulled}
+        own = {name: self.by_layer(vector) for name, vector in vectors.items()}
+        self._batches, self._scratches = [], []
+        for n, size in enumerate(tables.inner_sizes):
+            members = {name: own[name][n] for name in "xzp"} | tables.fractals[n] | in_batch
+            self._batches.append(
+                self.kernels.struct("Batch", diagonal=tables.diagonals[n], **members)
+            )
+            members = {name: own[name][n] for name in ("w", "pulled")} | in_scratch
+            inner = cupy.empty((frames, size), dtype)
+            self._scratches.append(
+                self.kernels.struct("Scratch", inner=inner, inner_size=size, **members)
+            )
+        self._layers = [self.kernels.array_of(each) for each in (self._batches, self._scratches)]
+        # The PCG's own kernels need only what all layers share.
+        self._batch, self._scratch = self._batches[0], self._scratches[0]
+
+        data, cells, self.slopes = (
+            cupy.empty((frames, self._count, n, *tables.plane), dtype) for n in (2, 3, 2)
+        )
+        self._stars = self.kernels.struct(
+            "Stars",
+            w=self.w,
+            data=data,
+            cells=cells,
+            mixing=cupy.empty((frames, self._count, MODES, MODES), dtype),
+            slopes=self.slopes,
+            count=self._count,
+            plane=math.prod(tables.plane),
+            **tables.stars,
+        )
+        cupy.cuda.get_current_stream().synchronize()  # it may run on other streams
+
+    def by_layer(self, vector: Array) -> list[Array]:
+        starts = (self.tables.geometry.starts * (vector.size // self.tables.points)).tolist()
+        return [vector[a:b].reshape(self.frames, -1) for a, b in itertools.pairwise(starts)]
+
+    def set_unknowns(self, values: np.ndarray) -> None:
+        grids = self.tables.geometry.split(np.pad(values, ((0, self.frames - len(values)), (0, 0))))
+        pairs = zip(grids, self.tables.orders, strict=True)
+        x = np.concatenate([g.reshape(self.frames, -1)[:, order] for g, order in pairs], axis=None)
+        self.x[...] = upload(x, self.x.dtype)
+
+    def unknowns(self) -> np.ndarray:
+        pairs = zip(self.by_layer(self.x.get()), self.tables.orders, strict=True)
+        return np.concatenate([x[0, np.argsort(order)] for x, order in pairs])
+
+    def retuned(self, method: Iterative) -> Workspace:
+        self.tables.retune(method)
+        return self
+
+    def copy_layers(self, target: Array) -> None:
+        w = self.w if isinstance(target, cupy.ndarray) else self.w.get()
+        if self.frames == 1:
+            target[0] = w
+            return
+        for start, layer in zip(
+            self.tables.geometry.starts.tolist(), self.by_layer(w), strict=False
+        ):
+            target[:, start : start + layer.shape[1]] = layer[: len(target)]
+
+    def expand(self, stepping: bool) -> None:
+        """w ← K p with p ← z + β p in a step, and w ← K x otherwise."""
+        self._sweep("refine_layers_coarse", self.tables.coarse, stepping, COARSE_THREADS)
+        for level in self.tables.levels:
+            self._sweep("refine_layers", level, stepping)
+
+    def contract(self, stepping: bool) -> None:
+        """Apply Kᵀ to `pulled`, and update x and z with it."""
+        for level in reversed(self.tables.levels):
+            self._sweep("gather_layers", level, stepping)
+        self._sweep("gather_layers_coarse", self.tables.coarse, stepping, COARSE_THREADS)
+
+    def sense(self, stepping: bool) -> None:
+        """slopes ← S P w, but for the tilt stars."""
+        self._look(
+            self.tables.to_stars, self.slopes, (self._count, 2, *self.tables.plane), stepping
+        )
+
+    def project_back(self, stepping: bool) -> None:
+        """pulled ← Pᵀ Sᵀ slopes."""
+        tables = self.tables
+        tiles = len(tables.orders) * tiles_for(max(map(len, tables.orders)), THREADS)
+        self.kernels.launch(
+            *(
+                "project_back",
+                self.frames * tiles,
+                *self._layers,
+                tables.from_stars,
+                tables.returns,
+            ),
+            *(self.slopes, self._count, *tables.plane, tiles, stepping),
+        )
+
+    def _start(self, source: Struct, warm: bool) -> None:
+        self._on_planes("load_stars", self._count, self._stars, self._scratch, source)
+        if warm:
+            self._pull(stepping=False, reporting=False)
+        else:
+            self.x.fill(0)
+        self.project_back(False)
+        self.contract(False)
+        self._decide("begin_solve", self._count, self.tables.slots)
+
+    def _steps(self, count: int, may_stop: bool) -> None:
+        for _ in range(count):
+            self._pull(stepping=True, reporting=True)
+            self._decide("step_length", self._count, self.tables.slots)
+            self.project_back(True)
+            self.contract(True)
+            self._decide("end_step", self.tables.slots, may_stop)
+
+    def _finish(self, output: Struct, fixed: int) -> None:
+        self._pull(stepping=False, reporting=True)
+        self._decide("report_frames", output, self._count, fixed)
+        targets, *plane = self.tables.phase_shape
+        self._look(self.tables.to_targets, output.members["phase"], (targets, 1, *plane), False)
+        self._on_planes("remove_pistons", targets, self._batch, output, targets)
+
+    def _pull(self, stepping: bool, reporting: bool) -> None:
+        self.expand(stepping)
+        self.sense(stepping)
+        self._on_planes(
+            "weigh_stars", self._count, self._batch, self._stars, self._scratch, stepping, reporting
+        )
+
+    def _look(self, rays: Struct, seen: Array, shape: tuple[int, ...], stepping: bool) -> None:
+        """`shape` is beams, components, rows and columns."""
+        tiles = tiles_for(math.prod(shape) // shape[1], _WARP)
+        self.kernels.launch(
+            "look_through", self.frames * tiles, *self._layers, rays, seen, *shape, tiles, stepping
+        )
+
+    def _on_planes(self, name: str, planes: int, *arguments: object) -> None:
+        self.kernels.launch(name, self.frames * planes, *arguments, threads=PLANE_THREADS)
+
+    def _sweep(self, name: str, shares: Array, stepping: bool, threads: int = THREADS) -> None:
+        count = len(shares)
+        self.kernels.launch(
+            name, self.frames * count, *self._layers, shares, count, stepping, threads=threads
+        )
+
+    def _decide(self, name: str, *arguments: object) -> None:
+        self.kernels.launch(name, self.frames, self._batch, self._scratch, *arguments)

@@ -1,0 +1,103 @@
+"""A system of stars and layers on the device, shared by all frames."""
+
+from typing import Any
+
+import cupy
+import numpy as np
+
+from frimgpu.backends.cupy.launch import upload
+from frimgpu.backends.cupy.level_path import FULL_GRID, plan_levels
+from frimgpu.backends.cupy.tables import DeviceTables, fractal_members, generator_order
+from frimgpu.backends.cupy.tomography.rays import (
+    NARROW,
+    outline_tables,
+    rays_struct,
+    without_tilt_stars,
+)
+from frimgpu.common.devices import Array
+from frimgpu.common.once import once_in
+from frimgpu.model.frames import FrameShapes
+from frimgpu.model.tomography.problem import TomographyProblem
+from frimgpu.model.tomography.weights import StackedWeights, stacked_maps
+from frimgpu.solvers.methods import Iterative
+
+_GRIDS_A_FRAME, _PLANES_A_STAR = 7, 7
+
+
+class LayerTables(DeviceTables):
+    """`coarse` and each of `levels` list the Shares of a launch, from coarse to fine."""
+
+    def __init__(self, method: Iterative[TomographyProblem], dtype: np.dtype) -> None:
+        super().__init__(dtype)
+        geometry = method.problem.geometry
+        self.geometry = geometry
+        self.sensors = tuple(star.sensor for star in geometry.stars)
+        self.phase_shape, self.points = geometry.phase_shape, int(geometry.starts[-1])
+        shapes = [(NARROW, NARROW), *(star.grid.shape for star in geometry.stars)]
+        self.plane = tuple(np.max(shapes, axis=0).tolist())
+        planes = _PLANES_A_STAR * len(self.sensors) * int(np.prod(self.plane))
+        numbers = _GRIDS_A_FRAME * self.points + planes + 2 * int(np.prod(self.phase_shape))
+        self.frame_bytes = numbers * dtype.itemsize
+
+        fractals = [layer.fractal for layer in geometry.layers]
+        self.orders = list(map(generator_order, fractals))
+        self.fractals = [fractal_members(fractal, dtype) for fractal in fractals]
+        self.diagonals = [cupy.empty(len(order), dtype) for order in self.orders]
+        widest, star_rays = max(fractal.side for fractal in fractals), without_tilt_stars(geometry)
+        outlines, self.returns = outline_tables(self.kernels, geometry, widest)
+        self.to_stars, self.from_stars, self.to_targets = (
+            rays_struct(self.kernels, star_rays, max(self.plane), backward=False),
+            rays_struct(self.kernels, star_rays, widest, backward=True),
+            rays_struct(
+                self.kernels, geometry.target_rays, max(self.phase_shape[1:]), backward=False
+            ),
+        )
+        self.support = upload(geometry.support, np.uint8)
+        stars = StackedWeights.of(method.problem.weights, self.plane)
+        self.stars = outlines | {
+            "weights": cupy.empty(stars.cells.shape, dtype),
+            "focus": upload(stars.focus, dtype),
+            "of_mean": cupy.empty(stars.of_mean.shape, dtype),
+            "ignored": upload(stars.ignored, np.int32),
+        }
+        self.retune(method)
+        self._plan()
+        self._columns: dict[FrameShapes, Array] = {}
+
+    def places(self, frame_shapes: FrameShapes, frames: int) -> dict[str, Any]:
+        def build() -> Array:
+            columns, stretches = self.geometry.columns(frame_shapes)
+            heads = [(each.start, each.stop - each.start) for each in stretches]
+            own = [(c[:1] - s.start).clip(-1) for c, s in zip(columns, stretches, strict=True)]
+            planes = stacked_maps(own, self.plane, -1).reshape(len(own), -1)
+            table = upload(np.c_[heads, planes], np.int32)
+            cupy.cuda.get_current_stream().synchronize()  # later calls may be on other streams
+            return table
+
+        return {"columns": once_in(self._columns, frame_shapes, build), "half": frames}
+
+    def retune(self, method: Iterative[TomographyProblem]) -> None:
+        dtype, stars = self.kernels.dtype, StackedWeights.of(method.problem.weights, self.plane)
+        values = self.geometry.split(method.diagonal)
+        for diagonal, grid, order in zip(self.diagonals, values, self.orders, strict=True):
+            diagonal.set(grid.ravel()[order].astype(dtype))
+        self.stars["weights"].set(stars.cells.astype(dtype))
+        self.stars["of_mean"].set(stars.of_mean.astype(dtype))
+
+    def _plan(self) -> None:
+        coarse: list[tuple[int, ...]] = []
+        by_depth: dict[int, list[tuple[int, ...]]] = {}  # levels from the finest
+        self.inner_sizes, self.slots = [], len(self.geometry.layers)
+        for n, layer in enumerate(self.geometry.layers):
+            together, levels, inner_size = plan_levels(layer.fractal)
+            coarse.append((n, together, 0, 0 if levels else FULL_GRID, 0, n))
+            self.inner_sizes.append(inner_size)
+            for depth, (number, coarse_at, fine_at, tiles, _) in enumerate(reversed(levels)):
+                by_depth.setdefault(depth, []).extend(
+                    (n, number, coarse_at, fine_at, k, self.slots + k) for k in range(tiles)
+                )
+                self.slots += tiles
+        self.coarse, *self.levels = (
+            upload(np.array(shares), np.int32).view(np.uint8)
+            for shares in (coarse, *reversed(by_depth.values()))
+        )

@@ -1,1 +1,0 @@
-"""What the exact solvers of the back ends share."""

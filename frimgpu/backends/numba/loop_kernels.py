@@ -1,0 +1,146 @@
+"""The arithmetic of a control step, compiled. `backends/loop_kernels.py` does the same plainly."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.loop_kernels import LoopKernels
+from frimgpu.backends.numba.compile import OneSignature, entry, inner
+from frimgpu.backends.numba.simd import (
+    aligned_zeros,
+    item,
+    lane_count,
+    load,
+    load_point,
+    span,
+    store,
+    zero,
+)
+
+
+class SlicedMatrix(NamedTuple):
+    """A sparse matrix cut into slices of a vector's worth of rows, each stored by diagonals.
+
+    The rows of a mirror's matrices are shifted copies of each other, so few diagonals hold them all.
+    """
+
+    starts: NDArray  # each slice's first diagonal, and then the total
+    columns: NDArray  # each diagonal's column in the slice's first row; it may lie outside
+    values: NDArray  # a vector's worth for each diagonal
+
+
+class NumbaLoopKernels(LoopKernels):
+    def __init__(self, dtype: np.dtype) -> None:
+        super().__init__(dtype)
+        self._lanes = lane_count(dtype)
+        self._multiply = OneSignature(_multiply)
+        self._sweep = OneSignature(_sweep)
+        self._add_at = OneSignature(_add_at)
+        self._integrate = OneSignature(_integrate)
+        self._shift = OneSignature(_shift)
+
+    def vector(self, length: int) -> NDArray:
+        """With zeros on both sides, since the products read and write whole SIMD vectors."""
+        return aligned_zeros((length + 3 * self._lanes,), self.dtype)[self._lanes :][:length]
+
+    def matrix(self, matrix: Any) -> SlicedMatrix:
+        lanes = self._lanes
+        entries = matrix.tocoo()
+        slices, lane = np.divmod(entries.row.astype(np.int64), lanes)
+        width = matrix.shape[1] + lanes
+        keys, diagonal = np.unique(slices * width + entries.col - lane + lanes, return_inverse=True)
+        values = aligned_zeros((lanes * len(keys),), self.dtype)
+        values[diagonal * lanes + lane] = entries.data
+        counts = np.bincount(keys // width, minlength=-(-matrix.shape[0] // lanes))
+        columns = keys % width - lanes
+        return SlicedMatrix(np.r_[0, counts.cumsum()], columns.astype(np.int32), values)
+
+    def multiply(self, matrix: SlicedMatrix, source: NDArray, out: NDArray) -> None:
+        self._multiply(matrix, source, out)
+
+    def sweep(
+        self, matrix: SlicedMatrix, weights: NDArray, offset: NDArray, x: NDArray, previous: NDArray
+    ) -> None:
+        self._sweep(matrix, weights, offset, x, previous)
+
+    def add_at(self, given: NDArray, positions: NDArray, values: NDArray, out: NDArray) -> bool:
+        return self._add_at(given, positions, values, out)
+
+    def integrate(self, commands: NDArray, fit: NDArray, law: NDArray, chi2: NDArray) -> None:
+        self._integrate(commands, fit, law)
+
+    def shift(self, ring: NDArray, turns: NDArray, commands: NDArray, out: NDArray) -> None:
+        self._shift(ring, turns, commands, out)
+
+
+@inner
+def _slice_product(matrix: SlicedMatrix, number: int, source: NDArray, offset: Any) -> Any:
+    """`offset`, plus one slice of the matrix times `source`. Four sums hide the additions' latency."""
+    starts, columns, values = matrix
+    n = span(source)
+    first = item(starts, number)
+    end = item(starts, number + 1)
+    fours = end - (end - first) % 4
+    a = offset
+    b = c = d = zero(source)
+    for k in range(first, fours, 4):
+        a += load(values, k * n) * load(source, item(columns, k))
+        b += load(values, (k + 1) * n) * load(source, item(columns, k + 1))
+        c += load(values, (k + 2) * n) * load(source, item(columns, k + 2))
+        d += load(values, (k + 3) * n) * load(source, item(columns, k + 3))
+    for k in range(fours, end):
+        a += load(values, k * n) * load(source, item(columns, k))
+    return (a + b) + (c + d)
+
+
+@entry
+def _multiply(matrix: SlicedMatrix, source: NDArray, out: NDArray) -> None:
+    for number in range(len(matrix.starts) - 1):
+        store(out, number * span(out), _slice_product(matrix, number, source, zero(out)))
+
+
+@entry
+def _sweep(
+    matrix: SlicedMatrix, weights: NDArray, offset: NDArray, x: NDArray, previous: NDArray
+) -> None:
+    for step in range(len(weights)):
+        weight = load_point(weights, step)
+        for number in range(len(matrix.starts) - 1):
+            row = number * span(x)
+            product = _slice_product(matrix, number, x, load(offset, row))
+            before = load(previous, row)
+            store(previous, row, weight * (product - before) + before)
+        x, previous = previous, x
+
+
+@entry
+def _add_at(given: NDArray, positions: NDArray, values: NDArray, out: NDArray) -> bool:
+    for k in range(len(given)):
+        out[k] = given[k]
+    is_infinite = False
+    for k in range(len(positions)):
+        position = np.uint32(positions[k])  # unsigned, to spare the test for a negative index
+        total = given[position] + values[k]
+        out[position] = total
+        is_infinite |= np.isinf(total)
+    return is_infinite
+
+
+@entry
+def _integrate(commands: NDArray, fit: NDArray, law: NDArray) -> None:
+    gain = law[0]
+    kept = law[1]
+    for i in range(len(commands)):
+        commands[i] = kept * (commands[i] + gain * (fit[i] - commands[i]))
+
+
+@entry
+def _shift(ring: NDArray, turns: NDArray, commands: NDArray, out: NDArray) -> None:
+    newest = ring[turns[0]]
+    turns[0] = (turns[0] + 1) % len(ring)
+    oldest = ring[turns[0]]
+    for i in range(len(commands)):
+        newest[i] = commands[i]
+    for i in range(len(commands)):
+        out[i] = oldest[i]

@@ -1,0 +1,15 @@
+"""The reference back end. It has no code of its own: read `operators/` and `solvers/`."""
+
+from types import MappingProxyType
+
+import numpy as np
+
+from frimgpu.backends.base import Backend
+
+
+class NumpyBackend(Backend):
+    name = "numpy"
+    costs = MappingProxyType({"point": 57.0, "layer point": 130.0, "multiply-add": 1.1})
+
+    def describe(self) -> str:
+        return f"NumPy {np.__version__}"

@@ -1,0 +1,33 @@
+"""Sends an object to Dask workers so that each process builds it only once."""
+
+import hashlib
+import pickle
+import threading
+from collections import OrderedDict
+from typing import Any
+
+_KEPT = 4
+_unpacked: OrderedDict[str, Any] = OrderedDict()
+_lock = threading.Lock()
+
+
+class WorkerPayload:
+    """An object in pickled form. `open` unpickles it once in each process, and then reuses it.
+
+    So a worker keeps its reconstructor, with all its set-up, from one task to the next. `token` is
+    a hash of the pickle.
+    """
+
+    def __init__(self, content: Any) -> None:
+        import cloudpickle  # unlike pickle, it takes a lambda in a StructureFunction
+
+        self._pickled = cloudpickle.dumps(content)
+        self.token = hashlib.sha256(self._pickled).hexdigest()
+
+    def open(self) -> Any:
+        with _lock:
+            if self.token not in _unpacked:
+                _unpacked[self.token] = pickle.loads(self._pickled)
+                if len(_unpacked) > _KEPT:
+                    _unpacked.popitem(last=False)
+            return _unpacked[self.token]

@@ -1,0 +1,142 @@
+"""From a reconstructed phase to the commands that would cancel it."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from frimgpu._pickles import plain_matrix, restored_matrix
+from frimgpu.backends.loop_kernels import LoopKernels
+from frimgpu.common.devices import Array, to_host
+from frimgpu.loop.mirror import Mirror
+from frimgpu.operators.chebyshev import Chebyshev
+
+Stage = dict[str, Any]  # a `_WarmFit` as plain matrices and vectors, the way a pickle has it
+
+
+class MirrorFit:
+    """Least-squares fits, each of which goes on from where the last step's ended.
+
+    With several stars, a first fit over the field of view turns the targets' phases into a phase on
+    each mirror's corners. With one sensor, the reconstruction is that phase already. A fit for each
+    mirror then turns its phase into its commands, in the mirror's `order`.
+
+    `saved` is what `plan` or the method `saved` gives.
+    """
+
+    def __init__(self, kernels: LoopKernels, saved: dict[str, Any]) -> None:
+        self._kernels = kernels
+        self._phase = kernels.vector_of(saved["phase"])
+        self._field = saved["field"] and _WarmFit(kernels, saved["field"], self._phase)
+        shapes = self._field.x if self._field else self._phase
+        self._mirrors = [_WarmFit(kernels, stage, shapes) for stage in saved["mirrors"]]
+        ends = np.cumsum([0] + [len(fit.x) for fit in self._mirrors]).tolist()
+        self._commands = kernels.vector(ends[-1])
+        self._by_mirror = [self._commands[start:end] for start, end in itertools.pairwise(ends)]
+
+    @staticmethod
+    def plan(
+        points: int, field: tuple[Chebyshev, Any] | None, mirrors: list[Mirror]
+    ) -> dict[str, Any]:
+        """For flat mirrors, and a phase of that many points.
+
+        `field` is the solver of the fit over the field of view, and its right side.
+        """
+        stages = []
+        start = 0
+        for mirror in mirrors:
+            stages.append(_stage(mirror.solver, mirror.projection.matrix, start))
+            start += mirror.sensor.support.size
+        return {
+            "phase": np.zeros(points),
+            "field": None if field is None else _stage(*field, start=0),
+            "mirrors": stages,
+        }
+
+    def __call__(self, phase: Array, chi2: Array) -> Array:
+        """All mirrors' commands. They last until the next call."""
+        self._kernels.take_phase(phase, chi2, out=self._phase)
+        if self._field:
+            self._field.improve()
+        if len(self._mirrors) == 1:
+            return self._mirrors[0].improve()
+        for fit, commands in zip(self._mirrors, self._by_mirror, strict=True):
+            commands[...] = fit.improve()
+        return self._commands
+
+    def clear(self) -> None:
+        self._phase.fill(0)
+        for fit in filter(None, (self._field, *self._mirrors)):
+            fit.clear()
+
+    def saved(self) -> dict[str, Any]:
+        return {
+            "phase": to_host(self._phase.copy()),
+            "field": self._field and self._field.saved(),
+            "mirrors": [fit.saved() for fit in self._mirrors],
+        }
+
+
+def _stage(solver: Chebyshev | None, right_side: Any, start: int) -> Stage:
+    return {
+        "right_side": right_side if solver is None else solver.scale * right_side,
+        "iteration": None if solver is None else solver.iteration.matrix,
+        "weights": [] if solver is None else solver.weights,
+        "start": start,
+        "x": np.zeros(right_side.shape[0]),
+        "previous": None,
+    }
+
+
+class _WarmFit:
+    """Keeps `x` near the solution of H x = R s, as s changes from step to step.
+
+    s is the stretch of `source` from the stage's start on. A step forms R s, and makes one sweep of
+    `operators/chebyshev.py`. A stage with no iteration has H = I.
+    """
+
+    def __init__(self, kernels: LoopKernels, stage: Stage, source: Array) -> None:
+        self._kernels = kernels
+        self._matrices = {
+            name: sparse.csr_array(restored_matrix(stage[name]), dtype=float)
+            for name in ("right_side", "iteration")
+            if stage[name] is not None
+        }
+        rows, columns = self._matrices["right_side"].shape
+        self._start = stage["start"]
+        self._source = source[self._start :][:columns]
+        self._right_side = kernels.matrix(self._matrices["right_side"])
+        self._iteration = None
+        if "iteration" in self._matrices:
+            self._iteration = kernels.matrix(self._matrices["iteration"])
+        self._weights = np.array(stage["weights"], kernels.dtype)
+        self._offset = kernels.vector(rows)
+        self.x = kernels.vector_of(stage["x"])
+        self._previous = kernels.vector(rows)
+        if stage["previous"] is not None:
+            self._previous = kernels.vector_of(stage["previous"])
+
+    def improve(self) -> Array:
+        if self._iteration is None:
+            self._kernels.multiply(self._right_side, self._source, out=self.x)
+        else:
+            self._kernels.multiply(self._right_side, self._source, out=self._offset)
+            self._kernels.sweep(
+                self._iteration, self._weights, self._offset, self.x, self._previous
+            )
+        return self.x
+
+    def clear(self) -> None:
+        self.x.fill(0)
+        self._previous.fill(0)
+
+    def saved(self) -> Stage:
+        return {
+            "right_side": plain_matrix(self._matrices["right_side"]),
+            "iteration": plain_matrix(self._matrices.get("iteration")),
+            "weights": self._weights.tolist(),
+            "start": self._start,
+            "x": to_host(self.x.copy()),
+            "previous": to_host(self._previous.copy()),
+        }

@@ -1,0 +1,118 @@
+"""A mirror whose influence functions are images."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from frimgpu.common.arrays import host_array
+from frimgpu.common.checks import positive
+from frimgpu.common.errors import InputError
+from frimgpu.loop import sampling
+from frimgpu.loop.mirror import (
+    WARM_REDUCTION,
+    Mirror,
+    ShapeImage,
+    checked_matrix,
+    product_with,
+    without_tails,
+)
+from frimgpu.operators.chebyshev import Chebyshev
+from frimgpu.operators.linear_map import LinearMap
+
+_FIT_CONDITION = 300  # weaker modes follow with a lag, which keeps noise out of them
+_FIT_POINTS = 4  # across a subaperture; more pixels would only slow the set-up
+
+
+class SampledMirror(Mirror):
+    """A mirror whose influence functions are images, as simulators have them.
+
+    Parameters
+    ----------
+    mask
+        The valid subapertures, (ny, nx).
+    influence
+        (pixels, commands), dense or sparse, over the pixels of `pupil` row by row.
+    pupil
+        A 2-D image of the transmission.
+    width
+        Of a subaperture, in pixels. By default the sensor spans the image.
+    origin
+        The sensor's first corner, [y, x] in pixels from the image's corner.
+    scale
+        Turns `influence` into radians.
+    height
+        For tomography: the distance that it is conjugate to, in metres.
+    pitch
+        For tomography: the width of a cell of `mask`, in metres; by default the first star's.
+
+    Attributes
+    ----------
+    count
+        The number of commands.
+    illumination
+        The lit share of each subaperture, (ny, nx).
+    """
+
+    def __init__(
+        self,
+        mask: ArrayLike,
+        influence: Any,
+        pupil: ArrayLike,
+        width: float | None = None,
+        origin: tuple[float, float] = (0.0, 0.0),
+        scale: float = 1.0,
+        *,
+        height: float = 0.0,
+        pitch: float | None = None,
+    ) -> None:
+        super().__init__(mask, height, pitch)
+        sensor, light = self.sensor, host_array("pupil", pupil).astype(float)
+        influence = checked_matrix("influence", influence)
+        if light.ndim != 2 or influence.shape[0] != light.size:
+            raise InputError(
+                f"influence has {influence.shape[0]} pixels, but the pupil has shape {light.shape}"
+            )
+        lit, self.count = light >= light.max() / 2, influence.shape[1]
+        width = positive("width", light.shape[1] / sensor.shape[1] if width is None else width)
+        y, x = (np.indices(lit.shape) + 0.5 - np.reshape(origin, (2, 1, 1))) / width
+        ny, nx = sensor.shape
+        row, column = (
+            np.clip(np.floor(y), -1, ny).astype(int),
+            np.clip(np.floor(x), -1, nx).astype(int),
+        )
+        cells = np.pad(sensor.order, 1, constant_values=-1)[row + 1, column + 1]
+        lit_pixels = np.bincount(cells[lit & (cells >= 0)], minlength=sensor.valid)
+        if not lit_pixels.all():
+            raise InputError("some valid subapertures get no light from this pupil; check the mask")
+        self.illumination = sensor.unpack(np.tile(lit_pixels / width**2, 2))[0]
+        gradient = scale * sampling.mean_gradient(sensor, lit, cells, width)
+        self.interaction_matrix = without_tails(product_with(gradient, influence))
+        self._image = ShapeImage(influence, lit, (origin[0] - 0.5, origin[1] - 0.5), width, scale)
+
+        # Least squares over the lit pixels, against the phase interpolated between the corners.
+        grown = sampling.grow(sensor.support, 1)
+        known = grown[:-1, :-1] & grown[:-1, 1:] & grown[1:, :-1] & grown[1:, 1:]
+        used = (
+            lit & known[row + 1, column + 1] & (y >= -1) & (x >= -1) & (y <= ny + 1) & (x <= nx + 1)
+        )
+        stride = max(1, int(width / _FIT_POINTS))
+        used &= (np.indices(lit.shape) % stride == stride // 2).all(axis=0)
+        seen = scale * without_tails(influence[np.flatnonzero(used)])
+        if seen.nnz > 0.1 * np.prod(seen.shape):  # modes or splines, which BLAS does much faster
+            seen = seen.toarray()
+        to_pixels = sampling.bilinear(grown.shape, y[used] + 1, x[used] + 1)
+        gram, pull = (without_tails(seen.T @ other) for other in (seen, to_pixels))
+        # Actuators at the edge are sped up, but not those that are barely seen.
+        energy = gram.diagonal()
+        inverse = sparse.diags_array(1 / np.maximum(energy, 0.1 * energy.max()))
+        scaled = sparse.csr_array(inverse @ gram) + 1e-6 * sparse.eye_array(self.count)
+        # The products are quickest when the commands run row by row, as the corners do.
+        self.order = order = np.argsort(abs(pull).argmax(axis=1), kind="stable")
+        scaled = scaled[order][:, order]
+        self.projection = LinearMap(
+            (inverse @ pull).tocsr()[order] @ sampling.continuation(sensor.support, 1)
+        )
+        highest = abs(scaled).sum(axis=1).max()
+        self.solver = Chebyshev.of(scaled, highest / _FIT_CONDITION, highest, WARM_REDUCTION)

@@ -1,0 +1,1 @@
+"""The wavefront sensors. `base.py` says what a new one needs."""

@@ -1,0 +1,108 @@
+"""What the solvers and the controller need to know of a wavefront sensor."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.common.devices import Array
+from frimgpu.common.once import computed_once
+
+Shape = tuple[int, ...]
+_GAIN_PROBES = 16
+_POINTS_AT_A_TIME = 1 << 20
+
+
+class Sensor(ABC):
+    """A linear map S from the phase on a grid of corners to one frame of data.
+
+    A new sensor gives `support`, `data_shape`, `forward` and `adjoint`. The rest follows from
+    those, and a sensor may replace it where it knows a quicker way. `forward` and `adjoint` get the
+    back end's arrays, NumPy or CuPy, and keep their precision.
+    """
+
+    # Whether the stopping rule and the "balanced" diagonal were fitted to this kind of sensor.
+    is_tuned_for = False
+
+    @property
+    @abstractmethod
+    def support(self) -> NDArray:
+        """Boolean (ny + 1, nx + 1): the corners whose phase the data depend on."""
+
+    @property
+    @abstractmethod
+    def data_shape(self) -> Shape:
+        """Of one frame, as `forward` gives it."""
+
+    @abstractmethod
+    def forward(self, phase: Array) -> Array:
+        """S w: (frames, ny + 1, nx + 1) in radians, to (frames, *data_shape)."""
+
+    @abstractmethod
+    def adjoint(self, data: Array) -> Array:
+        """Sᵀ d: (frames, *data_shape) to (frames, ny + 1, nx + 1)."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The grid's cells, ny and nx."""
+        return self.support.shape[0] - 1, self.support.shape[1] - 1
+
+    @computed_once
+    def mask(self) -> NDArray:
+        """Boolean (ny, nx): the cells that have all their corners in the support."""
+        rows = self.support[1:] & self.support[:-1]
+        return rows[:, 1:] & rows[:, :-1]
+
+    @computed_once
+    def measured(self) -> NDArray:
+        """Boolean `data_shape`: the entries that hold a measurement. The others are ignored."""
+        return np.ones(self.data_shape, bool)
+
+    @computed_once
+    def count(self) -> int:
+        """Of the measurements in a frame."""
+        return int(self.measured.sum())
+
+    @property
+    def frame_shapes(self) -> tuple[Shape, ...]:
+        """The shapes in which a caller may give one frame. The first is `data_shape`."""
+        return (self.data_shape,)
+
+    @property
+    def noise_shapes(self) -> tuple[Shape, ...]:
+        """The shapes in which a caller may give the noise, besides one number."""
+        return self.frame_shapes
+
+    def positions(self, frame_shape: Shape) -> NDArray:
+        """For each entry of `data_shape`, its place in a flattened frame of that shape, or -1."""
+        places = np.arange(math.prod(frame_shape)).reshape(self.data_shape)
+        return np.where(self.measured, places, -1)
+
+    def pack(self, data: NDArray) -> NDArray:
+        """(..., *data_shape) to (..., count), in the order of the rows of `matrix`."""
+        return data[..., self.measured]
+
+    def lit_cells(self, weights: NDArray) -> NDArray:
+        """Boolean (ny, nx): the part of the pupil that is seen with these weights of the data."""
+        return self.mask
+
+    @computed_once
+    def gain(self) -> float:
+        """The RMS of the data for a white phase of 1 rad. A Fried sensor's is 1."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_GAIN_PROBES, *self.support.shape))
+        return float(np.sqrt(np.mean(self.pack(self.forward(signs * self.support)) ** 2)))
+
+    def matrix(self) -> Any:
+        """S as a SciPy sparse array, (count, all corners row by row). This pokes each corner."""
+        from scipy import sparse
+
+        corners = self.support.size
+        step = max(1, _POINTS_AT_A_TIME // corners)
+        blocks = []
+        for first in range(0, corners, step):
+            pokes = np.eye(min(step, corners - first), corners, first)
+            data = self.forward(pokes.reshape(-1, *self.support.shape) * self.support)
+            blocks.append(sparse.csr_array(self.pack(data).T))
+        return sparse.hstack(blocks, format="csr")

@@ -1,0 +1,120 @@
+"""Where each layer's grid lies, and how rays sample it.
+
+A ray from the pupil point p toward a source at height H meets the layer at height h at
+p (1 - h / H) + h θ. That is separable, so sampling a layer w is a product Y w Xᵀ of small matrices.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.model.tomography.parts import ARCSEC, GuideStar
+from frimgpu.operators.fractal import Fractal
+from frimgpu.operators.rays import Rays
+
+_ON_A_POINT = 1e-9  # of a step
+
+
+class Beam(NamedTuple):
+    """Rays through `cells` (ny, nx) of `pitch` metres, each with `steps` samples across it."""
+
+    cells: tuple[int, int]
+    pitch: float
+    steps: int
+    direction: tuple[float, float]  # x and y, in arcseconds
+    distance: float  # to the source, in metres
+
+    @classmethod
+    def of(cls, star: GuideStar, spacing: float, airmass: float) -> "Beam":
+        """With samples about `spacing` apart."""
+        steps = max(1, round(star.pitch / spacing))
+        return cls(star.grid.shape, star.pitch, steps, star.direction, star.height * airmass)
+
+    def crossings(self, distance: float) -> list[NDArray]:
+        """y and x of its rays, in metres from the axis, at that distance along it."""
+        return [
+            np.linspace(-n, n, n * self.steps + 1) * self.pitch / 2 * (1 - distance / self.distance)
+            + distance * ARCSEC * angle
+            for n, angle in zip(self.cells, self.direction[::-1], strict=True)
+        ]
+
+
+def beams_of(
+    stars: Sequence[GuideStar], targets: NDArray, spacing: float, airmass: float
+) -> tuple[list[Beam], list[Beam]]:
+    """The stars' beams, and the targets', which pass through the first star's corners."""
+    shape, pitch = stars[0].grid.shape, stars[0].pitch
+    return (
+        [Beam.of(star, spacing, airmass) for star in stars],
+        [Beam(shape, pitch, 1, tuple(direction), np.inf) for direction in targets],
+    )
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Points `step` metres apart at `distance`, with [0, 0] at `corner`, y and x in metres."""
+
+    distance: float
+    step: float
+    corner: tuple[float, float]
+    side: int
+
+    def coordinates(self) -> tuple[NDArray, ...]:
+        """y of each row and x of each column, in metres."""
+        return tuple(start + self.step * np.arange(self.side) for start in self.corner)
+
+    def phase_rays(self, beam: Beam) -> Rays:
+        """To the phase at the beam's samples."""
+        y, x = self._interpolations(beam)
+        return Rays(((y, x),))
+
+    def slope_rays(self, beam: Beam) -> Rays:
+        """To x and y slopes: the mean over one edge of a cell, less that over the opposite one."""
+        (mean_y, step_y), (mean_x, step_x) = (
+            _across_cells(samples, beam.steps) for samples in self._interpolations(beam)
+        )
+        return Rays(((mean_y, step_x), (step_y, mean_x)))
+
+    def _interpolations(self, beam: Beam) -> list[NDArray]:
+        pairs = zip(beam.crossings(self.distance), self.corner, strict=True)
+        return [_linear((at - start) / self.step, self.side) for at, start in pairs]
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    grid: Grid
+    fractal: Fractal
+
+
+def cells_to_cover(beams: Sequence[Beam], distance: float, step: float) -> tuple[NDArray, NDArray]:
+    """The first point, y and x in metres, and the cells each way, of a grid that holds all beams.
+
+    The first beam's corner would lie on a point if it were on axis, so on the ground it does.
+    """
+    anchor = -np.array(beams[0].cells) * beams[0].steps / 2
+    ends = np.array([[at[[0, -1]] for at in beam.crossings(distance)] for beam in beams]) / step
+    low = np.floor(ends.min(axis=(0, 2)) - anchor + _ON_A_POINT)
+    high = np.ceil(ends.max(axis=(0, 2)) - anchor - _ON_A_POINT)
+    return (anchor + low) * step, (high - low).astype(int)
+
+
+def centred_grid(distance: float, step: float, first: NDArray, cells: NDArray, side: int) -> Grid:
+    """A grid of `side` points around the one that `cells_to_cover` found."""
+    y, x = first - (side - 1 - cells) // 2 * step
+    return Grid(distance, step, (float(y), float(x)), side)
+
+
+def _linear(at: NDArray, side: int) -> NDArray:
+    """(len(at), side): linear interpolation between whole numbers."""
+    weights = 1 - abs(at[:, None] - np.arange(side))
+    return np.where(weights > 10 * _ON_A_POINT, weights, 0)
+
+
+def _across_cells(samples: NDArray, steps: int) -> tuple[NDArray, NDArray]:
+    """The mean over each cell by the trapezium rule, and the difference across it."""
+    first, last = samples[:-1:steps], samples[steps::steps]
+    total = samples[:-1].reshape(len(first), steps, -1).sum(axis=1)
+    return (total + (last - first) / 2) / steps, last - first

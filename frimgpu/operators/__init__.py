@@ -1,0 +1,1 @@
+"""The linear operators, as they are defined. They know nothing of priors, problems or solvers."""

@@ -1,0 +1,50 @@
+"""Chebyshev iteration, which fits mirrors. It needs no dot products, so a GPU never waits."""
+
+import math
+from typing import Any, NamedTuple
+
+from scipy import sparse
+
+from frimgpu.common.devices import Array
+from frimgpu.operators.linear_map import LinearMap
+
+
+class Chebyshev(NamedTuple):
+    """Solves H x = b for a sparse, positive definite H, by a fixed number of products.
+
+    With M = I - scale H as `iteration`, a sweep takes one step for each of the `weights` ω:
+
+        x ← ω (M x + scale b) + (1 - ω) (the x before the last)
+
+    Their count is even, so that two vectors can take turns and the result ends up in the first.
+    """
+
+    iteration: LinearMap
+    scale: float
+    weights: list[float]
+
+    @classmethod
+    def of(cls, matrix: Any, lowest: float, highest: float, reduction: float) -> "Chebyshev":
+        """A sweep cuts the error by `reduction` for H's eigenvalues between `lowest` and `highest`.
+
+        Those below converge too, but more slowly.
+        """
+        lowest = float(lowest)  # NumPy scalars would promote float32
+        highest = float(highest)
+        scale = 2 / (lowest + highest)
+        spread = (highest - lowest) / (highest + lowest)
+        steps = math.ceil(math.acosh(1 / reduction) / math.acosh(1 / max(spread, 1e-9)))
+        weights = [1.0]
+        weight = 2.0
+        for _ in range(steps + steps % 2 - 1):
+            weight = 1 / (1 - spread**2 * weight / 4)
+            weights.append(weight)
+        return cls(LinearMap(sparse.eye_array(matrix.shape[0]) - scale * matrix), scale, weights)
+
+    def sweep(self, b: Array, x: Array) -> Array:
+        """A better solution than `x`."""
+        offset = self.scale * b
+        previous = x
+        for weight in self.weights:
+            x, previous = self.iteration.blend(x, offset, previous, weight), x
+        return x

@@ -1,0 +1,130 @@
+"""Settles how a stored array holds its frames, and which subapertures are valid."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.analysis.screening import sample_step
+from frimgpu.common.errors import InputError
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.reading.options import SlopeOptions
+from frimgpu.reading.slopes import layouts, masks, spot_lists
+from frimgpu.reading.slopes.selection import Selected
+from frimgpu.reading.storage.contents import Contents
+from frimgpu.reading.storage.stored import Loaded, Reading, Stored
+
+
+@dataclass(frozen=True, eq=False)
+class StoredFrames:
+    """An array in its file, and the names of its axes."""
+
+    stored: Stored
+    template: layouts.Template
+
+    def __len__(self) -> int:
+        axis = self.template.frames_axis
+        return 1 if axis is None else self.stored.shape[axis]
+
+    def sample(self, points: int) -> slice:
+        """An even sample of those that were written, for frames of that many points."""
+        count = (self.stored.written or len(self)) if self.template.frames_axis == 0 else len(self)
+        return slice(0, count, sample_step(count, points))
+
+    def rows(self, frames: slice) -> NDArray:
+        """The numbers as the file has them, with each frame flattened."""
+        part, count = self._part(frames)
+        axis = self.template.frames_axis
+        if axis is None:
+            values = self.stored.whole()[None][:count]
+        else:
+            values = np.moveaxis(self.stored.take(axis, part), axis, 0)
+        return values.reshape(count, int(np.prod(values.shape[1:])))
+
+    def fill(self, frames: slice, out: NDArray) -> None:
+        """As `rows`, into a contiguous array."""
+        if self.template.frames_axis == 0:
+            self.stored.fill(self._part(frames)[0], out)
+        else:
+            with np.errstate(over="ignore"):
+                out[...] = self.rows(frames)
+
+    def _part(self, frames: slice) -> tuple[slice, int]:
+        """`frames` with plain bounds, and how many they are."""
+        chosen = range(len(self))[frames]
+        if chosen.step < 0:
+            raise InputError("frames must run forwards")
+        return slice(chosen.start, max(chosen.start, chosen.stop), chosen.step), len(chosen)
+
+
+class Arrangement(NamedTuple):
+    """`options` has the order that the format implies; `account` and `remark` are for the user."""
+
+    frames: StoredFrames
+    sensor: ShackHartmann
+    options: SlopeOptions
+    account: str
+    remark: str
+
+
+def arrange(selected: Selected, contents: Contents, options: SlopeOptions) -> Arrangement:
+    """By the first reading of the array that fits the first meaning of the mask that any does."""
+    readings = list(selected.stored.readings())
+    shape = readings[0].stored.shape
+    if 0 in shape or not shape:
+        raise InputError(f"its array of shape {shape} holds no slopes")
+    unmasked = layouts.matching(shape, None, options)
+    size = max(unmasked[0].map_shape or (0,)) if len(unmasked) == 1 else None
+    given = masks.given_masks(options, contents, selected.key, size)
+    if given is None and "mask" in contents.needs:
+        raise InputError(contents.needs["mask"])
+    sensors = [None] if given is None else list(map(ShackHartmann.from_mask, given.meanings))
+
+    fit = _first_fit(readings, sensors, options)
+    if fit is None and len(shape) == 2 and shape[1] == 4 and shape[0] > 4:
+        with suppress(*[InputError] * (given is not None)):  # the mask may be what is wrong
+            maps, step = spot_lists.on_grid(readings[0].stored.whole())
+            remark = "its columns were taken as x, y and two slopes, and "
+            listed = Reading(Loaded.of(maps), remark + spot_lists.remark_on(maps, step))
+            fit = _first_fit([listed], sensors, options)
+    if fit is None and "choice" in contents.needs and "/" not in selected.key:
+        raise InputError(contents.needs["choice"])
+    if fit is None:
+        raise layouts.mismatch(shape, sensors[0], options)
+
+    reading, sensor, template = fit
+    frames = StoredFrames(reading.stored, template)
+    if sensor is None or given is None:
+        sensor, origin = _sensor_shown_by(frames, options.keep_zeros)
+    else:
+        origin = given.origin
+        if contents.order and not options.order and given.meanings[0].dtype.kind != "i":
+            options = replace(options, order=contents.order)
+    account = f"mask {origin}: {sensor.valid} of {' x '.join(map(str, sensor.shape))} subapertures"
+    return Arrangement(frames, sensor, options, account, reading.remark)
+
+
+def _first_fit(
+    readings: list[Reading], sensors: list, options: SlopeOptions
+) -> tuple[Reading, ShackHartmann | None, layouts.Template] | None:
+    for sensor in sensors:
+        for reading in readings:
+            if sensor is None and reading.needs_mask:
+                continue
+            found = layouts.matching(reading.stored.shape, sensor, options)
+            found = [t for t in found if reading.rows_are_frames in (None, t.frames_axis == 0)]
+            if found:
+                return reading, sensor, layouts.only(found)
+    return None
+
+
+def _sensor_shown_by(frames: StoredFrames, keep_zeros: bool) -> tuple[ShackHartmann, str]:
+    assert frames.template.map_shape
+    everywhere = ShackHartmann.from_mask(np.ones(frames.template.map_shape, bool))
+    rows = frames.rows(frames.sample(everywhere.valid))
+    maps = rows[:, frames.template.positions(everywhere, None, None)].astype(float)
+    mask, zeros = masks.lit_subapertures(maps, keep_zeros)
+    left_out = f", without {zeros} that are exactly zero" if zeros else ""
+    return ShackHartmann.from_mask(mask), f"from the slopes themselves{left_out}"

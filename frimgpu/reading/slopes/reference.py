@@ -1,0 +1,91 @@
+"""Reference slopes, to be subtracted from every frame."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.common.arrays import host_array
+from frimgpu.common.errors import InputError
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.reading import units
+from frimgpu.reading.formats import naming_file, read_contents
+from frimgpu.reading.options import SlopeOptions, as_path
+from frimgpu.reading.slopes import layouts
+from frimgpu.reading.slopes.scaling import factor_for
+from frimgpu.reading.slopes.selection import Selected, slopes_in
+from frimgpu.reading.storage.contents import Contents
+from frimgpu.reading.storage.stored import Loaded, Stacked, Stored
+
+
+def reference_frame(
+    contents: Contents,
+    slopes: Selected,
+    template: layouts.Template,
+    sensor: ShackHartmann,
+    options: SlopeOptions,
+) -> NDArray | None:
+    """One flattened frame, in the unit and layout of the `slopes`; several are averaged."""
+    if options.reference is None:
+        return None
+    path, unit = as_path(options.reference), None
+    with naming_file(path) if path else nullcontext():
+        if path is not None:
+            own = SlopeOptions(y_slopes=options.y_reference, swap_xy=options.swap_xy)
+            own = replace(own, pixel_size=options.pixel_size, pitch=options.pitch)
+            _, _, stored, unit = slopes_in(path, read_contents(path, own), own)
+        elif not isinstance(options.reference, str):
+            stored = _from_arrays(options)
+        elif (key := contents.nearest(slopes.key, "reference")) is not None:
+            stored, unit = contents.arrays[key], contents.units.get(key)
+        else:
+            raise InputError('it holds no array called "reference"')
+        ratio = _unit_ratio(unit, slopes.unit, contents.radians_mean, options)
+        return ratio * _laid_out(stored, template, sensor, options)
+
+
+def _from_arrays(options: SlopeOptions) -> Stored:
+    x = Loaded.of(host_array("reference", options.reference))
+    if options.y_reference is None:
+        return x
+    y = Loaded.of(host_array("y_reference", options.y_reference))
+    if x.shape != y.shape:
+        raise InputError(f"the x reference has shape {x.shape} and the y reference {y.shape}")
+    return Stacked([x, y], max(0, len(x.shape) - 2))
+
+
+def _unit_ratio(
+    unit: str | None, of_slopes: str | None, radians_mean: str, options: SlopeOptions
+) -> float:
+    """A reference that states no unit has that of the slopes, and the other way round."""
+    if unit is None or units.spelt(unit) == units.spelt(of_slopes or options.units or unit):
+        is_settled = of_slopes or options.units or options.scale or options.plate_scale
+        if unit and not (is_settled or options.focal_length) and units.spelt(unit) != "rad":
+            raise InputError(f"the reference is in {unit}; say the slopes' unit with --units")
+        return 1.0
+    wanted = units.unit_named(of_slopes, radians_mean) if of_slopes else options.units
+    names = units.unit_named(unit, radians_mean), str(wanted)
+    if {"phase", "waves"}.isdisjoint(names):  # these two lengths then cancel
+        options = replace(options, pitch=1.0, wavelength=1e-6)
+    return factor_for(names[0], options) / factor_for(names[1], options)
+
+
+def _laid_out(
+    stored: Stored, wanted: layouts.Template, sensor: ShackHartmann, options: SlopeOptions
+) -> NDArray:
+    loose = replace(options, layout=None, frames_axis=None)
+    for reading in stored.readings():
+        if found := layouts.matching(reading.stored.shape, sensor, loose):
+            break
+    else:
+        raise layouts.mismatch(stored.shape, sensor, loose, "--y-reference")
+    template, values = layouts.only(found), reading.stored.whole().astype(float)
+    if (axis := template.frames_axis) is not None:
+        counts = np.count_nonzero(~np.isnan(values), axis=axis)
+        values = np.nansum(values, axis=axis) / np.where(counts, counts, np.nan)
+    layout, order, mask = options.layout, options.order, sensor.mask
+    source = template.positions(sensor, layout if template.frame in "MA" else None, order)
+    frame = np.zeros(2 * mask.size)
+    frame[wanted.positions(sensor, layout, order)[:, mask]] = values.ravel()[source[:, mask]]
+    return frame

@@ -1,0 +1,160 @@
+"""Picks the slopes out of a file's arrays, joining x and y where they are kept apart."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from frimgpu.common.errors import InputError
+from frimgpu.reading import units
+from frimgpu.reading.formats import naming_file, read_contents
+from frimgpu.reading.options import SlopeOptions
+from frimgpu.reading.slopes import spot_lists
+from frimgpu.reading.storage.contents import MASK_NAMES, PAIR_NAMES, SLOPE_NAMES, Contents
+from frimgpu.reading.storage.stored import Reading, Stacked, Stored
+
+_CHOOSE = "choose one with --dataset NAME, or an x and a y array with --dataset X,Y"
+_LARGEST_GRID = 2049**2
+
+
+class Selected(NamedTuple):
+    """`key` is the first array's name in its file, `label` is for the user."""
+
+    key: str
+    label: str
+    stored: Stored
+    unit: str | None
+
+
+class _Pair(Stacked):
+    """Separate x and y arrays, as one with the two components before the axes of a frame."""
+
+    def __init__(self, x: Stored, y: Stored, options: SlopeOptions) -> None:
+        self._x, self._y, self._options = x, y, options
+        super().__init__([x, y], _component_axis(x.shape, options.layout, options.frames_axis))
+
+    def readings(self) -> Iterator[Reading]:
+        options, of_y = self._options, {each.stored.shape: each for each in self._y_readings()}
+        pairs = [(x, of_y[x.stored.shape]) for x in self._x.readings() if x.stored.shape in of_y]
+        if not pairs:
+            raise InputError(f"the x slopes have shape {self._x.shape} and the y {self._y.shape}")
+        for x, y in pairs:
+            axis = _component_axis(x.stored.shape, options.layout, options.frames_axis)
+            yield x._replace(stored=Stacked([x.stored, y.stored], axis))
+        for x, y in pairs:  # or each row is a frame of valid subapertures
+            if len(x.stored.shape) == 2:
+                yield x._replace(stored=Stacked([x.stored, y.stored], 1), needs_mask=True)
+
+    def _y_readings(self) -> list[Reading]:
+        return list(self._y.readings())[::-1]  # so that the likeliest of each shape is kept
+
+
+def _component_axis(shape: tuple[int, ...], layout: str | None, frames_axis: str | None) -> int:
+    square_first = len(shape) == 3 and shape[0] == shape[1] != shape[2]
+    if frames_axis == "last" or (square_first and not frames_axis):
+        return 0
+    return max(0, len(shape) - (2 if layout in (None, "maps") else 1))
+
+
+def slopes_in(path: Path, contents: Contents, options: SlopeOptions) -> Selected:
+    """The slopes in the file at `path`, joined with `options.y_slopes` if that is given."""
+    names = _asked_for(contents, options.dataset)
+    if options.y_slopes is None:
+        keys = [_required(contents, name) for name in names] or _unasked(contents)
+        parts = [_single(contents, key) for key in keys]
+        if len(parts) == 1:
+            return parts[0]
+        pair, maps = (
+            _joined(parts[0], parts[1], options),
+            spot_lists.beside(contents, keys, options),
+        )
+        return pair if maps is None else pair._replace(stored=maps)
+
+    x = _single(contents, _required(contents, names[0]) if names else _lone(contents, 0))
+    with naming_file(options.y_slopes):
+        other = read_contents(options.y_slopes, options)
+        y = _single(other, _required(other, names[-1]) if names else _lone(other, 1))
+    if x.key == y.key and os.path.samefile(path, options.y_slopes):
+        raise InputError(
+            f"x and y would both be {x.key!r}; if it holds both ({contents.listing()}), give "
+            "--dataset X,Y and no --y-slopes"
+        )
+    return _joined(
+        x,
+        y._replace(label=f"{y.label} of {Path(options.y_slopes).name}".replace("its ", "the ", 1)),
+        options,
+    )
+
+
+def _asked_for(contents: Contents, dataset: object) -> list[str]:
+    if dataset is None:
+        return []
+    if isinstance(dataset, tuple | list):
+        names = list(map(str, dataset))
+    else:
+        names = [str(dataset)] if contents.called(str(dataset)) else str(dataset).split(",")
+    if len(names) > 2:
+        raise InputError("--dataset takes one name, or an x and a y name with a comma between")
+    return [name.strip() for name in names]
+
+
+def _required(contents: Contents, name: str) -> str:
+    if (key := contents.find(name)) is None:
+        raise InputError(f"it has no array {name!r}, only {contents.listing() or 'none'}")
+    return key
+
+
+def _unasked(contents: Contents) -> list[str]:
+    if (key := contents.find(*SLOPE_NAMES)) is not None:
+        return [key]
+    for names in PAIR_NAMES:
+        if all(map(contents.called, names)):
+            return [_required(contents, name) for name in names]
+    rest = contents.candidates(MASK_NAMES)
+    pair = [found[0] for found in map(contents.called, "xy") if len(found) == 1]
+    if len(pair) == 2 and sorted(pair) == sorted(rest):
+        if any(_is_coordinate(contents.arrays[key]) for key in pair):
+            raise InputError(
+                f"its arrays {contents.listing(pair)} look like coordinates; if they are the "
+                f"slopes, give --dataset {','.join(pair)}"
+            )
+        return pair
+    key = contents.choose(SLOPE_NAMES, MASK_NAMES, "slopes", _CHOOSE)
+    if len(contents.arrays) > 1 and _is_coordinate(contents.arrays[key]):
+        raise InputError(
+            f"{key!r} looks like coordinates or times ({contents.listing()}); {_CHOOSE}"
+        )
+    return [key]
+
+
+def _lone(contents: Contents, component: int) -> str:
+    """The x or y slopes, in a file that is meant to hold only those."""
+    named = contents.find(*(pair[component] for pair in PAIR_NAMES))
+    return named or contents.choose(SLOPE_NAMES, MASK_NAMES, "slopes", _CHOOSE)
+
+
+def _is_coordinate(array: Stored) -> bool:
+    """Whether it runs one way along one axis, and stays the same along any other."""
+    if len([n for n in array.shape if n > 1]) > 2 or math.prod(array.shape) > _LARGEST_GRID:
+        return False
+    values = np.atleast_2d(np.squeeze(array.whole())).astype(float)
+    for grid in (values, values.T):
+        along, across = (each[~np.isnan(each)] for each in (np.diff(grid), np.diff(grid.T)))
+        if along.size > 1 and not across.any() and ((along > 0).all() or (along < 0).all()):
+            return True
+    return False
+
+
+def _single(contents: Contents, key: str) -> Selected:
+    label = f"its {key}" if key in ("array", "table") and len(contents.arrays) == 1 else repr(key)
+    return Selected(key, label, contents.arrays[key], contents.unit_of(key))
+
+
+def _joined(x: Selected, y: Selected, options: SlopeOptions) -> Selected:
+    if x.unit and y.unit and units.spelt(x.unit) != units.spelt(y.unit):
+        raise InputError(f"the x slopes are in {x.unit} and the y slopes in {y.unit}; convert one")
+    pair = _Pair(x.stored, y.stored, options)
+    return Selected(x.key, f"{x.label} and {y.label}", pair, x.unit or y.unit)

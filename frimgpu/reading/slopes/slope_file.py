@@ -1,0 +1,130 @@
+"""The public face of a file of slopes."""
+
+import os
+from typing import Any
+
+from numpy.typing import DTypeLike, NDArray
+
+from frimgpu._pickles import Picklable
+from frimgpu.common.arrays import check_out, float_type
+from frimgpu.common.defaults import defaults_of
+from frimgpu.common.errors import InputError
+from frimgpu.common.keywords import with_keywords
+from frimgpu.reading.options import DESCRIBED, OPTION_NAMES, SlopeOptions
+from frimgpu.reading.slopes.layout_check import warn_of_layout
+from frimgpu.reading.slopes.source import Source
+
+
+class SlopeFile(Picklable):
+    """A file of slopes, as `open_slopes` gives it. `len()` counts its frames.
+
+    Attributes
+    ----------
+    mask
+        Boolean (ny, nx): the valid subapertures.
+    pitch, wavelength
+        In metres, or None if they are unknown.
+    scale
+        The factor that turns the file's numbers into radians across a subaperture.
+    """
+
+    def __init__(self, path: str | os.PathLike, options: SlopeOptions) -> None:
+        self._take(Source(path, options))
+        self._source.announce()
+
+    def __len__(self) -> int:
+        return len(self._source)
+
+    def read(
+        self,
+        frames: slice = slice(None),
+        dtype: DTypeLike = "float32",
+        *,
+        out: NDArray | None = None,
+    ) -> NDArray:
+        """Read frames, ready for a `Reconstructor` with this file's `mask`.
+
+        Parameters
+        ----------
+        frames
+            Which to read; by default all.
+        dtype
+            "float32" or "float64".
+        out
+            A NumPy array of the result's shape and `dtype` to read them into, and to return.
+
+        Returns
+        -------
+        ndarray
+            Packed slopes in radians, (frames, 2 * valid): all x, then all y, row by row.
+        """
+        if out is not None:
+            shape = len(range(len(self))[frames]), 2 * int(self.mask.sum())
+            check_out(out, shape, float_type(dtype), inputs=[self.mask])
+        return self._source.read(frames, dtype, out)
+
+    def _saved(self) -> dict[str, Any]:
+        """The file's name, and not its frames."""
+        path, options = self._source.recipe()
+        return {"path": path, "options": vars(options)}
+
+    def _load(self, saved: dict[str, Any]) -> None:
+        self._take(Source(saved["path"], SlopeOptions(**saved["options"])))
+
+    def _take(self, source: Source) -> None:
+        self._source = source
+        self.path = source.path
+        self.mask = source.mask
+        self.scale = source.scale
+        self.pitch = source.pitch
+        self.wavelength = source.wavelength
+
+
+@with_keywords(defaults_of(SlopeOptions), DESCRIBED)
+def open_slopes(path: str | os.PathLike, **options: Any) -> SlopeFile:
+    """Open a file of slopes in any supported format.
+
+    Options override what the file says, and are needed only where it is silent. What was taken from
+    it goes to the "frimgpu" logger. docs/inputs.md lists the formats.
+
+    Parameters
+    ----------
+    path
+        The file.
+    {options}
+
+    Returns
+    -------
+    SlopeFile
+        With `mask`, `pitch`, `wavelength`, `scale` and `read`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import frimgpu
+    >>> mask, prior = frimgpu.annulus(16), frimgpu.Kolmogorov(r0=1.0)
+    >>> data = frimgpu.simulate(mask, prior, noise=0.3, frames=4)
+    >>> np.savez("slopes.npz", slopes=data.slopes, mask=mask)
+    >>> file = frimgpu.open_slopes("slopes.npz")
+    >>> len(file), file.read(slice(0, 2)).shape
+    (4, (2, 416))
+    """
+    if unknown := sorted(set(options) - OPTION_NAMES):
+        raise InputError(f"there is no option {unknown[0]!r}")
+    return SlopeFile(path, SlopeOptions(**options))
+
+
+def check_layout(file: SlopeFile, frames: slice = slice(None)) -> None:
+    """Warn if a file's slopes look swapped, flipped or out of order.
+
+    True slopes are nearly a gradient. If they come far closer to one when read another way, a
+    `DataWarning` names the options that would read them so.
+
+    Parameters
+    ----------
+    file
+        From `open_slopes`.
+    frames
+        Where to take its sample; by default from all frames.
+    """
+    warn_of_layout(file._source, frames)  # noqa: SLF001  # its own module's class

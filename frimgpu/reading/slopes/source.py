@@ -1,0 +1,128 @@
+"""A file of slopes, with all that was settled about how to read it."""
+
+import logging
+import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import DTypeLike, NDArray
+
+from frimgpu.common.arrays import float_type
+from frimgpu.common.errors import DataWarning, InputError
+from frimgpu.reading.formats import naming_file, read_contents
+from frimgpu.reading.options import FILE_OPTIONS, SlopeOptions, as_path
+from frimgpu.reading.slopes.arrangement import arrange
+from frimgpu.reading.slopes.decoding import Decoder
+from frimgpu.reading.slopes.reference import reference_frame
+from frimgpu.reading.slopes.scaling import scaling_of, with_stated
+from frimgpu.reading.slopes.selection import Selected, slopes_in
+from frimgpu.reading.storage.contents import Contents
+
+logger = logging.getLogger("frimgpu")
+
+
+class Source:
+    """`given` holds the caller's options, and `options` adds what the file states.
+
+    `account` says which array, unit and mask were taken, and what was assumed.
+    """
+
+    def __init__(self, path: str | os.PathLike, given: SlopeOptions) -> None:
+        self.path, self.given = Path(path), given
+        if given.scale is not None and given.units is not None:
+            raise InputError("give --scale or --units, not both")
+        with naming_file(self.path):
+            contents = read_contents(self.path, given)
+            slopes, options = self._select(contents)
+            arranged = arrange(slopes, contents, options)
+            self.frames, self.sensor, options = arranged[:3]
+            self.scale, unit = scaling_of(given, options, contents)
+            self._reference = reference_frame(
+                contents, slopes, self.frames.template, self.sensor, options
+            )
+        remarks = [arranged.remark, *contents.remarks]
+        if options.reference is None and contents.nearest(slopes.key, "reference"):
+            remarks.append("it holds reference slopes, which --reference own subtracts")
+        taken = f"slopes from {slopes.label}", unit, arranged.account
+        self.account = "; ".join([*taken, *filter(None, remarks)])
+        self._warnings, self._other_files = contents.warnings, contents.other_files
+        self.options, self.pitch, self.wavelength = options, options.pitch, options.wavelength
+        self._convert()
+        self.decoder = self.decoder_for(options)
+        self.mask = self.decoder.mask
+        self._shape_as_stored = self.decoder.shape_as_stored(self.frames.template)
+
+    def __len__(self) -> int:
+        return len(self.frames)
+
+    def announce(self) -> None:
+        # A log cannot take a name that is not valid UTF-8.
+        line = f"{self.path.name}: {self.account}"
+        logger.info("%s", line.encode(errors="backslashreplace").decode())
+        for message in self._warnings:
+            warnings.warn(f"{self.path.name}: {message}", DataWarning, stacklevel=3)
+
+    def decoder_for(self, options: SlopeOptions) -> Decoder:
+        return Decoder.of(self.frames.template, self.sensor, options, self.scale, self._reference)
+
+    def rows(self, frames: slice) -> NDArray:
+        """As the file has them, each flattened."""
+        with naming_file(self.path):
+            return self.frames.rows(frames)
+
+    def read(self, frames: slice, dtype: DTypeLike, out: NDArray | None = None) -> NDArray:
+        """Packed slopes (frames, 2 * valid) in radians, row-major over `mask`.
+
+        A file that holds them just so is read straight into a contiguous `out`.
+        """
+        with naming_file(self.path):
+            dtype = float_type(dtype)
+            is_as_stored = self._shape_as_stored == (len(self.decoder.positions),)
+            if out is not None and is_as_stored and out.flags.c_contiguous:
+                self.frames.fill(frames, out)
+                if self.decoder.lost_in(out) is None:
+                    return out
+            slopes = self.decoder.decode(self.frames.rows(frames), dtype)
+        if out is None:
+            return slopes
+        out[...] = slopes
+        return out
+
+    def for_solver(self, frames: slice, dtype: DTypeLike) -> NDArray:
+        """As `read`, or with no copy if a Reconstructor can take them as the file has them."""
+        with naming_file(self.path):
+            rows, shape = self.frames.rows(frames), self._shape_as_stored
+            if shape is None or self.decoder.lost_in(rows) is not None:
+                return self.decoder.decode(rows, float_type(dtype))
+            return rows.reshape(-1, *shape)
+
+    def slope_paths(self) -> list[Path]:
+        """The files that hold the frames."""
+        return list(filter(None, (self.path, as_path(self.given.y_slopes), *self._other_files)))
+
+    def paths(self) -> list[Path]:
+        """Every file that the slopes depend on."""
+        return [*self.slope_paths(), *self._named_files().values()]
+
+    def recipe(self) -> tuple[Path, SlopeOptions]:
+        """Its arguments, with every file's name made absolute."""
+        paths: dict[str, Any] = {
+            name: path.absolute() for name, path in self._named_files().items()
+        }
+        return self.path.absolute(), replace(self.given, **paths)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the file's name and not its frames."""
+        return type(self), self.recipe()
+
+    def _select(self, contents: Contents) -> tuple[Selected, SlopeOptions]:
+        slopes = slopes_in(self.path, contents, self.given)
+        return slopes, with_stated(self.given, contents, slopes)
+
+    def _convert(self) -> None:
+        """A subclass may change `scale`, `pitch` and `wavelength` before any frame is decoded."""
+
+    def _named_files(self) -> dict[str, Path]:
+        return {name: path for name in FILE_OPTIONS if (path := as_path(getattr(self.given, name)))}

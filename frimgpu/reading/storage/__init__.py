@@ -1,0 +1,1 @@
+"""Arrays that stay in their files until needed, and what a file says about them."""

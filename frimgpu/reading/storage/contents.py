@@ -1,0 +1,120 @@
+"""What a reader finds in a file."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from frimgpu.common.errors import InputError
+from frimgpu.reading.storage.stored import Stored
+
+SLOPE_NAMES = ("slopes", "slope", "measurements", "gradients", "signal")
+MASK_NAMES = ("mask", "valid_subapertures", "subaperture_mask", "validsubaps", "valid", "pupil")
+PAIR_NAMES = (
+    *(("sx", "sy"), ("dx", "dy"), ("slopes_x", "slopes_y"), ("slope_x", "slope_y")),
+    *(("x_slopes", "y_slopes"), ("xslopes", "yslopes"), ("x_slope", "y_slope")),
+)
+UNIT_NAMES = ("units", "unit", "bunit", "slope_units", "slopes_units", "slope_unit", "slopes_unit")
+_MOST_LISTED = 16
+
+
+@dataclass
+class Contents:
+    """`arrays` by name, with "/" after a group, and what the file states of them.
+
+    `options` holds fields of `SlopeOptions`. `mask` builds a mask that the file describes without
+    holding. `needs` maps an option that the format never records to advice on it.
+    """
+
+    arrays: dict[str, Stored]
+    options: dict[str, Any] = field(default_factory=dict)
+    mask: Callable[[], np.ndarray] | None = None
+    mask_origin: str = ""  # of `mask`, for the user
+    mask_is_guess: bool = False
+    sensors: list[str] = field(default_factory=list)  # among which `SlopeOptions.sensor` chooses
+    needs: dict[str, str] = field(default_factory=dict)
+    # As the file spells them: of an array, or of a group, whose name then ends in "/" or is "".
+    units: dict[str, str] = field(default_factory=dict)
+    aliases: dict[str, str] = field(default_factory=dict)  # other names, such as HDU numbers
+    minor: set[str] = field(default_factory=set)  # arrays that are taken only by name, or if alone
+    radians_mean: str = "phase"  # or "rad", an angle on the sky
+    sign: float = 1.0  # of a slope whose phase rises along its axis
+    order: str | None = None  # of packed slopes, unless the mask is an index map
+    remarks: list[str] = field(default_factory=list)  # what the reader assumed or passed over
+    warnings: list[str] = field(default_factory=list)  # what may make the wavefront wrong
+    other_files: list[Path] = field(default_factory=list)
+    read_linked: Callable[[Path], "Contents"] | None = None  # for a dialect of FITS
+
+    def called(self, name: str) -> list[str]:
+        """The arrays of this name, whatever its case or their group."""
+        if (name := self.aliases.get(name, name.strip("/"))) in self.arrays:
+            return [name]
+        ending = "/" + name.lower()
+        found = [key for key in self.arrays if f"/{key.lower()}".endswith(ending)]
+        return [key for key in found if len(key) == len(name)] or found
+
+    def find(self, *names: str, fix: str = "name one with --dataset") -> str | None:
+        """The array with the first of these names that any has. Several are refused."""
+        for found in filter(None, map(self.called, names)):
+            if len(found) > 1:
+                raise InputError(f"it holds several arrays ({self.listing(found)}); {fix}")
+            return found[0]
+        return None
+
+    def nearest(self, key: str, *names: str) -> str | None:
+        """The array with one of these names in the group of `key`, or else in a group around it.
+
+        Failing that, the only one of that name will do, unless it has other slopes for company.
+        """
+        lower = {other.lower(): other for other in self.arrays}
+        for group in groups_around(key):
+            for name in names:
+                if (found := lower.get(group.lower() + name)) not in (None, key):
+                    return found
+        own = key.rpartition("/")[2].lower()
+        for found, *others in filter(None, map(self.called, names)):
+            if not others and found != key and groups_around(found)[0].lower() + own not in lower:
+                return found
+        return None
+
+    def unit_of(self, key: str) -> str | None:
+        """The array's own, or else that of a group around it."""
+        return next((self.units[at] for at in (key, *groups_around(key)) if at in self.units), None)
+
+    def candidates(self, other_names: tuple[str, ...]) -> list[str]:
+        """The arrays that could be wanted: no scalars, and nothing that has `other_names`."""
+        rest = [key for key, array in self.arrays.items() if math.prod(array.shape) != 1]
+        rest = [key for key in rest if key.rpartition("/")[2].lower() not in other_names] or (
+            rest if len(self.arrays) == 1 else []
+        )
+        # Beside one image or cube, vectors are time stamps and the like.
+        rest = [key for key in rest if sum(n > 1 for n in self.arrays[key].shape) > 1] or rest
+        return [key for key in rest if key not in self.minor] or rest
+
+    def choose(
+        self, names: tuple[str, ...], other_names: tuple[str, ...], what: str, fix: str
+    ) -> str:
+        """The array that has one of `names`, or else the only one that could be `what`."""
+        if (found := self.find(*names, fix=fix)) is not None:
+            return found
+        if len(rest := self.candidates(other_names)) == 1:
+            return rest[0]
+        if not rest:
+            held = f", only {self.listing()}" if self.arrays else ""
+            raise InputError(f"it holds no numeric array to read {what} from{held}")
+        raise InputError(f"it holds several arrays ({self.listing()}); {fix}")
+
+    def listing(self, keys: list[str] | None = None) -> str:
+        keys = list(self.arrays) if keys is None else keys
+        keys = sorted(keys, key=lambda key: math.prod(self.arrays[key].shape) == 1)
+        shown = ", ".join(f"{key} {self.arrays[key].shape}" for key in keys[:_MOST_LISTED])
+        return shown + f" and {len(keys) - _MOST_LISTED} more" * (len(keys) > _MOST_LISTED)
+
+
+def groups_around(key: str) -> list[str]:
+    """Innermost first, each ending in "/"; the last is the whole file, ""."""
+    parts = key.split("/")[:-1]
+    return ["".join(f"{part}/" for part in parts[:n]) for n in range(len(parts), -1, -1)]

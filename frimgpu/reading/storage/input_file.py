@@ -1,0 +1,99 @@
+"""An input file as bytes, and the arrays that lie in it as raw numbers."""
+
+import gzip
+import io
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.common.errors import InputError
+from frimgpu.reading.storage.stored import Loaded, Stored, along, require_room
+
+
+class InputFile:
+    """The bytes of a file; a gzipped one is unpacked into memory. `head` holds the first few.
+
+    `read_linked` gives the contents of another file, for a format whose arrays may be kept there.
+    """
+
+    def __init__(self, path: Path, read_linked: Callable[[Path], Any] | None = None) -> None:
+        self.read_linked = read_linked
+        self.path, self._unpacked = path, None
+        with path.open("rb") as file:
+            if file.read(2) == b"\x1f\x8b":
+                self._unpacked = _gunzip(path)
+        self.size = path.stat().st_size if self._unpacked is None else len(self._unpacked)
+        with self.open() as file:
+            self.head = file.read(4096)
+
+    @property
+    def is_plain(self) -> bool:
+        return self._unpacked is None
+
+    def open(self) -> IO[bytes]:
+        return self.path.open("rb") if self._unpacked is None else io.BytesIO(self._unpacked)
+
+    def array(self, offset: int, dtype: np.dtype, shape: tuple[int, ...]) -> Stored:
+        """A row-major array that starts `offset` bytes in."""
+        require_held(offset + math.prod(shape) * dtype.itemsize, self.size)
+        if self.is_plain and shape:
+            return _Raw(self.path, offset, dtype, shape)
+        with self.open() as file:
+            file.seek(offset)
+            values = np.frombuffer(file.read(math.prod(shape) * dtype.itemsize), dtype)
+        return Loaded.of(values.reshape(shape))
+
+
+def require_held(claimed: int, held: int) -> None:
+    if not 0 <= claimed <= held:
+        raise InputError(
+            f"it is truncated: its header claims {claimed} bytes and it holds {held}; "
+            "copy or write it again"
+        )
+
+
+class _Raw(Stored):
+    def __init__(self, path: Path, offset: int, dtype: np.dtype, shape: tuple[int, ...]) -> None:
+        self.shape, self._path, self._offset, self._dtype = shape, path, offset, dtype
+
+    def take(self, axis: int, part: slice) -> NDArray:
+        if axis > 0:  # scattered through the file, so let the kernel page it in
+            mapped = np.memmap(self._path, self._dtype, "r", self._offset, self.shape)
+            return np.array(mapped[along(axis, part)])
+        values = np.empty((len(range(self.shape[0])[part]), *self.shape[1:]), self._dtype)
+        self._read(part, values)
+        return values
+
+    def fill(self, part: slice, out: NDArray) -> None:
+        if self._dtype.newbyteorder("=") != out.dtype:
+            super().fill(part, out)
+            return
+        self._read(part, out)
+        if not self._dtype.isnative:
+            out.byteswap(inplace=True)
+
+    def _read(self, part: slice, out: NDArray) -> None:
+        """The bytes of these rows."""
+        if out.size == 0:
+            return
+        rows = range(self.shape[0])[part]
+        runs = out.reshape(1 if rows.step == 1 else len(rows), -1).view(np.uint8)
+        with self._path.open("rb") as file:
+            for row, run in zip(rows, runs, strict=False):
+                file.seek(self._offset + row * (out.nbytes // len(rows)))
+                if file.readinto(run.data) != run.size:
+                    raise InputError("it has shrunk since it was opened")
+
+
+def _gunzip(path: Path) -> bytes:
+    pieces, size = [], 0
+    with gzip.open(path) as file:
+        while piece := file.read(1 << 24):
+            pieces.append(piece)
+            size += len(piece)
+            require_room(size, "a gzipped file")
+    return b"".join(pieces)

@@ -1,0 +1,173 @@
+"""Arrays that stay in their file until some of them is asked for."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.common.errors import InputError
+from frimgpu.common.memory import available_bytes
+from frimgpu.common.once import computed_once
+
+_COPIES = 3  # decoding takes a few times an array's size
+
+
+class Reading(NamedTuple):
+    """One way to take an array. `remark` tells the user what it passed over or assumed."""
+
+    stored: "Stored"
+    remark: str = ""
+    needs_mask: bool = False  # it is too unlikely to be taken unless a mask bears it out
+    rows_are_frames: bool | None = None  # whether they must be, or must not be
+
+
+class Stored(ABC):
+    """An array of which only the `shape` is known until a part of it is taken.
+
+    Each format has its own kind, and the other classes here rearrange one without reading it.
+    """
+
+    shape: tuple[int, ...]
+
+    @abstractmethod
+    def take(self, axis: int, part: slice) -> NDArray:
+        """array[..., part, ...] along `axis`. The step is positive."""
+
+    def fill(self, part: slice, out: NDArray) -> None:
+        """Put array[part] into `out`, which is contiguous and holds as many numbers.
+
+        A format that can do so reads straight into it.
+        """
+        with np.errstate(over="ignore"):  # the reconstructor names such a frame
+            out[...] = self.take(0, part).reshape(out.shape)
+
+    @property
+    def written(self) -> int:
+        """How far along the first axis it holds data; a recording may have stopped early."""
+        return self.shape[0] if self.shape else 0
+
+    def readings(self) -> Iterator[Reading]:
+        """The likeliest first. A text table has several, and its shape must decide."""
+        yield Reading(self)
+
+    def whole(self) -> NDArray:
+        require_room(math.prod(self.shape) * 8, f"an array of shape {self.shape}")
+        return self.take(0, slice(None))
+
+
+def along(axis: int, part: slice) -> tuple[slice, ...]:
+    return (*[slice(None)] * axis, part)
+
+
+def require_room(size: float, what: str) -> None:
+    if _COPIES * size > available_bytes():
+        raise InputError(
+            f"{what} cannot be streamed, and its {size / 2**20:.0f} MiB will not fit in memory; "
+            "save the slopes as .npy, HDF5 or uncompressed FITS, which stream"
+        )
+
+
+class Loaded(Stored):
+    """For formats that cannot be streamed: read whole, once, when first needed."""
+
+    def __init__(self, shape: tuple[int, ...], size: int, load: Callable[[], NDArray]) -> None:
+        self.shape, self._size, self._load = shape, size, load
+
+    @classmethod
+    def of(cls, array: NDArray) -> "Loaded":
+        return cls(array.shape, 0, lambda: array)
+
+    def take(self, axis: int, part: slice) -> NDArray:
+        return self._array[along(axis, part)] if self.shape else self._array
+
+    @computed_once
+    def _array(self) -> NDArray:
+        require_room(self._size, "this format")
+        return self._load()
+
+
+class Transposed(Stored):
+    """Column-major storage."""
+
+    def __init__(self, stored: Stored) -> None:
+        self.shape, self._stored = stored.shape[::-1], stored
+
+    def take(self, axis: int, part: slice) -> NDArray:
+        return self._stored.take(max(0, len(self.shape) - 1 - axis), part).T
+
+
+class Converted(Stored):
+    def __init__(self, stored: Stored, convert: Callable[[NDArray], NDArray]) -> None:
+        self.shape, self._stored, self._convert = stored.shape, stored, convert
+
+    def take(self, axis: int, part: slice) -> NDArray:
+        return self._convert(self._stored.take(axis, part))
+
+    @property
+    def written(self) -> int:
+        return self._stored.written
+
+
+class Stacked(Stored):
+    """Arrays of one shape, along a new `axis`."""
+
+    def __init__(self, parts: Sequence[Stored], axis: int = 0) -> None:
+        self._parts, self._axis = parts, axis
+        self.shape = (*parts[0].shape[:axis], len(parts), *parts[0].shape[axis:])
+
+    def take(self, axis: int, part: slice) -> NDArray:
+        if axis != self._axis:
+            inner = axis - (axis > self._axis)
+            return np.stack([each.take(inner, part) for each in self._parts], self._axis)
+        chosen = [each.whole() for each in self._parts[part]]
+        return np.stack(chosen, axis) if chosen else np.empty(self.shape)[along(axis, part)]
+
+    @property
+    def written(self) -> int:
+        return min(each.written for each in self._parts) if self._axis else self.shape[0]
+
+
+class Part(Stored):
+    """array[:, index]: one sensor's share of frames that hold several."""
+
+    def __init__(self, stored: Stored, index: int | slice) -> None:
+        self._stored, self._index = stored, index
+        self.shape = np.broadcast_to(0, stored.shape)[:, index].shape
+
+    def take(self, axis: int, part: slice) -> NDArray:
+        values = self._stored.take(0, part if axis == 0 else slice(None))[:, self._index]
+        return values[along(axis, part)] if axis else values
+
+    @property
+    def written(self) -> int:
+        return self._stored.written
+
+
+class Field(Stored):
+    """One field of an array of records."""
+
+    def __init__(self, records: Stored, name: str, shape: tuple[int, ...]) -> None:
+        self.shape, self._records, self._name = (*records.shape, *shape), records, name
+
+    def take(self, axis: int, part: slice) -> NDArray:
+        values = self._records.take(0, part if axis == 0 else slice(None))[self._name]
+        return values.reshape(len(values), *self.shape[1:])[along(axis, part) if axis else ()]
+
+    @property
+    def written(self) -> int:
+        return self._records.written
+
+
+def unpacked(raw: Stored, scale: float, offset: float, blanks: Sequence[float] = ()) -> Stored:
+    """raw x scale + offset, with NaN where the raw value is one of the `blanks`."""
+    if (scale, offset, len(blanks)) == (1, 0, 0):
+        return raw
+
+    def convert(values: NDArray) -> NDArray:
+        physical = values * np.float64(scale) + float(offset)
+        return np.where(np.isin(values, blanks), np.nan, physical) if len(blanks) else physical
+
+    return Converted(raw, convert)

@@ -1,0 +1,218 @@
+"""The reconstructor for one sensor."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from frimgpu.backends.choice import SolverOptions
+from frimgpu.common.arrays import float_type, host_array
+from frimgpu.common.checks import magnitude, one_of
+from frimgpu.model.fractal import build_fractal, piston_ratio
+from frimgpu.model.priors import Prior
+from frimgpu.model.problem import SPACES, SensorProblem
+from frimgpu.model.sensors.base import Sensor
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.reconstructor.base import ReconstructorBase
+from frimgpu.reconstructor.batch import Request
+from frimgpu.reconstructor.lazy import reconstruct
+from frimgpu.reconstructor.result import Result
+from frimgpu.reconstructor.setup import Setup
+from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Stream
+
+
+class Reconstructor(ReconstructorBase):
+    """Turns Shack-Hartmann slopes into the minimum-variance wavefront.
+
+    Build one for a sensor, and use it for any number of frames. It can be pickled, and shared
+    between threads.
+
+    Parameters
+    ----------
+    mask
+        The valid subapertures, (ny, nx): boolean, or each one's place among packed slopes, with -1
+        where it is invalid.
+    prior
+        The statistics of the wavefront: a `Kolmogorov`, `VonKarman` or `StructureFunction`, with
+        lengths in the unit of `pitch`.
+    noise
+        Standard deviation of the slopes in radians: one number, (ny, nx), (2, ny, nx) or packed.
+        A noise too small for the precision is raised; docs/accuracy.md gives the floor.
+    pitch
+        Width of a subaperture.
+    backend
+        "cupy", "numba" or "numpy"; "auto" takes the first of these that works, except for a job
+        that would be done on a slower one before that had compiled its kernels.
+    dtype
+        "float32" or "float64".
+    space
+        The unknowns: "generator" (the paper's u) or "phase" (its w).
+    preconditioner
+        "cholesky" is the exact solver. "balanced", "row-norm", "optimal", "jacobi" and "none"
+        iterate. "auto" takes "cholesky" or "balanced", whichever is quicker for the job.
+    root
+        "auto" fits the grid closely around the sensor; "corners" is the paper's 2^p + 1 grid.
+    threads
+        CPU threads of the numba back end; by default all cores.
+    device
+        Index of the GPU; by default the current one.
+    path
+        GPU kernels: "levels", "fused", or "auto" for the fused one wherever it fits.
+
+    Notes
+    -----
+    For slopes d, it solves (Sᵀ W S + C⁻¹) w = Sᵀ W d for the phase w. S is the Fried sensor, W is
+    1/noise², and C = K Kᵀ is the fractal approximation of the prior's covariance.
+
+    Examples
+    --------
+    >>> import frimgpu
+    >>> mask, prior = frimgpu.annulus(16), frimgpu.Kolmogorov(r0=1.0)
+    >>> data = frimgpu.simulate(mask, prior, noise=0.3, frames=4)
+    >>> rec = frimgpu.Reconstructor(mask, prior, noise=0.3)
+    >>> result = rec.reconstruct(data.slopes)
+    >>> result.phase.shape
+    (4, 17, 17)
+    >>> error = frimgpu.phase_variance(result.phase - data.phase, rec.support)
+    >>> print(f"{error.mean():.1f} rad²")
+    0.1 rad²
+    """
+
+    def __init__(
+        self,
+        mask: ArrayLike | Sensor,
+        prior: Prior,
+        noise: ArrayLike,
+        pitch: float = 1.0,
+        *,
+        backend: str = "auto",
+        dtype: DTypeLike = "float32",
+        space: str = "generator",
+        preconditioner: str = "auto",
+        root: str = "auto",
+        threads: int | None = None,
+        device: int | None = None,
+        path: str = "auto",
+    ) -> None:
+        sensor = (
+            mask
+            if isinstance(mask, Sensor)
+            else ShackHartmann.from_mask(host_array("the mask", mask))
+        )
+        options = SolverOptions(
+            float_type(dtype),
+            backend=backend,
+            preconditioner=preconditioner,
+            threads=threads,
+            device=device,
+            path=path,
+        )
+        noise = host_array("noise", noise).copy()
+        pitch = magnitude("pitch", pitch)
+        fractal = build_fractal(max(sensor.shape), prior, pitch, root, piston_ratio(options.dtype))
+        problem = SensorProblem(sensor, fractal, one_of("space", space, SPACES), noise=noise)
+        arguments = {
+            "mask": sensor.as_mask() if isinstance(sensor, ShackHartmann) else sensor,
+            "prior": prior,
+            "noise": noise,
+            "pitch": pitch,
+            "space": space,
+            "root": root,
+            **vars(options),
+            "dtype": options.dtype.name,
+        }
+        self._sensor = sensor
+        self._setup = Setup(problem, prior, options, recipe=("Reconstructor", arguments))
+
+    @property
+    def mask(self) -> NDArray:
+        """Boolean (ny, nx): the valid subapertures."""
+        return self._sensor.mask
+
+    @property
+    def support(self) -> NDArray:
+        """Boolean (ny + 1, nx + 1): the corners that touch a valid subaperture."""
+        return self._sensor.support
+
+    def reconstruct(
+        self,
+        slopes: Any,
+        iterations: int | None = None,
+        *,
+        initial: Any = None,
+        history: bool | Iterable[int] = False,
+        tolerance: float = 1.0,
+        max_iterations: int | None = None,
+        progress: Callable[[int], object] | None = None,
+        total_frames: int | None = None,
+        reject: float | None = None,
+        out: Any = None,
+    ) -> Result:
+        """Reconstruct each frame. Results are CuPy, Dask or NumPy arrays, as `slopes` is.
+
+        Parameters
+        ----------
+        slopes
+            Radians across a subaperture: (frames, 2, ny, nx), x then y, or packed
+            (frames, 2 * valid). One frame may drop the first axis. NaN means missing.
+        iterations
+            Run exactly this many. By default each frame runs until it has converged.
+        initial
+            Phase to start from, in radians: (ny + 1, nx + 1), or one for each frame.
+        history
+            True records the solution after 0, 1, 2... iterations; a list records those counts.
+        tolerance
+            Multiplies the convergence thresholds: 1e-4 comes about 100 times closer.
+        max_iterations
+            Where a frame gives up, and is flagged in `converged`.
+        progress
+            Called with each number of frames that has just finished.
+        total_frames
+            The length of the whole job, if this call is one chunk of it, so that the "auto"
+            preconditioner can weigh a factorisation against all of it.
+        reject
+            Leave out each subaperture whose slopes miss the wavefront by this many times their
+            noise, such as 5, and count them in `rejected`. The search runs on the host.
+        out
+            An array to write the phase into, which `Result.phase` then is. It has that shape and
+            this reconstructor's `dtype`, and is where `slopes` is. An error may leave it changed.
+
+        Returns
+        -------
+        Result
+            Its `phase` is (frames, ny + 1, nx + 1), in radians.
+        """
+        request = Request(
+            iterations=iterations,
+            initial=initial,
+            history=history,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            progress=progress,
+            total_frames=total_frames,
+            reject=reject,
+            out=out,
+        )
+        return reconstruct(self._setup, slopes, request)
+
+    def stream(self, iterations: int | None = STREAM_ITERATIONS) -> Stream:
+        """Make a solver for one frame after another, each starting from the last.
+
+        Parameters
+        ----------
+        iterations
+            In each step. With None, each frame runs until it has converged, by the exact solver
+            where that is quicker. On a GPU such a step waits for the device.
+
+        Returns
+        -------
+        Stream
+        """
+        return Stream(self._setup, iterations)
+
+    def __repr__(self) -> str:
+        ny, nx = self._sensor.shape
+        return (
+            f"<Reconstructor of {ny} x {nx} subapertures, {self.mask.sum()} valid, "
+            f"{self._setup.prior!r}, {self.backend}, {self.dtype}>"
+        )

@@ -1,0 +1,94 @@
+"""The work on one chunk, wherever it is done."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.common.compiling import compiling
+from frimgpu.common.errors import FrameError
+from frimgpu.common.once import computed_once
+from frimgpu.reading.slopes.fingerprint import fingerprint
+from frimgpu.reconstructor.result import Result
+from frimgpu.reconstructor.setup import setup_of
+from frimgpu.runs.frames import FrameSequence
+from frimgpu.writing.presentation import Presentation
+
+
+class SolvedChunk(NamedTuple):
+    chunk: slice
+    phase: NDArray
+    statistics: NDArray
+    compiling: float  # seconds, in that worker since its first chunk
+
+
+@dataclass
+class ChunkSolver:
+    """Pickles without its frames or its reconstructor; a worker makes its own of both."""
+
+    sensors: list[FrameSequence]
+    reconstructor_type: Callable[
+        ..., Any
+    ]  # Reconstructor, or a class like it that takes lists of slopes
+    setup: dict[str, Any]  # for `reconstructor_type`
+    solve_options: dict[str, Any]  # for its `reconstruct`
+    presentation: Presentation
+    statistics: np.dtype  # what is kept of each frame
+    takes_lists: bool = False
+    overrides: dict[str, Any] = field(default_factory=dict)  # what a worker adds to `setup`
+
+    @computed_once
+    def reconstructor(self) -> Any:
+        return self.reconstructor_type(**self.setup | self.overrides)
+
+    @computed_once
+    def _compiled_before(self) -> float:
+        return compiling.seconds
+
+    def fingerprints(self) -> list[dict[str, Any]]:
+        return [fingerprint(file) for frames in self.sensors for file in frames.files]
+
+    def settle(self, settled: dict[str, str] | None) -> dict[str, str]:
+        """Fix the run's "backend" and "preconditioner" for all its chunks, and return them.
+
+        "auto" depends on the state of the machine. So whatever was `settled` at the start of the
+        run, or by another worker, is adopted. Only a back end that cannot run here is replaced.
+        """
+        reconstructor = self.reconstructor
+        job = len(self.sensors[0]), self.solve_options["iterations"]
+
+        def present_choice() -> dict[str, str]:
+            return {
+                "backend": reconstructor.backend_for(*job),
+                "preconditioner": reconstructor.preconditioner_for(*job),
+            }
+
+        settled = settled or present_choice()
+        setup_of(reconstructor).pin(settled["preconditioner"], settled["backend"])
+        return present_choice()
+
+    def read(self, chunk: slice) -> list[NDArray]:
+        return [frames.for_solver(chunk, self.setup["dtype"]) for frames in self.sensors]
+
+    def result(self, chunk: slice, slopes: list[NDArray]) -> Result:
+        """In radians, on the corners."""
+        chosen = self.sensors[0].chosen
+        try:
+            return self.reconstructor.reconstruct(
+                slopes if self.takes_lists else slopes[0],
+                total_frames=len(chosen),
+                **self.solve_options,
+            )
+        except FrameError as error:
+            raise FrameError(chosen[chunk.start + error.frame], error.problem) from None
+
+    def solve(self, chunk: slice, slopes: list[NDArray]) -> SolvedChunk:
+        before = self._compiled_before
+        result, shown = self.result(chunk, slopes), self.presentation
+        statistics = np.empty(len(slopes[0]), self.statistics)
+        for name in self.statistics.names or ():
+            is_own = name == "zernikes"
+            statistics[name] = shown.coefficients(result.phase) if is_own else getattr(result, name)
+        return SolvedChunk(chunk, shown.phase(result.phase), statistics, compiling.seconds - before)

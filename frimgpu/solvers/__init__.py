@@ -1,0 +1,1 @@
+"""The methods that solve a problem, written once for all back ends."""

@@ -1,0 +1,1 @@
+"""Each kind of problem as the operators that conjugate gradients need."""

@@ -1,0 +1,101 @@
+"""Picks the factor and the precision for each job of the exact solver.
+
+Slopes that are missing from every frame are called dead. They go into a factor of their own, and
+need no iterating. With very little noise, iterating takes float64: a gap leaves modes that float32
+cannot tell from none.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.common.devices import device_of, namespace, placed_like, to_host
+from frimgpu.common.once import once_in
+from frimgpu.solvers.methods import Cholesky
+from frimgpu.solvers.protocol import Job, Measurements, Session, Solution, Solver
+from frimgpu.solvers.stopping import Stop
+
+_LEAST_FRAMES = 16  # in fewer, a slope may be missing by chance, and factoring would not pay
+_KEPT = 2  # factors, besides the whole sensor's
+_BRIGHT = 0.005  # σ/α₀, over the root of the sensor's width
+_NUMBERS_AT_A_TIME = 1 << 25
+_NONE = np.zeros(0, int)
+
+
+class ExactSolver(Solver):
+    """The exact solver of any back end.
+
+    `build` makes that back end's solver for one factor and one precision. This class keeps a few.
+    """
+
+    def __init__(
+        self, method: Cholesky, dtype: np.dtype, build: Callable[[Cholesky, np.dtype], Solver]
+    ) -> None:
+        self._method = method
+        self._dtype = dtype
+        self._build = build
+        self._factors: dict[bytes, tuple[Cholesky, dict[np.dtype, Solver]]] = {}
+        problem = method.problem
+        is_bright = problem.noise_ratio < _BRIGHT * max(problem.sensor.shape) ** 0.5
+        self._iterating_dtype = np.dtype(float) if is_bright else dtype
+
+    def solve(self, job: Job) -> Solution:
+        with device_of(job.only.slopes):
+            dead = self._dead_in(job) if job.frames >= _LEAST_FRAMES else _NONE
+            if self._iterating_dtype == self._dtype:
+                return self._solver(dead, self._dtype).solve(job)
+            if job.initial is None and len(job.checkpoints) == 1 and job.until_converged:
+                return self._solve_in_two_precisions(job, dead)
+            precise = self._solver(dead, self._iterating_dtype).solve(replace(job, out=None))
+            return self._rounded(precise)
+
+    def session(self, stop: Stop) -> Session:
+        return self._solver(_NONE, self._dtype).session(stop)
+
+    def _solve_in_two_precisions(self, job: Job, dead: NDArray) -> Solution:
+        """One solve for all frames, and then float64 for those that have to iterate."""
+        solution = self._solver(dead, self._dtype).solve(replace(job, checkpoints=(1,)))
+        unfinished = np.flatnonzero(~to_host(solution.converged[0]))
+        slopes = job.only.slopes
+        size = max(1, _NUMBERS_AT_A_TIME // slopes[0].size)
+        for first in range(0, len(unfinished), size):
+            frames = placed_like(slopes, unfinished[first : first + size])
+            again = job.as_trial(measurements=(Measurements(slopes[frames]),))
+            precise = self._solver(dead, self._iterating_dtype).solve(again)
+            for field, part in zip(solution, self._rounded(precise), strict=True):
+                field[:, frames] = part
+        return solution
+
+    def _solver(self, dead: NDArray, dtype: np.dtype) -> Solver:
+        method, solvers = once_in(self._factors, dead.tobytes(), lambda: (self._without(dead), {}))
+        return once_in(solvers, dtype, lambda: self._build(method, dtype))
+
+    def _without(self, dead: NDArray) -> Cholesky:
+        if len(dead) == 0:
+            return self._method
+        for key in [key for key in list(self._factors) if key][: 1 - _KEPT]:
+            self._factors.pop(key, None)
+        return self._method.reweighted(self._method.problem.without(dead))
+
+    def _rounded(self, solution: Solution) -> Solution:
+        with np.errstate(over="ignore"):
+            phase = solution.phase.astype(self._dtype)
+            chi2 = solution.chi2.astype(self._dtype)
+        return solution._replace(phase=phase, chi2=chi2)
+
+    def _dead_in(self, job: Job) -> NDArray:
+        """Indices into the flattened weights. If all slopes are dead, it gives none."""
+        problem = self._method.problem
+        slopes = job.only.slopes
+        xp = namespace(slopes)
+        positions = problem.sensor.positions(slopes.shape[1:])
+        weighted = np.flatnonzero(problem.weights)
+        # The first and last frame rule nearly all of them out.
+        missing_at_ends = to_host(xp.isnan(slopes[0]) & xp.isnan(slopes[-1])).ravel()
+        dead = weighted[missing_at_ends[positions.flat[weighted]]]
+        if len(dead):
+            index = map(xp.asarray, np.unravel_index(positions.flat[dead], slopes.shape[1:]))
+            dead = dead[to_host(xp.isnan(slopes[(slice(None), *index)]).all(axis=0))]
+        return dead if len(dead) < len(weighted) else _NONE

@@ -1,0 +1,148 @@
+"""The iterative method for any problem and preconditioner, on any back end's operators.
+
+This is the whole of the NumPy back end's iterative solver. The other back ends fall back on it
+where they have no fast path.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.common.devices import Array, namespace, placed_like, to_host
+from frimgpu.common.errors import BackendError
+from frimgpu.model.problem import Problem, SensorProblem
+from frimgpu.model.tomography.problem import TomographyProblem
+from frimgpu.solvers.conjugate_gradients import conjugate_gradients, dot
+from frimgpu.solvers.equations.base import FrameWeights, NormalEquations
+from frimgpu.solvers.equations.layers import LayerEquations
+from frimgpu.solvers.equations.one_sensor import SensorEquations
+from frimgpu.solvers.methods import Iterative
+from frimgpu.solvers.operators import Operators
+from frimgpu.solvers.protocol import Job, Session, Solution, Solver
+from frimgpu.solvers.stopping import Stop
+
+# Unknowns in a batch: on a CPU few enough for the cache, and on a GPU enough to fill it.
+_HOST_POINTS = 1 << 18
+_DEVICE_POINTS = 1 << 22
+
+
+def equations_of(problem: Problem, operators: Operators, dtype: np.dtype) -> NormalEquations:
+    if isinstance(problem, SensorProblem):
+        return SensorEquations(problem, operators, dtype)
+    if isinstance(problem, TomographyProblem) and not operators.on_device:
+        return LayerEquations(problem, operators, dtype)
+    raise BackendError("on a GPU, tomography needs a diagonal preconditioner; use a CPU back end")
+
+
+class GenericSolver(Solver):
+    def __init__(self, method: Iterative, operators: Operators, dtype: np.dtype) -> None:
+        self.operators = operators
+        self.dtype = dtype
+        self._problem = method.problem
+        self._guard = operators.guard()
+        with self._guard():
+            self._equations = equations_of(method.problem, operators, dtype)
+            self._precondition = method.preconditioner.operator(operators, dtype)
+
+    def solve(self, job: Job) -> Solution:
+        points = _DEVICE_POINTS if self.operators.on_device else _HOST_POINTS
+        size = max(1, points // math.prod(self._problem.unknowns_shape))
+        with self._guard():
+            out = self._empty_solution(job)
+            for first in range(0, job.frames, size):
+                count = min(size, job.frames - first)
+                frames = slice(first, first + count)
+                x = self.zeros(count)
+                if job.initial is not None:
+                    x[...] = self.operators.array(job.initial[frames], self.dtype)
+                self._iterate(job, frames, x, out)
+                job.progress(count)
+        return out
+
+    def session(self, stop: Stop) -> Session:
+        return _GenericSession(self)
+
+    def step(self, job: Job, x: Array) -> Solution:
+        """Solve one frame from the unknowns `x`, and update them unless the frame is unusable."""
+        with self._guard():
+            out = self._empty_solution(job)
+            improved = x.copy()
+            is_finite = self._iterate(job, slice(0, 1), improved, out)
+            x[...] = self.operators.xp.where(is_finite, improved, x)
+        return out
+
+    def zeros(self, frames: int) -> Array:
+        return self.operators.xp.zeros((frames, *self._problem.unknowns_shape), self.dtype)
+
+    def _empty_solution(self, job: Job) -> Solution:
+        xp = namespace(job.measurements[0].slopes)
+        return Solution.empty(job, self._problem.phase_shape, self.dtype, xp)
+
+    def _iterate(self, job: Job, frames: slice, x: Array, out: Solution) -> Array:
+        """Improve `x` in place, and fill these frames of `out`. Returns which have a finite χ²."""
+        equations = self._equations
+        xp = self.operators.xp
+
+        def normal(p: Array) -> tuple[Array, Array | float]:
+            w = equations.expand(p)
+            return equations.normal(weights, p, w), equations.step_variance(w)
+
+        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+            data, weights = equations.load(job, frames)
+            count = xp.maximum(sum(each.count for each in weights), 1)
+            _, flat_misfit = _weighted_misfit(weights, data, model=[0] * len(data))
+            # As in the paper's Appendix B, the data are subtracted before Sᵀ is applied.
+            weighted, _ = _weighted_misfit(weights, data, equations.sense(equations.expand(x)))
+            residual = equations.back_project(weighted) - equations.prior_gradient(x)
+
+            steps = conjugate_gradients(normal, self._precondition, x, residual, flat_misfit, job)
+            for checkpoint, (iterations, converged) in enumerate(steps):
+                w = equations.expand(x)
+                _, misfit = _weighted_misfit(weights, data, equations.sense(w))
+                is_finite = xp.isfinite(misfit)
+                chi2 = xp.maximum(misfit, 0) / count
+                phase = equations.phase(w)
+                phase += (0 * misfit).reshape(-1, *[1] * (phase.ndim - 1))  # NaN unless finite
+                found = Solution(phase, iterations, converged & is_finite, chi2)
+                for field, part in zip(out, found, strict=True):
+                    field[checkpoint, frames] = placed_like(field, part)
+        if job.layers is not None:
+            job.layers[frames] = np.concatenate([each.reshape(len(x), -1) for each in w], axis=1)
+        return is_finite
+
+
+def _weighted_misfit(
+    weights: list[FrameWeights], data: list[Array], model: list[Array]
+) -> tuple[list[Array], Array]:
+    """W (data - model) for each sensor, and each frame's χ² over all of them."""
+    misfits = [measured - expected for measured, expected in zip(data, model, strict=True)]
+    weighted = [each.apply(misfit) for each, misfit in zip(weights, misfits, strict=True)]
+    first, *others = map(dot, misfits, weighted)
+    return weighted, sum(others, first)
+
+
+class _GenericSession(Session[Iterative]):
+    def __init__(self, solver: GenericSolver) -> None:
+        self._solver = solver
+        self._guard = solver.operators.guard()
+        with self._guard():
+            self._x = solver.zeros(1)
+
+    def step(self, job: Job) -> Solution:
+        with self._guard():
+            return self._solver.step(job, self._x)
+
+    def unknowns(self) -> NDArray:
+        with self._guard():
+            return to_host(self._x[0].copy())
+
+    def start_from(self, unknowns: NDArray | None) -> None:
+        with self._guard():
+            if unknowns is None:
+                self._x.fill(0)
+            else:
+                self._x[0] = self._solver.operators.array(unknowns, self._solver.dtype)
+
+    def retune(self, method: Iterative, stop: Stop) -> None:
+        self._solver = GenericSolver(method, self._solver.operators, self._solver.dtype)

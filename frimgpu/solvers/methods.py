@@ -1,0 +1,203 @@
+"""The ways to solve a problem: by iterating, or by an exact factor.
+
+A method holds what all back ends share: its numbers, its stopping rule, and an estimate of its
+cost. Making one is free, since the numbers are computed when first used.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.common.errors import InputError
+from frimgpu.common.memory import available_bytes
+from frimgpu.common.once import computed_once
+from frimgpu.model.problem import FriedProblem, Problem, SensorProblem, is_fried
+from frimgpu.model.tomography.problem import TomographyProblem
+from frimgpu.operators import fractal
+from frimgpu.solvers import costs, stopping
+from frimgpu.solvers.costs import Cost
+from frimgpu.solvers.operators import Operators
+from frimgpu.solvers.preconditioners import PRECONDITIONERS, best_preconditioner
+from frimgpu.solvers.preconditioners.base import Diagonal, Preconditioner
+from frimgpu.solvers.preconditioners.layers import LayerRowNorm
+from frimgpu.solvers.stopping import Stop
+
+if TYPE_CHECKING:  # these import SciPy, which `import frimgpu` does without
+    from frimgpu.solvers.exact.factor import ExactFactor
+    from frimgpu.solvers.extension import Extension
+
+ProblemType = TypeVar("ProblemType", bound=Problem)
+_FLOAT64_NOISE_FLOOR = 1e-5
+_CAUTION = 1e-3  # tightens the stopping rule where small steps say little of the error
+
+
+class Method(ABC, Generic[ProblemType]):
+    """A way to solve `problem`. Users choose it by its `name`, as the `preconditioner` option."""
+
+    name: str
+    # For `Problem.noise_floor`: with less noise, rounding and not the prior decides the waffle.
+    float32_noise_floor: ClassVar[float]
+    max_iterations = 2_000  # where a frame gives up, unless told otherwise
+    is_slow = False  # whether it takes thousands of iterations, and more than `cost` says
+
+    def __init__(self, problem: ProblemType) -> None:
+        self.problem = problem
+
+    @classmethod
+    def floored(cls, problem: ProblemType, dtype: np.dtype) -> ProblemType:
+        """`problem` with the least noise that this method can take in that precision."""
+        floor = _FLOAT64_NOISE_FLOOR if dtype == np.float64 else cls.float32_noise_floor
+        return replace(problem, noise_floor=floor)
+
+    @abstractmethod
+    def stop(self, tolerance: float, dtype: np.dtype) -> Stop:
+        """When a frame has converged. `tolerance` multiplies the thresholds."""
+
+    @abstractmethod
+    def cost(self) -> Cost:
+        """An estimate, by which "auto" chooses. It must not depend on timings."""
+
+    @abstractmethod
+    def unknowns(self, phase: NDArray) -> NDArray:
+        """`Job.initial` for phases (frames, ny + 1, nx + 1) that are known on the support."""
+
+    @abstractmethod
+    def reweighted(self, problem: ProblemType) -> Self:
+        """The same method, for a problem that differs only in W."""
+
+
+class Iterative(Method[ProblemType]):
+    """The paper's method: conjugate gradients with a `preconditioner`."""
+
+    float32_noise_floor = 2e-2
+
+    def __init__(self, problem: ProblemType, preconditioner: Preconditioner[ProblemType]) -> None:
+        super().__init__(problem)
+        self.preconditioner = preconditioner
+        self.name = preconditioner.name
+        is_for_phase = isinstance(problem, SensorProblem) and problem.space == "phase"
+        self.is_slow = is_for_phase or preconditioner.is_weak
+        if is_for_phase:
+            self.max_iterations = 50_000
+
+    @property
+    def has_diagonal(self) -> bool:
+        return isinstance(self.preconditioner, Diagonal)
+
+    @property
+    def diagonal(self) -> NDArray:
+        """Q, for the fast paths, which take only a diagonal one."""
+        assert isinstance(self.preconditioner, Diagonal)
+        return self.preconditioner.values
+
+    def stop(self, tolerance: float, dtype: np.dtype) -> Stop:
+        problem = self.problem
+        if not isinstance(problem, SensorProblem):
+            slopes = sum(sensor.count for sensor in problem.sensors)
+            return stopping.stop_for_layers(slopes, tolerance, dtype)
+        if self.is_slow or not problem.sensor.is_tuned_for:
+            tolerance *= _CAUTION
+        return stopping.stop_for(problem, tolerance, dtype)
+
+    def cost(self) -> Cost:
+        problem = self.problem
+        if isinstance(problem, SensorProblem):
+            return costs.of_iterating(int(problem.active.sum()), problem.noise_ratio)
+        return costs.of_tomography(math.prod(problem.unknowns_shape))
+
+    def unknowns(self, phase: NDArray) -> NDArray:
+        problem = self.problem
+        assert isinstance(problem, SensorProblem)
+        u = self._extension.generators(phase)
+        return fractal.apply(problem.fractal, u) if problem.space == "phase" else u
+
+    def reweighted(self, problem: ProblemType) -> Self:
+        return type(self)(problem, self.preconditioner.reweighted(problem))
+
+    @computed_once
+    def _extension(self) -> "Extension":
+        from frimgpu.solvers.extension import Extension
+
+        assert isinstance(self.problem, SensorProblem)
+        return Extension(self.problem)
+
+
+class Cholesky(Method[FriedProblem]):
+    """The exact solver: a sparse factor of Sᵀ W S + K⁻ᵀ K⁻¹.
+
+    One solve with it gives a frame that has all its slopes. Any other frame iterates, with the
+    factor as its preconditioner. Its unknowns are the phase on the sensor's corners.
+    """
+
+    name = "cholesky"
+    float32_noise_floor = 2e-3
+
+    def __init__(self, problem: FriedProblem) -> None:
+        super().__init__(replace(problem, space="phase"))
+
+    @computed_once
+    def factor(self) -> "ExactFactor":
+        from frimgpu.solvers.exact.factor import ExactFactor
+
+        needed = costs.factor_peak_bytes(self._points)
+        free = available_bytes()
+        if needed > free:
+            raise InputError(
+                f"the exact factor needs about {needed / 2**30:.1f} GiB, and {free / 2**30:.1f} "
+                'GiB are free; preconditioner "auto" iterates instead'
+            )
+        return ExactFactor(self.problem)
+
+    def stop(self, tolerance: float, dtype: np.dtype) -> Stop:
+        return stopping.stop_for_factor(self.problem, tolerance, dtype)
+
+    def cost(self) -> Cost:
+        cost = costs.of_factoring(self._points)
+        is_large = max(self.problem.sensor.shape) > costs.LARGEST_AUTOMATIC_FACTOR
+        if is_large or 2 * costs.factor_peak_bytes(self._points) > available_bytes():
+            return cost._replace(set_up=math.inf)
+        return cost
+
+    def unknowns(self, phase: NDArray) -> NDArray:
+        return np.where(self.problem.sensor.support, phase, 0.0)
+
+    def reweighted(self, problem: FriedProblem) -> Self:
+        return type(self)(problem)
+
+    @property
+    def _points(self) -> int:
+        return int(self.problem.active.sum())
+
+
+def method_names() -> tuple[str, ...]:
+    """The values of the `preconditioner` option, besides "auto"."""
+    return *PRECONDITIONERS, Cholesky.name
+
+
+def names_to_try(problem: Problem) -> tuple[str, ...]:
+    """The methods that "auto" chooses among. The first iterates."""
+    if not isinstance(problem, SensorProblem):
+        return (LayerRowNorm.name,)
+    if is_fried(problem):
+        return best_preconditioner(problem), Cholesky.name
+    return (best_preconditioner(problem),)
+
+
+def method_named(name: str, problem: Problem, operators: Operators, dtype: np.dtype) -> Method:
+    """That method for `problem`, whose noise is raised to the method's floor."""
+    if isinstance(problem, TomographyProblem):
+        layers = Iterative.floored(problem, dtype)
+        return Iterative(layers, LayerRowNorm(layers, operators))
+    assert isinstance(problem, SensorProblem)
+    if name != Cholesky.name:
+        one_sensor = Iterative.floored(problem, dtype)
+        return Iterative(one_sensor, PRECONDITIONERS[name](one_sensor, operators))
+    if not is_fried(problem):
+        raise InputError(
+            'the exact solver needs a Shack-Hartmann sensor; use preconditioner "auto"'
+        )
+    return Cholesky(Cholesky.floored(problem, dtype))

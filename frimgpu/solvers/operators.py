@@ -1,0 +1,48 @@
+"""The operators that the generic solver asks a back end for."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from frimgpu.common.devices import Array
+from frimgpu.model.problem import SensorProblem
+from frimgpu.operators import fractal as fractal_definitions
+from frimgpu.operators.fractal import Fractal
+from frimgpu.operators.fried import fried, fried_transpose
+
+Operator = Callable[[Array], Array]  # on a batch, with the frames first
+Guard = Callable[[], AbstractContextManager]
+
+
+class Operators:
+    """K and the Fried sensor in plain NumPy. A back end replaces them by its own kernels."""
+
+    xp: Any = np  # the module of its arrays
+    on_device = False
+
+    def array(self, values: Array, dtype: DTypeLike) -> Array:
+        """`values` where the operators work. It may be `values` itself."""
+        return np.asarray(values, dtype)
+
+    def guard(self) -> Guard:
+        """A context to enter whenever arrays that outlive a call are used.
+
+        On a GPU it makes the device current, and orders each use after the last.
+        """
+        return nullcontext
+
+    def fractal_operator(self, fractal: Fractal, name: str, dtype: np.dtype) -> Operator:
+        """K or a relative, on (frames, side, side). `name` is a method of `FractalOperator`."""
+        apply = getattr(fractal_definitions, name)
+        return lambda grids: apply(fractal, np.asarray(grids, dtype))
+
+    def fried_operators(self) -> tuple[Operator, Operator]:
+        """S and Sᵀ of a Shack-Hartmann sensor, between its corners and its maps of slopes."""
+        return fried, fried_transpose
+
+    def probing_operator(self, problem: SensorProblem) -> Operator | None:
+        """A quicker A than NumPy's, on float32 host arrays, for setting up a diagonal; or None."""
+        return None

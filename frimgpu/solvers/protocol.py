@@ -1,0 +1,174 @@
+"""What passes between the reconstructors and the solvers: a job goes in, and a solution comes out."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.common.devices import Array
+from frimgpu.model.frames import FrameShapes
+from frimgpu.solvers.stopping import Stop
+
+
+class Measurements(NamedTuple):
+    """One sensor's frames, in any of its `frame_shapes` and of any real type.
+
+    `weights`, shaped like `slopes`, multiply W. Only a stream has them.
+    """
+
+    slopes: Array
+    weights: Array | None = None
+
+    @property
+    def factors(self) -> Array:
+        """`weights`, or ones on the host."""
+        return np.broadcast_to(1.0, self.slopes.shape) if self.weights is None else self.weights
+
+
+def ignore_progress(frames: int) -> None:
+    """The progress of a job that nobody watches."""
+
+
+@dataclass(slots=True)
+class Job:
+    """A batch of frames to solve.
+
+    Attributes
+    ----------
+    measurements
+        The same frames, of each sensor.
+    checkpoints
+        The rising iteration counts after which the solution is recorded. The last is the limit.
+    stop, until_converged
+        The stopping rule, and whether a frame that meets it stops before the limit.
+    initial
+        Each frame's unknowns to start from, on the host. By default they are zero.
+    threads
+        A cap on those of a CPU back end.
+    progress
+        Called with each number of frames that has been finished.
+    layers
+        In tomography, room for the last checkpoint's layers: (frames, all layers' points).
+    out
+        Room for the phase of a job with one checkpoint. It is contiguous, has the solver's
+        precision, and is where the slopes are.
+    """
+
+    measurements: tuple[Measurements, ...]
+    checkpoints: tuple[int, ...]
+    stop: Stop
+    until_converged: bool
+    initial: NDArray | None = None
+    threads: int | None = None
+    progress: Callable[[int], object] = ignore_progress
+    layers: Array | None = None
+    out: Array | None = None
+
+    @property
+    def frames(self) -> int:
+        return len(self.measurements[0].slopes)
+
+    @property
+    def only(self) -> Measurements:
+        """For the solvers of one sensor."""
+        (measurements,) = self.measurements
+        return measurements
+
+    def rows(self, frames: slice, dtype: np.dtype, field: str = "slopes") -> NDArray:
+        """Host "slopes" or "factors" as (frames, row), with all sensors end to end in a row."""
+        parts = [getattr(each, field)[frames] for each in self.measurements]
+        with np.errstate(over="ignore"):
+            flat = [part.reshape(len(part), -1) for part in parts]
+            return np.concatenate(flat, axis=1, dtype=dtype, casting="unsafe")
+
+    @property
+    def has_weights(self) -> bool:
+        return any(each.weights is not None for each in self.measurements)
+
+    @property
+    def frame_shapes(self) -> FrameShapes:
+        return tuple(each.slopes.shape[1:] for each in self.measurements)
+
+    def as_trial(self, **changes: Any) -> "Job":
+        """A job like this one, that neither counts as progress nor writes to the caller's room."""
+        return replace(self, progress=ignore_progress, out=None, **changes)
+
+
+class Solution(NamedTuple):
+    """Arrays that start with (checkpoints, frames).
+
+    A frame with an infinite slope has no finite `chi2`.
+    """
+
+    phase: Array
+    iterations: Array
+    converged: Array
+    chi2: Array
+
+    @classmethod
+    def empty(
+        cls, job: Job, phase_shape: tuple[int, ...], dtype: np.dtype, xp: Any = np
+    ) -> "Solution":
+        """Room for a job's results. Its phase is `job.out`, if there is one."""
+        lead = len(job.checkpoints), job.frames
+        return cls(
+            phase=xp.empty((*lead, *phase_shape), dtype) if job.out is None else job.out[None],
+            iterations=xp.empty(lead, np.int32),
+            converged=xp.empty(lead, bool),
+            chi2=xp.empty(lead, dtype),
+        )
+
+
+MethodType = TypeVar("MethodType")
+
+
+class Session(ABC, Generic[MethodType]):
+    """A stream's side of a solver: it solves each frame from the unknowns that the last one left."""
+
+    @abstractmethod
+    def step(self, job: Job) -> Solution:
+        """Solve a job of one frame and one checkpoint."""
+
+    def repeated(
+        self, job: Job, before: Callable[[], None], after: Callable[[Solution], None]
+    ) -> Callable[[], Solution]:
+        """A function that calls `before`, steps `job`, and gives the solution to `after`.
+
+        `before` refills the job's arrays. The function holds until a `retune`, and its solution
+        until the next step. A GPU may capture it all as a graph, so there `before` and `after`
+        must neither allocate nor wait.
+        """
+
+        def step() -> Solution:
+            before()
+            solution = self.step(job)
+            after(solution)
+            return solution
+
+        return step
+
+    @abstractmethod
+    def unknowns(self) -> NDArray:
+        """Where the last frame ended, on the host, as one frame of `Job.initial`."""
+
+    @abstractmethod
+    def start_from(self, unknowns: NDArray | None) -> None:
+        """Start the next frame from these unknowns, or from zero."""
+
+    @abstractmethod
+    def retune(self, method: MethodType, stop: Stop) -> None:
+        """Go on with the same method for other weights, and keep the unknowns."""
+
+
+class Solver(ABC):
+    """One method for one problem, set up on one back end and in one precision."""
+
+    @abstractmethod
+    def solve(self, job: Job) -> Solution: ...
+
+    @abstractmethod
+    def session(self, stop: Stop) -> Session:
+        """`stop` is that of the jobs to come, so that a device can have it beforehand."""

@@ -1,0 +1,93 @@
+"""When a frame has converged. Every back end applies this one rule.
+
+Two kinds of error outlast the others, and each has its own test.
+
+- Smooth errors show in the phase: a step's variance must be small beside the noise variance.
+  An outer scale below the root's step leaves the coarse generators rough, such errors then fade
+  slowly, and the test tightens, the more so on a large grid. So it does where spiders cut the
+  pupil, since the petals find their relative pistons slowly.
+- Waffle-like errors, which the sensor barely sees, show in the cost. They carry α₀² of variance
+  for each unit of cost and fade over about α₀/σ steps, whence the cube of σ/α₀.
+
+The thresholds in capitals are fitted to simulations by `scripts/refit.py`, and
+`scripts/convergence.py` measures what they deliver.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.model.problem import SensorProblem
+
+QUIET_STEPS = 2
+SMOOTH_STEP, ROUGH_STEP, CUT_STEP, WAFFLE_STEP, FACTOR_STEP = 8e-3, 1.5e-4, 1e-4, 0.16, 1e-5
+LAYERS_STEP = 0.05
+_RELATIVE_STEP = 1e-4
+_CUT_OUTLINE = 1.55  # an annulus has 1 plus its obstruction
+
+
+class Stop(NamedTuple):
+    """A step is quiet when all three hold:
+
+    - its piston-removed phase variance is at most `variance` (rad²);
+    - it lowers the cost χ² + |u|² by at most `energy`;
+    - and by at most `relative` times the χ² of a flat wavefront, so faint signals are solved too.
+
+    A frame has converged after QUIET_STEPS quiet steps in a row, or once rᵀ Q r has fallen to
+    `floor` times its first value, where rounding leaves nothing to gain.
+    """
+
+    variance: float
+    energy: float
+    relative: float
+    floor: float
+
+
+def stop_for(problem: SensorProblem, tolerance: float, dtype: np.dtype) -> Stop:
+    """The rule for `problem`, with every threshold multiplied by `tolerance`."""
+    levels = problem.fractal.levels
+    valid = problem.sensor.count / 2  # subapertures
+    smoothness = min(1.0, 4 * levels[0].square.along) ** 10 if levels else 1.0
+    rough = ROUGH_STEP * 128 / problem.fractal.cells
+    step = rough + (SMOOTH_STEP - rough) * smoothness
+    if _outline(problem.sensor.lit_cells(problem.weights)) > _CUT_OUTLINE:
+        step = min(step, CUT_STEP)
+    return Stop(
+        variance=float(tolerance * step * problem.noise_variance),
+        energy=tolerance * WAFFLE_STEP * valid * (valid / 1000) ** 0.12 * problem.noise_ratio**3,
+        relative=tolerance * _RELATIVE_STEP,
+        floor=1e-4 * float(np.finfo(dtype).eps) ** 2,
+    )
+
+
+def stop_for_factor(problem: SensorProblem, tolerance: float, dtype: np.dtype) -> Stop:
+    """With the factor, one step that lowers the cost by at most `energy` ends the solve.
+
+    Missing slopes leave modes that only the prior holds, and those show in the cost by (σ/α₀)².
+    """
+    energy = FACTOR_STEP * problem.sensor.valid * min(1.0, problem.noise_ratio**2)
+    return Stop(
+        variance=math.inf,
+        energy=tolerance * energy,
+        relative=tolerance * _RELATIVE_STEP,
+        floor=np.finfo(dtype).eps.item() ** 2,
+    )
+
+
+def stop_for_layers(slopes: int, tolerance: float, dtype: np.dtype) -> Stop:
+    """In tomography only the cost is watched. What fades last is what the stars barely see."""
+    return Stop(
+        variance=math.inf,
+        energy=tolerance * LAYERS_STEP * slopes**0.5,
+        relative=tolerance * _RELATIVE_STEP,
+        floor=1e-4 * float(np.finfo(dtype).eps) ** 2,
+    )
+
+
+def _outline(mask: NDArray) -> float:
+    """The length of the mask's edge over that of the box around it."""
+    padded = np.pad(mask, 1)
+    edge = sum(np.count_nonzero(np.diff(padded, axis=axis)) for axis in (0, 1))
+    return edge / sum(2 * (np.ptp(along) + 1) for along in np.nonzero(mask))

@@ -1,0 +1,173 @@
+"""Several stars that look through Fourier screens, which owe nothing to K."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from frimgpu._pickles import Picklable
+from frimgpu.common.arrays import float_type
+from frimgpu.common.checks import magnitude, whole_number
+from frimgpu.common.errors import InputError
+from frimgpu.common.memory import require_frames_fit
+from frimgpu.model.screens import Screens
+from frimgpu.model.tomography.beams import Grid, beams_of, cells_to_cover
+from frimgpu.model.tomography.parts import (
+    Atmosphere,
+    GuideStar,
+    TiltStar,
+    checked_stars,
+    directions_of,
+)
+from frimgpu.model.tomography.weights import StarWeights
+from frimgpu.tomography.tomograph import SAMPLING
+
+_FINER = 2  # than the grid of a Tomograph
+
+
+@dataclass(frozen=True, eq=False)
+class StarSimulation(Picklable):
+    """What `simulate` returns, in radians.
+
+    Attributes
+    ----------
+    slopes
+        (frames, 2, ny, nx) for each guide star, and (frames, 2) for each tilt star.
+    phase
+        The truth toward each target, (frames, targets, ny + 1, nx + 1), less the piston.
+    support
+        Boolean (ny + 1, nx + 1); the phase is zero outside it.
+    """
+
+    slopes: list[NDArray]
+    phase: NDArray
+    support: NDArray
+
+
+def simulate(
+    atmosphere: Atmosphere,
+    stars: Sequence[GuideStar],
+    targets: ArrayLike = ((0.0, 0.0),),
+    *,
+    frames: int = 1,
+    rate: float | None = None,
+    seed: int = 0,
+    sampling: int = SAMPLING,
+    dtype: DTypeLike = "float32",
+) -> StarSimulation:
+    """Open-loop frames of each star with its noise, and the true phase toward each target.
+
+    A star that ignores tilt or focus gets a random amount of it in each frame.
+
+    Parameters
+    ----------
+    atmosphere, stars, targets, sampling
+        As for `Tomograph`. The screens are twice as fine as its layers. The prior must be
+        Kolmogorov or von Kármán.
+    frames, seed, dtype
+        How many, from which random numbers, and in which precision.
+    rate
+        Frames a second, while the layers move in their winds. Without it, frames are independent.
+
+    Returns
+    -------
+    StarSimulation
+    """
+    sky, dtype = Sky(atmosphere, stars, targets, rate, seed, sampling), float_type(dtype)
+    shapes: list[tuple[int, ...]]
+    shapes = [(2,) if isinstance(star, TiltStar) else (2, *star.grid.shape) for star in stars]
+    shapes.append((len(sky.targets), *sky.support.shape))
+    frame_bytes = dtype.itemsize * sum(map(math.prod, shapes))
+    require_frames_fit(whole_number("frames", frames), 2 * frame_bytes, "simulate fewer at a time")
+    *slopes, phase = arrays = [np.empty((frames, *shape), dtype) for shape in shapes]
+    for number, (true_slopes, truth) in zip(range(frames), sky, strict=False):
+        for array, values in zip(arrays, [*sky.measure(true_slopes), truth], strict=True):
+            array[number] = values
+    return StarSimulation(slopes, phase, sky.support)
+
+
+class Sky:
+    """Yields, frame after frame, each star's true slopes and the phase toward each target."""
+
+    def __init__(
+        self,
+        atmosphere: Atmosphere,
+        stars: Sequence[GuideStar],
+        targets: ArrayLike,
+        rate: float | None,
+        seed: int,
+        sampling: int,
+    ) -> None:
+        stars = checked_stars(atmosphere, stars)
+        if atmosphere.heights.max() >= min(star.height for star in stars):
+            raise InputError("a layer is above a laser; heights are metres")
+        first, self._air, self._stars = stars[0], atmosphere, stars
+        self._rate = None if rate is None else magnitude("rate", rate)
+        self._random = np.random.default_rng(whole_number("seed", seed, 0))
+        self._step = first.pitch / (_FINER * whole_number("sampling", sampling))
+        self.targets, self.support = directions_of("targets", targets), first.grid.support
+        self.star_beams, self.target_beams = beams_of(
+            stars, self.targets, self._step, atmosphere.airmass
+        )
+        self._distances = atmosphere.heights * atmosphere.airmass
+        beams = self.star_beams + self.target_beams
+        self._covers = [cells_to_cover(beams, each, self._step) for each in self._distances]
+        self._colours = [_colouring(star) for star in stars]
+
+    def __iter__(self) -> Iterator[tuple[list[NDArray], NDArray]]:
+        air = self._air
+        screens: list[Screens] = []
+        for frame in itertools.count():
+            if not screens or self._rate is None:
+                sides = (int(cells.max()) + 2 for _, cells in self._covers)
+                screens = [Screens(side, air.prior, self._step, 1, self._random) for side in sides]
+            slopes, phase = [0.0] * len(self._stars), [0.0] * len(self.targets)
+            for n, (corner, cells) in enumerate(self._covers):
+                upwind = -air.winds[n, ::-1] * frame / (self._rate or math.inf) / self._step
+                first, side = np.floor(upwind).astype(int), int(cells.max()) + 2
+                y, x = corner - (upwind - first) * self._step
+                grid = Grid(self._distances[n], self._step, (y, x), side)
+                w = screens[n].window(*(first[:, None] + np.arange(side)))[0]
+                w *= math.sqrt(air.fractions[n] * air.airmass)
+                slopes = [
+                    s + grid.slope_rays(b).apply(w)
+                    for s, b in zip(slopes, self.star_beams, strict=True)
+                ]
+                phase = [
+                    p + grid.phase_rays(b).apply(w)
+                    for p, b in zip(phase, self.target_beams, strict=True)
+                ]
+            yield (
+                list(map(np.asarray, slopes)),
+                self.without_piston(np.concatenate(list(map(np.asarray, phase)))),
+            )
+
+    def without_piston(self, phase: NDArray) -> NDArray:
+        return (phase - phase[..., self.support].mean(axis=-1)[..., None, None]) * self.support
+
+    def measure(self, slopes: list[NDArray]) -> list[NDArray]:
+        """True slopes as the sensors give them."""
+        found = []
+        for star, true, (roots, modes) in zip(self._stars, slopes, self._colours, strict=True):
+            mask = star.grid.mask
+            noise = np.einsum(
+                "yxij,jyx->iyx", roots, self._random.normal(size=(2, *roots.shape[:2]))
+            )
+            if isinstance(star, TiltStar):
+                found.append(true[:, mask].mean(axis=1) + noise.ravel())
+            else:
+                jitter = true[:, mask].std() * self._random.normal(size=len(modes))
+                found.append((true + noise + np.tensordot(jitter, modes, 1)) * mask)
+        return found
+
+
+def _colouring(star: GuideStar) -> tuple[NDArray, NDArray]:
+    """Square roots (ny, nx, 2, 2) of the star's noise covariance, and the modes that it ignores."""
+    weights = StarWeights.of(star, star.noise, 0.0, 1.0)
+    cells = weights.cells if weights.of_mean is None else weights.of_mean.reshape(3, 1, 1)
+    inverse, axes = np.linalg.eigh(np.moveaxis(cells[[[0, 1], [1, 2]],], (0, 1), (2, 3)))
+    roots = axes / np.sqrt(np.where(inverse > 0, inverse, np.inf))[..., None, :]
+    return roots, weights.modes()[weights.ignored]

@@ -1,0 +1,236 @@
+"""The reconstructor for several stars and layers."""
+
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from frimgpu._pickles import Picklable
+from frimgpu.backends.choice import SolverOptions
+from frimgpu.common.arrays import float_type
+from frimgpu.common.checks import magnitude, whole_number
+from frimgpu.common.defaults import defaults_of
+from frimgpu.common.errors import InputError
+from frimgpu.model.fractal import piston_ratio
+from frimgpu.model.tomography.geometry import Geometry
+from frimgpu.model.tomography.parts import Atmosphere, GuideStar, checked_stars, directions_of
+from frimgpu.model.tomography.problem import TomographyProblem
+from frimgpu.reconstructor import Reconstructor
+from frimgpu.reconstructor.base import ReconstructorBase
+from frimgpu.reconstructor.batch import Request
+from frimgpu.reconstructor.lazy import reconstruct
+from frimgpu.reconstructor.result import Result
+from frimgpu.reconstructor.setup import Setup
+from frimgpu.reconstructor.stream import Stream
+
+logger = logging.getLogger("frimgpu")
+
+SAMPLING = 2
+_FINEST_SAMPLING = 16
+_SHARED = defaults_of(Reconstructor) | defaults_of(Reconstructor.reconstruct)
+
+
+@dataclass(frozen=True, eq=False)
+class LayerGrid(Picklable):
+    """Where a layer's points are.
+
+    Attributes
+    ----------
+    distance
+        Along the line of sight, in metres.
+    x, y
+        Of its columns and rows, in metres from the axis.
+    footprint
+        Boolean (side, side): the points that a star or a target looks through.
+    """
+
+    distance: float
+    x: NDArray
+    y: NDArray
+    footprint: NDArray
+
+
+class Tomograph(ReconstructorBase):
+    """Turns the slopes of several stars into the minimum-variance wavefront toward any targets.
+
+    It can be pickled, and shared between threads.
+
+    Parameters
+    ----------
+    atmosphere
+        The layers.
+    stars
+        GuideStars and TiltStars. The phase comes out on the corners of the first one's sensor.
+    targets
+        (count, 2): x and y of each, in arcseconds.
+    sampling
+        The layers' points in one pitch of the first star.
+    backend, dtype, threads, device
+        As for `Reconstructor`.
+
+    Examples
+    --------
+    >>> import frimgpu
+    >>> from frimgpu.tomography import Atmosphere, GuideStar, Tomograph, simulate
+    >>> air = Atmosphere(frimgpu.VonKarman(0.2, 25.0), heights=[0, 8000], fractions=[0.7, 0.3])
+    >>> mask, ring = frimgpu.annulus(8), [(9, 0), (0, 9), (-9, 0), (0, -9)]
+    >>> lasers = [GuideStar(mask, 0.5, 0.3, xy, height=90e3) for xy in ring]
+    >>> data = simulate(air, lasers, frames=3)
+    >>> Tomograph(air, lasers, backend="numpy").reconstruct(data.slopes).phase.shape
+    (3, 1, 9, 9)
+    """
+
+    def __init__(
+        self,
+        atmosphere: Atmosphere,
+        stars: Sequence[GuideStar],
+        targets: ArrayLike = ((0.0, 0.0),),
+        sampling: int = SAMPLING,
+        backend: str = _SHARED["backend"],
+        dtype: DTypeLike = _SHARED["dtype"],
+        *,
+        threads: int | None = None,
+        device: int | None = None,
+    ) -> None:
+        self._atmosphere = atmosphere
+        self._stars = checked_stars(atmosphere, stars)
+        self._targets = directions_of("targets", targets)
+        options = SolverOptions(float_type(dtype), backend, threads=threads, device=device)
+        sampling = whole_number("sampling", sampling, 1, _FINEST_SAMPLING)
+        self._geometry = Geometry(
+            atmosphere, self._stars, self._targets, sampling, piston_ratio(options.dtype)
+        )
+        arguments = {
+            "atmosphere": atmosphere,
+            "stars": self._stars,
+            "targets": self._targets,
+            "sampling": sampling,
+            "backend": backend,
+            "dtype": options.dtype.name,
+            "threads": threads,
+            "device": device,
+        }
+        problem = TomographyProblem(self._geometry)
+        self._setup = Setup(problem, atmosphere.prior, options, recipe=("Tomograph", arguments))
+        if all("tilt" in star.ignore for star in self._stars):
+            logger.info("every star ignores tilt, and there is no tilt star: the tilt is a guess")
+
+    @property
+    def atmosphere(self) -> Atmosphere:
+        """As it was given."""
+        return self._atmosphere
+
+    @property
+    def stars(self) -> list[GuideStar]:
+        """As they were given."""
+        return list(self._stars)
+
+    @property
+    def targets(self) -> NDArray:
+        """(count, 2), in arcseconds."""
+        return self._targets.copy()
+
+    @property
+    def support(self) -> NDArray:
+        """Boolean (ny + 1, nx + 1): the corners of the first star's valid subapertures."""
+        return self._geometry.support
+
+    @property
+    def layers(self) -> list[LayerGrid]:
+        """The grid of each layer in `Result.layers`."""
+        grids = []
+        for layer, footprint in zip(self._geometry.layers, self._geometry.footprints, strict=True):
+            y, x = layer.grid.coordinates()
+            grids.append(LayerGrid(layer.grid.distance, x, y, footprint))
+        return grids
+
+    def reconstruct(
+        self,
+        slopes: Sequence[Any],
+        iterations: int | None = None,
+        *,
+        layers: bool = False,
+        history: bool | Iterable[int] = False,
+        tolerance: float = _SHARED["tolerance"],
+        max_iterations: int | None = None,
+        progress: Callable[[int], object] | None = None,
+        total_frames: int | None = None,
+        out: Any = None,
+    ) -> Result:
+        """Reconstruct each frame from a cold start.
+
+        Parameters
+        ----------
+        slopes
+            An array for each star, as `Reconstructor.reconstruct` takes it; a tilt star's is
+            (frames, 2). All are radians at the wavelength of r0, and NaN means missing.
+        iterations
+            Run exactly this many. By default each frame runs until it has converged.
+        layers
+            Also return the layers themselves.
+        history, tolerance, max_iterations, progress, total_frames, out
+            As for `Reconstructor.reconstruct`.
+
+        Returns
+        -------
+        Result
+            Its `phase` is (frames, targets, ny + 1, nx + 1) in radians, less the piston. Its
+            `layers` are (frames, side, side) each, and zero outside their footprints.
+        """
+        request = Request(
+            iterations=iterations,
+            history=history,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            progress=progress,
+            total_frames=total_frames,
+            layers=bool(layers),
+            out=out,
+        )
+        return reconstruct(self._setup, slopes, request)
+
+    def metapupil(self, height: float, pitch: float | None = None) -> NDArray:
+        """The mask for a mirror that covers all the stars and targets.
+
+        Parameters
+        ----------
+        height
+            To which the mirror is conjugate, in metres.
+        pitch
+            Of its cells, in metres. By default it is the first star's.
+
+        Returns
+        -------
+        ndarray
+            Boolean (n, n), centred on the axis.
+        """
+        if not isinstance(height, Real) or not abs(height) < min(s.height for s in self.stars):
+            raise InputError(f"height must be metres, and below every laser, not {height!r}")
+        step = self.stars[0].pitch if pitch is None else magnitude("pitch", pitch)
+        return self._geometry.metapupil(float(height), step)
+
+    def stream(self, iterations: int | None = 5, *, layers: bool = False) -> Stream:
+        """A solver for one frame after another, each starting from the last.
+
+        Parameters
+        ----------
+        iterations
+            For each frame; None runs until it has converged.
+        layers
+            Whether each step also returns the layers.
+
+        Returns
+        -------
+        Stream
+            Its `step` takes a list with a frame of each star, and its `update` a list of noises.
+        """
+        return Stream(self._setup, iterations, layers=bool(layers))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Tomograph of {len(self._stars)} stars, {len(self._geometry.layers)} layers and "
+            f"{len(self._targets)} targets, {self.backend}, {self.dtype}>"
+        )

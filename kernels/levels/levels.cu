@@ -1,0 +1,29 @@
+// K and K^T for generators: one launch for the coarse levels together, and one for each finer
+// level.
+#include "levels/levels.cuh"
+
+extern "C" __global__ void __launch_bounds__(COARSE_THREADS)
+refine_coarse(Batch batch, Scratch scratch, int levels, int fine_at, int stepping) {
+  refine_start(batch, scratch, blockIdx.x, {0, levels, 0, fine_at, 0, 0}, stepping);
+}
+
+extern "C" __global__ void __launch_bounds__(THREADS)
+refine_level(Batch batch, Scratch scratch, int index, int coarse_at, int fine_at, int tiles,
+             int first_slot, int stepping) {
+  Tile tile(tiles);
+  Share share = {0, index, coarse_at, fine_at, tile.index, first_slot + tile.index};
+  refine_tile(batch, scratch, tile.frame, share, stepping);
+}
+
+extern "C" __global__ void __launch_bounds__(THREADS)
+gather_level(Batch batch, Scratch scratch, int index, int coarse_at, int fine_at, int tiles,
+             int first_slot, int stepping) {
+  Tile tile(tiles);
+  Share share = {0, index, coarse_at, fine_at, tile.index, first_slot + tile.index};
+  gather_tile(batch, scratch, tile.frame, share, stepping);
+}
+
+extern "C" __global__ void __launch_bounds__(COARSE_THREADS)
+gather_coarse(Batch batch, Scratch scratch, int levels, int fine_at, int stepping) {
+  gather_end(batch, scratch, blockIdx.x, {0, levels, 0, fine_at, 0, 0}, stepping);
+}
