@@ -12,7 +12,8 @@ import frimgpu
 
 def measure(size, outer_scale, noise, screens, frames):
     """Mean iterations, the fewest fixed ones that come within 3 %, and the error ratio."""
-    mask, prior = frimgpu.annulus(size, 1 / 3), frimgpu.VonKarman(1.0, outer_scale)
+    mask = frimgpu.annulus(size, 1 / 3)
+    prior = frimgpu.VonKarman(1.0, outer_scale)
     data = frimgpu.simulate(mask, prior, noise, frames=frames, seed=size, screens=screens)
 
     def error(phase):
@@ -22,7 +23,8 @@ def measure(size, outer_scale, noise, screens, frames):
         frimgpu.Reconstructor(mask, prior, noise, backend="numba", preconditioner=name)
         for name in ("cholesky", "balanced")
     )
-    attainable, result = error(exact.reconstruct(data.slopes).phase), rec.reconstruct(data.slopes)
+    attainable = error(exact.reconstruct(data.slopes).phase)
+    result = rec.reconstruct(data.slopes)
     counts = np.unique(np.geomspace(2, 1.5 * result.iterations.max(), 24).astype(int)).tolist()
     history = rec.reconstruct(data.slopes, counts[-1], history=counts).history
     short = [n for n, w in enumerate(history.phase) if error(w) > 1.03 * attainable]

@@ -56,10 +56,16 @@ def three_transforms(slopes):
 
 def ratios():
     case = Case(128, 0.3)
-    default, exact, ten = frimgpu(case), frimgpu(case, preconditioner="cholesky"), frimgpu(case, 10)
-    splu, fourier = peer(case, "scipy splu"), peer(case, "Fourier")
-    long, short, one = case.batch(LONG), case.batch(128), case.batch(1)
-    gaps, dead = long.copy(), long.copy()
+    default = frimgpu(case)
+    exact = frimgpu(case, preconditioner="cholesky")
+    ten = frimgpu(case, 10)
+    splu = peer(case, "scipy splu")
+    fourier = peer(case, "Fourier")
+    long = case.batch(LONG)
+    short = case.batch(128)
+    one = case.batch(1)
+    gaps = long.copy()
+    dead = long.copy()
     gaps[np.random.default_rng(0).random(gaps.shape, np.float32) < 1e-3] = np.nan
     dead[:, :, 30, 60] = np.nan
     for name, solve in (("default", default), ("ten iterations", ten), ("Fourier", fourier)):
@@ -79,14 +85,13 @@ def set_up():
     frimgpu(Case(8, 0.3), preconditioner="cholesky")(np.zeros((4, 2, 8, 8)))  # loads the kernels
     for size in map(int, [word for word in sys.argv if word.isdigit()] or 2 ** np.arange(6, 11)):
         case = Case(size, 0.3)
-        slopes, memory, start = (
-            case.batch(max(32, 2**23 // size**2)),
-            PeakMemory(),
-            time.perf_counter(),
-        )
+        slopes = case.batch(max(32, 2**23 // size**2))
+        memory = PeakMemory()
+        start = time.perf_counter()
         exact = frimgpu(case, preconditioner="cholesky")
         exact(slopes[:4])
-        spent, peak = time.perf_counter() - start, memory.mebibytes()
+        spent = time.perf_counter() - start
+        peak = memory.mebibytes()
         batch, one, ten = (
             min(seconds(*work, 1) for _ in range(4)) * 1e3
             for work in ((exact, slopes), (exact, slopes[:1]), (frimgpu(case, 10), slopes[:8]))

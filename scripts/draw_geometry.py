@@ -22,7 +22,8 @@ sensor.set(
 
 for y, x in np.ndindex(5, 5):
     level.plot(x, y, "o", ms=9, color="k" if y % 2 == x % 2 == 0 else "0.8")
-straight, diagonal = [(0, 1), (0, -1), (1, 0), (-1, 0)], [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+straight = [(0, 1), (0, -1), (1, 0), (-1, 0)]
+diagonal = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
 for name, (x, y), offsets, colour in (
     ("square", (1, 3), diagonal, "C0"),
     ("diamond", (3, 2), straight, "C1"),

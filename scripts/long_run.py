@@ -18,8 +18,11 @@ from astropy.io import fits
 import frimgpu
 from frimgpu.common.memory import process_figure
 
-MASK, PRIOR, NOISE = frimgpu.annulus(80, 0.28), frimgpu.Kolmogorov(1.0), 0.3
-SHORT, LONG = 3_000, 30_000
+MASK = frimgpu.annulus(80, 0.28)
+PRIOR = frimgpu.Kolmogorov(1.0)
+NOISE = 0.3
+SHORT = 3_000
+LONG = 30_000
 
 
 def write(path, slopes):
@@ -32,7 +35,8 @@ def write(path, slopes):
 
 def file_to_file(source, frames, options):
     """Frames a second, and the most private memory in MiB."""
-    samples, done = [], threading.Event()
+    samples = []
+    done = threading.Event()
 
     def watch():
         while not done.wait(0.02):

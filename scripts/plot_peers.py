@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 NAMES = {"numba": "frimgpu", "dense BLAS": "dense matrix", "scipy splu": "SciPy splu"}
 
-report, size = json.loads(Path(sys.argv[1]).read_text()), int(sys.argv[2])
+report = json.loads(Path(sys.argv[1]).read_text())
+size = int(sys.argv[2])
 rows = [row for row in report["results"] if row["size"] == size]
 rows.sort(key=lambda row: row["frames_per_second"])
 names = [NAMES.get(row["method"], row["method"]) for row in rows]

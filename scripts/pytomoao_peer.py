@@ -14,8 +14,11 @@ def pytomoao_matrix(system, alpha):
     """
     from pyTomoAO.reconstructor import tomographicReconstructor
 
-    star, air, count = system.stars[0], system.atmosphere, len(system.stars)
-    size, support = len(star.mask), star.grid.support
+    star = system.stars[0]
+    air = system.atmosphere
+    count = len(system.stars)
+    size = len(star.mask)
+    support = star.grid.support
     settings = {
         "lgs_wfs_parameters": {
             "D": star.pitch * size,
@@ -57,13 +60,15 @@ def pytomoao_matrix(system, alpha):
             json.dumps(settings).replace("1e-06", "0.000001")
         )
         peer = tomographicReconstructor(str(path), force_cpu=True)
-    matrix, grid = peer.build_reconstructor(alpha=alpha), np.asarray(peer.gridMask, bool)
+    matrix = peer.build_reconstructor(alpha=alpha)
+    grid = np.asarray(peer.gridMask, bool)
 
     # Its gradient matrix tells which slope each of its columns stands for.
     gradient = peer.Gamma.tocsr()[: 2 * star.grid.valid, : grid.sum()]
     points = np.argwhere(grid) - (len(grid) - 1) / 2 + size
     cells = np.round((abs(gradient) @ points / abs(gradient).sum(axis=1) - 1) / 2).astype(int)
-    cells, tilts = np.asarray(cells), gradient @ points[:, ::-1]
+    cells = np.asarray(cells)
+    tilts = gradient @ points[:, ::-1]
     ours = star.grid.slope_columns(True)[abs(tilts).argmax(axis=1), *cells.T]
     rows = (grid.cumsum().reshape(grid.shape) - 1)[(len(grid) - 1) // 2 - size :: 2][: size + 1]
     rows = rows[:, (len(grid) - 1) // 2 - size :: 2][:, : size + 1][support]
@@ -77,7 +82,8 @@ def fitted(matrix, data):
     """
     lit = np.any(data.slopes[0] != 0, axis=(0, 1))
     packed = np.hstack([each[:, :, lit].reshape(len(each), -1) for each in data.slopes])
-    truth, found = data.phase[:, 0, data.support], []
+    truth = data.phase[:, 0, data.support]
+    found = []
     for order in ([0, 1, 2, 3], [1, 0, 3, 2]):  # whichever of its axes is x
         flat = matrix[:, order].reshape(len(matrix), -1)
         flat = flat - flat.mean(axis=0)

@@ -36,7 +36,8 @@ def refit_costs():
     Case(8, 0.3).exact(backend="numba").reconstruct(np.zeros((2, 8, 8)))  # imports and compiles
     for size in (24,) if QUICK else (64, 128, 256):
         case = Case(size, 0.3)
-        problem, slopes = case.problem, case.batch(64)
+        problem = case.problem
+        slopes = case.batch(64)
         points = int(problem.active.sum())
         factor, factoring = timed(lambda: Cholesky(problem).factor)  # noqa: B023
         probing = timed(lambda: PRECONDITIONERS["balanced"](problem, Operators()).values)[1]  # noqa: B023
@@ -92,7 +93,8 @@ CASES = {
 
 def excess_for(size, outer_scale, noise, cut):
     """A function that gives the share by which the rule's error now exceeds the exact one."""
-    prior, gone = frimgpu.VonKarman(1.0, outer_scale), spiders(size) & (cut is not None)
+    prior = frimgpu.VonKarman(1.0, outer_scale)
+    gone = spiders(size) & (cut is not None)
     mask = frimgpu.annulus(size, 1 / 3) & ~(gone & (cut == "mask"))
     frames = 15 if cut == "slopes" else max(16, 4096 // size)
     data = frimgpu.simulate(mask, prior, noise, frames=frames, screens="fourier")
@@ -115,9 +117,11 @@ def excess_for(size, outer_scale, noise, cut):
 def refit_stopping():
     """The largest threshold, in steps of two, that keeps all its cases within their bound."""
     for name, cases in CASES.items():
-        today, bound = getattr(stopping, name), 0.001 if name == "FACTOR_STEP" else 0.025
+        today = getattr(stopping, name)
+        bound = 0.001 if name == "FACTOR_STEP" else 0.025
         cases = [(24, *cases[0][1:])] if QUICK else cases
-        excesses, fitted = [excess_for(*case) for case in cases], np.nan
+        excesses = [excess_for(*case) for case in cases]
+        fitted = np.nan
         for factor in FACTORS:
             setattr(stopping, name, today * factor)
             if max(excess() for excess in excesses) > bound:
@@ -129,10 +133,13 @@ def refit_stopping():
 
 def refit_layers():
     """The same for tomography, whose error is set against that of a converged solve."""
-    today, fitted, excesses = stopping.LAYERS_STEP, np.nan, []
+    today = stopping.LAYERS_STEP
+    fitted = np.nan
+    excesses = []
     for name in ("kapa",) if QUICK else ("kapa", "mavis", "nfiraos", "morfeo"):
         system = frimgpu.load_system(name)
-        data, tomograph = system.simulate(frames=12, rate=None), system.tomograph(backend="numba")
+        data = system.simulate(frames=12, rate=None)
+        tomograph = system.tomograph(backend="numba")
         phases = (tomograph.reconstruct(data.slopes, tolerance=t).phase for t in (0.01, *FACTORS))
         errors = [frimgpu.phase_variance(p - data.phase, data.support).mean() for p in phases]
         excesses.append(np.divide(errors[1:], errors[0]) - 1)

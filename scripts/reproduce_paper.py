@@ -41,18 +41,23 @@ def attainable(size, noise, frames):
 
 
 def structure_function(size, count):
-    side, width = size + 1, 2 * size + 2
-    k, random = frimgpu.FractalOperator(size, LAW), np.random.default_rng(0)
-    power, squares = 0, 0
+    side = size + 1
+    width = 2 * size + 2
+    k = frimgpu.FractalOperator(size, LAW)
+    random = np.random.default_rng(0)
+    power = 0
+    squares = 0
     for _ in range(count):
         w = k.apply(random.normal(size=(side, side)))
-        power, squares = power + abs(np.fft.rfft2(w, (width, width))) ** 2, squares + w**2
+        power = power + abs(np.fft.rfft2(w, (width, width))) ** 2
+        squares = squares + w**2
     ones = np.fft.rfft2(np.ones((side, side)), (width, width))
     sums = np.fft.irfft2(2 * (np.fft.rfft2(squares, (width, width)) * ones.conj()).real - 2 * power)
     lags = np.arange(-(size // 2), size // 2 + 1)
     measured = sums[np.ix_(lags, lags)] / np.fft.irfft2(abs(ones) ** 2)[np.ix_(lags, lags)] / count
     distance = np.hypot(lags[:, None], lags)
-    law, radii = LAW.structure_function(distance), np.arange(1, size // 2 + 1)
+    law = LAW.structure_function(distance)
+    radii = np.arange(1, size // 2 + 1)
     ratio = np.array(
         [np.mean(measured[ring] / law[ring]) for ring in np.rint(distance) == radii[:, None, None]]
     )
@@ -81,11 +86,10 @@ def structure_function(size, count):
 def six_solvers(panels, frames):
     figure = Figure(figsize=(12, 3.6 * -(-len(panels) // 3)), layout="constrained")
     for number, (size, noise, most) in enumerate(panels):
-        axes, goal = (
-            figure.add_subplot(-(-len(panels) // 3), 3, number + 1),
-            attainable(size, noise, frames),
-        )
-        counts, cost = np.unique(np.geomspace(1, most, 40).astype(int)), {}
+        axes = figure.add_subplot(-(-len(panels) // 3), 3, number + 1)
+        goal = attainable(size, noise, frames)
+        counts = np.unique(np.geomspace(1, most, 40).astype(int))
+        cost = {}
         for space, overhead, colour in (("phase", 4, "C0"), ("generator", 10, "C3")):
             for name, style in STYLES.items():
                 run = counts[counts <= (300 if space == "generator" and name != "none" else most)]
@@ -121,7 +125,8 @@ def iterations(sizes, frames):
     for noise, style in ((1.0, "-"), (0.3, "--"), (0.1, ":")):
         for number, size in enumerate(sizes):
             errors = descent(size, noise, frames, list(range(51)), preconditioner="optimal")
-            median, relative = np.median(errors, axis=1), np.median(errors / errors[0], axis=1)
+            median = np.median(errors, axis=1)
+            relative = np.median(errors / errors[0], axis=1)
             plain.semilogy(median[:21], style, color=f"C{number}", label=f"{size}, {noise} rad")
             normalised.semilogy(relative[:21], style, color=f"C{number}")
             goal = attainable(size, noise, frames)
@@ -140,9 +145,11 @@ def iterations(sizes, frames):
 
 def against_other_estimators(size, frames):
     """On Fourier screens, so that the fractal prior has no advantage."""
-    mask, law = frimgpu.annulus(size, 1 / 3), frimgpu.VonKarman(1.0, 100.0)
+    mask = frimgpu.annulus(size, 1 / 3)
+    law = frimgpu.VonKarman(1.0, 100.0)
     sensor = ShackHartmann.from_mask(mask)
-    s, points = sensor.matrix().toarray(), np.argwhere(np.ones_like(sensor.support))
+    s = sensor.matrix().toarray()
+    points = np.argwhere(np.ones_like(sensor.support))
     covariance = (
         law.variance - law.structure_function(np.linalg.norm(points[:, None] - points, axis=-1)) / 2
     )

@@ -26,7 +26,8 @@ def agree(printed, shown):
 
 
 def run(page):
-    names, printed = {}, ""
+    names = {}
+    printed = ""
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
         if language == "python":
             with contextlib.redirect_stdout(io.StringIO()) as output:

@@ -44,7 +44,8 @@ def dense():
     phase, step = case.warm(case.system.tomograph(**OPTIONS).stream(5))
     product = dense_product(*((70, 334) if QUICK else (7000, 33_408)))
     turns = [[np.median(durations(f, SECONDS / 3)) for f in (step, product)] for _ in range(7)]
-    (ours, theirs), ratio = np.median(turns, axis=0), np.median([b / a for a, b in turns])
+    ours, theirs = np.median(turns, axis=0)
+    ratio = np.median([b / a for a, b in turns])
     print(
         f"warm step {ours * 1e3:.1f} ms, dense {theirs * 1e3:.1f} ms, ratio {ratio:.1f}, "
         f"error over converged {case.error(phase) / case.converged_error:.2f}"
@@ -62,10 +63,12 @@ def pytomoao():
         data = system.simulate(frames=40)
         frame = [each[0] for each in data.slopes]
 
-        memory, start = PeakMemory(), time.perf_counter()
+        memory = PeakMemory()
+        start = time.perf_counter()
         tomograph = system.tomograph(**OPTIONS)
         tomograph.reconstruct(frame, 1)
-        setup, peak = time.perf_counter() - start, memory.mebibytes()
+        setup = time.perf_counter() - start
+        peak = memory.mebibytes()
         error = frimgpu.phase_variance(
             tomograph.reconstruct(data.slopes).phase - data.phase, data.support
         ).mean()
@@ -78,10 +81,13 @@ def pytomoao():
         )
 
         packed = np.stack([each[:, :, mask].reshape(40, -1) for each in data.slopes], axis=1)
-        memory, start = PeakMemory(), time.perf_counter()
+        memory = PeakMemory()
+        start = time.perf_counter()
         matrix = pytomoao_matrix(system, max(0.5**2 / packed.var(), 0.01))
-        setup, peak = time.perf_counter() - start, memory.mebibytes()
-        (flat, error), vector = fitted(matrix, data), packed[0].ravel()
+        setup = time.perf_counter() - start
+        peak = memory.mebibytes()
+        flat, error = fitted(matrix, data)
+        vector = packed[0].ravel()
         seconds = best_seconds(lambda: flat @ vector, SECONDS)  # noqa: B023
         print(
             f"{size} pyTomoAO {error:.2f} {setup:.2f} {peak:.0f} {seconds * 1e3:.2f}",

@@ -59,6 +59,7 @@ def test_a_read_only_install_compiles_once_and_says_so(installed, tmp_path):
         "-o",
         "a.npy",
         "--overwrite",
+        "--backend=numba",
     )
     environment = {"PYTHONPATH": str(installed), "NUMBA_CACHE_DIR": "", "CUDA_VISIBLE_DEVICES": ""}
     nowhere, first, second = (

@@ -67,7 +67,8 @@ class SimulatorLoop(Picklable):
         array
             The commands, in the mirror's own order and unit.
         """
-        slopes, sensor = real_array("slopes", slopes), self._sensor
+        slopes = real_array("slopes", slopes)
+        sensor = self._sensor
         if slopes.size != 2 * sensor.valid:
             raise InputError(f"the sensor has {2 * sensor.valid} slopes, not shape {slopes.shape}")
         commands = self.controller.step(self._to_radians * slopes.ravel())

@@ -9,7 +9,8 @@ from frimgpu.analysis.estimation import noise_variance
 from frimgpu.common.devices import Array, to_host
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
-_FIRST_NOISE, _LEAST_NOISE = 0.7, 0.3  # radians; aliasing alone gives about the second
+_FIRST_NOISE = 0.7  # radians; aliasing alone gives about the second
+_LEAST_NOISE = 0.3
 _NOISE_STEPS = range(10, 30)  # once the loop has closed, and the spots are centred
 
 
@@ -17,7 +18,8 @@ class NoiseGauge:
     """`level` is in radians for a fully lit subaperture. If none is given, it is measured."""
 
     def __init__(self, level: float | None, illumination: NDArray, gain: float) -> None:
-        self.level, self.is_settled = _FIRST_NOISE if level is None else level, level is not None
+        self.level = _FIRST_NOISE if level is None else level
+        self.is_settled = level is not None
         self._factors = 1 / np.sqrt(np.clip(illumination, 0.05, 1))
         # The loop averages the noise over time, so the prior should see only what is left of it.
         self._averaging = np.sqrt(gain / (2 - gain)) if 0 < gain < 1 else 1.0
@@ -32,7 +34,8 @@ class NoiseGauge:
             frames = np.array([to_host(frame) for frame in self._kept[_NOISE_STEPS.start :]])
             variance = noise_variance(sensor.unpack(frames, np.nan))
             self.level = float(np.fmax(np.sqrt(variance), _LEAST_NOISE))
-            self.is_settled, self._kept = True, []
+            self.is_settled = True
+            self._kept = []
 
     def saved(self) -> dict[str, Any]:
         """For a pickle."""

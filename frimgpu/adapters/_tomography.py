@@ -24,8 +24,8 @@ _CONTROLLER = defaults_of(Controller)
 _WIDEST_TILT_SENSOR = 2  # subapertures
 
 
-class Seen(NamedTuple):
-    """A simulator's sensor and its source."""
+class SensorDescription(NamedTuple):
+    """A simulator's sensor and its source. `order` is its mask, as an index map."""
 
     order: NDArray
     to_radians: float  # of phase at the first sensor's wavelength, across the whole pupil
@@ -33,7 +33,7 @@ class Seen(NamedTuple):
     height: float
 
 
-class Shaped(NamedTuple):
+class MirrorDescription(NamedTuple):
     """A simulator's mirror, on the pupil's pixels."""
 
     influence: Any  # (pixels, commands)
@@ -54,8 +54,8 @@ class TomographyLoop(Picklable):
 
     def __init__(
         self,
-        sensors: Sequence[Seen],
-        mirrors: Sequence[Shaped],
+        sensors: Sequence[SensorDescription],
+        mirrors: Sequence[MirrorDescription],
         atmosphere: Atmosphere,
         pupil: NDArray,
         diameter: float,
@@ -76,7 +76,7 @@ class TomographyLoop(Picklable):
         if len(levels) != len(sensors):
             raise InputError(f"give one noise, or one for each of the {len(sensors)} sensors")
         if ignore is None:
-            ignore = ("tilt",) * any(math.isinf(each.height) for each in sensors)
+            ignore = ("tilt",) if any(math.isinf(each.height) for each in sensors) else ()
         # The index map of a lone subaperture would read as an empty mask.
         self._sensors = [
             ShackHartmann.from_mask(s.order if s.order.size > 1 else [[1]]) for s in sensors
@@ -85,8 +85,10 @@ class TomographyLoop(Picklable):
         self._gauges: dict[int, NoiseGauge] = {}
         stars: list[GuideStar] = []
         for n, (seen, level) in enumerate(zip(sensors, levels, strict=True)):
-            radius, angle = seen.polar[0], math.radians(seen.polar[1])
-            where, size = (radius * math.cos(angle), radius * math.sin(angle)), len(seen.order)
+            radius = seen.polar[0]
+            angle = math.radians(seen.polar[1])
+            where = (radius * math.cos(angle), radius * math.sin(angle))
+            size = len(seen.order)
             if size <= _WIDEST_TILT_SENSOR:
                 first = stars[0]
                 is_own = level is not None and not np.isscalar(noise)
@@ -172,9 +174,12 @@ def _lit_shares(
     return owners @ (image > 0).astype(float) @ owners.T / width**2
 
 
-def _sampled(mirror: Shaped, mask: NDArray, pupil: NDArray, width: float) -> SampledMirror:
+def _sampled(
+    mirror: MirrorDescription, mask: NDArray, pupil: NDArray, width: float
+) -> SampledMirror:
     """Its cells are as wide as the first sensor's. In the pupil they are that sensor's."""
-    lit, cells = mirror.lit, len(mask)
+    lit = mirror.lit
+    cells = len(mask)
     if mirror.height:
         cells += 2 * math.ceil((len(lit) - len(pupil)) / (2 * width))
         mask = _lit_shares(lit, cells, mirror.centre - cells * width / 2, width) > 0

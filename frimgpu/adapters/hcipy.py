@@ -50,18 +50,21 @@ class HcipyLoop(SimulatorLoop):
     ) -> None:
         import hcipy
 
-        lenslets, grid = optics.micro_lens_array, optics.micro_lens_array.input_grid
+        lenslets = optics.micro_lens_array
+        grid = optics.micro_lens_array.input_grid
         if not (optics.mla_grid.is_separated and grid.is_regular and grid.size == aperture.size):
             raise InputError("HcipyLoop needs square lenslets, on a grid of the aperture's shape")
         across = optics.mla_grid.separated_coords[0]
-        spacing, pixel = across[1] - across[0], grid.delta[0]
+        spacing = across[1] - across[0]
+        pixel = grid.delta[0]
         centres = optics.mla_grid.points[estimator.estimation_subapertures]
         first = centres.min(axis=0)
         columns, rows = np.rint((centres - first) / spacing).astype(int).T
         order = index_map((rows.max() + 1, columns.max() + 1), rows, columns)
 
         # Light meets the surface twice, and HCIPy adds the phase that frimgpu would take away.
-        scale, influence = -4 * np.pi / wavelength, mirror.influence_functions.transformation_matrix
+        scale = -4 * np.pi / wavelength
+        influence = mirror.influence_functions.transformation_matrix
         x, y = (first - spacing / 2 - grid.zero) / pixel + 0.5
         sampled = SampledMirror(
             order, influence, np.asarray(aperture.shaped), spacing / pixel, (y, x), scale

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from frimgpu.adapters._loop import SimulatorLoop, r0_at
-from frimgpu.adapters._tomography import Seen, Shaped, TomographyLoop
+from frimgpu.adapters._tomography import MirrorDescription, SensorDescription, TomographyLoop
 from frimgpu.common.arrays import host_array
 from frimgpu.common.devices import Array
 from frimgpu.common.errors import InputError
@@ -38,7 +38,8 @@ class OopaoLoop(SimulatorLoop):
     """
 
     def __init__(self, wfs: Any, dm: Any, atmosphere: Any, **options: Any) -> None:
-        telescope, wavelength = wfs.telescope, wfs.wavelength_calibration
+        telescope = wfs.telescope
+        wavelength = wfs.wavelength_calibration
         if wfs.tag != "shackHartmann" or wfs.src.tag != "source" or dm.altitude:
             raise InputError(
                 "OopaoLoop needs a Shack-Hartmann on one source, and a mirror in the pupil; for "
@@ -81,21 +82,27 @@ class OopaoTomography(TomographyLoop):
     """
 
     def __init__(self, sensors: Any, mirrors: Any, atmosphere: Any, **options: Any) -> None:
-        telescope, wavelength = sensors[0].telescope, sensors[0].wavelength_calibration
+        telescope = sensors[0].telescope
+        wavelength = sensors[0].wavelength_calibration
         if any(wfs.tag != "shackHartmann" for wfs in sensors):
             raise InputError("OopaoTomography needs Shack-Hartmann sensors")
-        seen, self._sources = [], []
+        seen = []
+        self._sources = []
         for wfs in sensors:
             sources = wfs.src.src if wfs.src.tag == "asterism" else [wfs.src]
             mask = host_array("the mask", wfs.valid_subapertures)
             scale = to_radians("pixel", wavelength, telescope.D, wfs.pixel_scale)
-            seen += [Seen(mask, scale, tuple(s.coordinates), s.altitude) for s in sources]
+            seen += [
+                SensorDescription(mask, scale, tuple(s.coordinates), s.altitude) for s in sources
+            ]
             self._sources.append(len(sources))
         shaped = [
-            Shaped(
-                *(dm.modes, np.ones((dm.resolution,) * 2)),
-                dm.altitude_layer.center if dm.altitude else dm.resolution / 2,
-                *(-2 * np.pi / wavelength, dm.altitude or 0.0),
+            MirrorDescription(
+                influence=dm.modes,
+                lit=np.ones((dm.resolution, dm.resolution)),
+                centre=dm.altitude_layer.center if dm.altitude else dm.resolution / 2,
+                scale=-2 * np.pi / wavelength,
+                height=dm.altitude or 0.0,
             )
             for dm in mirrors
         ]

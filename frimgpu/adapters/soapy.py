@@ -43,12 +43,16 @@ class FrimReconstructor:
                 "FrimReconstructor needs one ShackHartmann sensor and one closed-loop mirror at "
                 "altitude 0"
             )
-        self._config, self._dm, self._wfs = config, dms[0], wfss[0]
+        self._config = config
+        self._dm = dms[0]
+        self._wfs = wfss[0]
         self.Trecon = 0.0
 
     def makeCMat(self, **unused: Any) -> None:
         """Builds the loop; there is no matrix, and the sensor is never run."""
-        config, dm, wfs = self._config, self._dm, self._wfs
+        config = self._config
+        dm = self._dm
+        wfs = self._wfs
         rows, columns = np.rint(wfs.pupil_subap_coords / wfs.nx_subap_pupil).astype(int).T
         order = index_map((wfs.nx_subaps, wfs.nx_subaps), rows, columns)
         if not hasattr(dm, "n_valid_actuators"):  # soapy leaves the choice to the reconstructor

@@ -1,1 +1,1 @@
-"""What slopes and wavefronts show: estimates, doubts, metrics and pictures."""
+"""What slopes and wavefronts show: estimates, checks, metrics and pictures."""

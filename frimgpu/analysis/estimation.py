@@ -92,7 +92,8 @@ def estimate_parameters(
     noise 0.5 rad, r0 1
     """
     sensor = ShackHartmann.from_mask(host_array("the mask", mask))
-    slopes, pitch = real_array("slopes", slopes), magnitude("pitch", pitch)
+    slopes = real_array("slopes", slopes)
+    pitch = magnitude("pitch", pitch)
     frames = slopes[None] if is_single_frame(sensor, slopes.shape) else slopes
     sample = to_host(frames[:: sample_step(len(frames), sensor.order.size)]).astype(float)
     if len(sample) == 0:
@@ -116,8 +117,8 @@ def estimate_from(
     maps = maps[~np.isnan(maps).all(axis=(1, 2, 3))]
     if len(maps) == 0:
         raise InputError("the frames sampled hold only NaN; give the noise and r0")
-    if (lively := np.nan_to_num(maps).any(axis=(1, 2, 3))).any():
-        maps = maps[lively]  # blank frames would dilute the others
+    if (nonzero := np.nan_to_num(maps).any(axis=(1, 2, 3))).any():
+        maps = maps[nonzero]  # blank frames would dilute the others
 
     variance = noise_variance(maps)
     if noise is not None:
@@ -149,7 +150,8 @@ def degree_to_fit_apart(maps: NDArray, prior: Prior | None, pitch: float) -> int
     maps = maps[np.nan_to_num(maps).any(axis=(1, 2, 3))]
     if len(maps) == 0 or (modes := LowOrders(~np.isnan(maps).all(axis=(0, 1)))).count == 0:
         return 0
-    law, rest = prior or turbulence(pitch, None), maps - fried(modes.phase(modes.fit(maps)))
+    law = prior or turbulence(pitch, None)
+    rest = maps - fried(modes.phase(modes.fit(maps)))
     bent, left = (_strength(each, 0.0, law, pitch) for each in (maps, rest))
     rounding = 1e-9 * np.nanmean(maps**2) / slope_variance(law, pitch)
     if modes.count > 2 and bent > _SMOOTH * left + rounding:
@@ -176,10 +178,8 @@ def _strength(maps: NDArray, noise_variance: float, unit_law: Prior, pitch: floa
     # Transposed, the y slopes have the geometry of x slopes.
     for slopes in (maps[:, 0], maps[:, 1].swapaxes(1, 2)):
         for lag in _LAGS:
-            along, across = (
-                slopes[..., lag:] - slopes[..., :-lag],
-                slopes[:, lag:] - slopes[:, :-lag],
-            )
+            along = slopes[..., lag:] - slopes[..., :-lag]
+            across = slopes[:, lag:] - slopes[:, :-lag]
             for (dy, dx), differences in (((0, lag), along), ((lag, 0), across)):
                 if count := np.count_nonzero(~np.isnan(differences)):
                     shifted = {(y + dy, x + dx): -value for (y, x), value in _FRIED_X.items()}
@@ -200,18 +200,23 @@ def _strengths_for_low_orders(
     modes = LowOrders(~np.isnan(maps).all(axis=(0, 1)))
     if modes.count == 0 or noise == 0:
         return {}
-    found, expected = modes.fit(maps), modes.variances(unit_law, pitch)
+    found = modes.fit(maps)
+    expected = modes.variances(unit_law, pitch)
     slopes = np.count_nonzero(~np.isnan(maps))
-    rest, left = maps - fried(modes.phase(found)), 1 - modes.count * len(maps) / slopes
-    # The fit took its share of the noise. The turbulence is taken at one doubt less than it shows.
+    rest = maps - fried(modes.phase(found))
+    left = 1 - modes.count * len(maps) / slopes
+    # The fit took its share of the noise. The turbulence is taken at one standard error less
+    # than it shows.
     seen, sure = (
-        _strength(rest, noise_variance * (left + doubts * 2 / np.sqrt(slopes)), unit_law, pitch)
-        for doubts in (1, 6)
+        _strength(rest, noise_variance * (left + sigmas * 2 / np.sqrt(slopes)), unit_law, pitch)
+        for sigmas in (1, 6)
     )
     turbulent = max(0.0, seen) / left**_LOW_ORDERS_WEIGHT * expected
 
-    frames, mean = len(maps), found.mean(axis=0)
-    change, scatter = np.sum(np.diff(found, axis=0) ** 2), np.sum((found - mean) ** 2)
+    frames = len(maps)
+    mean = found.mean(axis=0)
+    change = np.sum(np.diff(found, axis=0) ** 2)
+    scatter = np.sum((found - mean) ** 2)
     renewal = min(1.0, change / (2 * scatter)) if scatter > 0 else 0.0
     independent = max(1.0, frames * renewal / (2 - renewal))  # slow turbulence does not average out
     static = mean**2 / (turbulent / independent + noise**2 / frames)
@@ -230,7 +235,8 @@ def _strengths_for_low_orders(
 
 def _variance_of(combination: dict[tuple[int, int], float], prior: Prior, pitch: float) -> float:
     """Of a sum of corner phases whose weights add up to zero."""
-    points, weights = np.array(list(combination)), np.array(list(combination.values()))
+    points = np.array(list(combination))
+    weights = np.array(list(combination.values()))
     distances = np.linalg.norm(points[:, None] - points, axis=-1) * pitch
     return float(-weights @ prior.structure_function(distances) @ weights / 2)
 

@@ -13,7 +13,8 @@ _SIGMAS = 6.0
 def are_positions(maps: NDArray) -> bool:
     """Spot positions step evenly along their own axis. Unlike defocus they keep one sign."""
     for values in (maps[:, 0], maps[:, 1].swapaxes(1, 2)):
-        steps, known = np.diff(values), values[~np.isnan(values)]
+        steps = np.diff(values)
+        known = values[~np.isnan(values)]
         steps = steps[~np.isnan(steps)]
         if steps.size < 4 or not steps.std() < 0.2 * abs(steps.mean()):
             return False
@@ -45,9 +46,11 @@ def _rows_alternate(maps: NDArray) -> bool:
     offset = ((maps[:, :, 1:-1] - neighbours) * signs)[..., 1:-1]
     gradient = (neighbours[..., 2:] - neighbours[..., :-2]) / 2
     known = ~np.isnan(offset + gradient)
-    offset, gradient, count = offset[known], gradient[known], known.sum() / len(maps)
+    offset = offset[known]
+    gradient = gradient[known]
+    count = known.sum() / len(maps)
     if count < 12 or not gradient.any():
         return False
     shift = offset @ gradient / (gradient @ gradient)
-    doubt = np.sqrt(np.sum((offset - shift * gradient) ** 2) / (gradient @ gradient) / count)
-    return bool(max(0.3, _SIGMAS * doubt) < abs(shift) < 0.8)
+    uncertainty = np.sqrt(np.sum((offset - shift * gradient) ** 2) / (gradient @ gradient) / count)
+    return bool(max(0.3, _SIGMAS * uncertainty) < abs(shift) < 0.8)

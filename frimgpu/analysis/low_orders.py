@@ -21,7 +21,8 @@ class LowOrders:
     """
 
     def __init__(self, mask: NDArray, degree: int = HIGHEST_DEGREE) -> None:
-        self._mask, self._support = mask, corners_of(mask)
+        self._mask = mask
+        self._support = corners_of(mask)
         along_y, along_x = (_polynomials(self._support.any(axis=axis)) for axis in (1, 0))
         self._corners = along_y, along_x
         means, steps = (
@@ -41,7 +42,7 @@ class LowOrders:
         for frame in np.flatnonzero(known.sum(axis=(1, 2, 3)) < 2 * self._mask.sum()):
             gram = self._modes.T @ self._gram(known[frame]) @ self._modes
             # A mode that the remaining slopes barely see is left to the prior.
-            coefficients[frame] = np.linalg.pinv(gram, 1e-3, True) @ coefficients[frame]
+            coefficients[frame] = np.linalg.pinv(gram, 1e-3, hermitian=True) @ coefficients[frame]
         return coefficients
 
     def phase(self, coefficients: NDArray) -> NDArray:
@@ -67,7 +68,8 @@ class LowOrders:
 
     def _gram(self, known: NDArray) -> NDArray:
         """Of the slopes of all products, over `known` (2, ny, nx)."""
-        size, total = HIGHEST_DEGREE + 1, np.zeros(())
+        size = HIGHEST_DEGREE + 1
+        total = np.zeros(())
         for used, (y, x) in zip(known, self._slopes, strict=True):
             yy, xx = ((each[:, :, None] * each[:, None]).reshape(len(each), -1) for each in (y, x))
             total = total + (yy.T @ used @ xx).reshape((size,) * 4).transpose(0, 2, 1, 3)
@@ -75,8 +77,10 @@ class LowOrders:
 
     def _orthonormal_modes(self, degree: int) -> tuple[NDArray, NDArray]:
         """As columns over the products, and their degrees; without any that the mask confuses."""
-        gram, size = self._gram(np.stack([self._mask] * 2)), HIGHEST_DEGREE + 1
-        modes, degrees = np.zeros((size**2, 0)), []
+        gram = self._gram(np.stack([self._mask] * 2))
+        size = HIGHEST_DEGREE + 1
+        modes = np.zeros((size**2, 0))
+        degrees = []
         for a, b in sorted(itertools.product(range(size), repeat=2), key=sum):
             up_to_here = (a + b + 1) * (a + b + 2) // 2 - 1
             if 0 < a + b <= degree and up_to_here * _SLOPES_A_MODE <= 2 * self._mask.sum():

@@ -22,7 +22,8 @@ def phase_variance(phase: Any, support: Any) -> Array:
     array
         (...), in rad².
     """
-    phase, support = real_array("phase", phase), host_array("support", support) != 0
+    phase = real_array("phase", phase)
+    support = host_array("support", support) != 0
     if support.ndim != 2 or phase.shape[-2:] != support.shape or not support.any():
         raise InputError(
             f"support must be a non-empty map of the phase's last two axes {phase.shape[-2:]}; "

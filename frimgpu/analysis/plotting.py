@@ -10,7 +10,8 @@ from frimgpu.model.sensors.shack_hartmann import corners_of
 from frimgpu.model.tomography.parts import TiltStar
 from frimgpu.operators.fried import fried
 
-_COLUMNS, _MOST_PANELS = 4, 64
+_COLUMNS = 4
+_MOST_PANELS = 64
 
 
 def new_figure(size: tuple[float, float], title: str) -> Any:
@@ -61,7 +62,8 @@ def system_figure(tomograph: Any, layers: list[NDArray], phase: NDArray, title: 
     figure = new_figure((3.3 * _COLUMNS, 2.9 * rows + 0.4), title)
     _draw_sky(figure.add_subplot(rows, _COLUMNS, 1), tomograph)
     for number, (name, image, extent) in enumerate(panels, 2):
-        axes, limit = figure.add_subplot(rows, _COLUMNS, number), np.nanmax(abs(image)) or 1.0
+        axes = figure.add_subplot(rows, _COLUMNS, number)
+        limit = np.nanmax(abs(image)) or 1.0
         shown = axes.imshow(image, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent)
         figure.colorbar(shown, label="rad", shrink=0.85)
         axes.set(title=name, xlabel="x (m)", facecolor="0.9")

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from frimgpu.model import outliers
 
 SAMPLE_POINTS = 1 << 20
-_ODD_NOISE, _ODD_SIGNAL = 9.0, 100.0  # times the median frame's mean square
+_ODD_NOISE = 9.0  # times the median frame's mean square
+_ODD_SIGNAL = 100.0
 _ENORMOUS = 1e35  # radians: a sentinel value, whose square would overflow
 
 
@@ -32,7 +33,8 @@ def screened(maps: NDArray) -> Screened:
     maps = np.where(wild[:, None], np.nan, maps)
 
     loops = outliers.circulation(maps)
-    noise, signal = mean_squares(loops), mean_squares(maps)
+    noise = mean_squares(loops)
+    signal = mean_squares(maps)
     # Few loops scatter widely, and a perfect gradient still has its rounding.
     allowed = _ODD_NOISE * (1 + 30 / max(1, np.count_nonzero(~np.isnan(loops)) / len(maps)))
     odd = noise > allowed * (_typical(noise) + 1e-9 * signal)

@@ -102,8 +102,8 @@ class Choice:
 class Candidates:
     """A problem, the user's options, and every way to solve it that has been thought of so far.
 
-    It keeps them, so that a solver is set up once however many jobs use it. Under "auto", a back end
-    is not even imported until a job might want it.
+    It keeps them, so that a solver is set up once however many jobs use it. Under "auto", a back
+    end is not even imported until a job might want it.
     """
 
     def __init__(self, problem: Problem, options: SolverOptions) -> None:

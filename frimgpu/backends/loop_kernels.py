@@ -49,7 +49,7 @@ class LoopKernels:
             x, previous = previous, x
 
     def add_at(self, given: Array, positions: Array, values: Array, out: Array) -> bool:
-        """out ← given, plus `values` at `positions`. Returns whether a sum is seen to be infinite."""
+        """out ← given, plus `values` at `positions`. Returns whether an infinite sum was seen."""
         out[:] = given
         out[positions] += values
         return bool(np.isinf(out[positions]).any())

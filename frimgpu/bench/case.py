@@ -26,7 +26,9 @@ class Case:
     """The paper's set-up: an annular pupil, and Kolmogorov turbulence with r0 of one pitch."""
 
     def __init__(self, size: int, noise: float) -> None:
-        self.size, self.noise, self.mask = size, noise, annulus(size, OBSTRUCTION)
+        self.size = size
+        self.noise = noise
+        self.mask = annulus(size, OBSTRUCTION)
         frames = int(np.clip(_DISTINCT_POINTS // size**2, 2, 128))
         self._data = simulate(self.mask, Kolmogorov(1.0), noise, frames=frames)
         self.slopes = self._data.slopes

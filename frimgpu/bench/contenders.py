@@ -31,8 +31,11 @@ class Contender:
 
 
 class Ours:
+    """frimgpu as a contender."""
+
     def __init__(self, case: Case, iterations: int | None, **options: Any) -> None:
-        self._reconstructor, self._iterations = case.reconstructor(**options), iterations
+        self._reconstructor = case.reconstructor(**options)
+        self._iterations = iterations
 
     def __call__(self, slopes: Array, total_frames: int | None = None) -> Array:
         return self._reconstructor.reconstruct(
@@ -63,15 +66,16 @@ def peers(case: Case, with_gpu: bool) -> list[Contender]:
             "cholmod", "float64", partial(SparsePeer, case, _cholmod), skipped=missing or too_slow
         ),
         Contender("Fourier", "float32", partial(FourierPeer, case)),
-        Contender("dense BLAS", "float32", partial(DensePeer, case, False), skipped=no_room),
+        Contender(
+            "dense BLAS", "float32", partial(DensePeer, case, on_device=False), skipped=no_room
+        ),
     ]
     if with_gpu:
         from frimgpu.backends.cupy.device import free_bytes
 
         no_room = no_room or (too_large if 1.2 * size > free_bytes() else None)
-        found.append(
-            Contender("dense cuBLAS", "float32", partial(DensePeer, case, True), True, no_room)
-        )
+        set_up = partial(DensePeer, case, on_device=True)
+        found.append(Contender("dense cuBLAS", "float32", set_up, on_device=True, skipped=no_room))
     return found
 
 
@@ -82,7 +86,8 @@ class SparsePeer:
         from frimgpu.model.matrices import normal_matrix, sensor_matrix_on_grid
 
         problem = case.problem
-        self._sensor, points = problem.sensor, np.flatnonzero(problem.active)
+        self._sensor = problem.sensor
+        points = np.flatnonzero(problem.active)
         self._solve = factorise(normal_matrix(problem, points))
         self._project = (sensor_matrix_on_grid(problem)[:, points].T / case.noise**2).tocsr()
         self._inside = np.flatnonzero(problem.on_grid(self._sensor.support).ravel()[points])
@@ -124,7 +129,8 @@ class DensePeer:
     """The control matrix. frimgpu's exact solver builds it, much sooner than inversion."""
 
     def __init__(self, case: Case, on_device: bool) -> None:
-        exact, sensor = case.exact(), case.problem.sensor
+        exact = case.exact()
+        sensor = case.problem.sensor
         count = 2 * sensor.valid
         matrix = np.empty((sensor.support.sum(), count), np.float32)
         for first in range(0, count, 512):

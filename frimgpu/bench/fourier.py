@@ -18,7 +18,8 @@ class FourierPeer:
 
     def __init__(self, case: Case) -> None:
         sensor = case.problem.sensor
-        self._mask, self._support = sensor.mask, sensor.support
+        self._mask = sensor.mask
+        self._support = sensor.support
         self._side = side = fft.next_fast_len(case.size + case.size // 8, real=True)
         sources = [
             ndimage.distance_transform_edt(~sensor.mask, costs, return_indices=True)[1]
@@ -27,8 +28,10 @@ class FourierPeer:
         flat = [np.ravel_multi_index(tuple(each), sensor.shape) for each in sources]
         self._sources = np.stack([flat[0], flat[1] + sensor.mask.size])
 
-        fy, fx = fft.fftfreq(side)[:, None], fft.rfftfreq(side)
-        ey, ex = np.exp(2j * np.pi * fy), np.exp(2j * np.pi * fx)
+        fy = fft.fftfreq(side)[:, None]
+        fx = fft.rfftfreq(side)
+        ey = np.exp(2j * np.pi * fy)
+        ex = np.exp(2j * np.pi * fx)
         sensing = np.stack([(ex - 1) * (ey + 1), (ey - 1) * (ex + 1)]) / 2
         inverse_spectrum = (fx**2 + fy**2) ** (11 / 6) / 0.0229
         power = (abs(sensing) ** 2).sum(axis=0) + case.noise**2 * inverse_spectrum
@@ -45,7 +48,8 @@ class FourierPeer:
         return phase
 
     def _solve(self, slopes: NDArray) -> NDArray:
-        size, side = len(self._mask), self._side
+        size = len(self._mask)
+        side = self._side
         d = slopes.reshape(len(slopes), -1).take(self._sources, axis=1)
         tilt = d.mean(axis=(2, 3))
         grid = np.empty((len(d), 2, side, side), np.float32)
@@ -56,7 +60,8 @@ class FourierPeer:
             (grid[:, 0], grid[:, 1], size),
             (grid[:, 1].swapaxes(1, 2), grid[:, 0].swapaxes(1, 2), side),
         ):
-            along, across = along[:, :rows], across[:, :rows]
+            along = along[:, :rows]
+            across = across[:, :rows]
             along[..., size:] = -along[..., :size].sum(axis=2, keepdims=True) / (side - size)
             across[..., size:] = (
                 across[..., size - 1 : size] * (1 - blend) + across[..., :1] * blend

@@ -46,12 +46,14 @@ def measure(
     case: Case, contender: Contender, batches: Sequence[int], seconds: float
 ) -> Iterator[ReportRow]:
     """Set-up runs to the end of a first frame. Memory includes the results, but not the slopes."""
-    largest, one = case.batch(max(batches)), case.slopes[:1]
+    largest = case.batch(max(batches))
+    one = case.slopes[:1]
     if contender.on_device:
         import cupy
 
         cupy.get_default_memory_pool().free_all_blocks()
-    memory, start = PeakMemory(), time.perf_counter()
+    memory = PeakMemory()
+    start = time.perf_counter()
     solve = contender.set_up()
     solve(one)
     setup = time.perf_counter() - start
@@ -84,15 +86,18 @@ def measure(
         parts = [solve(frames[first : first + batch]) for first in range(0, distinct, batch)]
         error = case.error_ratio(np.concatenate(parts)[:distinct])
         yield ReportRow(
-            *(case.size, contender.name, contender.dtype, batch, rate, device_rate),
-            *(
-                np.median(latencies),
-                np.percentile(latencies, 99),
-                setup,
-                peak,
-                device_memory,
-                error,
-            ),
+            size=case.size,
+            method=contender.name,
+            dtype=contender.dtype,
+            batch=batch,
+            frames_per_second=rate,
+            device_frames_per_second=device_rate,
+            latency_median_ms=np.median(latencies),
+            latency_p99_ms=np.percentile(latencies, 99),
+            setup_seconds=setup,
+            peak_memory_mib=peak,
+            device_memory_mib=device_memory,
+            error_ratio=error,
         )
 
 

@@ -16,7 +16,9 @@ from frimgpu.common.once import computed_once
 from frimgpu.tomography.system import System
 
 WARM_ITERATIONS = 5
-_FRAMES, _SETTLING, _JUDGED_EVERY = 60, 30, 5
+_FRAMES = 60
+_SETTLING = 30
+_JUDGED_EVERY = 5
 _CONVERGED = 0.01  # a tolerance
 
 
@@ -24,7 +26,8 @@ class SystemCase:
     """Errors are over a few frames late in the run, once a stream has settled."""
 
     def __init__(self, system: System, seed: int = 0) -> None:
-        self.system, self.size = system, max(system.stars[0].grid.shape)
+        self.system = system
+        self.size = max(system.stars[0].grid.shape)
         self._data = system.simulate(frames=_FRAMES, seed=seed)
         self.frames = [[each[n] for each in self._data.slopes] for n in range(_FRAMES)]
         self.judged = slice(_SETTLING, None, _JUDGED_EVERY)
@@ -53,21 +56,33 @@ def measure_system(
 ) -> Iterator[ReportRow]:
     """Cold solves of a batch, then a warm stream. `options` are for the Tomograph."""
     case.system.tomograph(**options).reconstruct(case.frames[0], 1)  # compiles
-    memory, start = PeakMemory(), time.perf_counter()
+    memory = PeakMemory()
+    start = time.perf_counter()
     tomograph = case.system.tomograph(**options)
     tomograph.reconstruct(case.frames[0], 1)
-    setup, count = time.perf_counter() - start, len(case.batch[0])
+    setup = time.perf_counter() - start
+    count = len(case.batch[0])
 
     def row(name: str, batch: int, calls: NDArray, latencies: NDArray, phase: NDArray) -> ReportRow:
         return ReportRow(
-            *(case.size, name, tomograph.dtype.name, batch, batch / np.median(calls), None),
-            *(np.median(latencies) * 1e3, np.percentile(latencies, 99) * 1e3, setup, peak, None),
-            case.error(phase) / case.converged_error,
+            size=case.size,
+            method=name,
+            dtype=tomograph.dtype.name,
+            batch=batch,
+            frames_per_second=batch / np.median(calls),
+            device_frames_per_second=None,
+            latency_median_ms=np.median(latencies) * 1e3,
+            latency_p99_ms=np.percentile(latencies, 99) * 1e3,
+            setup_seconds=setup,
+            peak_memory_mib=peak,
+            device_memory_mib=None,
+            error_ratio=case.error(phase) / case.converged_error,
         )
 
     cold = tomograph.reconstruct(case.batch, iterations).phase
     warm, step = case.warm(tomograph.stream(iterations or WARM_ITERATIONS))
-    peak, steps = memory.mebibytes(), durations(step, seconds)
+    peak = memory.mebibytes()
+    steps = durations(step, seconds)
     calls = durations(lambda: tomograph.reconstruct(case.batch, iterations), seconds, 1)
     latencies = durations(lambda: tomograph.reconstruct(case.frames[0], iterations), seconds)
     yield row(f"{tomograph.backend} cold", count, calls, latencies, cold)
@@ -77,7 +92,8 @@ def measure_system(
 def dense_product(rows: int, columns: int) -> Callable[[], object]:
     """A float32 matrix times a vector. Only its time means anything."""
     require_frames_fit(rows, 8 * columns, "leave out --peers")
-    matrix, vector = np.full((rows, columns), 0.5, np.float32), np.ones(columns, np.float32)
+    matrix = np.full((rows, columns), 0.5, np.float32)
+    vector = np.ones(columns, np.float32)
     return lambda: matrix @ vector
 
 
@@ -88,7 +104,16 @@ def measure_dense(case: SystemCase, seconds: float) -> ReportRow:
     columns = sum(2 * star.sensor.valid for star in system.stars)
     times = durations(dense_product(rows, columns), seconds)
     return ReportRow(
-        *(case.size, "dense BLAS", "float32", 1, 1 / np.median(times), None),
-        *(np.median(times) * 1e3, np.percentile(times, 99) * 1e3, None),
-        *(4 * rows * columns / 2**20, None, None),
+        size=case.size,
+        method="dense BLAS",
+        dtype="float32",
+        batch=1,
+        frames_per_second=1 / np.median(times),
+        device_frames_per_second=None,
+        latency_median_ms=np.median(times) * 1e3,
+        latency_p99_ms=np.percentile(times, 99) * 1e3,
+        setup_seconds=None,
+        peak_memory_mib=4 * rows * columns / 2**20,
+        device_memory_mib=None,
+        error_ratio=None,
     )

@@ -25,7 +25,8 @@ class _Commands(click.Group):
     """Sends notes and warnings to standard error, and makes each failure one line."""
 
     def invoke(self, context: click.Context) -> Any:
-        logger, notes = logging.getLogger("frimgpu"), _Notes()
+        logger = logging.getLogger("frimgpu")
+        notes = _Notes()
         level = logger.level
         logger.addHandler(notes)
         logger.setLevel(logging.INFO)

@@ -67,7 +67,8 @@ def _several(*names: str, kind: click.ParamType, default: str, help: str) -> Cal
     help="float32, float64.",
 )
 @_several(
-    *("--preconditioner", "preconditioners"),
+    "--preconditioner",
+    "preconditioners",
     kind=shared.PRECONDITIONER_NAMES,
     default=shared.RECONSTRUCTOR["preconditioner"],
     help="cholesky is the exact solver.",
@@ -112,15 +113,14 @@ def bench(
     shared_by_both = backends, dtypes, iterations, threads, seconds, peers
     if system is None:
         settings = {"noise": noise} | settings
-        title, entries = (
-            f"noise {noise} rad",
-            _of_one_sensor(sizes, batches, preconditioners, noise, *shared_by_both),
-        )
+        title = f"noise {noise} rad"
+        entries = _of_one_sensor(sizes, batches, preconditioners, noise, *shared_by_both)
     else:
         shared.refuse_beside_system("sizes", "batches", "preconditioners", "noise")
         loaded = load_system(system)
         settings["system"] = loaded.name
-        title, entries = shared.printable(loaded.name), _of_a_system(loaded, *shared_by_both)
+        title = shared.printable(loaded.name)
+        entries = _of_a_system(loaded, *shared_by_both)
     report: dict[str, Any] = {"format_version": measure.REPORT_VERSION, "settings": settings}
     report |= {"hardware": measure.hardware(backends, threads), "results": [], "skipped": []}
 

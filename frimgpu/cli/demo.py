@@ -15,7 +15,9 @@ from frimgpu.reading.systems.system_file import load_system
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.simulation import simulate
 
-_DIAMETER, _OBSTRUCTION, _NOISE = 39.0, 0.28, 0.3  # the ELT, and a fairly bright star
+_DIAMETER = 39.0  # the ELT, and a fairly bright star
+_OBSTRUCTION = 0.28
+_NOISE = 0.3
 _PRIOR = VonKarman(r0=0.5, outer_scale=25.0)  # median seeing at 1.4 µm
 
 
@@ -37,7 +39,8 @@ def demo(size: int, frames: int | None, system: str | None, backend: str) -> Non
         click.echo(shared.printable(f"system     {loaded.name}, {counts}; {loaded.note}"))
         _show(tomograph, data)
         return
-    mask, frames = annulus(size, _OBSTRUCTION), 500 if frames is None else frames
+    mask = annulus(size, _OBSTRUCTION)
+    frames = 500 if frames is None else frames
     reconstructor = Reconstructor(mask, _PRIOR, _NOISE, _DIAMETER / size, backend=backend)
     require_frames_fit(frames, 48 * (size + 1) ** 2, "lower --frames or --size")
     frames_of_one = simulate(mask, _PRIOR, _NOISE, _DIAMETER / size, frames=frames)
@@ -54,7 +57,8 @@ def _show(reconstructor: Any, data: Any) -> None:
     result = reconstructor.reconstruct(data.slopes)
     rate = len(data.phase) / (time.perf_counter() - start)
 
-    error, support = result.phase - data.phase, data.support
+    error = result.phase - data.phase
+    support = data.support
     click.echo(
         f"wavefront  {phase_variance(data.phase, support).mean():.1f} rad^2\n"
         f"error      {phase_variance(error, support).mean():.3f} rad^2 "

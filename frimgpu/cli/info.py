@@ -45,11 +45,14 @@ def info(check: bool) -> None:
 
 
 def _agrees(backend: str, device: int | None) -> bool:
-    mask, prior = annulus(80, 0.3), VonKarman(1.0, 50.0)
+    mask = annulus(80, 0.3)
+    prior = VonKarman(1.0, 50.0)
     slopes = simulate(mask, prior, 0.3, frames=3).slopes
     slopes[1, 0, 20] = np.nan
-    system, one_sensor = load_system("kapa"), partial(Reconstructor, mask, prior, 0.3)
-    stars, on_gpu = system.simulate(frames=2).slopes, backend == "cupy"
+    system = load_system("kapa")
+    one_sensor = partial(Reconstructor, mask, prior, 0.3)
+    stars = system.simulate(frames=2).slopes
+    on_gpu = backend == "cupy"
     cases: dict[str, tuple[Callable[..., Any], Any, Any]] = {
         path: (partial(one_sensor, path=path), slopes, slopes[1])
         for path in (("levels", "fused") if on_gpu else ("auto",))
@@ -60,7 +63,12 @@ def _agrees(backend: str, device: int | None) -> bool:
     agreed = True
     for dtype, tolerance in list(_TOLERANCES.items())[: 2 if on_gpu else 1]:
         for name, (make, frames, second) in cases.items():
-            words = backend, f"GPU {device}" * on_gpu, name * (name != "auto"), dtype
+            words = (
+                backend,
+                f"GPU {device}" if on_gpu else "",
+                "" if name == "auto" else name,
+                dtype,
+            )
             label = f"check  {' '.join(filter(None, words))}:"
             if name == "fused" and not _fused_fits(len(mask) + 1, dtype, device):
                 click.echo(f"{label} skipped (this GPU has too little shared memory for it)")

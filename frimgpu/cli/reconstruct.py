@@ -14,6 +14,7 @@ from frimgpu.backends.base import PATHS
 from frimgpu.cli import shared
 from frimgpu.cli.groups import GroupedCommand, group
 from frimgpu.common.defaults import defaults_of
+from frimgpu.common.wording import counted
 from frimgpu.model.fractal import ROOTS
 from frimgpu.model.problem import SPACES
 from frimgpu.reading.options import FRAME_AXES, LAYOUTS, ORDERS
@@ -38,15 +39,18 @@ Every tenth frame of two files, in a run that can be stopped and resumed:
 Laser tomography:
   frimgpu reconstruct stars.npz -o phase.npz --system kapa
 """
-_MODE_NAMES = dict(
-    enumerate(
-        (
-            *("tip (x)", "tilt (y)", "defocus", "oblique astigmatism", "astigmatism"),
-            *("coma (y)", "coma (x)", "trefoil (y)", "trefoil (x)", "spherical"),
-        ),
-        2,
-    )
-)
+_MODE_NAMES = {
+    2: "tip (x)",
+    3: "tilt (y)",
+    4: "defocus",
+    5: "oblique astigmatism",
+    6: "astigmatism",
+    7: "coma (y)",
+    8: "coma (x)",
+    9: "trefoil (y)",
+    10: "trefoil (x)",
+    11: "spherical",
+}
 
 
 def _with_default(flag: str, kind: Any, help: str = "") -> Callable:
@@ -195,12 +199,13 @@ def reconstruct(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
     if summary.solved == 0:
         click.echo(f"{name}: finished; there were no frames left to solve")
         return
-    frames, known = len(summary.converged), summary.parameters
+    frames = len(summary.converged)
+    known = summary.parameters
     model = (
         shared.printable(known["system"]) if "system" in known else f"noise {known['noise']:g} rad"
     )
     click.echo(
-        f"{name}: {frames} frame{'s' * (frames != 1)} on {known['backend']} "
+        f"{name}: {counted(frames, 'frame')} on {known['backend']} "
         f"({known['preconditioner']}), {_speed(summary)}, "
         f"{summary.iterations.mean():.1f} iterations, {summary.converged.sum()} converged, "
         f"chi2 {np.median(summary.chi2):.2g}, {model}, r0 {known['r0']:g}"

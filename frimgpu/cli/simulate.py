@@ -57,7 +57,8 @@ def simulate(
         )
         _simulate_system(output, load_system(system), frames, seed, overwrite)
         return
-    mask, prior = annulus(size, obstruction), turbulence(pitch if r0 is None else r0, outer_scale)
+    mask = annulus(size, obstruction)
+    prior = turbulence(pitch if r0 is None else r0, outer_scale)
     require_frames_fit(frames, 24 * (size + 1) ** 2, "write several files, by --seed")
     result = simulation.simulate(
         mask, prior, noise, pitch, frames=frames, seed=seed, screens=screens

@@ -9,7 +9,8 @@ from frimgpu.common.errors import InputError
 
 LARGEST_COUNT = 2**31 - 1  # kernels and output files count in 32 bits
 # Ratios of such numbers can be raised to the model's powers without leaving float64.
-SMALLEST_NUMBER, LARGEST_NUMBER = 1e-30, 1e30
+SMALLEST_NUMBER = 1e-30
+LARGEST_NUMBER = 1e30
 
 
 def unit_of(value: Any) -> str:

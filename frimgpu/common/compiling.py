@@ -9,7 +9,9 @@ class CompileClock:
 
     def __init__(self) -> None:
         self.seconds = 0.0
-        self._depth, self._start, self._lock = 0, 0.0, threading.Lock()
+        self._depth = 0
+        self._start = 0.0
+        self._lock = threading.Lock()
 
     def __enter__(self) -> None:
         with self._lock:

@@ -45,7 +45,8 @@ def made_current(device: int) -> Iterator[None]:
     """
     from cupy.cuda import driver, runtime
 
-    before, had_context = runtime.getDevice(), driver.ctxGetCurrent()
+    before = runtime.getDevice()
+    had_context = driver.ctxGetCurrent()
     runtime.setDevice(device)
     try:
         yield

@@ -14,7 +14,8 @@ class FrameError(InputError):
 
     def __init__(self, frame: int, problem: str) -> None:
         super().__init__(frame, problem)
-        self.frame, self.problem = frame, problem
+        self.frame = frame
+        self.problem = problem
 
     def __str__(self) -> str:
         return f"frame {self.frame} {self.problem}"

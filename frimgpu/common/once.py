@@ -19,7 +19,8 @@ def once_in(store: dict[Any, Value], key: Hashable, build: Callable[[], Value]) 
             return store[key]
         except KeyError:
             pass
-        job, lock = (id(store), key), threading.RLock()
+        job = (id(store), key)
+        lock = threading.RLock()
         with lock:
             if (first := _building.setdefault(job, lock)) is lock:
                 try:
@@ -36,7 +37,8 @@ class computed_once(Generic[Value]):
     """A property that is computed by `once_in`, and then read as a plain attribute."""
 
     def __init__(self, compute: Callable[[Any], Value]) -> None:
-        self._compute, self.__doc__ = compute, compute.__doc__
+        self._compute = compute
+        self.__doc__ = compute.__doc__
 
     def __get__(self, owner: Any, kind: type | None = None) -> Value:
         if owner is None:

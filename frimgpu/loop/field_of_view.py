@@ -1,4 +1,8 @@
-"""Mirrors at several heights: what the stars see of them, and the shapes that suit the targets."""
+"""Mirrors at several heights: what the stars see of them, and the shapes that suit the targets.
+
+With P the rays from the mirrors' corners to the targets and V the targets' weights, the shapes m
+that best cancel the targets' phases w solve (Pᵀ V P + penalty) m = Pᵀ V w.
+"""
 
 from typing import Any
 
@@ -15,17 +19,22 @@ from frimgpu.model.tomography.parts import TiltStar
 from frimgpu.operators.chebyshev import Chebyshev
 from frimgpu.tomography import Tomograph
 
-_CONDITION, _REDUCTION = 100, 0.05  # of a sweep; weaker modes follow with a lag
+_CONDITION = 100  # of a sweep; weaker modes follow with a lag
+_REDUCTION = 0.05
 # A high mirror is kept smooth where no target looks through it, and leaves to a mirror in the pupil
 # what either could do. Without these, such modes would drift.
-_SMOOTHING, _RESTRAINT, _LEAST_RESTRAINT = 2e-3, 1e-4, 1e-6
+_SMOOTHING = 2e-3
+_RESTRAINT = 1e-4
+_LEAST_RESTRAINT = 1e-6
 
 
 def interaction_matrix(tomograph: Tomograph, mirrors: list[Mirror]) -> sparse.csr_array:
     """From all commands to all stars' slopes, packed row-major."""
-    rows, pitch = [], tomograph.stars[0].pitch
+    rows = []
+    pitch = tomograph.stars[0].pitch
     for n, (star, beam) in enumerate(zip(tomograph.stars, _beams(tomograph)[0], strict=True)):
-        mask, row = star.grid.mask, []
+        mask = star.grid.mask
+        row = []
         for mirror in mirrors:
             y, x = _in_cells(mirror, pitch, beam, f"star {n}")
             is_own = np.array_equal(mask, mirror.sensor.mask) and all(
@@ -46,7 +55,9 @@ def field_fit(tomograph: Tomograph, mirrors: list[Mirror], weights: Any) -> tupl
     """Least squares for the phase on each mirror's corners: the solver, and its right side from
     the targets' phases. A phase has lost its piston, so those are unknowns too.
     """
-    support, pitch, rows = tomograph.support, tomograph.stars[0].pitch, []
+    support = tomograph.support
+    pitch = tomograph.stars[0].pitch
+    rows = []
     shares = _shares(weights, len(tomograph.targets))
     for n, beam in enumerate(_beams(tomograph)[1]):
         row = []
@@ -59,7 +70,8 @@ def field_fit(tomograph: Tomograph, mirrors: list[Mirror], weights: Any) -> tupl
                 raise _too_small(mirror, f"target {n}")
             row.append(rays)
         rows.append(sparse.hstack(row))
-    rays, corners = sparse.csr_array(sparse.vstack(rows)), rows[0].shape[1]
+    rays = sparse.csr_array(sparse.vstack(rows))
+    corners = rows[0].shape[1]
     penalties = list(map(_penalty, mirrors))
     if any(mirror.height for mirror in mirrors) and len(shares) > 1:
         pistons = np.delete(np.eye(len(shares)), shares.argmax(), axis=1)
@@ -71,7 +83,8 @@ def field_fit(tomograph: Tomograph, mirrors: list[Mirror], weights: Any) -> tupl
     energy = normal.diagonal()
     inverse = sparse.diags_array(1 / np.maximum(energy, 0.1 * energy[:corners].max()))
     scaled = sparse.csr_array(inverse @ normal)
-    reach, own = abs(scaled).sum(axis=1), scaled.diagonal()
+    reach = abs(scaled).sum(axis=1)
+    own = scaled.diagonal()
     lowest = max((2 * own - reach)[energy > 2 * _LEAST_RESTRAINT].min(), reach.max() / _CONDITION)
     points = np.flatnonzero(np.tile(support.ravel(), len(shares)))
     picked = sparse.eye_array(len(shares) * support.size, format="csr")[points]
@@ -104,7 +117,8 @@ def _penalty(mirror: Mirror) -> Any:
     identity = sparse.eye_array(support.size, format="csr")
     if mirror.height == 0:
         return _LEAST_RESTRAINT * identity
-    index, total = np.arange(support.size).reshape(support.shape), _RESTRAINT * identity
+    index = np.arange(support.size).reshape(support.shape)
+    total = _RESTRAINT * identity
     for points, known in ((index, support), (index.T, support.T)):
         pairs = known[1:] & known[:-1]
         difference = identity[points[1:][pairs]] - identity[points[:-1][pairs]]

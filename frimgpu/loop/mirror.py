@@ -53,10 +53,8 @@ class Mirror(Picklable):
         self.sensor = ShackHartmann.from_mask(given.mask)
         if not isinstance(height, Real) or not math.isfinite(height):
             raise InputError(f"a mirror's height is a number of metres, not {height!r}")
-        self.height, self.pitch = (
-            float(height),
-            pitch if pitch is None else positive("pitch", pitch),
-        )
+        self.height = float(height)
+        self.pitch = pitch if pitch is None else positive("pitch", pitch)
 
     def commands(self, phase: Any) -> Array:
         """Fit the mirror to a phase.
@@ -98,8 +96,8 @@ class Mirror(Picklable):
         return product_with(normalised, influence)
 
     def slopes_over(self, y: NDArray, x: NDArray, mask: NDArray) -> Any:
-        """As `interaction_matrix`, for a sensor whose corners meet the mirror at `y` and `x`, in cells
-        from its own first corner. None if a subaperture misses it.
+        """As `interaction_matrix`, for a sensor whose corners meet the mirror at `y` and `x`,
+        in cells from its own first corner. None if a subaperture misses it.
         """
         influence, known, origin, width, scale = self._image
         gradient = sampling.gradient_over(known, origin[0] + y * width, origin[1] + x * width, mask)
@@ -134,7 +132,9 @@ class Mirror(Picklable):
 
 
 class ShapeImage(NamedTuple):
-    """The mirror's shape on a grid, on which its first corner is at `origin`."""
+    """The mirror's influence functions on a grid of points, on which its first corner is at
+    `origin`.
+    """
 
     influence: Any  # (points, count)
     known: NDArray  # boolean map of the points

@@ -68,20 +68,20 @@ class SampledMirror(Mirror):
         pitch: float | None = None,
     ) -> None:
         super().__init__(mask, height, pitch)
-        sensor, light = self.sensor, host_array("pupil", pupil).astype(float)
+        sensor = self.sensor
+        light = host_array("pupil", pupil).astype(float)
         influence = checked_matrix("influence", influence)
         if light.ndim != 2 or influence.shape[0] != light.size:
             raise InputError(
                 f"influence has {influence.shape[0]} pixels, but the pupil has shape {light.shape}"
             )
-        lit, self.count = light >= light.max() / 2, influence.shape[1]
+        lit = light >= light.max() / 2
+        self.count = influence.shape[1]
         width = positive("width", light.shape[1] / sensor.shape[1] if width is None else width)
         y, x = (np.indices(lit.shape) + 0.5 - np.reshape(origin, (2, 1, 1))) / width
         ny, nx = sensor.shape
-        row, column = (
-            np.clip(np.floor(y), -1, ny).astype(int),
-            np.clip(np.floor(x), -1, nx).astype(int),
-        )
+        row = np.clip(np.floor(y), -1, ny).astype(int)
+        column = np.clip(np.floor(x), -1, nx).astype(int)
         cells = np.pad(sensor.order, 1, constant_values=-1)[row + 1, column + 1]
         lit_pixels = np.bincount(cells[lit & (cells >= 0)], minlength=sensor.valid)
         if not lit_pixels.all():
@@ -103,16 +103,16 @@ class SampledMirror(Mirror):
         if seen.nnz > 0.1 * np.prod(seen.shape):  # modes or splines, which BLAS does much faster
             seen = seen.toarray()
         to_pixels = sampling.bilinear(grown.shape, y[used] + 1, x[used] + 1)
-        gram, pull = (without_tails(seen.T @ other) for other in (seen, to_pixels))
+        gram, cross = (without_tails(seen.T @ other) for other in (seen, to_pixels))
         # Actuators at the edge are sped up, but not those that are barely seen.
         energy = gram.diagonal()
         inverse = sparse.diags_array(1 / np.maximum(energy, 0.1 * energy.max()))
         scaled = sparse.csr_array(inverse @ gram) + 1e-6 * sparse.eye_array(self.count)
         # The products are quickest when the commands run row by row, as the corners do.
-        self.order = order = np.argsort(abs(pull).argmax(axis=1), kind="stable")
+        self.order = order = np.argsort(abs(cross).argmax(axis=1), kind="stable")
         scaled = scaled[order][:, order]
         self.projection = LinearMap(
-            (inverse @ pull).tocsr()[order] @ sampling.continuation(sensor.support, 1)
+            (inverse @ cross).tocsr()[order] @ sampling.continuation(sensor.support, 1)
         )
         highest = abs(scaled).sum(axis=1).max()
         self.solver = Chebyshev.of(scaled, highest / _FIT_CONDITION, highest, WARM_REDUCTION)

@@ -27,7 +27,8 @@ def continuation(support: NDArray, rings: int) -> sparse.csr_array:
     Outside the support the phase is that of a plane fitted nearby, so a tilt continues exactly.
     """
     index = np.where(support, np.arange(support.size).reshape(support.shape), -1)
-    index, grown = np.pad(index, rings, constant_values=-1), grow(support, rings)
+    index = np.pad(index, rings, constant_values=-1)
+    grown = grow(support, rings)
     y, x = np.nonzero(grown & (index < 0))
     dy, dx = np.mgrid[-_REACH : _REACH + 1, -_REACH : _REACH + 1].reshape(2, -1)
     near = np.pad(index, _REACH, constant_values=-1)[
@@ -38,7 +39,8 @@ def continuation(support: NDArray, rings: int) -> sparse.csr_array:
     moments = np.einsum("pn,in,jn->pij", closeness, plane, plane)
     weights = np.linalg.pinv(moments, 1e-10, hermitian=True)[:, 0] @ plane * closeness
 
-    inside, used = np.flatnonzero(index >= 0), near >= 0
+    inside = np.flatnonzero(index >= 0)
+    used = near >= 0
     outside = np.broadcast_to((y * grown.shape[1] + x)[:, None], near.shape)
     entries = np.r_[np.ones(len(inside)), weights[used]]
     places = np.r_[inside, outside[used]], np.r_[index.flat[inside], near[used]]
@@ -47,7 +49,8 @@ def continuation(support: NDArray, rings: int) -> sparse.csr_array:
 
 def bilinear(shape: tuple[int, ...], y: NDArray, x: NDArray) -> sparse.csr_array:
     """From a flattened map of `shape` to the points [y, x]. Beyond the map it fades to zero."""
-    top, left = y.astype(int).clip(0, shape[0] - 2), x.astype(int).clip(0, shape[1] - 2)
+    top = y.astype(int).clip(0, shape[0] - 2)
+    left = x.astype(int).clip(0, shape[1] - 2)
     total = sparse.csr_array((len(y), shape[0] * shape[1]))
     for dy, dx in itertools.product((0, 1), repeat=2):
         weights = (1 - abs(y - top - dy)).clip(0) * (1 - abs(x - left - dx)).clip(0)
@@ -63,7 +66,8 @@ def mean_gradient(
 
     `cells` holds each pixel's packed subaperture, or -1; `width` is a subaperture's, in pixels.
     """
-    pixels, blocks = np.arange(lit.size).reshape(lit.shape), []
+    pixels = np.arange(lit.size).reshape(lit.shape)
+    blocks = []
     for view, bright, cell in ((pixels, lit, cells), (pixels.T, lit.T, cells.T)):
         pairs = bright[:, :-1] & bright[:, 1:]
         # A pair of pixels counts for the subaperture of each.
@@ -84,7 +88,9 @@ def gradient_over(known: NDArray, y: NDArray, x: NDArray, mask: NDArray) -> spar
     The map is linear between its `known` points. None if a cell meets none of them.
     """
     (mean_y, span_y), (mean_x, span_x) = map(_cell_weights, (y, x), known.shape)
-    index, cells, blocks = np.arange(known.size).reshape(known.shape), np.flatnonzero(mask), []
+    index = np.arange(known.size).reshape(known.shape)
+    cells = np.flatnonzero(mask)
+    blocks = []
     identity = sparse.eye_array(known.size, format="csr")
     for weights, before, after, width in (
         (sparse.kron(mean_y, span_x, "csr"), index[:, :-1], index[:, 1:], x[1] - x[0]),
@@ -102,6 +108,7 @@ def gradient_over(known: NDArray, y: NDArray, x: NDArray, mask: NDArray) -> spar
 def _cell_weights(edges: NDArray, points: int) -> tuple[sparse.csr_array, sparse.csr_array]:
     """Each cell's integral of each point's hat function, and its overlap with each interval."""
     offsets = np.clip(edges[:, None] - np.arange(points), -1, 1)
-    hats, spans = offsets - offsets * abs(offsets) / 2, offsets[:, :-1].clip(0)
+    hats = offsets - offsets * abs(offsets) / 2
+    spans = offsets[:, :-1].clip(0)
     hats, spans = (np.diff(each, axis=0).round(12) for each in (hats, spans))
     return sparse.csr_array(hats), sparse.csr_array(spans)

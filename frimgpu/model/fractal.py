@@ -1,4 +1,8 @@
-"""The numbers that define the fractal operator K: a dense root, then mid-point levels."""
+"""Builds the fractal operator K for a prior: the factor of its root, and each level's stencils.
+
+The root R has R Rᵀ equal to the prior's covariance on the coarsest points. With only the four
+corners it is the paper's K_out.
+"""
 
 import math
 
@@ -110,7 +114,8 @@ def _root_factor(half_f: NDArray, variance: float) -> NDArray | None:
 
 def _corner_factor(half_f: NDArray, variance: float) -> NDArray:
     """The paper's K_out; its generators are piston, waffle, tip and tilt."""
-    side, diagonal = half_f[0, 1], half_f[0, 3]
+    side = half_f[0, 1]
+    diagonal = half_f[0, 3]
     eigenvalues = np.array([4 * variance - 2 * side - diagonal, 2 * side - diagonal, diagonal])
     if not eigenvalues.min() > 1e-12 * diagonal:
         raise ValueError("not positive definite")
@@ -137,6 +142,7 @@ def _modal_factor(half_f: NDArray, variance: float) -> NDArray:
     modes = np.linalg.eigh(rest + np.diag(nudge) * smallest * 1e-2)[1][:, ::-1]
     modes = modes * np.sign(nudge @ modes)
     factor = np.zeros((count, count))
-    factor[0, 0], factor[1:, 0] = piston, coupling
+    factor[0, 0] = piston
+    factor[1:, 0] = coupling
     factor[1:, 1:] = modes @ np.linalg.cholesky(modes.T @ rest @ modes)
     return basis @ factor

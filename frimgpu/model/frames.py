@@ -1,4 +1,4 @@
-"""Checks that arrays are frames of their sensors, and finds which of a sensor's shapes they have."""
+"""Checks that arrays are frames of their sensors, and finds which of the shapes they have."""
 
 import math
 from collections.abc import Sequence

@@ -33,7 +33,9 @@ def inverse_fractal_matrix(fractal: Fractal) -> sparse.csr_array:
         corners = level[:-1:2, :-1:2], level[:-1:2, 2::2], level[2::2, :-1:2], level[2::2, 2::2]
         add(level[1::2, 1::2], square.own, *((corner, square.along) for corner in corners))
         for view in (level, level.T):
-            edges, ends, centres = view[::2, 1::2], view[::2, ::2], view[1::2, 1::2]
+            edges = view[::2, 1::2]
+            ends = view[::2, ::2]
+            centres = view[1::2, 1::2]
             for rows, stencil, beside in (
                 (slice(1, -1), diamond, [centres[:-1], centres[1:]]),
                 (slice(0, 1), triangle, [centres[:1]]),
@@ -51,9 +53,11 @@ def normal_matrix(problem: SensorProblem, points: NDArray | None = None) -> spar
 
     Leaving out points is exact when they are the inactive ones: nothing else depends on them.
     """
-    sensor, inverse = sensor_matrix_on_grid(problem), inverse_fractal_matrix(problem.fractal)
+    sensor = sensor_matrix_on_grid(problem)
+    inverse = inverse_fractal_matrix(problem.fractal)
     if points is not None:
-        sensor, inverse = sensor[:, points], inverse[points][:, points]
+        sensor = sensor[:, points]
+        inverse = inverse[points][:, points]
     weights = sparse.diags_array(problem.sensor.pack(problem.weights))
     return sparse.csc_array(sensor.T @ weights @ sensor + inverse.T @ inverse)
 

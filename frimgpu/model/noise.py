@@ -9,7 +9,8 @@ from frimgpu.common.arrays import host_array
 from frimgpu.common.errors import InputError
 from frimgpu.model.sensors.base import Sensor
 
-_SMALLEST_NOISE, _LARGEST_NOISE = 1e-18, 1e18  # radians; a weight must be a normal float32
+_SMALLEST_NOISE = 1e-18  # radians; a weight must be a normal float32
+_LARGEST_NOISE = 1e18
 
 
 def weights_from_noise(sensor: Sensor, noise: Any, least: float) -> NDArray:

@@ -6,7 +6,8 @@ Maps are (frames, 2, ny, nx) in any unit, with NaN where there is no slope.
 import numpy as np
 from numpy.typing import NDArray
 
-_WILD, _UNCLOSED = 8.0, 6.0  # in deviations of a frame's differences, and of its circulation
+_WILD = 8.0  # in deviations of a frame's differences, and of its circulation
+_UNCLOSED = 6.0
 _LOOP_SHARE = 0.25  # a wild slope puts 1/√8 of itself into each loop; a sharp feature, less
 _LEAST_PAIRS = 12
 _BEYOND_CHANCE = 3.0
@@ -18,8 +19,10 @@ def circulation(maps: NDArray) -> NDArray:
     The loop runs along the diagonals of the four subapertures there. It is zero for the Fried
     slopes of any wavefront, and is scaled so that white noise keeps its variance.
     """
-    x, y = maps[..., 0, :, :], maps[..., 1, :, :]
-    rising, falling = x + y, x - y
+    x = maps[..., 0, :, :]
+    y = maps[..., 1, :, :]
+    rising = x + y
+    falling = x - y
     loop = (
         rising[..., :-1, 1:] - falling[..., 1:, 1:] - rising[..., 1:, :-1] + falling[..., :-1, :-1]
     )
@@ -65,9 +68,11 @@ def lost_spots(x: NDArray, y: NDArray) -> NDArray:
     Rounded or noise-free data have honest zeros, but then x and y are zero apart as well. A frame
     that is mostly zero is a flat wavefront.
     """
-    x_zero, y_zero = x == 0, y == 0
+    x_zero = x == 0
+    y_zero = y == 0
     both = x_zero & y_zero
-    pairs, known = both.sum(axis=1), np.count_nonzero(~np.isnan(x), axis=1)
+    pairs = both.sum(axis=1)
+    known = np.count_nonzero(~np.isnan(x), axis=1)
     by_chance = (x_zero.sum(axis=1) - pairs) * (y_zero.sum(axis=1) - pairs)
     by_chance = by_chance / np.maximum(known - pairs, 1)
     return both & ((pairs > _BEYOND_CHANCE * by_chance) & (2 * pairs < known))[:, None]

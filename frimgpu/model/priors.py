@@ -20,7 +20,8 @@ _VON_KARMAN_VARIANCE = (
     * math.gamma(_ORDER)
     / (2 * math.pi ** (8 / 3))
 )
-_SERIES_LIMIT, _SERIES_TERMS = 2.0, 16
+_SERIES_LIMIT = 2.0
+_SERIES_TERMS = 16
 
 
 class Prior(ABC):
@@ -172,7 +173,7 @@ class StructureFunction(Prior, Picklable):
 
 
 @dataclass(frozen=True)
-class Share(Prior):
+class LayerPrior(Prior):
     """A `fraction` of another law's variance, as one layer has of the whole atmosphere."""
 
     whole: Prior

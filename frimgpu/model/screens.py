@@ -26,10 +26,8 @@ class Screens:
     ) -> None:
         if not isinstance(prior, Kolmogorov | VonKarman):
             raise InputError(f"Fourier screens need a Kolmogorov or VonKarman prior, not {prior!r}")
-        width, cutoff = (
-            1 << (2 * side - 3).bit_length(),
-            pitch / getattr(prior, "outer_scale", math.inf),
-        )
+        width = 1 << (2 * side - 3).bit_length()
+        cutoff = pitch / getattr(prior, "outer_scale", math.inf)
         deviation = math.sqrt(_SPECTRUM_FACTOR * (pitch / prior.r0) ** (5 / 3))
 
         def draw(variance: NDArray) -> NDArray:
@@ -51,7 +49,8 @@ class Screens:
     def window(self, y: NDArray, x: NDArray) -> NDArray:
         """(count, len(y), len(x)), at these whole numbers of pitches."""
         width = self._periodic.shape[-1]
-        rows, columns = [], []
+        rows = []
+        columns = []
         for f, amplitude in self._long_waves:
             rows.append(np.exp(2j * np.pi * y[:, None] * f) @ amplitude)
             columns.append(np.exp(2j * np.pi * x[:, None] * f))

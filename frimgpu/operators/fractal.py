@@ -83,7 +83,8 @@ class Fractal:
         active = points.copy()
         for step, _ in reversed(self.steps()):
             view = active[::step, ::step]
-            corners, centres = view[::2, ::2], view[1::2, 1::2]
+            corners = view[::2, ::2]
+            centres = view[1::2, 1::2]
             for edges, ends, beside in (
                 (view[::2, 1::2], corners, centres),
                 (view[1::2, ::2].T, corners.T, centres.T),
@@ -146,8 +147,10 @@ class _Centres:
     """The square configuration: cell centres from their four corners."""
 
     def __init__(self, view: NDArray, level: Level) -> None:
-        self.points, self.coarse = view[..., 1::2, 1::2], view[..., ::2, ::2]
-        self.own, self.weight = float(level.square.own), float(level.square.along)
+        self.points = view[..., 1::2, 1::2]
+        self.coarse = view[..., ::2, ::2]
+        self.own = float(level.square.own)
+        self.weight = float(level.square.along)
 
     def interpolate(self) -> NDArray:
         pairs = self.coarse[..., :-1, :] + self.coarse[..., 1:, :]
@@ -165,7 +168,8 @@ class _Edges:
 
     def __init__(self, view: NDArray, level: Level) -> None:
         self.points = view[..., ::2, 1::2]
-        self.ends, self.centres = view[..., ::2, ::2], view[..., 1::2, 1::2]
+        self.ends = view[..., ::2, ::2]
+        self.centres = view[..., 1::2, 1::2]
         inner = [level.diamond] * (self.points.shape[-2] - 2)
         by_row = np.array([level.triangle, *inner, level.triangle], view.dtype)
         self.own, self.along, self.across = by_row.T[..., None]
@@ -177,7 +181,8 @@ class _Edges:
         return total
 
     def spread(self, z: NDArray) -> None:
-        along, across = self.along * z, self.across * z
+        along = self.along * z
+        across = self.across * z
         self.ends[..., :-1] += along
         self.ends[..., 1:] += along
         self.centres += across[..., :-1, :] + across[..., 1:, :]

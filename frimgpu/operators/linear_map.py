@@ -43,7 +43,8 @@ class LinearMap:
     ) -> Array:
         """weight (M vector + offset) + (1 - weight) other, for a sparse M: one launch on a GPU."""
         if on_device(vector):
-            kernel, scalar = _device_kernels()["sparse"], vector.dtype.type(weight)
+            kernel = _device_kernels()["sparse"]
+            scalar = vector.dtype.type(weight)
             outputs = [] if out is None else [out]
             return kernel(*self._copy_for(vector), vector, offset, other, scalar, *outputs)
         return np.add(weight * (self(vector) + offset - other), other, out=out)

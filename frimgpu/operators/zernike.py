@@ -58,7 +58,8 @@ class Zernike(Picklable):
                 f"{inside.sum()} points cannot tell {count} modes apart; ask for fewer"
             )
         # Piston is fitted too, since the others are not orthogonal to it on a real pupil.
-        self.modes, self._fit = modes[1:], LinearMap(np.linalg.pinv(flat.T)[1:])
+        self.modes = modes[1:]
+        self._fit = LinearMap(np.linalg.pinv(flat.T)[1:])
 
     def coefficients(self, phase: Any) -> Array:
         """Fit the modes to a phase by least squares.
@@ -73,7 +74,8 @@ class Zernike(Picklable):
         array
             (..., count), in radians RMS.
         """
-        phase, shape = real_array("phase", phase), self.modes.shape[1:]
+        phase = real_array("phase", phase)
+        shape = self.modes.shape[1:]
         if phase.shape[-2:] != shape:
             raise InputError(f"phase must end in shape {shape}, not {phase.shape}")
         frames = phase.reshape(-1, math.prod(shape))

@@ -152,7 +152,8 @@ def _without_outliers(choice: Choice, job: Job, limit: float) -> tuple[Job, NDAr
 
 
 def _unknowns(method: Method, initial: Any, frames: int) -> NDArray:
-    phase, shape = host_array("initial", initial), method.problem.phase_shape
+    phase = host_array("initial", initial)
+    shape = method.problem.phase_shape
     if phase.shape not in (shape, (frames, *shape)):
         raise InputError(
             f"initial must have shape {shape} or {(frames, *shape)}, not {phase.shape}"

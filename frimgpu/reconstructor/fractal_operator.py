@@ -57,7 +57,8 @@ class FractalOperator(Picklable):
         dtype: DTypeLike = "float64",
     ) -> None:
         check_size(whole_number("n", n), n)
-        self._fractal, self._dtype = build_fractal(n, prior, pitch, root), float_type(dtype)
+        self._fractal = build_fractal(n, prior, pitch, root)
+        self._dtype = float_type(dtype)
         if self._fractal.cells != n:
             raise InputError(
                 f'root="{root}" has no grid of {n} cells a side; the next is {self._fractal.cells}'
@@ -145,7 +146,8 @@ class FractalOperator(Picklable):
         type(self).__init__(self, **saved)
 
     def _run(self, name: str, values: Any) -> Array:
-        values, side = real_array("the operand", values), self._fractal.side
+        values = real_array("the operand", values)
+        side = self._fractal.side
         if values.shape[-2:] != (side, side):
             raise InputError(f"the operand must end in shape {(side, side)}, not {values.shape}")
         xp = namespace(values)

@@ -36,7 +36,8 @@ def reconstruct_lazily(setup: Setup, slopes: dict[str, Any], request: Request) -
         raise InputError("the Dask array's shape is unknown; call compute_chunk_sizes() first")
     single = are_single_frames(setup.problem.sensors, slopes)
     arrays = [each[None] if single else each for each in slopes.values()]
-    sizes, total = arrays[0].chunks[0], max(1, len(arrays[0]))
+    sizes = arrays[0].chunks[0]
+    total = max(1, len(arrays[0]))
     # Dask runs chunks side by side, so a task takes only its share of the cores.
     threads = max(1, CPU_COUNT // len(sizes))
     request = replace(request, progress=None, total_frames=total, threads=threads)

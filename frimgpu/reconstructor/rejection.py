@@ -33,7 +33,8 @@ def without_outliers(
         if is_packed(values)
         else np.where(sensor.mask, values, np.nan)
     )
-    counts, size = np.zeros(len(maps), np.int32), max(1, _POINTS_AT_A_TIME // sensor.order.size)
+    counts = np.zeros(len(maps), np.int32)
+    size = max(1, _POINTS_AT_A_TIME // sensor.order.size)
     for first in range(0, len(maps), size):
         part = slice(first, first + size)
         counts[part] = _reject(problem, maps[part], limit, solve)
@@ -43,7 +44,8 @@ def without_outliers(
 def _reject(
     problem: FriedProblem, maps: NDArray, limit: float, solve: Callable[[NDArray], NDArray]
 ) -> NDArray:
-    counts, amplitude = np.zeros(len(maps), np.int32), np.sqrt(problem.weights)
+    counts = np.zeros(len(maps), np.int32)
+    amplitude = np.sqrt(problem.weights)
 
     def drop(frames: NDArray, bad: NDArray) -> None:
         maps[frames] = np.where(bad[:, None], np.nan, maps[frames])
@@ -61,6 +63,7 @@ def _reject(
         least = np.maximum(least, _SHARE_OF_WORST * worst.max(axis=(1, 2)))
         bad = (worst > least[:, None, None]) & outliers.is_local_peak(worst)
         drop(frames, bad)
-        if not len(frames := frames[bad.any(axis=(1, 2))]):
+        frames = frames[bad.any(axis=(1, 2))]
+        if len(frames) == 0:
             break
     return counts

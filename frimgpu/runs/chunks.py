@@ -18,6 +18,8 @@ from frimgpu.writing.presentation import Presentation
 
 
 class SolvedChunk(NamedTuple):
+    """`phase` is as the output has it, and `statistics` holds each frame's numbers."""
+
     chunk: slice
     phase: NDArray
     statistics: NDArray
@@ -26,7 +28,10 @@ class SolvedChunk(NamedTuple):
 
 @dataclass
 class ChunkSolver:
-    """Pickles without its frames or its reconstructor; a worker makes its own of both."""
+    """Reads a chunk of frames, reconstructs it, and converts it for the output.
+
+    It pickles without its frames or its reconstructor, so that a worker makes its own of both.
+    """
 
     sensors: list[FrameSequence]
     reconstructor_type: Callable[
@@ -86,7 +91,8 @@ class ChunkSolver:
 
     def solve(self, chunk: slice, slopes: list[NDArray]) -> SolvedChunk:
         before = self._compiled_before
-        result, shown = self.result(chunk, slopes), self.presentation
+        result = self.result(chunk, slopes)
+        shown = self.presentation
         statistics = np.empty(len(slopes[0]), self.statistics)
         for name in self.statistics.names or ():
             is_own = name == "zernikes"

@@ -16,7 +16,8 @@ from frimgpu.common.extras import optional_module
 from frimgpu.common.worker_payload import WorkerPayload
 from frimgpu.runs.chunks import ChunkSolver, SolvedChunk
 
-CONNECT_SECONDS, WORKER_SECONDS = 5, 60
+CONNECT_SECONDS = 5
+WORKER_SECONDS = 60
 _LOOK_SECONDS = 1
 _CHUNKS_A_THREAD = 2  # in flight: enough to hide the reading, and a bound on memory
 logger = logging.getLogger("frimgpu")
@@ -27,7 +28,8 @@ def cluster_workers(task: ChunkSolver, scheduler: str, workers: int | None) -> I
     """`scheduler` is "local" or an address. A cluster that was joined is left running."""
     distributed = optional_module("distributed", "dask", "--scheduler")
     with ExitStack() as stack:
-        gpus, target = 0, scheduler
+        gpus = 0
+        target = scheduler
         if scheduler == "local":
             from dask.system import CPU_COUNT
 
@@ -58,8 +60,15 @@ def cluster_workers(task: ChunkSolver, scheduler: str, workers: int | None) -> I
 
 
 class Cluster:
+    """Hands chunks to Dask's workers, a few for each thread at a time, and yields them as they end.
+
+    The `ChunkSolver` is sent once. Each worker checks that it sees the same input and frimgpu.
+    """
+
     def __init__(self, distributed: Any, client: Any, task: ChunkSolver, gpus: int) -> None:
-        self._distributed, self._client, self._gpus = distributed, client, gpus
+        self._distributed = distributed
+        self._client = client
+        self._gpus = gpus
         self._settled: dict[str, str] | None = None
         self._require_workers()
         expected = __version__, _digests(task)

@@ -30,7 +30,8 @@ def input_digest(fingerprints: list[dict[str, Any]]) -> str:
 def finished_run(output: Path, record: Record, task: ChunkSolver) -> tuple[NDArray, dict[str, Any]]:
     """The statistics and parameters of `output`. Raises InputError if it is some other run's.
 
-    A format that holds the phase alone gives no statistics, and is known by solving a few frames again.
+    A format that holds the phase alone gives no statistics, and is known by solving a few frames
+    again.
     """
     if not container_for(output).holds_record:
         if not _has_same_phase(output, record, task):

@@ -10,8 +10,13 @@ from frimgpu.reading.slopes.source import Source
 
 
 class FrameSequence:
+    """The frames of several `files` end to end. `chosen` has the numbers of those that the run
+    uses.
+    """
+
     def __init__(self, files: Sequence[Source], selection: slice) -> None:
-        self.files, first = files, files[0]
+        self.files = files
+        first = files[0]
         for other in files[1:]:
             if not np.array_equal(other.mask, first.mask):
                 raise InputError(f"{other.path} and {first.path} have different masks; give --mask")
@@ -46,7 +51,8 @@ class FrameSequence:
         return self.read(part, dtype) if others else file.for_solver(frames, dtype)
 
     def by_file(self, part: slice = slice(None)) -> Iterator[tuple[Source, slice]]:
-        wanted, start = self.chosen[part], 0
+        wanted = self.chosen[part]
+        start = 0
         for file in self.files:
             before = len(range(wanted.start, start, wanted.step))
             within = len(range(wanted.start, start + len(file), wanted.step))

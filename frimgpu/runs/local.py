@@ -7,6 +7,8 @@ from frimgpu.runs.chunks import ChunkSolver, SolvedChunk
 
 
 class LocalWorker:
+    """Stands in for a `Cluster`."""
+
     def __init__(self, task: ChunkSolver) -> None:
         self._task = task
 
@@ -19,5 +21,6 @@ class LocalWorker:
             ahead = next(reads, None)
             for chunk in chunks:
                 assert ahead is not None
-                slopes, ahead = ahead.result(), next(reads, None)
+                slopes = ahead.result()
+                ahead = next(reads, None)
                 yield self._task.solve(chunk, slopes)

@@ -36,6 +36,10 @@ _GRAIN = 1e-6
 
 
 class OneSensorPlan(RunPlan):
+    """It looks at an even sample of the frames, to estimate the noise and r0 and to check the
+    input.
+    """
+
     reconstructor_type = Reconstructor
     setup_options = tuple(name for name in defaults_of(Reconstructor) if name != "pitch")
     model_options = (*_NUMBERS, "low_orders")
@@ -53,7 +57,8 @@ class OneSensorPlan(RunPlan):
         return [self._frames]
 
     def model(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        (noise, r0), options = self._noise_and_r0, self.options
+        noise, r0 = self._noise_and_r0
+        options = self.options
         outer_scale = options["outer_scale"]
         outer_scale = None if outer_scale in (None, math.inf) else float(outer_scale)
         prior = turbulence(r0, outer_scale)
@@ -89,10 +94,8 @@ class OneSensorPlan(RunPlan):
         fitted = statistics["converged"] & (statistics["chi2"] > 0)
         fitted[frames] = False
         if fitted.any():
-            chi2, is_estimated = (
-                np.median(statistics["chi2"][fitted]),
-                self.options["noise"] is None,
-            )
+            chi2 = np.median(statistics["chi2"][fitted])
+            is_estimated = self.options["noise"] is None
             plausibility.check_noise(maps, self._noise_and_r0[0], float(chi2), is_estimated)
 
     def figure(self, phase: NDArray) -> Any:
@@ -134,17 +137,22 @@ class OneSensorPlan(RunPlan):
     @computed_once
     def _noise_and_r0(self) -> tuple[float, float]:
         noise, r0, outer_scale = (self.options[name] for name in _NUMBERS)
-        maps, pitch = self._screened.maps, self._pitch
+        maps = self._screened.maps
+        pitch = self._pitch
         self._check_input()
         if self._frames.files[0].pitch is None and (r0 or outer_scale):
             logger.info("no --pitch given, so r0 and the outer scale are counted in subapertures")
         is_apart = self._low_orders > 0
         if noise is None or r0 is None:
             found = self._estimate(maps, is_apart)
-            estimated = [f"noise {found.noise:g} rad"] * (noise is None)
-            estimated += [f"r0 {found.r0:g} (pitch {pitch:g})"] * (r0 is None)
+            estimated = []
+            if noise is None:
+                estimated.append(f"noise {found.noise:g} rad")
+            if r0 is None:
+                estimated.append(f"r0 {found.r0:g} (pitch {pitch:g})")
             logger.info("estimated %s", " and ".join(estimated))
-            noise, r0 = found.noise, r0 or found.r0
+            noise = found.noise
+            r0 = r0 or found.r0
         if self.options["r0"] is not None and not is_apart:
             plausibility.check_strength(maps, turbulence(r0, outer_scale), pitch, noise)
         return float(noise), float(r0)
@@ -163,7 +171,8 @@ class OneSensorPlan(RunPlan):
             raise InputError(f"{error} (--noise, --r0)") from None
 
     def _check_input(self) -> None:
-        lost, part = 0, slice(None, None, self._sample_step)
+        lost = 0
+        part = slice(None, None, self._sample_step)
         for file, frames in self._frames.by_file():
             warn_of_layout(file, frames)
         for file, frames in self._frames.by_file(part):

@@ -24,8 +24,8 @@ _SOLVE_OPTIONS = ("iterations", "tolerance", "max_iterations", "reject")
 class RunPlan(ABC):
     """What every problem's run shares. `sensors` has the frames of each sensor.
 
-    A subclass names its `reconstructor_type`, the keywords of it that are `setup_options`, and the other
-    `model_options` that it takes. Their defaults are the reconstructor's.
+    A subclass names its `reconstructor_type`, the keywords of it that are `setup_options`, and the
+    other `model_options` that it takes. Their defaults are the reconstructor's.
     """
 
     reconstructor_type: Any
@@ -42,7 +42,8 @@ class RunPlan(ABC):
             raise InputError("give at least one input file")
         given = {name: value for name, value in options.items() if value is not None}
         self.reading = {name: value for name, value in given.items() if name in OPTION_NAMES}
-        self.options, self.dtype = defaults | given, float_type((defaults | given)["dtype"])
+        self.options = defaults | given
+        self.dtype = float_type((defaults | given)["dtype"])
         self.sensors = self.open_sensors(paths)
         accounts = set()
         for file in (file for frames in self.sensors for file in frames.files):
@@ -58,10 +59,8 @@ class RunPlan(ABC):
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
-        setup, solve = (
-            defaults_of(cls.reconstructor_type),
-            defaults_of(cls.reconstructor_type.reconstruct),
-        )
+        setup = defaults_of(cls.reconstructor_type)
+        solve = defaults_of(cls.reconstructor_type.reconstruct)
         return {
             **{name: setup[name] for name in cls.setup_options},
             **{name: solve[name] for name in _SOLVE_OPTIONS if name in solve},
@@ -88,14 +87,20 @@ class RunPlan(ABC):
     def task(self) -> ChunkSolver:
         setup = {name: self.options[name] for name in self.setup_options} | self.model()[0]
         solve = {name: self.options[name] for name in _SOLVE_OPTIONS if name in self.options}
-        shown = self.presentation, self.record({}).statistics
         return ChunkSolver(
-            self.sensors, self.reconstructor_type, setup, solve, *shown, self.directions is not None
+            self.sensors,
+            self.reconstructor_type,
+            setup=setup,
+            solve_options=solve,
+            presentation=self.presentation,
+            statistics=self.record({}).statistics,
+            takes_lists=self.directions is not None,
         )
 
     def record(self, more: dict[str, Any]) -> Record:
         """`more` holds the parameters that only the workers know."""
-        options, chosen = self.options, self.chosen
+        options = self.options
+        chosen = self.chosen
         files = [file for frames in self.sensors for file in frames.files]
         settings = {
             "frimgpu_version": __version__,

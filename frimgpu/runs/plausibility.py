@@ -7,11 +7,15 @@ from numpy.typing import NDArray
 
 from frimgpu.analysis import estimation, lookalikes
 from frimgpu.common.errors import DataWarning
+from frimgpu.common.wording import first_few
 from frimgpu.model.priors import Prior
 
-_HIGH_CHI2, _LOW_CHI2, _FAR_OFF = 5.0, 0.25, 8.0
+_HIGH_CHI2 = 5.0
+_LOW_CHI2 = 0.25
+_FAR_OFF = 8.0
 _UNEXPLAINED_CHI2 = 3.0  # an estimated noise gives 1 at the most
-_ODD_FRAME, _ODD_UNFINISHED_FRAME = 4.0, 30.0  # times the median chi2
+_ODD_FRAME = 4.0  # times the median chi2
+_ODD_UNFINISHED_FRAME = 30.0
 _MOST_LISTED = 8
 
 
@@ -41,7 +45,8 @@ def check_noise(maps: NDArray, noise: float, chi2: float, is_estimated: bool) ->
                 "scale, and that the lenslets are square and not turned"
             )
         return
-    measured, size = np.sqrt(estimation.noise_variance(maps)), _deviation(maps)
+    measured = np.sqrt(estimation.noise_variance(maps))
+    size = _deviation(maps)
     # A perfect gradient is a synthetic test, and fits whatever noise it is given.
     too_quiet = 1e-3 * size < measured < noise / _FAR_OFF or 0 < size < noise / 3
     if chi2 > _HIGH_CHI2 or (chi2 < _LOW_CHI2 and too_quiet):
@@ -56,35 +61,35 @@ def check_frames(
     statistics: NDArray, suspect: NDArray, chosen: range, slopes: int, may_reject: bool = True
 ) -> None:
     """Name the frames that fit far worse than the others, or are `suspect` already, or blank."""
-    chi2, stirring = statistics["chi2"], statistics["chi2"] > 0
-    if not stirring.any():
+    chi2 = statistics["chi2"]
+    nonzero = statistics["chi2"] > 0
+    if not nonzero.any():
         return
     ratio = np.where(statistics["converged"], _ODD_FRAME, _ODD_UNFINISHED_FRAME) * (1 + 60 / slopes)
-    typical = np.sort(chi2[stirring])[(stirring.sum() - 1) // 2]
+    typical = np.sort(chi2[nonzero])[(nonzero.sum() - 1) // 2]
     odd = chi2 > np.maximum(ratio * typical, 2.0)
     was_cleaned = "rejected" in (statistics.dtype.names or ())
     odd[suspect] |= statistics["rejected"][suspect] == 0 if was_cleaned else True
     if odd.any():
+        fix = ". --reject 5 leaves wild slopes out" if may_reject and not was_cleaned else ""
         warn(
             f"wild slopes or garbage make the wavefront unreliable in "
-            f"{listed(chosen, np.flatnonzero(odd))}; the other frames are unharmed"
-            + ". --reject 5 leaves wild slopes out"
-            * (may_reject and not was_cleaned)
+            f"{listed(chosen, np.flatnonzero(odd))}; the other frames are unharmed{fix}"
         )
-    if not stirring.all():
-        warn(f"no slopes but NaN or zero in {listed(chosen, np.flatnonzero(~stirring))}, left flat")
+    if not nonzero.all():
+        warn(f"no slopes but NaN or zero in {listed(chosen, np.flatnonzero(~nonzero))}, left flat")
 
 
 def listed(chosen: range, frames: NDArray) -> str:
     """Such as "frames 0, 7 and 3 more", by their numbers in the input."""
-    numbers = ", ".join(str(chosen[n]) for n in frames[:_MOST_LISTED])
-    more = f" and {len(frames) - _MOST_LISTED} more" * (len(frames) > _MOST_LISTED)
-    return f"frame{'s' * (len(frames) > 1)} {numbers}{more}"
+    noun = "frames" if len(frames) > 1 else "frame"
+    return f"{noun} {first_few([chosen[n] for n in frames], _MOST_LISTED)}"
 
 
 def check_strength(maps: NDArray, prior: Prior, pitch: float, noise: float) -> None:
     """Warn if the slopes are of quite another size than the prior and the noise imply."""
-    expected, size = np.sqrt(estimation.slope_variance(prior, pitch)), _deviation(maps)
+    expected = np.sqrt(estimation.slope_variance(prior, pitch))
+    size = _deviation(maps)
     is_measured = estimation.noise_variance(maps) > (1e-3 * size) ** 2
     too_strong = size**2 > (_FAR_OFF * expected) ** 2 + 2 * noise**2
     if is_measured and (too_strong or size < expected / (2 * _FAR_OFF)):

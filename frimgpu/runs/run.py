@@ -36,7 +36,9 @@ from frimgpu.writing.pictures import check_can_plot, save_figure
 from frimgpu.writing.record import Record
 
 # Points in a chunk. A GPU needs more to be kept busy.
-_CHUNK_POINTS, _GPU_CHUNK_POINTS, _CHUNK_MULTIPLE = 1 << 22, 1 << 25, 32
+_CHUNK_POINTS = 1 << 22
+_GPU_CHUNK_POINTS = 1 << 25
+_CHUNK_MULTIPLE = 32
 _MOST_WORKERS = 4096
 
 PathLike = str | os.PathLike
@@ -154,7 +156,8 @@ def reconstruct_file(
     >>> summary.zernikes.shape, frimgpu.read_result("phase.fits").phase.shape
     ((4, 3), (4, 17, 17))
     """
-    output, picture = Path(output), None if plot is None else Path(plot)
+    output = Path(output)
+    picture = None if plot is None else Path(plot)
     container_for(output)
     if picture:
         check_can_plot(picture)
@@ -171,13 +174,18 @@ def reconstruct_file(
 
 
 class FileRun:
-    """A plan on its way to an output."""
+    """Carries out a plan: it settles the method, solves the chunks that are not done yet, and
+    writes them.
+    """
 
     def __init__(
         self, plan: RunPlan, output: Path, picture: Path | None, overwrite: bool, resume: bool
     ) -> None:
-        self._plan, self._output, self._picture = plan, output, picture
-        self._overwrite, self._resume = overwrite, resume
+        self._plan = plan
+        self._output = output
+        self._picture = picture
+        self._overwrite = overwrite
+        self._resume = resume
         self._may_be_done = resume and not overwrite and output.is_file()
         self._check_targets()
         is_bare = output.suffix.lower() == ".npy"
@@ -238,7 +246,7 @@ class FileRun:
     def _fill(
         self, partial: PartialOutput, solver: Any, size: int, progress: Any
     ) -> tuple[int, float, NDArray]:
-        """Returns the count of frames solved, the seconds of compiling, and all frames' statistics."""
+        """Returns how many frames it solved, the seconds of compiling, and all statistics."""
         done = partial.finished_frames()
         every = (slice(first, first + size) for first in range(0, len(done), size))
         chunks = [part for part in every if not done[part].all()]
@@ -259,7 +267,8 @@ class FileRun:
 
     def _confirm(self) -> Summary:
         """A requeued job may find its own finished output. Only a picture can be left to do."""
-        start, record = time.perf_counter(), self._record({})
+        start = time.perf_counter()
+        record = self._record({})
         statistics, parameters = finished_run(self._output, record, self._task)
         discard_finished(self._output)
         if self._picture and not self._picture.exists():

@@ -42,6 +42,8 @@ class MeanFrames(FrameSequence):
 
 
 class SystemPlan(RunPlan):
+    """The system gives the model, so nothing is estimated. Each star has its own frames."""
+
     reconstructor_type = Tomograph
     setup_options = ("backend", "dtype", "threads", "device")
     model_options = ("system",)
@@ -56,21 +58,25 @@ class SystemPlan(RunPlan):
 
     def open_sensors(self, paths: list[Path]) -> list[FrameSequence]:
         if not isinstance(system := self.options["system"], System):
-            self.other_inputs, system = [system_path(system)], load_system(system)
-        logger.info("system %s%s", system.name, f": {system.note}" * bool(system.note))
+            self.other_inputs = [system_path(system)]
+            system = load_system(system)
+        logger.info("system %s%s", system.name, f": {system.note}" if system.note else "")
         sources = star_sources(paths, SlopeOptions(**self.reading), system)
-        sensors, stars = [], []
+        sensors = []
+        stars = []
         for star, files in zip(system.stars, sources, strict=True):
             is_tilt = isinstance(star, TiltStar)
             sensors.append(
                 (MeanFrames if is_tilt else FrameSequence)(files, self.options["frames"])
             )
             stars.append(star if is_tilt else replace(star, mask=files[0].mask))
-        self._system, self.directions = replace(system, stars=stars), system.targets
+        self._system = replace(system, stars=stars)
+        self.directions = system.targets
         return sensors
 
     def model(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        system, air = self._system, self._system.atmosphere
+        system = self._system
+        air = self._system.atmosphere
         arguments = {n: getattr(system, n) for n in ("atmosphere", "stars", "targets", "sampling")}
         noises = hashlib.sha256(
             b"".join(s.noise.tobytes() + s.mask.tobytes() for s in system.stars)

@@ -88,7 +88,8 @@ def simulate(
     >>> data.slopes.shape, data.phase.shape
     ((4, 2, 16, 16), (4, 17, 17))
     """
-    sensor, dtype = ShackHartmann.from_mask(host_array("the mask", mask)), float_type(dtype)
+    sensor = ShackHartmann.from_mask(host_array("the mask", mask))
+    dtype = float_type(dtype)
     noise = 0.0 if np.ndim(noise) == 0 and noise == 0 else magnitude("noise", noise)
     random = np.random.default_rng(whole_number("seed", seed, 0))
     fractal = build_fractal(max(sensor.shape), prior, pitch, "auto")

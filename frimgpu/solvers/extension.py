@@ -16,7 +16,8 @@ class Extension:
     """
 
     def __init__(self, problem: SensorProblem) -> None:
-        self._problem, self._active = problem, np.flatnonzero(problem.active)
+        self._problem = problem
+        self._active = np.flatnonzero(problem.active)
         inside = problem.on_grid(problem.sensor.support).ravel()
         inverse = inverse_fractal_matrix(problem.fractal)[self._active]
         self._known = inverse[:, np.flatnonzero(inside)]

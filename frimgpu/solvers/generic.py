@@ -36,6 +36,8 @@ def equations_of(problem: Problem, operators: Operators, dtype: np.dtype) -> Nor
 
 
 class GenericSolver(Solver):
+    """Cuts a job into batches, and runs `conjugate_gradients` on the problem's equations."""
+
     def __init__(self, method: Iterative, operators: Operators, dtype: np.dtype) -> None:
         self.operators = operators
         self.dtype = dtype
@@ -123,6 +125,8 @@ def _weighted_misfit(
 
 
 class _GenericSession(Session[Iterative]):
+    """It keeps the unknowns where the operators are."""
+
     def __init__(self, solver: GenericSolver) -> None:
         self._solver = solver
         self._guard = solver.operators.guard()

@@ -1,4 +1,4 @@
-"""What passes between the reconstructors and the solvers: a job goes in, and a solution comes out."""
+"""What passes between the reconstructors and the solvers: a job goes in, a solution comes out."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -126,7 +126,7 @@ MethodType = TypeVar("MethodType")
 
 
 class Session(ABC, Generic[MethodType]):
-    """A stream's side of a solver: it solves each frame from the unknowns that the last one left."""
+    """A stream's side of a solver: each frame starts from the unknowns that the last one left."""
 
     @abstractmethod
     def step(self, job: Job) -> Solution:

@@ -22,7 +22,11 @@ from numpy.typing import NDArray
 from frimgpu.model.problem import SensorProblem
 
 QUIET_STEPS = 2
-SMOOTH_STEP, ROUGH_STEP, CUT_STEP, WAFFLE_STEP, FACTOR_STEP = 8e-3, 1.5e-4, 1e-4, 0.16, 1e-5
+SMOOTH_STEP = 8e-3
+ROUGH_STEP = 1.5e-4
+CUT_STEP = 1e-4
+WAFFLE_STEP = 0.16
+FACTOR_STEP = 1e-5
 LAYERS_STEP = 0.05
 _RELATIVE_STEP = 1e-4
 _CUT_OUTLINE = 1.55  # an annulus has 1 plus its obstruction

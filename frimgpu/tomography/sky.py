@@ -76,13 +76,15 @@ def simulate(
     -------
     StarSimulation
     """
-    sky, dtype = Sky(atmosphere, stars, targets, rate, seed, sampling), float_type(dtype)
+    sky = Sky(atmosphere, stars, targets, rate, seed, sampling)
+    dtype = float_type(dtype)
     shapes: list[tuple[int, ...]]
     shapes = [(2,) if isinstance(star, TiltStar) else (2, *star.grid.shape) for star in stars]
     shapes.append((len(sky.targets), *sky.support.shape))
     frame_bytes = dtype.itemsize * sum(map(math.prod, shapes))
     require_frames_fit(whole_number("frames", frames), 2 * frame_bytes, "simulate fewer at a time")
-    *slopes, phase = arrays = [np.empty((frames, *shape), dtype) for shape in shapes]
+    arrays = [np.empty((frames, *shape), dtype) for shape in shapes]
+    *slopes, phase = arrays
     for number, (true_slopes, truth) in zip(range(frames), sky, strict=False):
         for array, values in zip(arrays, [*sky.measure(true_slopes), truth], strict=True):
             array[number] = values
@@ -90,7 +92,12 @@ def simulate(
 
 
 class Sky:
-    """Yields, frame after frame, each star's true slopes and the phase toward each target."""
+    """Endless frames of an atmosphere, for a set of stars and targets.
+
+    Iterating yields each star's true slopes (2, ny, nx) and the phase toward each target. `measure`
+    adds the sensors' noise. With a `rate` the screens move in their winds, and otherwise each frame
+    has new ones.
+    """
 
     def __init__(
         self,
@@ -104,18 +111,21 @@ class Sky:
         stars = checked_stars(atmosphere, stars)
         if atmosphere.heights.max() >= min(star.height for star in stars):
             raise InputError("a layer is above a laser; heights are metres")
-        first, self._air, self._stars = stars[0], atmosphere, stars
+        first = stars[0]
+        self._air = atmosphere
+        self._stars = stars
         self._rate = None if rate is None else magnitude("rate", rate)
         self._random = np.random.default_rng(whole_number("seed", seed, 0))
         self._step = first.pitch / (_FINER * whole_number("sampling", sampling))
-        self.targets, self.support = directions_of("targets", targets), first.grid.support
+        self.targets = directions_of("targets", targets)
+        self.support = first.grid.support
         self.star_beams, self.target_beams = beams_of(
             stars, self.targets, self._step, atmosphere.airmass
         )
         self._distances = atmosphere.heights * atmosphere.airmass
         beams = self.star_beams + self.target_beams
         self._covers = [cells_to_cover(beams, each, self._step) for each in self._distances]
-        self._colours = [_colouring(star) for star in stars]
+        self._noise_roots = [_noise_roots(star) for star in stars]
 
     def __iter__(self) -> Iterator[tuple[list[NDArray], NDArray]]:
         air = self._air
@@ -124,10 +134,12 @@ class Sky:
             if not screens or self._rate is None:
                 sides = (int(cells.max()) + 2 for _, cells in self._covers)
                 screens = [Screens(side, air.prior, self._step, 1, self._random) for side in sides]
-            slopes, phase = [0.0] * len(self._stars), [0.0] * len(self.targets)
+            slopes = [0.0] * len(self._stars)
+            phase = [0.0] * len(self.targets)
             for n, (corner, cells) in enumerate(self._covers):
                 upwind = -air.winds[n, ::-1] * frame / (self._rate or math.inf) / self._step
-                first, side = np.floor(upwind).astype(int), int(cells.max()) + 2
+                first = np.floor(upwind).astype(int)
+                side = int(cells.max()) + 2
                 y, x = corner - (upwind - first) * self._step
                 grid = Grid(self._distances[n], self._step, (y, x), side)
                 w = screens[n].window(*(first[:, None] + np.arange(side)))[0]
@@ -151,7 +163,7 @@ class Sky:
     def measure(self, slopes: list[NDArray]) -> list[NDArray]:
         """True slopes as the sensors give them."""
         found = []
-        for star, true, (roots, modes) in zip(self._stars, slopes, self._colours, strict=True):
+        for star, true, (roots, modes) in zip(self._stars, slopes, self._noise_roots, strict=True):
             mask = star.grid.mask
             noise = np.einsum(
                 "yxij,jyx->iyx", roots, self._random.normal(size=(2, *roots.shape[:2]))
@@ -164,7 +176,7 @@ class Sky:
         return found
 
 
-def _colouring(star: GuideStar) -> tuple[NDArray, NDArray]:
+def _noise_roots(star: GuideStar) -> tuple[NDArray, NDArray]:
     """Square roots (ny, nx, 2, 2) of the star's noise covariance, and the modes that it ignores."""
     weights = StarWeights.of(star, star.noise, 0.0, 1.0)
     cells = weights.cells if weights.of_mean is None else weights.of_mean.reshape(3, 1, 1)

@@ -41,6 +41,8 @@ FITS_KEYWORDS = {
 
 
 class Container(ABC):
+    """An output format. One that `holds_record` can be read back, with the run's parameters."""
+
     byte_order: Literal["<", ">"] = "<"
     holds_record = True
 
@@ -111,7 +113,8 @@ class Fits(Container):
         for axis, (name, size) in enumerate(zip("XY", record.shape[::-1], strict=False), 1):
             header[f"CTYPE{axis}"] = name
             header[f"CUNIT{axis}"] = "m" if known.get("length_unit") == "m" else ""
-            header[f"CRPIX{axis}"], header[f"CRVAL{axis}"] = (size + 1) / 2, 0.0
+            header[f"CRPIX{axis}"] = (size + 1) / 2
+            header[f"CRVAL{axis}"] = 0.0
             header[f"CDELT{axis}"] = known["pitch"], "distance between samples"
         return path.write_bytes(header.tostring().encode("ascii"))
 
@@ -132,7 +135,8 @@ class Fits(Container):
                 *(_image(name, each) for name, each in list(record.maps().items())[2:]),
             ]
         ).writeto(rest)
-        block, end = 2880, start + record.frames * record.frame_bytes
+        block = 2880
+        end = start + record.frames * record.frame_bytes
         with path.open("r+b") as file:
             file.seek(end)
             file.write(bytes(-end % block) + rest.getvalue()[block:])
@@ -174,7 +178,8 @@ class Csv(Container):
     _SHOWN = ("units", "length_unit", "samples", "pitch", "wavelength", "r0", "noise")
 
     def phase_of(self, path: Path, record: Record) -> NDArray | None:
-        phase, support = np.zeros(record.shape, record.dtype), record.presentation.support
+        phase = np.zeros(record.shape, record.dtype)
+        support = record.presentation.support
         try:
             values = np.loadtxt(path, delimiter=",", comments=("#", "frame"), usecols=-1)
             phase[..., support] = values.reshape(*record.shape[:-2], -1)
@@ -186,7 +191,8 @@ class Csv(Container):
         return path.write_bytes(b"frimgpu cube")
 
     def finish(self, path: Path, start: int, record: Record, frames: NDArray) -> Path:
-        known, maps = record.plain_parameters(), record.maps()
+        known = record.plain_parameters()
+        maps = record.maps()
         rows, columns = np.nonzero(maps["support"])
         places = np.column_stack([maps["x"][columns], maps["y"][rows]])
         axes = ["frame", "direction"][: len(record.shape) - 2]

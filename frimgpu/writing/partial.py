@@ -33,12 +33,18 @@ def begun_with(output: Path) -> dict[str, Any] | None:
 
 
 class PartialOutput:
-    """`identity` is all that decides the result; a run resumes only if it is unchanged."""
+    """A directory with the output file in the making, a log of finished frames, and a manifest.
+
+    The manifest holds `identity`, which is all that decides the result. A run resumes only if that
+    is unchanged.
+    """
 
     def __init__(
         self, output: Path, record: Record, identity: dict[str, Any], resume: bool
     ) -> None:
-        self._output, self._record, self._container = output, record, container_for(output)
+        self._output = output
+        self._record = record
+        self._container = container_for(output)
         self._stored = record.dtype.newbyteorder(self._container.byte_order)
         # A frame counts as done only if the last byte of its entry was written.
         self._entry = np.dtype([("statistics", record.statistics), ("done", "?")])
@@ -70,7 +76,8 @@ class PartialOutput:
         offset = self._manifest["start"] + first * self._record.frame_bytes
         self._write(self._cube, offset, np.ascontiguousarray(phase, self._stored).data, flush=True)
         entries = np.empty(len(statistics), self._entry)
-        entries["statistics"], entries["done"] = statistics, True
+        entries["statistics"] = statistics
+        entries["done"] = True
         self._write(self._log, first * self._entry.itemsize, entries.tobytes())
 
     def finish(self, overwrite: bool) -> NDArray:

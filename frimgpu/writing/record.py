@@ -14,10 +14,11 @@ NEWEST_FORMAT = 2
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """`masks` has one for each sensor, and the phase is on the first one's grid.
+    """The description of an output: its shape, its maps and its parameters.
 
-    With `directions`, (count, 2) as x and y in arcseconds, each frame has a phase toward each.
-    `settings` holds only what JSON can; None marks what is unknown.
+    `masks` has one for each sensor, and the phase is on the first one's grid. With `directions`,
+    (count, 2) as x and y in arcseconds, each frame has a phase toward each. `settings` holds only
+    what JSON can, with None for what is unknown.
     """
 
     frames: int

@@ -13,7 +13,8 @@ from frimgpu.tomography.system import System
 from frimgpu.writing import containers
 from frimgpu.writing.atomic import replacing
 
-ONE_SENSOR_FORMAT, STARS_FORMAT = 1, 2
+ONE_SENSOR_FORMAT = 1
+STARS_FORMAT = 2
 
 
 def write_simulation(

@@ -14,6 +14,7 @@ struct State {
   int even;  // the fused kernel: each subaperture has UNIFORM_WEIGHT on both slopes, or on neither
 };
 
+// The constants of one problem, and the vectors of conjugate gradients for a batch of frames.
 struct Batch {
   // Shared by all frames.
   const real* stencils;       // per level: square, triangle, diamond
@@ -24,15 +25,15 @@ struct Batch {
   const real* settings;
   const unsigned char* support;
   // One of each for every frame.
-  real* x;                    // the unknowns
-  real* z;                    // Q r; keeping this instead of r saves a read of Q
-  real* p;                    // the search direction; the level kernels alternate between two
+  real* x;  // the unknowns
+  real* z;  // Q r; keeping this instead of r saves a read of Q
+  real* p;  // the search direction; the level kernels alternate between two
   State* state;
   int* running;
   int side;
   int root_cells;
   int support_size;
-  int reference;              // a point of the support, subtracted to keep piston out of sums
+  int reference;  // a point of the support, subtracted to keep piston out of sums
   int first_corner;
   int phase_rows;
   int phase_columns;
@@ -41,11 +42,12 @@ struct Batch {
 // Frames as the caller has them.
 struct Input {
   const real* slopes;
-  const real* factors;        // multiply W, laid out like the slopes; may be null
-  const int* columns;         // where a frame holds the x slope of each of a path's cells, or -1
-  int half;                   // from an x slope to its y slope
+  const real* factors;  // multiply W, laid out like the slopes; may be null
+  const int* columns;   // where a frame holds the x slope of each of a path's cells, or -1
+  int half;             // from an x slope to its y slope
 };
 
+// The results, with the frame first.
 struct Output {
   real* phase;
   real* chi2;

@@ -9,12 +9,15 @@ enum { ROOT_LANES = 8 };  // the root has at most this many points a side
 template <int BLOCK, int WIDTH, class Visit>
 __device__ __forceinline__ void for_squares(const Batch& batch, int index, real* grid, int step,
                                             Visit visit) {
-  int n = batch.root_cells << index, down = (2 * step * n + 1) * step;
+  int n = batch.root_cells << index;
+  int down = (2 * step * n + 1) * step;
   unsigned width = WIDTH ? WIDTH : n + 1;
 #pragma unroll 1
   for (unsigned k = thread_index(); k < width * (n + 1); k += BLOCK) {
     Patch patch = {Level(batch, index), int(k / width), int(k % width)};
-    if (patch.j <= n) visit(patch, grid + 2 * (patch.i * down + patch.j * step), down);
+    if (patch.j <= n) {
+      visit(patch, grid + 2 * (patch.i * down + patch.j * step), down);
+    }
   }
   __syncthreads();  // the level is done
 }
@@ -25,19 +28,29 @@ __device__ __forceinline__ void root_product(const real* matrix, int side, Input
                                              Output output) {
 #pragma unroll 1
   for (unsigned t = thread_index(); t < side * ROOT_LANES * ROOT_LANES; t += BLOCK) {
-    int i = t / (ROOT_LANES * ROOT_LANES), j = t / ROOT_LANES % ROOT_LANES, lane = t % ROOT_LANES;
-    real coefficients[ROOT_LANES] = {}, sum[1] = {0};
+    int i = t / (ROOT_LANES * ROOT_LANES);
+    int j = t / ROOT_LANES % ROOT_LANES;
+    int lane = t % ROOT_LANES;
+    real coefficients[ROOT_LANES] = {};
+    real sum[1] = {0};
     if (j < side && lane < side) {
       const real* row = matrix + (i * side + j) * side * side + lane;
 #pragma unroll
-      for (int k = 0; k < ROOT_LANES; k++) coefficients[k] = k < side ? row[k * side] : 0;
+      for (int k = 0; k < ROOT_LANES; k++) {
+        coefficients[k] = k < side ? row[k * side] : 0;
+      }
       issue_loads();
 #pragma unroll
-      for (int k = 0; k < ROOT_LANES; k++)
-        if (k < side) sum[0] += coefficients[k] * input(k, lane);
+      for (int k = 0; k < ROOT_LANES; k++) {
+        if (k < side) {
+          sum[0] += coefficients[k] * input(k, lane);
+        }
+      }
     }
     lane_sum<ROOT_LANES>(sum);
-    if (j < side && lane == 0) output(i, j) = sum[0];
+    if (j < side && lane == 0) {
+      output(i, j) = sum[0];
+    }
   }
   __syncthreads();  // the root is done
 }
@@ -46,7 +59,8 @@ __device__ __forceinline__ void root_product(const real* matrix, int side, Input
 template <int BLOCK, int WIDTH>
 __device__ __forceinline__ void block_refine(const Batch& batch, int levels, const real* u,
                                              real* grid) {
-  int side = batch.root_cells + 1, row = (batch.root_cells << levels) + 1;
+  int side = batch.root_cells + 1;
+  int row = (batch.root_cells << levels) + 1;
   root_product<BLOCK>(
       batch.root_forward, side, [=](int i, int j) { return u[i * side + j]; },
       [=](int i, int j) -> real& { return grid[(i * row + j) << levels]; });
@@ -77,7 +91,8 @@ __device__ __forceinline__ void block_gather(const Batch& batch, int levels, rea
       patch.for_new_points([&](int, int k, int y, int x) { u[k] = patch(y, x); });
     });
   }
-  int side = batch.root_cells + 1, row = (batch.root_cells << levels) + 1;
+  int side = batch.root_cells + 1;
+  int row = (batch.root_cells << levels) + 1;
   root_product<BLOCK>(
       batch.root_backward, side, [=](int i, int j) { return grid[(i * row + j) << levels]; },
       [=](int i, int j) -> real& { return u[i * side + j]; });

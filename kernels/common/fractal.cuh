@@ -6,6 +6,8 @@
 // A thread works on a square: a coarse corner, and the three new points to its right and below.
 // at(y, x) is the point that far from the corner, and zero where that is off the grid.
 
+// A new point is own * its generator + along * the ends of its edge + across * the centres beside
+// it.
 struct Stencil {
   real own, along, across;
 };
@@ -15,13 +17,16 @@ struct Edges {
   Stencil above, below, left, right;
 };
 
+// The stencils of one level, and where its generators are in a vector.
 struct Level {
   Stencil square, triangle, diamond;
   int n;
 
   __device__ Level(const Batch& batch, int index) : n(batch.root_cells << index) {
     const Stencil* stencils = (const Stencil*)batch.stencils + 3 * index;
-    square = stencils[0], triangle = stencils[1], diamond = stencils[2];
+    square = stencils[0];
+    triangle = stencils[1];
+    diamond = stencils[2];
   }
   __device__ Stencil edge(bool on_border) const {
     return {on_border ? triangle.own : diamond.own, on_border ? triangle.along : diamond.along,
@@ -29,7 +34,8 @@ struct Level {
   }
   // Of cell [i - up, j - back], if there is one.
   __device__ Edges edges(int i, int j, bool up = false, bool back = false) const {
-    Stencil in_row = edge(i == 0 || i == n), in_column = edge(j == 0 || j == n);
+    Stencil in_row = edge(i == 0 || i == n);
+    Stencil in_column = edge(j == 0 || j == n);
     return {up ? edge(i == 1) : in_row, up ? in_row : edge(i + 1 == n),
             back ? edge(j == 1) : in_column, back ? in_column : edge(j + 1 == n)};
   }

@@ -2,6 +2,7 @@
 // centres again, which saves a barrier or a launch. It loads all that it needs first, and so waits
 // once.
 
+// The 5 x 5 points around the corner of one square, in a thread's registers.
 struct Patch {
   Level level;
   int i, j;
@@ -20,28 +21,38 @@ struct Patch {
     int k[] = {level.centre(i, j), level.horizontal(i, j), level.vertical(i - !has(1, 0), j),
                level.centre(i - 1, j), level.centre(i, j - 1)};
 #pragma unroll
-    for (int m = 0; m < N; m++) entries[m] = fetch(k[m]);
+    for (int m = 0; m < N; m++) {
+      entries[m] = fetch(k[m]);
+    }
   }
 
   // Calls visit(m, k, y, x) for the first three of those, if they exist.
   template <class Visit>
   __device__ void for_new_points(Visit visit) const {
-    if (has(1, 1)) visit(0, level.centre(i, j), 1, 1);
-    if (has(0, 1)) visit(1, level.horizontal(i, j), 0, 1);
-    if (has(1, 0)) visit(2, level.vertical(i, j), 1, 0);
+    if (has(1, 1)) {
+      visit(0, level.centre(i, j), 1, 1);
+    }
+    if (has(0, 1)) {
+      visit(1, level.horizontal(i, j), 0, 1);
+    }
+    if (has(1, 0)) {
+      visit(2, level.vertical(i, j), 1, 0);
+    }
   }
 
   // Loads every point, or with EVERY = 2 the corners; the next one is `down` or `right` numbers on.
   // With ROOM, there is memory where the points off the grid would be.
   template <int EVERY, bool ROOM = false>
   __device__ void load(const real* corner, int down, int right) {
-    down *= sizeof(real), right *= sizeof(real);
+    down *= sizeof(real);
+    right *= sizeof(real);
 #pragma unroll
     for (int y = -2; y <= 2; y += EVERY) {
       const char* row = (const char*)corner + (ROOM || has(y, 0) ? y / EVERY * down : 0);
 #pragma unroll
-      for (int x = -2; x <= 2; x += EVERY)
+      for (int x = -2; x <= 2; x += EVERY) {
         (*this)(y, x) = *(const real*)(row + (ROOM || has(0, x) ? x / EVERY * right : 0));
+      }
     }
   }
 
@@ -63,13 +74,16 @@ struct Patch {
     Patch& at = *this;
 #pragma unroll
     for (int m = 0; m < 4; m++) {
-      int up = m / 2, back = m % 2;
+      int up = m / 2;
+      int back = m % 2;
       at(1 - 2 * up, 1 - 2 * back) =
           gather_centre(level.edges(i, j, up, back), from(-2 * up, -2 * back));
     }
     Edges edges = level.edges(i, j);
     at(0, 0) =
         gather_corner(level.square, edges, [&](int y, int x) { return has(y, x) ? at(y, x) : 0; });
-    at(1, 1) *= level.square.own, at(0, 1) *= edges.above.own, at(1, 0) *= edges.left.own;
+    at(1, 1) *= level.square.own;
+    at(0, 1) *= edges.above.own;
+    at(1, 0) *= edges.left.own;
   }
 };

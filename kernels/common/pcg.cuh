@@ -1,4 +1,5 @@
-// The vector updates and scalar decisions of the PCG. The rule for stopping is solvers/stopping.py's.
+// The vector updates and scalar decisions of the PCG. The rule for stopping is
+// solvers/stopping.py's.
 
 __device__ __forceinline__ float quotient(float a, float b) { return __fdividef(a, b); }
 __device__ __forceinline__ double quotient(double a, double b) { return a / b; }
@@ -16,7 +17,8 @@ __device__ __forceinline__ real descend(real z, real alpha, real q, real product
   return z;
 }
 
-__device__ __forceinline__ void note_input(const Batch& batch, State& state, const real* sums) {
+__device__ __forceinline__ void take_input_sums(const Batch& batch, State& state,
+                                                const real* sums) {
   real relative = batch.settings[STOP_RELATIVE] * sums[FLAT_MISFIT];
   real absolute = batch.settings[STOP_ENERGY];
   state.quiet_energy = relative < absolute ? relative : absolute;
@@ -30,7 +32,9 @@ __device__ __forceinline__ bool begin(const Batch& batch, State& state, real rho
   state.floor = batch.settings[STOP_FLOOR] * rho;
   state.beta = 0;
   state.steps = state.quiet = 0;
-  if (!is_finite(rho)) state.spoilt = 1;
+  if (!is_finite(rho)) {
+    state.spoilt = 1;
+  }
   return rho > 0 && !state.spoilt;
 }
 
@@ -48,7 +52,8 @@ __device__ __forceinline__ bool conclude_step(const Batch& batch, State& state, 
 // `energy` is the prior's part of p^T A p, and `sums` come from the sensor.
 __device__ __forceinline__ void choose_step(const Batch& batch, State& state, real energy,
                                             const real* sums) {
-  real curvature = energy + sums[MISFIT], mean = sums[PHASE_SUM] / batch.support_size;
+  real curvature = energy + sums[MISFIT];
+  real mean = sums[PHASE_SUM] / batch.support_size;
   state.alpha = curvature > 0 && is_finite(curvature) ? state.rho / curvature : 0;
   state.step_variance = sums[PHASE_SQUARES] / batch.support_size - mean * mean;
 }

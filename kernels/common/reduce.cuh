@@ -7,9 +7,13 @@ __device__ __forceinline__ void lane_sum(real (&values)[N]) {
   for (int bit = 1; bit < LANES; bit *= 2) {
     real others[N];
 #pragma unroll
-    for (int k = 0; k < N; k++) others[k] = __shfl_xor_sync(0xffffffffu, values[k], bit);
+    for (int k = 0; k < N; k++) {
+      others[k] = __shfl_xor_sync(0xffffffffu, values[k], bit);
+    }
 #pragma unroll
-    for (int k = 0; k < N; k++) values[k] += others[k];
+    for (int k = 0; k < N; k++) {
+      values[k] += others[k];
+    }
   }
 }
 
@@ -21,14 +25,20 @@ __device__ __forceinline__ void block_reduce(real (&values)[N], Conclude conclud
   lane_sum<32>(values);
   if (threadIdx.x % 32 == 0) {
 #pragma unroll
-    for (int k = 0; k < N; k++) of_warp[k][threadIdx.x / 32] = values[k];
+    for (int k = 0; k < N; k++) {
+      of_warp[k][threadIdx.x / 32] = values[k];
+    }
   }
   __syncthreads();  // every warp has written its sums
   if (threadIdx.x < 32) {
 #pragma unroll
-    for (int k = 0; k < N; k++) values[k] = threadIdx.x < BLOCK / 32 ? of_warp[k][threadIdx.x] : 0;
+    for (int k = 0; k < N; k++) {
+      values[k] = threadIdx.x < BLOCK / 32 ? of_warp[k][threadIdx.x] : 0;
+    }
     lane_sum<BLOCK / 32>(values);
-    if (threadIdx.x == 0) conclude();
+    if (threadIdx.x == 0) {
+      conclude();
+    }
   }
   __syncthreads();  // the conclusion is drawn
 }
@@ -39,8 +49,11 @@ __device__ __forceinline__ void block_sum(real (&values)[N]) {
   __shared__ real totals[N];
   block_reduce<BLOCK>(values, [&] {
 #pragma unroll
-    for (int k = 0; k < N; k++) totals[k] = values[k];
+    for (int k = 0; k < N; k++)
+      totals[k] = values[k];
   });
 #pragma unroll
-  for (int k = 0; k < N; k++) values[k] = totals[k];
+  for (int k = 0; k < N; k++) {
+    values[k] = totals[k];
+  }
 }

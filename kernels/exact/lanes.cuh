@@ -8,13 +8,15 @@ struct Frames {
   int tile_bits;  // a warp has 2^tile_bits frames
 };
 
+// What one thread works on: a `frame` in its warp's `task`, as `part` of the `parts` that share it.
 struct Lane {
   int task, frame, part, parts, tile;
   unsigned stride;
 
   __device__ explicit Lane(const Frames& frames)
       : tile(1 << frames.tile_bits), stride(frames.stride) {
-    unsigned lane = threadIdx.x % 32, tiles = stride >> frames.tile_bits;
+    unsigned lane = threadIdx.x % 32;
+    unsigned tiles = stride >> frames.tile_bits;
     unsigned warp = blockIdx.x * (THREADS / 32) + threadIdx.x / 32;
     task = warp / tiles;
     frame = warp % tiles * tile + (lane & (tile - 1));
@@ -33,9 +35,13 @@ struct Lane {
     for (int bit = tile; bit < 32; bit *= 2) {
       real others[N];
 #pragma unroll
-      for (int k = 0; k < N; k++) others[k] = __shfl_xor_sync(0xffffffffu, values[k], bit);
+      for (int k = 0; k < N; k++) {
+        others[k] = __shfl_xor_sync(0xffffffffu, values[k], bit);
+      }
 #pragma unroll
-      for (int k = 0; k < N; k++) values[k] += others[k];
+      for (int k = 0; k < N; k++) {
+        values[k] += others[k];
+      }
     }
   }
 };

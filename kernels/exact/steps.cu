@@ -2,45 +2,61 @@
 // the method; here x follows m step by step.
 #include "exact/exact.cuh"
 
-// One sum over the changed slopes of the running frames: r^T S z, or after `turning` p^T A p.
+// One sum over the changed slopes of the running frames: r^T S z, or after `for_direction` p^T A p.
 extern "C" __global__ void __launch_bounds__(THREADS)
-exact_dot(Exact exact, Frames frames, int turning) {
+    exact_dot(Exact exact, Frames frames, int for_direction) {
   Lane lane(frames);
-  if (lane.task >= tasks_for(2 * exact.valid)) return;
+  if (lane.task >= tasks_for(2 * exact.valid)) {
+    return;
+  }
   real sum[1] = {0};
   if (exact.running[lane.frame]) {
-    real beta = turning ? exact.state[lane.frame].beta : 0;
+    real beta = for_direction ? exact.state[lane.frame].beta : 0;
     bool raised = exact.state[lane.frame].raised;
     for_items(lane, 0, 2 * exact.valid, [&](int s) {
       Slope slope = fetch(exact, lane, s).slope();
-      if (!slope.changed()) return;
-      real m = lane.of(exact.r, s), sensed = slope_in(exact, exact.z + lane.frame, lane.stride, s);
-      if (turning) {
-        if (beta != 0) m += beta * lane.of(exact.m, s), sensed += beta * lane.of(exact.sensed, s);
-        lane.of(exact.m, s) = m, lane.of(exact.sensed, s) = sensed;
+      if (!slope.changed()) {
+        return;
+      }
+      real m = lane.of(exact.r, s);
+      real sensed = slope_in(exact, exact.z + lane.frame, lane.stride, s);
+      if (for_direction) {
+        if (beta != 0) {
+          m += beta * lane.of(exact.m, s);
+          sensed += beta * lane.of(exact.sensed, s);
+        }
+        lane.of(exact.m, s) = m;
+        lane.of(exact.sensed, s) = sensed;
       }
       real change = slope.weight - slope.own;
-      sum[0] += (turning ? m - change * sensed : m) * (raised ? sensed : sensed + m / change);
+      sum[0] += (for_direction ? m - change * sensed : m) * (raised ? sensed : sensed + m / change);
     });
   }
-  leave(exact, lane, sum);
+  write_partials(exact, lane, sum);
 }
 
-// beta from the first sum, and after `turning` alpha and the verdict from the second.
+// beta from the first sum, and after `for_direction` alpha and the verdict from the second.
 extern "C" __global__ void __launch_bounds__(THREADS)
-exact_decide(Exact exact, Frames frames, int turning, int may_stop) {
+    exact_decide(Exact exact, Frames frames, int for_direction, int may_stop) {
   Lane lane(frames);
-  if (lane.task > 0) return;
+  if (lane.task > 0) {
+    return;
+  }
   real sums[1];
-  collect(exact, lane, 0, tasks_for(2 * exact.valid), sums);
+  read_partials(exact, lane, 0, tasks_for(2 * exact.valid), sums);
   real sum = sums[0];
-  if (lane.part > 0) return;
+  if (lane.part > 0) {
+    return;
+  }
   State& state = exact.state[lane.frame];
   state.alpha = 0;
-  if (!exact.running[lane.frame]) return;
-  if (!turning) {
+  if (!exact.running[lane.frame]) {
+    return;
+  }
+  if (!for_direction) {
     if (state.steps == 1) {
-      real relative = exact.settings[STOP_RELATIVE] * sum, absolute = exact.settings[STOP_ENERGY];
+      real relative = exact.settings[STOP_RELATIVE] * sum;
+      real absolute = exact.settings[STOP_ENERGY];
       state.quiet_energy = relative < absolute ? relative : absolute;
       state.floor = exact.settings[STOP_FLOOR] * sum;
     }
@@ -56,17 +72,20 @@ exact_decide(Exact exact, Frames frames, int turning, int may_stop) {
   exact.running[lane.frame] = moving && !(may_stop && state.quiet);
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS)
-exact_advance(Exact exact, Frames frames) {
+// The step: r -= alpha A p on the changed slopes, and p = z + beta p, x += alpha p on the unknowns.
+extern "C" __global__ void __launch_bounds__(THREADS) exact_advance(Exact exact, Frames frames) {
   Lane lane(frames);
   real alpha = exact.state[lane.frame].alpha;
-  if (alpha == 0) return;
+  if (alpha == 0) {
+    return;
+  }
   real beta = exact.state[lane.frame].beta;
   for_items(lane, 0, 2 * exact.valid, [&](int s) {
     Slope slope = fetch(exact, lane, s).slope();
-    if (slope.changed())
+    if (slope.changed()) {
       lane.of(exact.r, s) -=
           alpha * (lane.of(exact.m, s) - (slope.weight - slope.own) * lane.of(exact.sensed, s));
+    }
   });
   for_items(lane, tasks_for(2 * exact.valid), exact.unknowns, [&](int unknown) {
     real p = beta == 0 ? lane.of(exact.z, unknown)

@@ -4,18 +4,20 @@
 // the corner's place the coarser generator that has the square's index. A vector that K is applied
 // to SHARES those coarser ones, in shared memory at `coarse`.
 template <bool IN_REGISTERS, bool SHARES = false>
-struct Owned {
+struct ThreadVector {
   real *memory, *coarse;
   real kept[IN_REGISTERS ? ROUNDS : 1][KINDS];
 
-  __device__ explicit Owned(const real* vector, real* coarse = nullptr)
+  __device__ explicit ThreadVector(const real* vector, real* coarse = nullptr)
       : memory((real*)vector), coarse(coarse), kept{} {}
   __device__ static bool is_shared(int kind) { return SHARES && kind == CORNER; }
   __device__ real& stored(Square square, int kind) {
     return (memory + square.thread)[(square.round * KINDS + kind) * FUSED_THREADS];
   }
   __device__ real& operator()(Square square, int kind) {
-    if (is_shared(kind)) return coarse[square.index()];
+    if (is_shared(kind)) {
+      return coarse[square.index()];
+    }
     return IN_REGISTERS ? kept[square.round][kind] : stored(square, kind);
   }
   __device__ void clear() {
@@ -24,22 +26,29 @@ struct Owned {
   __device__ void load() {
     real corners[ROUNDS] = {};
     for_own_points([&](Square square, int kind) {
-      if (is_shared(kind)) corners[square.round] = stored(square, kind);
-      else if (IN_REGISTERS) kept[square.round][kind] = stored(square, kind);
+      if (is_shared(kind)) {
+        corners[square.round] = stored(square, kind);
+      } else if (IN_REGISTERS) {
+        kept[square.round][kind] = stored(square, kind);
+      }
     });
-    if (SHARES)
+    if (SHARES) {
       for_own_squares([&](Square square) { coarse[square.index()] = corners[square.round]; });
+    }
   }
   __device__ void store() {
     for_own_points([&](Square square, int kind) {
-      if (IN_REGISTERS || is_shared(kind)) stored(square, kind) = (*this)(square, kind);
+      if (IN_REGISTERS || is_shared(kind)) {
+        stored(square, kind) = (*this)(square, kind);
+      }
     });
   }
 };
 
 // w = K u
 template <bool IN_REGISTERS>
-__device__ __forceinline__ void expand(const Batch& batch, Owned<IN_REGISTERS, true>& u, real* w) {
+__device__ __forceinline__ void expand(const Batch& batch, ThreadVector<IN_REGISTERS, true>& u,
+                                       real* w) {
   __syncthreads();  // the coarser generators are in place
   block_refine<FUSED_THREADS, 0>(batch, LEVELS - 1, u.coarse, w + plane_of(CORNER));
   Level level(batch, LEVELS - 1);
@@ -61,7 +70,7 @@ __device__ __forceinline__ void expand(const Batch& batch, Owned<IN_REGISTERS, t
 // grid up.
 template <class Fetch, class Sink>
 __device__ __forceinline__ void contract(const Batch& batch, real* grid, Fetch fetch, Sink sink) {
-  typedef Several<decltype(fetch(Square{}, 0)), 3> Fetched;
+  typedef Group<decltype(fetch(Square{}, 0)), 3> Fetched;
   Level level(batch, LEVELS - 1);
   for_fetched(
       [&](Square square) {

@@ -19,10 +19,10 @@ __device__ __forceinline__ bool for_own_cells(const Batch& batch, const Input& i
   bool spoilt = false;
   auto columns_of = [&](Square square) {
     const int* columns = input.columns + MARGIN + square.index();
-    return Several<int, KINDS>{
+    return Group<int, KINDS>{
         {columns[plane_of(0)], columns[plane_of(1)], columns[plane_of(2)], columns[plane_of(3)]}};
   };
-  for_fetched<UNROLLED>(columns_of, [&](Square square, const Several<int, KINDS>& columns) {
+  for_fetched<UNROLLED>(columns_of, [&](Square square, const Group<int, KINDS>& columns) {
     auto index = [&](int kind) { return MARGIN + square.index() + plane_of(kind); };
     Cell cells[KINDS];
     spoilt |= read_cells(batch, input, blockIdx.x, index, columns.of, cells);
@@ -31,8 +31,9 @@ __device__ __forceinline__ bool for_own_cells(const Batch& batch, const Input& i
   return spoilt;
 }
 
-__device__ __forceinline__ Pull pull_at(Square square, int kind, Cell cell, const real* w) {
-  return pull_of(cell, [=](int y, int x) {
+// W (S w - d) of the subaperture at one point of a square.
+__device__ __forceinline__ Weighted weigh_at(Square square, int kind, Cell cell, const real* w) {
+  return weigh(cell, [=](int y, int x) {
     return w[square.index() + offset_to(kind / 2 + y, kind % 2 + x)];
   });
 }
@@ -56,8 +57,8 @@ __device__ __forceinline__ void share_flags(Flags* flags) {
     auto of = [&](int back) -> unsigned {
       return square.index() >= back ? flags[square.index() - back] : 0;
     };
-    constexpr unsigned RIGHT = cell_flag(0, 1) | cell_flag(1, 1),
-                       BOTTOM = cell_flag(1, 0) | cell_flag(1, 1);
+    constexpr unsigned RIGHT = cell_flag(0, 1) | cell_flag(1, 1);
+    constexpr unsigned BOTTOM = cell_flag(1, 0) | cell_flag(1, 1);
     found[square.round] = of(0) | (of(1) & RIGHT) >> 2 | (of(WIDTH) & BOTTOM) >> 6 |
                           (of(WIDTH + 1) & RIGHT & BOTTOM) >> 8;
   });
@@ -66,7 +67,7 @@ __device__ __forceinline__ void share_flags(Flags* flags) {
 }
 
 // Replaces w by S^T W (S w - d), a MARGIN earlier, adds to the flags, and leaves the input's sums.
-// `rising` and `falling` are room for the pulls, so that each slope is read once.
+// `rising` and `falling` are room for the weighted misfit, so that each slope is read once.
 template <class Rising, class Falling>
 __device__ __forceinline__ void read_frame(const Batch& batch, const Input& input, real* w,
                                            Flags* flags, Rising& rising, Falling& falling,
@@ -77,28 +78,31 @@ __device__ __forceinline__ void read_frame(const Batch& batch, const Input& inpu
 #pragma unroll
     for (int kind = 0; kind < KINDS; kind++) {
       Cell cell = cells[kind];
-      Pull pull = pull_at(square, kind, cell, w);
-      rising(square, kind) = pull.rising, falling(square, kind) = pull.falling;
+      Weighted weighted = weigh_at(square, kind, cell, w);
+      rising(square, kind) = weighted.rising;
+      falling(square, kind) = weighted.falling;
       add_to_input_sums(cell, sums);
-      if (cell.wx != cell.wy || (cell.wx != 0 && cell.wx != uniform)) sums[UNEVEN] = 1;
-      if (cell.wx > 0) found |= cell_flag(kind / 2, kind % 2);
+      if (cell.wx != cell.wy || (cell.wx != 0 && cell.wx != uniform))
+        sums[UNEVEN] = 1;
+      if (cell.wx > 0)
+        found |= cell_flag(kind / 2, kind % 2);
     }
     flags[square.index()] = found;
   });
-  real* pulled = w - MARGIN;
-  exchange(rising, pulled,
+  real* gradient = w - MARGIN;
+  exchange(rising, gradient,
            [&](Square square, int kind, auto at) { rising(square, kind) = along_rising(at); });
-  exchange(falling, pulled,
+  exchange(falling, gradient,
            [&](Square square, int kind, auto at) { rising(square, kind) += along_falling(at); });
   share_flags(flags);
   for_own_points(
-      [&](Square square, int kind) { square.point(pulled, kind) = rising(square, kind); });
+      [&](Square square, int kind) { square.point(gradient, kind) = rising(square, kind); });
 }
 
 // For a frame that is not even. `weights` is laid out like w, with zeros in its margins.
 __device__ __forceinline__ void keep_weights(const Batch& batch, const Input& input,
                                              Weights* weights) {
-  for_own_cells<1>(batch, input, [&](Square square, const Cell (&cells)[KINDS]) {
+  for_own_cells<1>(batch, input, [&](Square square, const Cell(&cells)[KINDS]) {
 #pragma unroll
     for (int kind = 0; kind < KINDS; kind++)
       weights[square.index() + plane_of(kind)] = {cells[kind].wx, cells[kind].wy};
@@ -109,26 +113,32 @@ __device__ __forceinline__ void keep_weights(const Batch& batch, const Input& in
 template <bool EVEN>
 __device__ __forceinline__ void weigh_square(int index, unsigned found, real uniform,
                                              const Weights* weights, const real* w, real reference,
-                                             real* sums, real (&pulled)[2][2]) {
+                                             real* sums, real (&gradient)[2][2]) {
   real around[4][4];
   Cell cells[3][3] = {};
 #pragma unroll
   for (int k = 0; k < 16; k++) {
-    int y = k / 4, x = k % 4, at = index + offset_to(y - 1, x - 1);
+    int y = k / 4;
+    int x = k % 4;
+    int at = index + offset_to(y - 1, x - 1);
     around[y][x] = w[at];
-    if (EVEN || y == 3 || x == 3) continue;
+    if (EVEN || y == 3 || x == 3) {
+      continue;
+    }
     Weights given = weights[at];
     cells[y][x] = {given.x, given.y, 0, 0};
   }
   issue_loads();
 #pragma unroll
-  for (int k = 0; k < 9 && EVEN; k++)
+  for (int k = 0; k < 9 && EVEN; k++) {
     cells[k / 3][k % 3].wx = found & cell_flag(k / 3 - 1, k % 3 - 1) ? uniform : 0;
+  }
 #pragma unroll
-  for (int kind = 0; kind < KINDS; kind++)
+  for (int kind = 0; kind < KINDS; kind++) {
     add_to_phase_sums(found & support_flag(kind), around[1 + kind / 2][1 + kind % 2] - reference,
                       sums);
-  sums[MISFIT] += sense_square<EVEN>(around, cells, pulled);
+  }
+  sums[MISFIT] += sense_square<EVEN>(around, cells, gradient);
 }
 
 // Replaces w by S^T W S w, a MARGIN earlier. No later round reads there, so one grid is enough.
@@ -136,16 +146,17 @@ template <bool EVEN>
 __device__ __forceinline__ void apply_weights(const Batch& batch, const Flags* flags,
                                               const Weights* weights, real* w, real* sums) {
   constexpr int TOGETHER = EVEN ? 2 : 1;  // rounds between barriers, as the registers allow
-  real uniform = batch.settings[UNIFORM_WEIGHT], reference = w[batch.reference];
+  real uniform = batch.settings[UNIFORM_WEIGHT];
+  real reference = w[batch.reference];
   unsigned thread = thread_index();
 #pragma unroll 1
   for (int round = 0; round < ROUNDS; round += TOGETHER) {
-    real pulled[TOGETHER][2][2] = {};
+    real gradient[TOGETHER][2][2] = {};
     auto for_these = [&](auto visit) {
 #pragma unroll
       for (int m = 0; m < TOGETHER; m++)
         if (Square square = {thread, round + m}; thread < STRIDE && square.index() < SQUARES)
-          visit(square, pulled[m]);
+          visit(square, gradient[m]);
     };
     for_these([&](Square square, real(&result)[2][2]) {
       weigh_square<EVEN>(square.index(), flags[square.index()], uniform, weights, w, reference,
@@ -160,29 +171,33 @@ __device__ __forceinline__ void apply_weights(const Batch& batch, const Flags* f
   }
 }
 
+// Adds this thread's part of the chi-square and of the phase's sums, reading the slopes again.
 __device__ __forceinline__ void measure_fit(const Batch& batch, const Input& input,
                                             const Flags* flags, const real* w, real* sums) {
   real reference = w[batch.reference];
-  for_own_cells<1>(batch, input, [&](Square square, const Cell (&cells)[KINDS]) {
+  for_own_cells<1>(batch, input, [&](Square square, const Cell(&cells)[KINDS]) {
 #pragma unroll
     for (int kind = 0; kind < KINDS; kind++) {
-      sums[MISFIT] += pull_at(square, kind, cells[kind], w).misfit;
+      sums[MISFIT] += weigh_at(square, kind, cells[kind], w).misfit;
       add_to_phase_sums(flags[square.index()] & support_flag(kind),
                         w[square.index() + plane_of(kind)] - reference, sums);
     }
   });
 }
 
+// The phase on the sensor's corners, less its piston and zero outside the support.
 __device__ __forceinline__ void store_phase(const Batch& batch, const Output& output,
                                             const Flags* flags, real* w, real piston) {
   real* phase = output.phase + frame_start(blockIdx.x, batch.phase_rows * batch.phase_columns);
   real reference = w[batch.reference];
-  int top = batch.first_corner / (2 * CELLS + 1), left = batch.first_corner % (2 * CELLS + 1);
+  int top = batch.first_corner / (2 * CELLS + 1);
+  int left = batch.first_corner % (2 * CELLS + 1);
   for_own_squares<1>([&](Square square) {
     unsigned found = flags[square.index()];
 #pragma unroll
     for (int kind = 0; kind < KINDS; kind++) {
-      unsigned y = 2 * square.row() + kind / 2 - top, x = 2 * square.column() + kind % 2 - left;
+      unsigned y = 2 * square.row() + kind / 2 - top;
+      unsigned x = 2 * square.column() + kind % 2 - left;
       real value = (square.point(w, kind) - reference) - piston;
       if (y < batch.phase_rows && x < batch.phase_columns)
         phase[y * batch.phase_columns + x] = found & support_flag(kind) ? value : 0;

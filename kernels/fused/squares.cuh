@@ -5,11 +5,16 @@
 // four planes, one for each point of a square, so every neighbour is a constant away and a warp
 // reads consecutive numbers. Points past the last row and column have zero generators and weights.
 
-constexpr int CELLS = ROOT_CELLS << (LEVELS - 1), WIDTH = CELLS + 1, SQUARES = WIDTH * WIDTH;
-constexpr int ROUNDS = (WIDTH + ROWS - 1) / ROWS, STRIDE = ROWS * WIDTH;
+constexpr int CELLS = ROOT_CELLS << (LEVELS - 1);
+constexpr int WIDTH = CELLS + 1;
+constexpr int SQUARES = WIDTH * WIDTH;
+constexpr int ROUNDS = (WIDTH + ROWS - 1) / ROWS;
+constexpr int STRIDE = ROWS * WIDTH;
 constexpr int FUSED_THREADS = (STRIDE + 31) / 32 * 32;
 // A margin before each plane, and after the last, holds the farthest neighbour.
-constexpr int MARGIN = WIDTH + 1, PLANE = SQUARES + MARGIN, SLOTS = 4 * PLANE + MARGIN;
+constexpr int MARGIN = WIDTH + 1;
+constexpr int PLANE = SQUARES + MARGIN;
+constexpr int SLOTS = 4 * PLANE + MARGIN;
 constexpr int VECTOR = 4 * ROUNDS * FUSED_THREADS;
 
 enum { CORNER, HORIZONTAL, VERTICAL, CENTRE, KINDS };
@@ -56,7 +61,9 @@ struct Square {
   __device__ Around around(const real* grid) const {
     Around found;
 #pragma unroll
-    for (int k = 0; k < 16; k++) found.points[k / 4][k % 4] = read(grid, k / 4 - 1, k % 4 - 1);
+    for (int k = 0; k < 16; k++) {
+      found.points[k / 4][k % 4] = read(grid, k / 4 - 1, k % 4 - 1);
+    }
     issue_loads();
     return found;
   }
@@ -66,17 +73,23 @@ struct Square {
 template <int UNROLLED = ROUNDS, class Visit>
 __device__ __forceinline__ void for_own_squares(Visit visit) {
   unsigned thread = thread_index();
-  if (thread >= STRIDE) return;
+  if (thread >= STRIDE) {
+    return;
+  }
 #pragma unroll UNROLLED
-  for (int round = 0; round < ROUNDS; round++)
-    if (round < ROUNDS - 1 || Square{thread, round}.exists()) visit(Square{thread, round});
+  for (int round = 0; round < ROUNDS; round++) {
+    if (round < ROUNDS - 1 || Square{thread, round}.exists()) {
+      visit(Square{thread, round});
+    }
+  }
 }
 
 template <class Visit>
 __device__ __forceinline__ void for_own_points(Visit visit) {
   for_own_squares([&](Square square) {
 #pragma unroll
-    for (int kind = 0; kind < KINDS; kind++) visit(square, kind);
+    for (int kind = 0; kind < KINDS; kind++)
+      visit(square, kind);
   });
 }
 
@@ -87,14 +100,16 @@ __device__ __forceinline__ void for_fetched(Fetch fetch, Use use) {
   for_own_squares<UNROLLED>([&](Square square) {
     auto fetched = square.round == 0 ? fetch(square) : next;
     Square following = {square.thread, square.round + 1};
-    if (following.round < ROUNDS - 1 || (following.round < ROUNDS && following.exists()))
+    if (following.round < ROUNDS - 1 || (following.round < ROUNDS && following.exists())) {
       next = fetch(following);
+    }
     issue_loads();
     use(square, fetched);
   });
 }
 
+// An array that a lambda can return.
 template <class Item, int N>
-struct Several {
+struct Group {
   Item of[N];
 };

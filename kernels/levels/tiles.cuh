@@ -9,7 +9,7 @@
 // One of each for every frame.
 struct Scratch {
   real* w;         // the phase of p, or of x
-  real* pulled;    // S^T W (S w - d)
+  real* gradient;  // S^T W (S w - d)
   real* inner;     // the coarser grids, one after another; for phase unknowns, K^-1 w
   real* data;      // d, as two grids
   real* weights;   // W with missing slopes left out, as two grids
@@ -20,6 +20,7 @@ struct Scratch {
 
 enum { VECTOR_ROW = 3, PARTIAL_ROWS = 4 };  // the first three rows are the sensor's sums
 
+// The frame that a block works on, and its `index` among that frame's `tiles` blocks.
 struct Tile {
   int frame, index;
 
@@ -34,20 +35,22 @@ __device__ __forceinline__ real* partial_row(const Scratch& scratch, int frame, 
   return scratch.partials + frame_start(frame, PARTIAL_ROWS * scratch.slots) + row * scratch.slots;
 }
 
+// Adds `sums` up over the block, and stores them in this `slot` from that `row` on.
 template <int BLOCK = THREADS, int N>
-__device__ __forceinline__ void leave_sums(const Scratch& scratch, int frame, int row, int slot,
+__device__ __forceinline__ void write_sums(const Scratch& scratch, int frame, int row, int slot,
                                            real (&sums)[N]) {
   block_reduce<BLOCK>(sums, [&] {
 #pragma unroll
-    for (int k = 0; k < N; k++) partial_row(scratch, frame, row + k)[slot] = sums[k];
+    for (int k = 0; k < N; k++)
+      partial_row(scratch, frame, row + k)[slot] = sums[k];
   });
 }
 
 template <int BLOCK = THREADS>
-__device__ __forceinline__ void leave_vector_sum(const Scratch& scratch, int frame, int slot,
+__device__ __forceinline__ void write_vector_sum(const Scratch& scratch, int frame, int slot,
                                                  real value) {
   real sum[1] = {value};
-  leave_sums<BLOCK>(scratch, frame, VECTOR_ROW, slot, sum);
+  write_sums<BLOCK>(scratch, frame, VECTOR_ROW, slot, sum);
 }
 
 // Thread 0 calls conclude(sums), with the first `tiles` slots of the sensor's rows added up and the
@@ -60,12 +63,15 @@ __device__ __forceinline__ void collect_sums(const Scratch& scratch, int frame, 
   for (int slot = threadIdx.x; slot < tiles || slot < vector_slots; slot += THREADS) {
     real found[PARTIAL_ROWS];
 #pragma unroll
-    for (int k = 0; k < PARTIAL_ROWS; k++)
+    for (int k = 0; k < PARTIAL_ROWS; k++) {
       found[k] = slot < (k == VECTOR_ROW ? vector_slots : tiles)
                      ? partial_row(scratch, frame, k)[slot]
                      : 0;
+    }
 #pragma unroll
-    for (int k = 0; k < PARTIAL_ROWS; k++) sums[k] += found[k];
+    for (int k = 0; k < PARTIAL_ROWS; k++) {
+      sums[k] += found[k];
+    }
   }
   block_reduce(sums, [&] { conclude(sums); });
 }
@@ -84,7 +90,9 @@ struct Direction {
   __device__ real of(Entry entry) const { return entry.z + beta * entry.old; }
   __device__ real take(int k, Entry entry) {
     real value = of(entry);
-    if (fresh) fresh[k] = value;
+    if (fresh) {
+      fresh[k] = value;
+    }
     energy += value * value;
     return value;
   }
@@ -102,9 +110,11 @@ struct Descent {
   real rho;
 
   __device__ Unknown fetch(int k) const { return {x[k], p ? z[k] : 0, p ? p[k] : 0, diagonal[k]}; }
-  __device__ void take(int k, Unknown entry, real pulled) {
-    if (p) x[k] = entry.x + alpha * entry.p;
-    z[k] = descend(entry.z, alpha, entry.q, pulled + identity * (p ? entry.p : entry.x), rho);
+  __device__ void take(int k, Unknown entry, real gradient) {
+    if (p) {
+      x[k] = entry.x + alpha * entry.p;
+    }
+    z[k] = descend(entry.z, alpha, entry.q, gradient + identity * (p ? entry.p : entry.x), rho);
   }
 };
 
@@ -117,8 +127,11 @@ __device__ __forceinline__ real* direction_copy(const Batch& batch, int frame, i
 // In a step K is applied to p; before the first and after the last, to x.
 __device__ __forceinline__ Direction direction_of(const Batch& batch, int frame, bool stepping) {
   long long start = frame_start(frame, batch.side * batch.side);
-  const real *x = batch.x + start, *z = batch.z + start;
-  if (!stepping) return {x, x, nullptr, 0, 0};
+  const real* x = batch.x + start;
+  const real* z = batch.z + start;
+  if (!stepping) {
+    return {x, x, nullptr, 0, 0};
+  }
   const State& state = batch.state[frame];
   // Before the first step beta is zero, and p holds anything.
   return {z, state.steps ? direction_copy(batch, frame, state.steps + 1) : z,
@@ -128,10 +141,17 @@ __device__ __forceinline__ Direction direction_of(const Batch& batch, int frame,
 __device__ __forceinline__ Descent descent_of(const Batch& batch, int frame, bool stepping,
                                               real identity) {
   long long start = frame_start(frame, batch.side * batch.side);
-  if (!stepping) return {batch.x + start, batch.z + start, nullptr, batch.diagonal, 1, identity, 0};
+  if (!stepping) {
+    return {batch.x + start, batch.z + start, nullptr, batch.diagonal, 1, identity, 0};
+  }
   const State& state = batch.state[frame];
-  return {batch.x + start, batch.z + start, direction_copy(batch, frame, state.steps),
-          batch.diagonal, state.alpha, identity, 0};
+  return {batch.x + start,
+          batch.z + start,
+          direction_copy(batch, frame, state.steps),
+          batch.diagonal,
+          state.alpha,
+          identity,
+          0};
 }
 
 __device__ __forceinline__ bool is_finished(const Batch& batch, int frame, bool stepping) {

@@ -3,42 +3,44 @@
 // would aim at more blocks a multiprocessor than these have registers for, and spill.
 #include "levels/levels.cuh"
 
+// The four kernels are those of levels/levels.cu. Each of a frame's `count` blocks looks up its
+// layer and its tile in `tasks`.
 extern "C" __global__ void __launch_bounds__(COARSE_THREADS, 2)
-refine_layers_coarse(const Batch* batches, const Scratch* scratches, const Share* shares, int count,
-                     int stepping) {
+    refine_layers_coarse(const Batch* batches, const Scratch* scratches, const BlockTask* tasks,
+                         int count, int stepping) {
   Tile tile(count);
-  Share share = shares[tile.index];
-  Batch batch = batches[share.layer];
-  Scratch scratch = scratches[share.layer];
-  refine_start(batch, scratch, tile.frame, share, stepping);
+  BlockTask task = tasks[tile.index];
+  Batch batch = batches[task.layer];
+  Scratch scratch = scratches[task.layer];
+  refine_start(batch, scratch, tile.frame, task, stepping);
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
-refine_layers(const Batch* batches, const Scratch* scratches, const Share* shares, int count,
-              int stepping) {
+    refine_layers(const Batch* batches, const Scratch* scratches, const BlockTask* tasks, int count,
+                  int stepping) {
   Tile tile(count);
-  Share share = shares[tile.index];
-  Batch batch = batches[share.layer];
-  Scratch scratch = scratches[share.layer];
-  refine_tile(batch, scratch, tile.frame, share, stepping);
+  BlockTask task = tasks[tile.index];
+  Batch batch = batches[task.layer];
+  Scratch scratch = scratches[task.layer];
+  refine_tile(batch, scratch, tile.frame, task, stepping);
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
-gather_layers(const Batch* batches, const Scratch* scratches, const Share* shares, int count,
-              int stepping) {
+    gather_layers(const Batch* batches, const Scratch* scratches, const BlockTask* tasks, int count,
+                  int stepping) {
   Tile tile(count);
-  Share share = shares[tile.index];
-  Batch batch = batches[share.layer];
-  Scratch scratch = scratches[share.layer];
-  gather_tile(batch, scratch, tile.frame, share, stepping);
+  BlockTask task = tasks[tile.index];
+  Batch batch = batches[task.layer];
+  Scratch scratch = scratches[task.layer];
+  gather_tile(batch, scratch, tile.frame, task, stepping);
 }
 
 extern "C" __global__ void __launch_bounds__(COARSE_THREADS, 2)
-gather_layers_coarse(const Batch* batches, const Scratch* scratches, const Share* shares, int count,
-                     int stepping) {
+    gather_layers_coarse(const Batch* batches, const Scratch* scratches, const BlockTask* tasks,
+                         int count, int stepping) {
   Tile tile(count);
-  Share share = shares[tile.index];
-  Batch batch = batches[share.layer];
-  Scratch scratch = scratches[share.layer];
-  gather_end(batch, scratch, tile.frame, share, stepping);
+  BlockTask task = tasks[tile.index];
+  Batch batch = batches[task.layer];
+  Scratch scratch = scratches[task.layer];
+  gather_end(batch, scratch, tile.frame, task, stepping);
 }

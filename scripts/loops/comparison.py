@@ -19,10 +19,16 @@ import numpy as np
 
 # One telescope for all, with actuators on the corners and one frame of delay. r0 is at 500 nm.
 SUBAPERTURES = 40 if "--large" in sys.argv else 20
-DIAMETER, R0, OUTER_SCALE, WIND, FRAME_TIME = SUBAPERTURES / 5, 0.15, 25.0, 10.0, 1e-3
+DIAMETER = SUBAPERTURES / 5
+R0 = 0.15
+OUTER_SCALE = 25.0
+WIND = 10.0
+FRAME_TIME = 1e-3
 SCIENCE_WAVELENGTH = 1.65e-6
 PHOTONS = {"bright": 5000, "faint": 8}  # in a full subaperture and a frame
-STEPS, SETTLING, SCREENS = 110, 40, range(1, 6)
+STEPS = 110
+SETTLING = 40
+SCREENS = range(1, 6)
 # A search starts in the middle. From a high cut-off, which drops the low orders, it gets lost.
 GAINS = 0.07, 0.13, 0.2, 0.35, 0.5, 0.7, 1.0
 CUTOFFS = 0.001, 0.002, 0.003, 0.01, 0.02, 0.04, 0.08, 0.15, 0.25, 0.4, 0.6
@@ -32,7 +38,8 @@ class Timed:
     """Wraps a function, and keeps how long each call took."""
 
     def __init__(self, function):
-        self.function, self.seconds = function, []
+        self.function = function
+        self.seconds = []
 
     def __call__(self, *arguments):
         start = time.perf_counter()
@@ -71,7 +78,8 @@ def side_by_side(example, *makers):
 
 def best(score, *axes):
     """Climb from the middle of a grid of settings to a best one. Returns (score, settings)."""
-    here, scores = tuple(len(axis) // 2 for axis in axes), {}
+    here = tuple(len(axis) // 2 for axis in axes)
+    scores = {}
     while True:
         near = itertools.product(*(range(len(axis)) for axis in axes))
         for place in (p for p in near if np.abs(np.subtract(p, here)).sum() <= 1):
@@ -98,7 +106,8 @@ def compare(name, example_for):
     for star in PHOTONS:
         with contextlib.redirect_stdout(io.StringIO()):
             example = example_for(star)
-            set_up, calibrate = Timed(example.frim), Timed(example.calibrate)
+            set_up = Timed(example.frim)
+            calibrate = Timed(example.calibrate)
             first = Timed(set_up(0.5))
             list(example.run(first, 1))
             calibrate()

@@ -9,9 +9,14 @@ import frimgpu
 from frimgpu.loop import Controller, FriedMirror
 from frimgpu.operators.fried import fried
 
-SIZE, DIAMETER, OBSTRUCTION, SPIDER, NOISE = 80, 39.0, 0.28, 0.5, 0.3  # metres, and radians
+SIZE = 80  # metres, and radians
+DIAMETER = 39.0
+OBSTRUCTION = 0.28
+SPIDER = 0.5
+NOISE = 0.3
 PRIOR = frimgpu.VonKarman(r0=0.5, outer_scale=25.0)  # median seeing at 1.4 µm
-PITCH, SHIFT = DIAMETER / SIZE, 0.02  # pitches a step: 10 m/s at 1 kHz
+PITCH = DIAMETER / SIZE  # pitches a step: 10 m/s at 1 kHz
+SHIFT = 0.02
 
 
 def elt_mask():
@@ -23,17 +28,22 @@ def elt_mask():
 
 
 def main(steps):
-    mask, random = elt_mask(), np.random.default_rng(0)
+    mask = elt_mask()
+    random = np.random.default_rng(0)
     wide = np.ones((SIZE, SIZE + int(steps * SHIFT) + 2), bool)
     screen = frimgpu.simulate(wide, PRIOR, pitch=PITCH, screens="fourier").phase[0]
 
     start = time.perf_counter()
-    reconstructor, mirror = frimgpu.Reconstructor(mask, PRIOR, NOISE, PITCH), FriedMirror(mask)
+    reconstructor = frimgpu.Reconstructor(mask, PRIOR, NOISE, PITCH)
+    mirror = FriedMirror(mask)
     controller = Controller(reconstructor, mirror, gain=0.6)
     commands = controller.step(np.zeros((2, SIZE, SIZE), "f4"))
-    set_up, seconds, residuals = time.perf_counter() - start, [], []
+    set_up = time.perf_counter() - start
+    seconds = []
+    residuals = []
     for step in range(steps):
-        whole, part = int(step * SHIFT), step * SHIFT % 1
+        whole = int(step * SHIFT)
+        part = step * SHIFT % 1
         turbulence = (1 - part) * screen[:, whole:][:, : SIZE + 1] + part * screen[:, whole + 1 :][
             :, : SIZE + 1
         ]

@@ -6,7 +6,8 @@ import numpy as np
 
 from frimgpu.adapters.hcipy import HcipyLoop
 
-WAVELENGTH, BEAM = 0.7e-6, 5e-3
+WAVELENGTH = 0.7e-6
+BEAM = 5e-3
 
 
 class Example:
@@ -60,7 +61,8 @@ class Example:
 
     def calibrate(self):
         """Push and pull each actuator."""
-        stroke, columns = 0.02 * WAVELENGTH, []
+        stroke = 0.02 * WAVELENGTH
+        columns = []
         for poke in stroke * np.eye(self.mirror.num_actuators):
             self.mirror.actuators = poke
             pushed = self.measure(self.star)

@@ -20,10 +20,16 @@ import numpy as np
 
 from frimgpu.tomography import simulate
 
-DIAMETER, SUBAPERTURES, PHOTONS, FIELD = 8.0, 16, 1000, 36.0  # the field's width is in arcseconds
-HEIGHTS, FRACTIONS = [0, 3000, 7000, 12000], [0.5, 0.2, 0.15, 0.15]
-WIND_SPEEDS, WIND_ANGLES = [8, 10, 15, 12], [0, 70, 160, 250]
-LASERS, SODIUM = [[15, angle] for angle in (0, 90, 180, 270)], 90e3  # arcseconds, and degrees
+DIAMETER = 8.0  # the field's width is in arcseconds
+SUBAPERTURES = 16
+PHOTONS = 1000
+FIELD = 36.0
+HEIGHTS = [0, 3000, 7000, 12000]
+FRACTIONS = [0.5, 0.2, 0.15, 0.15]
+WIND_SPEEDS = [8, 10, 15, 12]
+WIND_ANGLES = [0, 70, 160, 250]
+LASERS = [[15, angle] for angle in (0, 90, 180, 270)]  # arcseconds, and degrees
+SODIUM = 90e3
 SCIENCE = [[0, 0], [12, 45]]
 TARGETS = {
     (0,): [(0, 0)],
@@ -62,7 +68,8 @@ def dense_matrix(example, alpha):
 
 def dense(example, matrix, gain):
     """The matrix in pseudo-open loop, with frimgpu's mirror and the lasers' true tilts."""
-    mirror, support = example.loop.mirrors[0], example.loop.tomograph.support
+    mirror = example.loop.mirrors[0]
+    support = example.loop.tomograph.support
     points = np.eye(support.size)[support.ravel()].reshape(-1, *support.shape)
     control = (np.transpose(list(map(mirror.commands, points))) @ matrix).astype(np.float32)
     commands = np.zeros(mirror.count)
@@ -76,7 +83,8 @@ def dense(example, matrix, gain):
 
 
 def compare(name, example_for, heights):
-    example, targets = example_for(heights), TARGETS[heights]
+    example = example_for(heights)
+    targets = TARGETS[heights]
     list(example.run(example.frim(0.7, targets), 1))  # loads the kernels
     first = c.Timed((set_up := c.Timed(example.frim))(0.7, targets))
     list(example.run(first, 1))

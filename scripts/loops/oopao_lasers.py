@@ -47,7 +47,8 @@ class Example:
 
     def run(self, controller, steps, screen=1):
         self.atmosphere.generateNewPhaseScreen(seed=screen)
-        commands, lit = [0] * len(self.mirrors), self.telescope.pupil > 0
+        commands = [0] * len(self.mirrors)
+        lit = self.telescope.pupil > 0
         for wfs in self.sensors:
             wfs.cam.photonNoise = True
             wfs.cam.random_state_photon_noise = np.random.RandomState(0)

@@ -18,7 +18,8 @@ class Example:
         self.frimgpu = sim.recon
 
     def frim(self, gain):
-        self.sim.config.dms[0].gain, self.sim.recon = gain, self.frimgpu
+        self.sim.config.dms[0].gain = gain
+        self.sim.recon = self.frimgpu
         self.sim.makeIMat(forceNew=True)
         return self.frimgpu.loop.step
 
@@ -28,7 +29,8 @@ class Example:
         sim.config.atmos.randomSeed = screen
         sim.atmos.__init__(sim.config)
         np.random.seed(0)  # noqa: NPY002  # soapy draws its noise from the global generator
-        commands, wfs = np.zeros(sim.dms[0].n_acts), sim.wfss[0]
+        commands = np.zeros(sim.dms[0].n_acts)
+        wfs = sim.wfss[0]
         for step in range(steps):
             slopes = sim.runWfs(sim.atmos.moveScrns(), sim.runDM(commands), loopIter=step)
             yield wfs.los.residual[wfs.mask > 0] * 2e-9 * np.pi / c.SCIENCE_WAVELENGTH
@@ -41,7 +43,8 @@ class Example:
         sim.makeIMat(forceNew=True)
 
     def own(self, gain, cutoff):
-        self.sim.config.dms[0].gain, self.sim.config.recon.svdConditioning = gain, cutoff
+        self.sim.config.dms[0].gain = gain
+        self.sim.config.recon.svdConditioning = cutoff
         self.mvm.calcCMat()
         self.mvm.reset()
         return self.mvm.reconstruct

@@ -31,13 +31,15 @@ from frimgpu.adapters.specula import FrimTomography
 WIDTH = 10  # of a subaperture, in pixels
 PIXELS = WIDTH * s.SUBAPERTURES
 # Wavelength in nm, subapertures, and each one's field in arcseconds and in pixels.
-LASER_SENSOR, TILT_SENSOR = (589, s.SUBAPERTURES, 2.4, 10), (1650, 1, 1.6, 20)
+LASER_SENSOR = (589, s.SUBAPERTURES, 2.4, 10)
+TILT_SENSOR = (1650, 1, 1.6, 20)
 
 
 class Example:
     def __init__(self, heights):
         self.main = main = SimulParams(PIXELS, s.DIAMETER / PIXELS, time_step=c.FRAME_TIME)
-        self.pupil, self.screens = Pupilstop(main), tempfile.TemporaryDirectory()
+        self.pupil = Pupilstop(main)
+        self.screens = tempfile.TemporaryDirectory()
         per_frame = (s.DIAMETER / s.SUBAPERTURES) ** 2 * c.FRAME_TIME * BAND_NM
         magnitude = 2.5 * np.log10(Source([0, 0], 0, 589).phot_density() * per_frame / s.PHOTONS)
         self.stars = [Source(polar, magnitude, 589, s.SODIUM) for polar in s.LASERS]
@@ -51,7 +53,8 @@ class Example:
 
     def build(self, screen):
         """SPECULA's objects, connected as its parameter files would connect them."""
-        main, self.time = self.main, 0
+        main = self.main
+        self.time = 0
         self.commands = [
             BaseValue(value=np.zeros(each.nmodes(), "f4")) for each in self.actuators.values()
         ]
@@ -72,8 +75,10 @@ class Example:
             atmo_layer_list=self.air.layer_list,
         )
         fields = [path.outputs[f"out_{n}_ef"] for n in range(len(sources))]
-        self.science, self.chain = fields[len(self.stars) :], [*self.dms, self.air, path]
-        self.sensors, self.slopecs = [], []
+        self.science = fields[len(self.stars) :]
+        self.chain = [*self.dms, self.air, path]
+        self.sensors = []
+        self.slopecs = []
         kinds = [LASER_SENSOR] * len(s.LASERS) + [TILT_SENSOR]
         for field, (nm, size, arcsec, pixels) in zip(fields, kinds, strict=False):
             sh = connect(SH(nm, arcsec, arcsec / pixels, size, pixels), in_ef=field)

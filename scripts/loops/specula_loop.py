@@ -27,7 +27,10 @@ from specula.processing_objects.sh_slopec import ShSlopec
 from frimgpu import mask_from_pupil
 from frimgpu.adapters.specula import FrimController
 
-PIXELS, SPOT_PIXELS, WAVELENGTH_NM, BAND_NM = 8 * c.SUBAPERTURES, 8, 600, 100
+PIXELS = 8 * c.SUBAPERTURES
+SPOT_PIXELS = 8
+WAVELENGTH_NM = 600
+BAND_NM = 100
 
 
 def connect(target, **inputs):
@@ -54,7 +57,9 @@ def subapertures_of(pupil, size, spot_pixels):
 class Example:
     def __init__(self, star):
         self.main = main = SimulParams(PIXELS, c.DIAMETER / PIXELS, time_step=c.FRAME_TIME)
-        self.pupil, self.time, self.screens = Pupilstop(main), 0, tempfile.TemporaryDirectory()
+        self.pupil = Pupilstop(main)
+        self.time = 0
+        self.screens = tempfile.TemporaryDirectory()
         per_frame = (c.DIAMETER / c.SUBAPERTURES) ** 2 * c.FRAME_TIME * BAND_NM
         zero = Source([0, 0], 0, WAVELENGTH_NM).phot_density() * per_frame
         self.star = Source([0, 0], 2.5 * np.log10(zero / c.PHOTONS[star]), WAVELENGTH_NM)
@@ -71,9 +76,11 @@ class Example:
 
     def build(self, in_the_sky, screen=1):
         """SPECULA's objects, connected as its parameter files would connect them."""
-        self.time, self.commands = 0, BaseValue(value=np.zeros(self.actuators.nmodes(), "f4"))
+        self.time = 0
+        self.commands = BaseValue(value=np.zeros(self.actuators.nmodes(), "f4"))
         self.dm = connect(DM(self.main, 0, self.actuators), in_command=self.commands)
-        self.chain, layers = [self.dm], {"common_layer_list": [self.pupil, self.dm.layer]}
+        self.chain = [self.dm]
+        layers = {"common_layer_list": [self.pupil, self.dm.layer]}
         if in_the_sky:
             weather = {
                 "seeing": 0.9759 * 0.5 / (4.848 * c.R0),

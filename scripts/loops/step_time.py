@@ -16,17 +16,21 @@ from frimgpu.loop import Controller, FriedMirror
 
 
 def compare(label, controller, frames, shape):
-    frames, product = itertools.cycle(frames), dense_product(*shape)
+    frames = itertools.cycle(frames)
+    product = dense_product(*shape)
     actions = lambda: controller.step(next(frames)), product
     turns = [[np.median(durations(each, 0.3)) for each in actions] for _ in range(8)][1:]
-    (ours, theirs), ratio = np.median(turns, axis=0), np.median([b / a for a, b in turns])
+    ours, theirs = np.median(turns, axis=0)
+    ratio = np.median([b / a for a, b in turns])
     print(f"{label}: {ours * 1e3:.2f} ms, dense {shape} {theirs * 1e3:.1f} ms, ratio {ratio:.1f}")
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        mask, prior = frimgpu.annulus(80, 0.28), frimgpu.VonKarman(0.5, 25.0)
-        rec, mirror = frimgpu.Reconstructor(mask, prior, 0.3, 0.5, threads=1), FriedMirror(mask)
+        mask = frimgpu.annulus(80, 0.28)
+        prior = frimgpu.VonKarman(0.5, 25.0)
+        rec = frimgpu.Reconstructor(mask, prior, 0.3, 0.5, threads=1)
+        mirror = FriedMirror(mask)
         slopes = frimgpu.simulate(mask, prior, 0.3, 0.5, frames=8).slopes
         # Recorded frames do not answer to the mirror, so a leak keeps the commands bounded.
         shape = mirror.count, 2 * int(mask.sum())
@@ -34,5 +38,6 @@ if __name__ == "__main__":
 
         system = frimgpu.load_system("nfiraos")
         controller = controller_for(system, 17, threads=1)[0]
-        controller.leak, stars = 0.3, system.simulate(frames=4).slopes
+        controller.leak = 0.3
+        stars = system.simulate(frames=4).slopes
         compare("NFIRAOS", controller, list(map(list, zip(*stars, strict=True))), (7000, 33_408))

@@ -16,7 +16,8 @@ from frimgpu.loop import Controller, FriedMirror
 from frimgpu.model.tomography.beams import Grid
 from frimgpu.tomography.sky import Sky
 
-SCIENCE_WAVELENGTH, GAIN = 2.2e-6, 0.6
+SCIENCE_WAVELENGTH = 2.2e-6
+GAIN = 0.6
 
 
 def controller_for(system, radius, **options):
@@ -33,9 +34,12 @@ def closed_loop(system, controller, mirrors, directions, steps, seed=0):
     sky = Sky(
         system.atmosphere, system.stars, directions, system.rate or 1000, seed, system.sampling
     )
-    pitch, to_stars, to_targets = system.stars[0].pitch, [], []
+    pitch = system.stars[0].pitch
+    to_stars = []
+    to_targets = []
     for mirror in mirrors:
-        cells, step = len(mirror.sensor.mask), mirror.pitch or pitch
+        cells = len(mirror.sensor.mask)
+        step = mirror.pitch or pitch
         grid = Grid(mirror.height, step, (-cells * step / 2,) * 2, cells + 1)
         to_stars.append(list(map(grid.slope_rays, sky.star_beams)))
         to_targets.append(list(map(grid.phase_rays, sky.target_beams)))
@@ -46,18 +50,23 @@ def closed_loop(system, controller, mirrors, directions, steps, seed=0):
             shape = mirrors[n].shape(own)
             slopes = [s - rays.apply(shape) for s, rays in zip(slopes, to_stars[n], strict=True)]
             phase = phase - np.concatenate([rays.apply(shape) for rays in to_targets[n]])
-        frame, start = sky.measure(slopes), time.perf_counter()
+        frame = sky.measure(slopes)
+        start = time.perf_counter()
         commands = controller.step(frame)
         yield sky.without_piston(phase), time.perf_counter() - start
 
 
 def main(name, radius="0", steps="100"):
-    system, radius, steps = frimgpu.load_system(name), float(radius), int(steps)
+    system = frimgpu.load_system(name)
+    radius = float(radius)
+    steps = int(steps)
     flat = [np.zeros((2, *star.sensor.shape)).squeeze() for star in system.stars]
-    memory, start = PeakMemory(), time.perf_counter()
+    memory = PeakMemory()
+    start = time.perf_counter()
     controller, mirrors = controller_for(system, radius, threads=1)
     controller.step(flat)
-    set_up, peak = time.perf_counter() - start, memory.mebibytes() or 0
+    set_up = time.perf_counter() - start
+    peak = memory.mebibytes() or 0
 
     across = np.linspace(-1, 1, 5) * (radius or 10) / 2**0.5
     directions = np.stack(np.meshgrid(across, across), axis=-1).reshape(-1, 2)

@@ -135,11 +135,11 @@ def test_each_star_and_layer_has_its_exact_adjoint(backend, random):
         if backend == "cupy" and isinstance(stars[chosen], TiltStar):
             continue  # it has only their means, which the comparisons with NumPy cover
         e = [random.normal(size=(2, *s.mask.shape)) * s.mask * (s is stars[chosen]) for s in stars]
-        pulled = backward(e)
+        gradient = backward(e)
         for start, end in zip(geometry.starts, geometry.starts[1:], strict=False):
             u = np.zeros(geometry.starts[-1])
             u[start:end] = random.normal(size=end - start)
-            assert np.sum(forward(u)[chosen] * e[chosen]) == pytest.approx(u @ pulled, rel=1e-9)
+            assert np.sum(forward(u)[chosen] * e[chosen]) == pytest.approx(u @ gradient, rel=1e-9)
 
 
 @pytest.mark.parametrize("name", DENSE_TOMOGRAPHY)

@@ -17,7 +17,8 @@ def order_of(slopec: Any) -> NDArray:
 
 def influence_of(dm: Any) -> tuple[NDArray, NDArray]:
     """(pixels, commands) in nm, and the image of the pixels that it covers."""
-    lit, modes = cpuArray(dm.mask) > 0, cpuArray(dm.modal_ifunc().influence_function).T
+    lit = cpuArray(dm.mask) > 0
+    modes = cpuArray(dm.modal_ifunc().influence_function).T
     influence = np.zeros((lit.size, dm.nmodes), modes.dtype)
     influence[lit.ravel()] = modes
     return influence, lit

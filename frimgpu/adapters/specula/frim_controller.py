@@ -40,8 +40,11 @@ class FrimController(BaseProcessingObj):
         precision: Any = None,
     ) -> None:
         super().__init__(target_device_idx=target_device_idx, precision=precision)
-        self._sh, self._slopec, self._dm = sh, slopec, dm
-        self._r0, self._options = r0, options or {}
+        self._sh = sh
+        self._slopec = slopec
+        self._dm = dm
+        self._r0 = r0
+        self._options = options or {}
         flat = self.xp.zeros(dm.nmodes, self.dtype)
         self.out_comm = BaseValue(
             value=flat, target_device_idx=target_device_idx, precision=precision
@@ -60,9 +63,13 @@ class FrimController(BaseProcessingObj):
     def setup(self) -> None:
         """Runs after the sensor's own set-up, which settles its field of view."""
         super().setup()
-        sh, dm, order = self._sh, self._dm, order_of(self._slopec)
-        wavelength, (influence, pupil) = sh.wavelength_in_nm * 1e-9, influence_of(dm)
-        width, margin = dm.pixel_pupil / order.shape[1], (len(pupil) - dm.pixel_pupil) / 2
+        sh = self._sh
+        dm = self._dm
+        order = order_of(self._slopec)
+        wavelength = sh.wavelength_in_nm * 1e-9
+        influence, pupil = influence_of(dm)
+        width = dm.pixel_pupil / order.shape[1]
+        margin = (len(pupil) - dm.pixel_pupil) / 2
         pitch = width * dm.pixel_pitch
         mirror = SampledMirror(
             order, influence, pupil, width, (margin, margin), -dm.sign * 2e-9 * np.pi / wavelength

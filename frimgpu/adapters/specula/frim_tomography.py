@@ -10,7 +10,7 @@ from specula.connections import InputList
 from specula.data_objects.slopes import Slopes
 
 from frimgpu.adapters._loop import r0_at
-from frimgpu.adapters._tomography import Seen, Shaped, TomographyLoop
+from frimgpu.adapters._tomography import MirrorDescription, SensorDescription, TomographyLoop
 from frimgpu.adapters.specula._parts import influence_of, order_of, place_for, values_of
 from frimgpu.common.errors import InputError
 from frimgpu.model.priors import turbulence
@@ -57,8 +57,11 @@ class FrimTomography(BaseProcessingObj):
         )
         if len(set(map(len, by_star))) > 1:
             raise InputError("FrimTomography needs a sensor, a slopec and a source for each star")
-        self._stars, self._atmo, self._pupil = list(zip(*by_star, strict=True)), atmo, pupilstop
-        self._r0, self._options = r0, options or {}
+        self._stars = list(zip(*by_star, strict=True))
+        self._atmo = atmo
+        self._pupil = pupilstop
+        self._r0 = r0
+        self._options = options or {}
         self.inputs["in_slopes_list"] = InputList(type=Slopes)
         for n, dm in enumerate(self._dms):
             flat = self.xp.zeros(dm.nmodes, self.dtype)
@@ -77,10 +80,12 @@ class FrimTomography(BaseProcessingObj):
     def setup(self) -> None:
         """Runs after the sensors' own set-up, which settles their fields of view."""
         super().setup()
-        main, wavelength = self._dms[0].simul_params, self._stars[0][0].wavelength_in_nm * 1e-9
-        diameter, zenith = main.pixel_pupil * main.pixel_pitch, main.zenithAngleInDeg or 0.0
+        main = self._dms[0].simul_params
+        wavelength = self._stars[0][0].wavelength_in_nm * 1e-9
+        diameter = main.pixel_pupil * main.pixel_pitch
+        zenith = main.zenithAngleInDeg or 0.0
         seen = [
-            Seen(
+            SensorDescription(
                 order_of(slopec),
                 to_radians("pixel", wavelength, diameter, sh.subap_real_fov_arcsec / 2),
                 tuple(cpuArray(source.polar_coordinates).tolist()),
@@ -89,11 +94,11 @@ class FrimTomography(BaseProcessingObj):
             for sh, slopec, source in self._stars
         ]
         shaped = [
-            Shaped(
+            MirrorDescription(
                 *influence_of(dm),
-                len(dm.mask) / 2,
-                -dm.sign * 2e-9 * np.pi / wavelength,
-                dm.layer.height,
+                centre=len(dm.mask) / 2,
+                scale=-dm.sign * 2e-9 * np.pi / wavelength,
+                height=dm.layer.height,
             )
             for dm in self._dms
         ]
@@ -101,10 +106,8 @@ class FrimTomography(BaseProcessingObj):
         outer_scale = float(np.sum(fractions * np.asarray(self._atmo.L0)))
         heights = cpuArray(self._atmo.pupil_distances) * np.cos(np.radians(zenith))
         prior = turbulence(r0_at(wavelength, self._r0), outer_scale)
-        air, options = (
-            Atmosphere(prior, heights, fractions, zenith),
-            place_for(self.target_device_idx),
-        )
+        air = Atmosphere(prior, heights, fractions, zenith)
+        options = place_for(self.target_device_idx)
         pupil = cpuArray(self._pupil.A)
         self.loop = TomographyLoop(seen, shaped, air, pupil, diameter, **options | self._options)
 
@@ -112,4 +115,5 @@ class FrimTomography(BaseProcessingObj):
         commands = self.loop.step(list(map(values_of, self.local_inputs["in_slopes_list"])))
         for n, own in enumerate(commands):
             output = self.outputs[f"out_comm_{n}"]
-            output.value[:], output.generation_time = own, self.current_time
+            output.value[:] = own
+            output.generation_time = self.current_time

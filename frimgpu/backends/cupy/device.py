@@ -1,4 +1,7 @@
-"""What the GPU is, what it can hold, and whether it works."""
+"""What the GPU is, what it can hold, and whether it works.
+
+Everything here that can fail does so with a `BackendError` that says what to do.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,7 +15,8 @@ from frimgpu.backends.cupy.launch import DEFAULT_SHARED_BYTES
 from frimgpu.common.devices import Array, made_current
 from frimgpu.common.errors import BackendError, InputError
 
-_MULTIPROCESSORS, _OPT_IN_SHARED_BYTES = 16, 97  # cudaDeviceAttr
+_MULTIPROCESSORS = 16  # cudaDeviceAttr
+_OPT_IN_SHARED_BYTES = 97
 _PINNED = 1  # cudaMemoryType
 
 

@@ -1,13 +1,20 @@
-"""How the fused kernel is cut to a grid and a GPU: kernels/fused/squares.cuh, seen from the host."""
+"""How the fused kernel is fitted to a grid and a GPU. This mirrors kernels/fused/squares.cuh.
+
+The finest level is cut into squares of 2 x 2 points. A block's threads take `rows` rows of squares
+in each round, so a thread owns one square a round.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-_WARP, _MOST_THREADS = 32, 1024
+_WARP = 32
+_MOST_THREADS = 1024
 # Every GPU from Volta on has four schedulers a multiprocessor, each with its own registers.
-_SCHEDULERS, _REGISTERS_A_LANE, _MOST_REGISTERS = 4, 512, 248
+_SCHEDULERS = 4
+_REGISTERS_A_LANE = 512
+_MOST_REGISTERS = 248
 _WORKING_REGISTERS = {4: 44, 8: 88}  # beside the vectors, by the size of a number
 _STATIC_NUMBERS = 544  # an upper bound on the kernel's own __shared__ arrays
 
@@ -68,7 +75,8 @@ class FusedLayout(NamedTuple):
 
     def order(self, generators: NDArray) -> NDArray:
         """Each entry of a vector as a flat grid index, or -1. `generators` is `generator_order`."""
-        squares, side = self.width**2, 2 * self.width - 1
+        squares = self.width**2
+        side = 2 * self.width - 1
         kinds = self._by_kind(np.arange(side**2).reshape(side, side), -1)
         kinds[0] = generators[:squares]
         rounds, threads = np.divmod(np.arange(squares), self.rows * self.width)
@@ -78,7 +86,7 @@ class FusedLayout(NamedTuple):
 
     def support_flags(self, support: NDArray) -> NDArray:
         """For each square, as kernels/fused/sensor.cuh has them."""
-        return 2 ** np.arange(9, 13) @ self._by_kind(support, False)
+        return 2 ** np.arange(9, 13) @ self._by_kind(support, fill=False)
 
     def _by_kind(self, grid: NDArray, fill: float) -> NDArray:
         """From (side, side) to (4, squares)."""

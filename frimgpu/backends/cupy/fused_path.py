@@ -12,6 +12,8 @@ from frimgpu.model.problem import FriedProblem
 
 
 class FusedTables(GridTables):
+    """`GridTables`, with every grid and vector in the fused kernel's own layout."""
+
     def __init__(
         self, problem: FriedProblem, diagonal: NDArray, dtype: np.dtype, tunable: bool = False
     ) -> None:
@@ -31,6 +33,8 @@ class FusedTables(GridTables):
 
 
 class FusedPath(GridWorkspace):
+    """The fused kernel's buffers. A range of iterations is one launch, with a block a frame."""
+
     def __init__(self, tables: FusedTables, frames: int) -> None:
         super().__init__(tables, frames)
         self._layout = tables.layout
@@ -47,9 +51,20 @@ class FusedPath(GridWorkspace):
 
     def _solve(self, source: Struct, output: Struct, run: IterationRange) -> None:
         self.kernels.launch(
-            *("solve_fused", self.frames, self.batch, source, output, self.tables.support_flags),
-            *(self._flags, self._frame_weights),
-            *(run.starting, run.warm, run.iterations, run.until_converged, run.fixed, run.last),
+            "solve_fused",
+            self.frames,
+            self.batch,
+            source,
+            output,
+            self.tables.support_flags,
+            self._flags,
+            self._frame_weights,
+            run.starting,
+            run.warm,
+            run.iterations,
+            run.until_converged,
+            run.fixed,
+            run.last,
             threads=self._layout.threads,
             shared=self._layout.dynamic_bytes(self.kernels.dtype),
             geometry=self._layout,

@@ -24,10 +24,15 @@ class Struct(NamedTuple):
 
 
 class Kernels:
-    """The kernels in one precision, on the current device."""
+    """Launches the kernels, in one precision and on the current device.
+
+    It reads their parameters and structs from the CUDA sources, and checks every argument against
+    them.
+    """
 
     def __init__(self, dtype: np.dtype) -> None:
-        self.dtype, self.device = dtype, cupy.cuda.runtime.getDevice()
+        self.dtype = dtype
+        self.device = cupy.cuda.runtime.getDevice()
         self._types = {
             "real": dtype,
             "int": np.dtype(np.int32),

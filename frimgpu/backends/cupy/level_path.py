@@ -1,4 +1,8 @@
-"""The level-by-level path, for grids of any size."""
+"""The level-by-level path, for grids of any size.
+
+The coarse levels of K share one launch, in which a block takes a frame. Each finer level is a
+launch of its own, over all points of all frames.
+"""
 
 from typing import NamedTuple
 
@@ -13,7 +17,8 @@ from frimgpu.backends.cupy.workspace import GridWorkspace
 from frimgpu.common.compiling import compiling
 from frimgpu.operators.fractal import Fractal
 
-FULL_GRID, PARTIAL_ROWS = -1, 4
+FULL_GRID = -1
+PARTIAL_ROWS = 4
 
 
 class _LevelLaunch(NamedTuple):
@@ -34,17 +39,25 @@ def plan_levels(fractal: Fractal) -> tuple[int, list[_LevelLaunch], int]:
     """How many levels share the coarse launch, the other levels, and the room for inner grids."""
     sides = [(fractal.root_cells << k) + 1 for k in range(len(fractal.levels) + 1)]
     coarse = sum(side <= COARSE_SIDE for side in sides[1:])
-    levels, offset, slot = [], 0, 1
+    levels = []
+    offset = 0
+    slot = 1
     for number in range(coarse, len(fractal.levels)):
         points = sides[number] ** 2
         fine_at = offset + points if number + 1 < len(fractal.levels) else FULL_GRID
         levels.append(_LevelLaunch(number, offset, fine_at, tiles_for(points, THREADS), slot))
-        offset, slot = offset + points, slot + levels[-1].tiles
+        offset = offset + points
+        slot = slot + levels[-1].tiles
     return coarse, levels, offset
 
 
 class LevelPath(GridWorkspace, StepwiseWorkspace):
-    """For generators. `expand` and `contract` are the two sweeps of an iteration."""
+    """The buffers and launches of the level path, with generators as the unknowns.
+
+    An iteration is `expand` (p ← z + β p, w ← K p), the sensor (`gradient` ← Sᵀ W S w), and
+    `contract` (Kᵀ, and the step in x and z). Each leaves partial sums, from which a small launch
+    finds α or β.
+    """
 
     DIRECTION_COPIES = 2
 
@@ -53,13 +66,16 @@ class LevelPath(GridWorkspace, StepwiseWorkspace):
         self.tiles = tiles_for(tables.points)
         self._square_tiles = tiles_for(((tables.problem.fractal.side + 1) // 2) ** 2, THREADS)
         inner_size, self.vector_slots = self._plan()
-        slots, dtype = max(self.tiles, self._square_tiles, self.vector_slots), self.kernels.dtype
-        self.w, self.pulled = self.grids(), self.grids()
-        self._data, self._weights = self.grids(2), self.grids(2)
+        slots = max(self.tiles, self._square_tiles, self.vector_slots)
+        dtype = self.kernels.dtype
+        self.w = self.grids()
+        self.gradient = self.grids()
+        self._data = self.grids(2)
+        self._weights = self.grids(2)
         self.scratch = self.kernels.struct(
             "Scratch",
             w=self.w,
-            pulled=self.pulled,
+            gradient=self.gradient,
             inner=cupy.empty((frames, inner_size), dtype),
             data=self._data,
             weights=self._weights,
@@ -77,7 +93,7 @@ class LevelPath(GridWorkspace, StepwiseWorkspace):
             self._launch("refine_level", level.tiles, *level, stepping)
 
     def contract(self, stepping: bool) -> None:
-        """Apply Kᵀ to `pulled`, and update x and z with it."""
+        """Apply Kᵀ to `gradient`, and update x and z with it."""
         for level in reversed(self._levels):
             self._launch("gather_level", level.tiles, *level, stepping)
         self._launch(
@@ -94,24 +110,24 @@ class LevelPath(GridWorkspace, StepwiseWorkspace):
         side = self.tables.problem.fractal.side
         self._launch("load_slopes", self.tiles, source, self.tiles, warm)
         if warm or self.tables.problem.space == "phase":
-            self.expand(False)
+            self.expand(stepping=False)
         # The directions are not in use yet, so they lend their room.
         with compiling:  # CuPy compiles these as it first enqueues them
             fried.weighted_misfit(self.w, self._data, self._weights, side, self.p)
-            fried.transpose(self.p, side, self.pulled)
-        self.contract(False)
+            fried.transpose(self.p, side, self.gradient)
+        self.contract(stepping=False)
         self._launch("begin_solve", 1, self.tiles, self.vector_slots)
 
     def _steps(self, count: int, may_stop: bool) -> None:
         for _ in range(count):
-            self.expand(True)
+            self.expand(stepping=True)
             self._launch("apply_sensor", self._square_tiles, self._square_tiles)
             self._launch("step_length", 1, self._square_tiles, self.vector_slots)
-            self.contract(True)
+            self.contract(stepping=True)
             self._launch("end_step", 1, self.vector_slots, may_stop)
 
     def _finish(self, output: Struct, fixed: int) -> None:
-        self.expand(False)
+        self.expand(stepping=False)
         self._launch("measure_fit", self.tiles, self.tiles)
         self._launch("report_frames", 1, output, self.tiles, fixed)
         self._launch("store_phase", self.tiles, output, self.tiles)

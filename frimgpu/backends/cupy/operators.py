@@ -25,7 +25,8 @@ def fractal_operator(fractal: Fractal, name: str, dtype: np.dtype, gpu: int) -> 
         cupy.cuda.get_current_stream().synchronize()  # later calls may be on other streams
 
     def apply(grids: Array) -> Array:
-        size, xp = max(1, _POINTS_PER_BATCH // fractal.side**2), cupy.get_array_module(grids)
+        size = max(1, _POINTS_PER_BATCH // fractal.side**2)
+        xp = cupy.get_array_module(grids)
         if xp is cupy:
             device.require_on(gpu, grids)
         with device.using(gpu):
@@ -41,7 +42,7 @@ def fractal_operator(fractal: Fractal, name: str, dtype: np.dtype, gpu: int) -> 
 
 
 def _forward(fractal: Fractal, transposed: bool, dtype: np.dtype, gpu: int) -> Operator:
-    # A solve begins with z = -Q (Kᵀ back_projected + x): that is Kᵀ alone if Q = -1 and x = 0.
+    # A solve begins with z = -Q (Kᵀ gradient + x): that is Kᵀ alone if Q = -1 and x = 0.
     problem = SensorProblem(ShackHartmann.from_mask([[True]]), fractal, noise=1.0)
     tables = GridTables(problem, np.full(problem.unknowns_shape, -1.0), dtype)
     order = upload(np.argsort(tables.order) if transposed else tables.order, np.int32)
@@ -60,7 +61,7 @@ def _forward(fractal: Fractal, transposed: bool, dtype: np.dtype, gpu: int) -> O
             path = paths[len(rows)]
             if transposed:
                 path.x.fill(0)
-                path.pulled[...] = rows
+                path.gradient[...] = rows
                 path.contract(stepping=False)
                 return path.z.take(order, axis=1)
             rows.take(order, axis=1, out=path.x)
@@ -71,8 +72,10 @@ def _forward(fractal: Fractal, transposed: bool, dtype: np.dtype, gpu: int) -> O
 
 
 def _inverse(fractal: Fractal, transposed: bool, dtype: np.dtype, gpu: int) -> Operator:
-    kernels, points = Kernels(dtype), fractal.side**2
-    matrix, tiles = inverse_rows(kernels, fractal, transposed), tiles_for(points)
+    kernels = Kernels(dtype)
+    points = fractal.side**2
+    matrix = inverse_rows(kernels, fractal, transposed)
+    tiles = tiles_for(points)
 
     def apply(rows: Array) -> Array:
         products = cupy.empty_like(rows)

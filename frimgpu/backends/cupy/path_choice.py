@@ -20,7 +20,8 @@ def iterative_path(
         if path == "fused":
             raise BackendError('the fused path solves for generators only; use path="levels"')
         return GridTables, PhasePath
-    fractal, limit = problem.fractal, device.shared_limit(gpu)
+    fractal = problem.fractal
+    limit = device.shared_limit(gpu)
     if not grid_fits(fractal.side, dtype, gpu):
         if path == "fused":
             raise BackendError(

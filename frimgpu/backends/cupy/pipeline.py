@@ -1,4 +1,9 @@
-"""Moves batches through a workspace. Host batches are double-buffered: copies overlap compute."""
+"""Moves a job through a workspace, batch by batch.
+
+Device arrays are copied in and out on the caller's stream. Host arrays go through two sets of
+pinned buffers on three streams, so that one batch is uploaded and another downloaded while a third
+is solved.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -41,7 +46,8 @@ class Pipeline:
     GRIDS_A_FRAME = 6
 
     def __init__(self, workspace: Workspace, fills_memory: bool) -> None:
-        self.workspace, self.fills_memory = workspace, fills_memory
+        self.workspace = workspace
+        self.fills_memory = fills_memory
         self._slots = [_Slot(workspace), _Slot(workspace)]
         self._upload, self._compute, self._download = (
             cupy.cuda.Stream(non_blocking=True) for _ in range(3)
@@ -50,16 +56,14 @@ class Pipeline:
     def from_device(self, job: Job, solution: Solution) -> None:
         """On the caller's stream, with no copy to or from the host."""
         slot = self._slots[0]
-        slopes, results = (
-            slot.inputs.views(slot.inputs.slopes, job.frame_shapes),
-            slot.outputs.split(slot.outputs.bytes),
-        )
+        slopes = slot.inputs.views(slot.inputs.slopes, job.frame_shapes)
+        results = slot.outputs.split(slot.outputs.bytes)
         for frames in self._batches(job):
             count = frames.stop - frames.start
-            for room, measurements in zip(slopes, job.measurements, strict=True):
-                room[:count] = measurements.slopes[frames]
-                if count < len(room):
-                    room[count:].fill(0)
+            for buffer, measurements in zip(slopes, job.measurements, strict=True):
+                buffer[:count] = measurements.slopes[frames]
+                if count < len(buffer):
+                    buffer[count:].fill(0)
             for checkpoint, run in enumerate(self._runs(job, frames)):
                 self.workspace.run(run, slot.inputs.struct(job.frame_shapes), slot.outputs.struct)
                 _deliver(results, solution, checkpoint, frames)
@@ -92,12 +96,13 @@ class Pipeline:
         host_tasks = self.workspace.host_tasks
         self._send(job, batches[0], self._slots[0])
         for number, frames in enumerate(batches):
-            slot, other = self._slots[number % 2], self._slots[1 - number % 2]
+            slot = self._slots[number % 2]
+            other = self._slots[1 - number % 2]
             # The host's own copies wait until the device has work.
-            host_tasks.extend(
-                partial(self._send, job, each, other) for each in batches[number + 1 :][:1]
-            )
-            host_tasks.extend([collect] * len(waiting))
+            if number + 1 < len(batches):
+                host_tasks.append(partial(self._send, job, batches[number + 1], other))
+            if waiting:
+                host_tasks.append(collect)
             self._compute.wait_event(slot.uploaded)
             with self._compute:
                 for checkpoint, run in enumerate(self._runs(job, frames)):
@@ -115,31 +120,41 @@ class Pipeline:
         collect()
 
     def _send(self, job: Job, frames: slice, slot: _Slot) -> None:
-        rooms = slot.inputs.views(slot.inputs.slopes, job.frame_shapes)
+        buffers = slot.inputs.views(slot.inputs.slopes, job.frame_shapes)
         slot.uploaded.synchronize()
         self._upload.wait_event(slot.computed)
-        for n, (room, measurements) in enumerate(zip(rooms, job.measurements, strict=True)):
+        for n, (buffer, measurements) in enumerate(zip(buffers, job.measurements, strict=True)):
             source = measurements.slopes[frames]
-            if not (source.dtype == room.dtype and source.flags.c_contiguous and is_pinned(source)):
+            if not (
+                source.dtype == buffer.dtype and source.flags.c_contiguous and is_pinned(source)
+            ):
                 staged = slot.inputs.views(slot.pinned_slopes, job.frame_shapes)[n][: len(source)]
                 staged[...] = source  # converts type, order and bytes
                 source = staged
-            room[: len(source)].set(source, self._upload)
-            if (rest := room[len(source) :]).size:
+            buffer[: len(source)].set(source, self._upload)
+            rest = buffer[len(source) :]
+            if rest.size:
                 rest.data.memset_async(0, rest.nbytes, self._upload)
         slot.uploaded.record(self._upload)
 
     def _batches(self, job: Job) -> list[slice]:
-        total, size = job.frames, self.workspace.frames
+        total = job.frames
+        size = self.workspace.frames
         return [slice(first, min(first + size, total)) for first in range(0, total, size)]
 
     def _runs(self, job: Job, frames: slice) -> Iterator[IterationRange]:
         if job.initial is not None:
             self.workspace.set_unknowns(job.initial[frames])
         for checkpoint, (done, total) in enumerate(pairwise((0, *job.checkpoints))):
-            warm, last = job.initial is not None, checkpoint == len(job.checkpoints) - 1
+            warm = job.initial is not None
+            last = checkpoint == len(job.checkpoints) - 1
             yield IterationRange(
-                checkpoint == 0, warm, total - done, job.until_converged, total, last
+                starting=checkpoint == 0,
+                warm=warm,
+                iterations=total - done,
+                until_converged=job.until_converged,
+                total=total,
+                last=last,
             )
         if job.layers is not None:
             self.workspace.copy_layers(job.layers[frames])

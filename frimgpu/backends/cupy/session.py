@@ -16,8 +16,11 @@ from frimgpu.solvers.stopping import Stop
 
 
 class CupySession(Session[Method]):
+    """A workspace for one frame, whose unknowns stay on the device from step to step."""
+
     def __init__(self, workspace: Workspace, stop: Stop) -> None:
-        self._workspace, self._gpu = workspace, workspace.kernels.device
+        self._workspace = workspace
+        self._gpu = workspace.kernels.device
         workspace.tables.set_stop(stop)
         self._plain = InputBuffer(workspace.tables, 1)
         self._weighted = InputBuffer(workspace.tables, 1, with_factors=True)
@@ -30,10 +33,8 @@ class CupySession(Session[Method]):
             self._enqueue(job)
             if job.layers is not None:
                 self._workspace.copy_layers(job.layers)
-            results, resident = (
-                self._outputs.bytes,
-                isinstance(job.measurements[0].slopes, cupy.ndarray),
-            )
+            results = self._outputs.bytes
+            resident = isinstance(job.measurements[0].slopes, cupy.ndarray)
             copy = results.copy() if resident else results.get()
         return Solution(*(part[None] for part in self._outputs.split(copy)))
 
@@ -77,7 +78,8 @@ class CupySession(Session[Method]):
             self._workspace.tables.set_stop(stop)
 
     def _enqueue(self, job: Job) -> None:
-        (iterations,), inputs = job.checkpoints, self._weighted if job.has_weights else self._plain
+        (iterations,) = job.checkpoints
+        inputs = self._weighted if job.has_weights else self._plain
         self._put([each.slopes for each in job.measurements], inputs, inputs.slopes, job)
         if job.has_weights:
             self._put([each.factors for each in job.measurements], inputs, inputs.factors, job)

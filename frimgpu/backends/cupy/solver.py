@@ -20,20 +20,27 @@ from frimgpu.solvers.stopping import Stop
 # Enough to fill any GPU, and few enough that a long job has batches to overlap.
 MAX_POINTS_PER_BATCH = 1 << 24
 _MEMORY_SHARE = 0.8
-_BATCHES_TO_OVERLAP, _KEPT_PIPELINES = 4, 3
+_BATCHES_TO_OVERLAP = 4
+_KEPT_PIPELINES = 3
 
 
 class CupySolver(Solver):
-    """`make_tables(tunable)` uploads the constants that `path` works with."""
+    """Any of the GPU's fast paths. `make_tables(tunable=...)` uploads the constants for `path`.
+
+    It keeps a few pipelines of different batch sizes, since each has captured its own graphs.
+    """
 
     def __init__(
-        self, make_tables: Callable[[bool], DeviceTables], path: type[Workspace], gpu: int
+        self, make_tables: Callable[..., DeviceTables], path: type[Workspace], gpu: int
     ) -> None:
-        self._make_tables, self._path, self._gpu = make_tables, path, gpu
+        self._make_tables = make_tables
+        self._path = path
+        self._gpu = gpu
         with device.using(gpu):
-            self._tables = make_tables(False)
+            self._tables = make_tables(tunable=False)
             cupy.cuda.get_current_stream().synchronize()  # later calls may be on other streams
-        self._shape, self._dtype = self._tables.phase_shape, self._tables.kernels.dtype
+        self._shape = self._tables.phase_shape
+        self._dtype = self._tables.kernels.dtype
         self._pipelines: list[Pipeline] = []  # the latest first
         self._lock = threading.Lock()  # there is one workspace
 
@@ -53,7 +60,7 @@ class CupySolver(Solver):
 
     def session(self, stop: Stop) -> Session:
         with device.using(self._gpu):
-            return CupySession(self._path(self._make_tables(True), 1), stop)
+            return CupySession(self._path(self._make_tables(tunable=True), 1), stop)
 
     def _host_solution(self, job: Job) -> Solution:
         return Solution.empty(job, self._shape, self._dtype)
@@ -97,7 +104,8 @@ class CupySolver(Solver):
             try:
                 return Pipeline(self._path(self._tables, size), fills_memory=2 * size < wanted)
             except OutOfMemoryError:
-                self._pipelines, size = [], size // 2
+                self._pipelines = []
+                size = size // 2
         raise self._too_large()
 
     def _bytes_a_frame(self) -> int:
@@ -105,7 +113,8 @@ class CupySolver(Solver):
         return self._tables.frame_bytes + buffers
 
     def _too_large(self) -> BackendError:
-        needed, free = self._bytes_a_frame(), device.free_bytes()
+        needed = self._bytes_a_frame()
+        free = device.free_bytes()
         fit = int(max(self._tables.sensors[0].shape) * math.sqrt(min(1, free / needed)))
         return BackendError(
             f"one frame needs {needed / 2**20:.1f} MiB on GPU {self._gpu} and "

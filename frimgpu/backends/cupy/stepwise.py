@@ -32,7 +32,7 @@ class StepwiseWorkspace(Workspace[Iterative]):
 
     def _whole_solve(self, source: Struct, output: Struct, run: IterationRange) -> None:
         self._start(source, run.warm)
-        self._steps(run.iterations, False)
+        self._steps(run.iterations, may_stop=False)
         self._finish(output, run.fixed)
 
     @abstractmethod

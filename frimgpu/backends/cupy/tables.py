@@ -23,7 +23,7 @@ _UNSET = Stop(-1, -1, -1, -1)
 
 
 def generator_order(fractal: Fractal) -> NDArray:
-    """The flat grid index of each generator, in the order that kernels/common/fractal.cuh describes."""
+    """The flat grid index of each generator, in the order of kernels/common/fractal.cuh."""
     index = np.arange(fractal.side**2, dtype=np.int32).reshape(fractal.side, -1)
     parts = [index[:: fractal.root_step, :: fractal.root_step]]
     for step, _ in fractal.steps():
@@ -55,8 +55,10 @@ class DeviceTables(ABC):
     frame_bytes: int  # that the widest of its paths needs
 
     def __init__(self, dtype: np.dtype, uniform_weight: float = 0) -> None:
-        self.kernels, self.settings = Kernels(dtype), cupy.empty(1 + len(Stop._fields), dtype)
-        self._uniform, self._stop = uniform_weight, _UNSET
+        self.kernels = Kernels(dtype)
+        self.settings = cupy.empty(1 + len(Stop._fields), dtype)
+        self._uniform = uniform_weight
+        self._stop = _UNSET
 
     @abstractmethod
     def places(self, frame_shapes: FrameShapes, frames: int) -> dict[str, Any]:
@@ -74,12 +76,19 @@ def _first_weight(problem: FriedProblem) -> float:
 
 
 class SensorTables(DeviceTables):
+    """What the paths for one Shack-Hartmann sensor share.
+
+    `columns` says where a frame holds each subaperture's x slope, by whether it is packed.
+    """
+
     columns: dict[bool, Array]
 
     def __init__(self, problem: FriedProblem, dtype: np.dtype) -> None:
         super().__init__(dtype, _first_weight(problem))
-        self.problem, self.sensors = problem, (problem.sensor,)
-        self.phase_shape, self.points = problem.sensor.support.shape, problem.fractal.side**2
+        self.problem = problem
+        self.sensors = (problem.sensor,)
+        self.phase_shape = problem.sensor.support.shape
+        self.points = problem.fractal.side**2
 
     def places(self, frame_shapes: FrameShapes, frames: int) -> dict[str, Any]:
         (shape,) = frame_shapes
@@ -98,13 +107,18 @@ def fractal_members(fractal: Fractal, dtype: np.dtype) -> dict[str, Any]:
 
 
 class GridTables(SensorTables):
-    """With `tunable`, W always gets a table, so that it can be replaced under a captured graph."""
+    """K, W, the diagonal Q and the support, as the `members` of the kernels' Batch struct.
+
+    `order` is the flat grid index of each entry of a vector of unknowns. With `tunable`, W always
+    gets a table, so that it can be replaced under a captured graph.
+    """
 
     def __init__(
         self, problem: FriedProblem, diagonal: NDArray, dtype: np.dtype, tunable: bool = False
     ) -> None:
         super().__init__(problem, dtype)
-        fractal, sensor = problem.fractal, problem.sensor
+        fractal = problem.fractal
+        sensor = problem.sensor
         self.order = self._order()
         self.columns = {
             packed: upload(
@@ -140,7 +154,8 @@ class GridTables(SensorTables):
         """`set_stop` must follow."""
         self._replace("weights", self._weights(method.problem))
         self._replace("diagonal", self.in_order(method.diagonal.ravel(), 1))
-        self._uniform, self._stop = _first_weight(method.problem), _UNSET
+        self._uniform = _first_weight(method.problem)
+        self._stop = _UNSET
 
     def _order(self) -> NDArray:
         """The flat grid index of each entry of a vector, or -1 if it is padding."""

@@ -18,7 +18,11 @@ from frimgpu.solvers.protocol import MethodType, Solution
 
 
 class IterationRange(NamedTuple):
-    """One stretch of a solve, which ends with a report."""
+    """The iterations of a solve up to its next checkpoint, where it reports.
+
+    `starting` says that they are its first, and `warm` that it then starts from x and not from
+    zero.
+    """
 
     starting: bool
     warm: bool
@@ -33,10 +37,13 @@ class IterationRange(NamedTuple):
 
 
 class InputBuffer:
-    """Room for the slopes of a batch in any frame_shapes: all frames of one sensor, then the next's."""
+    """The slopes of a batch on the device, in any shapes: all frames of one sensor, then the
+    next's.
+    """
 
     def __init__(self, tables: DeviceTables, frames: int, with_factors: bool = False) -> None:
-        self._tables, self._frames = tables, frames
+        self._tables = tables
+        self._frames = frames
         size = frames * sum(2 * sensor.order.size for sensor in tables.sensors)
         self.slopes = cupy.empty(size, tables.kernels.dtype)
         self.factors = cupy.empty_like(self.slopes) if with_factors else None
@@ -60,7 +67,8 @@ class OutputBuffer:
     """The results of a batch in one block of bytes, so that one copy moves them all."""
 
     def __init__(self, tables: DeviceTables, frames: int) -> None:
-        self._dtype, self._frames = tables.kernels.dtype, frames
+        self._dtype = tables.kernels.dtype
+        self._frames = frames
         self._shape = tables.phase_shape
         size = self._dtype.itemsize
         self._ends = np.cumsum([frames * n for n in (int(np.prod(self._shape)) * size, size, 4, 1)])
@@ -76,28 +84,36 @@ class OutputBuffer:
 
     def split(self, block: Array) -> Solution:
         """Views, each with the frame first, of `bytes` or of a copy of it."""
-        a, b, c, d = map(int, self._ends)
-        phase = block[:a].view(self._dtype).reshape(self._frames, *self._shape)
+        phase_end, chi2_end, iterations_end, end = map(int, self._ends)
         return Solution(
-            phase, block[b:c].view(np.int32), block[c:d].view(bool), block[a:b].view(self._dtype)
+            phase=block[:phase_end].view(self._dtype).reshape(self._frames, *self._shape),
+            iterations=block[chi2_end:iterations_end].view(np.int32),
+            converged=block[iterations_end:end].view(bool),
+            chi2=block[phase_end:chi2_end].view(self._dtype),
         )
 
 
 class Workspace(ABC, Generic[MethodType]):
-    """The PCG's vectors and scalars for `frames` frames, and a way to run it on them."""
+    """The vectors and scalars of conjugate gradients for `frames` frames, and the launches on them.
+
+    Each path is a subclass. `x` holds the unknowns, and `running` flags the frames that have not
+    stopped. `host_tasks` are copies that the host can do while it would otherwise wait.
+    """
 
     x: Array
     running: Array
 
     def __init__(self, tables: Any, frames: int) -> None:
-        self.tables, self.frames, self.kernels = tables, frames, tables.kernels
+        self.tables = tables
+        self.frames = frames
+        self.kernels = tables.kernels
         self._graphs: dict[Any, Any] = {}
         self._within_graph = False
         self.host_tasks: deque[Callable[[], None]] = deque()
 
     @abstractmethod
     def run(self, run: IterationRange, source: Struct, output: Struct) -> None:
-        """Enqueue `run` on the current stream, from an InputBuffer's struct to an OutputBuffer's."""
+        """Enqueue `run` on the current stream, between an input's and an output's struct."""
 
     @abstractmethod
     def set_unknowns(self, values: np.ndarray) -> None:
@@ -158,7 +174,9 @@ class GridWorkspace(Workspace[Iterative]):
 
     def __init__(self, tables: GridTables, frames: int) -> None:
         super().__init__(tables, frames)
-        self.x, self.z, self.p = self.grids(), self.grids(), self.grids(self.DIRECTION_COPIES)
+        self.x = self.grids()
+        self.z = self.grids()
+        self.p = self.grids(self.DIRECTION_COPIES)
         self.running = cupy.empty(frames, np.int32)
         state = cupy.empty(frames * self.kernels.layout("State").itemsize, np.uint8)
         self.batch = self.kernels.struct(

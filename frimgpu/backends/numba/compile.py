@@ -89,7 +89,8 @@ class OneSignature:
     """
 
     def __init__(self, dispatcher: Any) -> None:
-        self._dispatcher, self._compiled = dispatcher, None
+        self._dispatcher = dispatcher
+        self._compiled = None
 
     def __call__(self, *arguments: Any) -> Any:
         if self._compiled is None:

@@ -1,4 +1,8 @@
-"""The Fried sensor on the finest plane."""
+"""The Fried sensor on the finest plane, fused with its weights and its sums.
+
+With `rising` and `falling` the differences along a subaperture's diagonals, its slopes are half
+their sum and half their difference. Sᵀ sends the weighted misfit back along the same diagonals.
+"""
 
 from typing import NamedTuple
 
@@ -51,23 +55,29 @@ def weigh_misfit(sensor: SensorPlanes, work: WorkArrays, of_phase: bool, of_data
 
     Also sets MISFIT to its χ², COUNT to the slopes with weight, and the sums of w.
     """
-    w, row = work.w, sensor.stride
+    w = work.w
+    row = sensor.stride
     misfit = count = total = squares = zero(w)
     reference = load_point(w, sensor.cells[0])  # keeps the piston out of the sums
     for i in sensor.blocks:
-        dx, dy = load(work.dx, i), load(work.dy, i)
+        dx = load(work.dx, i)
+        dy = load(work.dy, i)
         ex = ey = zero(w)
         if of_phase:
-            rising, falling = load(w, i + row + 1) - load(w, i), load(w, i + 1) - load(w, i + row)
-            ex, ey = halve(rising + falling), halve(rising - falling)
+            rising = load(w, i + row + 1) - load(w, i)
+            falling = load(w, i + 1) - load(w, i + row)
+            ex = halve(rising + falling)
+            ey = halve(rising - falling)
             level = shared(w, sensor.support, i) * (load(w, i) - reference)
             total += level
             squares += level * level
         if of_data:
-            ex, ey = ex - unless_nan(dx, dx), ey - unless_nan(dy, dy)
+            ex = ex - unless_nan(dx, dx)
+            ey = ey - unless_nan(dy, dy)
         wx = unless_nan(dx, shared(w, sensor.weight_x, i))
         wy = unless_nan(dy, shared(w, sensor.weight_y, i))
-        gx, gy = wx * ex, wy * ey
+        gx = wx * ex
+        gy = wy * ey
         store(work.rising, i, halve(gx + gy))
         store(work.falling, i, halve(gx - gy))
         misfit += gx * ex + gy * ey
@@ -80,8 +90,10 @@ def weigh_misfit(sensor: SensorPlanes, work: WorkArrays, of_phase: bool, of_data
 
 @inner
 def transpose(sensor: SensorPlanes, work: WorkArrays) -> None:
-    """z ← Sᵀ of what weigh_misfit left."""
-    rising, falling, row = work.rising, work.falling, sensor.stride
+    """z ← Sᵀ of what `weigh_misfit` left."""
+    rising = work.rising
+    falling = work.falling
+    row = sensor.stride
     for i in sensor.blocks:
         along_rising = load(rising, i - row - 1) - load(rising, i)
         store(work.z, i, along_rising + (load(falling, i - 1) - load(falling, i - row)))
@@ -89,27 +101,33 @@ def transpose(sensor: SensorPlanes, work: WorkArrays) -> None:
 
 @inner
 def five_point(sensor: SensorPlanes, work: WorkArrays, mixed: bool) -> None:
-    """z ← Sᵀ W S w in one pass, with MISFIT and the sums of w as weigh_misfit sets them.
+    """z ← Sᵀ W S w in one pass, with MISFIT and the sums of w as `weigh_misfit` sets them.
 
     With equal x and y weights only the diagonal neighbours remain. If `mixed`, only the frames
     that have all their slopes take these results, and the others keep what is there.
     """
-    w, weight, row = work.w, sensor.weight_x, sensor.stride
+    w = work.w
+    weight = sensor.weight_x
+    row = sensor.stride
     misfit = total = squares = previous = zero(w)
     complete = per_frame(w, work.scalars, COMPLETE)
     reference = load_point(w, sensor.cells[0])
     for i in sensor.blocks:
-        here, right = load(w, i), load(w, i + 1)
-        own, above = shared(w, weight, i), shared(w, weight, i - row)
-        rising, falling = load(w, i + row + 1) - here, right - load(w, i + row)
-        pull_rising, pull_falling = own * rising, own * falling
-        on_left = pull_rising + above * (load(w, i - row + 1) - here)
-        on_right = pull_falling + above * (right - load(w, i - row))
+        here = load(w, i)
+        right = load(w, i + 1)
+        own = shared(w, weight, i)
+        above = shared(w, weight, i - row)
+        rising = load(w, i + row + 1) - here
+        falling = right - load(w, i + row)
+        weighted_rising = own * rising
+        weighted_falling = own * falling
+        on_left = weighted_rising + above * (load(w, i - row + 1) - here)
+        on_right = weighted_falling + above * (right - load(w, i - row))
         # Where the block before is no neighbour, its last subapertures have no weight.
-        pulled = halve(one_back(w, previous, on_right) - on_left)
-        store(work.z, i, either(complete, pulled, load(work.z, i)) if mixed else pulled)
+        gradient = halve(one_back(w, previous, on_right) - on_left)
+        store(work.z, i, either(complete, gradient, load(work.z, i)) if mixed else gradient)
         previous = on_right
-        misfit += pull_rising * rising + pull_falling * falling
+        misfit += weighted_rising * rising + weighted_falling * falling
         level = shared(w, sensor.support, i) * (here - reference)
         total += level
         squares += level * level

@@ -1,4 +1,8 @@
-"""K and Kᵀ on the fractal_tables, with the vector updates of the PCG fused into them."""
+"""K and Kᵀ, level by level, with the vector updates of conjugate gradients fused into them.
+
+`expand` goes from the root down, and `contract` from the finest level up. Each visits the blocks
+that `layout.py` lists, and for each makes or gathers a centre and two edge mid-points.
+"""
 
 from typing import Any, NamedTuple
 
@@ -25,6 +29,8 @@ from frimgpu.backends.numba.work import ALPHA, BETA, NEXT_RHO, PRIOR_ENERGY, Wor
 
 
 class GeneratorSystem(NamedTuple):
+    """K, and the diagonal Q in the order of the unknowns."""
+
     fractal_tables: FractalTables
     diagonal: NDArray
 
@@ -40,11 +46,11 @@ def _new_direction(r: NDArray, p: NDArray, diagonal: NDArray, i: int, beta: Any,
 
 @inner
 def _descend(
-    x: NDArray, r: NDArray, p: NDArray, diagonal: NDArray, i: int, alpha: Any, pulled: Any
+    x: NDArray, r: NDArray, p: NDArray, diagonal: NDArray, i: int, alpha: Any, gradient: Any
 ) -> Any:
     direction = load(p, i)
     store(x, i, load(x, i) + alpha * direction)
-    residual = load(r, i) - alpha * (pulled + direction)
+    residual = load(r, i) - alpha * (gradient + direction)
     store(r, i, residual)
     return shared(r, diagonal, i) * residual * residual
 
@@ -63,9 +69,15 @@ def _root_product(
 def expand(system: GeneratorSystem, work: WorkArrays, p: NDArray, keep: bool) -> None:
     """p ← Q r + β p (unless `keep`), then w ← K p and PRIOR_ENERGY ← |p|²."""
     fractal_tables, q = system
-    r, w, centres, table = work.r, work.w, work.carry, fractal_tables.coefficients
-    blocks, levels, n = fractal_tables.blocks, fractal_tables.levels, span(p)
-    beta, energy = per_frame(p, work.scalars, BETA), zero(p)
+    r = work.r
+    w = work.w
+    centres = work.carry
+    table = fractal_tables.coefficients
+    blocks = fractal_tables.blocks
+    levels = fractal_tables.levels
+    n = span(p)
+    beta = per_frame(p, work.scalars, BETA)
+    energy = zero(p)
 
     for i in range(0, fractal_tables.root_size, n):
         u = _new_direction(r, p, q, i, beta, keep)
@@ -78,16 +90,21 @@ def expand(system: GeneratorSystem, work: WorkArrays, p: NDArray, keep: bool) ->
         )
 
     for k in range(len(levels)):
-        row, fine_row, previous = levels[k, 2], levels[k, 3], zero(p)
+        row = levels[k, 2]
+        fine_row = levels[k, 3]
+        previous = zero(p)
         for b in range(levels[k, 0], levels[k, 1]):
-            i, fine, c = item(blocks, 3 * b), item(blocks, 3 * b + 1), item(blocks, 3 * b + 2)
+            i = item(blocks, 3 * b)
+            fine = item(blocks, 3 * b + 1)
+            c = item(blocks, 3 * b + 2)
             slot = fractal_tables.root_size + 3 * b * n
             u = _new_direction(r, p, q, slot, beta, keep)
             uh = _new_direction(r, p, q, slot + n, beta, keep)
             uv = _new_direction(r, p, q, slot + 2 * n, beta, keep)
             energy += u * u + uh * uh + uv * uv
 
-            corner, below = load(w, i), load(w, i + row)
+            corner = load(w, i)
+            below = load(w, i + row)
             top = corner + load(w, i + 1)
             centre = shared(w, table, c + at.CENTRE_OWN * n) * u
             centre += shared(w, table, c + at.CENTRE_WEIGHT * n) * (
@@ -118,15 +135,24 @@ def contract(system: GeneratorSystem, work: WorkArrays, x: NDArray, p: NDArray) 
     holds the zero that the true neighbour would.
     """
     fractal_tables, q = system
-    r, z, carry, table = work.r, work.z, work.carry, fractal_tables.coefficients
-    blocks, levels, n = fractal_tables.blocks, fractal_tables.levels, span(p)
-    alpha, rho = per_frame(p, work.scalars, ALPHA), zero(p)
+    r = work.r
+    z = work.z
+    carry = work.carry
+    table = fractal_tables.coefficients
+    blocks = fractal_tables.blocks
+    levels = fractal_tables.levels
+    n = span(p)
+    alpha = per_frame(p, work.scalars, ALPHA)
+    rho = zero(p)
 
     for k in range(len(levels) - 1, -1, -1):
-        row, fine_row = levels[k, 2], levels[k, 3]
+        row = levels[k, 2]
+        fine_row = levels[k, 3]
         previous = previous_h = zero(p)
         for b in range(levels[k, 0], levels[k, 1]):
-            i, fine, c = item(blocks, 3 * b), item(blocks, 3 * b + 1), item(blocks, 3 * b + 2)
+            i = item(blocks, 3 * b)
+            fine = item(blocks, 3 * b + 1)
+            c = item(blocks, 3 * b + 2)
             corner, h = load_interleaved(z, fine)
             v, centre = load_interleaved(z, fine + fine_row)
             h_below = load_interleaved(z, fine + 2 * fine_row)[1]
@@ -144,11 +170,13 @@ def contract(system: GeneratorSystem, work: WorkArrays, x: NDArray, p: NDArray) 
             across = from_h + one_back(z, previous_h, from_h)
             store(z, i, (corner + across) + (down + load(carry, i - row)))
             store(carry, i, down)
-            previous, previous_h = from_centre, from_h
+            previous = from_centre
+            previous_h = from_h
 
             slot = fractal_tables.root_size + 3 * b * n
             u = shared(z, table, c + at.CENTRE_OWN * n) * centre
-            uh, uv = shared(z, table, c + at.H_OWN * n) * h, shared(z, table, c + at.V_OWN * n) * v
+            uh = shared(z, table, c + at.H_OWN * n) * h
+            uv = shared(z, table, c + at.V_OWN * n) * v
             gain = _descend(x, r, p, q, slot, alpha, u) + _descend(x, r, p, q, slot + n, alpha, uh)
             rho += gain + _descend(x, r, p, q, slot + 2 * n, alpha, uv)
 

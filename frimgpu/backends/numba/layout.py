@@ -15,12 +15,17 @@ from frimgpu.operators.fractal import Fractal, Level
 
 # A block's coefficients, `span` values of each. H and V: mid-points of horizontal, vertical edges.
 CENTRE_OWN, CENTRE_WEIGHT, H_OWN, H_ALONG, H_ACROSS, V_OWN, V_ALONG, V_ACROSS = range(8)
-H_ACROSS_BELOW, V_ACROSS_RIGHT, V_ACROSS_LEFT, KINDS = 8, 9, 10, 11
+H_ACROSS_BELOW = 8
+V_ACROSS_RIGHT = 9
+V_ACROSS_LEFT = 10
+KINDS = 11
 _NEGLIGIBLE = 1e-12  # smaller weights change nothing, but would breed slow subnormal numbers
 
 
 class Plane(NamedTuple):
-    """A grid of side² points within a fractal_tables array: [y, x] is at origin + y * stride + x."""
+    """One level's side² points, within an array of all levels: [y, x] is at origin + y * stride +
+    x.
+    """
 
     side: int
     origin: int
@@ -49,12 +54,18 @@ class FractalTables(NamedTuple):
 
 
 class Layout:
-    """`generators` and `finest.places()` give each [y, x] its index in vectors and in planes."""
+    """Lays a fractal out for SIMD vectors of `span` points, leaving out what is not `active`.
+
+    `generators` gives each [y, x] its index in a vector of unknowns, and `finest.places()` its
+    index in the finest plane.
+    """
 
     def __init__(self, fractal: Fractal, active: NDArray, span: int, dtype: np.dtype) -> None:
-        self.span, self.dtype = span, dtype
+        self.span = span
+        self.dtype = dtype
         planes = _planes(fractal, span)
-        self.finest, root = planes[-1], planes[0]
+        self.finest = planes[-1]
+        root = planes[0]
         self.plane_size = root.end
 
         root_points = root.places() - root.origin
@@ -65,7 +76,10 @@ class Layout:
         steps = fractal.steps()
         found = [_active_blocks(active[::step, ::step], 2, span) for step, _ in steps]
         self.vector_size = root_size + 3 * span * sum(len(rows) for rows, _ in found)
-        levels, blocks, tables, first = [], [np.empty((0, 3), int)], [np.empty(0)], 0
+        levels = []
+        blocks = [np.empty((0, 3), int)]
+        tables = [np.empty(0)]
+        first = 0
         for (step, level), (y, x), coarse, fine in zip(
             steps, found, planes, planes[1:], strict=False
         ):
@@ -89,14 +103,14 @@ class Layout:
             return aligned(columns.ravel(), dtype)
 
         self.fractal_tables = FractalTables(
-            np.array(levels, np.int64).reshape(-1, 4),
-            np.concatenate(blocks).astype(np.int32),
-            aligned(np.concatenate(tables), dtype),
-            root_points.ravel().astype(np.int32),
-            padded(fractal.root),
-            padded(fractal.root.T),
-            root.origin,
-            root_size,
+            levels=np.array(levels, np.int64).reshape(-1, 4),
+            blocks=np.concatenate(blocks).astype(np.int32),
+            coefficients=aligned(np.concatenate(tables), dtype),
+            root_points=root_points.ravel().astype(np.int32),
+            root_forward=padded(fractal.root),
+            root_backward=padded(fractal.root.T),
+            root_origin=root.origin,
+            root_size=root_size,
         )
 
     def finest_blocks(self, wanted: NDArray) -> NDArray:
@@ -150,7 +164,9 @@ def _coefficients(
     """
     row_kind = (y == 0) + 2 * np.minimum(cells - y, 2)
     column_kind = (x == 0) + 2 * np.minimum(cells - x, span + 1)
-    _, sample, choice = np.unique(row_kind + 6 * column_kind, True, True)
+    _, sample, choice = np.unique(
+        row_kind + 6 * column_kind, return_index=True, return_inverse=True
+    )
     y, x = np.broadcast_arrays(y[sample, None], x[sample, None] + np.arange(span))
 
     def edge(position: NDArray) -> NDArray:
@@ -161,10 +177,12 @@ def _coefficients(
     table[[CENTRE_OWN, CENTRE_WEIGHT]] = np.multiply.outer(
         level.square[:2], (y < cells) & (x < cells)
     )
-    table[[H_OWN, H_ALONG, H_ACROSS]], table[[V_OWN, V_ALONG, V_ACROSS]] = edge(y), edge(x)
+    table[[H_OWN, H_ALONG, H_ACROSS]] = edge(y)
+    table[[V_OWN, V_ALONG, V_ACROSS]] = edge(x)
     table[H_OWN] *= x < cells
     table[V_OWN] *= (y < cells) & (x <= cells)
-    table[H_ACROSS_BELOW], table[V_ACROSS_RIGHT] = edge(y + 1)[2], edge(x + 1)[2]
+    table[H_ACROSS_BELOW] = edge(y + 1)[2]
+    table[V_ACROSS_RIGHT] = edge(x + 1)[2]
     table[V_ACROSS_LEFT] = table[V_ACROSS] * (x > 0)
     weights = np.isin(np.arange(KINDS), (CENTRE_OWN, H_OWN, V_OWN), invert=True)
     table[weights[:, None, None] & (abs(table) < _NEGLIGIBLE)] = 0

@@ -22,7 +22,7 @@ from frimgpu.backends.numba.simd import (
 class SlicedMatrix(NamedTuple):
     """A sparse matrix cut into slices of a vector's worth of rows, each stored by diagonals.
 
-    The rows of a mirror's matrices are shifted copies of each other, so few diagonals hold them all.
+    The rows of a mirror's matrices are shifted copies of each other, so few diagonals hold them.
     """
 
     starts: NDArray  # each slice's first diagonal, and then the total
@@ -76,7 +76,7 @@ class NumbaLoopKernels(LoopKernels):
 
 @inner
 def _slice_product(matrix: SlicedMatrix, number: int, source: NDArray, offset: Any) -> Any:
-    """`offset`, plus one slice of the matrix times `source`. Four sums hide the additions' latency."""
+    """`offset`, plus one slice of the matrix times `source`. Four sums hide the latency."""
     starts, columns, values = matrix
     n = span(source)
     first = item(starts, number)

@@ -55,7 +55,8 @@ def inverse_operator(fractal: Fractal, transposed: bool, dtype: np.dtype) -> Ope
     """K⁻¹ or K⁻ᵀ, as the sparse matrices that they are."""
     from frimgpu.model.matrices import inverse_fractal_matrix
 
-    matrix, lanes = inverse_fractal_matrix(fractal), lane_count(dtype)
+    matrix = inverse_fractal_matrix(fractal)
+    lanes = lane_count(dtype)
     rows = phase_space.rows_of(matrix.T if transposed else matrix, dtype)
 
     def apply(grids: NDArray) -> NDArray:

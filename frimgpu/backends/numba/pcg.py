@@ -1,4 +1,9 @@
-"""The compiled solvers. Each call takes a run of frames through, one vector's worth at a time."""
+"""Conjugate gradients for one sensor, compiled. This is `solvers/conjugate_gradients.py`, fused.
+
+A call takes a run of frames through, one SIMD vector's worth at a time. Each frame's scalars are a
+column of `work.scalars`, whose rows `work.py` names. `_expand` and `_contract` stand for the sweeps
+of `generator_space.py` or `phase_space.py`, by the type of `system`.
+"""
 
 from typing import Any
 
@@ -16,7 +21,8 @@ from frimgpu.solvers.protocol import Solution
 from frimgpu.solvers.stopping import QUIET_STEPS, Stop
 
 # Numba would compile a kernel once more for each literal True or False it is given.
-YES, NO = np.True_, np.False_
+YES = np.True_
+NO = np.False_
 
 
 def _expand(system: Any, work: WorkArrays, p: NDArray, keep: Any) -> None:
@@ -44,16 +50,18 @@ def _choose_contract(system: Any, work: Any, x: Any, p: Any) -> Any:
 @inner
 def _begin(system: Any, sensor: SensorPlanes, work: WorkArrays, warm: bool, stop: Stop) -> int:
     """r ← b - A x. Returns for how many of these frames Sᵀ W S is the five-point stencil."""
-    s, frames = work.scalars, width(work.x)
-    fried.weigh_misfit(sensor, work, NO, YES)
+    s = work.scalars
+    frames = width(work.x)
+    fried.weigh_misfit(sensor, work, of_phase=NO, of_data=YES)
     complete = 0
     for f in range(frames):
-        s[row.FLAT_MISFIT, f], s[row.ALPHA, f] = s[row.MISFIT, f], 1
+        s[row.FLAT_MISFIT, f] = s[row.MISFIT, f]
+        s[row.ALPHA, f] = 1
         s[row.COMPLETE, f] = s[row.COUNT, f] == sensor.weighted and sensor.isotropic
         complete += s[row.COMPLETE, f] > 0
     if warm:
-        _expand(system, work, work.x, YES)
-        fried.weigh_misfit(sensor, work, YES, YES)
+        _expand(system, work, work.x, keep=YES)
+        fried.weigh_misfit(sensor, work, of_phase=YES, of_data=YES)
     else:
         fried.clear(work.x)
         fried.clear(work.u)
@@ -64,7 +72,9 @@ def _begin(system: Any, sensor: SensorPlanes, work: WorkArrays, warm: bool, stop
     _contract(system, work, work.p, work.x)
     for f in range(frames):
         rho = s[row.NEXT_RHO, f]
-        s[row.RHO, f], s[row.FLOOR, f], s[row.RUNNING, f] = rho, stop.floor * rho, rho > 0
+        s[row.RHO, f] = rho
+        s[row.FLOOR, f] = stop.floor * rho
+        s[row.RUNNING, f] = rho > 0
         s[row.BETA, f] = s[row.QUIET, f] = s[row.STEPS, f] = 0
     return complete
 
@@ -73,11 +83,12 @@ def _begin(system: Any, sensor: SensorPlanes, work: WorkArrays, warm: bool, stop
 def _iterate(
     system: Any, sensor: SensorPlanes, work: WorkArrays, complete: int, stop: Stop, may_stop: bool
 ) -> None:
-    s, frames = work.scalars, width(work.x)
-    _expand(system, work, work.p, NO)
+    s = work.scalars
+    frames = width(work.x)
+    _expand(system, work, work.p, keep=NO)
     # Conjugate gradients magnify rounding, so a frame's arithmetic must not hang on its neighbours.
     if complete < frames:
-        fried.weigh_misfit(sensor, work, YES, NO)
+        fried.weigh_misfit(sensor, work, of_phase=YES, of_data=NO)
         fried.transpose(sensor, work)
     if complete > 0:
         fried.five_point(sensor, work, complete < frames)
@@ -90,7 +101,9 @@ def _iterate(
     for f in range(frames):
         s[row.BETA, f] = 0
         if s[row.RUNNING, f] > 0:
-            alpha, previous, rho = s[row.ALPHA, f], s[row.RHO, f], s[row.NEXT_RHO, f]
+            alpha = s[row.ALPHA, f]
+            previous = s[row.RHO, f]
+            rho = s[row.NEXT_RHO, f]
             s[row.STEPS, f] += 1
             mean = s[row.PHASE_SUM, f] / sensor.support_size
             variance = s[row.PHASE_SQUARES, f] / sensor.support_size - mean * mean
@@ -99,7 +112,8 @@ def _iterate(
             s[row.QUIET, f] = s[row.QUIET, f] + 1 if small else 0
             settled = may_stop and s[row.QUIET, f] >= QUIET_STEPS
             s[row.RUNNING, f] = rho > s[row.FLOOR, f] and not settled
-            s[row.RHO, f], s[row.BETA, f] = rho, rho / previous
+            s[row.RHO, f] = rho
+            s[row.BETA, f] = rho / previous
 
 
 @inner
@@ -115,8 +129,8 @@ def _report(
     sensor: SensorPlanes, work: WorkArrays, out: Solution, checkpoint: int, first: int, frames: int
 ) -> None:
     """Phase and χ² from w."""
-    fried.weigh_misfit(sensor, work, YES, YES)
-    transfer.give_phase(sensor, work, out.phase[checkpoint], first, frames)
+    fried.weigh_misfit(sensor, work, of_phase=YES, of_data=YES)
+    transfer.store_phase(sensor, work, out.phase[checkpoint], first, frames)
     for f in range(frames):
         out.chi2[checkpoint, first + f] = work.scalars[row.MISFIT, f] / max(
             work.scalars[row.COUNT, f], 1
@@ -140,14 +154,14 @@ def solve(
     s = work.scalars
     for first in range(0, len(slopes), width(work.x)):
         frames = min(width(work.x), len(slopes) - first)
-        transfer.take_slopes(work, slopes, runs, first, frames)
+        transfer.load_slopes(work, slopes, runs, first, frames)
         complete = _begin(system, sensor, work, warm, stop)
         done = 0
         for checkpoint in range(len(checkpoints)):
             while done < checkpoints[checkpoint] and _any_running(work):
                 _iterate(system, sensor, work, complete, stop, until_converged)
                 done += 1
-            _expand(system, work, work.x, YES)
+            _expand(system, work, work.x, keep=YES)
             _report(sensor, work, out, checkpoint, offset + first, frames)
             for f in range(frames):
                 steps = int(s[row.STEPS, f]) if until_converged else checkpoints[checkpoint]
@@ -164,7 +178,7 @@ def apply_fractal(
         work.scalars[row.ALPHA, 0] = -1
         _contract(system, work, work.x, work.p)
     else:
-        _expand(system, work, work.x, YES)
+        _expand(system, work, work.x, keep=YES)
 
 
 @entry
@@ -172,8 +186,8 @@ def apply_normal(
     system: generator_space.GeneratorSystem, sensor: SensorPlanes, work: WorkArrays
 ) -> None:
     """r ← A p, for one frame."""
-    _expand(system, work, work.p, YES)
-    fried.weigh_misfit(sensor, work, YES, NO)
+    _expand(system, work, work.p, keep=YES)
+    fried.weigh_misfit(sensor, work, of_phase=YES, of_data=NO)
     fried.transpose(sensor, work)
     fried.clear(work.r)
     work.scalars[row.ALPHA, 0] = -1

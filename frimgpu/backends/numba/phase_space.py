@@ -29,6 +29,8 @@ def rows_of(matrix: Any, dtype: np.dtype) -> Rows:
 
 
 class PhaseSystem(NamedTuple):
+    """K⁻¹ and K⁻ᵀ, and the diagonal Q. The unknowns are the grid's points, row by row."""
+
     places: NDArray  # of each unknown in the finest plane
     inverse: Rows
     inverse_transpose: Rows
@@ -38,8 +40,12 @@ class PhaseSystem(NamedTuple):
 @inner
 def _row_product(matrix: Rows, row: int, vector: NDArray) -> Any:
     starts, columns, values = matrix
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
-    k, end = starts[row], starts[row + 1]
+    one = np.uint64(1)
+    two = np.uint64(2)
+    three = np.uint64(3)
+    four = np.uint64(4)
+    k = starts[row]
+    end = starts[row + 1]
     a = b = c = d = zero(vector)  # four sums hide the latency of the additions
     while k + four <= end:
         a += shared(vector, values, k) * load(vector, columns[k])
@@ -61,7 +67,8 @@ def multiply(matrix: Rows, vector: NDArray, product: NDArray) -> None:
 
 def expand(system: PhaseSystem, work: WorkArrays, p: NDArray, keep: bool) -> None:
     """p ← y + β p (unless `keep`), then w ← p, u ← K⁻¹ p and PRIOR_ENERGY ← |u|²."""
-    beta, energy = per_frame(p, work.scalars, BETA), zero(p)
+    beta = per_frame(p, work.scalars, BETA)
+    energy = zero(p)
     for i in range(len(p)):
         if not keep:
             store(p, i, load(work.y, i) + beta * load(p, i))
@@ -75,12 +82,16 @@ def expand(system: PhaseSystem, work: WorkArrays, p: NDArray, keep: bool) -> Non
 
 def contract(system: PhaseSystem, work: WorkArrays, x: NDArray, p: NDArray) -> None:
     """x ← x + α p, r ← r - α (z + K⁻ᵀ u), y ← Q r and NEXT_RHO ← rᵀ y."""
-    r, y = work.r, work.y
-    alpha, rho = per_frame(p, work.scalars, ALPHA), zero(p)
+    r = work.r
+    y = work.y
+    alpha = per_frame(p, work.scalars, ALPHA)
+    rho = zero(p)
     for i in range(len(p)):
-        pulled = load(work.z, system.places[i]) + _row_product(system.inverse_transpose, i, work.u)
+        gradient = load(work.z, system.places[i]) + _row_product(
+            system.inverse_transpose, i, work.u
+        )
         store(x, i, load(x, i) + alpha * load(p, i))
-        store(r, i, load(r, i) - alpha * pulled)
+        store(r, i, load(r, i) - alpha * gradient)
         store(y, i, shared(y, system.diagonal, i) * load(r, i))
         rho += load(r, i) * load(y, i)
     store_total(p, work.scalars, NEXT_RHO, rho)

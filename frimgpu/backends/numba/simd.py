@@ -50,8 +50,11 @@ def aligned(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 class Vector(types.Type):
+    """Numba's type for one SIMD register of floats."""
+
     def __init__(self, dtype: Any) -> None:
-        self.dtype, self.lanes = dtype, VECTOR_BYTES * 8 // dtype.bitwidth
+        self.dtype = dtype
+        self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
         super().__init__(f"Vector({dtype} x {self.lanes})")
 
     @property
@@ -70,14 +73,17 @@ class Emitter:
     """The few LLVM idioms that the intrinsics share."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        self.context, self.builder = context, builder
-        self.kinds, self.values = signature.args, arguments
+        self.context = context
+        self.builder = builder
+        self.kinds = signature.args
+        self.values = arguments
         first = self.kinds[0]
         self.vector = Vector(first.dtype)
         self.frames_in_lanes = getattr(first, "ndim", 1) == 2
 
     def index(self, argument: int) -> Any:
-        value, kind = self.values[argument], self.kinds[argument]
+        value = self.values[argument]
+        kind = self.kinds[argument]
         return self.context.cast(self.builder, value, kind, types.int64)
 
     def address(self, array: int, point: Any) -> Any:
@@ -157,8 +163,11 @@ class Emitter:
         return rows
 
     def tile_addresses(self) -> tuple[list[Any], list[Any]]:
-        builder, lanes, stride = self.builder, self.vector.lanes, self.index(4)
-        inside, flat = self.address(0, self.index(1)), self.address(2, stride.type(0))
+        builder = self.builder
+        lanes = self.vector.lanes
+        stride = self.index(4)
+        inside = self.address(0, self.index(1))
+        flat = self.address(2, stride.type(0))
         steps = [stride.type(k) for k in range(lanes if self.frames_in_lanes else 1)]
         return (
             [builder.gep(inside, [builder.mul(k, k.type(lanes))]) for k in steps],

@@ -17,12 +17,18 @@ from frimgpu.model.problem import FriedProblem
 
 
 class NumbaTables:
-    """`points` (flat grid indices) and `slots` (indices in a vector) pair up the unknowns."""
+    """All that `pcg.solve` reads: the `system`, the `sensor`, and the `runs` of slopes in a frame.
+
+    With `frames_in_lanes` a SIMD vector holds one point of several `frames`, and otherwise several
+    points of one. `points` (flat grid indices) and `slots` (indices in a vector) pair up the
+    unknowns.
+    """
 
     def __init__(
         self, problem: FriedProblem, diagonal: NDArray, dtype: np.dtype, frames_in_lanes: bool
     ) -> None:
-        self.problem, self.dtype = problem, dtype
+        self.problem = problem
+        self.dtype = dtype
         self.frames = lane_count(dtype) if frames_in_lanes else 1
         span = lane_count(dtype) // self.frames
         self.layout = Layout(problem.fractal, problem.active, span, dtype)
@@ -63,19 +69,21 @@ class NumbaTables:
         return grid
 
     def sensor_tables(self, weights: NDArray) -> SensorPlanes:
-        problem, layout = self.problem, self.layout
-        support, places = problem.on_grid(problem.sensor.support), layout.finest.places()
+        problem = self.problem
+        layout = self.layout
+        support = problem.on_grid(problem.sensor.support)
+        places = layout.finest.places()
         return SensorPlanes(
-            layout.finest_blocks(support),
-            layout.plane_table(problem.on_grid(weights[0])),
-            layout.plane_table(problem.on_grid(weights[1])),
-            layout.plane_table(support),
-            places[problem.on_grid(problem.sensor.mask)],
-            layout.finest.stride,
-            int(places[problem.origin]),
-            int(support.sum()),
-            int(np.count_nonzero(weights)),
-            np.array_equal(weights[0], weights[1]),
+            blocks=layout.finest_blocks(support),
+            weight_x=layout.plane_table(problem.on_grid(weights[0])),
+            weight_y=layout.plane_table(problem.on_grid(weights[1])),
+            support=layout.plane_table(support),
+            cells=places[problem.on_grid(problem.sensor.mask)],
+            stride=layout.finest.stride,
+            corner=int(places[problem.origin]),
+            support_size=int(support.sum()),
+            weighted=int(np.count_nonzero(weights)),
+            isotropic=np.array_equal(weights[0], weights[1]),
         )
 
     def _phase_system(self, diagonal: NDArray) -> PhaseSystem:

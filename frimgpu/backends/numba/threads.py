@@ -14,7 +14,7 @@ Buffers = TypeVar("Buffers")
 
 
 class BufferPool(Generic[Buffers]):
-    """There are never more sets of arrays than threads at work."""
+    """Lends sets of work arrays, and takes them back. It never has more than threads at work."""
 
     def __init__(self, allocate: Callable[[], Buffers]) -> None:
         self._allocate = allocate
@@ -39,7 +39,8 @@ def share_frames(
     task: Callable[[slice], None], job: Job, unit: int, most: int, threads: int
 ) -> None:
     """Run `task` on slices of the frames: multiples of `unit`, of about `most` at the most."""
-    total, threads = job.frames, min(threads, job.threads or threads)
+    total = job.frames
+    threads = min(threads, job.threads or threads)
     for_balance = total if threads == 1 else total // (8 * threads)
     size = unit * max(1, min(most, for_balance + unit - 1) // unit)
     shares = [slice(first, min(first + size, total)) for first in range(0, total, size)]

@@ -33,9 +33,11 @@ def runs_of(places: NDArray, columns: NDArray) -> NDArray:
 def _take(
     plane: NDArray, slopes: NDArray, runs: NDArray, first: int, frames: int, offset: int
 ) -> None:
-    tile, stride = tile_length(plane), slopes.shape[1]
+    tile = tile_length(plane)
+    stride = slopes.shape[1]
     for run in range(len(runs)):
-        place, column = item(runs, 3 * run), item(runs, 3 * run + 1) + offset
+        place = item(runs, 3 * run)
+        column = item(runs, 3 * run + 1) + offset
         length = item(runs, 3 * run + 2)
         if length >= tile and frames == width(plane):
             for k in range(0, length, tile):
@@ -50,7 +52,7 @@ def _take(
 
 
 @inner
-def take_slopes(work: WorkArrays, slopes: NDArray, runs: NDArray, first: int, frames: int) -> None:
+def load_slopes(work: WorkArrays, slopes: NDArray, runs: NDArray, first: int, frames: int) -> None:
     """Lanes without a frame get zeros, and so converge at once."""
     half = slopes.shape[1] // 2
     for component in range(2):
@@ -58,18 +60,22 @@ def take_slopes(work: WorkArrays, slopes: NDArray, runs: NDArray, first: int, fr
 
 
 @inner
-def give_phase(
+def store_phase(
     sensor: SensorPlanes, work: WorkArrays, phase: NDArray, first: int, frames: int
 ) -> None:
     """Write w to phase[first:first + frames], less its piston and zero outside the support."""
-    w, result = work.w, work.rising  # free by now, and zero where no block is
+    w = work.w  # free by now, and zero where no block is
+    result = work.rising
     for frame in range(width(w)):
         work.scalars[PISTON, frame] = work.scalars[PHASE_SUM, frame] / sensor.support_size
-    reference, piston = load_point(w, sensor.cells[0]), per_frame(w, work.scalars, PISTON)
+    reference = load_point(w, sensor.cells[0])
+    piston = per_frame(w, work.scalars, PISTON)
     for i in sensor.blocks:
         store(result, i, shared(w, sensor.support, i) * ((load(w, i) - reference) - piston))
 
-    tile, rows, length = tile_length(w), phase.shape[1], phase.shape[2]
+    tile = tile_length(w)
+    rows = phase.shape[1]
+    length = phase.shape[2]
     for y in range(rows):
         place = sensor.corner + y * sensor.stride
         if length >= tile and frames == width(w):

@@ -26,8 +26,8 @@ class WorkArrays(NamedTuple):
     p: NDArray  # the search direction
     y: NDArray  # phase space only: the preconditioned residual
     u: NDArray  # phase space only: K⁻¹ p
-    w: NDArray  # fractal_tables of phase, on the way down
-    z: NDArray  # fractal_tables of the transposed operators, on the way up
+    w: NDArray  # all levels' planes of phase, on the way down
+    z: NDArray  # likewise, of the transposed operators, on the way up
     carry: NDArray  # what a row of a level leaves for the next
     dx: NDArray  # the slopes, NaN included
     dy: NDArray

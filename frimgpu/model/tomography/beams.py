@@ -46,7 +46,8 @@ def beams_of(
     stars: Sequence[GuideStar], targets: NDArray, spacing: float, airmass: float
 ) -> tuple[list[Beam], list[Beam]]:
     """The stars' beams, and the targets', which pass through the first star's corners."""
-    shape, pitch = stars[0].grid.shape, stars[0].pitch
+    shape = stars[0].grid.shape
+    pitch = stars[0].pitch
     return (
         [Beam.of(star, spacing, airmass) for star in stars],
         [Beam(shape, pitch, 1, tuple(direction), np.inf) for direction in targets],
@@ -85,6 +86,8 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class Layer:
+    """One layer: where its points are, and its K."""
+
     grid: Grid
     fractal: Fractal
 
@@ -115,6 +118,7 @@ def _linear(at: NDArray, side: int) -> NDArray:
 
 def _across_cells(samples: NDArray, steps: int) -> tuple[NDArray, NDArray]:
     """The mean over each cell by the trapezium rule, and the difference across it."""
-    first, last = samples[:-1:steps], samples[steps::steps]
+    first = samples[:-1:steps]
+    last = samples[steps::steps]
     total = samples[:-1].reshape(len(first), steps, -1).sum(axis=1)
     return (total + (last - first) / 2) / steps, last - first

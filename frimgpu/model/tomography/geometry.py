@@ -11,7 +11,7 @@ from frimgpu.common.memory import available_bytes
 from frimgpu.common.once import computed_once
 from frimgpu.model.fractal import build_fractal
 from frimgpu.model.frames import FrameShapes
-from frimgpu.model.priors import Share
+from frimgpu.model.priors import LayerPrior
 from frimgpu.model.sensors.shack_hartmann import MAX_SUBAPERTURES, check_size, corners_of
 from frimgpu.model.tomography.beams import Beam, Layer, beams_of, cells_to_cover, centred_grid
 from frimgpu.model.tomography.parts import Atmosphere, GuideStar
@@ -36,7 +36,9 @@ class Geometry:
         sampling: int,
         max_piston_ratio: float,
     ) -> None:
-        self.stars, first, airmass = stars, stars[0], atmosphere.airmass
+        self.stars = stars
+        first = stars[0]
+        airmass = atmosphere.airmass
         lowest = min(star.height for star in stars)
         if (highest := atmosphere.heights.max()) > _NEAREST_LAYER * lowest:
             raise InputError(
@@ -49,7 +51,8 @@ class Geometry:
         )
         # So spaced, a layer has as many points across a laser's cone as the pupil has.
         steps = first.pitch / sampling * (1 - atmosphere.heights / lowest)
-        distances, beams = atmosphere.heights * airmass, self.star_beams + self.target_beams
+        distances = atmosphere.heights * airmass
+        beams = self.star_beams + self.target_beams
         covers = [cells_to_cover(beams, *each) for each in zip(distances, steps, strict=True)]
         _refuse_too_large(
             [int(cells.max()) for _, cells in covers], max(first.grid.shape), sampling
@@ -59,7 +62,7 @@ class Geometry:
         for distance, step, fraction, (corner, cells) in zip(
             distances.tolist(), steps.tolist(), atmosphere.fractions, covers, strict=True
         ):
-            prior = Share(atmosphere.prior, fraction * airmass)
+            prior = LayerPrior(atmosphere.prior, fraction * airmass)
             fractal = build_fractal(int(cells.max()), prior, step, "auto", max_piston_ratio)
             self.layers.append(
                 Layer(centred_grid(distance, step, corner, cells, fractal.side), fractal)
@@ -92,10 +95,12 @@ class Geometry:
             [at[:: b.steps] / pitch for at in b.crossings(distance)] for b, _ in self._lit_beams()
         ]
         # In the pupil, its corners are the first star's.
-        odd, reach = max(self.support.shape) % 2 == 0, max(abs(at).max() for e in edges for at in e)
+        odd = max(self.support.shape) % 2 == 0
+        reach = max(abs(at).max() for e in edges for at in e)
         size = 2 * math.ceil(reach - odd / 2 - 1e-9) + odd
         check_size(size, size)
-        first, passed = np.arange(size)[:, None] - size / 2, np.zeros((size, size), bool)
+        first = np.arange(size)[:, None] - size / 2
+        passed = np.zeros((size, size), bool)
         for pair, (_, mask) in zip(edges, self._lit_beams(), strict=True):
             y, x = ((first < at[1:] - 1e-9) & (first + 1 > at[:-1] + 1e-9) for at in pair)
             passed |= y @ mask @ x.T
@@ -141,9 +146,12 @@ class Geometry:
 
 
 def _refuse_too_large(cells: list[int], subapertures: int, sampling: int) -> None:
-    needed, free = _BYTES_A_POINT * sum(n**2 for n in cells), available_bytes()
+    needed = _BYTES_A_POINT * sum(n**2 for n in cells)
+    free = available_bytes()
     if (shrink := min(MAX_SUBAPERTURES / max(cells), math.sqrt(free / needed))) < 1:
-        coarser = f", or {int(subapertures * shrink * sampling)} with sampling 1" * (sampling > 1)
+        coarser = ""
+        if sampling > 1:
+            coarser = f", or {int(subapertures * shrink * sampling)} with sampling 1"
         raise InputError(
             f"{len(cells)} layers of up to {max(cells)} points across need "
             f"{needed / 2**30:.1f} GiB; {free / 2**30:.1f} GiB are free, and the limit is "

@@ -184,10 +184,8 @@ def elongated_noise(
     ndarray
         (ny, nx, 2, 2) covariances in rad², for `GuideStar`.
     """
-    shape, start = (
-        ShackHartmann.from_mask(host_array("the mask", mask)).shape,
-        _numbers("launcher", launcher),
-    )
+    shape = ShackHartmann.from_mask(host_array("the mask", mask)).shape
+    start = _numbers("launcher", launcher)
     if start.shape != (2,):
         raise InputError(f"launcher is x and y in metres, not of shape {start.shape}")
     centres = (np.indices(shape).T.swapaxes(0, 1) - (np.array(shape) - 1) / 2)[..., ::-1]

@@ -1,6 +1,7 @@
 """How much each star's slopes count.
 
-With e its misfits, Z its modes and W a 2 x 2 weight for each subaperture, a star pulls with
+With e its misfits, Z its modes and W a 2 x 2 weight for each subaperture, a star's weighted
+misfit is
 
     local · W e + W Z G Zᵀ W e.
 
@@ -23,6 +24,8 @@ LEAST_PIVOT = 1e-5  # the share of a mode that must be its own, for it to be tol
 
 
 class StarWeights(NamedTuple):
+    """One star's weights for a frame that has all its slopes."""
+
     cells: NDArray  # (3, ny, nx): the xx, xy and yy of W in rad⁻²; zero outside the mask
     ignored: NDArray  # boolean (MODES,)
     of_mean: NDArray | None  # a tilt star's xx, xy and yy
@@ -33,7 +36,8 @@ class StarWeights(NamedTuple):
         ignored = np.array([word in star.ignore for word in ("tilt", "tilt", "focus")])
         if not isinstance(star, TiltStar):
             return cls(strength * _inverse_covariance(star.grid, noise, least), ignored, None)
-        noise, mask = np.asarray(noise, float), star.grid.mask
+        noise = np.asarray(noise, float)
+        mask = star.grid.mask
         if noise.shape not in ((), (2,), (2, 2)):
             raise InputError(f"a tilt star's noise is one number, two or (2, 2), not {noise.shape}")
         noise = noise[None, None] if noise.ndim == 2 else noise
@@ -57,7 +61,8 @@ def scaled_weights(weights: NDArray, factors: NDArray) -> NDArray:
 
     Where one slope of a pair has no weight, the other has that of its own variance.
     """
-    (xx, xy, yy), (x, y) = np.moveaxis(weights, 1, 0), np.moveaxis(factors, 1, 0)
+    xx, xy, yy = np.moveaxis(weights, 1, 0)
+    x, y = np.moveaxis(factors, 1, 0)
     shared = xy**2 / np.where(xx * yy > 0, xx * yy, 1)
     alone_x, alone_y = (1 - shared * (other == 0) for other in (y, x))
     return np.stack([x * xx * alone_x, np.sqrt(x * y) * xy, y * yy * alone_y], axis=1)
@@ -71,11 +76,11 @@ def _inverse_covariance(sensor: ShackHartmann, noise: Any, least: float) -> NDAr
     is_sound = np.isfinite(covariance).all() and np.allclose(
         covariance, covariance.swapaxes(1, 2), atol=0
     )
-    if not is_sound or not (parts := np.linalg.eigh(covariance))[0].min() > 0:
+    if not (is_sound and np.linalg.eigvalsh(covariance).min() > 0):
         raise InputError(
             "each 2 x 2 noise covariance must be finite, symmetric and positive definite"
         )
-    variances, axes = parts
+    variances, axes = np.linalg.eigh(covariance)
     inverse = axes / np.maximum(variances, least**2)[:, None] @ axes.swapaxes(1, 2)
     weights = np.zeros((3, *sensor.shape))
     weights[:, sensor.mask] = inverse[:, [0, 0, 1], [0, 1, 1]].T

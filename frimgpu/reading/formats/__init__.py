@@ -11,7 +11,7 @@ from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import Contents
 from frimgpu.reading.storage.input_file import InputFile
 
-# Each has recognises(head) and read(input_file, options). Text takes what is left, so it comes last.
+# Each has recognises(head) and read(input_file, options). Text takes what is left, so it is last.
 READERS = (numpy_files, fits, hdf5, matlab, haso, text)
 _PICTURES = (b"\x89PNG", b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"BM", b"GIF8")
 

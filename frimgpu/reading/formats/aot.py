@@ -63,7 +63,8 @@ def _add_image(
     wants_own = isinstance(options.reference, str) and options.reference == "own"
     is_needed = {"slopes": True, "mask": options.mask is None, "reference": wants_own}[name]
     if kind == "INTREF":
-        holder, key = plain, plain.find(target)
+        holder = plain
+        key = plain.find(target)
     elif not kind or not is_needed:
         return
     elif kind == "FILEREF" and Path(target).name == target:

@@ -33,7 +33,8 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
         # Sizes are checked here, and quirks in headers are harmless.
         warnings.simplefilter("ignore")
         hdus = fits.open(file, memmap=False, do_not_scale_image_data=True)
-        contents, end = Contents({}), 0
+        contents = Contents({})
+        end = 0
         names = Counter(hdu.name for hdu in hdus)
         header = hdus[0].header
         dialect = next((each for each in DIALECTS if each.recognises(header)), None)
@@ -56,7 +57,8 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
                 if dialect is None and isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
                     _add_columns(contents, name, hdu, input_file)
                 continue
-            contents.arrays[name], contents.aliases[str(number)] = stored, name
+            contents.arrays[name] = stored
+            contents.aliases[str(number)] = name
             inherits = hdu.header.get("INHERIT", not hdus[0].shape and dialect is None)
             if unit := str(hdu.header.get("BUNIT") or (inherits and header.get("BUNIT")) or ""):
                 contents.units[name] = unit
@@ -95,10 +97,12 @@ def _add_columns(contents: Contents, table: str, hdu: Any, input_file: InputFile
     """Each numeric column is an array in the table's group, with the rows first."""
     from astropy.io import fits
 
-    rows, record = hdu.header["NAXIS2"], hdu.columns.dtype.newbyteorder(">")
+    rows = hdu.header["NAXIS2"]
+    record = hdu.columns.dtype.newbyteorder(">")
     is_raw = isinstance(hdu, fits.BinTableHDU) and record.itemsize == hdu.header["NAXIS1"]
     for n, column in enumerate(hdu.columns, 1):
-        letter, key = re.sub(r"[\d.]", "", str(column.format)), f"{table}/{column.name}"
+        letter = re.sub(r"[\d.]", "", str(column.format))
+        key = f"{table}/{column.name}"
         if letter not in ("B", "I", "J", "K", "E", "D", "F") or rows == 0:
             continue
         if is_raw:

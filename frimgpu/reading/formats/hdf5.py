@@ -24,7 +24,8 @@ def recognises(head: bytes) -> bool:
 
 
 def read(input_file: InputFile, options: SlopeOptions) -> Contents:
-    contents, from_matlab = Contents({}), input_file.head.startswith(b"MATLAB")
+    contents = Contents({})
+    from_matlab = input_file.head.startswith(b"MATLAB")
 
     def note(name: str, item: Any) -> None:
         if name.startswith("#"):  # MATLAB's own bookkeeping
@@ -48,7 +49,7 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
         if item.dtype.kind in "biuf" and not is_text:
             stored = _unpacked(stored, item.attrs)
             contents.arrays[name] = Transposed(stored) if from_matlab else stored
-        own_units = name + "/" * bool(item.dtype.names)
+        own_units = f"{name}/" if item.dtype.names else name
         _note_attributes(contents, own_units, f"{group}/".lstrip("/"), item.attrs)
 
     with opened(input_file) as file:
@@ -116,7 +117,10 @@ class _Dataset(Stored):
     def __init__(
         self, input_file: InputFile, name: str, shape: tuple[int, ...], written: int
     ) -> None:
-        self.shape, self._file, self._name, self._written = shape, input_file, name, written
+        self.shape = shape
+        self._file = input_file
+        self._name = name
+        self._written = written
 
     @property
     def written(self) -> int:

@@ -23,7 +23,8 @@ def recognises(head: bytes) -> bool:
 def read(input_file: InputFile, options: SlopeOptions) -> Contents:
     from scipy.io import loadmat, whosmat
 
-    contents, nested = Contents({}), []
+    contents = Contents({})
+    nested = []
     with input_file.open() as file:
         for name, shape, kind in whosmat(file):
             if kind.startswith(_NUMERIC):

@@ -36,7 +36,8 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
 
 def _read_archive(input_file: InputFile, archive: zipfile.ZipFile) -> Contents:
     arrays: dict[str, Stored] = {}
-    skipped, units = [], {}
+    skipped = []
+    units = {}
     for member in archive.infolist():
         if member.filename.endswith(".npy"):
             name = member.filename.removesuffix(".npy")

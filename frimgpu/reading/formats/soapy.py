@@ -23,7 +23,8 @@ def recognises(header: Any) -> bool:
 def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
     header = hdus[0].header
     sizes = re.findall(r"\d+", str(header["WFSSUBX"]).replace("int64", "").replace("int32", ""))
-    names, wanted = list(map(str, range(len(sizes)))), options.sensor
+    names = list(map(str, range(len(sizes))))
+    wanted = options.sensor
     if wanted == ANY_SENSOR or len(sizes) == 1:
         wanted = names[0]
     if str(wanted) not in names:
@@ -31,10 +32,13 @@ def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
             f"it joins the slopes of {len(sizes)} soapy sensors; choose one with --sensor, from 0 "
             f"to {names[-1]}, or give --system"
         )
-    number, diameter = int(str(wanted)), float(header["TELDIAM"])
-    obstruction, size = float(header.get("TELOBS") or 0) / diameter, int(sizes[number])
+    number = int(str(wanted))
+    diameter = float(header["TELDIAM"])
+    obstruction = float(header.get("TELOBS") or 0) / diameter
+    size = int(sizes[number])
     counts = _counts(list(map(int, sizes)), obstruction, int(header["NSUB"]))
-    slopes, start = plain.arrays["PRIMARY"], 2 * sum(counts[:number])
+    slopes = plain.arrays["PRIMARY"]
+    start = 2 * sum(counts[:number])
     if len(sizes) > 1:
         if slopes.shape[1:] != (2 * sum(counts),):
             raise InputError(f"its array of shape {slopes.shape} is not NSUB subapertures a frame")

@@ -11,7 +11,8 @@ from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import Contents
 from frimgpu.reading.storage.stored import Loaded
 
-_WFS20_PIXEL, _WFS20_WIDTH = 5e-6, 1440  # metres, and pixels when they are not binned
+_WFS20_PIXEL = 5e-6  # metres, and pixels when they are not binned
+_WFS20_WIDTH = 1440
 _WHOLE_PIXELS = 0.005  # how near a measured spacing must be to a whole number, to be taken for it
 
 
@@ -94,6 +95,7 @@ def _pupil(
     x = x - settings.get("pupil center x [mm]", np.mean(x[found]))
     y = y + settings.get("pupil center y [mm]", -np.mean(y[found]))
     across = settings["pupil diameter x [mm]"]
-    x, y = abs(2 * x / across), abs(2 * y / settings.get("pupil diameter y [mm]", across))
+    x = abs(2 * x / across)
+    y = abs(2 * y / settings.get("pupil diameter y [mm]", across))
     inside = np.hypot(x, y) <= 1 if settings.get("circular", 1) else np.maximum(x, y) <= 1
     return found & inside, "from the pupil in its header"

@@ -1,6 +1,6 @@
 """Settles how a stored array holds its frames, and which subapertures are valid."""
 
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -84,7 +84,8 @@ def arrange(selected: Selected, contents: Contents, options: SlopeOptions) -> Ar
 
     fit = _first_fit(readings, sensors, options)
     if fit is None and len(shape) == 2 and shape[1] == 4 and shape[0] > 4:
-        with suppress(*[InputError] * (given is not None)):  # the mask may be what is wrong
+        # With a mask, that may be what is wrong, and the error below says so.
+        with nullcontext() if given is None else suppress(InputError):
             maps, step = spot_lists.on_grid(readings[0].stored.whole())
             remark = "its columns were taken as x, y and two slopes, and "
             listed = Reading(Loaded.of(maps), remark + spot_lists.remark_on(maps, step))

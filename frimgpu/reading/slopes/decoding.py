@@ -32,9 +32,11 @@ class Decoder(NamedTuple):
         scale: float,
         reference: NDArray | None,
     ) -> "Decoder":
-        mask, positions = sensor.mask, template.positions(sensor, options.layout, options.order)
+        mask = sensor.mask
+        positions = template.positions(sensor, options.layout, options.order)
         if template.map_shape and options.order == "column":  # maps indexed [x, y]
-            mask, positions = mask.T, positions.swapaxes(1, 2)
+            mask = mask.T
+            positions = positions.swapaxes(1, 2)
         positions = positions[::-1] if options.swap_xy else positions
         signs = [-1.0 if flipped else 1.0 for flipped in (options.flip_x, options.flip_y)]
         factors = np.repeat(signs, sensor.valid) * scale
@@ -56,7 +58,8 @@ class Decoder(NamedTuple):
         if self.keep_zeros or rows.size == 0:
             return None
         x, y = self.positions.reshape(2, -1)
-        start, stop = x.min(), x.max() + 1
+        start = x.min()
+        stop = x.max() + 1
         valid = np.zeros(stop - start, bool)
         valid[x - start] = True
         # A first look at x alone, with no gather, clears nearly every frame.
@@ -69,7 +72,8 @@ class Decoder(NamedTuple):
         """A frame's shape, if a Reconstructor can take the frames as the file has them."""
         if self.reference is not None or (self.factors != 1).any():
             return None
-        packed, cells = template.frame in ("M", "CV", "VC"), np.flatnonzero(self.mask)
+        packed = template.frame in ("M", "CV", "VC")
+        cells = np.flatnonzero(self.mask)
         own = np.arange(len(self.positions)) if packed else np.r_[cells, cells + self.mask.size]
         if not np.array_equal(self.positions, own):
             return None

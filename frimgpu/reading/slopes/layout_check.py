@@ -13,10 +13,13 @@ from frimgpu.model.outliers import circulation
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.slopes.source import Source
 
-_SAMPLE_FRAMES, _SAMPLE_SIDE = 16, 256
+_SAMPLE_FRAMES = 16
+_SAMPLE_SIDE = 256
 _LOOP_SIZES = (1, 3)  # large loops see a smooth wavefront through the noise
-_LEAST_RATIO, _SIGMAS = 1.6, 4.5
-_LIKELY_TURN, _LEAST_LOOPS = 0.1, 12  # radians, between the lenslets and the detector
+_LEAST_RATIO = 1.6
+_SIGMAS = 4.5
+_LIKELY_TURN = 0.1  # radians, between the lenslets and the detector
+_LEAST_LOOPS = 12
 _ROUNDING = 1e-9  # of the slopes' mean square: what float32 leaves in a perfect gradient
 
 
@@ -35,10 +38,12 @@ def warn_of_layout(file: Source, frames: slice) -> None:
         return
     suspect = screened(maps).suspect
     if not suspect.all():
-        rows, maps = rows[~suspect], maps[~suspect]
+        rows = rows[~suspect]
+        maps = maps[~suspect]
     floor = _ROUNDING * np.nanmean(np.minimum(abs(maps), 1e100) ** 2)
     tests = [(size, *_twist(maps, size)) for size in _LOOP_SIZES]
-    own_variance, turn = tests[0][1], _turn(maps)
+    own_variance = tests[0][1]
+    turn = _turn(maps)
     tests = [test for test in tests if test[1] > 100 * floor and test[2] > 4]
     scores = []
     for changes in _other_readings(file) if tests or turn > _LIKELY_TURN else ():
@@ -71,7 +76,8 @@ def _maps(file: Source, rows: NDArray, changes: dict[str, Any]) -> NDArray:
 
 def _other_readings(file: Source) -> list[dict[str, Any]]:
     """Each as the changes to the options that give it."""
-    now, possible = file.options, file.frames.template.layouts
+    now = file.options
+    possible = file.frames.template.layouts
     by_index = now.order is None and not file.sensor.is_row_major
     layouts = [{"layout": name} for name in possible if name != (now.layout or possible[0])]
     orders = [{"order": n} for n in ("row", "column") if n != (now.order or "row") or by_index]
@@ -86,14 +92,15 @@ def _other_readings(file: Source) -> list[dict[str, Any]]:
 
 
 def _turn(maps: NDArray) -> float:
-    """The mean circulation, less its doubt, as the angle by which it would turn the curvature."""
+    """The mean circulation, less its uncertainty, as the angle it would turn the curvature by."""
     loops = circulation(maps).reshape(len(maps), -1)
     known = ~np.isnan(loops).all(axis=1)
     if np.count_nonzero(~np.isnan(loops)) < _LEAST_LOOPS * max(1, known.sum()):
         return 0.0
-    maps, loops = maps[known], loops[known]
-    doubt = np.nanstd(loops, axis=1) / np.sqrt(np.count_nonzero(~np.isnan(loops), axis=1))
-    curl = np.sqrt(2) * np.maximum(abs(np.nanmean(loops, axis=1)) - _SIGMAS * doubt, 0)
+    maps = maps[known]
+    loops = loops[known]
+    uncertainty = np.nanstd(loops, axis=1) / np.sqrt(np.count_nonzero(~np.isnan(loops), axis=1))
+    curl = np.sqrt(2) * np.maximum(abs(np.nanmean(loops, axis=1)) - _SIGMAS * uncertainty, 0)
     bends = [np.nanmean(np.diff(maps, axis=axis), axis=(2, 3)) for axis in (2, 3)]
     return float(np.sqrt(np.sum(curl**2) / (2 * np.sum(np.square(bends)) + 1e-300)))
 

@@ -28,6 +28,8 @@ _LEAST_IMAGE_SIDE = 32
 
 @dataclass(frozen=True)
 class Template:
+    """One way to read an array of this `shape`: a letter in `axes` for each of its axes."""
+
     axes: str
     shape: tuple[int, ...]
 
@@ -50,10 +52,13 @@ class Template:
 
     def positions(self, sensor: ShackHartmann, layout: str | None, order: str | None) -> NDArray:
         """(2, ny, nx): where a flattened frame holds each slope, in the mask's orientation."""
-        (ny, nx), first = sensor.shape, np.arange(2)[:, None, None]
-        cells, count = np.arange(ny * nx).reshape(ny, nx), ny * nx
+        ny, nx = sensor.shape
+        first = np.arange(2)[:, None, None]
+        cells = np.arange(ny * nx).reshape(ny, nx)
+        count = ny * nx
         if self.frame in ("CV", "VC", "M"):
-            cells, count = _packed_order(sensor, order), sensor.valid
+            cells = _packed_order(sensor, order)
+            count = sensor.valid
         elif self.frame == "A" and order == "column":
             cells = np.arange(count).reshape(nx, ny).T
         interleaved = self.frame in ("YXC", "VC") or layout == "interleaved"
@@ -97,7 +102,8 @@ def matching(
 def _fits(size: dict[str, int], sensor: ShackHartmann | None) -> bool:
     if sensor is None:
         return "X" in size and size.get("C", 2) == 2 and size.get("S", 2) % 2 == 0
-    (ny, nx), valid = sensor.shape, sensor.valid
+    ny, nx = sensor.shape
+    valid = sensor.valid
     wanted = {"C": 2, "Y": ny, "X": nx, "S": 2 * ny, "V": valid, "M": 2 * valid, "A": 2 * ny * nx}
     if "A" in size and valid == ny * nx:
         return False  # it is M already
@@ -111,7 +117,7 @@ def only(found: list[Template]) -> Template:
         return found[0]
     shape = found[0].shape
     if len({template.frames_axis for template in found}) > 1:
-        by_mask = " or --mask" * any(template.map_shape for template in found)
+        by_mask = " or --mask" if any(template.map_shape for template in found) else ""
         raise InputError(
             f"shape {shape} does not show where the frames are; give --frames-axis{by_mask}"
         )
@@ -128,7 +134,8 @@ def mismatch(
 ) -> InputError:
     """For a shape that no template fits. It gives only advice that could work."""
     if sensor is not None:
-        (ny, nx), valid = sensor.shape, sensor.valid
+        ny, nx = sensor.shape
+        valid = sensor.valid
         problem = (
             f"shape {shape} does not fit a mask of {ny} x {nx} with {valid} valid subapertures, "
             f"which needs {2 * valid} numbers a frame, or maps of {(2, ny, nx)}"
@@ -141,7 +148,8 @@ def mismatch(
             flag = "--" + name.replace("_", "-")
             return InputError(f"{problem}, with {flag} {getattr(options, name)}; change {flag}")
 
-    advice, doubled = [], [(*shape[:n], 2, *shape[n:]) for n in range(len(shape))]
+    advice = []
+    doubled = [(*shape[:n], 2, *shape[n:]) for n in range(len(shape))]
     is_paired = options.y_slopes is not None and y_flag == "--y-slopes"
     if not is_paired and any(matching(each, sensor, options) for each in doubled):
         advice.append(f"if it holds x alone, give {y_flag}")

@@ -84,12 +84,15 @@ def given_masks(
         with naming_file(mask):
             other = read_contents(mask, options)
             name = other.choose(MASK_NAMES, SLOPE_NAMES, "a mask", "save the mask on its own")
-            mask, origin = _small_array(other, name, options), f"from {Path(mask).name}"
+            origin = f"from {Path(mask).name}"
+            mask = _small_array(other, name, options)
     elif mask is None:
         if own := contents.nearest(key, *MASK_NAMES):
-            mask, origin = _small_array(contents, own, options), f"from {own!r}"
+            mask = _small_array(contents, own, options)
+            origin = f"from {own!r}"
         elif contents.mask:
-            mask, origin = contents.mask(), contents.mask_origin
+            mask = contents.mask()
+            origin = contents.mask_origin
         else:
             return None
     return Masks(_meanings(host_array("the mask", mask), options, size), origin)
@@ -113,17 +116,17 @@ def lit_subapertures(maps: NDArray, keep_zeros: bool) -> tuple[NDArray, int]:
     return lit & ~(padding | lost), int((padding | lost).sum())
 
 
-def _zeros_are_flat(maps: NDArray, stirring: NDArray) -> bool:
+def _zeros_are_flat(maps: NDArray, nonzero: NDArray) -> bool:
     """Whether the zeros join the other slopes as one gradient, as around a noise-free poke."""
     maps = np.nan_to_num(maps, posinf=0, neginf=0)
     maps = maps / (abs(maps).max() or 1)
-    touching = sliding_window_view(np.pad(stirring, 1), (2, 2)).sum(axis=(2, 3))[1:-1, 1:-1]
+    touching = sliding_window_view(np.pad(nonzero, 1), (2, 2)).sum(axis=(2, 3))[1:-1, 1:-1]
     if not (touching == 4).any():
         return True  # too little to be a pupil
     if (touching == 4).all():
         return False
     across_edge = circulation(maps)[:, (touching > 0) & (touching < 4)]
-    return bool(np.mean(across_edge**2) < _FLAT_EDGE**2 * np.mean(maps[..., stirring] ** 2))
+    return bool(np.mean(across_edge**2) < _FLAT_EDGE**2 * np.mean(maps[..., nonzero] ** 2))
 
 
 def _small_array(contents: Contents, name: str, options: SlopeOptions) -> NDArray:
@@ -154,7 +157,8 @@ def _meanings(values: NDArray, options: SlopeOptions, size: int | None) -> list[
     values = values.astype(float)
     if np.isin(plain := np.nan_to_num(values), (0, 1)).all():
         # pyRTC stacks the mask twice, like the x and y slopes.
-        top, bottom = plain[: plain.shape[1]], plain[plain.shape[1] :]
+        top = plain[: plain.shape[1]]
+        bottom = plain[plain.shape[1] :]
         halves = [top] if np.array_equal(top, bottom) else []
         return [plain, *halves] if plain.all() else [*halves, plain]
     # A full map from 0 is also one from 1, as in MATLAB, that lacks a single subaperture.

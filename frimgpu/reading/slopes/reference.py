@@ -29,7 +29,8 @@ def reference_frame(
     """One flattened frame, in the unit and layout of the `slopes`; several are averaged."""
     if options.reference is None:
         return None
-    path, unit = as_path(options.reference), None
+    path = as_path(options.reference)
+    unit = None
     with naming_file(path) if path else nullcontext():
         if path is not None:
             own = SlopeOptions(y_slopes=options.y_reference, swap_xy=options.swap_xy)
@@ -38,7 +39,8 @@ def reference_frame(
         elif not isinstance(options.reference, str):
             stored = _from_arrays(options)
         elif (key := contents.nearest(slopes.key, "reference")) is not None:
-            stored, unit = contents.arrays[key], contents.units.get(key)
+            stored = contents.arrays[key]
+            unit = contents.units.get(key)
         else:
             raise InputError('it holds no array called "reference"')
         ratio = _unit_ratio(unit, slopes.unit, contents.radians_mean, options)
@@ -80,11 +82,14 @@ def _laid_out(
             break
     else:
         raise layouts.mismatch(stored.shape, sensor, loose, "--y-reference")
-    template, values = layouts.only(found), reading.stored.whole().astype(float)
+    template = layouts.only(found)
+    values = reading.stored.whole().astype(float)
     if (axis := template.frames_axis) is not None:
         counts = np.count_nonzero(~np.isnan(values), axis=axis)
         values = np.nansum(values, axis=axis) / np.where(counts, counts, np.nan)
-    layout, order, mask = options.layout, options.order, sensor.mask
+    layout = options.layout
+    order = options.order
+    mask = sensor.mask
     source = template.positions(sensor, layout if template.frame in "MA" else None, order)
     frame = np.zeros(2 * mask.size)
     frame[wanted.positions(sensor, layout, order)[:, mask]] = values.ravel()[source[:, mask]]

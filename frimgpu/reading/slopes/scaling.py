@@ -42,7 +42,8 @@ def scaling_of(given: SlopeOptions, options: SlopeOptions, contents: Contents) -
     origin = "as given" if given.units else "as the file states"
     pixel_flag = "--plate-scale" if given.plate_scale else "--focal-length"
     if options.units is None and (given.plate_scale or given.focal_length):
-        options, origin = replace(options, units="pixel"), f"as {pixel_flag} implies"
+        options = replace(options, units="pixel")
+        origin = f"as {pixel_flag} implies"
     elif given.plate_scale and options.units != "pixel":
         origin += ", so --plate-scale is not used"
     if options.units is None and "scale" in contents.needs:

@@ -33,11 +33,14 @@ class _Pair(Stacked):
     """Separate x and y arrays, as one with the two components before the axes of a frame."""
 
     def __init__(self, x: Stored, y: Stored, options: SlopeOptions) -> None:
-        self._x, self._y, self._options = x, y, options
+        self._x = x
+        self._y = y
+        self._options = options
         super().__init__([x, y], _component_axis(x.shape, options.layout, options.frames_axis))
 
     def readings(self) -> Iterator[Reading]:
-        options, of_y = self._options, {each.stored.shape: each for each in self._y_readings()}
+        options = self._options
+        of_y = {each.stored.shape: each for each in self._y_readings()}
         pairs = [(x, of_y[x.stored.shape]) for x in self._x.readings() if x.stored.shape in of_y]
         if not pairs:
             raise InputError(f"the x slopes have shape {self._x.shape} and the y {self._y.shape}")
@@ -67,10 +70,8 @@ def slopes_in(path: Path, contents: Contents, options: SlopeOptions) -> Selected
         parts = [_single(contents, key) for key in keys]
         if len(parts) == 1:
             return parts[0]
-        pair, maps = (
-            _joined(parts[0], parts[1], options),
-            spot_lists.beside(contents, keys, options),
-        )
+        pair = _joined(parts[0], parts[1], options)
+        maps = spot_lists.beside(contents, keys, options)
         return pair if maps is None else pair._replace(stored=maps)
 
     x = _single(contents, _required(contents, names[0]) if names else _lone(contents, 0))

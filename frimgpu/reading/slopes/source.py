@@ -24,13 +24,17 @@ logger = logging.getLogger("frimgpu")
 
 
 class Source:
-    """`given` holds the caller's options, and `options` adds what the file states.
+    """One sensor's frames in one file. Making it settles the array, layout, mask, unit and
+    reference.
 
-    `account` says which array, unit and mask were taken, and what was assumed.
+    `given` holds the caller's options, and `options` adds what the file states. `account` tells the
+    user what was taken and assumed. `frames` has the numbers as they are stored, and `decoder`
+    turns them into radians.
     """
 
     def __init__(self, path: str | os.PathLike, given: SlopeOptions) -> None:
-        self.path, self.given = Path(path), given
+        self.path = Path(path)
+        self.given = given
         if given.scale is not None and given.units is not None:
             raise InputError("give --scale or --units, not both")
         with naming_file(self.path):
@@ -47,8 +51,11 @@ class Source:
             remarks.append("it holds reference slopes, which --reference own subtracts")
         taken = f"slopes from {slopes.label}", unit, arranged.account
         self.account = "; ".join([*taken, *filter(None, remarks)])
-        self._warnings, self._other_files = contents.warnings, contents.other_files
-        self.options, self.pitch, self.wavelength = options, options.pitch, options.wavelength
+        self._warnings = contents.warnings
+        self._other_files = contents.other_files
+        self.options = options
+        self.pitch = options.pitch
+        self.wavelength = options.wavelength
         self._convert()
         self.decoder = self.decoder_for(options)
         self.mask = self.decoder.mask
@@ -93,7 +100,8 @@ class Source:
     def for_solver(self, frames: slice, dtype: DTypeLike) -> NDArray:
         """As `read`, or with no copy if a Reconstructor can take them as the file has them."""
         with naming_file(self.path):
-            rows, shape = self.frames.rows(frames), self._shape_as_stored
+            rows = self.frames.rows(frames)
+            shape = self._shape_as_stored
             if shape is None or self.decoder.lost_in(rows) is not None:
                 return self.decoder.decode(rows, float_type(dtype))
             return rows.reshape(-1, *shape)

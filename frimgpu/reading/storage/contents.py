@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from frimgpu.common.errors import InputError
+from frimgpu.common.wording import first_few
 from frimgpu.reading.storage.stored import Stored
 
 SLOPE_NAMES = ("slopes", "slope", "measurements", "gradients", "signal")
@@ -110,8 +111,7 @@ class Contents:
     def listing(self, keys: list[str] | None = None) -> str:
         keys = list(self.arrays) if keys is None else keys
         keys = sorted(keys, key=lambda key: math.prod(self.arrays[key].shape) == 1)
-        shown = ", ".join(f"{key} {self.arrays[key].shape}" for key in keys[:_MOST_LISTED])
-        return shown + f" and {len(keys) - _MOST_LISTED} more" * (len(keys) > _MOST_LISTED)
+        return first_few([f"{key} {self.arrays[key].shape}" for key in keys], _MOST_LISTED)
 
 
 def groups_around(key: str) -> list[str]:

@@ -22,7 +22,8 @@ class InputFile:
 
     def __init__(self, path: Path, read_linked: Callable[[Path], Any] | None = None) -> None:
         self.read_linked = read_linked
-        self.path, self._unpacked = path, None
+        self.path = path
+        self._unpacked = None
         with path.open("rb") as file:
             if file.read(2) == b"\x1f\x8b":
                 self._unpacked = _gunzip(path)
@@ -57,8 +58,13 @@ def require_held(claimed: int, held: int) -> None:
 
 
 class _Raw(Stored):
+    """An array that is read from its file a few rows at a time."""
+
     def __init__(self, path: Path, offset: int, dtype: np.dtype, shape: tuple[int, ...]) -> None:
-        self.shape, self._path, self._offset, self._dtype = shape, path, offset, dtype
+        self.shape = shape
+        self._path = path
+        self._offset = offset
+        self._dtype = dtype
 
     def take(self, axis: int, part: slice) -> NDArray:
         if axis > 0:  # scattered through the file, so let the kernel page it in
@@ -90,7 +96,8 @@ class _Raw(Stored):
 
 
 def _gunzip(path: Path) -> bytes:
-    pieces, size = [], 0
+    pieces = []
+    size = 0
     with gzip.open(path) as file:
         while piece := file.read(1 << 24):
             pieces.append(piece)

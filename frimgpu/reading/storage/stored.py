@@ -74,7 +74,9 @@ class Loaded(Stored):
     """For formats that cannot be streamed: read whole, once, when first needed."""
 
     def __init__(self, shape: tuple[int, ...], size: int, load: Callable[[], NDArray]) -> None:
-        self.shape, self._size, self._load = shape, size, load
+        self.shape = shape
+        self._size = size
+        self._load = load
 
     @classmethod
     def of(cls, array: NDArray) -> "Loaded":
@@ -93,15 +95,20 @@ class Transposed(Stored):
     """Column-major storage."""
 
     def __init__(self, stored: Stored) -> None:
-        self.shape, self._stored = stored.shape[::-1], stored
+        self.shape = stored.shape[::-1]
+        self._stored = stored
 
     def take(self, axis: int, part: slice) -> NDArray:
         return self._stored.take(max(0, len(self.shape) - 1 - axis), part).T
 
 
 class Converted(Stored):
+    """An array whose numbers go through a function as they are taken."""
+
     def __init__(self, stored: Stored, convert: Callable[[NDArray], NDArray]) -> None:
-        self.shape, self._stored, self._convert = stored.shape, stored, convert
+        self.shape = stored.shape
+        self._stored = stored
+        self._convert = convert
 
     def take(self, axis: int, part: slice) -> NDArray:
         return self._convert(self._stored.take(axis, part))
@@ -115,7 +122,8 @@ class Stacked(Stored):
     """Arrays of one shape, along a new `axis`."""
 
     def __init__(self, parts: Sequence[Stored], axis: int = 0) -> None:
-        self._parts, self._axis = parts, axis
+        self._parts = parts
+        self._axis = axis
         self.shape = (*parts[0].shape[:axis], len(parts), *parts[0].shape[axis:])
 
     def take(self, axis: int, part: slice) -> NDArray:
@@ -134,7 +142,8 @@ class Part(Stored):
     """array[:, index]: one sensor's share of frames that hold several."""
 
     def __init__(self, stored: Stored, index: int | slice) -> None:
-        self._stored, self._index = stored, index
+        self._stored = stored
+        self._index = index
         self.shape = np.broadcast_to(0, stored.shape)[:, index].shape
 
     def take(self, axis: int, part: slice) -> NDArray:
@@ -150,7 +159,9 @@ class Field(Stored):
     """One field of an array of records."""
 
     def __init__(self, records: Stored, name: str, shape: tuple[int, ...]) -> None:
-        self.shape, self._records, self._name = (*records.shape, *shape), records, name
+        self.shape = (*records.shape, *shape)
+        self._records = records
+        self._name = name
 
     def take(self, axis: int, part: slice) -> NDArray:
         values = self._records.take(0, part if axis == 0 else slice(None))[self._name]

@@ -42,9 +42,12 @@ class StarSource(Source):
         wavelength: float,
         index: int | slice | None,
     ) -> None:
-        self._star, self._wanted, self._index = star, wavelength, index
+        self._star = star
+        self._wanted = wavelength
+        self._index = index
         super().__init__(path, given)
-        shape, pitch = star.grid.shape, self.options.pitch
+        shape = star.grid.shape
+        pitch = self.options.pitch
         assert pitch
         if not isinstance(star, TiltStar) and (
             self.mask.shape != shape or abs(star.pitch / pitch - 1) > _PITCH_LEEWAY
@@ -61,10 +64,12 @@ class StarSource(Source):
     def _convert(self) -> None:
         assert self.pitch and self.wavelength
         self.scale *= self._star.pitch / self.pitch * self.wavelength / self._wanted
-        self.pitch, self.wavelength = self._star.pitch, self._wanted
+        self.pitch = self._star.pitch
+        self.wavelength = self._wanted
 
     def _select(self, contents: Contents) -> tuple[Selected, SlopeOptions]:
-        slopes, star = slopes_in(self.path, contents, self.given), self._star
+        slopes = slopes_in(self.path, contents, self.given)
+        star = self._star
         if self._index is not None:
             slopes = slopes._replace(stored=Part(slopes.stored, self._index))
         options = with_stated(self.given, contents, slopes)
@@ -81,7 +86,8 @@ class StarSource(Source):
             if contents.mask_is_guess
             else not (contents.mask or contents.nearest(slopes.key, *MASK_NAMES))
         ):
-            contents.mask, contents.mask_origin = (lambda: star.mask), "from the system"
+            contents.mask = lambda: star.mask
+            contents.mask_origin = "from the system"
         return slopes, options.over(fallback)
 
 
@@ -131,7 +137,7 @@ def _places(path: Path, options: SlopeOptions, stars: list[GuideStar]) -> list[P
 
 def _counted(places: list[Place], stars: list[GuideStar], what: str) -> list[Place]:
     if len(places) != len(stars):
-        fix = ", or list them in order with --sensor A,B" * (what == "sensors")
+        fix = ", or list them in order with --sensor A,B" if what == "sensors" else ""
         raise InputError(
             f"it has {len(places)} {what}, and the system has {len(stars)} stars; give a system "
             f"with a star for each{fix}"

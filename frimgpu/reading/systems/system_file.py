@@ -150,25 +150,30 @@ def _system(top: dict[str, Any], path: Path) -> System:
         raise InputError("it needs at least one [[stars]] table, with two brackets")
     stars: list[GuideStar] = []
     for number, table in enumerate(top["stars"], 1):
-        group = _checked(where := f"[[stars]] number {number}", table, _STAR)
+        where = f"[[stars]] number {number}"
+        group = _checked(where, table, _STAR)
         try:
             stars += _stars(group, top, path, stars[0] if stars else None)
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
     return System(
-        *(str(top["name"] or path.stem), str(top["note"]), atmosphere, stars),
-        directions_of("targets", top["targets"]),
-        whole_number("sampling", top["sampling"]),
-        float(wavelength),
-        None if top["rate"] is None else magnitude("rate", top["rate"]),
-        tuple(_list("mirror_heights", top["mirror_heights"]).tolist()),
+        name=str(top["name"] or path.stem),
+        note=str(top["note"]),
+        atmosphere=atmosphere,
+        stars=stars,
+        targets=directions_of("targets", top["targets"]),
+        sampling=whole_number("sampling", top["sampling"]),
+        wavelength=float(wavelength),
+        rate=None if top["rate"] is None else magnitude("rate", top["rate"]),
+        mirror_heights=tuple(_list("mirror_heights", top["mirror_heights"]).tolist()),
     )
 
 
 def _stars(
     group: dict[str, Any], top: dict[str, Any], path: Path, first: GuideStar | None
 ) -> list[GuideStar]:
-    kind, size = one_of("kind", group["kind"], _KINDS), group["subapertures"]
+    kind = one_of("kind", group["kind"], _KINDS)
+    size = group["subapertures"]
     if group["mask"] is not None:
         options = SlopeOptions(mask=path.parent / str(group["mask"]), subapertures=size)
         found = given_masks(options, Contents({}), "", None)
@@ -184,11 +189,14 @@ def _stars(
         mask = first.grid.mask
     else:
         raise InputError("it needs 'subapertures' or 'mask'")
-    pitch, is_laser = magnitude("diameter", top["diameter"]) / max(mask.shape), kind == "laser"
+    pitch = magnitude("diameter", top["diameter"]) / max(mask.shape)
+    is_laser = kind == "laser"
     if not is_laser and (group["height"] or group["elongation"]):
         raise InputError("only a laser has a height or an elongation")
     height = (_SODIUM if group["height"] is None else group["height"]) if is_laser else math.inf
-    ignore = ["tilt"] * is_laser if group["ignore"] is None else group["ignore"]
+    ignore = group["ignore"]
+    if ignore is None:
+        ignore = ["tilt"] if is_laser else []
     if not isinstance(ignore, list | str):
         raise InputError(f'ignore is a list such as ["tilt", "focus"], not {ignore!r}')
 

@@ -89,7 +89,7 @@ class SensorEquations(NormalEquations):
         return once_in(self._fractal_operators, name, build)(grids)
 
     def _as_data(self, frames: Array) -> Array:
-        """From any of the sensor's shapes to (frames, *data_shape), zero where nothing is measured."""
+        """From any of the sensor's shapes to (frames, *data_shape), with zeros for no data."""
         sensor = self._problem.sensor
         shape = frames.shape[1:]
         frames = self.operators.array(frames, self.dtype)

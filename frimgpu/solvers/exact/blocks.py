@@ -24,18 +24,21 @@ PADDING = 64  # zeros after the last block, which kernels may read into
 
 
 class Blocks:
-    """Of `matrix`, whose unknowns lie at [y, x]. Those in `last` are eliminated last.
+    """The factor of `matrix`, whose unknowns lie at [y, x]. Those in `last` are eliminated last.
 
-    All indices count in `order`. Node k owns starts[k]:starts[k + 1], its border is
-    borders[border_starts[k]:border_starts[k + 1]], and its block is in `values` from offsets[k] on.
+    All indices count in `order`, the order of elimination. Node k owns starts[k]:starts[k + 1], its
+    border is borders[border_starts[k]:border_starts[k + 1]], and its block G is in `values` from
+    offsets[k] on.
     """
 
     def __init__(self, matrix: Any, y: NDArray, x: NDArray, last: NDArray) -> None:
         self.order, self.starts, self.parents = dissect(matrix, y, x, last)
         upper = _upper_triangle(matrix, self.order)
         borders = self._find_borders(upper)
-        self.own, self.border = np.diff(self.starts), np.array(list(map(len, borders)))
-        self.borders, self.border_starts = np.concatenate(borders), np.r_[0, self.border.cumsum()]
+        self.own = np.diff(self.starts)
+        self.border = np.array(list(map(len, borders)))
+        self.borders = np.concatenate(borders)
+        self.border_starts = np.r_[0, self.border.cumsum()]
         self.offsets = np.r_[0, np.cumsum(self.own * (self.own + self.border))]
         self.values = np.zeros(self.offsets[-1] + PADDING)
         # The blocks are too small to share, and one thread gives the same bits everywhere.
@@ -53,10 +56,12 @@ class Blocks:
 
     def branches(self, count: int) -> tuple[list[range], list[int]]:
         """Up to `count` subtrees of like size, and the nodes above them."""
-        branches, trunk = [range(len(self.parents))], []
+        branches = [range(len(self.parents))]
+        trunk = []
         while len(branches) < count:
             branches.sort(key=lambda nodes: self.offsets[nodes.stop] - self.offsets[nodes.start])
-            if len(largest := branches[-1]) == 1:
+            largest = branches[-1]
+            if len(largest) == 1:
                 break
             trunk.append(largest[-1])
             ends = (np.flatnonzero(self.parents == largest[-1]) + 1).tolist()
@@ -87,11 +92,14 @@ class Blocks:
     def _eliminate(self, upper: Any) -> None:
         """Multifrontal: each node hands its parent what eliminating it leaves on its border."""
         rows = np.repeat(np.arange(upper.shape[0]), np.diff(upper.indptr))
-        place, handed = np.zeros(upper.shape[0], np.intp), {}  # type: ignore[var-annotated]
+        place = np.zeros(upper.shape[0], np.intp)
+        handed: dict[int, list[tuple[NDArray, NDArray]]] = {}
         for k, (own, border, block) in enumerate(self.nodes()):
             m, size = block.shape
-            place[own], place[border] = np.arange(m), np.arange(m, size)
-            front, entries = np.zeros((size, size)), slice(*upper.indptr[[own.start, own.stop]])
+            place[own] = np.arange(m)
+            place[border] = np.arange(m, size)
+            front = np.zeros((size, size))
+            entries = slice(*upper.indptr[[own.start, own.stop]])
             front[rows[entries] - own.start, place[upper.indices[entries]]] = upper.data[entries]
             for points, update in handed.pop(k, ()):
                 at = place[points]
@@ -107,7 +115,8 @@ class Blocks:
                     )
                 inverse = lapack.dtrtri(root)[0]
                 half = lapack.dtrtrs(root, front[:m, m:], trans=1)[0] if size > m else front[:m, m:]
-                block[:, :m], block[:, m:] = inverse @ inverse.T, -inverse @ half
+                block[:, :m] = inverse @ inverse.T
+                block[:, m:] = -inverse @ half
                 update = update - half.T @ half
             handed.setdefault(self.parents[k], []).append((border, update))
 
@@ -115,8 +124,10 @@ class Blocks:
 def _upper_triangle(matrix: Any, order: NDArray) -> Any:
     from scipy import sparse
 
-    links, rank = matrix.tocoo(), np.argsort(order).astype(np.int32)
-    rows, columns = rank[links.row], rank[links.col]
+    links = matrix.tocoo()
+    rank = np.argsort(order).astype(np.int32)
+    rows = rank[links.row]
+    columns = rank[links.col]
     kept = rows <= columns
     return sparse.csr_array((links.data[kept], (rows[kept], columns[kept])), matrix.shape)
 

@@ -27,9 +27,11 @@ def dissect(matrix: Any, y: NDArray, x: NDArray, last: NDArray) -> Tree:
     free = np.ones(len(y), bool)
     free[last] = False
     kept = (links.row < links.col) & free[links.row] & free[links.col]
-    a, b = links.row[kept], links.col[kept]
+    a = links.row[kept]
+    b = links.col[kept]
     # A path holds the turns from the root in its bits, after a leading one.
-    paths, points = np.ones(len(y), np.int64), np.flatnonzero(free)
+    paths = np.ones(len(y), np.int64)
+    points = np.flatnonzero(free)
     while len(points):
         _, node, sizes = np.unique(paths[points], return_inverse=True, return_counts=True)
         side = np.zeros(len(y), np.int8)
@@ -42,7 +44,8 @@ def dissect(matrix: Any, y: NDArray, x: NDArray, last: NDArray) -> Tree:
         points = points[side[points] != 0]
         paths[points] = 2 * paths[points] + (side[points] > 0)
         kept = (side[a] != 0) & (side[b] != 0)
-        a, b = a[kept], b[kept]
+        a = a[kept]
+        b = b[kept]
     return _in_order(paths, last)
 
 
@@ -54,7 +57,8 @@ def _sides(y: NDArray, x: NDArray, node: NDArray) -> NDArray:
         np.bincount(node, (each - m[node]) ** 2) for each, m in zip((y, x), means, strict=True)
     ]
     is_wide = spreads[1] >= spreads[0]
-    along, middle = np.where(is_wide[node], x, y), np.where(is_wide, means[1], means[0])
+    along = np.where(is_wide[node], x, y)
+    middle = np.where(is_wide, means[1], means[0])
     leeway = _OFF_CENTRE * np.sqrt(12 * np.maximum(*spreads) / sizes)
     # Fewer of K's stencils reach across a coarser line.
     cuts = np.zeros(len(sizes))
@@ -73,7 +77,8 @@ def _cover_jumps(side: NDArray, a: NDArray, b: NDArray) -> None:
         taken = np.where(degree[before] >= degree[after], before, after)
         side[taken[2 * degree[taken] > degree.max()]] = 0
         left = (side[before] != 0) & (side[after] != 0)
-        before, after = before[left], after[left]
+        before = before[left]
+        after = after[left]
 
 
 def _thin_cuts(side: NDArray, a: NDArray, b: NDArray, points: NDArray) -> None:

@@ -27,7 +27,8 @@ class ExactFactor:
 
     def __init__(self, problem: FriedProblem) -> None:
         points = np.flatnonzero(problem.active)
-        self.size = size = len(points)
+        size = len(points)
+        self.size = size
         weights = problem.sensor.pack(problem.weights)
         fried = sensor_matrix_on_grid(problem)[:, points][weights > 0]
         pieces = _pieces(fried)
@@ -36,7 +37,8 @@ class ExactFactor:
         # w = T v. The first pin carries the piston of all points, and the others their piece's.
         is_free = np.ones(size, bool)
         is_free[pins] = False
-        free, apart = np.flatnonzero(is_free), np.flatnonzero(pieces > 0)
+        free = np.flatnonzero(is_free)
+        apart = np.flatnonzero(pieces > 0)
         rows = np.r_[free, np.arange(size), apart]
         columns = np.r_[free, np.full(size, pins[0]), pins[pieces[apart]]]
         change = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (size, size))
@@ -62,7 +64,8 @@ class ExactFactor:
 
     def unknowns_of(self, phase: NDArray) -> NDArray:
         """The reverse, but for the piston. Points off the support get zero."""
-        phase, unknowns = np.moveaxis(phase, 0, -1), np.zeros((self.size + 1, len(phase)))
+        unknowns = np.zeros((self.size + 1, len(phase)))
+        phase = np.moveaxis(phase, 0, -1)
         pins = self._support & (self.own == self.size)
         phase = phase - phase[pins & (self.piston == self.size)]
         unknowns[self.piston[pins]] = phase[pins]
@@ -75,7 +78,7 @@ def _pieces(fried: sparse.csr_array) -> NDArray:
     """For each point its piece, the largest first, or -1."""
     corners = fried.indices.reshape(-1, 4)
     links = np.ones(corners.size, bool), (np.repeat(corners[:, 0], 4), corners.ravel())
-    labels = connected_components(sparse.csr_array(links, (fried.shape[1],) * 2), False)[1]
+    _, labels = connected_components(sparse.csr_array(links, (fried.shape[1],) * 2), directed=False)
     sizes = np.bincount(labels)
     largest = np.argsort(-sizes, kind="stable")[:_MOST_PIECES]
     numbers = np.full(len(sizes), -1)

@@ -34,7 +34,8 @@ class NumpyFactorSolver(HostFactorSolver):
         return factor.phase_of(y)
 
     def solve(self, job: Job) -> Solution:
-        out, size = self.empty_solution(job), max(1, _POINTS_PER_BATCH // self._factor.size)
+        out = self.empty_solution(job)
+        size = max(1, _POINTS_PER_BATCH // self._factor.size)
         for first in range(0, job.frames, size):
             self.solve_part(job, slice(first, first + size), out)
             job.progress(min(size, job.frames - first))

@@ -40,7 +40,8 @@ def moments(
 def _sparse_moments(problem: SensorProblem) -> tuple[NDArray, NDArray]:
     from frimgpu.model.matrices import normal_matrix
 
-    matrix, shape = normal_matrix(problem), problem.active.shape
+    matrix = normal_matrix(problem)
+    shape = problem.active.shape
     return matrix.diagonal().reshape(shape), matrix.power(2).sum(axis=0).reshape(shape)
 
 
@@ -72,7 +73,8 @@ def _generator_moments(
 
     points = np.flatnonzero(exact)
     for batch in _batches(len(points), side**2):
-        chosen, each = points[batch], np.arange(batch.stop - batch.start)
+        chosen = points[batch]
+        each = np.arange(batch.stop - batch.start)
         units = np.zeros((len(chosen), side**2), SINGLE)
         units[each, chosen] = 1
         columns = normal(units.reshape(-1, side, side)).reshape(units.shape)
@@ -83,7 +85,8 @@ def _generator_moments(
 
 def mean_square(apply: Callable[[NDArray], NDArray], shape: tuple[int, ...], seed: int) -> NDArray:
     """Mean of (M z)² over random signs z, which estimates the squared row norms of M."""
-    random, size = np.random.default_rng(seed), int(np.prod(shape))
+    random = np.random.default_rng(seed)
+    size = int(np.prod(shape))
     total = np.zeros(())
     for batch in _batches(_PROBES, size):
         count = (batch.stop - batch.start) * size

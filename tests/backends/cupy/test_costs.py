@@ -109,10 +109,8 @@ def test_the_exact_solver_is_one_graph(emulator):
     rec.reconstruct(slopes)
     (graph,) = (call for call in emulator.log if call.kind == "graph")
     assert 10 < len(graph.nodes) < 30 and {node.kind for node in graph.nodes} == {"launch"}
-    assert not any(
-        "atomic" in path.read_text().replace("is atomic", "")
-        for path in sources.DIRECTORY.glob("exact*")
-    )
+    texts = [path.read_text() for path in sources.DIRECTORY.glob("exact/*")]
+    assert texts and not any("atomic" in text.replace("is atomic", "") for text in texts)
 
 
 def test_an_exact_step_waits_for_nothing_and_marks_bad_frames(watched):

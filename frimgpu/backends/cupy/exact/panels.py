@@ -34,15 +34,24 @@ class _Child(NamedTuple):
 
 
 class Panels:
-    """`launches` holds the first panel and the count of each launch, in order."""
+    """Cuts the factor's dense blocks into panels: `PANEL_ROWS` results that share their inputs.
+
+    A panel lists its rows of the work array in `inputs` and `results`, and its numbers in
+    `coefficients`, from its entry of `starts` on. Panels at one height of the tree do not depend on
+    each other, and make one launch. `launches` holds the first panel and the count of each, in
+    order.
+    """
 
     def __init__(self, blocks: Blocks, dtype: np.dtype) -> None:
-        nodes, size = list(blocks.nodes(blocks.rounded(dtype))), len(blocks.order)
+        nodes = list(blocks.nodes(blocks.rounded(dtype)))
+        size = len(blocks.order)
         children: dict[int, list[_Child]] = defaultdict(list)
         steps: dict[int, list[_Product]] = defaultdict(list)  # up is negative, so it sorts first
-        heights, self.x_row = [], size
+        heights = []
+        self.x_row = size
         for k, ((own, border, block), parent) in enumerate(zip(nodes, blocks.parents, strict=True)):
-            below, unknowns = children.pop(k, []), np.arange(own.start, own.stop)
+            below = children.pop(k, [])
+            unknowns = np.arange(own.start, own.stop)
             heights.append(max((child.height + 1 for child in below), default=0))
             handed = np.intersect1d(
                 border, np.concatenate([border[:0], *(c.border for c in below)])
@@ -73,11 +82,13 @@ class Panels:
 def _gathered(children: list[_Child], own: NDArray, handed: NDArray, rows: NDArray) -> _Product:
     """Adds the children's shares to the node's `own` y, and writes those of `handed` to `rows`."""
     front = np.r_[own, handed]
-    parts, sides = [np.eye(len(front), len(own), dtype=bool)], np.zeros(len(front), int)
+    parts = [np.eye(len(front), len(own), dtype=bool)]
+    sides = np.zeros(len(front), int)
     for sign, child in zip((-1, 1), children, strict=False):
         places = front.searchsorted(child.border)
         parts.append(np.zeros((len(front), len(child.inputs)), child.matrix.dtype))
-        parts[-1][places], sides[places] = child.matrix, sides[places] + sign
+        parts[-1][places] = child.matrix
+        sides[places] = sides[places] + sign
     # Results that only one child reaches go together, and their panels need only its inputs.
     order = np.argsort(sides, kind="stable")
     inputs = np.concatenate([own, *(child.inputs for child in children)])
@@ -100,5 +111,6 @@ def _cut(matrix: NDArray, inputs: NDArray, results: NDArray) -> _Product:
         np.full(len(padded), -1, np.int32),
     )
     product.inputs[places] = inputs[np.nonzero(needed)[1]]
-    product.coefficients[places], product.results[: len(results)] = panels[needed], results
+    product.coefficients[places] = panels[needed]
+    product.results[: len(results)] = results
     return product

@@ -11,8 +11,10 @@ from frimgpu.backends.cupy.sources import TASK_ITEMS, THREADS
 from frimgpu.backends.cupy.workspace import IterationRange, Workspace
 from frimgpu.solvers.methods import Cholesky
 
-_WARP, _SUMS = 32, 4
-_STEPS_BETWEEN_CHECKS, _MAX_STEPS_IN_GRAPH = 2, 32
+_WARP = 32
+_SUMS = 4
+_STEPS_BETWEEN_CHECKS = 2
+_MAX_STEPS_IN_GRAPH = 32
 
 
 def _groups(items: int, size: int = TASK_ITEMS) -> int:
@@ -20,6 +22,13 @@ def _groups(items: int, size: int = TASK_ITEMS) -> int:
 
 
 class ExactPath(Workspace[Cholesky]):
+    """The buffers and launches of the exact solver, for a batch of `frames`.
+
+    All arrays have the frames innermost, so that a warp's threads each take one frame. A solve
+    projects the slopes onto the unknowns, goes up and down the factor's tree, and measures the fit.
+    Frames that lack slopes then iterate as `solvers/exact/iteration.py` describes.
+    """
+
     def __init__(self, tables: ExactTables, frames: int) -> None:
         super().__init__(tables, frames)
         tile_bits = (min(frames, _WARP) - 1).bit_length()
@@ -28,8 +37,10 @@ class ExactPath(Workspace[Cholesky]):
             self.kernels.struct("Frames", count=frames, stride=stride, tile_bits=bits)
             for bits in (tile_bits, 0)
         )
-        self._unknowns, self._slopes = tables.factor.size, 2 * tables.problem.sensor.valid
-        self._points, dtype = tables.problem.sensor.support.size, self.kernels.dtype
+        self._unknowns = tables.factor.size
+        self._slopes = 2 * tables.problem.sensor.valid
+        self._points = tables.problem.sensor.support.size
+        dtype = self.kernels.dtype
 
         work = cupy.zeros((tables.work_rows, stride), dtype)
         self.x, z = cupy.split(work[tables.x_row :], 2)
@@ -63,18 +74,20 @@ class ExactPath(Workspace[Cholesky]):
         cupy.cuda.get_current_stream().synchronize()  # it may run on other streams
 
     def run(self, run: IterationRange, source: Struct, output: Struct) -> None:
-        exact, done = self._exact[source.members["factors"] is not None], run.total - run.iterations
-        steps = run.iterations - (done == 0 and run.iterations > 0)
-        ahead = 0 if run.until_converged or steps > _MAX_STEPS_IN_GRAPH else steps
-        if done == 0:
-            self.replay(self._start, exact, source, output, run, ahead)
-            if (steps := steps - ahead) == 0 or (run.until_converged and not self.any_running()):
+        exact = self._exact[source.members["factors"] is not None]
+        steps = run.iterations
+        if run.total == run.iterations:  # none has been done, and the first is a plain solve
+            steps = max(0, steps - 1)
+            in_graph = 0 if run.until_converged or steps > _MAX_STEPS_IN_GRAPH else steps
+            self.replay(self._start, exact, source, output, run, in_graph)
+            steps -= in_graph
+            if steps == 0 or (run.until_converged and not self.any_running()):
                 return
         while steps > 0:
             count = min(steps, _STEPS_BETWEEN_CHECKS)
             self.replay(self._steps, exact, count, run.until_converged)
             steps = 0 if run.until_converged and not self.any_running() else steps - count
-        self._finish(exact, output, 2, run.fixed)
+        self._finish(exact, output, done=2, fixed=run.fixed)
 
     def set_unknowns(self, values: np.ndarray) -> None:
         x = np.zeros(self.x.shape)
@@ -101,17 +114,17 @@ class ExactPath(Workspace[Cholesky]):
         elif run.starting and not run.warm:
             self.x.fill(0)
         if steps:
-            self._report(exact, output, 1, run.fixed)
-            self._steps(exact, steps, False)
+            self._report(exact, output, done=1, fixed=run.fixed)
+            self._steps(exact, steps, may_stop=False)
         self._finish(exact, output, 2 if steps else min(1, run.iterations), run.fixed)
 
     def _steps(self, exact: Struct, count: int, may_stop: bool) -> None:
         slope_tasks = _groups(self._slopes)
         for _ in range(count):
             self._solve(exact, first=False)
-            for turning in (False, True):
-                self._launch("exact_dot", slope_tasks, exact, turning)
-                self._decide("exact_decide", exact, turning, may_stop)
+            for for_direction in (False, True):
+                self._launch("exact_dot", slope_tasks, exact, for_direction)
+                self._launch_per_frame("exact_decide", exact, for_direction, may_stop)
             self._launch("exact_advance", slope_tasks + _groups(self._unknowns), exact)
 
     def _solve(self, exact: Struct, first: bool) -> None:
@@ -122,7 +135,7 @@ class ExactPath(Workspace[Cholesky]):
 
     def _report(self, exact: Struct, output: Struct, done: int, fixed: int) -> None:
         self._launch("exact_fit", self._fit_tasks, exact, done == 1)
-        self._decide("exact_report", exact, output, done, fixed)
+        self._launch_per_frame("exact_report", exact, output, done, fixed)
 
     def _finish(self, exact: Struct, output: Struct, done: int, fixed: int) -> None:
         self._report(exact, output, done, fixed)
@@ -133,6 +146,6 @@ class ExactPath(Workspace[Cholesky]):
         blocks = _groups(tasks * _groups(self._stride, _WARP), THREADS // _WARP)
         self.kernels.launch(name, blocks, subject, self._lanes, *arguments)
 
-    def _decide(self, name: str, exact: Struct, *arguments: Any) -> None:
+    def _launch_per_frame(self, name: str, exact: Struct, *arguments: Any) -> None:
         blocks = _groups(self._stride, THREADS // _WARP)
         self.kernels.launch(name, blocks, exact, self._warps, *arguments)

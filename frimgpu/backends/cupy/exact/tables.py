@@ -9,14 +9,21 @@ from frimgpu.solvers.methods import Cholesky
 
 
 class ExactTables(SensorTables):
-    """The work array has the rows that `Panels` describes, and then z: a second place for x."""
+    """The factor as `Panels`, and the maps between slopes, unknowns and the phase.
+
+    `members` are the constant fields of the kernels' Exact struct. `into_x` and `into_z` are those
+    of Sweeps, for a solve that ends in the solution x or in the preconditioned residual z. The work
+    array has the rows that `Panels` describes, and then z.
+    """
 
     def __init__(self, method: Cholesky, dtype: np.dtype) -> None:
         problem = method.problem
         super().__init__(problem, dtype)
         factor = method.factor
         self.factor = factor
-        sensor, mask, own = problem.sensor, problem.sensor.mask, factor.own
+        sensor = problem.sensor
+        mask = problem.sensor.mask
+        own = factor.own
         self.columns = {p: upload(sensor.columns(p)[mask], np.int32) for p in (False, True)}
         corners = np.stack([own[:-1, :-1], own[:-1, 1:], own[1:, :-1], own[1:, 1:]], -1)[mask]
         around = np.full((factor.size + 1, 4), -1)
@@ -34,7 +41,8 @@ class ExactTables(SensorTables):
             "support_size": int(sensor.support.sum()),
         }
         panels = Panels(factor.blocks, dtype)
-        self.launches, self.x_row = panels.launches, panels.x_row
+        self.launches = panels.launches
+        self.x_row = panels.x_row
         self.work_rows = self.x_row + 2 * (factor.size + 1)
         common = {
             "starts": upload(panels.starts, np.int32),

@@ -20,16 +20,26 @@ _WARP = 32
 
 
 class LayerPath(StepwiseWorkspace):
-    """Vectors hold all frames of one layer, then the next's: `by_layer` parts them."""
+    """The buffers and launches of tomography.
+
+    An iteration is `expand` (K), `sense` (the rays and S), the stars' weights, `project_back`
+    (their transposes) and `contract` (Kᵀ). Vectors hold all frames of one layer, then the next's:
+    `by_layer` parts them.
+    """
 
     def __init__(self, tables: LayerTables, frames: int) -> None:
         super().__init__(tables, frames)
-        dtype, self._count = self.kernels.dtype, len(tables.sensors)
-        self.x, z, self.w, self.pulled, p = (
-            cupy.empty(n * frames * tables.points, dtype) for n in (1, 1, 1, 1, 2)
-        )
-        self.z, self.running = z, cupy.empty(frames, np.int32)
-        support, slots = tables.geometry.support, max(tables.slots, self._count)
+        dtype = self.kernels.dtype
+        self._count = len(tables.sensors)
+        points = frames * tables.points
+        self.x = cupy.empty(points, dtype)
+        self.z = cupy.empty(points, dtype)
+        self.w = cupy.empty(points, dtype)
+        self.gradient = cupy.empty(points, dtype)
+        p = cupy.empty(2 * points, dtype)
+        self.running = cupy.empty(frames, np.int32)
+        support = tables.geometry.support
+        slots = max(tables.slots, self._count)
         in_batch = {
             "weights": None,
             "settings": tables.settings,
@@ -44,22 +54,24 @@ class LayerPath(StepwiseWorkspace):
         }
         partials = cupy.empty((frames, PARTIAL_ROWS, slots), dtype)
         in_scratch = {"data": None, "weights": None, "partials": partials, "slots": slots}
-        vectors = {"x": self.x, "z": z, "p": p, "w": self.w, "pulled": self.pulled}
+        vectors = {"x": self.x, "z": self.z, "p": p, "w": self.w, "gradient": self.gradient}
         own = {name: self.by_layer(vector) for name, vector in vectors.items()}
-        self._batches, self._scratches = [], []
+        self._batches = []
+        self._scratches = []
         for n, size in enumerate(tables.inner_sizes):
             members = {name: own[name][n] for name in "xzp"} | tables.fractals[n] | in_batch
             self._batches.append(
                 self.kernels.struct("Batch", diagonal=tables.diagonals[n], **members)
             )
-            members = {name: own[name][n] for name in ("w", "pulled")} | in_scratch
+            members = {name: own[name][n] for name in ("w", "gradient")} | in_scratch
             inner = cupy.empty((frames, size), dtype)
             self._scratches.append(
                 self.kernels.struct("Scratch", inner=inner, inner_size=size, **members)
             )
         self._layers = [self.kernels.array_of(each) for each in (self._batches, self._scratches)]
         # The PCG's own kernels need only what all layers share.
-        self._batch, self._scratch = self._batches[0], self._scratches[0]
+        self._batch = self._batches[0]
+        self._scratch = self._scratches[0]
 
         data, cells, self.slopes = (
             cupy.empty((frames, self._count, n, *tables.plane), dtype) for n in (2, 3, 2)
@@ -112,79 +124,83 @@ class LayerPath(StepwiseWorkspace):
             self._sweep("refine_layers", level, stepping)
 
     def contract(self, stepping: bool) -> None:
-        """Apply Kᵀ to `pulled`, and update x and z with it."""
+        """Apply Kᵀ to `gradient`, and update x and z with it."""
         for level in reversed(self.tables.levels):
             self._sweep("gather_layers", level, stepping)
         self._sweep("gather_layers_coarse", self.tables.coarse, stepping, COARSE_THREADS)
 
     def sense(self, stepping: bool) -> None:
         """slopes ← S P w, but for the tilt stars."""
-        self._look(
+        self._trace(
             self.tables.to_stars, self.slopes, (self._count, 2, *self.tables.plane), stepping
         )
 
     def project_back(self, stepping: bool) -> None:
-        """pulled ← Pᵀ Sᵀ slopes."""
+        """gradient ← Pᵀ Sᵀ slopes."""
         tables = self.tables
         tiles = len(tables.orders) * tiles_for(max(map(len, tables.orders)), THREADS)
         self.kernels.launch(
-            *(
-                "project_back",
-                self.frames * tiles,
-                *self._layers,
-                tables.from_stars,
-                tables.returns,
-            ),
-            *(self.slopes, self._count, *tables.plane, tiles, stepping),
+            "project_back",
+            self.frames * tiles,
+            *self._layers,
+            tables.from_stars,
+            tables.tilt_transpose,
+            self.slopes,
+            self._count,
+            *tables.plane,
+            tiles,
+            stepping,
         )
 
     def _start(self, source: Struct, warm: bool) -> None:
         self._on_planes("load_stars", self._count, self._stars, self._scratch, source)
         if warm:
-            self._pull(stepping=False, reporting=False)
+            self._weigh_misfit(stepping=False, reporting=False)
         else:
             self.x.fill(0)
-        self.project_back(False)
-        self.contract(False)
-        self._decide("begin_solve", self._count, self.tables.slots)
+        self.project_back(stepping=False)
+        self.contract(stepping=False)
+        self._launch_per_frame("begin_solve", self._count, self.tables.slots)
 
     def _steps(self, count: int, may_stop: bool) -> None:
         for _ in range(count):
-            self._pull(stepping=True, reporting=True)
-            self._decide("step_length", self._count, self.tables.slots)
-            self.project_back(True)
-            self.contract(True)
-            self._decide("end_step", self.tables.slots, may_stop)
+            self._weigh_misfit(stepping=True, reporting=True)
+            self._launch_per_frame("step_length", self._count, self.tables.slots)
+            self.project_back(stepping=True)
+            self.contract(stepping=True)
+            self._launch_per_frame("end_step", self.tables.slots, may_stop)
 
     def _finish(self, output: Struct, fixed: int) -> None:
-        self._pull(stepping=False, reporting=True)
-        self._decide("report_frames", output, self._count, fixed)
+        self._weigh_misfit(stepping=False, reporting=True)
+        self._launch_per_frame("report_frames", output, self._count, fixed)
         targets, *plane = self.tables.phase_shape
-        self._look(self.tables.to_targets, output.members["phase"], (targets, 1, *plane), False)
+        self._trace(
+            self.tables.to_targets, output.members["phase"], (targets, 1, *plane), stepping=False
+        )
         self._on_planes("remove_pistons", targets, self._batch, output, targets)
 
-    def _pull(self, stepping: bool, reporting: bool) -> None:
+    def _weigh_misfit(self, stepping: bool, reporting: bool) -> None:
         self.expand(stepping)
         self.sense(stepping)
         self._on_planes(
             "weigh_stars", self._count, self._batch, self._stars, self._scratch, stepping, reporting
         )
 
-    def _look(self, rays: Struct, seen: Array, shape: tuple[int, ...], stepping: bool) -> None:
+    def _trace(self, rays: Struct, seen: Array, shape: tuple[int, ...], stepping: bool) -> None:
         """`shape` is beams, components, rows and columns."""
         tiles = tiles_for(math.prod(shape) // shape[1], _WARP)
         self.kernels.launch(
-            "look_through", self.frames * tiles, *self._layers, rays, seen, *shape, tiles, stepping
+            "trace_rays", self.frames * tiles, *self._layers, rays, seen, *shape, tiles, stepping
         )
 
     def _on_planes(self, name: str, planes: int, *arguments: object) -> None:
         self.kernels.launch(name, self.frames * planes, *arguments, threads=PLANE_THREADS)
 
-    def _sweep(self, name: str, shares: Array, stepping: bool, threads: int = THREADS) -> None:
-        count = len(shares)
+    def _sweep(self, name: str, tasks: Array, stepping: bool, threads: int = THREADS) -> None:
+        count = len(tasks)
         self.kernels.launch(
-            name, self.frames * count, *self._layers, shares, count, stepping, threads=threads
+            name, self.frames * count, *self._layers, tasks, count, stepping, threads=threads
         )
 
-    def _decide(self, name: str, *arguments: object) -> None:
+    def _launch_per_frame(self, name: str, *arguments: object) -> None:
         self.kernels.launch(name, self.frames, self._batch, self._scratch, *arguments)

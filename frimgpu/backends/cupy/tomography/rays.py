@@ -9,7 +9,8 @@ from frimgpu.model.tomography.geometry import Geometry
 from frimgpu.model.tomography.parts import TiltStar
 from frimgpu.operators.rays import Rays
 
-NARROW, WIDE = 2, 4  # inputs in a piece
+NARROW = 2  # inputs in a piece
+WIDE = 4
 _NONE = -1
 
 
@@ -45,7 +46,8 @@ def rays_struct(kernels: Kernels, beams: list[list[Rays]], lines: int, backward:
 def _pieces(matrix: NDArray, width: int) -> tuple[NDArray, NDArray]:
     """From (lines, 2, inputs) to each piece's first input (lines,) and taps (lines, 2, width)."""
     firsts: list[NDArray] = []
-    left, taps = matrix.copy(), []
+    left = matrix.copy()
+    taps = []
     while not firsts or left.any():
         filled = np.any(left, axis=1)
         first = filled.argmax(axis=1).clip(max=matrix.shape[2] - width)
@@ -64,19 +66,18 @@ def _padded(array: NDArray, shape: tuple[int, ...], fill: int = 0) -> NDArray:
 def outline_tables(
     kernels: Kernels, geometry: Geometry, lines: int
 ) -> tuple[dict[str, Array], Struct]:
-    """What stands in for the tilt stars' rays: members of Stars, and the Returns."""
+    """What stands in for the tilt stars' rays: members of Stars, and the TiltTranspose."""
     is_tilt = np.array([isinstance(star, TiltStar) for star in geometry.stars])
-    sizes, tilt_stars = np.diff(geometry.starts), np.flatnonzero(is_tilt)
+    sizes = np.diff(geometry.starts)
+    tilt_stars = np.flatnonzero(is_tilt)
     maps = np.zeros((len(tilt_stars), len(sizes), lines**2, 2))
     for own, s in zip(maps, tilt_stars.tolist(), strict=True):
         for n, rays in enumerate(geometry.star_rays[s]):
             own[n, : sizes[n]] = rays.mean_maps(geometry.stars[s].grid.mask).reshape(-1, 2)
     numbers, layers, places = np.nonzero(maps.any(axis=-1))
-    stars, weights, points = (
-        tilt_stars[numbers],
-        maps[numbers, layers, places],
-        layers * lines**2 + places,
-    )
+    stars = tilt_stars[numbers]
+    weights = maps[numbers, layers, places]
+    points = layers * lines**2 + places
     by_star = {
         "outline_starts": upload(stars.searchsorted(np.arange(len(is_tilt) + 1)), np.int32),
         "outline_places": upload(np.c_[geometry.starts[layers], sizes[layers], places], np.int32),
@@ -84,7 +85,7 @@ def outline_tables(
     }
     order = np.argsort(points, kind="stable")
     return by_star, kernels.struct(
-        "Returns",
+        "TiltTranspose",
         beams=upload(np.flatnonzero(~is_tilt), np.int32),
         starts=upload(points[order].searchsorted(np.arange(len(sizes) * lines**2 + 1)), np.int32),
         stars=upload(stars[order], np.int32),

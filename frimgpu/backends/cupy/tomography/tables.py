@@ -21,18 +21,24 @@ from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.model.tomography.weights import StackedWeights, stacked_maps
 from frimgpu.solvers.methods import Iterative
 
-_GRIDS_A_FRAME, _PLANES_A_STAR = 7, 7
+_GRIDS_A_FRAME = 7
+_PLANES_A_STAR = 7
 
 
 class LayerTables(DeviceTables):
-    """`coarse` and each of `levels` list the Shares of a launch, from coarse to fine."""
+    """Each layer's K and diagonal, the rays in both directions, and the stars' weights.
+
+    `coarse` and each of `levels` list the BlockTasks of one launch over all layers, from coarse to
+    fine. Every star's subapertures are padded to one `plane`.
+    """
 
     def __init__(self, method: Iterative[TomographyProblem], dtype: np.dtype) -> None:
         super().__init__(dtype)
         geometry = method.problem.geometry
         self.geometry = geometry
         self.sensors = tuple(star.sensor for star in geometry.stars)
-        self.phase_shape, self.points = geometry.phase_shape, int(geometry.starts[-1])
+        self.phase_shape = geometry.phase_shape
+        self.points = int(geometry.starts[-1])
         shapes = [(NARROW, NARROW), *(star.grid.shape for star in geometry.stars)]
         self.plane = tuple(np.max(shapes, axis=0).tolist())
         planes = _PLANES_A_STAR * len(self.sensors) * int(np.prod(self.plane))
@@ -43,14 +49,13 @@ class LayerTables(DeviceTables):
         self.orders = list(map(generator_order, fractals))
         self.fractals = [fractal_members(fractal, dtype) for fractal in fractals]
         self.diagonals = [cupy.empty(len(order), dtype) for order in self.orders]
-        widest, star_rays = max(fractal.side for fractal in fractals), without_tilt_stars(geometry)
-        outlines, self.returns = outline_tables(self.kernels, geometry, widest)
-        self.to_stars, self.from_stars, self.to_targets = (
-            rays_struct(self.kernels, star_rays, max(self.plane), backward=False),
-            rays_struct(self.kernels, star_rays, widest, backward=True),
-            rays_struct(
-                self.kernels, geometry.target_rays, max(self.phase_shape[1:]), backward=False
-            ),
+        widest = max(fractal.side for fractal in fractals)
+        star_rays = without_tilt_stars(geometry)
+        outlines, self.tilt_transpose = outline_tables(self.kernels, geometry, widest)
+        self.to_stars = rays_struct(self.kernels, star_rays, max(self.plane), backward=False)
+        self.from_stars = rays_struct(self.kernels, star_rays, widest, backward=True)
+        self.to_targets = rays_struct(
+            self.kernels, geometry.target_rays, max(self.phase_shape[1:]), backward=False
         )
         self.support = upload(geometry.support, np.uint8)
         stars = StackedWeights.of(method.problem.weights, self.plane)
@@ -77,7 +82,8 @@ class LayerTables(DeviceTables):
         return {"columns": once_in(self._columns, frame_shapes, build), "half": frames}
 
     def retune(self, method: Iterative[TomographyProblem]) -> None:
-        dtype, stars = self.kernels.dtype, StackedWeights.of(method.problem.weights, self.plane)
+        dtype = self.kernels.dtype
+        stars = StackedWeights.of(method.problem.weights, self.plane)
         values = self.geometry.split(method.diagonal)
         for diagonal, grid, order in zip(self.diagonals, values, self.orders, strict=True):
             diagonal.set(grid.ravel()[order].astype(dtype))
@@ -87,7 +93,8 @@ class LayerTables(DeviceTables):
     def _plan(self) -> None:
         coarse: list[tuple[int, ...]] = []
         by_depth: dict[int, list[tuple[int, ...]]] = {}  # levels from the finest
-        self.inner_sizes, self.slots = [], len(self.geometry.layers)
+        self.inner_sizes = []
+        self.slots = len(self.geometry.layers)
         for n, layer in enumerate(self.geometry.layers):
             together, levels, inner_size = plan_levels(layer.fractal)
             coarse.append((n, together, 0, 0 if levels else FULL_GRID, 0, n))
@@ -98,6 +105,6 @@ class LayerTables(DeviceTables):
                 )
                 self.slots += tiles
         self.coarse, *self.levels = (
-            upload(np.array(shares), np.int32).view(np.uint8)
-            for shares in (coarse, *reversed(by_depth.values()))
+            upload(np.array(tasks), np.int32).view(np.uint8)
+            for tasks in (coarse, *reversed(by_depth.values()))
         )

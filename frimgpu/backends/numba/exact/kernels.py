@@ -17,7 +17,9 @@ from frimgpu.backends.numba.simd import item, load, prefetch, read, span, store,
 from frimgpu.solvers.protocol import Solution
 
 # What `reconstruct` does in one call. Threads that share a frame do the sweeps in between.
-START, SWEEP, FINISH = 1, 2, 4
+START = 1
+SWEEP = 2
+FINISH = 4
 _BLOCKS_AHEAD = 3
 
 
@@ -31,6 +33,8 @@ class UnknownsOfPlane(NamedTuple):
 
 
 class ExactArrays(NamedTuple):
+    """What one thread works in. `y` holds the right-hand side, and then the solution."""
+
     y: NDArray
     planes: NDArray  # one for each lane, end to end
     diagonals: NDArray  # two planes
@@ -95,7 +99,8 @@ def _zero_unloaded(unknowns: UnknownsOfPlane, y: NDArray) -> None:
 @inner
 def _add_pistons(unknowns: UnknownsOfPlane, y: NDArray) -> None:
     for k in range(len(unknowns.pieces)):
-        own, piston = item(unknowns.pieces, 2 * k), item(unknowns.pieces, 2 * k + 1)
+        own = item(unknowns.pieces, 2 * k)
+        piston = item(unknowns.pieces, 2 * k + 1)
         if y.ndim == 2:
             for half in range(HALVES):
                 at = HALVES * own + half
@@ -119,8 +124,11 @@ def reconstruct(
 
     A frame has converged if none of its slopes is missing. Returns whether all have.
     """
-    y, size, lanes = arrays.y, len(plane.support), width(arrays.y)
-    yes, no = steps > 0, steps < 0  # a literal would be compiled for once more
+    y = arrays.y
+    size = len(plane.support)
+    lanes = width(arrays.y)
+    yes = steps > 0  # a literal would be compiled for once more
+    no = steps < 0
     is_complete = True
     for first in range(0, len(slopes), _frames_at_once(y)):
         last = min(first + _frames_at_once(y), len(slopes))
@@ -163,18 +171,19 @@ def respond(
 
     A row of `corners` has the two unknowns that its slope adds, then the two that it subtracts.
     """
-    end, at_once = 0, _frames_at_once(y)
-    step, none = at_once // width(y), tree.scratch - 2
+    end = 0
+    at_once = _frames_at_once(y)
+    step = at_once // width(y)
+    none = tree.scratch - 2
     while end < len(frames):
-        start, first = end, frames[end]
+        start = end
+        first = frames[end]
         clear(y)
         while end < len(frames) and frames[end] < first + at_once:
             lane = frames[end] - first
             for k in range(4):
-                at, share = (
-                    step * item(corners, 4 * end + k),
-                    values[end] * (0.5 if k < 2 else -0.5),
-                )
+                at = step * item(corners, 4 * end + k)
+                share = values[end] * (0.5 if k < 2 else -0.5)
                 write(y, at, lane, read(y, at, lane) + share)
             end += 1
         for lane in range(at_once):

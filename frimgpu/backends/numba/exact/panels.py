@@ -32,7 +32,8 @@ def _panel(forward: bool) -> Callable:
     """
 
     def generate(e: Emitter) -> None:
-        builder, end = e.builder, e.builder.append_basic_block("done")
+        builder = e.builder
+        end = e.builder.append_basic_block("done")
         choice = builder.switch(e.index(_ROWS), end)
         for rows in range(1, ROWS + 1):
             block = builder.append_basic_block(f"rows{rows}")
@@ -53,7 +54,8 @@ def _panel(forward: bool) -> Callable:
 
 
 def _product(e: Emitter, rows: int, forward: bool) -> None:
-    builder, number = e.builder, ir.IntType(64)
+    builder = e.builder
+    number = ir.IntType(64)
 
     def halves(offset: Any, is_listed: bool) -> list[Any]:
         unknown = builder.add(e.index(_LISTED if is_listed else _OWN), offset)
@@ -88,7 +90,8 @@ def _product(e: Emitter, rows: int, forward: bool) -> None:
             e.store(address, builder.fadd(result, e.load(address)) if forward else result)
 
 
-forward_panel, backward_panel = _panel(forward=True), _panel(forward=False)
+forward_panel = _panel(forward=True)
+backward_panel = _panel(forward=False)
 
 
 def _transposer(inward: bool) -> Callable:
@@ -97,8 +100,10 @@ def _transposer(inward: bool) -> Callable:
     """
 
     def generate(e: Emitter) -> None:
-        builder, number = e.builder, ir.IntType(64)
-        inside, outside = [], []
+        builder = e.builder
+        number = ir.IntType(64)
+        inside = []
+        outside = []
         for k in map(number, range(e.vector.lanes)):
             unknown = builder.zext(
                 builder.load(e.flat_address(1, builder.add(e.index(3), k))), number
@@ -118,4 +123,5 @@ def _transposer(inward: bool) -> Callable:
     return move
 
 
-into_lanes, out_of_lanes = _transposer(inward=True), _transposer(inward=False)
+into_lanes = _transposer(inward=True)
+out_of_lanes = _transposer(inward=False)

@@ -29,6 +29,8 @@ _AHEAD = 512  # slopes between those in use and those on their way from memory
 
 
 class CornerPlane(NamedTuple):
+    """The sensor's corners as one flat array, in which [y, x] is at origin + y * stride + x."""
+
     blocks: NDArray  # places of the vectors that hold the support
     weight_x: NDArray
     weight_y: NDArray
@@ -50,16 +52,23 @@ def project(
     `runs` holds a place, a column and a count for each vector of slopes, by rising place. The
     zeros after a short one land on cells that are invalid, or are still to come.
     """
-    half, row, falling = len(slopes) // 2, plane.stride, len(diagonals) // 2
+    half = len(slopes) // 2
+    row = plane.stride
+    falling = len(diagonals) // 2
     missing = zero(b)
     for k in range(len(runs)):
-        i, column, count = item(runs, 3 * k), item(runs, 3 * k + 1), item(runs, 3 * k + 2)
-        dx, dy = load_first(slopes, column, count), load_first(slopes, half + column, count)
+        i = item(runs, 3 * k)
+        column = item(runs, 3 * k + 1)
+        count = item(runs, 3 * k + 2)
+        dx = load_first(slopes, column, count)
+        dy = load_first(slopes, half + column, count)
         prefetch(slopes, column + _AHEAD)
         prefetch(slopes, half + column + _AHEAD)
         prefetch(b, i)
-        wx, wy = load(plane.weight_x, i), load(plane.weight_y, i)
-        gx, gy = unless_nan(dx, wx * dx), unless_nan(dy, wy * dy)
+        wx = load(plane.weight_x, i)
+        wy = load(plane.weight_y, i)
+        gx = unless_nan(dx, wx * dx)
+        gy = unless_nan(dy, wy * dy)
         missing += is_positive(wx - unless_nan(dx, wx)) + is_positive(wy - unless_nan(dy, wy))
         store(diagonals, i, halve(gx + gy))
         store(diagonals, falling + i, halve(gx - gy))
@@ -79,19 +88,27 @@ def report(plane: CornerPlane, runs: NDArray, slopes: NDArray, w: NDArray, phase
 
     Returns Σ W (S w - d)².
     """
-    half, row, n = len(slopes) // 2, plane.stride, span(w)
+    half = len(slopes) // 2
+    row = plane.stride
+    n = span(w)
     misfit = total = zero(w)
     pace = phase.size // len(runs) + 1
     for k in range(len(runs)):
         prefetch(phase, k * pace)  # so that reading and writing wait for memory together
         prefetch(phase, k * pace + pace // 2)
-        i, column, count = item(runs, 3 * k), item(runs, 3 * k + 1), item(runs, 3 * k + 2)
-        dx, dy = load_first(slopes, column, count), load_first(slopes, half + column, count)
+        i = item(runs, 3 * k)
+        column = item(runs, 3 * k + 1)
+        count = item(runs, 3 * k + 2)
+        dx = load_first(slopes, column, count)
+        dy = load_first(slopes, half + column, count)
         prefetch(slopes, column + _AHEAD)
         prefetch(slopes, half + column + _AHEAD)
-        rising, falling = load(w, i + row + 1) - load(w, i), load(w, i + 1) - load(w, i + row)
-        ex, ey = halve(rising + falling) - dx, halve(rising - falling) - dy
-        wx, wy = load_first(plane.weight_x, i, count), load_first(plane.weight_y, i, count)
+        rising = load(w, i + row + 1) - load(w, i)
+        falling = load(w, i + 1) - load(w, i + row)
+        ex = halve(rising + falling) - dx
+        ey = halve(rising - falling) - dy
+        wx = load_first(plane.weight_x, i, count)
+        wy = load_first(plane.weight_y, i, count)
         misfit += unless_nan(dx, wx * ex * ex) + unless_nan(dy, wy * ey * ey)
     for i in plane.blocks:
         total += load(w, i)

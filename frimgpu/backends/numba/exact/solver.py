@@ -31,11 +31,12 @@ def kernel_for(dtype: np.dtype, frames: int) -> Any:
 
 
 class NumbaFactorSolver(HostFactorSolver):
-    """Its arrays and kernels come in two kinds, by whether they are for a batch or for one frame."""
+    """It has arrays and a kernel for a batch, and others for one frame."""
 
     def __init__(self, method: Cholesky, dtype: np.dtype, threads: int) -> None:
         super().__init__(method, dtype)
-        self._threads, self._blocks = threads, method.factor.blocks
+        self._threads = threads
+        self._blocks = method.factor.blocks
         self._tables = NumbaExactTables(self.problem, method.factor, dtype)
         self._arrays = {
             batch: BufferPool(partial(self._tables.allocate, batch)) for batch in (False, True)
@@ -47,12 +48,14 @@ class NumbaFactorSolver(HostFactorSolver):
         self._branches: dict[int, tuple[list[range], list[int]]] = {}
 
     def solve(self, job: Job) -> Solution:
-        out, threads = self.empty_solution(job), min(self._threads, job.threads or self._threads)
+        out = self.empty_solution(job)
+        threads = min(self._threads, job.threads or self._threads)
         if job.frames < _FEWEST_IN_BATCH:
             self.solve_part(job, slice(0, job.frames), out, threads)
             job.progress(job.frames)
         else:
-            unit, most = HALVES * self._tables.lanes, _POINTS_PER_TASK // len(self._blocks.order)
+            unit = HALVES * self._tables.lanes
+            most = _POINTS_PER_TASK // len(self._blocks.order)
             share_frames(
                 lambda frames: self.solve_part(job, frames, out),
                 job,
@@ -63,13 +66,12 @@ class NumbaFactorSolver(HostFactorSolver):
         return out
 
     def reconstruct(self, slopes: NDArray, out: Solution, offset: int, threads: int) -> bool:
-        tables, rows, batch = (
-            self._tables,
-            readable(slopes, self.dtype),
-            len(slopes) >= _FEWEST_IN_BATCH,
-        )
+        tables = self._tables
+        rows = readable(slopes, self.dtype)
+        batch = len(slopes) >= _FEWEST_IN_BATCH
         threads = 1 if batch else min(threads, len(self._blocks.values) // _VALUES_A_THREAD)
-        arrays, kernel = self._arrays[batch].borrow(), self._kernels[batch]
+        arrays = self._arrays[batch].borrow()
+        kernel = self._kernels[batch]
         fixed = tables.tree, tables.plane, tables.unknowns, arrays, tables.runs[is_packed(slopes)]
         if threads < 2:
             is_complete = kernel(*fixed, rows, out, offset, START | SWEEP | FINISH)
@@ -84,7 +86,8 @@ class NumbaFactorSolver(HostFactorSolver):
         return is_complete
 
     def respond(self, at: SlopeIndex, values: NDArray, threads: int) -> NDArray:
-        results, corners = np.empty(len(values)), self._tables.corners(at.slopes)
+        results = np.empty(len(values))
+        corners = self._tables.corners(at.slopes)
         with self._arrays[at.frames[-1] + 1 >= _FEWEST_IN_BATCH]() as arrays:
             kernels.respond(self._tables.tree, arrays.y, at.frames, corners, values, results)
         return results
@@ -95,11 +98,13 @@ class NumbaFactorSolver(HostFactorSolver):
     def _sweep_in_threads(self, y: NDArray, threads: int) -> None:
         """Each thread takes a branch in a copy of y. Only the trunk's unknowns are shared."""
         branches, trunk = once_in(self._branches, threads, lambda: self._blocks.branches(threads))
-        sweep, starts = partial(kernels.sweep, self._tables.tree), self._blocks.starts
+        sweep = partial(kernels.sweep, self._tables.tree)
+        starts = self._blocks.starts
         shared = np.concatenate([np.arange(starts[k], starts[k + 1]) for k in trunk])
 
         def forward(branch: range) -> NDArray:
-            own, copy = slice(starts[branch.start], starts[branch.stop]), np.zeros_like(y)
+            own = slice(starts[branch.start], starts[branch.stop])
+            copy = np.zeros_like(y)
             copy[own] = y[own]
             sweep(copy, branch.start, branch.stop, forward=True, backward=False)
             return copy

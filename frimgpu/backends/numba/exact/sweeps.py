@@ -1,4 +1,8 @@
-"""Up and down the tree of the factor, for a batch and for one frame. See solvers/exact/blocks.py."""
+"""Up and down the tree of the factor, for a batch and for one frame.
+
+`solvers/exact/blocks.py` has the two equations. A batch has its frames in the SIMD lanes, and goes
+through `panels.py`. One frame has neighbouring unknowns there.
+"""
 
 from typing import NamedTuple
 
@@ -34,7 +38,9 @@ class FactorTree(NamedTuple):
 @inner
 def _node(tree: FactorTree, k: int) -> tuple[int, int, int, int, int]:
     nodes = tree.nodes
-    first, own, border = item(nodes, 5 * k), item(nodes, 5 * k + 1), item(nodes, 5 * k + 2)
+    first = item(nodes, 5 * k)
+    own = item(nodes, 5 * k + 1)
+    border = item(nodes, 5 * k + 2)
     return first, own, border, item(nodes, 5 * k + 3), item(nodes, 5 * k + 4)
 
 
@@ -48,14 +54,16 @@ def _panel_rows(left: int) -> int:
 def forward_batch(tree: FactorTree, y: NDArray, start: int, stop: int) -> None:
     for k in range(start, stop):
         first, own, border, listed, at = _node(tree, k)
-        size, row = own + border, own
+        size = own + border
+        row = own
         ahead = at + own * own + max(_AHEAD, own * size)
         while row < size:
             rows = _panel_rows(size - row)
             forward_panel(
                 y, tree.values, tree.indices, at + row, size, first, listed + row, own, rows, ahead
             )
-            row, ahead = row + rows, ahead + rows * own
+            row = row + rows
+            ahead = ahead + rows * own
 
 
 @inner
@@ -64,7 +72,8 @@ def backward_batch(tree: FactorTree, y: NDArray, start: int, stop: int) -> None:
         first, own, border, listed, at = _node(tree, k)
         for i in range(HALVES * own):
             store(y, HALVES * tree.scratch + i, load(y, HALVES * first + i))
-        size, row = own + border, own
+        size = own + border
+        row = own
         while row > 0:  # last rows first, so that memory is read in one direction
             rows = _panel_rows(row)
             row -= rows
@@ -78,19 +87,26 @@ def backward_batch(tree: FactorTree, y: NDArray, start: int, stop: int) -> None:
 @inner
 def forward_frame(tree: FactorTree, y: NDArray, start: int, stop: int) -> None:
     """The border is in the lanes. Those past its end read the next row, and are never used."""
-    values, n, none = tree.values, span(y), tree.scratch - 2
+    values = tree.values
+    n = span(y)
+    none = tree.scratch - 2
     for k in range(start, stop):
         first, own, border, listed, at = _node(tree, k)
-        size, sums = own + border, tree.scratch
+        size = own + border
+        sums = tree.scratch
         for j in range(sums, sums + border, n):
             store(y, j, zero(y))
         for i in range(0, own, 4):
             # Past the last row, the inputs are zero and the first row stands in.
-            row, left = at + i * size + own, own - i
-            a, b = load_point(y, first + i), load_point(y, first + i + 1 if left > 1 else none)
+            row = at + i * size + own
+            left = own - i
+            a = load_point(y, first + i)
+            b = load_point(y, first + i + 1 if left > 1 else none)
             c = load_point(y, first + i + 2 if left > 2 else none)
             d = load_point(y, first + i + 3 if left > 3 else none)
-            second, third, fourth = size * (left > 1), 2 * size * (left > 2), 3 * size * (left > 3)
+            second = size * (left > 1)
+            third = 2 * size * (left > 2)
+            fourth = 3 * size * (left > 3)
             ahead = row + max(1, _AHEAD // (4 * size)) * 4 * size
             for j in range(0, border, n):
                 upper = a * load(values, row + j) + b * load(values, row + second + j)
@@ -106,7 +122,9 @@ def forward_frame(tree: FactorTree, y: NDArray, start: int, stop: int) -> None:
 @inner
 def backward_frame(tree: FactorTree, y: NDArray, start: int, stop: int) -> None:
     """Each result is a dot product. Zeros after the inputs meet what it reads past its row."""
-    values, n, inputs = tree.values, span(y), tree.scratch
+    values = tree.values
+    n = span(y)
+    inputs = tree.scratch
     for k in range(stop - 1, start - 1, -1):
         first, own, border, listed, at = _node(tree, k)
         size = own + border
@@ -117,10 +135,13 @@ def backward_frame(tree: FactorTree, y: NDArray, start: int, stop: int) -> None:
         store(y, inputs + size, zero(y))
         for last in range(own - 1, -1, -4):
             # Before the first row, the first is done again.
-            i1, i2, i3 = max(last - 1, 0), max(last - 2, 0), max(last - 3, 0)
+            i1 = max(last - 1, 0)
+            i2 = max(last - 2, 0)
+            i3 = max(last - 3, 0)
             a = b = c = d = zero(y)
             for j in range(0, size, n):
-                x, column = load(y, inputs + j), at + j
+                x = load(y, inputs + j)
+                column = at + j
                 a += x * load(values, column + last * size)
                 b += x * load(values, column + i1 * size)
                 c += x * load(values, column + i2 * size)

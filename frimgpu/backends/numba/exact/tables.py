@@ -16,7 +16,8 @@ from frimgpu.solvers.exact.factor import ExactFactor
 
 
 def tree_of(blocks: Blocks, dtype: np.dtype) -> FactorTree:
-    scratch, sizes = len(blocks.order) + 2, blocks.own + blocks.border
+    scratch = len(blocks.order) + 2
+    sizes = blocks.own + blocks.border
     listed = np.r_[0, np.cumsum(sizes)]
     indices = scratch + np.arange(listed[-1]) - np.repeat(listed[:-1], sizes)
     indices[indices >= scratch + np.repeat(blocks.own, sizes)] = blocks.borders
@@ -29,9 +30,18 @@ def tree_of(blocks: Blocks, dtype: np.dtype) -> FactorTree:
 
 
 class NumbaExactTables:
+    """All that `kernels.reconstruct` reads: the `tree`, the `plane` and its `unknowns`.
+
+    `runs` says where a frame holds each stretch of the plane's slopes, by whether it is packed.
+    """
+
     def __init__(self, problem: FriedProblem, factor: ExactFactor, dtype: np.dtype) -> None:
-        self._dtype, self.lanes, self._factor = dtype, lane_count(dtype), factor
-        self.tree, sensor, lanes = tree_of(factor.blocks, dtype), problem.sensor, self.lanes
+        self._dtype = dtype
+        self.lanes = lane_count(dtype)
+        self._factor = factor
+        self.tree = tree_of(factor.blocks, dtype)
+        sensor = problem.sensor
+        lanes = self.lanes
         rows, columns = sensor.support.shape
         stride = -(-(columns + 1) // lanes) * lanes
         origin = stride + lanes
@@ -49,17 +59,25 @@ class NumbaExactTables:
         maps = *problem.weights, sensor.support
         weight_x, weight_y, support = (aligned(on_plane(each), dtype) for each in maps)
         self.plane = CornerPlane(
-            np.unique(places[sensor.support] // lanes * lanes).astype(np.int32),
-            *(weight_x, weight_y, support, origin, stride, rows, columns),
-            *(int(sensor.support.sum()), int(np.count_nonzero(problem.weights))),
+            blocks=np.unique(places[sensor.support] // lanes * lanes).astype(np.int32),
+            weight_x=weight_x,
+            weight_y=weight_y,
+            support=support,
+            origin=origin,
+            stride=stride,
+            rows=rows,
+            columns=columns,
+            support_size=int(sensor.support.sum()),
+            weighted=int(np.count_nonzero(problem.weights)),
         )
-        none, has_own = factor.size, factor.own < factor.size
+        none = factor.size
+        has_own = factor.own < factor.size
         apart = has_own & (factor.piston < none)
         self.unknowns = UnknownsOfPlane(
-            on_plane(np.where(has_own, factor.own, np.int32(none + 1)), none + 1),
-            on_plane(np.where(has_own, factor.own, factor.piston), none),
-            np.setdiff1d(np.arange(none), factor.own).astype(np.int32),
-            np.ascontiguousarray(np.c_[factor.own[apart], factor.piston[apart]]),
+            loaded=on_plane(np.where(has_own, factor.own, np.int32(none + 1)), none + 1),
+            own=on_plane(np.where(has_own, factor.own, factor.piston), none),
+            unloaded=np.setdiff1d(np.arange(none), factor.own).astype(np.int32),
+            pieces=np.ascontiguousarray(np.c_[factor.own[apart], factor.piston[apart]]),
         )
         cells = places[:-1, :-1][sensor.mask]
         self.runs = {
@@ -68,15 +86,17 @@ class NumbaExactTables:
         }
 
     def allocate(self, batch: bool) -> ExactArrays:
-        blocks, lanes, size = self._factor.blocks, self.lanes, len(self.plane.support)
+        blocks = self._factor.blocks
+        lanes = self.lanes
+        size = len(self.plane.support)
         unknowns = self.tree.scratch + int((blocks.own + blocks.border).max()) + 4 * lanes
         unknowns -= unknowns % lanes
-        shapes = (
-            (HALVES * unknowns, lanes) if batch else (unknowns,),
-            (size * (lanes if batch else 1),),
-        )
         return ExactArrays(
-            *(zeros_on_huge_pages(shape, self._dtype) for shape in (*shapes, (2 * size,)))
+            y=zeros_on_huge_pages(
+                (HALVES * unknowns, lanes) if batch else (unknowns,), self._dtype
+            ),
+            planes=zeros_on_huge_pages((size * lanes if batch else size,), self._dtype),
+            diagonals=zeros_on_huge_pages((2 * size,), self._dtype),
         )
 
     def corners(self, slopes: NDArray) -> NDArray:

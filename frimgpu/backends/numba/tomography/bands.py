@@ -24,7 +24,10 @@ class Bands(NamedTuple):
     def of(cls, beams: list[list[Rays]], dtype: np.dtype, row_multiple: int = 1) -> "Bands":
         """BACKWARD matrices are the transposes. Rows of zeros fill up to `row_multiple`."""
         table = np.zeros((len(beams), len(beams[0]), len(beams[0][0].pairs), 2, 2, _FIELDS), int)
-        firsts, values, at, values_at = [], [], 0, 0
+        firsts = []
+        values = []
+        at = 0
+        values_at = 0
         for place in np.ndindex(table.shape[:-1]):
             beam, layer, component, way, axis = place
             matrix = beams[beam][layer].pairs[component][axis]
@@ -32,7 +35,8 @@ class Bands(NamedTuple):
             table[place] = at, values_at, band.shape[1], *ranges
             firsts.append(first)
             values.append(band.ravel())
-            at, values_at = at + first.size, values_at + band.size
+            at = at + first.size
+            values_at = values_at + band.size
         flat = np.concatenate(firsts).astype(np.int32), np.concatenate(values).astype(dtype)
         return cls(table.astype(np.int32), *flat)
 
@@ -40,8 +44,10 @@ class Bands(NamedTuple):
 def _banded(matrix: NDArray, row_multiple: int) -> tuple[NDArray, NDArray, int, int, int, int]:
     matrix = np.pad(matrix, ((0, -len(matrix) % row_multiple), (0, 0)))
     filled = matrix != 0
-    rows, columns = np.flatnonzero(filled.any(axis=1)), np.flatnonzero(filled.any(axis=0))
-    first, end = filled.argmax(axis=1), matrix.shape[1] - filled[:, ::-1].argmax(axis=1)
+    rows = np.flatnonzero(filled.any(axis=1))
+    columns = np.flatnonzero(filled.any(axis=0))
+    first = filled.argmax(axis=1)
+    end = matrix.shape[1] - filled[:, ::-1].argmax(axis=1)
     width = (end - first)[rows].max()
     first = first.clip(columns[0], columns[-1] + 1 - width)
     band = np.take_along_axis(matrix, first[:, None] + np.arange(width), axis=1)

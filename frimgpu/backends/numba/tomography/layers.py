@@ -1,4 +1,8 @@
-"""The operators of tomography. Each layer runs the sweeps of one sensor on its own fractal_tables."""
+"""The operators of tomography. Each layer runs the sweeps of one sensor, on its own planes.
+
+`expand` applies a layer's K, `sense` follows a star's rays through all layers, and `contract`
+brings all stars' weighted misfits back to one layer and through its Kᵀ.
+"""
 
 from typing import NamedTuple
 
@@ -18,7 +22,8 @@ from frimgpu.backends.numba.work import ALPHA, BETA, WorkArrays
 # Columns of StackedLayers.numbers. The last four are of the finest plane.
 ROOT_POINTS, ROOT_ORIGIN, ROOT_SIZE, SIDE, ORIGIN, STRIDE, END = range(7)
 
-_expand, _contract = inner(generator_space.expand), inner(generator_space.contract)
+_expand = inner(generator_space.expand)
+_contract = inner(generator_space.contract)
 
 
 class StackedLayers(NamedTuple):
@@ -35,6 +40,8 @@ class StackedLayers(NamedTuple):
 
 
 class SystemTables(NamedTuple):
+    """All that the kernels know of a system. It is shared by all threads."""
+
     layers: StackedLayers
     stars: StarTables
     outlines: Outlines
@@ -45,7 +52,7 @@ class SystemTables(NamedTuple):
 
 
 class LayerArrays(NamedTuple):
-    """What a frame is solved in. Up to `scalars`, they are those of WorkArrays, stacked by layer."""
+    """What one frame is solved in. Up to `scalars`, these are `WorkArrays` stacked by layer."""
 
     x: NDArray
     r: NDArray
@@ -61,7 +68,8 @@ class LayerArrays(NamedTuple):
 
 @inner
 def _layer(system: SystemTables, arrays: LayerArrays, n: int) -> tuple[GeneratorSystem, WorkArrays]:
-    stack, numbers = system.layers, system.layers.numbers[n]
+    stack = system.layers
+    numbers = system.layers.numbers[n]
     fractal_tables = FractalTables(
         stack.levels[n],
         stack.blocks[n],
@@ -72,14 +80,12 @@ def _layer(system: SystemTables, arrays: LayerArrays, n: int) -> tuple[Generator
         numbers[ROOT_ORIGIN],
         numbers[ROOT_SIZE],
     )
-    x, r, p, w, z, carry = (
-        arrays.x[n],
-        arrays.r[n],
-        arrays.p[n],
-        arrays.w[n],
-        arrays.z[n],
-        arrays.carry[n],
-    )
+    x = arrays.x[n]
+    r = arrays.r[n]
+    p = arrays.p[n]
+    w = arrays.w[n]
+    z = arrays.z[n]
+    carry = arrays.carry[n]
     none = x[:0]
     work = WorkArrays(x, r, p, none, none, w, z, carry, none, none, none, none, arrays.scalars[n])
     return GeneratorSystem(fractal_tables, stack.diagonal[n]), work
@@ -113,7 +119,8 @@ def trace_beam(
         clear(planes[component])
     for n in range(len(arrays.w)):
         for component in range(len(planes)):
-            band, target = bands.table[beam, n, component, FORWARD], planes[component]
+            band = bands.table[beam, n, component, FORWARD]
+            target = planes[component]
             source = _finest(system, arrays.w, n)
             add_product(
                 bands,
@@ -128,7 +135,8 @@ def trace_beam(
 @inner
 def sense(system: SystemTables, arrays: LayerArrays, star: int, strips: Strips) -> None:
     """The star's slopes from w. A tilt star has their mean in every subaperture."""
-    planes, size = arrays.frame.slopes[star], system.stars.sizes[star]
+    planes = arrays.frame.slopes[star]
+    size = system.stars.sizes[star]
     if system.stars.of_mean[star, 0] > 0:
         planes[0, :size], planes[1, :size] = mean_slopes(system.outlines, star, arrays.w)
     else:
@@ -139,16 +147,18 @@ def sense(system: SystemTables, arrays: LayerArrays, star: int, strips: Strips) 
 def contract(
     system: SystemTables, arrays: LayerArrays, n: int, stepping: bool, alpha: float, strips: Strips
 ) -> None:
-    """Layer n: bring the stars' weighted back through Kᵀ. Without a step, r ← b - A x."""
+    """Layer n: bring the stars' weighted misfits back through Kᵀ. Without a step, r ← b - A x."""
     layer, work = _layer(system, arrays, n)
-    bands, weighted = system.star_bands, arrays.frame.slopes
+    bands = system.star_bands
+    weighted = arrays.frame.slopes
     clear(work.z[: system.layers.numbers[n, END]])
     for star in range(len(weighted)):
         if system.stars.of_mean[star, 0] > 0:
             add_transpose(system.outlines, star, arrays.z, n, weighted[star])
             continue
         for component in range(2):
-            band, source = bands.table[star, n, component, BACKWARD], weighted[star, component]
+            band = bands.table[star, n, component, BACKWARD]
+            source = weighted[star, component]
             target = _finest(system, arrays.z, n)
             add_product(
                 bands,

@@ -21,7 +21,8 @@ class Outlines(NamedTuple):
 
     @classmethod
     def of(cls, geometry: Geometry, planes: list[Plane], dtype: np.dtype) -> "Outlines":
-        places, weights = [], []
+        places = []
+        weights = []
         for star, beam in zip(geometry.stars, geometry.star_rays, strict=True):
             for rays, plane in zip(beam, planes, strict=True):
                 maps = rays.mean_maps(star.grid.mask) * isinstance(star, TiltStar)
@@ -39,17 +40,22 @@ def mean_slopes(outlines: Outlines, star: int, w: NDArray) -> tuple[float, float
     """Of all layers' planes."""
     x = y = 0.0
     for n in range(len(w)):
-        plane, at = w[n], star * len(w) + n
+        plane = w[n]
+        at = star * len(w) + n
         for k in range(outlines.starts[at], outlines.starts[at + 1]):
             value = plane[outlines.places[k]]
-            x, y = x + outlines.weights[k, 0] * value, y + outlines.weights[k, 1] * value
+            x = x + outlines.weights[k, 0] * value
+            y = y + outlines.weights[k, 1] * value
     return x, y
 
 
 @inner
 def add_transpose(outlines: Outlines, star: int, z: NDArray, n: int, weighted: NDArray) -> None:
-    """Into layer n's plane, from the star's two planes of weighted."""
-    x, y, plane, at = _total(weighted[0]), _total(weighted[1]), z[n], star * len(z) + n
+    """Into layer n's plane, from the star's two planes of weighted misfits."""
+    x = _total(weighted[0])
+    y = _total(weighted[1])
+    plane = z[n]
+    at = star * len(z) + n
     for k in range(outlines.starts[at], outlines.starts[at + 1]):
         plane[outlines.places[k]] += outlines.weights[k, 0] * x + outlines.weights[k, 1] * y
 

@@ -24,6 +24,8 @@ _NOW, _FLAT = range(2)
 
 
 class FrameRange(NamedTuple):
+    """The part of a `Job` that one call of `solve` does."""
+
     slopes: NDArray  # (frames, all stars' slopes)
     factors: NDArray  # likewise, or (frames, 0)
     columns: NDArray  # (stars, 2, plane)
@@ -52,7 +54,7 @@ def _forward(
     stepping: bool,
     beta: float,
 ) -> None:
-    """From p in a step, and otherwise from x and the data, to the stars' weighted."""
+    """From p in a step, and otherwise from x and the data, to the stars' weighted misfits."""
     for n in range(member.number, len(arrays.x), member.size):
         layers.expand(system, arrays, n, stepping, beta)
     barrier(member)
@@ -82,26 +84,29 @@ def _backward(
 def _load(
     system: SystemTables, arrays: LayerArrays, member: TeamMember, task: FrameRange, f: int
 ) -> None:
-    """Leaves the weighted of a flat wavefront."""
+    """Leaves the weighted misfits of a flat wavefront."""
     frame = arrays.frame
     for s in range(member.number, len(frame.slopes), member.size):
         stars.take(system.stars, frame, s, task.slopes[f], task.factors[f], task.columns[s])
         clear(frame.slopes[s, 0])
         clear(frame.slopes[s, 1])
-        arrays.misfits[_FLAT, s] = stars.weigh_misfit(system.stars, frame, s, YES)
+        arrays.misfits[_FLAT, s] = stars.weigh_misfit(system.stars, frame, s, of_data=YES)
     if not task.warm:
         for n in range(member.number, len(arrays.x), member.size):
             clear(arrays.x[n])
 
 
 @inner
-def _give_phase(
+def _store_phase(
     system: SystemTables, arrays: LayerArrays, strips: Strips, member: TeamMember, out: NDArray
 ) -> None:
-    support, stride = system.support, system.stride
+    support = system.support
+    stride = system.stride
     for t in range(member.number, len(out), member.size):
         layers.trace_beam(system, system.target_bands, arrays, t, arrays.phases[t], strips)
-        plane, total, count = arrays.phases[t, 0], 0.0, 0
+        plane = arrays.phases[t, 0]
+        total = 0.0
+        count = 0
         for y in range(support.shape[0]):
             for x in range(support.shape[1]):
                 total += plane[x * stride + y] if support[y, x] else 0
@@ -112,15 +117,17 @@ def _give_phase(
 
 
 @inner
-def _give_layers(
+def _store_layers(
     system: SystemTables, arrays: LayerArrays, member: TeamMember, out: NDArray
 ) -> None:
     start = 0
     for n in range(len(arrays.w)):
-        numbers, w = system.layers.numbers[n], arrays.w[n]
+        numbers = system.layers.numbers[n]
+        w = arrays.w[n]
         side = numbers[SIDE]
         for y in range(side if n % member.size == member.number else 0):
-            source, target = w[numbers[ORIGIN] + y * numbers[STRIDE] :], out[start + y * side :]
+            source = w[numbers[ORIGIN] + y * numbers[STRIDE] :]
+            target = out[start + y * side :]
             for x in range(side):
                 target[x] = source[x]
         start += side * side
@@ -135,33 +142,40 @@ def solve(
     out: Solution,
 ) -> None:
     """Solve the task's frames; if it is `warm`, from arrays.x."""
-    stop, nothing = task.stop, np.float64(0)
+    stop = task.stop
+    nothing = np.float64(0)
     for f in range(len(task.slopes)):
         _load(system, arrays, member, task, f)
         if task.warm:
-            _forward(system, arrays, strips, member, NO, nothing)
+            _forward(system, arrays, strips, member, stepping=NO, beta=nothing)
         else:
             barrier(member)
-        rho, beta = _backward(system, arrays, strips, member, NO, nothing), nothing
+        rho = _backward(system, arrays, strips, member, stepping=NO, alpha=nothing)
+        beta = nothing
         quiet_energy = min(stop.energy, stop.relative * _sum(arrays.misfits[_FLAT]))
-        floor, running, steps, quiet = stop.floor * rho, rho > 0, 0, 0
+        floor = stop.floor * rho
+        running = rho > 0
+        steps = 0
+        quiet = 0
         is_spoilt = not np.isfinite(rho)
 
         for checkpoint in range(len(task.checkpoints)):
             while running and steps < task.checkpoints[checkpoint]:
-                _forward(system, arrays, strips, member, YES, beta)
+                _forward(system, arrays, strips, member, stepping=YES, beta=beta)
                 curvature = _sum(arrays.scalars[:, PRIOR_ENERGY, 0]) + _sum(arrays.misfits[_NOW])
                 alpha = rho / curvature if curvature > 0 else nothing
                 quiet = quiet + 1 if alpha * rho <= quiet_energy else 0
-                previous, rho = rho, _backward(system, arrays, strips, member, YES, alpha)
-                beta, steps = rho / previous, steps + 1
+                previous = rho
+                rho = _backward(system, arrays, strips, member, stepping=YES, alpha=alpha)
+                beta = rho / previous
+                steps = steps + 1
                 running = rho > floor and not (task.until_converged and quiet >= QUIET_STEPS)
 
-            _forward(system, arrays, strips, member, NO, nothing)
+            _forward(system, arrays, strips, member, stepping=NO, beta=nothing)
             at = checkpoint, task.offset + f
-            _give_phase(system, arrays, strips, member, out.phase[at])
+            _store_phase(system, arrays, strips, member, out.phase[at])
             if task.layers.shape[1]:
-                _give_layers(system, arrays, member, task.layers[f])
+                _store_layers(system, arrays, member, task.layers[f])
             if member.number == 0:
                 chi2 = _sum(arrays.misfits[_NOW]) / max(_sum(arrays.frame.counts), 1)
                 out.chi2[at] = np.nan if is_spoilt else abs(chi2)

@@ -31,8 +31,10 @@ def add_product(
 ) -> None:
     """target += B (A source)ᵀ, for two rows of Bands.table. Both products combine whole rows."""
     strip, turned = strips
-    n, length = span(strip), len(turned)
-    left, right = b[field.FIRST_COLUMN] // n * n, b[field.END_COLUMN]
+    n = span(strip)
+    length = len(turned)
+    left = b[field.FIRST_COLUMN] // n * n
+    right = b[field.END_COLUMN]
     for top in range(a[field.FIRST_ROW] // n * n, a[field.END_ROW], n):
         _fill_strip(bands, a, source, strip, length, top, left, right)
         for i in range(left, right, n):
@@ -52,16 +54,21 @@ def _fill_strip(
     right: int,
 ) -> None:
     values, origin, stride = source
-    n, width = span(strip), item(a, field.WIDTH)
+    n = span(strip)
+    width = item(a, field.WIDTH)
     for j in range(n):
         at = origin + item(bands.firsts, item(a, field.AT) + top + j) * stride
         weights = item(a, field.VALUES_AT) + (top + j) * width
         for k in range(0, width, 4):
             # Past the band's end, its first row stands in with no weight.
-            more, row = width - k, at + k * stride
-            w0, w1 = load_point(bands.values, weights + k), _weight(bands, weights + k, 1, more)
-            w2, w3 = _weight(bands, weights + k, 2, more), _weight(bands, weights + k, 3, more)
-            row1, row2 = row + stride * (more > 1), row + 2 * stride * (more > 2)
+            more = width - k
+            row = at + k * stride
+            w0 = load_point(bands.values, weights + k)
+            w1 = _weight(bands, weights + k, 1, more)
+            w2 = _weight(bands, weights + k, 2, more)
+            w3 = _weight(bands, weights + k, 3, more)
+            row1 = row + stride * (more > 1)
+            row2 = row + 2 * stride * (more > 2)
             row3 = row + 3 * stride * (more > 3)
             for i in range(left, right, n):
                 total = w0 * load(values, row + i) + w1 * load(values, row1 + i)
@@ -80,9 +87,13 @@ def _weight(bands: Bands, first: int, k: int, count: int) -> Any:
 @inner
 def _add_strip(bands: Bands, b: NDArray, turned: NDArray, target: PlaneView, top: int) -> None:
     values, origin, stride = target
-    width, firsts, weights = item(b, field.WIDTH), item(b, field.AT), item(b, field.VALUES_AT)
+    width = item(b, field.WIDTH)
+    firsts = item(b, field.AT)
+    weights = item(b, field.VALUES_AT)
     for j in range(item(b, field.FIRST_ROW), item(b, field.END_ROW)):
-        place, row, at = origin + j * stride + top, item(bands.firsts, firsts + j), j * width
+        place = origin + j * stride + top
+        row = item(bands.firsts, firsts + j)
+        at = j * width
         total = load(values, place) + load_point(bands.values, weights + at) * load(turned, row)
         # Written out, since a loop of two or three turns costs more than its work.
         if width > 1:

@@ -26,11 +26,15 @@ def kernel_for(dtype: np.dtype) -> Any:
 
 
 class NumbaTomography(Solver):
+    """It lends each thread its arrays. Cores that the frames leave spare join in on each frame."""
+
     def __init__(self, method: Iterative[TomographyProblem], dtype: np.dtype, threads: int) -> None:
         tables = NumbaLayerTables(method.problem.geometry, dtype)
         self.tables = tables
-        self.system, self._threads = tables.system(method), threads
-        self._arrays, self._strips = BufferPool(tables.allocate), BufferPool(tables.strips)
+        self.system = tables.system(method)
+        self._threads = threads
+        self._arrays = BufferPool(tables.allocate)
+        self._strips = BufferPool(tables.strips)
 
     def solve(self, job: Job) -> Solution:
         out = Solution.empty(job, self.tables.geometry.phase_shape, self.tables.dtype)
@@ -82,7 +86,9 @@ class NumbaTomography(Solver):
 
 class _TomographySession(Session[Iterative[TomographyProblem]]):
     def __init__(self, solver: NumbaTomography) -> None:
-        self._solver, self._tables, self._system = solver, solver.tables, solver.system
+        self._solver = solver
+        self._tables = solver.tables
+        self._system = solver.system
         self._arrays = solver.tables.allocate()
 
     def step(self, job: Job) -> Solution:

@@ -1,4 +1,7 @@
-"""A star's weights in one frame, and their weigh_misfit. The algebra is in model/tomography/weights.py."""
+"""A star's weights in one frame, and its weighted misfit.
+
+The algebra is in `model/tomography/weights.py`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +14,10 @@ from frimgpu.model.tomography.weights import LEAST_PIVOT, MODES
 
 
 class StarTables(NamedTuple):
-    """Each starts with the star. Planes are transposed, and end at `sizes`."""
+    """The weights of complete frames. Each array starts with the star.
+
+    A plane holds a star's subapertures, transposed, and ends at its entry of `sizes`.
+    """
 
     sizes: NDArray
     cells: NDArray  # (3, plane): the xx, xy and yy of W
@@ -21,12 +27,12 @@ class StarTables(NamedTuple):
 
 
 class StarsOfFrame(NamedTuple):
-    """Each starts with the star."""
+    """One frame's data and weights. Each array starts with the star."""
 
     data: NDArray  # (2, plane), with zero for a missing slope
     cells: NDArray  # (3, plane)
     mixing: NDArray  # (MODES, MODES): G
-    slopes: NDArray  # (2, plane): of the layers, and then their weigh_misfit
+    slopes: NDArray  # (2, plane): of the layers, and then their weighted misfit
     counts: NDArray  # of the numbers that it measures
 
 
@@ -35,7 +41,8 @@ def _scaled_weights(xx: Any, xy: Any, yy: Any, x: Any, y: Any) -> tuple[Any, Any
     if x == y:
         return x * xx, x * xy, x * yy
     shared = xy * xy / (xx * yy) if xx * yy > 0 else xy
-    alone_x, alone_y = xx - xx * shared if y == 0 else xx, yy - yy * shared if x == 0 else yy
+    alone_x = xx - xx * shared if y == 0 else xx
+    alone_y = yy - yy * shared if x == 0 else yy
     return x * alone_x, np.sqrt(x) * np.sqrt(y) * xy, y * alone_y
 
 
@@ -47,21 +54,29 @@ def take(
 
     `factors` is like `row`, or empty.
     """
-    data, cells, own, of_mean = frame.data[s], frame.cells[s], stars.cells[s], stars.of_mean[s]
-    none, one, count = row.dtype.type(0), row.dtype.type(1), 0
+    data = frame.data[s]
+    cells = frame.cells[s]
+    own = stars.cells[s]
+    of_mean = stars.of_mean[s]
+    none = row.dtype.type(0)
+    one = row.dtype.type(1)
+    count = 0
     x = y = none
     for i in range(stars.sizes[s]):
         if at[0, i] < 0:
             continue
-        where_x, where_y = np.uint64(at[0, i]), np.uint64(at[1, i])
-        dx, dy = row[where_x], row[where_y]
+        where_x = np.uint64(at[0, i])
+        where_y = np.uint64(at[1, i])
+        dx = row[where_x]
+        dy = row[where_y]
         x, y = (factors[where_x], factors[where_y]) if len(factors) else (one, one)
         dx, x = (none, none) if np.isnan(dx) else (dx, x)
         dy, y = (none, none) if np.isnan(dy) else (dy, y)
         weights = own[0, i], own[1, i], own[2, i]
         if of_mean[0] == 0:
             weights = _scaled_weights(*weights, x, y)
-        data[0, i], data[1, i] = dx, dy
+        data[0, i] = dx
+        data[1, i] = dy
         cells[0, i], cells[1, i], cells[2, i] = weights
         count += (weights[0] > 0) + (weights[2] > 0)
 
@@ -71,7 +86,8 @@ def take(
         mixing[0, 0], mixing[0, 1], mixing[1, 1] = _scaled_weights(
             of_mean[0], of_mean[1], of_mean[2], x, y
         )
-        mixing[1, 0], count = mixing[0, 1], (x > 0) + (y > 0)
+        mixing[1, 0] = mixing[0, 1]
+        count = (x > 0) + (y > 0)
     else:
         _gram(stars, frame, s, mixing)
         _invert_negated(mixing, stars.ignored[s])
@@ -87,14 +103,22 @@ def _weighted(cells: NDArray, i: int, x: Any, y: Any) -> tuple[Any, Any]:
 @inner
 def _gram(stars: StarTables, frame: StarsOfFrame, s: int, gram: NDArray) -> None:
     """Zᵀ W Z."""
-    cells, focus = frame.cells[s], stars.focus[s]
+    cells = frame.cells[s]
+    focus = stars.focus[s]
     xx = xy = yy = xf = yf = ff = zero(cells[0])
     for i in range(0, stars.sizes[s], span(cells[0])):
-        x, y = load(focus[0], i), load(focus[1], i)
+        x = load(focus[0], i)
+        y = load(focus[1], i)
         gx, gy = _weighted(cells, i, x, y)
-        xx, xy, yy = xx + load(cells[0], i), xy + load(cells[1], i), yy + load(cells[2], i)
-        xf, yf, ff = xf + gx, yf + gy, ff + (gx * x + gy * y)
-    gram[0, 0], gram[1, 1], gram[2, 2] = total_of(xx), total_of(yy), total_of(ff)
+        xx = xx + load(cells[0], i)
+        xy = xy + load(cells[1], i)
+        yy = yy + load(cells[2], i)
+        xf = xf + gx
+        yf = yf + gy
+        ff = ff + (gx * x + gy * y)
+    gram[0, 0] = total_of(xx)
+    gram[1, 1] = total_of(yy)
+    gram[2, 2] = total_of(ff)
     gram[0, 1] = gram[1, 0] = total_of(xy)
     gram[0, 2] = gram[2, 0] = total_of(xf)
     gram[1, 2] = gram[2, 1] = total_of(yf)
@@ -117,28 +141,38 @@ def _invert_negated(g: NDArray, wanted: NDArray) -> None:
 
 @inner
 def weigh_misfit(stars: StarTables, frame: StarsOfFrame, s: int, of_data: bool) -> float:
-    """Replace the star's slopes by the weigh_misfit of their misfit, and return its χ²."""
-    cells, focus, data, g = frame.cells[s], stars.focus[s], frame.data[s], frame.mixing[s]
-    along_x, along_y, size = frame.slopes[s, 0], frame.slopes[s, 1], stars.sizes[s]
-    tip = tilt = bend = misfit = zero(along_x)
+    """Replace the star's slopes by their weighted misfit, and return its χ²."""
+    cells = frame.cells[s]
+    focus = stars.focus[s]
+    data = frame.data[s]
+    g = frame.mixing[s]
+    along_x = frame.slopes[s, 0]
+    along_y = frame.slopes[s, 1]
+    size = stars.sizes[s]
+    tip = tilt = focus_amount = misfit = zero(along_x)
     for i in range(0, size, span(along_x)):
-        x, y = load(along_x, i), load(along_y, i)
+        x = load(along_x, i)
+        y = load(along_y, i)
         if of_data:
-            x, y = x - load(data[0], i), y - load(data[1], i)
+            x = x - load(data[0], i)
+            y = y - load(data[1], i)
             store(along_x, i, x)
             store(along_y, i, y)
         gx, gy = _weighted(cells, i, x, y)
-        tip, tilt = tip + gx, tilt + gy
-        bend += gx * load(focus[0], i) + gy * load(focus[1], i)
+        tip = tip + gx
+        tilt = tilt + gy
+        focus_amount += gx * load(focus[0], i) + gy * load(focus[1], i)
 
-    a = total_of(tip), total_of(tilt), total_of(bend)
+    a = total_of(tip), total_of(tilt), total_of(focus_amount)
     mixed = _dot(g[0], a), _dot(g[1], a), _dot(g[2], a)
     is_local = stars.of_mean[s, 0] == 0
-    local, bend = splat(along_x, is_local), splat(along_x, mixed[2])
-    tip, tilt = splat(along_x, mixed[0]), splat(along_x, mixed[1])
+    local = splat(along_x, is_local)
+    focus_amount = splat(along_x, mixed[2])
+    tip = splat(along_x, mixed[0])
+    tilt = splat(along_x, mixed[1])
     for i in range(0, size, span(along_x)):
-        x = local * load(along_x, i) + (tip + bend * load(focus[0], i))
-        y = local * load(along_y, i) + (tilt + bend * load(focus[1], i))
+        x = local * load(along_x, i) + (tip + focus_amount * load(focus[0], i))
+        y = local * load(along_y, i) + (tilt + focus_amount * load(focus[1], i))
         gx, gy = _weighted(cells, i, x, y)
         store(along_x, i, gx)
         store(along_y, i, gy)

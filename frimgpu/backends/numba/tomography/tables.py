@@ -20,10 +20,16 @@ from frimgpu.solvers.methods import Iterative
 
 
 class NumbaLayerTables:
-    """`points` (in Geometry's vectors) and `slots` (in LayerArrays.x, flat) pair up the unknowns."""
+    """Builds the `SystemTables`, and the arrays to work in.
+
+    `points` (in the problem's unknowns) and `slots` (in the flattened `LayerArrays.x`) pair up the
+    unknowns.
+    """
 
     def __init__(self, geometry: Geometry, dtype: np.dtype) -> None:
-        self.geometry, self.dtype, self._lanes = geometry, dtype, lane_count(dtype)
+        self.geometry = geometry
+        self.dtype = dtype
+        self._lanes = lane_count(dtype)
         pairs = zip(geometry.layers, geometry.footprints, strict=True)
         active = [layer.fractal.with_ancestors(seen) for layer, seen in pairs]
         self._layouts = [
@@ -55,9 +61,16 @@ class NumbaLayerTables:
         ]
         tables = [_stacked(parts) for parts in list(zip(*pyramids, strict=True))[:6]]
         layers = StackedLayers._make([*tables, diagonal, np.array(numbers, np.int64)])
-        stars, support = self._stars(method.problem.weights), self.geometry.support.copy()
+        stars = self._stars(method.problem.weights)
+        support = self.geometry.support.copy()
         return SystemTables(
-            layers, stars, self._outlines, self._bands[0], self._bands[1], support, self._plane[1]
+            layers,
+            stars,
+            self._outlines,
+            star_bands=self._bands[0],
+            target_bands=self._bands[1],
+            support=support,
+            stride=self._plane[1],
         )
 
     def columns(self, shapes: FrameShapes) -> NDArray:
@@ -70,15 +83,32 @@ class NumbaLayerTables:
         return once_in(self._columns, shapes, build)
 
     def allocate(self) -> LayerArrays:
-        stars, layers, plane = len(self.geometry.stars), self._vectors[0], int(np.prod(self._plane))
-        pyramids = layers, max(each.plane_size for each in self._layouts)
-        shapes = [self._vectors] * 3 + [pyramids] * 3 + [(stars, n, plane) for n in (2, 3, 2)]
-        shapes += [(len(self.geometry.target_beams), 1, plane), (layers, SCALAR_ROWS, self._lanes)]
-        ends = np.cumsum([np.prod(shape) for shape in shapes]).tolist()
+        stars = len(self.geometry.stars)
+        layers = self._vectors[0]
+        plane = int(np.prod(self._plane))
+        grids = layers, max(each.plane_size for each in self._layouts)
+        shapes = {
+            **dict.fromkeys(("x", "r", "p"), self._vectors),
+            **dict.fromkeys(("w", "z", "carry"), grids),
+            "data": (stars, 2, plane),
+            "cells": (stars, 3, plane),
+            "slopes": (stars, 2, plane),
+            "phases": (len(self.geometry.target_beams), 1, plane),
+            "scalars": (layers, SCALAR_ROWS, self._lanes),
+        }
+        ends = np.cumsum([np.prod(shape) for shape in shapes.values()]).tolist()
         parts = np.split(zeros_on_huge_pages((ends[-1],), self.dtype), ends[:-1])
-        x, r, p, w, z, carry, data, cells, slopes, phases, scalars = map(np.reshape, parts, shapes)
-        frame = StarsOfFrame(data, cells, np.zeros((stars, MODES, MODES)), slopes, np.zeros(stars))
-        return LayerArrays(x, r, p, w, z, carry, scalars, frame, np.zeros((2, stars)), phases)
+        arrays = {
+            name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)
+        }
+        frame = StarsOfFrame(
+            data=arrays.pop("data"),
+            cells=arrays.pop("cells"),
+            mixing=np.zeros((stars, MODES, MODES)),
+            slopes=arrays.pop("slopes"),
+            counts=np.zeros(stars),
+        )
+        return LayerArrays(**arrays, frame=frame, misfits=np.zeros((2, stars)))
 
     def strips(self) -> Strips:
         longest = max(self._plane[1], *(each.finest.side for each in self._layouts))

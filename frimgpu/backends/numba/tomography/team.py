@@ -1,4 +1,4 @@
-"""Threads that solve one frame together, and barrier between its stages."""
+"""Threads that solve one frame together, and wait for each other between its stages."""
 
 import sys
 from collections.abc import Callable
@@ -19,6 +19,8 @@ _GONE = 1 << 62
 
 
 class TeamMember(NamedTuple):
+    """One thread of a team. It takes every `size`-th layer or star, from its `number` on."""
+
     number: int
     size: int  # of the team
     barriers: NDArray  # how many each member has come to
@@ -56,7 +58,7 @@ def barrier(member: TeamMember) -> None:
     _release(member.barriers, own, count)
     for other in range(member.size):
         while _acquire(member.barriers, other * _APART) < count:
-            _give_way(member.barriers)
+            _yield_core(member.barriers)
 
 
 @intrinsic
@@ -76,7 +78,7 @@ def _acquire(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def _give_way(_: Any, like: Any) -> Any:
+def _yield_core(_: Any, like: Any) -> Any:
     """With fewer cores than threads, the one that is waited for needs this core."""
 
     def generate(e: Emitter) -> None:

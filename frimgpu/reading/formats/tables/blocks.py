@@ -18,7 +18,8 @@ from frimgpu.reading.formats.tables.cells import FAILURE, ODD_NUMBER, Row
 from frimgpu.reading.storage.input_file import InputFile
 from frimgpu.reading.storage.stored import require_room
 
-_BATCH_CHARACTERS, _SAMPLE_CHARACTERS = 1 << 19, 1 << 16
+_BATCH_CHARACTERS = 1 << 19
+_SAMPLE_CHARACTERS = 1 << 16
 _TIME_STAMP = re.compile(r".*\d\d:\d\d:\d\d.*")
 
 
@@ -30,8 +31,10 @@ class Block:
     """
 
     def __init__(self, titles: list[Row], columns: int) -> None:
-        self.titles, self.values = titles, np.empty((0, columns))
-        self.rows, self.written = 0, np.zeros(columns, bool)
+        self.titles = titles
+        self.values = np.empty((0, columns))
+        self.rows = 0
+        self.written = np.zeros(columns, bool)
         self.empty: dict[int, int] = {}
         self.notes: dict[int, Row] = {}
         self.shortest: Row | None = None
@@ -73,7 +76,8 @@ class Block:
             if self.values.nbytes > _BATCH_CHARACTERS:
                 require_room(self.values.nbytes / 2, "a text file")
             self.values.resize((end + end // 8, len(self.written)), refcheck=False)
-        self.values[self.rows : end], self.rows = values, end
+        self.values[self.rows : end] = values
+        self.rows = end
 
     def close(self) -> None:
         """Raises if text stands among the numbers, or a row is cut short."""
@@ -108,8 +112,14 @@ def read_blocks(input_file: InputFile) -> tuple[list[Block], list[str]]:
 
 
 class _Splitter:
+    """Takes the lines of a text in turn, and sorts them into `blocks` of numbers and `titles`.
+
+    The first lines, the `sample`, settle the delimiter and how wide a row of numbers is.
+    """
+
     def __init__(self, sample: list[str]) -> None:
-        self._delimiter, self._line = cells.delimiter_of(sample), 0
+        self._delimiter = cells.delimiter_of(sample)
+        self._line = 0
         self.blocks: list[Block] = []
         self.titles: list[str] = []
         self._open: Block | None = None
@@ -158,7 +168,8 @@ class _Splitter:
         if self._open is None:
             if self.blocks and not self.blocks[-1].written.any():  # it was spacing between titles
                 self._pending = self.blocks.pop().titles + self._pending
-            self._open, self._pending = Block(self._pending, len(row.cells)), []
+            self._open = Block(self._pending, len(row.cells))
+            self._pending = []
             self.blocks.append(self._open)
         self._note_marks([cell for n, cell in enumerate(row.cells) if n not in row.words], row.line)
         self._open.add_row(row, is_lost or (not row.numbers and len(words) == len(row.words)))
@@ -174,7 +185,8 @@ class _Splitter:
 
     def _take_batch(self, text: str) -> bool:
         """Whether all these lines were plain rows of the open block."""
-        block, delimiter = self._open, self._delimiter
+        block = self._open
+        delimiter = self._delimiter
         if block is None or not block.written.any() or not text.strip():
             return False
         if "," in self._marks:

@@ -27,7 +27,8 @@ _COMMENT = re.compile(r"\s*(#(?!value!|div/0!|ref!|n/a|num!|name\?)|%|//)", re.I
 _PLAIN_SIGNS = str.maketrans(
     {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""}
 )
-_LINES_TO_SNIFF, _CHARACTERS_TO_SNIFF = 60, 2000
+_LINES_TO_SNIFF = 60
+_CHARACTERS_TO_SNIFF = 2000
 
 
 def _legacy(error: Any) -> tuple[str, int]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
+from frimgpu.common.wording import counted, first_few
 from frimgpu.reading.formats.tables.blocks import Block
 from frimgpu.reading.storage.stored import Reading, Stored
 
@@ -18,7 +19,8 @@ _LABEL_NAME = re.compile(
     r"( ?[\[(].*)?"
 )
 _X_OR_Y = re.compile(r"(?:^|[^a-z])(?:s|d|g|slopes?)?([xy])(?:slopes?)?(?:[^a-z]|$)")
-_MOST_CLOCKS, _MOST_PADDING = 3, 64
+_MOST_CLOCKS = 3
+_MOST_PADDING = 64
 _ROWS_TO_JUDGE = 4096
 
 
@@ -26,12 +28,10 @@ class _Cells(Stored):
     """Some rows and columns of a table, with no copy until they are asked for."""
 
     def __init__(self, values: NDArray, rows: NDArray, columns: NDArray) -> None:
-        self.shape, self._values, self._rows, self._columns = (
-            (len(rows), len(columns)),
-            values,
-            rows,
-            columns,
-        )
+        self.shape = (len(rows), len(columns))
+        self._values = values
+        self._rows = rows
+        self._columns = columns
 
     def take(self, axis: int, part: slice) -> NDArray:
         rows = self._rows[part] if axis == 0 else self._rows
@@ -47,6 +47,8 @@ def _as_slice(indices: NDArray | range) -> slice | NDArray:
 
 
 class _Lines(NamedTuple):
+    """One choice of a table's rows, or of its columns. The other fields are as in `Reading`."""
+
     indices: Any  # an array, or a range
     remark: str = ""
     needs_mask: bool = False
@@ -57,7 +59,8 @@ class Table(_Cells):
     """As an array it is its likeliest reading. With `by_name`, a header orders x and y."""
 
     def __init__(self, block: Block, by_name: bool) -> None:
-        self._block, self._by_name = block, by_name
+        self._block = block
+        self._by_name = by_name
         found = []
         for heading, columns in self._column_choices():
             for rows in self._row_choices(heading):
@@ -84,7 +87,8 @@ class Table(_Cells):
         every = np.arange(block.rows)
         filled = np.delete(every, list(block.empty))
         if heading:
-            every, filled = every[every > filled[0]], filled[1:]
+            every = every[every > filled[0]]
+            filled = filled[1:]
         if len(filled) in (0, len(every)):
             yield _Lines(every)
             return
@@ -94,9 +98,10 @@ class Table(_Cells):
         if not has_gaps or _is_square((len(filled), int(block.written.sum()))):
             yield _Lines(filled, spacing, rows_are_frames=False)
         else:
-            yield _Lines(filled, spacing, True, False)
+            yield _Lines(filled, spacing, needs_mask=True, rows_are_frames=False)
         unlit = "rows of empty cells were taken as unlit"
-        yield from [_Lines(inner, unlit, rows_are_frames=False)] * has_gaps
+        if has_gaps:
+            yield _Lines(inner, unlit, rows_are_frames=False)
         yield _Lines(every, unlit, rows_are_frames=False)
 
         # Next to a title or a footer an empty row is spacing; next to a header, it is a frame.
@@ -104,10 +109,8 @@ class Table(_Cells):
         frames = every[(every >= filled[0]) | (not is_under_title)]
         frames = frames[(frames <= filled[-1]) | (not block.is_followed_by_text)]
         lost = [block.empty[row] for row in frames if row in block.empty]
-        lines = ", ".join(map(str, lost[:5])) + "..." * (len(lost) > 5)
-        yield _Lines(
-            frames, f"lost frames, with no numbers, at line {lines}" * bool(lost), True, True
-        )
+        remark = f"lost frames, with no numbers, at line {first_few(lost, 5)}" if lost else ""
+        yield _Lines(frames, remark, needs_mask=True, rows_are_frames=True)
 
     def _column_choices(self) -> Iterator[tuple[bool, _Lines]]:
         """Each with whether the first row is a heading."""
@@ -126,7 +129,8 @@ class Table(_Cells):
 
         plain = kept[used[0] : used[-1] + 1]
         for heading, clocks, more, needs_mask in self._labels(plain):
-            start, remarks = used[0] + clocks, "; ".join(filter(None, (remark, more)))
+            start = used[0] + clocks
+            remarks = "; ".join(filter(None, (remark, more)))
             # Empty columns are a margin or padding, unless the mask needs them as dead slopes.
             firsts = dict.fromkeys((start if clocks else 0, start))
             extras = range(min(len(kept) - used[-1], _MOST_PADDING))
@@ -154,7 +158,7 @@ class Table(_Cells):
         ).any()
         labelled = []
         if heading or counter:
-            which = " and ".join(["row"] * heading + ["column"] * counter)
+            which = "row and column" if heading and counter else "row" if heading else "column"
             remark = f"its first {which} held labels"
             if heading and counter and side[0, 2] < side[0, 1]:
                 remark += " (y falls from row to row: if the y slopes follow it, give --flip-y)"
@@ -168,7 +172,7 @@ class Table(_Cells):
             times = times[~np.isnan(times)]
             if len(times) < 3 or not (np.diff(times) >= 0).all() or times[0] == times[-1]:
                 return
-            yield False, clocks, f"{clocks} rising column{'s' * (clocks > 1)} taken as time", True
+            yield False, clocks, f"{counted(clocks, 'rising column')} taken as time", True
 
     def _in_named_order(self, columns: NDArray, names: dict[int, str]) -> tuple[NDArray, str]:
         if not (self._by_name and names):
@@ -182,7 +186,9 @@ class Table(_Cells):
             (str(a), int(d[0]) if are_numbered else 0) for a, d in zip(axes, digits, strict=True)
         ]
         order = sorted(range(len(keys)), key=keys.__getitem__)
-        return columns[order], "its header gave the order of the columns" * (order != sorted(order))
+        return columns[order], "" if order == sorted(
+            order
+        ) else "its header gave the order of the columns"
 
 
 def axis_named_in(text: str) -> str | None:
