@@ -1,6 +1,6 @@
 """Measure what the default stopping rule delivers: iterations, and error over the exact solution's.
 
-python scripts/convergence.py [--quick]
+python scripts/convergence.py [missing] [--quick]
 """
 
 import sys
@@ -32,6 +32,23 @@ def measure(size, outer_scale, noise, screens, frames):
     return result.iterations.mean(), enough, error(result.phase) / attainable
 
 
+def with_missing_slopes(size):
+    """The exact solver's mean iterations, when subapertures are missing at random."""
+    mask = frimgpu.annulus(size, 1 / 3)
+    prior = frimgpu.Kolmogorov(1.0)
+    noises = (1.0, 0.3, 0.1, 0.05, 0.02, 0.005)
+    print("| Missing | " + " | ".join(f"{noise} rad" for noise in noises) + " |")
+    print("| --- " * (1 + len(noises)) + "|")
+    for share in (0.001, 0.02, 0.2):
+        lost = np.random.default_rng(0).random((32, 1, size, size)) < share
+        cells = []
+        for noise in noises:
+            slopes = frimgpu.simulate(mask, prior, noise, frames=32).slopes
+            rec = frimgpu.Reconstructor(mask, prior, noise, preconditioner="cholesky")
+            cells.append(f"{rec.reconstruct(np.where(lost, np.nan, slopes)).iterations.mean():.0f}")
+        print(f"| {100 * share:g} % | " + " | ".join(cells) + " |")
+
+
 def main(quick):
     noises = (1.0, 0.3, 0.1, 0.05)
     print("| Size | Outer scale | " + " | ".join(f"{noise} rad" for noise in noises) + " |")
@@ -51,4 +68,7 @@ def main(quick):
 
 
 if __name__ == "__main__":
-    main("--quick" in sys.argv)
+    if "missing" in sys.argv:
+        with_missing_slopes(64)
+    else:
+        main("--quick" in sys.argv)

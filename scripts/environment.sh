@@ -6,8 +6,8 @@ prepare() {
   if [[ -f $directory/prepared && $(<"$directory/prepared") == "$wanted" ]]; then return; fi
   echo "Installing into $directory" >&2
   "${PYTHON:-python3}" -m venv "$directory"
-  "$directory/bin/python" -m pip install --quiet 'pip>=25.1'  # for dependency groups
-  "$directory/bin/python" -m pip install --quiet "$@"
+  "$directory/bin/python" -m pip install --quiet --no-compile 'pip>=25.1'  # for dependency groups
+  "$directory/bin/python" -m pip install --quiet --no-compile "$@"  # most modules are never used
   echo "$wanted" >"$directory/prepared"
 }
 

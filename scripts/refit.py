@@ -1,9 +1,12 @@
 """Refit the constants of the cost model and of the stopping rule, and print them beside today's.
 
-python scripts/refit.py [costs] [stopping] [--quick]
+python scripts/refit.py [costs] [compiling] [stopping] [--quick]
 """
 
+import os
+import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 
@@ -11,8 +14,11 @@ import numpy as np
 
 import frimgpu
 from frimgpu.backends import open_backend
+from frimgpu.backends.choice import JobOutline, choose
+from frimgpu.backends.numba import backend as numba_backend
 from frimgpu.bench.case import Case
 from frimgpu.bench.timing import best_seconds
+from frimgpu.reconstructor.setup import setup_of
 from frimgpu.solvers import costs, stopping
 from frimgpu.solvers.methods import Cholesky
 from frimgpu.solvers.operators import Operators
@@ -68,11 +74,54 @@ def refit_costs():
             )
         for name, value in measured.items():
             found.setdefault(name, []).append(value)
+    for name, value in measure_tomography():
+        found.setdefault(name, []).append(value)
     for name, values in found.items():
         today = (
             getattr(costs, name) if isinstance(name, str) else open_backend(name[0]).costs[name[1]]
         )
         show(name if isinstance(name, str) else " ".join(name), today, values)
+
+
+def measure_tomography():
+    for name in ("kapa",) if QUICK else ("kapa", "mavis", "nfiraos"):
+        system = frimgpu.load_system(name)
+        slopes = system.simulate(frames=4, rate=None).slopes
+        for backend in ("numpy", "numba"):
+            tomograph = system.tomograph(backend=backend)
+            points = choose(setup_of(tomograph), JobOutline(4)).method.cost().units
+            seconds = best_seconds(lambda: tomograph.reconstruct(slopes, 9), 0)  # noqa: B023
+            yield (backend, "layer point"), seconds * 1e9 / (4 * 10 * points)
+        yield "TOMOGRAPHY_ITERATIONS", tomograph.reconstruct(slopes).iterations.mean()
+
+
+FIRST_JOB = """
+import sys, time, frimgpu
+from frimgpu.common.compiling import compiling
+start = time.perf_counter()
+import numba
+if sys.argv[1] == "loading":
+    sys.exit(print(time.perf_counter() - start))
+system = frimgpu.load_system("kapa")
+mask, prior = system.stars[0].mask, system.atmosphere.prior
+if sys.argv[1] == "tomography":
+    system.tomograph(backend="numba").reconstruct(system.simulate().slopes, 1)
+else:
+    name = "cholesky" if sys.argv[1] == "exact" else "balanced"
+    rec = frimgpu.Reconstructor(mask, prior, 0.3, backend="numba", preconditioner=name)
+    rec.reconstruct(frimgpu.simulate(mask, prior, frames=32).slopes)
+print(compiling.seconds)
+"""
+
+
+def refit_compiling():
+    """Each in a new process with an empty cache."""
+    today = {"loading": numba_backend.LOADING_TIME} | numba_backend.COMPILE_TIMES
+    for kind in ("loading", "exact", "one sensor", "tomography"):
+        with tempfile.TemporaryDirectory() as empty:
+            fresh = os.environ | {"NUMBA_CACHE_DIR": empty}
+            seconds = subprocess.check_output([sys.executable, "-c", FIRST_JOB, kind], env=fresh)
+        show(f"numba {kind}", today[kind], float(seconds) * 1e9)
 
 
 def spiders(size):
@@ -151,7 +200,9 @@ def refit_layers():
 
 
 if __name__ == "__main__":
-    asked = set(sys.argv) & {"costs", "stopping"} or {"costs", "stopping"}
+    asked = set(sys.argv) & {"costs", "compiling", "stopping"} or {"costs", "stopping"}
+    if "compiling" in asked:
+        refit_compiling()
     if "costs" in asked:
         refit_costs()
     if "stopping" in asked:

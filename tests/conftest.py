@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tests.emulator import install_unless_gpu
+from tests.quick import is_quick
 
 EMULATOR = install_unless_gpu()
 
@@ -18,6 +19,7 @@ ENGINES = {
 
 def pytest_addoption(parser):
     parser.addoption("--seeds", type=int, help="run the statistical tests alone, under N seeds")
+    parser.addoption("--quick", action="store_true", help="leave out the slow tests")
 
 
 def pytest_generate_tests(metafunc):
@@ -29,6 +31,15 @@ def pytest_generate_tests(metafunc):
 def pytest_collection_modifyitems(config, items):
     if config.getoption("seeds"):
         items[:] = [item for item in items if "draw" in item.fixturenames]
+    if config.getoption("quick"):
+        items[:] = filter(is_quick, items)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def quick_collections():
+    """Modules and compiled code are millions of objects, which each collection would visit."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

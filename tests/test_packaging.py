@@ -11,6 +11,13 @@ import pytest
 
 from tests.support import ROOT, SIMULATORS, run_python
 
+# The cache treats all kernels alike, so its tests take the one that compiles soonest.
+SMALL_KERNEL = (
+    "import logging, numpy as np; logging.basicConfig(level='INFO'); "
+    "from frimgpu.backends.numba.loop_kernels import NumbaLoopKernels as Kernels; x = np.ones(3); "
+    "Kernels(x.dtype).integrate(x, 3 * x, np.array([0.5, 1]), x); print(all(x == 2))"
+)
+
 
 def test_import_is_light_and_silent():
     heavy = {"astropy", "click", "cupy", "dask", "h5py", "matplotlib", "numba", "scipy"}
@@ -51,22 +58,12 @@ def test_the_wheel_finds_its_kernels(installed, tmp_path):
 def test_a_read_only_install_compiles_once_and_says_so(installed, tmp_path):
     # A file in the directory's place stops even root from caching there.
     (installed / "frimgpu" / "backends" / "numba" / "__pycache__").touch()
-    arguments = (
-        "-m",
-        "frimgpu",
-        "reconstruct",
-        SIMULATORS / "soapy_a.npz",
-        "-o",
-        "a.npy",
-        "--overwrite",
-        "--backend=numba",
-    )
     environment = {"PYTHONPATH": str(installed), "NUMBA_CACHE_DIR": "", "CUDA_VISIBLE_DEVICES": ""}
     nowhere, first, second = (
-        run_python(*arguments, cwd=tmp_path, HOME=home, XDG_CACHE_HOME=home, **environment)
+        run_python("-c", SMALL_KERNEL, cwd=tmp_path, HOME=home, XDG_CACHE_HOME=home, **environment)
         for home in (os.devnull, str(tmp_path), str(tmp_path))
     )
-    assert all("on numba" in run.stdout for run in (nowhere, first, second)), nowhere.stderr
+    assert all(run.stdout == "True\n" for run in (nowhere, first, second)), nowhere.stderr
     assert "no writable cache" in nowhere.stderr and "compiling" in first.stderr
     assert "compiling" not in second.stderr
 
@@ -89,13 +86,6 @@ def test_the_cpu_kernels_are_right_at_the_other_vector_width(tmp_path):
     assert run.stdout == "32 [True, True, True, True]\n", run.stderr
 
 
-APPLY_ON_NUMBA = (
-    "import logging, frimgpu as f; logging.basicConfig(level='INFO'); "
-    "k = [f.FractalOperator(2, f.Kolmogorov(1), backend=b) for b in ('numba', 'numpy')]; "
-    "u = [[1, 2, 3]] * 3; print(abs(k[0].apply(u) - k[1].apply(u)).max() < 1e-9)"
-)
-
-
 @pytest.mark.parametrize(
     "change",
     [
@@ -105,7 +95,7 @@ APPLY_ON_NUMBA = (
     ],
 )
 def test_changes_inside_numba_leave_a_working_cache(change, tmp_path):
-    program = f"import numba, numba.core.caching as c; {change}; {APPLY_ON_NUMBA}"
+    program = f"import numba, numba.core.caching as c; {change}; {SMALL_KERNEL}"
     first, second = (run_python("-c", program, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert first.stdout == second.stdout == "True\n", first.stderr + second.stderr
     assert "compiling" in first.stderr and "compiling" not in second.stderr
@@ -115,29 +105,30 @@ def test_what_another_version_compiled_is_left_unread(tmp_path):
     package, cache = tmp_path / "frimgpu", tmp_path / "cache"
     shutil.copytree(ROOT / "frimgpu", package, ignore=shutil.ignore_patterns("__pycache__"))
     where = {"cwd": tmp_path, "PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(cache)}
-    run_python("-c", APPLY_ON_NUMBA, **where)
+    run_python("-c", SMALL_KERNEL, **where)
     old = set(cache.rglob("*.nbi"))
     # Numba itself would not notice this file: the kernel's entry is in another.
     with (package / "backends/numba/simd.py").open("a") as source:
         source.write("# another version\n")
-    new = run_python("-c", APPLY_ON_NUMBA, **where)
+    new = run_python("-c", SMALL_KERNEL, **where)
     assert new.stdout == "True\n" and "compiling" in new.stderr, new.stderr
     assert old and len(set(cache.rglob("*.nbi")) - old) == len(old)
 
 
 def test_a_damaged_cache_is_replaced(tmp_path):
-    run_python("-c", APPLY_ON_NUMBA, NUMBA_CACHE_DIR=str(tmp_path))
+    run_python("-c", SMALL_KERNEL, NUMBA_CACHE_DIR=str(tmp_path))
     for kind in ("*.nbi", "*.nbc"):
         for file in tmp_path.rglob(kind):
             file.write_bytes(file.read_bytes()[:40])
-        run = run_python("-c", APPLY_ON_NUMBA, NUMBA_CACHE_DIR=str(tmp_path))
+        run = run_python("-c", SMALL_KERNEL, NUMBA_CACHE_DIR=str(tmp_path))
         assert run.stdout == "True\n" and "compiling" in run.stderr, run.stderr
-    run = run_python("-c", APPLY_ON_NUMBA, NUMBA_CACHE_DIR=str(tmp_path))
+    run = run_python("-c", SMALL_KERNEL, NUMBA_CACHE_DIR=str(tmp_path))
     assert run.stdout == "True\n" and "compiling" not in run.stderr, run.stderr
 
 
 def test_a_first_runs_rate_leaves_out_compiling(tmp_path):
     arguments = "-m", "frimgpu", "reconstruct", SIMULATORS / "soapy_a.npz", "--backend", "numba"
+    arguments += "--preconditioner", "cholesky"
     first, second = (
         run_python(*arguments, "-o", tmp_path / name, NUMBA_CACHE_DIR=str(tmp_path)).stdout
         for name in ("a.npy", "b.npy")

@@ -132,4 +132,4 @@ def test_the_quick_reproduction_runs(tmp_path):
 def test_the_constants_can_be_refitted():
     run = run_python("scripts/refit.py", "--quick")
     fitted = [float(line.split()[-1]) for line in run.stdout.splitlines()]
-    assert run.returncode == 0 and len(fitted) == 15 and min(fitted[:9]) > 0, run.stderr
+    assert run.returncode == 0 and len(fitted) == 18 and min(fitted[:12]) > 0, run.stderr

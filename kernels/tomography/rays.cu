@@ -150,9 +150,9 @@ extern "C" __global__ void __launch_bounds__(THREADS)
   }
 #pragma unroll 1
   for (; entry < end; entry++) {
-    const real* weighted = weighted + 2 * tilts.stars[entry] * plane;
-    sums[0] += tilts.weights[2 * entry] * weighted[0];
-    sums[1] += tilts.weights[2 * entry + 1] * weighted[plane];
+    const real* of_star = weighted + 2 * tilts.stars[entry] * plane;
+    sums[0] += tilts.weights[2 * entry] * of_star[0];
+    sums[1] += tilts.weights[2 * entry + 1] * of_star[plane];
   }
   scratches[layer].gradient[frame_start(tile.frame, side * side) + k] = sums[0] + sums[1];
 }

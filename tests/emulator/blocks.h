@@ -49,7 +49,7 @@ static char* dynamic_shared;
 
 namespace emulator {
 
-static void pause(Status status) {
+__attribute__((noinline)) static void pause(Status status) {
   threads[running].status = status;
   switch_context(&threads[running].context, &scheduler);
 }

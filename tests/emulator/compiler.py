@@ -16,7 +16,11 @@ CACHE = Path(os.environ.get("FRIMGPU_EMULATOR_CACHE", HERE.parents[1] / ".emulat
 BUILD = os.environ.get("FRIMGPU_EMULATOR_BUILD", "plain")
 _INSTRUMENTATION = {
     "plain": [],
-    "address": ["-g", "-fsanitize=address", "--param=asan-stack=0"],  # fibers have their own stacks
+    "address": [
+        "-g1",
+        "-fsanitize=address",
+        "--param=asan-stack=0",
+    ],  # fibers have their own stacks
     # The thread sanitizer's hooks on every access, with traffic.h in place of its runtime.
     "traffic": ["-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0", "-DTRAFFIC"],
 }
@@ -85,8 +89,11 @@ def load(source, options, name_expressions):
     )
     flags = [o for o in options if o.startswith("-D") or (o.startswith("-I") and "/cupy/" in o)]
     kind = "plain" if "cupy/carray" in source and BUILD == "traffic" else BUILD
-    text = f'#include "cuda_on_host.h"\n{_without_shared_keyword(source)}{exports}'
-    library = ctypes.CDLL(build(text, [f"-I{HERE}", *flags], kind))
+    flags = [f"-I{HERE}", *flags]
+    cupys_includes = re.match(r"\s*(#include <cupy/.*\n\s*)*", source)[0]
+    prelude = _precompiled(f'#include "cuda_on_host.h"\n{cupys_includes}', flags, kind)
+    text = _without_shared_keyword(source.removeprefix(cupys_includes)) + exports
+    library = ctypes.CDLL(build(text, [*flags, "-include", prelude], kind))
     kernels = {
         name: Kernel(name, library[f"kernel_{number}"], *facts, counts_traffic=kind == "traffic")
         for number, (name, facts) in enumerate(entries.items())
@@ -98,19 +105,39 @@ def build(source, flags, kind="plain"):
     """Path of a shared library built from `source`."""
 
     def compile_and_link(target, source, flags, kind, headers):
-        target.with_suffix(".cpp").write_text(source)
-        common = ["g++", "-fPIC", "-w", "-fvisibility-inlines-hidden", "-fno-gnu-unique"]
-        compiling = ["-std=c++17", "-O1", *flags, *_INSTRUMENTATION[kind], "-c"]
-        for command in (
-            [*common, *compiling, target.with_suffix(".cpp"), "-o", target.with_suffix(".o")],
-            [*common, "-shared", "-Wl,-Bsymbolic", target.with_suffix(".o"), "-o", target],
-        ):
-            done = subprocess.run(command, capture_output=True, text=True)
-            if done.returncode:
-                raise RuntimeError(f"g++ failed:\n{done.stderr[-3000:]}")
+        cpp = target.with_suffix(".cpp")
+        cpp.write_text(source)
+        _gxx(*flags, *_INSTRUMENTATION[kind], "-c", cpp, "-o", target.with_suffix(".o"))
+        _gxx("-shared", "-Wl,-Bsymbolic", target.with_suffix(".o"), "-o", target)
 
-    headers = [path.read_text() for path in sorted(HERE.glob("*.h"))]
-    return str(_cached(".so", (source, flags, kind, headers), compile_and_link))
+    return str(_cached(".so", (source, flags, kind, _headers()), compile_and_link))
+
+
+def _precompiled(text, flags, kind):
+    """Path of a header that holds `text`. Most of a small kernel's build would go to parsing it."""
+
+    def precompile(target, header, flags, kind, headers):
+        _gxx(*flags, *_INSTRUMENTATION[kind], "-x", "c++-header", header, "-o", target)
+
+    inputs = flags, kind, _headers()
+    header = _cached(".h", (text, *inputs), lambda target, *unused: target.write_text(text))
+    _cached(".gch", (header, *inputs), precompile, path=header.with_suffix(".h.gch"))
+    return str(header)
+
+
+def _headers():
+    return [path.read_text() for path in sorted(HERE.glob("*.h"))]
+
+
+def _gxx(*arguments):
+    common = "-std=c++17", "-O1", "-fPIC", "-w", "-fvisibility-inlines-hidden", "-fno-gnu-unique"
+    # A sanitizer that watches this process would only slow the compiler down.
+    environment = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
+    done = subprocess.run(
+        ["g++", *common, *arguments], capture_output=True, text=True, env=environment
+    )
+    if done.returncode:
+        raise RuntimeError(f"g++ failed:\n{done.stderr[-3000:]}")
 
 
 def nvrtc(source, options, name_expressions=None, method="ptx", log=None):
@@ -122,7 +149,8 @@ def nvrtc(source, options, name_expressions=None, method="ptx", log=None):
 
 def _describe(target, source, options, name_expressions):
     """Write down each kernel's argument sizes, static shared memory and thread limit, from PTX."""
-    ptx, mangled = nvrtc(source, (*options, "-arch=compute_80"), name_expressions)
+    quickly = "--Ofast-compile=mid"  # it still inlines, so each kernel names its shared arrays
+    ptx, mangled = nvrtc(source, (*options, "-arch=compute_80", quickly), name_expressions)
     text, entries = ptx.decode(), {}
     shared = {name: int(n) for name, n in re.findall(r"\.shared .*? (\w+)\[(\d+)\]", text)}
     for name, parameters, body in re.findall(r"\.entry (\w+)\((.*?)\)(.*?)\n}", text, re.DOTALL):
@@ -141,8 +169,8 @@ def _without_shared_keyword(source):
     return re.sub(r"__shared__ ([\w ]+?) (\w+)((?:\[.*\])?);", r"STATIC_SHARED(\1, \2, \3)", source)
 
 
-def _cached(suffix, inputs, make):
-    path = CACHE / (hashlib.sha256(repr(inputs).encode()).hexdigest()[:32] + suffix)
+def _cached(suffix, inputs, make, path=None):
+    path = path or CACHE / (hashlib.sha256(repr(inputs).encode()).hexdigest()[:32] + suffix)
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=CACHE) as scratch:  # test processes share the cache

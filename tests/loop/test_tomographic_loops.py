@@ -55,7 +55,7 @@ def test_the_fit_is_dense_least_squares_over_the_field(random):
     ]
     solver, right_side = field_of_view.field_fit(tomograph, mirrors, weights)
     phase, support = simulate(AIR, STARS, FIELD, dtype="float64").phase[0], tomograph.support
-    shapes = np.zeros(solver.size)
+    shapes = np.zeros(right_side.shape[0])
     for _ in range(30):
         shapes = solver.sweep(right_side @ phase.ravel(), shapes)
 

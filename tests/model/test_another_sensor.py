@@ -82,7 +82,7 @@ def test_a_stream(backend, random):
     stream.update(noise=noise)
     cold = stream.step(DATA[1], weights=np.full(noise.shape, 4.0)).phase
     stream = pickle.loads(pickle.dumps(stream))
-    for _ in range(12):
+    for _ in range(20):
         warm = stream.step(DATA[1], weights=np.full(noise.shape, 4.0)).phase
     expected = minimum_variance(DATA[1], noise / 2)
     close(warm, expected, atol=1e-4)

@@ -28,7 +28,7 @@ def sanitized(*arguments):
     return run_python(
         *("-m", "tests.backends.cupy.sanitized", *arguments),
         LD_PRELOAD=" ".join(libraries),
-        ASAN_OPTIONS="detect_leaks=0",
+        ASAN_OPTIONS="detect_leaks=0:malloc_context_size=0:quarantine_size_mb=32",
         FRIMGPU_EMULATE="1",
         FRIMGPU_EMULATOR_BUILD="address",
     )
