@@ -1,4 +1,4 @@
-"""The selection of `scripts/test --quick`: all but the GPU's tests and those that start programs."""
+"""The selection of `scripts/test --quick`: all but GPU tests and those that start programs."""
 
 SLOW_FILES = (
     "tests/backends/cupy/",
