@@ -10,10 +10,12 @@ import numpy as np
 from frimgpu.backends import BACKENDS, backend_type, open_backend
 from frimgpu.backends.base import PATHS, Backend
 from frimgpu.common.checks import LARGEST_COUNT, one_of, whole_number
+from frimgpu.common.devices import Array
 from frimgpu.common.errors import BackendError
 from frimgpu.common.once import computed_once, once_in
 from frimgpu.model.problem import Problem
 from frimgpu.solvers.costs import Cost
+from frimgpu.solvers.gaps import Gaps, gaps_in
 from frimgpu.solvers.methods import Cholesky, Method, method_named, method_names, names_to_try
 from frimgpu.solvers.operators import Operators
 from frimgpu.solvers.protocol import Solver
@@ -62,6 +64,7 @@ class JobOutline(NamedTuple):
     iterations: int | None = None  # if their number is fixed
     must_iterate: bool = False  # it has a start or a history
     on_device: bool = False
+    gaps: Gaps = Gaps()
 
 
 class Choice:
@@ -91,6 +94,8 @@ class Choice:
         if job.iterations is not None and not isinstance(self.method, Cholesky):
             iterations = job.iterations + 1  # the first residual costs as much as one
         units = max(job.frames, 1) * iterations * cost.units
+        if job.gaps.frames:
+            units *= self.method.slowdown(job.gaps)
         return cost.set_up + units * self.backend.costs.get(cost.unit, math.inf)
 
     @computed_once
@@ -112,6 +117,7 @@ class Candidates:
         self._names = names_to_try(problem)
         if options.preconditioner != "auto":
             self._names = (options.preconditioner,)
+        self.has_several_methods = len(self._names) > 1
         self._backends: dict[str, Backend | None] = {}
         self._choices: dict[str, list[Choice]] = {}
         self.settled: tuple[JobOutline, Choice] | None = None  # the last that cannot change
@@ -180,6 +186,14 @@ class _TimeLost:
     """Nanoseconds that this process has spent on a slower back end, to spare itself a wait."""
 
     total = 0.0
+
+
+def with_gaps(candidates: Candidates, job: JobOutline, slopes: Array) -> JobOutline:
+    """`job` with the gaps of its frames `slopes`, if those could change the method."""
+    is_open = candidates.has_several_methods and candidates.pinned_method is None
+    if not is_open or job.iterations is not None or job.must_iterate or len(slopes) < 2:
+        return job
+    return job._replace(gaps=gaps_in(candidates.problem.sensors[0], slopes, job.frames))
 
 
 def choose(candidates: Candidates, job: JobOutline, *, will_run: bool = True) -> Choice:

@@ -1,12 +1,22 @@
 """The arithmetic of a control step, in NumPy and SciPy. The other back ends do the same, faster."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from frimgpu.common.devices import Array
 from frimgpu.operators.linear_map import LinearMap
+
+
+class FrameArrays(NamedTuple):
+    """Vectors with one frame of all sensors end to end, and where the measurements are in them."""
+
+    residual: Array
+    factors: Array | None  # of the weights
+    open_loop: Array
+    positions: Array  # int32: the place of each row of the interaction matrix
+    least: int  # with fewer measurements than this, the frame is lost
 
 
 class LoopKernels:
@@ -21,6 +31,7 @@ class LoopKernels:
 
     def __init__(self, dtype: np.dtype) -> None:
         self.dtype = dtype
+        self.power = np.zeros(1)  # see `open_the_loop`
 
     def vector(self, length: int) -> Array:
         """Zeros. It must stay finite."""
@@ -48,11 +59,24 @@ class LoopKernels:
             matrix.blend(x, offset, previous, weight, out=previous)
             x, previous = previous, x
 
-    def add_at(self, given: Array, positions: Array, values: Array, out: Array) -> bool:
-        """out ← given, plus `values` at `positions`. Returns whether an infinite sum was seen."""
-        out[:] = given
-        out[positions] += values
-        return bool(np.isinf(out[positions]).any())
+    def open_the_loop(self, frame: FrameArrays, mirror_slopes: Array) -> float | None:
+        """open_loop ← residual, plus the mirrors' slopes.
+
+        `power` gets the mean square of the residual slopes that are present, or NaN if the frame is
+        lost. That is returned too. A GPU returns None and fills `power` later, and it makes a lost
+        frame one that is not finite.
+        """
+        frame.open_loop[:] = frame.residual
+        frame.open_loop[frame.positions] += mirror_slopes
+        slopes = frame.residual[frame.positions]
+        is_present = ~np.isnan(slopes)
+        if frame.factors is not None:
+            is_present &= frame.factors[frame.positions] != 0
+        slopes = slopes[is_present].astype(float)
+        with np.errstate(over="ignore"):
+            power = slopes @ slopes / len(slopes) if len(slopes) >= frame.least else np.nan
+        self.power[0] = power
+        return float(power)
 
     def take_phase(self, phase: Array, chi2: Array, out: Array) -> None:
         """out ← phase, flattened."""

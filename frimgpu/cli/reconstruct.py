@@ -77,6 +77,9 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
     _with_default("--output-units", Choice(OUTPUT_UNITS), "Phase, or optical path."),
     _with_default("--samples", Choice(SAMPLES), "Where on the subapertures the phase is given."),
     option("--zernikes", type=int, help="Also fit this many Zernike modes, from tip on."),
+    option("--zernike-diameter", type=float, help="Of their disc, in the unit of the pitch."),
+    option("--zernike-x", type=float, help="Its centre, from the middle of the grid."),
+    option("--zernike-y", type=float, help="Likewise."),
     option("--plot", type=shared.FILE, help="Draw the first frame to this .png."),
     shared.overwrite,
 )
@@ -115,13 +118,16 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
     option("--swap-xy", is_flag=True, help="The file has y slopes first."),
     option("--flip-x", is_flag=True, help="Reverse the sign of the x slopes."),
     option("--flip-y", is_flag=True, help="Reverse the sign of the y slopes."),
+    option("--turn", type=float, help="Turn each slope by these degrees, from x toward y."),
     option("--reference", help='Slopes to subtract, in the input\'s units: a file, or "own".'),
     option("--y-reference", type=shared.FILE, help="The y reference, if --reference holds only x."),
 )
 @group(
     "Units",
     option(
-        "--units", type=Choice(UNITS), help="Of the slopes. Angles need the wavelength and pitch."
+        "--units",
+        help=f"Of the slopes: {', '.join(UNITS)}, or any other angle. "
+        "Angles need the wavelength and pitch.",
     ),
     option("--scale", type=float, help="Multiplies the slopes into radians across a subaperture."),
     option("--wavelength", type=float, help="Of the sensor, in metres."),

@@ -3,9 +3,12 @@
 import contextlib
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from frimgpu.common.errors import InputError
+
+SMALL = 1 << 24  # bytes; to ask the system takes longer than a job of this size
 
 
 def available_bytes() -> float:
@@ -31,6 +34,15 @@ def require_frames_fit(frames: int, frame_bytes: int, fix: str) -> None:
     """Refuse before allocating: the system may grant the memory, and then kill the process."""
     if frames > (fit := available_bytes() / frame_bytes):
         raise InputError(f"{frames} frames do not fit in memory, about {fit:.0f} would; {fix}")
+
+
+def require_room(needed: float, what: str, fix: Callable[[float], str]) -> None:
+    """As `require_frames_fit`, for anything. `fix` advises, from the share of it that would fit."""
+    if needed > SMALL and needed > (free := available_bytes()):
+        raise InputError(
+            f"{what} would take {needed / 2**30:.2g} GiB of memory, and {free / 2**30:.2g} GiB "
+            f"are free; {fix(max(free, 0) / needed)}"
+        )
 
 
 def process_figure(name: str) -> int:

@@ -5,6 +5,7 @@ the commands that would cancel it with a `MirrorFit`, and sends a share of the c
 `DelayLine`. What comes out of that gives the mirrors' slopes for the next frame.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -20,6 +21,7 @@ from frimgpu.common.devices import Array, placed_like, to_host
 from frimgpu.common.errors import InputError
 from frimgpu.loop import field_of_view
 from frimgpu.loop.delay_line import DelayLine
+from frimgpu.loop.divergence import DivergenceWatch
 from frimgpu.loop.frame_buffers import FrameBuffers
 from frimgpu.loop.mirror import Mirror
 from frimgpu.loop.mirror_fit import MirrorFit
@@ -32,6 +34,10 @@ from frimgpu.solvers.protocol import Measurements, Solution
 from frimgpu.tomography import Tomograph
 
 _LONGEST_DELAY = 1_000_000  # steps; each keeps a set of commands
+
+
+class _FrameLost(Exception):
+    """Ends a step on the host before its reconstruction."""
 
 
 class Controller(Picklable):
@@ -119,6 +125,7 @@ class Controller(Picklable):
         slopes, weights
             Residual slopes in radians, and any weights, as `Stream.step` takes them. With CuPy
             input nothing passes through the host, and a frame that gives NaN moves no command.
+            A frame that lacks over 95 % of its slopes is lost, and holds the commands too.
         out
             An array to write the commands into, of the reconstructor's `dtype`.
 
@@ -126,6 +133,11 @@ class Controller(Picklable):
         -------
         ndarray
             (count,): the commands of each mirror in turn, on the device if the slopes are.
+
+        Warns
+        -----
+        DataWarning
+            Once, if the loop diverges.
         """
         with self._guard():
             frame, given = self._take_frame(slopes, weights)
@@ -133,24 +145,35 @@ class Controller(Picklable):
                 check_out(out, self._commands.shape, self._kernels.dtype, given)
             if self._law_in_use != (self.gain, self.leak):
                 self._set_law()
+            last = self._solution
             self._solution = None
-            self._solution = self._steps[frame]()
+            try:
+                self._solution = self._steps[frame]()
+            except _FrameLost:
+                self._solution = last
+                self._advance_mirrors()
             self._frame = frame
             self._like = given[0]
+            self._watch.observe(self._kernels.power.item())
             return delivered(placed_like(given[0], self._commands.take(self._places)), out)
 
     def _add_mirror_slopes(self, frame: FrameBuffers) -> None:
         """Before the reconstruction: from the residual to the slopes of the turbulence."""
-        is_infinite = self._kernels.add_at(
-            frame.residual, frame.positions, self._mirror_slopes, out=frame.open_loop
-        )
-        if is_infinite:
+        power = self._kernels.open_the_loop(frame.arrays, self._mirror_slopes)
+        if power is None or power < math.inf:
+            return
+        if math.isnan(power):
+            raise _FrameLost
+        if np.isinf(frame.arrays.residual[frame.arrays.positions]).any():
             raise InputError("the frame has an infinite slope; mark unusable slopes with NaN")
 
     def _move_mirrors(self, turbulence: Solution) -> None:
         """After the reconstruction: the new commands, and the mirrors' slopes in the next frame."""
         fit = self._fit(turbulence.phase, turbulence.chi2)
         self._kernels.integrate(self._commands, fit, self._law, turbulence.chi2)
+        self._advance_mirrors()
+
+    def _advance_mirrors(self) -> None:
         applied = self._delay_line.push(self._commands)
         self._kernels.multiply(self._interaction, applied, out=self._mirror_slopes)
 
@@ -169,7 +192,9 @@ class Controller(Picklable):
         if self._solution is None or self._frame is None:
             return None
         with self._guard():
-            frames = [each.slopes[0].copy() for each in self._frame.measurements]
+            xp = self._kernels.xp
+            frames = [each.slopes[0] for each in self._frame.measurements]
+            frames = [xp.where(xp.isinf(each), xp.nan, each) for each in frames]  # a lost frame's
             frames = [placed_like(self._like, each) for each in frames]
         return frames if self.stream.problem.takes_lists else frames[0]
 
@@ -181,6 +206,7 @@ class Controller(Picklable):
             self._commands.fill(0)
             self._mirror_slopes.fill(0)
         self._solution = None
+        self._watch.clear()
         self.stream.reset()
 
     def _take_frame(self, slopes: Any, weights: Any) -> tuple[FrameBuffers, list[Array]]:
@@ -232,10 +258,12 @@ class Controller(Picklable):
         self.leak: float = saved["leak"]
         self._interaction_matrix = restored_matrix(saved["interaction_matrix"])
         backend = self.stream.choice.backend
-        kernels = backend.loop_kernels(self.stream.choice.dtype)
-        self._kernels = kernels
         self._guard = backend.guard()
+        # About the mean square of the turbulence's slopes.
+        self._watch = DivergenceWatch(expected=4 * self.stream.problem.finest_deviation**2)
         with self._guard():
+            kernels = backend.loop_kernels(self.stream.choice.dtype)
+            self._kernels = kernels
             self._fit = MirrorFit(kernels, saved["fit"])
             self._delay_line = DelayLine(kernels, saved["delayed"])
             self._commands = kernels.vector_of(saved["commands"])
@@ -256,6 +284,7 @@ def _model_of(
 ) -> tuple[Any, dict[str, Any]]:
     """The interaction matrix, from all commands to all measurements, and the plan of the fit."""
     if isinstance(reconstructor, Tomograph):
+        field_of_view.check_first_star(reconstructor)
         interaction_matrix = field_of_view.interaction_matrix(reconstructor, mirrors)
         field = field_of_view.field_fit(reconstructor, mirrors, target_weights)
         points = len(reconstructor.targets) * reconstructor.support.size

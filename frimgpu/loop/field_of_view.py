@@ -4,6 +4,7 @@ With P the rays from the mirrors' corners to the targets and V the targets' weig
 that best cancel the targets' phases w solve (Pᵀ V P + penalty) m = Pᵀ V w.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from frimgpu.common.arrays import host_array
-from frimgpu.common.errors import InputError
+from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.loop import sampling
 from frimgpu.loop.mirror import Mirror, without_tails
 from frimgpu.model.tomography.beams import Beam, beams_of
-from frimgpu.model.tomography.parts import TiltStar
+from frimgpu.model.tomography.parts import TiltStar, finest_star
 from frimgpu.operators.chebyshev import Chebyshev
 from frimgpu.tomography import Tomograph
 
+_COARSER = 1.5
 _CONDITION = 100  # of a sweep; weaker modes follow with a lag
 _REDUCTION = 0.05
 # A high mirror is kept smooth where no target looks through it, and leaves to a mirror in the pupil
@@ -26,6 +28,19 @@ _REDUCTION = 0.05
 _SMOOTHING = 2e-3
 _RESTRAINT = 1e-4
 _LEAST_RESTRAINT = 1e-6
+
+
+def check_first_star(tomograph: Tomograph) -> None:
+    """The mirrors are fitted on its corners, so they can follow nothing finer."""
+    first = tomograph.stars[0]
+    finest = finest_star(tomograph.stars)
+    if first.pitch > _COARSER * finest.pitch:
+        warnings.warn(
+            f"the mirrors are fitted on the first star's corners, {first.pitch:g} m apart, though "
+            f"another star's are {finest.pitch:g} m apart; list that one first",
+            DataWarning,
+            stacklevel=4,
+        )
 
 
 def interaction_matrix(tomograph: Tomograph, mirrors: list[Mirror]) -> sparse.csr_array:

@@ -4,18 +4,21 @@ import math
 
 import numpy as np
 
-from frimgpu.backends.loop_kernels import LoopKernels
+from frimgpu.backends.loop_kernels import FrameArrays, LoopKernels
 from frimgpu.common.devices import Array, on_device
 from frimgpu.model.frames import FrameShapes, views_by_sensor
 from frimgpu.model.sensors.base import Sensor
 from frimgpu.solvers.protocol import Measurements
 
+# A frame with less than this share of its measurements is lost. The prior would fill in the rest,
+# and flatten the mirror. A tilt star alone is far below it.
+_LEAST_SHARE = 0.05
+
 
 class FrameBuffers:
     """One frame of all sensors, in the caller's `shapes`. The arrays never move, as a graph needs.
 
-    `residual` and `open_loop` are vectors with the sensors end to end. `positions` has the place
-    there of each row of the interaction matrix. `measurements` views `open_loop`, for the stream.
+    `measurements` views the open-loop slopes of `arrays`, for the stream.
     """
 
     def __init__(
@@ -28,15 +31,17 @@ class FrameBuffers:
         for sensor, shape in zip(sensors, shapes, strict=True):
             positions.append(size + sensor.positions(shape)[sensor.measured])
             size += math.prod(shape)
-        self.positions = kernels.xp.asarray(np.concatenate(positions).astype(np.int32))
-        self.residual = kernels.vector(size)
-        self.open_loop = kernels.vector(size)
+        places = kernels.xp.asarray(np.concatenate(positions).astype(np.int32))
+        self._residual = kernels.vector(size)
         self._factors = kernels.vector(size) if weighted else None
+        open_loop = kernels.vector(size)
+        least = math.ceil(_LEAST_SHARE * len(places))
+        self.arrays = FrameArrays(self._residual, self._factors, open_loop, places, least)
         factors = self._views(self._factors) if weighted else [None] * len(shapes)
-        self.measurements = tuple(map(Measurements, self._views(self.open_loop), factors))
+        self.measurements = tuple(map(Measurements, self._views(open_loop), factors))
         self._only = None
-        if len(shapes) == 1 and not weighted and not on_device(self.residual):
-            self._only = self.residual.reshape(shapes[0])
+        if len(shapes) == 1 and not weighted and not on_device(self._residual):
+            self._only = self._residual.reshape(shapes[0])
 
     def fill_unchecked(self, slopes: object) -> bool:
         """Take one sensor's plain NumPy frame at once, and return whether `slopes` was one."""
@@ -48,7 +53,7 @@ class FrameBuffers:
         return True
 
     def fill(self, measurements: tuple[Measurements, ...]) -> None:
-        self._copy([each.slopes for each in measurements], self.residual)
+        self._copy([each.slopes for each in measurements], self._residual)
         if self._factors is not None:
             self._copy([each.factors for each in measurements], self._factors)
 

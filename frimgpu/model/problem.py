@@ -50,6 +50,11 @@ class Problem(ABC):
 
     @property
     @abstractmethod
+    def finest_deviation(self) -> float:
+        """α₀ in radians: how far the phase departs from the mean of its nearest neighbours."""
+
+    @property
+    @abstractmethod
     def total_weight(self) -> float:
         """The sum of W's diagonal."""
 
@@ -105,6 +110,10 @@ class SensorProblem(Problem, Generic[SensorType]):
     def noise_variance(self) -> float:
         """Of a typical measurement, in rad² of phase."""
         return np.count_nonzero(self.weights) / self.total_weight / self.sensor.gain**2
+
+    @property
+    def finest_deviation(self) -> float:
+        return self.fractal.finest_deviation
 
     @property
     def noise_ratio(self) -> float:

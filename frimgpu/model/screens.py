@@ -1,6 +1,7 @@
 """Turbulent phase screens that owe nothing to K."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -26,7 +27,7 @@ class Screens:
     ) -> None:
         if not isinstance(prior, Kolmogorov | VonKarman):
             raise InputError(f"Fourier screens need a Kolmogorov or VonKarman prior, not {prior!r}")
-        width = 1 << (2 * side - 3).bit_length()
+        width = _width_for(side)
         cutoff = pitch / getattr(prior, "outer_scale", math.inf)
         deviation = math.sqrt(_SPECTRUM_FACTOR * (pitch / prior.r0) ** (5 / 3))
 
@@ -56,6 +57,16 @@ class Screens:
             columns.append(np.exp(2j * np.pi * x[:, None] * f))
         long_waves = (np.concatenate(rows, -1) @ np.concatenate(columns, -1).T).real
         return self._periodic[:, (y % width)[:, None], x % width] + long_waves
+
+
+def screen_bytes(sides: Sequence[int]) -> int:
+    """The peak memory of one screen of each of these sides, made one after another."""
+    points = [_width_for(side) ** 2 for side in sides]
+    return 16 * sum(points) + 80 * max(points)
+
+
+def _width_for(side: int) -> int:
+    return 1 << (2 * side - 3).bit_length()
 
 
 def _spectrum(fy: NDArray, fx: NDArray, cutoff: float) -> NDArray:

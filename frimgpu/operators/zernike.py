@@ -12,13 +12,17 @@ from frimgpu.common.arrays import host_array, real_array
 from frimgpu.common.checks import positive, whole_number
 from frimgpu.common.devices import Array, device_of, namespace, on_device
 from frimgpu.common.errors import InputError
+from frimgpu.common.memory import require_room
 from frimgpu.operators.linear_map import LinearMap
+
+_COPIES = 3.5  # of the modes, while they are made
+_WEAKEST = 1e-13  # a combination's mean square, beside the strongest's
 
 
 class Zernike(Picklable):
     """Zernike modes in Noll's order, from tip along x, then tilt, then focus.
 
-    Each is 1 rad RMS on a disc that is centred on the array.
+    Each is 1 rad RMS on a disc, and is fitted to the points of the support that lie on that disc.
 
     Parameters
     ----------
@@ -28,6 +32,8 @@ class Zernike(Picklable):
         How many modes: Noll's 2 to count + 1.
     diameter
         Of the disc, in pitches; by default the sensor's width.
+    centre
+        x and y of the disc, in pitches from the middle of the array.
 
     Attributes
     ----------
@@ -44,22 +50,47 @@ class Zernike(Picklable):
     [1. 0. 0.]
     """
 
-    def __init__(self, support: ArrayLike, count: int, diameter: float | None = None) -> None:
-        inside = host_array("support", support) != 0
-        if inside.ndim != 2:
-            raise InputError(f"support must be a 2-D map, not of shape {inside.shape}")
-        radius = positive("diameter", max(inside.shape) - 1 if diameter is None else diameter) / 2
-        y, x = (np.indices(inside.shape) - (np.reshape(inside.shape, (2, 1, 1)) - 1) / 2) / radius
-        numbers = range(1, min(whole_number("count", count), inside.sum()) + 2)
-        modes = np.array([_mode(j, np.hypot(x, y), np.arctan2(y, x)) * inside for j in numbers])
-        flat = modes.reshape(len(modes), -1)
-        if np.linalg.matrix_rank(flat) <= count:
-            raise InputError(
-                f"{inside.sum()} points cannot tell {count} modes apart; ask for fewer"
-            )
+    def __init__(
+        self,
+        support: ArrayLike,
+        count: int,
+        diameter: float | None = None,
+        *,
+        centre: tuple[float, float] = (0.0, 0.0),
+    ) -> None:
+        lit = host_array("support", support) != 0
+        if lit.ndim != 2:
+            raise InputError(f"support must be a 2-D map, not of shape {lit.shape}")
+        shift = host_array("centre", centre)
+        if shift.shape != (2,) or not np.isfinite(shift).all():
+            raise InputError(f"centre must be a finite x and y, not {centre!r}")
+        radius = positive("diameter", max(lit.shape) - 1 if diameter is None else diameter) / 2
+        middle = (np.array(lit.shape) - 1) / 2 + shift[::-1]
+        y, x = (np.argwhere(lit) - middle).T / radius
+        too_many = InputError(f"{lit.sum()} points cannot tell {count} modes apart; ask for fewer")
+        if whole_number("count", count) >= lit.sum():
+            raise too_many
+        require_room(
+            _COPIES * 8 * (count + 1) * lit.size,
+            f"{count} Zernike modes on {lit.shape[0]} x {lit.shape[1]} points",
+            lambda share: f"about {int(0.9 * share * count)} would fit (--zernikes)",
+        )
+        distances = np.hypot(x, y)
+        angles = np.arctan2(y, x)
         # Piston is fitted too, since the others are not orthogonal to it on a real pupil.
+        modes = np.zeros((count + 1, *lit.shape))
+        for number, mode in enumerate(modes, 1):
+            mode[lit] = _mode(number, distances, angles)
+        # High orders are huge just outside the disc. Only a tiny sensor needs those points.
+        on_disc = lit.copy()
+        on_disc[lit] = distances <= 1 + 1e-9
+        fit = _least_squares(modes, on_disc)
+        if fit is None:
+            fit = _least_squares(modes, lit)
+        if fit is None:
+            raise too_many
         self.modes = modes[1:]
-        self._fit = LinearMap(np.linalg.pinv(flat.T)[1:])
+        self._fit = LinearMap(fit[1:])
 
     def coefficients(self, phase: Any) -> Array:
         """Fit the modes to a phase by least squares.
@@ -93,6 +124,15 @@ class Zernike(Picklable):
     def _load(self, saved: dict[str, Any]) -> None:
         self.modes = saved["modes"]
         self._fit = LinearMap(saved["fit"])
+
+
+def _least_squares(modes: NDArray, used: NDArray) -> NDArray | None:
+    """The map from all points to the coefficients, or None if the `used` ones confuse the modes."""
+    flat = (modes * used).reshape(len(modes), -1)
+    strengths, axes = np.linalg.eigh(flat @ flat.T)
+    if not strengths[0] > _WEAKEST * strengths[-1]:
+        return None
+    return (axes / strengths) @ axes.T @ flat
 
 
 def _mode(number: int, radius: NDArray, angle: NDArray) -> NDArray:

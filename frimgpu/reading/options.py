@@ -10,7 +10,7 @@ import numpy as np
 
 from frimgpu.common.checks import magnitude, one_of, whole_number
 from frimgpu.common.errors import InputError
-from frimgpu.reading.units import UNITS
+from frimgpu.reading.units import UNITS, is_of_slopes, spelt
 
 LAYOUTS = ("maps", "blocked", "interleaved")
 ORDERS = ("row", "column")
@@ -44,13 +44,15 @@ swap_xy
     The y slopes come first.
 flip_x, flip_y
     That slope has the opposite sign.
+turn
+    Degrees by which to turn each slope, from x toward y, after any swap or flip.
 reference
     Slopes or spot positions to subtract: an array, a file, or "own" for the input's.
 y_reference
     A file of the y reference, if `reference` holds only x.
 units
-    Of the slopes: "phase" (radians across a subaperture), "waves", "pixel", an angle ("rad",
-    "mrad", "urad", "deg", "arcsec", "mas") or a shift of the spots ("um", "mm").
+    Of the slopes: "phase" (radians across a subaperture), "waves", "pixel", any angle that Astropy
+    knows ("rad", "nrad", "arcsec", "mas") or a shift of the spots ("um", "mm").
 scale
     In place of `units`: the factor from the file's numbers to radians across a subaperture.
 wavelength, pitch
@@ -91,12 +93,22 @@ class SlopeOptions:
     focal_length: float | None = None
     y_reference: Any = None
     keep_zeros: bool = False
+    turn: float | None = None
 
     def __post_init__(self) -> None:
-        choices = {"layout": LAYOUTS, "order": ORDERS, "frames_axis": FRAME_AXES, "units": UNITS}
+        choices = {"layout": LAYOUTS, "order": ORDERS, "frames_axis": FRAME_AXES}
         for name, allowed in choices.items():
             if getattr(self, name) is not None:
                 one_of(name, getattr(self, name), allowed)
+        if self.units is not None:
+            name = spelt(self.units) if isinstance(self.units, str) else ""
+            if not is_of_slopes(name):
+                raise InputError(
+                    f"units must be an angle or one of {', '.join(UNITS)}, not {self.units!r}"
+                )
+            object.__setattr__(self, "units", name)
+        if self.turn is not None and not (isinstance(self.turn, Real) and abs(self.turn) <= 360):
+            raise InputError(f"turn is in degrees, from -360 to 360, not {self.turn!r}")
         for name in ("plate_scale", "wavelength", "pitch", "pixel_size", "focal_length"):
             if getattr(self, name) is not None:
                 magnitude(name, getattr(self, name))

@@ -19,7 +19,7 @@ from frimgpu.writing.presentation import Presentation
 from frimgpu.writing.record import NEWEST_FORMAT
 
 _REQUIRED = ("phase", "support", "mask", "iterations", "converged", "chi2")
-_OPTIONAL = ("directions", "x", "y", "zernikes", "rejected")
+_OPTIONAL = ("directions", "x", "y", "zernikes", "rejected", "valid")
 _BOOLEAN = ("support", "mask", "converged")
 
 # The parameters as JSON, and a function that loads an array by name or gives None.
@@ -49,6 +49,9 @@ class SavedResult(Picklable):
         Of the columns and rows, in metres, or in subapertures if no pitch was known.
     zernikes
         (frames, modes), as RMS in the unit of the phase, if they were asked for.
+    valid
+        (frames,): how many subapertures had both slopes. With a system, (frames, stars). Outputs
+        of releases before 0.3 have None.
     """
 
     phase: NDArray
@@ -63,6 +66,7 @@ class SavedResult(Picklable):
     y: NDArray | None = None
     zernikes: NDArray | None = None
     rejected: NDArray | None = None
+    valid: NDArray | None = None
 
 
 def read_result(path: str | os.PathLike) -> SavedResult:
@@ -79,10 +83,12 @@ def read_result(path: str | os.PathLike) -> SavedResult:
     """
     parameters, arrays = read_parts(path, (*_REQUIRED, *_OPTIONAL))
     if "x" not in arrays:  # version 0.1 did not write them
-        corners = Presentation(arrays["mask"], None)
-        arrays["x"], arrays["y"] = corners.coordinates(parameters["pitch"])
+        corners = Presentation(arrays["mask"], None, parameters["pitch"])
+        arrays["x"], arrays["y"] = corners.coordinates()
     if "zernikes" in arrays:  # FITS drops an axis of one
         arrays["zernikes"] = arrays["zernikes"].reshape(*arrays["phase"].shape[:-2], -1)
+    if "valid" in arrays and "directions" in arrays:
+        arrays["valid"] = arrays["valid"].reshape(len(arrays["phase"]), -1)
     return SavedResult(**arrays, parameters=parameters)
 
 

@@ -1,6 +1,7 @@
 """The one place where slopes become radians of phase across a subaperture."""
 
 import math
+import re
 import unicodedata
 from typing import Any
 
@@ -13,6 +14,7 @@ _ANGLES = {"rad": 1.0, "mrad": 1e-3, "urad": 1e-6, "deg": math.pi / 180}
 _ANGLES |= {"arcsec": ARCSEC, "mas": 1e-3 * ARCSEC}
 SHIFTS = ("um", "mm")  # of a spot, in the focal plane of its lenslet
 UNITS = (*_PHASES, *_ANGLES, "pixel", *SHIFTS)
+# Astropy knows all other units. These are the common ones, and the names that it does not know.
 _SPELLINGS = {
     **dict.fromkeys(("pix", "px", "pel"), "pixel"),
     **dict.fromkeys(("arcsecond", "asec", "as", '"'), "arcsec"),
@@ -36,21 +38,56 @@ def spelt(text: str) -> str:
     for each in (word, word.removesuffix("s")):
         if (name := _SPELLINGS.get(each, each)) in (*UNITS, *METRES):
             return name
-    return word
+    spellings = text.strip(" \0[]()"), word, word.removesuffix("s")
+    unit = next((each for each in map(_parsed, spellings) if each is not None), None)
+    return word if unit is None else unit.to_string().replace(" ", "")
+
+
+def is_of_slopes(name: str) -> bool:
+    """Whether slopes can be in this unit: one of `UNITS`, or any angle."""
+    return name in UNITS or _radians_in(name) is not None
+
+
+def metres_in(text: str) -> float | None:
+    """None unless it is a unit of length."""
+    if (name := spelt(text)) in METRES:
+        return METRES[name]
+    unit = _parsed(name)
+    return float(unit.to("m")) if unit is not None and unit.is_equivalent("m") else None
+
+
+def _radians_in(name: str) -> float | None:
+    """None unless it is an angle, or a ratio of lengths such as um/mm."""
+    if name in _ANGLES:
+        return _ANGLES[name]
+    unit = _parsed(name)
+    return None if unit is None or unit.is_equivalent("m") else float(unit.decompose().scale)
+
+
+def _parsed(text: str) -> Any:
+    """As Astropy reads it, if that is an angle, a length, or a ratio of two lengths."""
+    if not re.fullmatch(r"[^\W\d]{1,24}(/[^\W\d]{1,24})?", text):
+        return None
+    from astropy.units import Unit
+
+    unit = Unit(text, parse_strict="silent")
+    is_ratio = len(unit.bases) == 2 and all(each.is_equivalent("m") for each in unit.bases)
+    is_known = unit.is_equivalent("rad") or unit.is_equivalent("m")
+    return unit if is_known or (is_ratio and unit.is_equivalent("")) else None
 
 
 def unit_named(text: str, radians_mean: str) -> str:
     """From a file's spelling. Plain radians are an angle or a phase, by the format."""
-    if (word := spelt(text)) not in UNITS:
+    if not is_of_slopes(word := spelt(text)):
         raise InputError(f"its slopes are in {text!r}, an unknown unit; give --units or --scale")
     return radians_mean if word == "rad" else word
 
 
 def in_metres(name: str, value: float, unit: str | None) -> float:
     """A length that a file states, in metres if it names no unit."""
-    if unit is not None and spelt(unit) not in METRES:
+    if (metres := metres_in(unit or "m")) is None:
         raise InputError(f"its {name} is in {unit!r}, an unknown unit; give --{name} in metres")
-    return value * METRES[spelt(unit or "m")]
+    return value * metres
 
 
 def radians_per_angle(pitch: float, wavelength: float) -> float:
@@ -78,7 +115,7 @@ def to_radians(
     elif units in SHIFTS:
         angle = needed["--focal-length (metres)"] = focal_length and METRES[units] / focal_length
     else:
-        angle = _ANGLES[units]
+        angle = _radians_in(units)
     if missing := [flag for flag, value in needed.items() if value is None]:
         raise InputError(
             f"its slopes are in {units}: give {', and '.join(missing)}; or else --scale"

@@ -1,20 +1,20 @@
 """Reconstructs a batch of frames that are in memory: check them, choose a solver, and run it."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.choice import Choice, JobOutline, choose
+from frimgpu.backends.choice import Choice, JobOutline, choose, with_gaps
 from frimgpu.common.arrays import check_out, host_array, real_array
 from frimgpu.common.checks import LARGEST_COUNT, magnitude, whole_number
 from frimgpu.common.devices import Array, namespace, on_device, placed_like, to_host
 from frimgpu.common.errors import FrameError, InputError
+from frimgpu.common.memory import require_room
 from frimgpu.model.frames import are_single_frames, refuse_infinite
-from frimgpu.model.problem import is_fried
 from frimgpu.reconstructor.placing import delivered, for_backend, solver_can_fill
 from frimgpu.reconstructor.rejection import without_outliers
 from frimgpu.reconstructor.result import History, Result
@@ -81,12 +81,15 @@ def reconstruct_batch(setup: Setup, slopes: dict[str, Any], request: Request) ->
         shape = problem.phase_shape if is_single else (len(first), *problem.phase_shape)
         check_out(out, shape, setup.options.dtype, batches)
 
-    choice = choose(setup, request.outline(len(first), on_device(first)))
+    outline = request.outline(len(first), on_device(first))
+    choice = choose(setup, with_gaps(setup, outline, first))
     job = _job(choice, batches, request)
     rejected = None
     if request.reject is not None:
-        job, rejected = _without_outliers(choice, job, float(request.reject))
+        job, rejected = without_outliers(choice, job, float(request.reject))
     counts = _history_counts(choice, request.history, job)
+    if not on_device(first):
+        _require_results_fit(choice, request, job.frames, len(counts))
     job.checkpoints = (*counts, *job.checkpoints)
     if request.layers:
         job.layers = setup.layer_buffer(job.measurements[0].slopes)
@@ -130,27 +133,6 @@ def _job(choice: Choice, batches: list[Array], request: Request) -> Job:
     )
 
 
-def _without_outliers(choice: Choice, job: Job, limit: float) -> tuple[Job, NDArray]:
-    """The job with NaN for its outliers, and how many each frame had."""
-    problem = choice.method.problem
-    if not is_fried(problem):
-        raise InputError("reject needs a Shack-Hartmann sensor; mark the bad data with NaN")
-
-    def solve(maps: NDArray) -> NDArray:
-        # An unfinished solve leaves misfits that are no outliers, so these trials run to the end.
-        trial = job.as_trial(
-            measurements=(Measurements(maps),),
-            checkpoints=(choice.method.max_iterations,),
-            until_converged=True,
-            initial=None,
-        )
-        return choice.solver.solve(trial).phase[0]
-
-    with np.errstate(invalid="ignore", over="ignore"):  # the last solve names such a frame
-        maps, counts = without_outliers(problem, to_host(job.only.slopes), limit, solve)
-    return replace(job, measurements=(Measurements(maps),)), counts
-
-
 def _unknowns(method: Method, initial: Any, frames: int) -> NDArray:
     phase = host_array("initial", initial)
     shape = method.problem.phase_shape
@@ -164,20 +146,38 @@ def _unknowns(method: Method, initial: Any, frames: int) -> NDArray:
     return np.broadcast_to(unknowns, (frames, *unknowns.shape[1:]))
 
 
-def _history_counts(choice: Choice, history: bool | Iterable[int], job: Job) -> list[int]:
+def _history_counts(choice: Choice, history: bool | Iterable[int], job: Job) -> Sequence[int]:
     last = job.checkpoints[-1]
     if history is False:
         return []
     if history is True:
         if job.until_converged and job.frames:
             last = int(to_host(choice.solver.solve(job.as_trial()).iterations).max())
-        return list(range(last + 1))
+        return range(last + 1)
     if not isinstance(history, Iterable):
         raise InputError(f"history must be True, False or a list of counts, not {history!r}")
     counts = sorted({whole_number("each count in history", count, 0) for count in history})
     if counts and counts[-1] > last:
         raise InputError(f"history asks for iteration {counts[-1]}, but the last is {last}")
     return counts
+
+
+def _require_results_fit(choice: Choice, request: Request, frames: int, iterates: int) -> None:
+    """`iterates` is how many the history keeps."""
+    problem = choice.method.problem
+    phases = iterates + (request.out is None or iterates > 0)
+    numbers = phases * math.prod(problem.phase_shape)
+    parts = ["phase"] if iterates == 0 else ["phase", "history"]
+    if request.layers:
+        numbers += math.prod(problem.unknowns_shape)
+        parts.append("layers")
+
+    def fix(share: float) -> str:
+        advice = f"about {int(share * frames)} frames at a time would fit"
+        return f"{advice}, or give history a short list of counts" if iterates else advice
+
+    what = f"the {' and '.join(parts)} of {frames} frames"
+    require_room(frames * numbers * choice.dtype.itemsize, what, fix)
 
 
 def _solve(choice: Choice, job: Job) -> Solution:

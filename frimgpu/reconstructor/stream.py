@@ -195,7 +195,9 @@ class Stream(Picklable):
     def _resume(self, r0: float | None, noise: Any, unknowns: NDArray) -> None:
         if r0 is not None or noise is not None:
             self.update(r0=r0, noise=noise)
-        self._session.start_from(unknowns)
+        # Release 0.2 gave some systems coarser layers. Their streams start afresh.
+        if unknowns.shape == self._session.unknowns().shape:
+            self._session.start_from(unknowns)
 
     def _job(self, measurements: tuple[Measurements, ...]) -> Job:
         until_converged = self._iterations is None

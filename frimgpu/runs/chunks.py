@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.analysis.screening import sample_step
+from frimgpu.backends.choice import JobOutline, choose, with_gaps
 from frimgpu.common.compiling import compiling
 from frimgpu.common.errors import FrameError
 from frimgpu.common.once import computed_once
@@ -34,9 +36,7 @@ class ChunkSolver:
     """
 
     sensors: list[FrameSequence]
-    reconstructor_type: Callable[
-        ..., Any
-    ]  # Reconstructor, or a class like it that takes lists of slopes
+    reconstructor_type: Callable[..., Any]  # Reconstructor, or a class like it
     setup: dict[str, Any]  # for `reconstructor_type`
     solve_options: dict[str, Any]  # for its `reconstruct`
     presentation: Presentation
@@ -61,17 +61,19 @@ class ChunkSolver:
         "auto" depends on the state of the machine. So whatever was `settled` at the start of the
         run, or by another worker, is adopted. Only a back end that cannot run here is replaced.
         """
-        reconstructor = self.reconstructor
-        job = len(self.sensors[0]), self.solve_options["iterations"]
+        setup = setup_of(self.reconstructor)
+        frames = self.sensors[0]
+        job = JobOutline(len(frames), self.solve_options["iterations"])
+        if settled is None and setup.has_several_methods:
+            step = sample_step(len(frames), frames.files[0].mask.size)
+            job = with_gaps(setup, job, frames.read(slice(None, None, step), np.float32))
 
         def present_choice() -> dict[str, str]:
-            return {
-                "backend": reconstructor.backend_for(*job),
-                "preconditioner": reconstructor.preconditioner_for(*job),
-            }
+            choice = choose(setup, job, will_run=False)
+            return {"backend": choice.backend.name, "preconditioner": choice.method.name}
 
         settled = settled or present_choice()
-        setup_of(reconstructor).pin(settled["preconditioner"], settled["backend"])
+        setup.pin(settled["preconditioner"], settled["backend"])
         return present_choice()
 
     def read(self, chunk: slice) -> list[NDArray]:
@@ -94,7 +96,25 @@ class ChunkSolver:
         result = self.result(chunk, slopes)
         shown = self.presentation
         statistics = np.empty(len(slopes[0]), self.statistics)
+        counts = np.transpose(list(map(_valid_in, slopes, self.sensors)))
         for name in self.statistics.names or ():
-            is_own = name == "zernikes"
-            statistics[name] = shown.coefficients(result.phase) if is_own else getattr(result, name)
+            if name == "zernikes":
+                statistics[name] = shown.coefficients(result.phase)
+            elif name == "valid":
+                statistics[name] = counts.reshape(statistics[name].shape)
+            else:
+                statistics[name] = getattr(result, name)
         return SolvedChunk(chunk, shown.phase(result.phase), statistics, compiling.seconds - before)
+
+
+def _valid_in(slopes: NDArray, frames: FrameSequence) -> NDArray:
+    """(frames,): how many subapertures have both slopes, from maps or packed frames."""
+    pairs = slopes.reshape(len(slopes), 2, -1)
+    is_missing = np.isnan(pairs[:, 0]) | np.isnan(pairs[:, 1])
+    valid = pairs.shape[2]
+    if slopes.ndim == 4:
+        is_missing &= frames.files[0].mask.ravel()
+        valid = np.count_nonzero(frames.files[0].mask)
+    if not is_missing.any():
+        return np.full(len(slopes), valid)
+    return valid - np.count_nonzero(is_missing, axis=1)

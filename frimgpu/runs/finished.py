@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.reading.saved import read_parts
+from frimgpu.reading.slopes.fingerprint import SAMPLED_BYTES
+from frimgpu.runs import plausibility
 from frimgpu.runs.chunks import ChunkSolver
 from frimgpu.writing.containers import container_for
 from frimgpu.writing.record import Record
@@ -50,9 +52,26 @@ def finished_run(output: Path, record: Record, task: ChunkSolver) -> tuple[NDArr
         listed = ", ".join(changed).replace("input_digest", "the input")
         raise _another_run(output, f"{listed} changed")
     statistics = np.zeros(record.frames, record.statistics)
+    if "valid" not in arrays:  # release 0.2 did not count them
+        statistics = statistics[[name for name in record.statistics.names or () if name != "valid"]]
     for name, values in arrays.items():
         statistics[name] = values.reshape(statistics[name].shape)
     return statistics, recorded
+
+
+def warn_if_older(output: Path, task: ChunkSolver) -> None:
+    """Only a sample of the input was compared, so a later edit elsewhere in it would not show."""
+    written = output.stat().st_mtime_ns
+    is_digest_whole = container_for(output).holds_record
+    for path in (path for frames in task.sensors for f in frames.files for path in f.slope_paths()):
+        status = path.stat()
+        is_compared = is_digest_whole and status.st_size <= 2 * SAMPLED_BYTES
+        if max(status.st_mtime_ns, status.st_ctime_ns) > written and not is_compared:
+            plausibility.warn(
+                f"{path} is newer than {output}, and may have changed where it was not compared; "
+                "give --overwrite to reconstruct it again"
+            )
+            return
 
 
 def _has_same_phase(output: Path, record: Record, task: ChunkSolver) -> bool:

@@ -1,5 +1,6 @@
 """The plan of a run with one sensor. What is not given is estimated, once for the whole run."""
 
+import itertools
 import logging
 import math
 from functools import partial
@@ -21,7 +22,7 @@ from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.fried import fried
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.slopes.layout_check import warn_of_layout
+from frimgpu.reading.slopes.diagnosis import diagnose_file
 from frimgpu.reading.slopes.source import Source
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.runs import plausibility
@@ -89,14 +90,15 @@ class OneSensorPlan(RunPlan):
     def warn_about(self, statistics: NDArray) -> None:
         maps, suspect = self._screened
         frames = np.flatnonzero(suspect) * self._sample_step
-        plausibility.check_frames(statistics, frames, self.chosen, 2 * self._sensor.valid)
-        # Before convergence chi2 is high for a reason that says nothing about the noise.
-        fitted = statistics["converged"] & (statistics["chi2"] > 0)
-        fitted[frames] = False
-        if fitted.any():
-            chi2 = np.median(statistics["chi2"][fitted])
+        valid = self._sensor.valid
+        has_zernikes = bool(self.presentation.zernikes)
+        plausibility.check_coverage(statistics["valid"], valid, self.chosen, has_zernikes)
+        if not any(each.explains_wild_slopes for each in self._findings):
+            plausibility.check_frames(statistics, frames, self.chosen, 2 * valid)
+        chi2 = plausibility.fitted_chi2(statistics, frames)
+        if chi2 is not None and not self._findings:
             is_estimated = self.options["noise"] is None
-            plausibility.check_noise(maps, self._noise_and_r0[0], float(chi2), is_estimated)
+            plausibility.check_noise(maps, self._noise_and_r0[0], chi2, is_estimated)
 
     def figure(self, phase: NDArray) -> Any:
         title = f"{self._frames.files[0].path.name}, frame {self.chosen[0]}"
@@ -173,8 +175,9 @@ class OneSensorPlan(RunPlan):
     def _check_input(self) -> None:
         lost = 0
         part = slice(None, None, self._sample_step)
-        for file, frames in self._frames.by_file():
-            warn_of_layout(file, frames)
+        self._findings = list(
+            filter(None, itertools.starmap(diagnose_file, self._frames.by_file()))
+        )
         for file, frames in self._frames.by_file(part):
             found = file.decoder.lost_in(file.rows(frames))
             lost += 0 if found is None else int(found.sum())
@@ -184,4 +187,5 @@ class OneSensorPlan(RunPlan):
                 "unless --keep-zeros is given",
                 lost,
             )
-        plausibility.check_lookalikes(self._screened.maps, "reference" in self.reading)
+        if self.presentation.zernikes:
+            plausibility.check_disc(self._sample, self.presentation)

@@ -55,7 +55,9 @@ class RunPlan(ABC):
             raise InputError(f"every sensor must give the same frames, not {sorted(counts)}")
         self.wavelength = self.sensors[0].files[0].wavelength
         shown = {name: self.options[name] for name in defaults_of(Presentation)}
-        self.presentation = Presentation(self.sensors[0].files[0].mask, self.wavelength, **shown)
+        first = self.sensors[0].files[0]
+        pitch = float(first.pitch or 1)
+        self.presentation = Presentation(first.mask, self.wavelength, pitch, **shown)
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:

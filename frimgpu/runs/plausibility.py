@@ -1,15 +1,21 @@
 """Warns of results that are probably not what the user meant."""
 
+import logging
 import warnings
 
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.analysis import estimation, lookalikes
+from frimgpu.analysis import estimation
+from frimgpu.analysis.pupil import fills
 from frimgpu.common.errors import DataWarning
 from frimgpu.common.wording import first_few
 from frimgpu.model.priors import Prior
+from frimgpu.writing.presentation import Presentation
 
+logger = logging.getLogger("frimgpu")
+
+_LEAST_COVERAGE = 2 / 3
 _HIGH_CHI2 = 5.0
 _LOW_CHI2 = 0.25
 _FAR_OFF = 8.0
@@ -17,22 +23,6 @@ _UNEXPLAINED_CHI2 = 3.0  # an estimated noise gives 1 at the most
 _ODD_FRAME = 4.0  # times the median chi2
 _ODD_UNFINISHED_FRAME = 30.0
 _MOST_LISTED = 8
-
-
-def check_lookalikes(maps: NDArray, has_reference: bool) -> None:
-    """Warn if `maps` look like something other than the slopes of a square grid."""
-    if lookalikes.are_images(maps):
-        warn("these look like images of spots, which are not supported; measure their centroids")
-    elif lookalikes.are_positions(maps) and not has_reference:
-        warn(
-            "these look like spot positions and not slopes; give the reference positions with "
-            "--reference (and --y-reference)"
-        )
-    elif lookalikes.is_staggered(maps):
-        warn(
-            "every other row seems shifted by half a pitch; staggered or hexagonal lenslets are "
-            "not supported, and the wavefront will be distorted"
-        )
 
 
 def check_noise(maps: NDArray, noise: float, chi2: float, is_estimated: bool) -> None:
@@ -57,9 +47,7 @@ def check_noise(maps: NDArray, noise: float, chi2: float, is_estimated: bool) ->
         )
 
 
-def check_frames(
-    statistics: NDArray, suspect: NDArray, chosen: range, slopes: int, may_reject: bool = True
-) -> None:
+def check_frames(statistics: NDArray, suspect: NDArray, chosen: range, slopes: int) -> None:
     """Name the frames that fit far worse than the others, or are `suspect` already, or blank."""
     chi2 = statistics["chi2"]
     nonzero = statistics["chi2"] > 0
@@ -69,15 +57,54 @@ def check_frames(
     typical = np.sort(chi2[nonzero])[(nonzero.sum() - 1) // 2]
     odd = chi2 > np.maximum(ratio * typical, 2.0)
     was_cleaned = "rejected" in (statistics.dtype.names or ())
-    odd[suspect] |= statistics["rejected"][suspect] == 0 if was_cleaned else True
+    odd[suspect] |= _rejected_in(statistics)[suspect] == 0
     if odd.any():
-        fix = ". --reject 5 leaves wild slopes out" if may_reject and not was_cleaned else ""
+        fix = ". --reject 5 leaves wild slopes out" if not was_cleaned else ""
         warn(
             f"wild slopes or garbage make the wavefront unreliable in "
             f"{listed(chosen, np.flatnonzero(odd))}; the other frames are unharmed{fix}"
         )
     if not nonzero.all():
         warn(f"no slopes but NaN or zero in {listed(chosen, np.flatnonzero(~nonzero))}, left flat")
+
+
+def fitted_chi2(statistics: NDArray, suspect: NDArray) -> float | None:
+    """The median of the frames in which χ² speaks of the noise, if there are any.
+
+    It does not before convergence, nor in a `suspect` frame whose wild slopes are still in.
+    """
+    fitted = statistics["converged"] & (statistics["chi2"] > 0)
+    fitted[suspect] &= _rejected_in(statistics)[suspect] > 0
+    return float(np.median(statistics["chi2"][fitted])) if fitted.any() else None
+
+
+def check_coverage(valid: NDArray, expected: int, chosen: range, has_zernikes: bool) -> None:
+    """Name the frames that have far fewer `valid` subapertures than `expected`, but some."""
+    lacking = np.flatnonzero((valid > 0) & (valid < _LEAST_COVERAGE * expected))
+    if len(lacking):
+        also = ", and so are their Zernikes" if has_zernikes else ""
+        warn(
+            f"over a third of the pupil has no slopes in {listed(chosen, lacking)}; the phase "
+            f"there is a guess{also}. The output's `valid` counts each frame's subapertures"
+        )
+
+
+def check_disc(maps: NDArray, shown: Presentation) -> None:
+    """Say which disc the Zernikes have, and warn if the lit subapertures do not fill it."""
+    x, y, diameter = (each * shown.pitch for each in shown.disc)
+    logger.info("Zernikes on a disc of diameter %g, centred at x %g, y %g", diameter, x, y)
+    lit = [each for each in ~np.isnan(maps).all(axis=1) if each.any()][:: max(1, len(maps) // 16)]
+    is_chosen = shown.zernike_diameter is not None
+    if lit and np.mean([fills(each, shown.disc, is_chosen) for each in lit]) < 0.75:
+        warn(
+            "the lit subapertures do not fill the disc of the Zernikes, which are then not the "
+            "pupil's; give --zernike-diameter, --zernike-x and --zernike-y, or --mask"
+        )
+
+
+def _rejected_in(statistics: NDArray) -> NDArray:
+    has_rejected = "rejected" in (statistics.dtype.names or ())
+    return statistics["rejected"] if has_rejected else np.zeros(len(statistics), int)
 
 
 def listed(chosen: range, frames: NDArray) -> str:

@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ from frimgpu.reading.options import DESCRIBED, SlopeOptions
 from frimgpu.runs import plausibility
 from frimgpu.runs.chunks import SolvedChunk
 from frimgpu.runs.cluster import cluster_workers
-from frimgpu.runs.finished import NAMING, finished_run, input_digest
+from frimgpu.runs.finished import NAMING, finished_run, input_digest, warn_if_older
 from frimgpu.runs.local import LocalWorker
 from frimgpu.runs.one_sensor import OneSensorPlan
 from frimgpu.runs.plan import RunPlan
@@ -66,6 +66,8 @@ class Summary(Picklable):
         How many of those seconds went to compiling kernels, which only a first run needs.
     zernikes
         (frames, modes), as RMS in the output's unit, if they were asked for.
+    valid
+        (frames,): how many subapertures had both slopes. With a system, (frames, stars).
     """
 
     iterations: NDArray
@@ -77,6 +79,7 @@ class Summary(Picklable):
     zernikes: NDArray | None = None
     rejected: NDArray | None = None
     compiling: float = 0.0
+    valid: NDArray | None = None
 
 
 # None stands for the default, and is what a run with a system takes for those of one sensor.
@@ -134,6 +137,9 @@ def reconstruct_file(
         "corners" (the default) or "centres" of the subapertures.
     zernikes
         Also fit this many Zernike modes, from tip on.
+    zernike_x, zernike_y, zernike_diameter
+        Their disc, in the unit of the pitch, from the middle of the grid. By default it spans the
+        valid subapertures.
     iterations, tolerance, max_iterations, reject
         As for `Reconstructor.reconstruct`.
     backend, dtype, space, preconditioner, root, threads, device, path
@@ -214,7 +220,10 @@ class FileRun:
             record = self._record(self._settle(solver, begun))
             size = begun["chunk"] if begun and chunk is None else _chunk_size(chunk, record)
             identity = self._identity(record) | {"chunk": size}
-            with closing(PartialOutput(self._output, record, identity, self._resume)) as partial:
+            with (
+                self._advising_on_room(),
+                closing(PartialOutput(self._output, record, identity, self._resume)) as partial,
+            ):
                 start = time.perf_counter()
                 solved, compiling, statistics = self._fill(partial, solver, size, progress)
                 seconds = time.perf_counter() - start
@@ -259,6 +268,11 @@ class FileRun:
         except FrameError:
             partial.discard()  # the input has to change, so there is nothing to resume
             raise
+
+    @contextmanager
+    def _advising_on_room(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
             raise FrimError(
                 f"cannot write {self._output} ({error.strerror or error}); the finished chunks are "
@@ -270,6 +284,7 @@ class FileRun:
         start = time.perf_counter()
         record = self._record({})
         statistics, parameters = finished_run(self._output, record, self._task)
+        warn_if_older(self._output, self._task)
         discard_finished(self._output)
         if self._picture and not self._picture.exists():
             self._draw()
@@ -318,7 +333,9 @@ def _summary(
 ) -> Summary:
     per_frame = statistics["iterations"], statistics["converged"], statistics["chi2"]
     asked = {
-        n: statistics[n] for n in ("zernikes", "rejected") if n in (statistics.dtype.names or ())
+        n: statistics[n]
+        for n in ("zernikes", "rejected", "valid")
+        if n in (statistics.dtype.names or ())
     }
     return Summary(*per_frame, parameters, solved, seconds, **asked, compiling=compiling)
 

@@ -4,6 +4,7 @@ import hashlib
 import logging
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,15 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from frimgpu.analysis import plotting
-from frimgpu.analysis.screening import sample_step
+from frimgpu.analysis.diagnosis import diagnose
+from frimgpu.analysis.diagnosis.stars import comparable, misplaced
+from frimgpu.analysis.estimation import slope_variance
+from frimgpu.analysis.screening import sample_step, screened
 from frimgpu.common.errors import InputError
 from frimgpu.model.tomography.parts import TiltStar
+from frimgpu.model.tomography.weights import StarWeights
 from frimgpu.reading.options import OPTION_NAMES, SlopeOptions
-from frimgpu.reading.slopes.layout_check import warn_of_layout
+from frimgpu.reading.slopes.diagnosis import diagnose_file
 from frimgpu.reading.systems.star_files import star_sources
 from frimgpu.reading.systems.system_file import load_system, system_path
 from frimgpu.runs import plausibility
@@ -28,6 +33,9 @@ from frimgpu.tomography.system import System
 
 logger = logging.getLogger("frimgpu")
 _HIGH_CHI2 = 1.5
+# By sampling, the most of the slopes' variance that the layers missed in random systems.
+_TOO_FINE = {1: 0.04, 2: 0.001}
+_SAMPLE_FRAMES = 32
 
 
 class MeanFrames(FrameSequence):
@@ -107,35 +115,73 @@ class SystemPlan(RunPlan):
         }
 
     def task(self) -> ChunkSolver:
-        for star, frames in zip(self._system.stars, self.sensors, strict=True):
-            for file, chosen in frames.by_file() if not isinstance(star, TiltStar) else ():
-                warn_of_layout(file, chosen)
-        first = self._system.stars[0]
-        sample = self.sensors[0].read(
-            slice(None, None, sample_step(len(self.chosen), first.mask.size)), float
-        )
-        maps = first.grid.unpack(np.where(np.isinf(sample), np.nan, sample), np.nan)
+        stars = self._system.stars
+        air = self._system.atmosphere
+        findings = [
+            diagnose_file(file, chosen)
+            for star, frames in zip(stars, self.sensors, strict=True)
+            if not isinstance(star, TiltStar)
+            for file, chosen in frames.by_file()
+        ]
+        self._is_diagnosed = any(findings)
+        if not self._is_diagnosed:
+            sample = {n: screened(self._sample(n, _SAMPLE_FRAMES)).maps for n in comparable(stars)}
+            self._is_diagnosed = bool(diagnose([partial(misplaced, stars=stars, air=air)], sample))
+
+        first = stars[0]
+        maps = self._sample(0, 256)
+        if self.presentation.zernikes:
+            plausibility.check_disc(maps, self.presentation)
         if "tilt" in first.ignore:
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
                 maps -= np.nanmean(maps, axis=(2, 3), keepdims=True)
         if first.noise.ndim == 0:
-            plausibility.check_strength(
-                maps, self._system.atmosphere.prior, first.pitch, float(first.noise)
-            )
+            plausibility.check_strength(maps, air.prior, first.pitch, float(first.noise))
         self._task = super().task()
         return self._task
 
     def warn_about(self, statistics: NDArray) -> None:
-        slopes = sum(2 * star.sensor.valid for star in self._system.stars)
-        plausibility.check_frames(
-            statistics, np.zeros(0, int), self.chosen, slopes, may_reject=False
-        )
-        fitted = statistics["chi2"][statistics["converged"] & (statistics["chi2"] > 0)]
-        if len(fitted) and (chi2 := np.median(fitted)) > _HIGH_CHI2:
+        stars = self._system.stars
+        valid = statistics["valid"]
+        counts = np.array([star.sensor.valid for star in stars])
+        none = np.zeros(0, int)
+        plausibility.check_frames(statistics, none, self.chosen, 2 * int(counts.sum()))
+        has_zernikes = bool(self.presentation.zernikes)
+        plausibility.check_coverage(valid.sum(axis=1), counts.sum(), self.chosen, has_zernikes)
+
+        sees_tilt = np.array(["tilt" not in star.ignore for star in stars])
+        without_tilt = np.flatnonzero(~valid[:, sees_tilt].any(axis=1) & valid.any(axis=1))
+        if sees_tilt.any() and len(without_tilt):
+            frames = plausibility.listed(self.chosen, without_tilt)
+            plausibility.warn(f"no star measured tilt in {frames}, so the tilt there is a guess")
+
+        chi2 = plausibility.fitted_chi2(statistics, none)
+        if chi2 is not None and not self._is_diagnosed and chi2 > self._highest_chi2():
             plausibility.warn(
-                f"chi2 is {chi2:.2g} a slope, where 0.3 to 1 is right: these layers cannot "
-                "explain the slopes. Check the stars' order, directions and noise, and the units"
+                f"chi2 is {chi2:.2g} a slope, where 0.3 to 1 is right: the slopes have more noise than "
+                "the system states. Check its noise, and the slopes' units"
             )
+
+    def _highest_chi2(self) -> float:
+        """That right data give. On a bright star, turbulence too fine for the layers adds to it."""
+        system = self._system
+        air = system.atmosphere
+        unmodelled = 0.0
+        for star in system.stars:
+            turbulent = air.airmass * slope_variance(air.prior, star.pitch)
+            if not isinstance(star, TiltStar):
+                unmodelled += (
+                    turbulent * StarWeights.of(star, star.noise, 0.0, 1.0).cells[::2].sum()
+                )
+        unmodelled *= _TOO_FINE[min(system.sampling, 2)]
+        return max(_HIGH_CHI2, 1 + unmodelled / sum(star.sensor.count for star in system.stars))
+
+    def _sample(self, star: int, most: int) -> NDArray:
+        """Maps of an even sample of that star's frames, with NaN where there is no slope."""
+        grid = self._system.stars[star].grid
+        step = sample_step(len(self.chosen), grid.mask.size, most)
+        packed = self.sensors[star].read(slice(None, None, step), float)
+        return grid.unpack(np.where(np.isinf(packed), np.nan, packed), np.nan)
 
     def figure(self, phase: NDArray) -> Any:
         first = [frames.read(slice(0, 1), float)[0] for frames in self.sensors]

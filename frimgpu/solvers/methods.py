@@ -20,6 +20,7 @@ from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.operators import fractal
 from frimgpu.solvers import costs, stopping
 from frimgpu.solvers.costs import Cost
+from frimgpu.solvers.gaps import Gaps
 from frimgpu.solvers.operators import Operators
 from frimgpu.solvers.preconditioners import PRECONDITIONERS, best_preconditioner
 from frimgpu.solvers.preconditioners.base import Diagonal, Preconditioner
@@ -61,6 +62,10 @@ class Method(ABC, Generic[ProblemType]):
     def cost(self) -> Cost:
         """An estimate, by which "auto" chooses. It must not depend on timings."""
 
+    def slowdown(self, gaps: Gaps) -> float:
+        """How many times longer than by `cost` a job takes, if it has these gaps."""
+        return 1.0
+
     @abstractmethod
     def unknowns(self, phase: NDArray) -> NDArray:
         """`Job.initial` for phases (frames, ny + 1, nx + 1) that are known on the support."""
@@ -96,9 +101,10 @@ class Iterative(Method[ProblemType]):
 
     def stop(self, tolerance: float, dtype: np.dtype) -> Stop:
         problem = self.problem
-        if not isinstance(problem, SensorProblem):
-            slopes = sum(sensor.count for sensor in problem.sensors)
-            return stopping.stop_for_layers(slopes, tolerance, dtype)
+        if isinstance(problem, TomographyProblem):
+            return stopping.stop_for_layers(problem, tolerance, dtype)
+        assert isinstance(problem, SensorProblem)
+
         if self.is_slow or not problem.sensor.is_tuned_for:
             tolerance *= _CAUTION
         return stopping.stop_for(problem, tolerance, dtype)
@@ -161,6 +167,9 @@ class Cholesky(Method[FriedProblem]):
         if is_large or 2 * costs.factor_peak_bytes(self._points) > available_bytes():
             return cost._replace(set_up=math.inf)
         return cost
+
+    def slowdown(self, gaps: Gaps) -> float:
+        return 1 + gaps.frames * costs.solves_for_gaps(gaps.slopes, self.problem.noise_ratio)
 
     def unknowns(self, phase: NDArray) -> NDArray:
         return np.where(self.problem.sensor.support, phase, 0.0)

@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.model.problem import SensorProblem
+from frimgpu.model.tomography.problem import TomographyProblem
 
 QUIET_STEPS = 2
 SMOOTH_STEP = 8e-3
@@ -28,6 +29,9 @@ CUT_STEP = 1e-4
 WAFFLE_STEP = 0.16
 FACTOR_STEP = 1e-5
 LAYERS_STEP = 0.05
+NARROW_FIELD = 0.045  # `Geometry.beam_shear`
+TILT_STARS_CAUTION = 0.12
+MOST_CAUTION = 0.02
 _RELATIVE_STEP = 1e-4
 _CUT_OUTLINE = 1.55  # an annulus has 1 plus its obstruction
 
@@ -80,11 +84,22 @@ def stop_for_factor(problem: SensorProblem, tolerance: float, dtype: np.dtype) -
     )
 
 
-def stop_for_layers(slopes: int, tolerance: float, dtype: np.dtype) -> Stop:
-    """In tomography only the cost is watched. What fades last is what the stars barely see."""
+def stop_for_layers(problem: TomographyProblem, tolerance: float, dtype: np.dtype) -> Stop:
+    """In tomography only the cost is watched. What fades last is what the stars barely see.
+
+    In a narrow field that hardly reaches the targets. Where the beams part in the turbulence, or
+    where only tilt stars tell the layers' curvatures apart, it does, and a few such modes hold much
+    of the error. There the rule tightens.
+    """
+    geometry = problem.geometry
+    slopes = sum(sensor.count for sensor in problem.sensors)
+    caution = (NARROW_FIELD / max(NARROW_FIELD, geometry.beam_shear)) ** 8
+    lacks_tilt = any("tilt" in star.ignore for star in geometry.stars)
+    if lacks_tilt and sum("tilt" not in star.ignore for star in geometry.stars) > 1:
+        caution *= TILT_STARS_CAUTION
     return Stop(
         variance=math.inf,
-        energy=tolerance * LAYERS_STEP * slopes**0.5,
+        energy=tolerance * max(caution, MOST_CAUTION) * LAYERS_STEP * slopes**0.5,
         relative=tolerance * _RELATIVE_STEP,
         floor=1e-4 * float(np.finfo(dtype).eps) ** 2,
     )

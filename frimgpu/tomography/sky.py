@@ -11,19 +11,19 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from frimgpu._pickles import Picklable
 from frimgpu.common.arrays import float_type
 from frimgpu.common.checks import magnitude, whole_number
-from frimgpu.common.errors import InputError
-from frimgpu.common.memory import require_frames_fit
-from frimgpu.model.screens import Screens
-from frimgpu.model.tomography.beams import Grid, beams_of, cells_to_cover
+from frimgpu.common.memory import require_frames_fit, require_room
+from frimgpu.model.screens import Screens, screen_bytes
+from frimgpu.model.tomography.beams import Grid, beams_of, cells_to_cover, ground_spacing
 from frimgpu.model.tomography.parts import (
     Atmosphere,
     GuideStar,
     TiltStar,
     checked_stars,
     directions_of,
+    finest_star,
 )
 from frimgpu.model.tomography.weights import StarWeights
-from frimgpu.tomography.tomograph import SAMPLING
+from frimgpu.tomography.tomograph import SAMPLING, note_unseen_layers
 
 _FINER = 2  # than the grid of a Tomograph
 
@@ -109,14 +109,12 @@ class Sky:
         sampling: int,
     ) -> None:
         stars = checked_stars(atmosphere, stars)
-        if atmosphere.heights.max() >= min(star.height for star in stars):
-            raise InputError("a layer is above a laser; heights are metres")
         first = stars[0]
         self._air = atmosphere
         self._stars = stars
         self._rate = None if rate is None else magnitude("rate", rate)
         self._random = np.random.default_rng(whole_number("seed", seed, 0))
-        self._step = first.pitch / (_FINER * whole_number("sampling", sampling))
+        self._step = ground_spacing(stars, whole_number("sampling", sampling)) / _FINER
         self.targets = directions_of("targets", targets)
         self.support = first.grid.support
         self.star_beams, self.target_beams = beams_of(
@@ -124,7 +122,16 @@ class Sky:
         )
         self._distances = atmosphere.heights * atmosphere.airmass
         beams = self.star_beams + self.target_beams
-        self._covers = [cells_to_cover(beams, each, self._step) for each in self._distances]
+        finest = self.star_beams[stars.index(finest_star(stars))]
+        self._covers = [cells_to_cover(beams, finest, each, self._step) for each in self._distances]
+        require_room(
+            screen_bytes([int(cells.max()) + 2 for _, cells in self._covers]),
+            f"the screens of {len(self._covers)} layers",
+            lambda share: (
+                f"use fewer layers, or a sampling of {max(1, int(sampling * share**0.5 / 2))}"
+            ),
+        )
+        note_unseen_layers(atmosphere, stars)
         self._noise_roots = [_noise_roots(star) for star in stars]
 
     def __iter__(self) -> Iterator[tuple[list[NDArray], NDArray]]:

@@ -16,7 +16,13 @@ from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
 from frimgpu.model.fractal import piston_ratio
 from frimgpu.model.tomography.geometry import Geometry
-from frimgpu.model.tomography.parts import Atmosphere, GuideStar, checked_stars, directions_of
+from frimgpu.model.tomography.parts import (
+    Atmosphere,
+    GuideStar,
+    checked_stars,
+    directions_of,
+    unseen_by_lasers,
+)
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.base import ReconstructorBase
@@ -67,7 +73,7 @@ class Tomograph(ReconstructorBase):
     targets
         (count, 2): x and y of each, in arcseconds.
     sampling
-        The layers' points in one pitch of the first star.
+        The layers' points in one pitch of the first star. A finer star gets up to two in its own.
     backend, dtype, threads, device
         As for `Reconstructor`.
 
@@ -115,6 +121,7 @@ class Tomograph(ReconstructorBase):
         }
         problem = TomographyProblem(self._geometry)
         self._setup = Setup(problem, atmosphere.prior, options, recipe=("Tomograph", arguments))
+        note_unseen_layers(atmosphere, self._stars)
         if all("tilt" in star.ignore for star in self._stars):
             logger.info("every star ignores tilt, and there is no tilt star: the tilt is a guess")
 
@@ -158,6 +165,7 @@ class Tomograph(ReconstructorBase):
         max_iterations: int | None = None,
         progress: Callable[[int], object] | None = None,
         total_frames: int | None = None,
+        reject: float | None = None,
         out: Any = None,
     ) -> Result:
         """Reconstruct each frame from a cold start.
@@ -171,7 +179,7 @@ class Tomograph(ReconstructorBase):
             Run exactly this many. By default each frame runs until it has converged.
         layers
             Also return the layers themselves.
-        history, tolerance, max_iterations, progress, total_frames, out
+        history, tolerance, max_iterations, progress, total_frames, reject, out
             As for `Reconstructor.reconstruct`.
 
         Returns
@@ -187,6 +195,7 @@ class Tomograph(ReconstructorBase):
             max_iterations=max_iterations,
             progress=progress,
             total_frames=total_frames,
+            reject=reject,
             layers=bool(layers),
             out=out,
         )
@@ -234,3 +243,8 @@ class Tomograph(ReconstructorBase):
             f"<Tomograph of {len(self._stars)} stars, {len(self._geometry.layers)} layers and "
             f"{len(self._targets)} targets, {self.backend}, {self.dtype}>"
         )
+
+
+def note_unseen_layers(atmosphere: Atmosphere, stars: Sequence[GuideStar]) -> None:
+    if share := unseen_by_lasers(atmosphere, stars):
+        logger.info("%.3g %% of the turbulence lies above a laser, which misses it", 100 * share)

@@ -10,6 +10,8 @@ from frimgpu.common.errors import InputError
 
 
 def check_target(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    if "\0" in str(path):
+        raise InputError(f"{str(path)!r} has a NUL in it, which no file's name may have")
     if path.is_dir():
         raise InputError(f"{path} is a directory; name a file")
     if not path.parent.is_dir():

@@ -10,6 +10,8 @@ import json
 import shutil
 import zipfile
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
@@ -144,6 +146,37 @@ class Fits(Container):
         return path
 
 
+class _Unfailing(io.FileIO):
+    """A file that keeps its first error until it is closed. HDF5 may crash after a failed write."""
+
+    _error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = memoryview(data).cast("B")
+        size = len(left)
+        with self._keeping_error():
+            while left and not self._error:
+                left = left[super().write(left) :]
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._keeping_error():
+            super().truncate(size)
+        return size or 0
+
+    def __exit__(self, *raised: object) -> None:
+        self.close()
+        if self._error:
+            raise self._error
+
+    @contextmanager
+    def _keeping_error(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._error = self._error or error
+
+
 class Hdf5(Container):
     """Every dataset is laid out at the start, so that a kill never finds HDF5 half-way."""
 
@@ -152,7 +185,7 @@ class Hdf5(Container):
 
     def begin(self, path: Path, record: Record) -> int:
         h5py = self._h5py
-        with h5py.File(path, "w") as file:
+        with _Unfailing(path, "w+") as raw, h5py.File(raw, "w") as file:
             file.attrs.update(record.plain_parameters(), parameters=json.dumps(record.parameters))
             file.update(_arrays(record, np.zeros(record.frames, record.statistics)))
             layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -165,7 +198,7 @@ class Hdf5(Container):
             return phase.id.get_offset()
 
     def finish(self, path: Path, start: int, record: Record, frames: NDArray) -> Path:
-        with self._h5py.File(path, "r+") as file:
+        with _Unfailing(path, "r+") as raw, self._h5py.File(raw, "r+") as file:
             for name in frames.dtype.names or ():
                 file[name][...] = frames[name]
         return path

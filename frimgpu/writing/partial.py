@@ -15,7 +15,7 @@ from frimgpu.writing.atomic import Taken, publish, replacing
 from frimgpu.writing.containers import container_for
 from frimgpu.writing.record import Record
 
-PARTIAL_VERSION = 2
+PARTIAL_VERSION = 3
 _MAGIC_BYTES = 8  # blanked until the end, so that no reader takes the cube for a finished file
 
 

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.analysis.pupil import Disc
 from frimgpu.common.checks import one_of, whole_number
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
@@ -24,15 +26,25 @@ class Presentation:
 
     mask: NDArray
     wavelength: float | None
+    pitch: float
     output_units: str = OUTPUT_UNITS[0]
     samples: str = SAMPLES[0]
     zernikes: int = 0
+    zernike_x: float | None = None
+    zernike_y: float | None = None
+    zernike_diameter: float | None = None
 
     def __post_init__(self) -> None:
         one_of("samples", self.samples, SAMPLES)
         is_length = one_of("output_units", self.output_units, OUTPUT_UNITS) in _PER_METRE
         if is_length and self.wavelength is None:
             raise InputError(f"optical path in {self.output_units} needs --wavelength, in metres")
+        for name in ("zernike_x", "zernike_y", "zernike_diameter"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
+                raise InputError(f"{name} must be a finite number, not {value!r}")
+            if value is not None and not self.zernikes:
+                raise InputError(f"--{name.replace('_', '-')} goes with --zernikes")
         if whole_number("zernikes", self.zernikes, 0, _MOST_ZERNIKES):
             self._modes  # noqa: B018  # too many are refused now, and not after the run
 
@@ -41,22 +53,27 @@ class Presentation:
         """Where the samples are."""
         return self.mask if self.samples == "centres" else corners_of(self.mask)
 
-    def coordinates(self, pitch: float) -> tuple[NDArray, NDArray]:
+    def coordinates(self) -> tuple[NDArray, NDArray]:
         """x of each column and y of each row, from the middle of the sensor's grid."""
-        y, x = ((np.arange(n) - (n - 1) / 2) * pitch for n in self.support.shape)
+        y, x = ((np.arange(n) - (n - 1) / 2) * self.pitch for n in self.support.shape)
         return x, y
 
-    def settings(self, pitch: float) -> dict[str, Any]:
-        """As they are recorded. The disc of the Zernikes spans the valid subapertures."""
+    @computed_once
+    def disc(self) -> Disc:
+        """That of the Zernikes. Where it is not given, it spans the valid subapertures."""
+        x, y = self._middle_of_box
+        diameter = max(part.stop - part.start - 1 for part in self._box)
+        given = self.zernike_x, self.zernike_y, self.zernike_diameter
+        pairs = zip(given, (x, y, diameter), strict=True)
+        return Disc(*(own if asked is None else asked / self.pitch for asked, own in pairs))
+
+    def settings(self) -> dict[str, Any]:
+        """As they are recorded."""
         settings: dict[str, Any] = {"units": self.output_units, "samples": self.samples}
         if self.zernikes:
-            y, x = (
-                (part.start + part.stop - 1 - n) / 2 * pitch
-                for part, n in zip(self._box, self.mask.shape, strict=True)
-            )
-            diameter = max(part.stop - part.start - 1 for part in self._box) * pitch
-            disc = {"zernike_x": x, "zernike_y": y, "zernike_diameter": diameter}
-            settings |= {"zernike_count": int(self.zernikes), **disc}
+            settings["zernike_count"] = int(self.zernikes)
+            for name, value in self.disc._asdict().items():
+                settings[f"zernike_{name}"] = float(value * self.pitch)
         return settings
 
     def phase(self, corners: NDArray) -> NDArray:
@@ -86,8 +103,16 @@ class Presentation:
     def _box(self) -> tuple[slice, ...]:
         return tuple(slice(int(at.min()), int(at.max()) + 2) for at in np.nonzero(self.mask))
 
+    @property
+    def _middle_of_box(self) -> tuple[float, float]:
+        pairs = zip(self._box, self.mask.shape, strict=True)
+        y, x = ((part.start + part.stop - 1 - n) / 2 for part, n in pairs)
+        return x, y
+
     @computed_once
     def _modes(self) -> Any:
         from frimgpu.operators.zernike import Zernike
 
-        return Zernike(corners_of(self.mask)[self._box], self.zernikes)
+        x, y, diameter = self.disc
+        centre = x - self._middle_of_box[0], y - self._middle_of_box[1]
+        return Zernike(corners_of(self.mask)[self._box], self.zernikes, diameter, centre=centre)

@@ -40,6 +40,8 @@ class Record:
     def statistics(self) -> np.dtype:
         """What is kept of each frame."""
         fields: list[Any] = [("iterations", "<i4"), ("converged", "?"), ("chi2", "<f8")]
+        by_star = () if self.directions is None else (len(self.masks),)
+        fields.append(("valid", "<i4", by_star))
         if self.settings.get("reject"):
             fields.append(("rejected", "<i4"))
         if count := self.presentation.zernikes:
@@ -51,16 +53,20 @@ class Record:
         """The settings, under the oldest format that can hold them: older readers can open that."""
         is_one_map = self.directions is None and len(self.masks) == 1
         is_plain = is_one_map and self.presentation.samples == SAMPLES[0]
-        shown = self.presentation.settings(self.settings["pitch"])
+        shown = self.presentation.settings()
         return {"format_version": 1 if is_plain else 2} | shown | self.settings
 
     def plain_parameters(self) -> dict[str, Any]:
         """The known numbers and words, for formats that can show them one by one."""
-        return {k: v for k, v in self.parameters.items() if isinstance(v, str | int | float)}
+        return {
+            name: _storable(value) if isinstance(value, str) else value
+            for name, value in self.parameters.items()
+            if isinstance(value, str | int | float)
+        }
 
     def maps(self) -> dict[str, NDArray]:
         """The arrays that hold for all frames, by their name in a file."""
-        x, y = self.presentation.coordinates(self.settings["pitch"])
+        x, y = self.presentation.coordinates()
         maps = {"support": self.presentation.support, "mask": self.masks[0], "x": x, "y": y}
         maps |= {f"mask_{n}": mask for n, mask in enumerate(self.masks[1:], 1)}
         return maps if self.directions is None else maps | {"directions": self.directions}
@@ -68,3 +74,8 @@ class Record:
     @property
     def _direction_axis(self) -> tuple[int, ...]:
         return () if self.directions is None else (len(self.directions),)
+
+
+def _storable(text: str) -> str:
+    """With escapes for what HDF5 cannot hold: a NUL, and the bytes of a name that is not UTF-8."""
+    return text.encode(errors="backslashreplace").decode().replace("\0", "\\x00")

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import frimgpu
-from frimgpu import Reconstructor, backends
+from frimgpu import Reconstructor
+from frimgpu.backends import choice
 from frimgpu.backends.numba.backend import NumbaBackend
 from frimgpu.runs.chunks import ChunkSolver
 from tests.support import PRIOR, SIMULATORS, run_python
@@ -19,7 +20,7 @@ REAL_COMPILE_TIME = NumbaBackend.compile_time
 
 @pytest.fixture(autouse=True)
 def no_gpu(monkeypatch):
-    monkeypatch.delitem(backends.BACKENDS, "cupy")
+    monkeypatch.setattr(choice, "BACKENDS", ("numba", "numpy"))
     import numba  # noqa: F401  # so that loading it is paid for
 
 

@@ -3,7 +3,9 @@
 import cupy
 import numpy as np
 
-from frimgpu.backends.loop_kernels import LoopKernels
+from frimgpu.backends.cupy.launch import Kernels
+from frimgpu.backends.cupy.sources import PLANE_THREADS
+from frimgpu.backends.loop_kernels import FrameArrays, LoopKernels
 from frimgpu.common.devices import Array
 
 _add_at = cupy.ElementwiseKernel(
@@ -35,10 +37,31 @@ class CupyLoopKernels(LoopKernels):
 
     xp = cupy
 
-    def add_at(self, given: Array, positions: Array, values: Array, out: Array) -> bool:
-        out[...] = given
-        _add_at(positions, values, out)
-        return False
+    def __init__(self, dtype: np.dtype) -> None:
+        super().__init__(dtype)
+        # A kernel writes straight into pinned memory, so the host can look with no copy or wait.
+        pinned = cupy.cuda.alloc_pinned_memory(dtype.itemsize)
+        self.power = np.frombuffer(pinned, dtype, 1)
+        self.power[0] = 0
+        self._kernels = Kernels(dtype)
+        memory = cupy.cuda.UnownedMemory(pinned.ptr, dtype.itemsize, pinned, self._kernels.device)
+        self._power = cupy.ndarray(1, dtype, cupy.cuda.MemoryPointer(memory, 0))
+
+    def open_the_loop(self, frame: FrameArrays, mirror_slopes: Array) -> None:
+        frame.open_loop[...] = frame.residual
+        _add_at(frame.positions, mirror_slopes, frame.open_loop)
+        self._kernels.launch(
+            "inspect_frame",
+            1,
+            frame.residual,
+            frame.factors,
+            frame.positions,
+            len(frame.positions),
+            frame.least,
+            frame.open_loop,
+            self._power,
+            threads=PLANE_THREADS,
+        )
 
     def take_phase(self, phase: Array, chi2: Array, out: Array) -> None:
         _take_phase(phase.ravel(), chi2, out)

@@ -29,6 +29,7 @@ MODULES = (
     "tomography/layers.cu",
     "tomography/rays.cu",
     "tomography/stars.cu",
+    "loop/inspect.cu",
 )
 
 _PACKAGE = Path(__file__).parents[2]

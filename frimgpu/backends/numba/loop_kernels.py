@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.loop_kernels import LoopKernels
+from frimgpu.backends.loop_kernels import FrameArrays, LoopKernels
 from frimgpu.backends.numba.compile import OneSignature, entry, inner
 from frimgpu.backends.numba.simd import (
     aligned_zeros,
@@ -36,7 +36,8 @@ class NumbaLoopKernels(LoopKernels):
         self._lanes = lane_count(dtype)
         self._multiply = OneSignature(_multiply)
         self._sweep = OneSignature(_sweep)
-        self._add_at = OneSignature(_add_at)
+        self._no_factors = np.zeros(0, dtype)
+        self._open_the_loop = OneSignature(_open_the_loop)
         self._integrate = OneSignature(_integrate)
         self._shift = OneSignature(_shift)
 
@@ -64,8 +65,12 @@ class NumbaLoopKernels(LoopKernels):
     ) -> None:
         self._sweep(matrix, weights, offset, x, previous)
 
-    def add_at(self, given: NDArray, positions: NDArray, values: NDArray, out: NDArray) -> bool:
-        return self._add_at(given, positions, values, out)
+    def open_the_loop(self, frame: FrameArrays, mirror_slopes: NDArray) -> float:
+        residual, factors, open_loop, positions, least = frame
+        factors = self._no_factors if factors is None else factors
+        return self._open_the_loop(
+            residual, factors, positions, mirror_slopes, least, open_loop, self.power
+        )
 
     def integrate(self, commands: NDArray, fit: NDArray, law: NDArray, chi2: NDArray) -> None:
         self._integrate(commands, fit, law)
@@ -115,16 +120,28 @@ def _sweep(
 
 
 @entry
-def _add_at(given: NDArray, positions: NDArray, values: NDArray, out: NDArray) -> bool:
-    for k in range(len(given)):
-        out[k] = given[k]
-    is_infinite = False
+def _open_the_loop(
+    residual: NDArray,
+    factors: NDArray,
+    positions: NDArray,
+    mirror_slopes: NDArray,
+    least: int,
+    open_loop: NDArray,
+    power: NDArray,
+) -> float:
+    for k in range(len(residual)):
+        open_loop[k] = residual[k]
+    present = 0
+    squares = 0.0
     for k in range(len(positions)):
         position = np.uint32(positions[k])  # unsigned, to spare the test for a negative index
-        total = given[position] + values[k]
-        out[position] = total
-        is_infinite |= np.isinf(total)
-    return is_infinite
+        slope = residual[position]
+        open_loop[position] = slope + mirror_slopes[k]
+        if slope == slope and (len(factors) == 0 or factors[position] != 0):
+            present += 1
+            squares += np.float64(slope) ** 2
+    power[0] = squares / present if present >= least else np.nan
+    return power[0]
 
 
 @entry

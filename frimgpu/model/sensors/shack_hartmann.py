@@ -220,3 +220,9 @@ def is_index_map(values: NDArray) -> bool:
 def _frozen(array: NDArray) -> NDArray:
     array.flags.writeable = False
     return array
+
+
+def lit_width(mask: NDArray) -> int:
+    """In subapertures, of a mask or an index map. An unlit border is no part of the pupil."""
+    lit = np.nonzero(mask >= 0 if mask.min() < 0 or mask.max() > 1 else mask)
+    return max(int(np.ptp(along)) + 1 for along in lit) if len(lit[0]) else 1

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.model.tomography.parts import ARCSEC, GuideStar
+from frimgpu.model.tomography.parts import ARCSEC, GuideStar, finest_star
 from frimgpu.operators.fractal import Fractal
 from frimgpu.operators.rays import Rays
 
@@ -33,6 +33,10 @@ class Beam(NamedTuple):
         steps = max(1, round(star.pitch / spacing))
         return cls(star.grid.shape, star.pitch, steps, star.direction, star.height * airmass)
 
+    def reaches(self, distance: float) -> bool:
+        """A laser's light starts at its spot, and so passes no layer beyond."""
+        return distance < self.distance
+
     def crossings(self, distance: float) -> list[NDArray]:
         """y and x of its rays, in metres from the axis, at that distance along it."""
         return [
@@ -40,6 +44,15 @@ class Beam(NamedTuple):
             + distance * ARCSEC * angle
             for n, angle in zip(self.cells, self.direction[::-1], strict=True)
         ]
+
+
+def ground_spacing(stars: Sequence[GuideStar], sampling: int) -> float:
+    """Between a ground layer's points, in metres.
+
+    `sampling` counts in the first star's pitch. If that star is a coarse one, the layers must still
+    hold what the finest sees.
+    """
+    return min(stars[0].pitch / sampling, finest_star(stars).pitch / min(sampling, 2))
 
 
 def beams_of(
@@ -80,6 +93,8 @@ class Grid:
         return Rays(((mean_y, step_x), (step_y, mean_x)))
 
     def _interpolations(self, beam: Beam) -> list[NDArray]:
+        if not beam.reaches(self.distance):
+            return [np.zeros((n * beam.steps + 1, self.side)) for n in beam.cells]
         pairs = zip(beam.crossings(self.distance), self.corner, strict=True)
         return [_linear((at - start) / self.step, self.side) for at, start in pairs]
 
@@ -92,12 +107,15 @@ class Layer:
     fractal: Fractal
 
 
-def cells_to_cover(beams: Sequence[Beam], distance: float, step: float) -> tuple[NDArray, NDArray]:
+def cells_to_cover(
+    beams: Sequence[Beam], finest: Beam, distance: float, step: float
+) -> tuple[NDArray, NDArray]:
     """The first point, y and x in metres, and the cells each way, of a grid that holds all beams.
 
-    The first beam's corner would lie on a point if it were on axis, so on the ground it does.
+    The finest beam's corner would lie on a point if it were on axis, so on the ground it does.
     """
-    anchor = -np.array(beams[0].cells) * beams[0].steps / 2
+    anchor = -np.array(finest.cells) * finest.steps / 2
+    beams = [beam for beam in beams if beam.reaches(distance)]
     ends = np.array([[at[[0, -1]] for at in beam.crossings(distance)] for beam in beams]) / step
     low = np.floor(ends.min(axis=(0, 2)) - anchor + _ON_A_POINT)
     high = np.ceil(ends.max(axis=(0, 2)) - anchor - _ON_A_POINT)

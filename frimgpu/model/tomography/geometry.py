@@ -13,12 +13,19 @@ from frimgpu.model.fractal import build_fractal
 from frimgpu.model.frames import FrameShapes
 from frimgpu.model.priors import LayerPrior
 from frimgpu.model.sensors.shack_hartmann import MAX_SUBAPERTURES, check_size, corners_of
-from frimgpu.model.tomography.beams import Beam, Layer, beams_of, cells_to_cover, centred_grid
-from frimgpu.model.tomography.parts import Atmosphere, GuideStar
+from frimgpu.model.tomography.beams import (
+    Beam,
+    Layer,
+    beams_of,
+    cells_to_cover,
+    centred_grid,
+    ground_spacing,
+)
+from frimgpu.model.tomography.parts import ARCSEC, Atmosphere, GuideStar, finest_star
 from frimgpu.operators.rays import Rays
 
 _BYTES_A_POINT = 300  # of a layer, at the peak of the set-up
-_NEAREST_LAYER = 0.9  # of the lowest star's height; nearer to it a grid would be endlessly fine
+_NEAREST_LAYER = 0.9  # of a laser's height; to follow its cone further, a grid would be endless
 
 
 class Geometry:
@@ -39,28 +46,30 @@ class Geometry:
         self.stars = stars
         first = stars[0]
         airmass = atmosphere.airmass
-        lowest = min(star.height for star in stars)
-        if (highest := atmosphere.heights.max()) > _NEAREST_LAYER * lowest:
-            raise InputError(
-                f"a layer at {highest:g} m is above, or too near, a laser at {lowest:g} m, which "
-                "cannot see it; heights are metres, and every layer must be well below every laser"
-            )
         self.support = first.grid.support
-        self.star_beams, self.target_beams = beams_of(
-            stars, targets, first.pitch / sampling, airmass
-        )
-        # So spaced, a layer has as many points across a laser's cone as the pupil has.
-        steps = first.pitch / sampling * (1 - atmosphere.heights / lowest)
+        spacing = ground_spacing(stars, sampling)
+        self.star_beams, self.target_beams = beams_of(stars, targets, spacing, airmass)
+        steps = [spacing * _narrowest_cone(stars, height) for height in atmosphere.heights.tolist()]
         distances = atmosphere.heights * airmass
         beams = self.star_beams + self.target_beams
-        covers = [cells_to_cover(beams, *each) for each in zip(distances, steps, strict=True)]
+        finest = finest_star(stars)
+        anchor = self.star_beams[stars.index(finest)]
+        covers = [
+            cells_to_cover(beams, anchor, *each) for each in zip(distances, steps, strict=True)
+        ]
         _refuse_too_large(
-            [int(cells.max()) for _, cells in covers], max(first.grid.shape), sampling
+            [int(cells.max()) for _, cells in covers], max(finest.grid.shape), sampling
         )
+
+        directions = np.array([beam.direction for beam in beams])
+        spread = np.hypot(*(directions - directions[: len(stars)].mean(axis=0)).T).max() * ARCSEC
+        typical_distance = math.sqrt(atmosphere.fractions @ distances**2)
+        # How far the outermost beam has left the middle one there, in widths of the pupil.
+        self.beam_shear = spread * typical_distance / (max(finest.grid.shape) * finest.pitch)
 
         self.layers = []
         for distance, step, fraction, (corner, cells) in zip(
-            distances.tolist(), steps.tolist(), atmosphere.fractions, covers, strict=True
+            distances.tolist(), steps, atmosphere.fractions, covers, strict=True
         ):
             prior = LayerPrior(atmosphere.prior, fraction * airmass)
             fractal = build_fractal(int(cells.max()), prior, step, "auto", max_piston_ratio)
@@ -143,6 +152,12 @@ class Geometry:
             stretches.append(slice(start, start + math.prod(shape)))
             start += math.prod(shape)
         return columns, stretches
+
+
+def _narrowest_cone(stars: Sequence[GuideStar], height: float) -> float:
+    """Its width at that height over the pupil's. A layer has as many points across both."""
+    seeing = [star.height for star in stars if height <= _NEAREST_LAYER * star.height]
+    return 1 - height / min(seeing, default=math.inf)
 
 
 def _refuse_too_large(cells: list[int], subapertures: int, sampling: int) -> None:

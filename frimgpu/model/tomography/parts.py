@@ -1,6 +1,8 @@
 """What a user describes: the atmosphere, and the stars with their sensors."""
 
 import math
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +12,15 @@ from numpy.typing import ArrayLike, NDArray
 from frimgpu._pickles import Picklable
 from frimgpu.common.arrays import host_array
 from frimgpu.common.checks import magnitude, one_of
-from frimgpu.common.errors import InputError
+from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.common.once import computed_once
 from frimgpu.model.priors import Prior
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 ARCSEC = math.pi / 648_000
 IGNORABLE = ("tilt", "focus")
+MOST = {"layers": 256, "stars": 256, "targets": 4096}
+_THINNEST_PROFILE = 50.0  # metres
 _FRACTION_LEEWAY = 0.05
 _WIDEST_ANGLE = 3600.0  # arcseconds
 _LOWEST_STAR = 1000.0  # metres
@@ -58,6 +62,14 @@ class Atmosphere(Picklable):
             raise InputError(
                 f"give a height and a fraction for each layer, not {heights.size} heights and "
                 f"{fractions.size} fractions"
+            )
+        require_at_most(len(heights), "layers")
+        if len(set(heights)) > 1 and abs(heights).max() < _THINNEST_PROFILE:
+            warnings.warn(
+                f"all {len(heights)} layers lie within {abs(heights).max():g} m of the telescope; "
+                "heights are metres, not km",
+                DataWarning,
+                stacklevel=3,
             )
         if (fractions <= 0).any() or abs(fractions.sum() - 1) > _FRACTION_LEEWAY:
             raise InputError(
@@ -204,9 +216,34 @@ def checked_stars(atmosphere: Atmosphere, stars: Any) -> list[GuideStar]:
     stars = list(stars) if isinstance(stars, list | tuple) else []
     if not stars or not all(isinstance(star, GuideStar) for star in stars):
         raise InputError("stars must be a list of at least one GuideStar, and any TiltStars")
+    require_at_most(len(stars), "stars")
+    if atmosphere.heights.min() >= (lowest := min(star.height for star in stars)):
+        raise InputError(
+            f"every layer is above a laser at {lowest:g} m, which then sees nothing; heights are "
+            "metres"
+        )
     if isinstance(stars[0], TiltStar):
         raise InputError("the first star sets the grid of the phase, so it must be a GuideStar")
     return stars
+
+
+def finest_star(stars: Sequence[GuideStar]) -> GuideStar:
+    """The first of those with the smallest subapertures, apart from tilt stars."""
+    return min((s for s in stars if not isinstance(s, TiltStar)), key=lambda star: star.pitch)
+
+
+def unseen_by_lasers(atmosphere: Atmosphere, stars: Sequence[GuideStar]) -> float:
+    """The share of the turbulence that lies at or above the lowest star."""
+    is_above = atmosphere.heights >= min(star.height for star in stars)
+    return float(atmosphere.fractions[is_above].sum())
+
+
+def require_at_most(count: int, things: str) -> None:
+    """`things` is a key of `MOST`."""
+    if count > MOST[things]:
+        fix = {"layers": "merge neighbouring ones", "targets": "take them in several runs"}
+        advice = fix.get(things, "use fewer")
+        raise InputError(f"a system may have {MOST[things]} {things}, not {count}; {advice}")
 
 
 def directions_of(name: str, value: Any) -> NDArray:
@@ -214,6 +251,7 @@ def directions_of(name: str, value: Any) -> NDArray:
     directions = _numbers(name, value)
     if directions.ndim != 2 or directions.shape[1] != 2 or not len(directions):
         raise InputError(f"{name} must be given as x and y in arcseconds, such as (9, -4)")
+    require_at_most(len(directions), "targets")
     if abs(directions).max() > _WIDEST_ANGLE:
         raise InputError(f"{name} is in arcseconds, and {abs(directions).max():g} is over a degree")
     return directions

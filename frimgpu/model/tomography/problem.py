@@ -52,6 +52,10 @@ class TomographyProblem(Problem):
         return weights
 
     @property
+    def finest_deviation(self) -> float:
+        return self.geometry.finest_deviation
+
+    @property
     def total_weight(self) -> float:
         return float(sum(star.cells[::2].sum() for star in self.weights))
 

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
+from frimgpu.model.sensors.shack_hartmann import lit_width
 from frimgpu.model.tomography.parts import ARCSEC
 from frimgpu.reading.options import ANY_SENSOR, SlopeOptions
 from frimgpu.reading.storage.contents import Contents
@@ -43,13 +43,15 @@ def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
     detector = next((r for r in _rows(hdus, "AOT_DETECTORS") if r["UID"] == detector_name), {})
     telescopes = _rows(hdus, "AOT_TELESCOPES")
     telescope = next((r for r in telescopes if r.get("TYPE") == "Main Telescope"), {})
+    for part, row in (("sensor", sensor), ("detector", detector), ("telescope", telescope)):
+        _warn_of_transformation(contents, part, row.get("TRANSFORMATION_MATRIX"), plain)
     diameter = _number(telescope.get("ENCLOSING_D", telescope.get("ENCLOSING_DIAMETER")))
     pixel = _number(detector.get("PIXEL_SCALE"))
     mask = contents.arrays.get("mask")
     contents.options = {
         "wavelength": _number(sensor.get("WAVELENGTH")),
         "plate_scale": pixel and pixel / ARCSEC,
-        "pitch": diameter / _lit_width(mask.whole()) if diameter and mask else None,
+        "pitch": diameter / lit_width(mask.whole()) if diameter and mask else None,
         "frames_axis": "first",
     }
     return contents
@@ -98,10 +100,17 @@ def _warn_of_gain(contents: Contents, column: str, reference: Any, plain: Conten
         )
 
 
-def _lit_width(mask: NDArray) -> int:
-    """In subapertures. The grid may have an unlit border, which is no part of the pupil."""
-    lit = np.nonzero(mask >= 0 if mask.min() < 0 or mask.max() > 1 else mask)
-    return max(int(np.ptp(along)) + 1 for along in lit) if len(lit[0]) else 1
+def _warn_of_transformation(contents: Contents, part: str, reference: Any, plain: Contents) -> None:
+    kind, target = _reference(reference)
+    key = plain.find(target) if kind == "INTREF" else None
+    matrices = plain.arrays[key].whole() if key else np.zeros(0)
+    is_identity = matrices.shape[-2:] == (3, 3) and np.allclose(matrices, np.eye(3), atol=1e-6)
+    if kind and not is_identity:
+        contents.is_in_own_frame = True
+        contents.warnings.append(
+            f"it records a TRANSFORMATION_MATRIX for the {part}, which was not applied; the phase "
+            "is in the sensor's own frame, and may be mirrored, turned or shifted on the sky"
+        )
 
 
 def _choose(sensors: list[dict[str, Any]], wanted: str | None) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections import Counter
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ from frimgpu.reading.formats import aot, soapy, specula
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import Contents
 from frimgpu.reading.storage.input_file import InputFile, require_held
-from frimgpu.reading.storage.stored import Field, Loaded, Stacked, Stored, unpacked
+from frimgpu.reading.storage.stored import Converted, Field, Loaded, Stacked, Stored, unpacked
 
 # Each has recognises(primary header) and read(hdus, plain contents, options).
 DIALECTS = (aot, soapy, specula)
@@ -50,7 +50,8 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
                 load = partial(_decompress, input_file, number)
                 stored: Stored = Loaded(hdu.shape, 8 * math.prod(hdu.shape), load)
             elif hdu.is_image and hdu.shape:
-                raw = input_file.array(start, np.dtype(_TYPES[hdu.header["BITPIX"]]), hdu.shape)
+                dtype = np.dtype(_TYPES[hdu.header["BITPIX"]]).newbyteorder(_byte_order(hdu.header))
+                raw = input_file.array(start, dtype, hdu.shape)
                 stored = _scaled(raw, hdu.header, "BSCALE", "BZERO", "BLANK")
             else:
                 require_held(start + hdu.size, input_file.size)
@@ -98,24 +99,40 @@ def _add_columns(contents: Contents, table: str, hdu: Any, input_file: InputFile
     from astropy.io import fits
 
     rows = hdu.header["NAXIS2"]
-    record = hdu.columns.dtype.newbyteorder(">")
+    record = hdu.columns.dtype.newbyteorder(_byte_order(hdu.header))
     is_raw = isinstance(hdu, fits.BinTableHDU) and record.itemsize == hdu.header["NAXIS1"]
     for n, column in enumerate(hdu.columns, 1):
         letter = re.sub(r"[\d.]", "", str(column.format))
         key = f"{table}/{column.name}"
-        if letter not in ("B", "I", "J", "K", "E", "D", "F") or rows == 0:
+        if rows == 0:
             continue
-        if is_raw:
+        if letter not in ("B", "I", "J", "K", "E", "D", "F", "L", "X"):
+            contents.unreadable[key] = (
+                f"is a column of format {column.format}; save it as real numbers of a fixed length"
+            )
+            continue
+        if is_raw and letter != "X":
             records = input_file.array(hdu.fileinfo()["datLoc"], record, (rows,))
             cell = tuple(map(int, re.findall(r"\d+", column.dim or "")))[::-1]
             raw = Field(records, column.name, cell or record[column.name].shape)
             stored = _scaled(raw, hdu.header, f"TSCAL{n}", f"TZERO{n}", f"TNULL{n}")
+            if letter == "L":  # the letters T and F
+                stored = Converted(raw, lambda letters: letters == ord("T"))
         else:
             stored = Loaded.of(np.array(hdu.data[column.name]))
         contents.arrays[key] = stored
         contents.minor.add(key)
         if column.unit:
             contents.units[key] = column.unit
+
+
+def _byte_order(header: Any) -> Literal["<", ">"]:
+    """FITS is big-endian, but DASP may leave its numbers in the machine's order, and says so."""
+    if "UNORDERD" not in header or header["UNORDERD"] is not True:
+        return ">"
+    # DASP writes this card as Python prints a truth value, which Astropy cannot parse.
+    machine = header.cards["LITTLE_E"].image if "LITTLE_E" in header else ""
+    return ">" if re.search(r"=\W*(F|0)", machine) else "<"
 
 
 def _scaled(raw: Stored, header: Any, scale: str, zero: str, blank: str) -> Stored:

@@ -11,11 +11,21 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.common.extras import optional_module
+from frimgpu.reading.formats.hdf5_links import walk
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.storage.contents import UNIT_NAMES, Contents
+from frimgpu.reading.storage.contents import NOT_NUMBERS, UNIT_NAMES, Contents
 from frimgpu.reading.storage.input_file import InputFile
 from frimgpu.reading.storage.stored import Field, Loaded, Stored, Transposed, along, unpacked
 
+# What netCDF writes for a masked value, unless it is told otherwise.
+_NETCDF_FILLS = {
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+    "i2": -32767,
+    "i4": -2147483647,
+    "u2": 65535,
+    "u4": 4294967295,
+}
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -26,6 +36,7 @@ def recognises(head: bytes) -> bool:
 def read(input_file: InputFile, options: SlopeOptions) -> Contents:
     contents = Contents({})
     from_matlab = input_file.head.startswith(b"MATLAB")
+    by_object: dict[Any, Stored] = {}  # so that all names of a dataset are one array
 
     def note(name: str, item: Any) -> None:
         if name.startswith("#"):  # MATLAB's own bookkeeping
@@ -42,19 +53,24 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
             text = "".join(map(chr, np.ravel(value))) if item.dtype.kind == "u" else _text(value)
             contents.units[f"{group}/".lstrip("/")] = text
         stored: Stored = _Dataset(input_file, name, item.shape, _written_rows(item))
-        for field in (item.dtype.names or ()) if len(item.shape) == 1 else ():
+        is_table = bool(item.dtype.names) and len(item.shape) == 1
+        for field in item.dtype.names if is_table else ():
             if item.dtype[field].base.kind in "biuf":
                 contents.arrays[f"{name}/{field}"] = Field(stored, field, item.dtype[field].shape)
                 contents.minor.add(f"{name}/{field}")
         if item.dtype.kind in "biuf" and not is_text:
-            stored = _unpacked(stored, item.attrs)
-            contents.arrays[name] = Transposed(stored) if from_matlab else stored
+            stored = _unpacked(stored, item)
+            stored = Transposed(stored) if from_matlab else stored
+            contents.arrays[name] = by_object.setdefault(item.id, stored)
+        elif item.size > 1 and not (is_text and item.dtype.kind != "O") and not is_table:
+            contents.unreadable[name] = NOT_NUMBERS
         own_units = f"{name}/" if item.dtype.names else name
         _note_attributes(contents, own_units, f"{group}/".lstrip("/"), item.attrs)
 
     with opened(input_file) as file:
         _note_attributes(contents, "", "", file.attrs)
-        file.visititems(note)
+        for name, item in walk(file, input_file.path, contents):
+            note(name, item)
     return contents
 
 
@@ -77,13 +93,16 @@ def _text(value: Any) -> str:
     return item.decode(errors="replace") if isinstance(item, bytes) else str(item or "")
 
 
-def _unpacked(raw: Stored, attributes: Any) -> Stored:
+def _unpacked(raw: Stored, dataset: Any) -> Stored:
     """By netCDF's conventions."""
+    attributes = dataset.attrs
     scale, offset = (
         float(np.ravel(attributes.get(name, default))[0])
         for name, default in (("scale_factor", 1), ("add_offset", 0))
     )
     blanks = [np.ravel(attributes.get(name, [])) for name in ("_FillValue", "missing_value")]
+    if dataset.fillvalue == _NETCDF_FILLS.get(dataset.dtype.str[1:]):
+        blanks.append(np.ravel(dataset.fillvalue))
     return unpacked(raw, scale, offset, [each for each in np.concatenate(blanks) if each == each])
 
 

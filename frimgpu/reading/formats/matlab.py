@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.storage.contents import UNIT_NAMES, Contents
+from frimgpu.reading.storage.contents import NOT_NUMBERS, UNIT_NAMES, Contents
 from frimgpu.reading.storage.input_file import InputFile, require_held
 from frimgpu.reading.storage.stored import Loaded, require_room
 
@@ -33,6 +33,10 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
                 contents.arrays[name] = Loaded(shape, 8 * math.prod(shape), load)
             elif kind == "struct" or (kind == "char" and name.lower() in UNIT_NAMES):
                 nested.append(name)
+            elif kind != "char":
+                contents.unreadable[name] = (
+                    f"is a MATLAB {kind} array; save it as a full numeric one"
+                )
         if nested:
             require_room(input_file.size, "a MATLAB struct")
             file.seek(0)
@@ -52,6 +56,8 @@ def _add(contents: Contents, key: str, value: NDArray) -> None:
         contents.minor.add(key)
     elif value.dtype.kind == "U" and last.lower() in UNIT_NAMES and value.size:
         contents.units[f"{group}/".lstrip("/")] = str(value.flat[0])
+    elif value.dtype.kind in "cO":
+        contents.unreadable[key] = NOT_NUMBERS
     for field in value.dtype.names or ():
         parts = [np.asarray(each) for each in value[field].flat]
         if len({(each.shape, each.dtype.kind) for each in parts}) == 1:
@@ -60,6 +66,8 @@ def _add(contents: Contents, key: str, value: NDArray) -> None:
             )
             joined = parts[0] if len(parts) == 1 or alike else np.stack([*map(np.squeeze, parts)])
             _add(contents, f"{key}/{field}", joined)
+        elif any(each.dtype.kind in "biuf" and each.size > 1 for each in parts):
+            contents.unreadable[f"{key}/{field}"] = "differs in size from one element to the next"
 
 
 def _load(input_file: InputFile, name: str) -> NDArray:

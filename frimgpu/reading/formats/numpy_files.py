@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.storage.contents import UNIT_NAMES, Contents
+from frimgpu.reading.storage.contents import NOT_NUMBERS, UNIT_NAMES, Contents
 from frimgpu.reading.storage.input_file import InputFile, require_held
 from frimgpu.reading.storage.stored import Loaded, Stored, Transposed
 
@@ -36,7 +36,7 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
 
 def _read_archive(input_file: InputFile, archive: zipfile.ZipFile) -> Contents:
     arrays: dict[str, Stored] = {}
-    skipped = []
+    unreadable = {}
     units = {}
     for member in archive.infolist():
         if member.filename.endswith(".npy"):
@@ -50,13 +50,11 @@ def _read_archive(input_file: InputFile, archive: zipfile.ZipFile) -> Contents:
                 )
             elif dtype.kind in "SU" and name.lower() in UNIT_NAMES and math.prod(shape) == 1:
                 units[""] = str(_load(input_file, member.filename).astype(str).item())
-            else:
-                skipped.append(name)
-    if refused := sorted({"slopes", "mask"} & set(skipped)) or (not arrays and skipped):
-        raise InputError(f"{refused[0]!r} is not real numbers (objects are never unpickled)")
-    if not arrays:
+            elif math.prod(shape) > 1 or dtype.kind not in "SU":
+                unreadable[name] = NOT_NUMBERS
+    if not arrays and not unreadable:
         raise InputError("it is a zip archive with no NumPy arrays; save a spreadsheet as CSV")
-    return Contents(arrays, units=units)
+    return Contents(arrays, units=units, unreadable=unreadable)
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -27,6 +27,7 @@ def recognises(head: bytes) -> bool:
 
 
 def read(input_file: InputFile, options: SlopeOptions) -> Contents:
+    _refuse_other_formats(input_file.head)
     blocks, titles = read_blocks(input_file)
     if not blocks:
         raise InputError("it holds no numbers")
@@ -60,6 +61,18 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
     return contents
 
 
+def _refuse_other_formats(head: bytes) -> None:
+    """These are text too, and would pass for a table of the wrong shape."""
+    start = head.decode(encoding_of(head), "replace").lstrip("\ufeff \t\r\n")
+    if re.match(r'(\[\s*)?\{\s*"|\[\s*\[', start):
+        raise InputError("it is JSON, which is not read; save its arrays in a .npz, or as CSV")
+    if re.match(r"a(BCR|ISO)-\d", start):
+        raise InputError(
+            "it is a surface data file (SDF), which is not read; save its numbers in the shape "
+            "(NumProfiles, NumPoints), as .npy or CSV"
+        )
+
+
 def _named_columns(block: Block) -> Contents | None:
     """A list of spots: each column is an array of its own, if a pair of them are slopes."""
     names = [re.sub(r"\W+", "_", _BRACKETED.sub("", name).strip()) for name in block.names]
@@ -87,7 +100,7 @@ def _note_unit(contents: Contents, blocks: list[Block], options: SlopeOptions) -
                 text in headings or _ABOUT_SLOPES.search(text) or re.match(r"\W*units?\b", text)
             )
             words = _UNIT_IN_TITLE.findall(text) if is_about else []
-            found |= set(map(units.spelt, words)) & set(units.UNITS)
+            found |= set(filter(units.is_of_slopes, map(units.spelt, words)))
     if options.units or options.scale or not found:
         return
     if len(found) > 1:

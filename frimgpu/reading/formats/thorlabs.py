@@ -53,7 +53,8 @@ def read(blocks: list[Block], titles: list[str], options: SlopeOptions) -> Conte
         units={"": "pixel"},
         remarks=[
             f"a centred lattice of {step:.5g} pixels was subtracted, so tilt and the sensor's own "
-            "errors remain unless --reference gives an export of a flat wavefront"
+            "errors remain unless --reference gives an export of a flat wavefront",
+            "the instrument shows the opposite sign, which --flip-x --flip-y gives",
         ],
     )
 

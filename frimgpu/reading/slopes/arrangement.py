@@ -67,6 +67,7 @@ class Arrangement(NamedTuple):
     options: SlopeOptions
     account: str
     remark: str
+    has_inferred_mask: bool
 
 
 def arrange(selected: Selected, contents: Contents, options: SlopeOptions) -> Arrangement:
@@ -83,13 +84,11 @@ def arrange(selected: Selected, contents: Contents, options: SlopeOptions) -> Ar
     sensors = [None] if given is None else list(map(ShackHartmann.from_mask, given.meanings))
 
     fit = _first_fit(readings, sensors, options)
-    if fit is None and len(shape) == 2 and shape[1] == 4 and shape[0] > 4:
+    if fit is None and len(shape) == 2 and shape[1] in (4, 5) and shape[0] > shape[1]:
         # With a mask, that may be what is wrong, and the error below says so.
         with nullcontext() if given is None else suppress(InputError):
-            maps, step = spot_lists.on_grid(readings[0].stored.whole())
-            remark = "its columns were taken as x, y and two slopes, and "
-            listed = Reading(Loaded.of(maps), remark + spot_lists.remark_on(maps, step))
-            fit = _first_fit([listed], sensors, options)
+            maps, remark = spot_lists.by_order(readings[0].stored.whole())
+            fit = _first_fit([Reading(Loaded.of(maps), remark)], sensors, options)
     if fit is None and "choice" in contents.needs and "/" not in selected.key:
         raise InputError(contents.needs["choice"])
     if fit is None:
@@ -97,14 +96,27 @@ def arrange(selected: Selected, contents: Contents, options: SlopeOptions) -> Ar
 
     reading, sensor, template = fit
     frames = StoredFrames(reading.stored, template)
+    remarks = [reading.remark]
+    if template.frame == "CYX" and template.map_shape == (2, 2):
+        remarks.append(
+            "frames of (2, 2, 2) were read as x and y maps; if x and y come last, save "
+            "np.moveaxis(slopes, -1, -3) instead"
+        )
     if sensor is None or given is None:
+        if template.map_shape and min(template.map_shape) == 1 < max(template.map_shape):
+            raise InputError(
+                f"its x and y are single lines of {max(template.map_shape)} numbers; save them in "
+                "the shape of the sensor, or give --mask"
+            )
         sensor, origin = _sensor_shown_by(frames, options.keep_zeros)
     else:
         origin = given.origin
         if contents.order and not options.order and given.meanings[0].dtype.kind != "i":
             options = replace(options, order=contents.order)
     account = f"mask {origin}: {sensor.valid} of {' x '.join(map(str, sensor.shape))} subapertures"
-    return Arrangement(frames, sensor, options, account, reading.remark)
+    return Arrangement(
+        frames, sensor, options, account, "; ".join(filter(None, remarks)), given is None
+    )
 
 
 def _first_fit(

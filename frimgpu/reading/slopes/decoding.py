@@ -1,5 +1,6 @@
 """From a file's flattened frames to packed slopes in radians."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from frimgpu.reading.slopes.layouts import Template
 
 
 class Decoder(NamedTuple):
-    """slopes = (rows - reference)[:, positions] * factors, packed row-major over `mask`.
+    """slopes = (rows - reference)[:, positions] * factors, packed row-major, and then turned.
 
     Unless it is to `keep_zeros`, a lost spot that is stored as two zeros becomes NaN.
     """
@@ -22,6 +23,7 @@ class Decoder(NamedTuple):
     factors: NDArray
     reference: NDArray | None
     keep_zeros: bool
+    turn: float | None = None  # in radians, from x toward y
 
     @classmethod
     def of(
@@ -40,7 +42,8 @@ class Decoder(NamedTuple):
         positions = positions[::-1] if options.swap_xy else positions
         signs = [-1.0 if flipped else 1.0 for flipped in (options.flip_x, options.flip_y)]
         factors = np.repeat(signs, sensor.valid) * scale
-        return cls(mask, positions[:, mask].ravel(), factors, reference, options.keep_zeros)
+        turn = math.radians(options.turn) if options.turn else None
+        return cls(mask, positions[:, mask].ravel(), factors, reference, options.keep_zeros, turn)
 
     def decode(self, rows: NDArray, dtype: np.dtype) -> NDArray:
         slopes = rows.take(self.positions, axis=1)
@@ -51,6 +54,11 @@ class Decoder(NamedTuple):
         with np.errstate(over="ignore", invalid="ignore"):  # the reconstructor names the frame
             if (self.factors != 1).any():
                 slopes = slopes * self.factors.astype(np.result_type(slopes.dtype, dtype))
+            if self.turn:
+                x, y = np.split(slopes, 2, axis=1)
+                cos = math.cos(self.turn)
+                sin = math.sin(self.turn)
+                slopes = np.hstack([cos * x - sin * y, sin * x + cos * y])
             return slopes.astype(dtype, copy=False)
 
     def lost_in(self, rows: NDArray) -> NDArray | None:
@@ -70,7 +78,7 @@ class Decoder(NamedTuple):
 
     def shape_as_stored(self, template: Template) -> tuple[int, ...] | None:
         """A frame's shape, if a Reconstructor can take the frames as the file has them."""
-        if self.reference is not None or (self.factors != 1).any():
+        if self.reference is not None or self.turn or (self.factors != 1).any():
             return None
         packed = template.frame in ("M", "CV", "VC")
         cells = np.flatnonzero(self.mask)

@@ -7,11 +7,11 @@ import numpy as np
 
 from frimgpu.reading.slopes.source import Source
 
-_SAMPLED_BYTES = 1 << 20
+SAMPLED_BYTES = 1 << 20
 
 
 def fingerprint(source: Source) -> dict[str, Any]:
-    """SlopeIndex when the frames or their meaning do. Large files are only sampled."""
+    """Changes when the frames or their meaning do. Large files are only sampled."""
     given = source.given
     digest = hashlib.sha256(repr((source.frames.template, given.dataset, given.sensor)).encode())
     for part in source.decoder:
@@ -21,7 +21,7 @@ def fingerprint(source: Source) -> dict[str, Any]:
         status = path.stat()
         stamps.append([status.st_size, status.st_mtime_ns])
         with path.open("rb") as file:
-            digest.update(file.read(_SAMPLED_BYTES))
-            file.seek(max(0, status.st_size - _SAMPLED_BYTES))
+            digest.update(file.read(SAMPLED_BYTES))
+            file.seek(max(0, status.st_size - SAMPLED_BYTES))
             digest.update(file.read())
     return {"stamps": stamps, "digest": digest.hexdigest()}

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from frimgpu.common.arrays import host_array
 from frimgpu.common.errors import InputError
+from frimgpu.common.wording import counted
+from frimgpu.model.outliers import lost_spots
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading import units
 from frimgpu.reading.formats import naming_file, read_contents
@@ -44,7 +46,7 @@ def reference_frame(
         else:
             raise InputError('it holds no array called "reference"')
         ratio = _unit_ratio(unit, slopes.unit, contents.radians_mean, options)
-        return ratio * _laid_out(stored, template, sensor, options)
+        return ratio * _laid_out(stored, template, sensor, options, contents.remarks)
 
 
 def _from_arrays(options: SlopeOptions) -> Stored:
@@ -74,7 +76,11 @@ def _unit_ratio(
 
 
 def _laid_out(
-    stored: Stored, wanted: layouts.Template, sensor: ShackHartmann, options: SlopeOptions
+    stored: Stored,
+    wanted: layouts.Template,
+    sensor: ShackHartmann,
+    options: SlopeOptions,
+    remarks: list[str],
 ) -> NDArray:
     loose = replace(options, layout=None, frames_axis=None)
     for reading in stored.readings():
@@ -84,13 +90,33 @@ def _laid_out(
         raise layouts.mismatch(stored.shape, sensor, loose, "--y-reference")
     template = layouts.only(found)
     values = reading.stored.whole().astype(float)
-    if (axis := template.frames_axis) is not None:
-        counts = np.count_nonzero(~np.isnan(values), axis=axis)
-        values = np.nansum(values, axis=axis) / np.where(counts, counts, np.nan)
+    axis = template.frames_axis
+    frames = values[None] if axis is None else np.moveaxis(values, axis, 0)
     layout = options.layout
     order = options.order
     mask = sensor.mask
     source = template.positions(sensor, layout if template.frame in "MA" else None, order)
+    packed = frames.reshape(len(frames), -1)[:, source[:, mask]]
+    if not options.keep_zeros and (lost := _lost_in(packed)).any():
+        packed = np.where(lost[:, None], np.nan, packed)
+        remarks.append(f"{lost.sum()} spots of the reference are exactly zero, and were left out")
+    counts = np.count_nonzero(~np.isnan(packed), axis=0)
+    if lacking := np.count_nonzero((counts == 0).any(axis=0)):
+        remarks.append(f"the reference lacks {counted(lacking, 'subaperture')}, left out too")
     frame = np.zeros(2 * mask.size)
-    frame[wanted.positions(sensor, layout, order)[:, mask]] = values.ravel()[source[:, mask]]
+    means = np.nansum(packed, axis=0) / np.where(counts, counts, np.nan)
+    frame[wanted.positions(sensor, layout, order)[:, mask]] = means
     return frame
+
+
+def _lost_in(packed: NDArray) -> NDArray:
+    """Boolean (frames, valid) from (frames, 2, valid): lost spots, and the zeros of blank frames.
+
+    A reference that is mostly zero in every frame is an honest one.
+    """
+    x, y = packed.swapaxes(0, 1)
+    zeros = (x == 0) & (y == 0)
+    is_blank = 2 * zeros.sum(axis=1) >= np.count_nonzero(~np.isnan(x), axis=1)
+    if is_blank.all():
+        return np.zeros_like(zeros)
+    return lost_spots(x, y) | (zeros & is_blank[:, None])

@@ -109,11 +109,13 @@ def _required(contents: Contents, name: str) -> str:
 
 
 def _unasked(contents: Contents) -> list[str]:
-    if (key := contents.find(*SLOPE_NAMES)) is not None:
+    if (key := contents.find(*SLOPE_NAMES, scalars=False)) is not None:
         return [key]
     for names in PAIR_NAMES:
         if all(map(contents.called, names)):
-            return [_required(contents, name) for name in names]
+            x, y = (contents.find(name, scalars=False) for name in names)
+            if x and y:
+                return [x, y]
     rest = contents.candidates(MASK_NAMES)
     pair = [found[0] for found in map(contents.called, "xy") if len(found) == 1]
     if len(pair) == 2 and sorted(pair) == sorted(rest):
@@ -133,7 +135,7 @@ def _unasked(contents: Contents) -> list[str]:
 
 def _lone(contents: Contents, component: int) -> str:
     """The x or y slopes, in a file that is meant to hold only those."""
-    named = contents.find(*(pair[component] for pair in PAIR_NAMES))
+    named = contents.find(*(pair[component] for pair in PAIR_NAMES), scalars=False)
     return named or contents.choose(SLOPE_NAMES, MASK_NAMES, "slopes", _CHOOSE)
 
 

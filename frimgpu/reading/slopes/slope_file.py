@@ -11,7 +11,7 @@ from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
 from frimgpu.common.keywords import with_keywords
 from frimgpu.reading.options import DESCRIBED, OPTION_NAMES, SlopeOptions
-from frimgpu.reading.slopes.layout_check import warn_of_layout
+from frimgpu.reading.slopes.diagnosis import diagnose_file
 from frimgpu.reading.slopes.source import Source
 
 
@@ -115,10 +115,10 @@ def open_slopes(path: str | os.PathLike, **options: Any) -> SlopeFile:
 
 
 def check_layout(file: SlopeFile, frames: slice = slice(None)) -> None:
-    """Warn if a file's slopes look swapped, flipped or out of order.
+    """Warn if a file's slopes look swapped, flipped, turned or otherwise unlike a wavefront's.
 
-    True slopes are nearly a gradient. If they come far closer to one when read another way, a
-    `DataWarning` names the options that would read them so.
+    True slopes are nearly a gradient. If they come far closer to one when read another way, or
+    once some other cause is undone, a `DataWarning` names that cause and its fix.
 
     Parameters
     ----------
@@ -127,4 +127,4 @@ def check_layout(file: SlopeFile, frames: slice = slice(None)) -> None:
     frames
         Where to take its sample; by default from all frames.
     """
-    warn_of_layout(file._source, frames)  # noqa: SLF001  # its own module's class
+    diagnose_file(file._source, frames)  # noqa: SLF001  # its own module's class

@@ -3,6 +3,8 @@
 import logging
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -38,8 +40,11 @@ class Source:
         if given.scale is not None and given.units is not None:
             raise InputError("give --scale or --units, not both")
         with naming_file(self.path):
+            self._stamps = {self.path: _stamp(self.path)}
             contents = read_contents(self.path, given)
             slopes, options = self._select(contents)
+            others = filter(None, (as_path(given.y_slopes), *contents.other_files))
+            self._stamps = {each: _stamp(each) for each in others} | self._stamps
             arranged = arrange(slopes, contents, options)
             self.frames, self.sensor, options = arranged[:3]
             self.scale, unit = scaling_of(given, options, contents)
@@ -51,6 +56,7 @@ class Source:
             remarks.append("it holds reference slopes, which --reference own subtracts")
         taken = f"slopes from {slopes.label}", unit, arranged.account
         self.account = "; ".join([*taken, *filter(None, remarks)])
+        self.has_inferred_mask = arranged.has_inferred_mask
         self._warnings = contents.warnings
         self._other_files = contents.other_files
         self.options = options
@@ -76,7 +82,7 @@ class Source:
 
     def rows(self, frames: slice) -> NDArray:
         """As the file has them, each flattened."""
-        with naming_file(self.path):
+        with self._reading():
             return self.frames.rows(frames)
 
     def read(self, frames: slice, dtype: DTypeLike, out: NDArray | None = None) -> NDArray:
@@ -84,7 +90,7 @@ class Source:
 
         A file that holds them just so is read straight into a contiguous `out`.
         """
-        with naming_file(self.path):
+        with self._reading():
             dtype = float_type(dtype)
             is_as_stored = self._shape_as_stored == (len(self.decoder.positions),)
             if out is not None and is_as_stored and out.flags.c_contiguous:
@@ -99,7 +105,7 @@ class Source:
 
     def for_solver(self, frames: slice, dtype: DTypeLike) -> NDArray:
         """As `read`, or with no copy if a Reconstructor can take them as the file has them."""
-        with naming_file(self.path):
+        with self._reading():
             rows = self.frames.rows(frames)
             shape = self._shape_as_stored
             if shape is None or self.decoder.lost_in(rows) is not None:
@@ -125,6 +131,21 @@ class Source:
         """A pickle holds the file's name and not its frames."""
         return type(self), self.recipe()
 
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        """Each read opens the file anew, so it has to make sure that it is still the same."""
+        with naming_file(self.path):
+            try:
+                yield
+            finally:
+                for path, stamp in self._stamps.items():
+                    if _stamp(path) != stamp:
+                        name = "it" if path == self.path else path.name
+                        raise InputError(
+                            f"{name} has changed since it was opened; wait until it is complete, "
+                            "and start again"
+                        )
+
     def _select(self, contents: Contents) -> tuple[Selected, SlopeOptions]:
         slopes = slopes_in(self.path, contents, self.given)
         return slopes, with_stated(self.given, contents, slopes)
@@ -134,3 +155,8 @@ class Source:
 
     def _named_files(self) -> dict[str, Path]:
         return {name: path for name in FILE_OPTIONS if (path := as_path(getattr(self.given, name)))}
+
+
+def _stamp(path: Path) -> tuple[int, int, int]:
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns

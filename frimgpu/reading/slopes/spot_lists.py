@@ -14,6 +14,8 @@ from frimgpu.reading.storage.stored import Loaded, Stored
 
 _LEEWAY = 0.25  # of a step, between a spot and its place on the grid
 _OBLONG = 0.02
+_MOST_SPOTS = 0.9
+COLUMNS = "a list of spots has the columns x, y, and then the two slopes or the spot's x and y"
 SQUARE_ONLY = "frimgpu supports only square grids, not staggered, hexagonal or turned lenslets"
 
 
@@ -23,29 +25,51 @@ def beside(contents: Contents, keys: list[str], options: SlopeOptions) -> Stored
     if None in places or set(places) & set(keys):
         return None
     columns = [contents.arrays[key] for key in (*filter(None, places), *keys)]
-    if any(max(each.shape) != math.prod(each.shape) for each in columns):
+    if any(not each.shape or max(each.shape) != math.prod(each.shape) for each in columns):
         return None
     has_mask = options.mask not in (None, "nan") if isinstance(options.mask, str | None) else True
-    if len({max(each.shape) for each in columns}) > 1 or contents.nearest(keys[0], *MASK_NAMES):
+    if flags := contents.nearest(keys[0], *MASK_NAMES):
+        columns.append(contents.arrays[flags])
+    if len({(max(each.shape), math.prod(each.shape)) for each in columns}) > 1:
         return None
     if has_mask and "table" not in contents.arrays:  # vectors in the order of that mask
         return None
-    maps, step = on_grid(np.column_stack([each.whole().ravel() for each in columns]))
-    unit = contents.units.get(str(places[0]))
-    if unit and units.spelt(unit) in units.METRES:
-        contents.options.setdefault("pitch", step * units.METRES[units.spelt(unit)])
-    contents.remarks.append(remark_on(maps, step))
+    table = np.column_stack([each.whole().ravel() for each in columns])
+    if flags:
+        del contents.arrays[flags]  # the NaN of the maps now hold the mask
+    maps, step, remark = on_grid(table[:, :4], table[:, 4] if flags else None)
+    if metres := units.metres_in(contents.units.get(str(places[0]), "")):
+        contents.options.setdefault("pitch", step * metres)
+    contents.remarks.append(remark)
     return Loaded.of(maps)
 
 
-def remark_on(maps: NDArray, step: float) -> str:
-    return f"the list was put on a grid of {maps.shape[1]} x {maps.shape[2]}, {step:.4g} apart"
+def by_order(table: NDArray) -> tuple[NDArray, str]:
+    """Maps and a remark, from four columns, or five of which the first or last holds flags."""
+    flags = None
+    if table.shape[1] == 5:
+        ends = [n for n in (0, 4) if np.isin(table[:, n], (0, 1)).all()]
+        if not ends:
+            raise InputError(f"its five columns have none of flags; {COLUMNS}")
+        flags = table[:, ends[0]]
+        table = np.delete(table, ends[0], axis=1)
+    maps, _, remark = on_grid(table, flags)
+    return maps, f"its columns were taken as x, y and two slopes, and {remark}"
 
 
-def on_grid(table: NDArray) -> tuple[NDArray, float]:
-    """Rows of x, y, x slope and y slope as maps (2, ny, nx) with NaN between, and their step."""
-    table = table[np.isfinite(table[:, :2]).all(axis=1)].astype(float)
-    if len(np.unique(table[:, :2], axis=0)) < len(table):
+def on_grid(table: NDArray, flags: NDArray | None = None) -> tuple[NDArray, float, str]:
+    """Rows of x, y and two slopes as maps (2, ny, nx) with NaN between, their step, and a remark.
+
+    A row whose flag is zero has no slopes. In place of slopes the rows may hold positions.
+    """
+    table = table.astype(float)
+    if flags is not None:
+        is_valid = np.nan_to_num(flags) != 0
+        table[~is_valid, 2:] = np.nan
+        if _repeats(table):  # the rows of unlit lenslets have no true places
+            table = table[is_valid]
+    table = table[np.isfinite(table[:, :2]).all(axis=1)]
+    if _repeats(table):
         raise InputError("the list has a place more than once; give one frame a file")
     if len(table) < 4:
         raise InputError("a list needs at least four spots to show its grid")
@@ -61,8 +85,20 @@ def on_grid(table: NDArray) -> tuple[NDArray, float]:
     maps = np.full((2, rows.max() + 1, columns.max() + 1), np.nan)
     if len(np.unique(rows * maps.shape[2] + columns)) < len(table):
         raise InputError("two spots of the list fall in one subaperture; remove the stray one")
-    maps[:, rows, columns] = table[:, 2:].T
-    return maps, (x_step + y_step) / 2
+    step = (x_step + y_step) / 2
+    remark = f"the list was put on a grid of {maps.shape[1]} x {maps.shape[2]}, {step:.4g} apart"
+    values = table[:, 2:]
+    shifts = values - table[:, :2]
+    is_found = np.isfinite(values).all(axis=1) & values.any(axis=1)
+    if is_found.any() and np.mean(abs(shifts[is_found]).max(axis=1) < step / 2) > _MOST_SPOTS:
+        values = np.where(values.any(axis=1)[:, None], shifts, np.nan)
+        remark += "; it held the spots' positions, so their places were subtracted"
+    maps[:, rows, columns] = values.T
+    return maps, step, remark
+
+
+def _repeats(table: NDArray) -> bool:
+    return len(np.unique(table[:, :2], axis=0)) < len(table)
 
 
 def _indices(places: NDArray, nearest: float) -> tuple[NDArray, float]:

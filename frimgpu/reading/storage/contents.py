@@ -15,10 +15,16 @@ from frimgpu.reading.storage.stored import Stored
 SLOPE_NAMES = ("slopes", "slope", "measurements", "gradients", "signal")
 MASK_NAMES = ("mask", "valid_subapertures", "subaperture_mask", "validsubaps", "valid", "pupil")
 PAIR_NAMES = (
-    *(("sx", "sy"), ("dx", "dy"), ("slopes_x", "slopes_y"), ("slope_x", "slope_y")),
-    *(("x_slopes", "y_slopes"), ("xslopes", "yslopes"), ("x_slope", "y_slope")),
+    ("sx", "sy"),
+    ("slopes_x", "slopes_y"),
+    ("slope_x", "slope_y"),
+    ("x_slopes", "y_slopes"),
+    ("xslopes", "yslopes"),
+    ("x_slope", "y_slope"),
+    ("dx", "dy"),  # last, since these are often the steps of a grid
 )
 UNIT_NAMES = ("units", "unit", "bunit", "slope_units", "slopes_units", "slope_unit", "slopes_unit")
+NOT_NUMBERS = "is not real numbers (objects are never unpickled); save it as a numeric array"
 _MOST_LISTED = 16
 
 
@@ -46,23 +52,36 @@ class Contents:
     order: str | None = None  # of packed slopes, unless the mask is an index map
     remarks: list[str] = field(default_factory=list)  # what the reader assumed or passed over
     warnings: list[str] = field(default_factory=list)  # what may make the wavefront wrong
+    # Why each of these could not be read. To ask for one is an error: nothing is guessed past it.
+    unreadable: dict[str, str] = field(default_factory=dict)
+    is_in_own_frame: bool = False  # the file says that the sensor is turned, mirrored or shifted
     other_files: list[Path] = field(default_factory=list)
     read_linked: Callable[[Path], "Contents"] | None = None  # for a dialect of FITS
 
     def called(self, name: str) -> list[str]:
-        """The arrays of this name, whatever its case or their group."""
-        if (name := self.aliases.get(name, name.strip("/"))) in self.arrays:
+        """The arrays of this name, whatever its case or their group, readable or not."""
+        keys = self._keys()
+        if (name := self.aliases.get(name, name.strip("/"))) in keys:
             return [name]
         ending = "/" + name.lower()
-        found = [key for key in self.arrays if f"/{key.lower()}".endswith(ending)]
-        return [key for key in found if len(key) == len(name)] or found
+        found = [key for key in keys if f"/{key.lower()}".endswith(ending)]
+        return self._distinct([key for key in found if len(key) == len(name)] or found)
 
-    def find(self, *names: str, fix: str = "name one with --dataset") -> str | None:
+    def is_scalar(self, key: str) -> bool:
+        return key in self.arrays and math.prod(self.arrays[key].shape) == 1
+
+    def find(
+        self, *names: str, fix: str = "name one with --dataset", scalars: bool = True
+    ) -> str | None:
         """The array with the first of these names that any has. Several are refused."""
-        for found in filter(None, map(self.called, names)):
+        for name in names:
+            found = [key for key in self.called(name) if scalars or not self.is_scalar(key)]
+            for key in found:
+                self._require_readable(key)
             if len(found) > 1:
                 raise InputError(f"it holds several arrays ({self.listing(found)}); {fix}")
-            return found[0]
+            if found:
+                return found[0]
         return None
 
     def nearest(self, key: str, *names: str) -> str | None:
@@ -70,15 +89,15 @@ class Contents:
 
         Failing that, the only one of that name will do, unless it has other slopes for company.
         """
-        lower = {other.lower(): other for other in self.arrays}
+        lower = {other.lower(): other for other in self._keys()}
         for group in groups_around(key):
             for name in names:
                 if (found := lower.get(group.lower() + name)) not in (None, key):
-                    return found
+                    return self._require_readable(found)
         own = key.rpartition("/")[2].lower()
         for found, *others in filter(None, map(self.called, names)):
             if not others and found != key and groups_around(found)[0].lower() + own not in lower:
-                return found
+                return self._require_readable(found)
         return None
 
     def unit_of(self, key: str) -> str | None:
@@ -93,17 +112,19 @@ class Contents:
         )
         # Beside one image or cube, vectors are time stamps and the like.
         rest = [key for key in rest if sum(n > 1 for n in self.arrays[key].shape) > 1] or rest
-        return [key for key in rest if key not in self.minor] or rest
+        return self._distinct([key for key in rest if key not in self.minor] or rest)
 
     def choose(
         self, names: tuple[str, ...], other_names: tuple[str, ...], what: str, fix: str
     ) -> str:
         """The array that has one of `names`, or else the only one that could be `what`."""
-        if (found := self.find(*names, fix=fix)) is not None:
+        if (found := self.find(*names, fix=fix, scalars=len(self.arrays) == 1)) is not None:
             return found
         if len(rest := self.candidates(other_names)) == 1:
             return rest[0]
         if not rest:
+            for key in self.unreadable:
+                self._require_readable(key)
             held = f", only {self.listing()}" if self.arrays else ""
             raise InputError(f"it holds no numeric array to read {what} from{held}")
         raise InputError(f"it holds several arrays ({self.listing()}); {fix}")
@@ -112,6 +133,21 @@ class Contents:
         keys = list(self.arrays) if keys is None else keys
         keys = sorted(keys, key=lambda key: math.prod(self.arrays[key].shape) == 1)
         return first_few([f"{key} {self.arrays[key].shape}" for key in keys], _MOST_LISTED)
+
+    def _keys(self) -> dict[str, Any]:
+        return self.arrays | self.unreadable if self.unreadable else self.arrays
+
+    def _distinct(self, keys: list[str]) -> list[str]:
+        """Links give one array several names. The first stands for it."""
+        first: dict[object, str] = {}
+        for key in keys:
+            first.setdefault(self.arrays.get(key, key), key)
+        return list(first.values())
+
+    def _require_readable(self, key: str) -> str:
+        if key in self.unreadable:
+            raise InputError(f"{key!r} {self.unreadable[key]}")
+        return key
 
 
 def groups_around(key: str) -> list[str]:

@@ -70,6 +70,11 @@ class StarSource(Source):
     def _select(self, contents: Contents) -> tuple[Selected, SlopeOptions]:
         slopes = slopes_in(self.path, contents, self.given)
         star = self._star
+        if contents.is_in_own_frame:
+            raise InputError(
+                "its TRANSFORMATION_MATRIX says that a sensor is mirrored, turned or shifted, and "
+                "a system's stars must share one frame; save the slopes in the telescope's frame"
+            )
         if self._index is not None:
             slopes = slopes._replace(stored=Part(slopes.stored, self._index))
         options = with_stated(self.given, contents, slopes)

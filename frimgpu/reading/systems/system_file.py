@@ -3,28 +3,30 @@
 import difflib
 import math
 import os
-import tomllib
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from frimgpu.common.checks import magnitude, one_of, whole_number
-from frimgpu.common.errors import InputError
+from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.model.priors import turbulence
-from frimgpu.model.sensors.shack_hartmann import annulus
+from frimgpu.model.sensors.shack_hartmann import annulus, lit_width
 from frimgpu.model.tomography.parts import (
+    MOST,
     Atmosphere,
     GuideStar,
     TiltStar,
     directions_of,
     elongated_noise,
+    require_at_most,
 )
 from frimgpu.reading.formats import naming_file
-from frimgpu.reading.formats.tables.cells import encoding_of
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.slopes.masks import given_masks
 from frimgpu.reading.storage.contents import Contents
+from frimgpu.reading.systems.toml_text import read_toml
 from frimgpu.tomography.system import System
 from frimgpu.tomography.tomograph import SAMPLING
 
@@ -41,7 +43,8 @@ _TOP = {
     "zenith_angle": 0.0,
     "rate": None,
     "sampling": SAMPLING,
-    "targets": [[0, 0]],
+    "targets": None,
+    "polar_targets": None,
     "mirror_heights": [0],
     "atmosphere": _NEEDED,
     "stars": _NEEDED,
@@ -61,6 +64,7 @@ _STAR = {
     "mask": None,
     "noise": _NEEDED,
     "directions": None,
+    "polar_directions": None,
     "ring": None,
     "height": None,
     "ignore": None,
@@ -70,7 +74,6 @@ _RING = {"count": _NEEDED, "radius": _NEEDED, "angle": 0.0}
 _ELONGATION = {"launcher_radius": 0.0, "thickness": None, "spot": None}
 _KINDS = ("laser", "natural", "tilt")
 _SODIUM = 90e3  # metres
-_MOST_STARS = 1000
 
 
 def preset_names() -> list[str]:
@@ -93,12 +96,7 @@ def load_system(source: str | os.PathLike) -> System:
     """
     path = system_path(source)
     with naming_file(path):
-        raw = path.read_bytes()
-        try:
-            text = raw.decode(encoding_of(raw), "frimgpu-legacy").removeprefix("\ufeff")
-            table = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-        except (tomllib.TOMLDecodeError, UnicodeError) as error:
-            raise InputError(f"it is not valid TOML: {error}") from None
+        table = read_toml(path)
         if isinstance(version := table.get("format"), int) and version > SYSTEM_FORMAT:
             raise InputError(f"it has format {version}; upgrade frimgpu")
         return _system(_checked("the file", table, _TOP), path)
@@ -154,6 +152,7 @@ def _system(top: dict[str, Any], path: Path) -> System:
         group = _checked(where, table, _STAR)
         try:
             stars += _stars(group, top, path, stars[0] if stars else None)
+            require_at_most(len(stars), "stars")
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
     return System(
@@ -161,7 +160,7 @@ def _system(top: dict[str, Any], path: Path) -> System:
         note=str(top["note"]),
         atmosphere=atmosphere,
         stars=stars,
-        targets=directions_of("targets", top["targets"]),
+        targets=_listed(top, "targets"),
         sampling=whole_number("sampling", top["sampling"]),
         wavelength=float(wavelength),
         rate=None if top["rate"] is None else magnitude("rate", top["rate"]),
@@ -172,7 +171,7 @@ def _system(top: dict[str, Any], path: Path) -> System:
 def _stars(
     group: dict[str, Any], top: dict[str, Any], path: Path, first: GuideStar | None
 ) -> list[GuideStar]:
-    kind = one_of("kind", group["kind"], _KINDS)
+    kind = one_of("kind", _lower(group["kind"]), _KINDS)
     size = group["subapertures"]
     if group["mask"] is not None:
         options = SlopeOptions(mask=path.parent / str(group["mask"]), subapertures=size)
@@ -189,7 +188,7 @@ def _stars(
         mask = first.grid.mask
     else:
         raise InputError("it needs 'subapertures' or 'mask'")
-    pitch = magnitude("diameter", top["diameter"]) / max(mask.shape)
+    pitch = magnitude("diameter", top["diameter"]) / lit_width(mask)
     is_laser = kind == "laser"
     if not is_laser and (group["height"] or group["elongation"]):
         raise InputError("only a laser has a height or an elongation")
@@ -200,8 +199,12 @@ def _stars(
     if not isinstance(ignore, list | str):
         raise InputError(f'ignore is a list such as ["tilt", "focus"], not {ignore!r}')
 
+    ignore = list(map(_lower, ignore)) if isinstance(ignore, list) else _lower(ignore)
+
     stars = []
-    for xy in _directions(group):
+    directions = _directions(group)
+    require_at_most(len(directions), "stars")
+    for xy in directions:
         noise = group["noise"]
         if group["elongation"] is not None:
             shape = _checked("elongation", group["elongation"], _ELONGATION)
@@ -217,15 +220,45 @@ def _stars(
 
 def _directions(group: dict[str, Any]) -> np.ndarray:
     if group["ring"] is None:
-        return directions_of(
-            "directions", [[0, 0]] if group["directions"] is None else group["directions"]
-        )
-    if group["directions"] is not None:
+        return _listed(group, "directions")
+    if group["directions"] is not None or group["polar_directions"] is not None:
         raise InputError("give 'directions' or 'ring', not both")
     ring = _checked("ring", group["ring"], _RING)
-    count = whole_number("count", ring["count"], 1, _MOST_STARS)
+    count = whole_number("count", ring["count"], 1, MOST["stars"])
     angles = np.radians(_list("angle", [ring["angle"]])) + math.tau * np.arange(count) / count
     return magnitude("radius", ring["radius"]) * np.c_[np.cos(angles), np.sin(angles)]
+
+
+def _listed(table: dict[str, Any], key: str) -> np.ndarray:
+    """x and y in arcseconds, from that key or from its polar form. By default, the axis."""
+    polar_key = f"polar_{key}"
+    if table[polar_key] is None:
+        directions = directions_of(key, [[0, 0]] if table[key] is None else table[key])
+        if _look_polar(directions):
+            warnings.warn(
+                f"{key} are x and y in arcseconds, but these look like a radius and an angle; if "
+                f"so, call them {polar_key}",
+                DataWarning,
+                stacklevel=2,
+            )
+        return directions
+    if table[key] is not None:
+        raise InputError(f"give {key!r} or {polar_key!r}, not both")
+    radii, degrees = directions_of(polar_key, table[polar_key]).T
+    angles = np.radians(degrees)
+    return radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
+
+
+def _look_polar(directions: np.ndarray) -> bool:
+    """Apart from the axis: much the same first number, and second ones that span a wide angle."""
+    radii, degrees = directions[directions.any(axis=1)].T
+    if len(radii) < 2 or radii.min() <= 0 or abs(degrees).max() > 360:
+        return False
+    return bool(np.ptp(degrees) >= max(120, 4 * np.ptp(radii)))
+
+
+def _lower(word: Any) -> Any:
+    return word.strip().lower() if isinstance(word, str) else word
 
 
 def _list(name: str, value: Any) -> np.ndarray:

@@ -1,8 +1,7 @@
 """Picks the factor and the precision for each job of the exact solver.
 
 Slopes that are missing from every frame are called dead. They go into a factor of their own, and
-need no iterating. With very little noise, iterating takes float64: a gap leaves modes that float32
-cannot tell from none.
+need no iterating. `precision.py` says when iterating takes float64.
 """
 
 from collections.abc import Callable
@@ -13,13 +12,13 @@ from numpy.typing import NDArray
 
 from frimgpu.common.devices import device_of, namespace, placed_like, to_host
 from frimgpu.common.once import once_in
+from frimgpu.solvers.exact.precision import ExactSession, iterating_dtype, rounded
 from frimgpu.solvers.methods import Cholesky
 from frimgpu.solvers.protocol import Job, Measurements, Session, Solution, Solver
 from frimgpu.solvers.stopping import Stop
 
 _LEAST_FRAMES = 16  # in fewer, a slope may be missing by chance, and factoring would not pay
 _KEPT = 2  # factors, besides the whole sensor's
-_BRIGHT = 0.005  # σ/α₀, over the root of the sensor's width
 _NUMBERS_AT_A_TIME = 1 << 25
 _NONE = np.zeros(0, int)
 
@@ -37,9 +36,7 @@ class ExactSolver(Solver):
         self._dtype = dtype
         self._build = build
         self._factors: dict[bytes, tuple[Cholesky, dict[np.dtype, Solver]]] = {}
-        problem = method.problem
-        is_bright = problem.noise_ratio < _BRIGHT * max(problem.sensor.shape) ** 0.5
-        self._iterating_dtype = np.dtype(float) if is_bright else dtype
+        self._iterating_dtype = iterating_dtype(method, dtype)
 
     def solve(self, job: Job) -> Solution:
         with device_of(job.only.slopes):
@@ -49,10 +46,14 @@ class ExactSolver(Solver):
             if job.initial is None and len(job.checkpoints) == 1 and job.until_converged:
                 return self._solve_in_two_precisions(job, dead)
             precise = self._solver(dead, self._iterating_dtype).solve(replace(job, out=None))
-            return self._rounded(precise)
+            return rounded(precise, self._dtype)
 
     def session(self, stop: Stop) -> Session:
-        return self._solver(_NONE, self._dtype).session(stop)
+        return ExactSession(self._open_session, self._method, self._dtype, stop)
+
+    def _open_session(self, method: Cholesky, dtype: np.dtype, stop: Stop) -> Session:
+        is_own = method is self._method
+        return (self._solver(_NONE, dtype) if is_own else self._build(method, dtype)).session(stop)
 
     def _solve_in_two_precisions(self, job: Job, dead: NDArray) -> Solution:
         """One solve for all frames, and then float64 for those that have to iterate."""
@@ -64,7 +65,7 @@ class ExactSolver(Solver):
             frames = placed_like(slopes, unfinished[first : first + size])
             again = job.as_trial(measurements=(Measurements(slopes[frames]),))
             precise = self._solver(dead, self._iterating_dtype).solve(again)
-            for field, part in zip(solution, self._rounded(precise), strict=True):
+            for field, part in zip(solution, rounded(precise, self._dtype), strict=True):
                 field[:, frames] = part
         return solution
 
@@ -78,12 +79,6 @@ class ExactSolver(Solver):
         for key in [key for key in list(self._factors) if key][: 1 - _KEPT]:
             self._factors.pop(key, None)
         return self._method.reweighted(self._method.problem.without(dead))
-
-    def _rounded(self, solution: Solution) -> Solution:
-        with np.errstate(over="ignore"):
-            phase = solution.phase.astype(self._dtype)
-            chi2 = solution.chi2.astype(self._dtype)
-        return solution._replace(phase=phase, chi2=chi2)
 
     def _dead_in(self, job: Job) -> NDArray:
         """Indices into the flattened weights. If all slopes are dead, it gives none."""

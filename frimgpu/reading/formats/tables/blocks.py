@@ -8,6 +8,7 @@ import io
 import re
 from collections.abc import Iterator
 from functools import partial
+from typing import IO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,10 @@ from frimgpu.reading.formats.tables.cells import FAILURE, ODD_NUMBER, Row
 from frimgpu.reading.storage.input_file import InputFile
 from frimgpu.reading.storage.stored import require_room
 
+LONGEST_LINE = 32_000_000  # characters: a frame of 800 x 800 subapertures in full precision
+LONGEST_CELL = 10_000
+_LONG_CELL = re.compile(rf"(?<![^\s,;|])[^\s,;|]{{{LONGEST_CELL + 1}}}")
+_SAMPLE_LINES = 8
 _BATCH_CHARACTERS = 1 << 19
 _SAMPLE_CHARACTERS = 1 << 16
 _TIME_STAMP = re.compile(r".*\d\d:\d\d:\d\d.*")
@@ -103,12 +108,32 @@ def read_blocks(input_file: InputFile) -> tuple[list[Block], list[str]]:
     with io.TextIOWrapper(
         input_file.open(), cells.encoding_of(input_file.head), "frimgpu-legacy"
     ) as file:
-        sample = file.readlines(_SAMPLE_CHARACTERS)
-        sample += [line for _, line in zip(range(max(0, 8 - len(sample))), file, strict=False)]
+        sample: list[str] = []
+        size = 0
+        while (size < _SAMPLE_CHARACTERS or len(sample) < _SAMPLE_LINES) and (line := _line(file)):
+            sample.append(line)
+            size += len(line)
+            _require_short_cells(line, len(sample))
         splitter = _Splitter(sample)
-        while text := file.read(_BATCH_CHARACTERS) + file.readline():
+        while text := file.read(_BATCH_CHARACTERS) + _line(file):
             splitter.take(text.removesuffix("\n"))
     return [block for block in splitter.blocks if block.written.any()], splitter.titles
+
+
+def _line(file: IO[str]) -> str:
+    line = file.readline(LONGEST_LINE + 1)
+    if len(line) > LONGEST_LINE:
+        raise InputError(
+            f"it has a line of over {LONGEST_LINE:,} characters; save such frames as .npy or FITS"
+        )
+    return line
+
+
+def _require_short_cells(line: str, number: int) -> None:
+    if len(line) > LONGEST_CELL and _LONG_CELL.search(line):
+        raise InputError(
+            f"line {number} has a cell of over {LONGEST_CELL:,} characters; is it a table?"
+        )
 
 
 class _Splitter:
@@ -140,6 +165,7 @@ class _Splitter:
     def _parsed(self, lines: list[str]) -> Iterator[Row]:
         for line in lines:
             self._line += 1
+            _require_short_cells(line, self._line)
             yield cells.parse(line, self._line, self._delimiter)
 
     def _take_row(self, row: Row) -> None:

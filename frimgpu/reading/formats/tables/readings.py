@@ -180,6 +180,8 @@ class Table(_Cells):
         axes = [axis_named_in(names.get(n, "")) for n in columns]
         if not axes.count("x") == axes.count("y") == len(axes) / 2:
             return columns, ""
+        if axes == ["x", "y", "x", "y"] and not re.search(r"\d", "".join(names.values())):
+            return columns, ""  # a list of places and spots, and no frames of two subapertures
         digits = [re.findall(r"\d+", names[n]) for n in columns]
         are_numbered = all(len(each) == 1 for each in digits)
         keys = [

@@ -3,14 +3,30 @@
 Maps are (frames, 2, ny, nx), with NaN where there is no value.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.analysis.diagnosis import Finding
+
 _LEAST_IMAGE_SIDE = 32
-_SIGMAS = 6.0
 
 
-def are_positions(maps: NDArray) -> bool:
+def not_slopes(maps: NDArray, has_reference: bool) -> Finding | None:
+    if _are_images(maps):
+        words = "these look like images of spots, which are not supported; measure their centroids"
+        return Finding(math.inf, words)
+    if _are_positions(maps) and not has_reference:
+        words = (
+            "these look like spot positions and not slopes; give the reference positions with "
+            "--reference (and --y-reference)"
+        )
+        return Finding(math.inf, words)
+    return None
+
+
+def _are_positions(maps: NDArray) -> bool:
     """Spot positions step evenly along their own axis. Unlike defocus they keep one sign."""
     for values in (maps[:, 0], maps[:, 1].swapaxes(1, 2)):
         steps = np.diff(values)
@@ -23,7 +39,7 @@ def are_positions(maps: NDArray) -> bool:
     return True
 
 
-def are_images(maps: NDArray) -> bool:
+def _are_images(maps: NDArray) -> bool:
     """Camera images of spots are a flat background with narrow peaks, all on one side of it."""
     known = maps[~np.isnan(maps)]
     if min(maps.shape[2:]) < _LEAST_IMAGE_SIDE or known.size == 0:
@@ -33,24 +49,3 @@ def are_images(maps: NDArray) -> bool:
     bright = frame > (background + high) / 2
     runs = np.count_nonzero(bright[:, 1:] & ~bright[:, :-1])
     return bool(high - background > 10 * (background - low) and runs >= 16)
-
-
-def is_staggered(maps: NDArray) -> bool:
-    """Whether every other row, or column, was sampled half a pitch to one side."""
-    return _rows_alternate(maps) or _rows_alternate(maps.swapaxes(2, 3))
-
-
-def _rows_alternate(maps: NDArray) -> bool:
-    neighbours = (maps[:, :, :-2] + maps[:, :, 2:]) / 2
-    signs = (-1.0) ** np.arange(neighbours.shape[2])[:, None]
-    offset = ((maps[:, :, 1:-1] - neighbours) * signs)[..., 1:-1]
-    gradient = (neighbours[..., 2:] - neighbours[..., :-2]) / 2
-    known = ~np.isnan(offset + gradient)
-    offset = offset[known]
-    gradient = gradient[known]
-    count = known.sum() / len(maps)
-    if count < 12 or not gradient.any():
-        return False
-    shift = offset @ gradient / (gradient @ gradient)
-    uncertainty = np.sqrt(np.sum((offset - shift * gradient) ** 2) / (gradient @ gradient) / count)
-    return bool(max(0.3, _SIGMAS * uncertainty) < abs(shift) < 0.8)
