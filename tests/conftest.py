@@ -19,6 +19,7 @@ ENGINES = {
 
 def pytest_addoption(parser):
     parser.addoption("--seeds", type=int, help="run the statistical tests alone, under N seeds")
+    parser.addoption("--zero-gain", action="store_true", help="check that the loop tests can fail")
     parser.addoption("--quick", action="store_true", help="leave out the slow tests")
 
 
@@ -50,6 +51,13 @@ def nothing_compiled_yet(monkeypatch):
     monkeypatch.setattr(choice._TimeLost, "total", 0.0)
     for name in ("numba", "cupy"):
         monkeypatch.setattr(backend_type(name), "compile_time", lambda *job: 5e9)
+
+
+@pytest.fixture(autouse=True)
+def zero_gain_if_asked(request, monkeypatch):
+    """Then no controller moves its mirrors, and every test of a loop ought to fail."""
+    if request.config.getoption("zero_gain"):
+        monkeypatch.setattr("frimgpu.loop.Controller._set_law", lambda controller: None)
 
 
 @pytest.fixture(params=["numpy", "numba", "cupy"])

@@ -38,7 +38,8 @@ def rays(tomograph, points, direction, height=np.inf):
         at = np.round(points * (1 - layer.distance / source) + shift, 12)
         grid = np.round(layer.y, 12), np.round(layer.x, 12)
         basis = np.eye(side**2).reshape(side, side, -1)
-        parts.append(RegularGridInterpolator(grid, basis, "linear", False, None)(at))
+        is_seen = layer.distance < source
+        parts.append(is_seen * RegularGridInterpolator(grid, basis, "linear", False, None)(at))
     return np.concatenate(parts, axis=-1)
 
 
@@ -49,7 +50,7 @@ def corners(star):
 
 def sensing(tomograph, star, sampling=2):
     """To the packed slopes: the mean along one edge of a subaperture, less that along the other."""
-    steps = max(1, round(star.pitch * sampling / tomograph.stars[0].pitch))
+    steps = max(1, round(star.pitch * sampling / min(each.pitch for each in tomograph.stars)))
     along, first = np.linspace(0, star.pitch, steps + 1), corners(star)[:-1, :-1][star.mask]
 
     def edge(y, x):
@@ -77,7 +78,7 @@ def covariance(tomograph):
 
 def noise_of(star):
     if isinstance(star, TiltStar):
-        return star.noise
+        return star.noise if star.noise.ndim == 2 else np.eye(2) * star.noise**2
     if star.noise.ndim == 4:
         return np.block([[np.diag(star.noise[star.mask][:, i, j]) for j in (0, 1)] for i in (0, 1)])
     return np.diag(np.broadcast_to(star.noise, (2, *star.mask.shape))[:, star.mask].ravel() ** 2)

@@ -11,6 +11,7 @@ import pytest
 
 import frimgpu
 from frimgpu import _pickles
+from frimgpu.solvers import stopping
 from tests.support import DATA, run_python
 
 RELEASED = pickle.loads(lzma.decompress((DATA / "release_0_2" / "pickles.xz").read_bytes()))
@@ -36,9 +37,11 @@ def test_the_pickles_of_version_0_1_load():
 
 
 @pytest.mark.parametrize("name", RELEASED["cases"])
-def test_an_object_of_version_0_2_goes_on_and_pickles_anew(name):
+def test_an_object_of_version_0_2_goes_on_and_pickles_anew(name, monkeypatch):
     case = RELEASED["cases"][name]
     old = pickle.loads(case["pickle"])
+    # That version stopped tomography early in a field as wide as this one.
+    monkeypatch.setattr(stopping, "MOST_CAUTION", 1.0)
     for thing in (through_a_plain_pickle(old), old):
         for given, expected in zip(case["inputs"], case["outputs"], strict=True):
             found = getattr(thing, case["method"])(given)

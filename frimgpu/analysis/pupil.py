@@ -18,14 +18,11 @@ class Disc(NamedTuple):
     diameter: float
 
 
-def fills(lit: NDArray, disc: Disc, may_overfill: bool) -> bool:
-    """Whether the mask `lit` reaches the rim in all directions, and lies evenly around the centre.
-
-    A disc that was chosen may lie anywhere within the pupil, which then overfills it.
-    """
+def fills(lit: NDArray, disc: Disc) -> bool:
+    """Whether the mask `lit` reaches the rim all round, and lies evenly around the centre."""
     y, x = (np.argwhere(lit) - (np.array(lit.shape) - 1) / 2).T
     reach = np.array([np.max((x - disc.x) * np.cos(a) + (y - disc.y) * np.sin(a)) for a in _ANGLES])
     radius = disc.diameter / 2
     is_short = reach.min() + 0.5 < radius - max(1.0, _SHORT * radius)
     is_lopsided = abs(reach - np.roll(reach, len(reach) // 2)).max() > max(_LOPSIDED, radius / 20)
-    return not is_short and (may_overfill or not is_lopsided)
+    return not (is_short or is_lopsided)

@@ -73,7 +73,7 @@ class Zernike(Picklable):
         require_room(
             _COPIES * 8 * (count + 1) * lit.size,
             f"{count} Zernike modes on {lit.shape[0]} x {lit.shape[1]} points",
-            lambda share: f"about {int(0.9 * share * count)} would fit (--zernikes)",
+            lambda share: f"about {int(0.9 * share * count)} would fit",
         )
         distances = np.hypot(x, y)
         angles = np.arctan2(y, x)

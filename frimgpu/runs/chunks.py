@@ -114,7 +114,7 @@ def _valid_in(slopes: NDArray, frames: FrameSequence) -> NDArray:
     valid = pairs.shape[2]
     if slopes.ndim == 4:
         is_missing &= frames.files[0].mask.ravel()
-        valid = np.count_nonzero(frames.files[0].mask)
+        valid = int(frames.files[0].mask.sum())
     if not is_missing.any():
         return np.full(len(slopes), valid)
     return valid - np.count_nonzero(is_missing, axis=1)

@@ -21,8 +21,8 @@ from frimgpu.model.frames import refuse_infinite
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.fried import fried
+from frimgpu.reading.diagnosis.files import diagnose_file
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.slopes.diagnosis import diagnose_file
 from frimgpu.reading.slopes.source import Source
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.runs import plausibility

@@ -90,12 +90,12 @@ def check_coverage(valid: NDArray, expected: int, chosen: range, has_zernikes: b
 
 
 def check_disc(maps: NDArray, shown: Presentation) -> None:
-    """Say which disc the Zernikes have, and warn if the lit subapertures do not fill it."""
+    """Say which disc the Zernikes have, and warn if it was a guess that the pupil belies."""
     x, y, diameter = (each * shown.pitch for each in shown.disc)
     logger.info("Zernikes on a disc of diameter %g, centred at x %g, y %g", diameter, x, y)
     lit = [each for each in ~np.isnan(maps).all(axis=1) if each.any()][:: max(1, len(maps) // 16)]
     is_chosen = shown.zernike_diameter is not None
-    if lit and np.mean([fills(each, shown.disc, is_chosen) for each in lit]) < 0.75:
+    if lit and not is_chosen and np.mean([fills(each, shown.disc) for each in lit]) < 0.75:
         warn(
             "the lit subapertures do not fill the disc of the Zernikes, which are then not the "
             "pupil's; give --zernike-diameter, --zernike-x and --zernike-y, or --mask"

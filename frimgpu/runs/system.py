@@ -12,15 +12,15 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from frimgpu.analysis import plotting
-from frimgpu.analysis.diagnosis import diagnose
-from frimgpu.analysis.diagnosis.stars import comparable, misplaced
 from frimgpu.analysis.estimation import slope_variance
 from frimgpu.analysis.screening import sample_step, screened
 from frimgpu.common.errors import InputError
 from frimgpu.model.tomography.parts import TiltStar
 from frimgpu.model.tomography.weights import StarWeights
+from frimgpu.reading.diagnosis import diagnose
+from frimgpu.reading.diagnosis.files import diagnose_file
+from frimgpu.reading.diagnosis.stars import comparable, misplaced
 from frimgpu.reading.options import OPTION_NAMES, SlopeOptions
-from frimgpu.reading.slopes.diagnosis import diagnose_file
 from frimgpu.reading.systems.star_files import star_sources
 from frimgpu.reading.systems.system_file import load_system, system_path
 from frimgpu.runs import plausibility
@@ -158,23 +158,21 @@ class SystemPlan(RunPlan):
         chi2 = plausibility.fitted_chi2(statistics, none)
         if chi2 is not None and not self._is_diagnosed and chi2 > self._highest_chi2():
             plausibility.warn(
-                f"chi2 is {chi2:.2g} a slope, where 0.3 to 1 is right: the slopes have more noise than "
-                "the system states. Check its noise, and the slopes' units"
+                f"chi2 is {chi2:.2g} a slope, where 0.3 to 1 is right: the slopes have more noise "
+                "than the system states. Check its noise, and the slopes' units"
             )
 
     def _highest_chi2(self) -> float:
         """That right data give. On a bright star, turbulence too fine for the layers adds to it."""
         system = self._system
         air = system.atmosphere
-        unmodelled = 0.0
+        signal = 0.0  # the slopes' variance over the noise's, summed
         for star in system.stars:
-            turbulent = air.airmass * slope_variance(air.prior, star.pitch)
             if not isinstance(star, TiltStar):
-                unmodelled += (
-                    turbulent * StarWeights.of(star, star.noise, 0.0, 1.0).cells[::2].sum()
-                )
-        unmodelled *= _TOO_FINE[min(system.sampling, 2)]
-        return max(_HIGH_CHI2, 1 + unmodelled / sum(star.sensor.count for star in system.stars))
+                weights = StarWeights.of(star, star.noise, least=0.0, strength=1.0).cells[::2]
+                signal += air.airmass * slope_variance(air.prior, star.pitch) * weights.sum()
+        slopes = sum(star.sensor.count for star in system.stars)
+        return max(_HIGH_CHI2, 1 + _TOO_FINE[min(system.sampling, 2)] * signal / slopes)
 
     def _sample(self, star: int, most: int) -> NDArray:
         """Maps of an even sample of that star's frames, with NaN where there is no slope."""

@@ -115,4 +115,7 @@ class Presentation:
 
         x, y, diameter = self.disc
         centre = x - self._middle_of_box[0], y - self._middle_of_box[1]
-        return Zernike(corners_of(self.mask)[self._box], self.zernikes, diameter, centre=centre)
+        try:
+            return Zernike(corners_of(self.mask)[self._box], self.zernikes, diameter, centre=centre)
+        except InputError as error:
+            raise InputError(f"--zernikes: {error}") from None

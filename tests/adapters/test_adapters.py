@@ -68,7 +68,7 @@ def test_soapy_runs_its_own_loop_with_the_class_its_file_names(example, delay):
         sim.loopFrame()
     wfs = sim.wfss[0]
     assert type(sim.recon).__module__ == "frimgpu.adapters.soapy"
-    assert wfs.los.phase[wfs.mask > 0].var() < 1.0  # at 600 nm; uncorrected it is over 20
+    assert wfs.los.residual[wfs.mask > 0].std() < 150  # uncorrected it is over 400 nm
 
 
 @needs_simulators

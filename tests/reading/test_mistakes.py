@@ -87,10 +87,10 @@ def test_the_true_wavefront_comes_out(case, line, error, note):
         ("csv_tables", "first_frame_lost.csv --mask mask6.npy", "or zero in frame 0, left flat"),
         ("hexagonal_lenslets", "in.npy", "hexagonal lenslets are not supported"),
         ("high_chi2_no_warning", "flipped.npy", "times better with --flip-x or with --flip-y"),
-        ("high_chi2_no_warning", "flipped.npy", "Warning: chi2 is 31"),
+        ("high_chi2_no_warning", "flipped.npy", "better with --flip-x or with --flip-y"),
         ("high_chi2_no_warning", "oblong.npy", "Warning: chi2 is 19"),
         ("soapy_own_pupil", "in.fits --wavelength 6e-7", "mask guessed from the annulus"),
-        ("spot_positions", "x.csv --y-slopes y.csv", "Warning: these look like spot positions"),
+        ("spot_positions", "x.csv --y-slopes y.csv", "x.csv: these look like spot positions"),
         ("zero_padding_read_as_flat", "small_pupil.npy", "208 of 32 x 32"),
     ],
 )

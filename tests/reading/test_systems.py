@@ -234,7 +234,7 @@ def test_presets_say_that_they_are_approximations(name):
     [
         ("fractions", "fraction", "unknown key 'fraction'; did you mean 'fractions'"),
         ("diameter = 4.0", "", "needs 'diameter'"),
-        ("8000", "95000", "above, or too near, a laser"),
+        ("[0, 8000]", "[91000, 95000]", "every layer is above a laser"),
         ("0.7, 0.3", "70, 30", "sum to 100"),
         ("count = 3", "count = 4", "4 stars on axis 1, and the system has 5"),
         ("subapertures = 8", "subapertures = 9", "9"),

@@ -294,8 +294,8 @@ def test_dask_arrays_stay_lazy():
         (lambda: replace(AIR, fractions=[0.5, 0.3, 0.9]), "sum to 1.7"),
         (lambda: replace(AIR, heights=[0, 1]), "2 heights and 3 fractions"),
         (
-            lambda: Tomograph(replace(AIR, heights=[0, 1, 25e3]), STARS),
-            "above, or too near, a laser",
+            lambda: Tomograph(replace(AIR, heights=[21e3, 22e3, 25e3]), STARS),
+            "every layer is above a laser",
         ),
         (lambda: replace(STARS[0], height=90), "in metres"),
         (lambda: replace(STARS[0], ignore="tip"), "tilt"),

@@ -103,7 +103,7 @@ def arrange(selected: Selected, contents: Contents, options: SlopeOptions) -> Ar
             "np.moveaxis(slopes, -1, -3) instead"
         )
     if sensor is None or given is None:
-        if template.map_shape and min(template.map_shape) == 1 < max(template.map_shape):
+        if template.map_shape and min(template.map_shape) == 1 and max(template.map_shape) > 3:
             raise InputError(
                 f"its x and y are single lines of {max(template.map_shape)} numbers; save them in "
                 "the shape of the sensor, or give --mask"

@@ -101,7 +101,7 @@ def _laid_out(
         packed = np.where(lost[:, None], np.nan, packed)
         remarks.append(f"{lost.sum()} spots of the reference are exactly zero, and were left out")
     counts = np.count_nonzero(~np.isnan(packed), axis=0)
-    if lacking := np.count_nonzero((counts == 0).any(axis=0)):
+    if lacking := int((counts == 0).any(axis=0).sum()):
         remarks.append(f"the reference lacks {counted(lacking, 'subaperture')}, left out too")
     frame = np.zeros(2 * mask.size)
     means = np.nansum(packed, axis=0) / np.where(counts, counts, np.nan)

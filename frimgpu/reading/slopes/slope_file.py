@@ -10,8 +10,8 @@ from frimgpu.common.arrays import check_out, float_type
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
 from frimgpu.common.keywords import with_keywords
+from frimgpu.reading.diagnosis.files import diagnose_file
 from frimgpu.reading.options import DESCRIBED, OPTION_NAMES, SlopeOptions
-from frimgpu.reading.slopes.diagnosis import diagnose_file
 from frimgpu.reading.slopes.source import Source
 
 

@@ -21,15 +21,16 @@ def pins(requirements):
     return {each.name: each.specifier for each in map(Requirement, requirements)}
 
 
-def test_the_extras_allow_only_the_versions_that_are_tested():
-    extras, groups = PROJECT["project"]["optional-dependencies"], PROJECT["dependency-groups"]
-    tested = pins(groups["emulator"])
-    assert pins(extras["cuda13"]) == tested
-    assert list(pins(extras["cuda12"]).values()) == [
-        tested["cupy-cuda13x"],
-        pins(groups["nvrtc12"])["nvidia-cuda-nvrtc-cu12"],
-    ]
-    assert importlib.import_module("cupy").__version__ in tested["cupy-cuda13x"]
+def test_the_requirements_are_ranges_whose_ends_are_tested():
+    project = PROJECT["project"]
+    groups = PROJECT["dependency-groups"]
+    allowed = pins(sum(project["optional-dependencies"].values(), project["dependencies"]))
+    assert allowed.pop("cupy-cuda12x") == allowed["cupy-cuda13x"]
+    oldest = pins(groups["oldest"])
+    for name, versions in allowed.items():
+        (lowest,) = (each.version for each in versions if each.operator == ">=")
+        assert lowest in oldest[name], name
+    assert importlib.import_module("cupy").__version__ in allowed["cupy-cuda13x"]
 
 
 def test_the_compiler_of_cuda_12_builds_every_kernel_without_spills():

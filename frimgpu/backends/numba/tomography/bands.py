@@ -44,6 +44,8 @@ class Bands(NamedTuple):
 def _banded(matrix: NDArray, row_multiple: int) -> tuple[NDArray, NDArray, int, int, int, int]:
     matrix = np.pad(matrix, ((0, -len(matrix) % row_multiple), (0, 0)))
     filled = matrix != 0
+    if not filled.any():  # a layer above a laser
+        return np.zeros(len(matrix), int), matrix[:, :1], 0, 0, 0, 0
     rows = np.flatnonzero(filled.any(axis=1))
     columns = np.flatnonzero(filled.any(axis=0))
     first = filled.argmax(axis=1)

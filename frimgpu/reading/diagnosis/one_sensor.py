@@ -9,8 +9,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from frimgpu.analysis.diagnosis import SIGMAS, Finding
-from frimgpu.analysis.diagnosis.circulation import (
+from frimgpu.model.outliers import circulation, robust_deviation
+from frimgpu.reading.diagnosis import SIGMAS, Finding
+from frimgpu.reading.diagnosis.circulation import (
     LEAST_GAIN,
     LOOP_SIZES,
     independent_frames,
@@ -19,7 +20,6 @@ from frimgpu.analysis.diagnosis.circulation import (
     rounding_in,
     twist,
 )
-from frimgpu.model.outliers import circulation, robust_deviation
 
 _HARMLESS_TURN = 1.5  # degrees
 _HARMLESS_STRETCH = 1.1

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.analysis.diagnosis import Finding
+from frimgpu.reading.diagnosis import Finding
 
 _LEAST_IMAGE_SIDE = 32
 
@@ -34,7 +34,7 @@ def _are_positions(maps: NDArray) -> bool:
         steps = steps[~np.isnan(steps)]
         if steps.size < 4 or not steps.std() < 0.2 * abs(steps.mean()):
             return False
-        if min(known.max(), -known.min()) > abs(steps.mean()):
+        if min(known.max(), -known.min()) > abs(steps.mean()) / 2:
             return False
     return True
 

@@ -13,8 +13,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.analysis.diagnosis import Finding
 from frimgpu.model.tomography.parts import ARCSEC, Atmosphere, GuideStar, TiltStar
+from frimgpu.reading.diagnosis import Finding
 
 _MOST_STARS = 12
 _WIDEST = 48  # subapertures; of a larger sensor the middle is enough

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from frimgpu.analysis.diagnosis import SIGMAS
 from frimgpu.model.outliers import circulation
+from frimgpu.reading.diagnosis import SIGMAS
 
 LOOP_SIZES = (1, 3)  # large loops see a smooth wavefront through the noise
 LEAST_GAIN = 1.6

@@ -1,7 +1,7 @@
 """Diagnoses one file of slopes.
 
 The explanation that is its own is that the slopes are read in the wrong order, or with the wrong
-sign. `analysis/diagnosis` has the others.
+sign. The modules beside it have the others.
 """
 
 from collections.abc import Callable
@@ -12,8 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.analysis.diagnosis import Finding, diagnose, one_sensor
-from frimgpu.analysis.diagnosis.circulation import (
+from frimgpu.analysis.screening import sample_step, screened
+from frimgpu.model.outliers import circulation
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.reading.diagnosis import Finding, diagnose, one_sensor
+from frimgpu.reading.diagnosis.circulation import (
     LEAST_GAIN,
     LOOP_SIZES,
     is_significant,
@@ -21,10 +24,7 @@ from frimgpu.analysis.diagnosis.circulation import (
     rounding_in,
     twist,
 )
-from frimgpu.analysis.diagnosis.lookalikes import not_slopes
-from frimgpu.analysis.screening import sample_step, screened
-from frimgpu.model.outliers import circulation
-from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.reading.diagnosis.lookalikes import not_slopes
 from frimgpu.reading.slopes.source import Source
 
 _SAMPLE_FRAMES = 16
@@ -41,6 +41,8 @@ def diagnose_file(file: Source, frames: slice) -> Finding | None:
     if not np.isfinite(maps).any() or np.isinf(maps).any():
         return None
     tame, suspect = screened(maps)
+    if not np.isfinite(tame).any():
+        tame = np.where(abs(maps) < _ENORMOUS, maps, 0)
     if not suspect.all():
         rows = rows[~suspect]
     options = file.options
@@ -49,14 +51,14 @@ def diagnose_file(file: Source, frames: slice) -> Finding | None:
         partial(not_slopes, has_reference=options.reference is not None),
         lambda _: one_sensor.vortex(np.where(abs(maps) < _ENORMOUS, maps, np.nan)),
         lambda _: _misread(file, rows),
-        partial(one_sensor.turned, already=options.turn or 0.0, may_flip=is_plain),
-        one_sensor.staggered,
-        one_sensor.stretched,
     ]
+    if stagger := one_sensor.staggered(tame):  # on a smooth wavefront it mimics the other two
+        explanations.append(lambda _: stagger)
+    else:
+        turned = partial(one_sensor.turned, already=options.turn or 0.0, may_flip=is_plain)
+        explanations += [turned, one_sensor.stretched]
     if file.has_inferred_mask:
         explanations.append(one_sensor.unlit)
-    if not np.isfinite(tame).any():
-        return None
     return diagnose(explanations, tame, about=file.path.name)
 
 
