@@ -20,6 +20,7 @@ MIRROR = FriedMirror(MASK)
 def test_a_lost_frame_is_as_if_it_had_not_come(engine, iterations, by_weights):
     ours, twin = (Controller(reconstructor(**engine), MIRROR, iterations=iterations) for _ in "ab")
     before = ours.step(SCREENS.slopes[0])
+    assert before.std() > 0.3
     twin.step(SCREENS.slopes[0])
     nothing = np.zeros(SCREENS.slopes[0].shape)
     for _ in range(2):
@@ -40,11 +41,13 @@ def test_commands_on_their_way_arrive_while_frames_are_lost(backend):
         if not is_lost:
             seen = controller.open_loop_slopes[:, MASK]
             np.testing.assert_allclose(seen, SCREENS.slopes[0][:, MASK], atol=1e-3)
+    assert residual[:, MASK].std() < 0.5 * SCREENS.slopes[0][:, MASK].std()
 
 
 def test_tilt_stars_alone_move_no_mirror(backend):
     ours, twin = (controlled(backend=backend)[0] for _ in "ab")
     before = ours.step(FRAMES[0])
+    assert before.std() > 0.1
     twin.step(FRAMES[0])
     without_lasers = [each + np.nan for each in FRAMES[1][:4]] + FRAMES[1][4:]
     np.testing.assert_array_equal(ours.step(without_lasers), before)
@@ -59,6 +62,7 @@ def alarms(backend, sign, disturbance):
         for step in range(24):
             own = sign * fried(MIRROR.shape(commands))
             commands = controller.step(SCREENS.slopes[0] + disturbance(step) - own)
+    assert commands.std() > 0.3
     return [str(each.message) for each in told if each.category is frimgpu.DataWarning]
 
 

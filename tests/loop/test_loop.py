@@ -126,6 +126,7 @@ def test_on_a_gpu_nothing_passes_through_the_host(watched, kind):
     watched.clear()
     coefficients = zernike.coefficients(on_gpu.result.phase)
     watched.expect(sync=0, transfer=0)
+    assert expected.std() > 0.1
     np.testing.assert_allclose(commands.get(), expected, atol=1e-3)
     np.testing.assert_allclose(
         coefficients.get(), zernike.coefficients(on_cpu.result.phase), atol=1e-3
@@ -169,6 +170,7 @@ def test_bad_arguments(make, message):
 def test_a_step_leaves_earlier_results_alone_and_survives_a_bad_frame(engine):
     controller, twin = (Controller(reconstructor(**engine), FriedMirror(MASK)) for _ in range(2))
     commands = controller.step(SCREENS.slopes[0])
+    assert commands.std() > 0.1
     kept = commands, controller.result.phase, controller.open_loop_slopes
     copies = [each.copy() for each in kept]
     with pytest.raises(frimgpu.InputError, match="infinite slope"):
@@ -194,4 +196,5 @@ def test_the_exact_solver_and_commands_in_any_order(backend, iterations, random)
         rec = reconstructor(backend=name, preconditioner="cholesky")
         controller = Controller(rec, mirror, iterations=iterations)
         found.append([*map(controller.step, SCREENS.slopes), mirror.commands(SCREENS.phase[0])])
+    assert found[0][0].std() > 0.1
     np.testing.assert_allclose(found[1], np.array(found[0])[:, order], atol=2e-3)

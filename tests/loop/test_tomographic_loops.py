@@ -110,9 +110,9 @@ def test_every_back_end_gives_the_same_commands(backend, delay):
         for each in (ours, reference) if n == 3 else ():
             each.gain = 0.3
             each.stream.update(r0=0.4)
-        np.testing.assert_allclose(
-            ours.step(frame, weights), reference.step(frame, weights), atol=2e-2
-        )
+        expected = reference.step(frame, weights)
+        assert expected.std() > 0.1
+        np.testing.assert_allclose(ours.step(frame, weights), expected, atol=2e-2)
     np.testing.assert_allclose(ours.result.phase, reference.result.phase, atol=2e-2)
     np.testing.assert_allclose(ours.open_loop_slopes[-1], reference.open_loop_slopes[-1], atol=1e-2)
 
@@ -126,6 +126,7 @@ def test_on_a_gpu_the_whole_step_is_one_graph(watched):
         watched.clear()
         commands, expected = ours.step(there), reference.step(frame)
     watched.expect(graph=1, sync=0, transfer=0, most_others=len(STARS) + 1)
+    assert expected.std() > 0.1
     np.testing.assert_allclose(commands.get(), expected, atol=2e-2)
 
 
@@ -133,7 +134,9 @@ def test_laser_tilts_move_no_mirror():
     plain, shaken = controlled()[0], controlled()[0]
     for frame in FRAMES:
         moved = [each + np.reshape([3, -2], (2, 1, 1)) for each in frame[:4]] + frame[4:]
-        np.testing.assert_allclose(shaken.step(moved), plain.step(frame), atol=2e-2)
+        expected = plain.step(frame)
+        assert expected.std() > 0.1
+        np.testing.assert_allclose(shaken.step(moved), expected, atol=2e-2)
 
 
 @pytest.mark.parametrize("stars", [STARS, LASERS], ids=["with tilt stars", "lasers alone"])

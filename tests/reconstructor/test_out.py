@@ -80,6 +80,7 @@ def test_a_stream_and_a_controller(backend):
     assert Controller(rec, mirror).step(SLOPES[0], out=commands) is commands
     same(phase, rec.stream().step(SLOPES[0]).phase)
     same(commands, Controller(rec, mirror).step(SLOPES[0]))
+    assert commands.std() > 0.1
 
 
 def test_an_array_that_will_not_do_is_refused():
