@@ -57,7 +57,9 @@ def test_the_wheel_finds_its_kernels(installed, tmp_path):
 
 def test_a_read_only_install_compiles_once_and_says_so(installed, tmp_path):
     # A file in the directory's place stops even root from caching there.
-    (installed / "frimgpu" / "backends" / "numba" / "__pycache__").touch()
+    beside = installed / "frimgpu" / "backends" / "numba" / "__pycache__"
+    shutil.rmtree(beside, ignore_errors=True)
+    beside.touch()
     environment = {"PYTHONPATH": str(installed), "NUMBA_CACHE_DIR": "", "CUDA_VISIBLE_DEVICES": ""}
     nowhere, first, second = (
         run_python("-c", SMALL_KERNEL, cwd=tmp_path, HOME=home, XDG_CACHE_HOME=home, **environment)

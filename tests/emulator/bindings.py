@@ -44,7 +44,7 @@ def install(emulator):
 
     import cupy
 
-    def compile_module(source, options=(), *, name_expressions=None, **unused):
+    def compile_module(source, options=(), *others, name_expressions=None, **unused):
         kernels, mangled = compiler.load(source, options, name_expressions)
         module = cupy.cuda.function.Module()
         module.load(b"%d" % emulator.handle(kernels))

@@ -80,3 +80,7 @@ MIN_AND_MAX(long long)
 MIN_AND_MAX(unsigned long long)
 MIN_AND_MAX(float)
 MIN_AND_MAX(double)
+
+// CuPy 13's headers name these. No kernel here has half precision, so they are never called.
+inline unsigned short __float2half_rn(float value) { abort(); }
+inline float __half2float(unsigned short value) { abort(); }

@@ -142,9 +142,21 @@ def test_a_full_disk_keeps_the_finished_chunks(slopes):
     assert Path("out.fits").read_bytes() == Path("whole.fits").read_bytes()
 
 
+def save_slopes(name, slopes):
+    import h5py
+    from astropy.io import fits
+
+    if name.endswith(".h5"):
+        with h5py.File(name, "w") as file:
+            file["slopes"] = slopes
+    else:
+        (np.save if name.endswith(".npy") else fits.writeto)(name, slopes)
+
+
 @pytest.mark.parametrize("suffix", [".npy", ".fits", ".h5"])
 def test_memory_does_not_grow_with_the_frames(suffix):
-    succeeds("simulate", "-o", "in" + suffix, "--size", 40, "--frames", 6000, "--noise", 1)
+    frames = frimgpu.simulate(frimgpu.annulus(40), PRIOR, 1.0, frames=60).slopes
+    save_slopes("in" + suffix, np.tile(frames, (100, 1, 1, 1)))
     program = (
         "import sys, frimgpu.common.memory; "
         "frimgpu.reconstruct_file(sys.argv[1], sys.argv[2], chunk=100, "
@@ -381,7 +393,7 @@ def test_a_kill_just_after_the_output_is_named_harms_nothing(slopes):
 def test_another_versions_unfinished_run_is_refused_and_kept(slopes):
     interrupted("out.npz")
     manifest = Path("out.npz.partial/manifest.json")
-    manifest.write_text(manifest.read_text().replace('"version": 2', '"version": 1'))
+    manifest.write_text(manifest.read_text().replace('"version": 3', '"version": 2'))
     before = {path: path.read_bytes() for path in manifest.parent.iterdir()}
     options = *OPTIONS, "--resume", "--zernikes", 200  # which lays the log out otherwise
     fails("version, ", "reconstruct", "in.npy", "-o", "out.npz", *options)
