@@ -15,6 +15,7 @@ from frimgpu.common.devices import Array, namespace, on_device, placed_like, to_
 from frimgpu.common.errors import FrameError, InputError
 from frimgpu.common.memory import require_room
 from frimgpu.model.frames import are_single_frames, refuse_infinite
+from frimgpu.reconstructor.caution import solve_with_care
 from frimgpu.reconstructor.placing import delivered, for_backend, solver_can_fill
 from frimgpu.reconstructor.rejection import without_outliers
 from frimgpu.reconstructor.result import History, Result
@@ -152,7 +153,7 @@ def _history_counts(choice: Choice, history: bool | Iterable[int], job: Job) -> 
         return []
     if history is True:
         if job.until_converged and job.frames:
-            last = int(to_host(choice.solver.solve(job.as_trial()).iterations).max())
+            last = int(to_host(solve_with_care(choice, job.as_trial()).iterations).max())
         return range(last + 1)
     if not isinstance(history, Iterable):
         raise InputError(f"history must be True, False or a list of counts, not {history!r}")
@@ -186,7 +187,7 @@ def _solve(choice: Choice, job: Job) -> Solution:
     if job.frames == 0:
         xp = namespace(job.measurements[0].slopes)
         return Solution.empty(job, problem.phase_shape, choice.dtype, xp)
-    solution = choice.solver.solve(job)
+    solution = solve_with_care(choice, job)
     # Infinities spread to chi2, so looking there spares a pass over the slopes.
     chi2 = to_host(solution.chi2[-1])
     if math.isfinite(chi2[0]) if len(chi2) == 1 else np.isfinite(chi2).all():

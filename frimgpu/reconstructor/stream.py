@@ -1,6 +1,7 @@
 """Frame-by-frame reconstruction with warm starts, for closed loops."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -13,10 +14,11 @@ from frimgpu.backends.choice import ENDLESS, JobOutline, choose
 from frimgpu.common.arrays import check_out, real_array
 from frimgpu.common.checks import LARGEST_COUNT, whole_number
 from frimgpu.common.devices import Array, device_of, on_device, placed_like, to_host
-from frimgpu.common.errors import InputError
+from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.model.frames import is_single_frame, measurements_in, refuse_infinite
 from frimgpu.model.priors import strength_at
 from frimgpu.model.sensors.base import Sensor
+from frimgpu.reconstructor import caution
 from frimgpu.reconstructor.placing import delivered, for_backend
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import Setup, setup_from
@@ -53,6 +55,7 @@ class Stream(Picklable):
         self._checkpoints = (iterations or self.choice.method.max_iterations,)
         self._stop = self.choice.stop(1.0)
         self._session = self.choice.solver.session(self._stop)
+        self._can_vouch = True  # for the last frame's convergence
         self._updates: dict[str, Any] = {"r0": None, "noise": None}
 
     def step(self, slopes: Any, weights: Any = None, *, out: Any = None) -> Result:
@@ -86,8 +89,9 @@ class Stream(Picklable):
         job = self._job(measurements)
         if self._with_layers:
             job.layers = self._setup.layer_buffer(measurements[0].slopes)
+        self._set_stop(job)
         solution = self._session.step(job)
-        self._refuse_overflow(solution)
+        self._check(solution)
         result = self.result_of(solution, given[0])
         if out is not None:
             result = replace(result, phase=delivered(result.phase, out))
@@ -149,11 +153,17 @@ class Stream(Picklable):
         """As `Session.repeated`, but it follows updates, and refuses a frame that overflows."""
 
         def after_check(solution: Solution) -> None:
-            self._refuse_overflow(solution)
+            self._check(solution)
             after(solution)
 
         def bind() -> Callable[[], Solution]:
-            return self._session.repeated(self._job(measurements), before, after_check)
+            job = self._job(measurements)
+
+            def prepare() -> None:
+                before()
+                self._set_stop(job)
+
+            return self._session.repeated(job, prepare, after_check)
 
         bound = bind()
         bound_updates = self._updates
@@ -203,7 +213,25 @@ class Stream(Picklable):
         until_converged = self._iterations is None
         return Job(measurements, self._checkpoints, self._stop, until_converged)
 
-    def _refuse_overflow(self, solution: Solution) -> None:
+    def _set_stop(self, job: Job) -> None:
+        """For the frame that is now in the job's arrays."""
+        if not job.until_converged:
+            return
+        weight = caution.largest_weight(self.problem, job.measurements)
+        has_holes = caution.holes_in(self.choice.method, job.measurements).any()
+        job.stop = self._stop.times((caution.ACROSS_HOLES if has_holes else 1) / weight**2)
+        self._can_vouch = weight <= caution.MOST_WEIGHT
+        if not self._can_vouch:
+            warnings.warn(
+                f"with weights of over {caution.MOST_WEIGHT:g} a frame is never marked converged; "
+                "give the lower noise to update(noise=...), and keep the weights near 1",
+                DataWarning,
+                stacklevel=3,
+            )
+
+    def _check(self, solution: Solution) -> None:
+        if not self._can_vouch:
+            solution.converged[...] = False
         if not on_device(solution.chi2) and not math.isfinite(solution.chi2.item()):
             self.reset()
             raise InputError("the frame overflows, and the stream was reset; check its units")

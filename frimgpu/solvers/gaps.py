@@ -1,15 +1,22 @@
-"""How many of a batch's slopes are missing, by a sample of its frames."""
+"""Which slopes a batch lacks. That decides the quicker method, and how far iterating must go."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from frimgpu.common.devices import Array, device_of, namespace, to_host
 from frimgpu.model.sensors.base import Sensor
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.solvers.protocol import Measurements
 
 MOST_SAMPLED = 64
 _ONE_IN = 16  # frames, so that looking costs little beside solving
 _FEWEST_SAMPLED = 4
+_LEAST_HOLE = 0.02  # of the subapertures
+_CLUMPED = 0.6  # of the missing ones; at random, it takes 45 % missing to reach that
+_NUMBERS_AT_A_TIME = 1 << 20
 
 
 class Gaps(NamedTuple):
@@ -31,6 +38,45 @@ def gaps_in(sensor: Sensor, slopes: Array, frames: int) -> Gaps:
         return Gaps()
     measured = sensor.positions(slopes.shape[1:])[sensor.measured]
     shares = is_missing[:, measured].mean(axis=1)
-    if not shares.any():
+    holes = sum(_is_hole(sensor, each, slopes.shape[1:]) for each in is_missing)
+    if 2 * holes >= np.count_nonzero(shares):  # across holes, iterating is no quicker
         return Gaps()
     return Gaps(float(np.mean(shares > 0)), float(shares[shares > 0].mean()))
+
+
+def with_holes(sensor: Sensor, frames: Measurements) -> NDArray:
+    """Boolean (frames,): those whose missing slopes lie together, as a shadow or a spider does.
+
+    Only the prior carries the phase across such a hole, and iterations do that slowly.
+    """
+    slopes, weights = frames
+    found = np.zeros(len(slopes), bool)
+    size = max(1, _NUMBERS_AT_A_TIME // math.prod(slopes.shape[1:]))
+    with device_of(slopes):
+        xp = namespace(slopes)
+        for first in range(0, len(slopes), size):
+            is_missing = to_host(xp.isnan(slopes[first : first + size]))
+            if weights is not None:
+                is_missing |= to_host(weights[first : first + size]) == 0
+            if not is_missing.any():
+                continue
+            verdicts: dict[bytes, bool] = {}  # frames mostly lack the same, as outside the mask
+            for number, frame in enumerate(is_missing, first):
+                key = np.packbits(frame).tobytes()
+                if key not in verdicts:
+                    verdicts[key] = _is_hole(sensor, frame.ravel(), slopes.shape[1:])
+                found[number] = verdicts[key]
+    return found
+
+
+def _is_hole(sensor: Sensor, is_missing: NDArray, shape: tuple[int, ...]) -> bool:
+    """`is_missing` is a flattened frame of that shape."""
+    if not isinstance(sensor, ShackHartmann):
+        return False  # its stopping rule is cautious already
+    lost = is_missing[sensor.positions(shape)[0]] & sensor.mask
+    count = np.count_nonzero(lost)
+    if count < max(3, _LEAST_HOLE * sensor.valid):
+        return False
+    around = np.pad(lost, 1).view(np.uint8)
+    neighbours = around[:-2, 1:-1] + around[2:, 1:-1] + around[1:-1, :-2] + around[1:-1, 2:]
+    return bool(np.count_nonzero(lost & (neighbours >= 2)) > _CLUMPED * count)

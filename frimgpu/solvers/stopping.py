@@ -52,6 +52,10 @@ class Stop(NamedTuple):
     relative: float
     floor: float
 
+    def times(self, tolerance: float) -> "Stop":
+        variance, energy, relative, floor = self
+        return Stop(tolerance * variance, tolerance * energy, tolerance * relative, floor)
+
 
 def stop_for(problem: SensorProblem, tolerance: float, dtype: np.dtype) -> Stop:
     """The rule for `problem`, with every threshold multiplied by `tolerance`."""

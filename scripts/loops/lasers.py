@@ -49,7 +49,9 @@ def packed_lasers(example, slopes):
 
 def average(example, gain, cutoff):
     """An integrator on the mean of the lasers' slopes, with their true tilts."""
-    step = c.integrator(-np.linalg.pinv(example.loop.mirrors[0].response.toarray(), cutoff), gain)
+    step = c.integrator(
+        -np.linalg.pinv(example.loop.mirrors[0].interaction_matrix.toarray(), cutoff), gain
+    )
     return lambda slopes: [step(packed_lasers(example, slopes).mean(axis=0))]
 
 
@@ -75,7 +77,7 @@ def dense(example, matrix, gain):
     commands = np.zeros(mirror.count)
 
     def step(slopes):
-        open_loop = packed_lasers(example, slopes) + mirror.response @ commands
+        open_loop = packed_lasers(example, slopes) + mirror.interaction_matrix @ commands
         commands[:] += gain * (control @ open_loop.astype(np.float32).ravel() - commands)
         return [commands.copy()]
 

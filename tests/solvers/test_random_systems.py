@@ -185,3 +185,29 @@ def test_auto_looks_at_the_missing_slopes(scratch, share, name):
     np.savez("in.npz", slopes=slopes.repeat(20, axis=0), mask=mask)
     run = frimgpu.reconstruct_file("in.npz", "out.npy", noise=0.3, r0=1, backend="numpy")
     assert run.parameters["preconditioner"] == name
+
+
+@pytest.mark.parametrize("how", ["batch", "stream", "weights"])
+def test_iterating_crosses_a_hole_before_it_stops(engine, how):
+    mask = frimgpu.annulus(20, 0.25)
+    data = frimgpu.simulate(mask, PRIOR, 0.1, frames=2)
+    slopes = data.slopes.copy()
+    slopes[1, :, :12] = np.nan
+    rec = frimgpu.Reconstructor(mask, PRIOR, 0.1, preconditioner="balanced", **engine)
+    if how == "batch":
+        phase = rec.reconstruct(slopes).phase[1]
+    elif how == "stream":
+        phase = rec.stream(None).step(slopes[1]).phase
+    else:
+        phase = rec.stream(None).step(data.slopes[1], 1.0 * ~np.isnan(slopes[1])).phase
+    exact, _ = dense.solve(mask, PRIOR, 0.1, slopes[1:])
+    assert error_variance(phase, exact[0], rec.support) < 0.05
+
+
+def test_a_frame_with_huge_weights_is_not_vouched_for(backend):
+    mask = frimgpu.annulus(8)
+    (slopes,) = frimgpu.simulate(mask, PRIOR, 0.01).slopes
+    stream = frimgpu.Reconstructor(mask, PRIOR, 1.0, backend=backend).stream(None)
+    with pytest.warns(frimgpu.DataWarning, match="update"):
+        assert not stream.step(slopes, np.full(slopes.shape, 1e4)).converged
+    assert stream.step(slopes, np.full(slopes.shape, 4.0)).converged

@@ -79,6 +79,8 @@ class CupySession(Session[Method]):
 
     def _enqueue(self, job: Job) -> None:
         (iterations,) = job.checkpoints
+        if job.until_converged:  # otherwise this may be in a graph, and the rule does not change
+            self._workspace.tables.set_stop(job.stop)
         inputs = self._weighted if job.has_weights else self._plain
         self._put([each.slopes for each in job.measurements], inputs, inputs.slopes, job)
         if job.has_weights:

@@ -19,6 +19,7 @@ _LABEL_NAME = re.compile(
     r"( ?[\[(].*)?"
 )
 _X_OR_Y = re.compile(r"(?:^|[^a-z])(?:s|d|g|slopes?)?([xy])(?:slopes?)?(?:[^a-z]|$)")
+_PLACE = re.compile(r"ref|nominal|^\W*[xy]\W*(?:[\[(]|$)")
 _MOST_CLOCKS = 3
 _MOST_PADDING = 64
 _ROWS_TO_JUDGE = 4096
@@ -180,8 +181,11 @@ class Table(_Cells):
         axes = [axis_named_in(names.get(n, "")) for n in columns]
         if not axes.count("x") == axes.count("y") == len(axes) / 2:
             return columns, ""
-        if axes == ["x", "y", "x", "y"] and not re.search(r"\d", "".join(names.values())):
-            return columns, ""  # a list of places and spots, and no frames of two subapertures
+        if len(axes) == 4 and not re.search(r"\d", "".join(names.values())):
+            # A list of places and spots, and no frames of two subapertures.
+            is_spot = [not _PLACE.search(names[n]) for n in columns]
+            order = np.lexsort((axes, is_spot)).tolist() if sum(is_spot) == 2 else [0, 1, 2, 3]
+            return columns[order], ""
         digits = [re.findall(r"\d+", names[n]) for n in columns]
         are_numbered = all(len(each) == 1 for each in digits)
         keys = [
