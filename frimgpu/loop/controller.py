@@ -19,6 +19,7 @@ from frimgpu.common.arrays import check_out
 from frimgpu.common.checks import whole_number
 from frimgpu.common.devices import Array, placed_like, to_host
 from frimgpu.common.errors import InputError
+from frimgpu.common.memory import require_room
 from frimgpu.loop import field_of_view
 from frimgpu.loop.delay_line import DelayLine
 from frimgpu.loop.divergence import DivergenceWatch
@@ -104,6 +105,11 @@ class Controller(Picklable):
         # Inside, the commands run in each mirror's `order`, which makes the products quick.
         starts = np.cumsum([0] + [each.count for each in mirrors])
         order = np.concatenate([each.order + n for each, n in zip(mirrors, starts, strict=False)])
+        require_room(
+            16 * delay * len(order),
+            f"the commands of {delay} steps",
+            lambda share: f"a delay of {int(share * delay)} would fit",
+        )
         self._load(
             {
                 "stream": reconstructor.stream(iterations),

@@ -20,7 +20,7 @@ _SPELLINGS = {
     **dict.fromkeys(("arcsecond", "asec", "as", '"'), "arcsec"),
     **dict.fromkeys(("milliarcsec", "milliarcsecond", "marcsec"), "mas"),
     **dict.fromkeys(("micron", "micrometre", "micrometer"), "um"),
-    **dict.fromkeys(("wave", "lambda", "λ"), "waves"),
+    **dict.fromkeys(("wave", "cycle", "lambda", "λ"), "waves"),
     **dict.fromkeys(("metre", "meter"), "m"),
     **dict.fromkeys(("millimetre", "millimeter"), "mm"),
     **dict.fromkeys(("nanometre", "nanometer"), "nm"),

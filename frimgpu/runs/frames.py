@@ -1,18 +1,22 @@
 """One sensor's frames in a run: several files end to end, and a choice among them."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from frimgpu.common.errors import InputError
+from frimgpu.reading.diagnosis import Finding
+from frimgpu.reading.diagnosis.files import diagnose_file
 from frimgpu.reading.slopes.source import Source
+
+_MOST_DIAGNOSED = 32
+_LONG_FILE = 5000  # frames, beside whose solving a diagnosis takes no time
 
 
 class FrameSequence:
-    """The frames of several `files` end to end. `chosen` has the numbers of those that the run
-    uses.
-    """
+    """The frames of several `files` end to end. `chosen` numbers those that the run uses."""
 
     def __init__(self, files: Sequence[Source], selection: slice) -> None:
         self.files = files
@@ -49,6 +53,17 @@ class FrameSequence:
         """As `read`, or as maps where that spares a copy."""
         (file, frames), *others = self.by_file(part)
         return self.read(part, dtype) if others else file.for_solver(frames, dtype)
+
+    def diagnose(self) -> list[Finding]:
+        """Warn of what is wrong with each file's slopes. Of many short files, a sample will do."""
+        files = list(self.by_file())
+        step = math.ceil(len(files) / _MOST_DIAGNOSED)
+        found = [
+            diagnose_file(file, frames)
+            for number, (file, frames) in enumerate(files)
+            if number % step == 0 or len(range(len(file))[frames]) >= _LONG_FILE
+        ]
+        return list(filter(None, found))
 
     def by_file(self, part: slice = slice(None)) -> Iterator[tuple[Source, slice]]:
         wanted = self.chosen[part]

@@ -1,6 +1,5 @@
 """The plan of a run with one sensor. What is not given is estimated, once for the whole run."""
 
-import itertools
 import logging
 import math
 from functools import partial
@@ -21,7 +20,6 @@ from frimgpu.model.frames import refuse_infinite
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.fried import fried
-from frimgpu.reading.diagnosis.files import diagnose_file
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.slopes.source import Source
 from frimgpu.reconstructor import Reconstructor
@@ -37,9 +35,7 @@ _GRAIN = 1e-6
 
 
 class OneSensorPlan(RunPlan):
-    """It looks at an even sample of the frames, to estimate the noise and r0 and to check the
-    input.
-    """
+    """An even sample of the frames gives the noise and r0, and serves to check the input."""
 
     reconstructor_type = Reconstructor
     setup_options = tuple(name for name in defaults_of(Reconstructor) if name != "pitch")
@@ -175,9 +171,7 @@ class OneSensorPlan(RunPlan):
     def _check_input(self) -> None:
         lost = 0
         part = slice(None, None, self._sample_step)
-        self._findings = list(
-            filter(None, itertools.starmap(diagnose_file, self._frames.by_file()))
-        )
+        self._findings = self._frames.diagnose()
         for file, frames in self._frames.by_file(part):
             found = file.decoder.lost_in(file.rows(frames))
             lost += 0 if found is None else int(found.sum())

@@ -180,9 +180,7 @@ def reconstruct_file(
 
 
 class FileRun:
-    """Carries out a plan: it settles the method, solves the chunks that are not done yet, and
-    writes them.
-    """
+    """Carries out a plan: it settles the method, and solves and writes the chunks not yet done."""
 
     def __init__(
         self, plan: RunPlan, output: Path, picture: Path | None, overwrite: bool, resume: bool

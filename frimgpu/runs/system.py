@@ -18,7 +18,6 @@ from frimgpu.common.errors import InputError
 from frimgpu.model.tomography.parts import TiltStar
 from frimgpu.model.tomography.weights import StarWeights
 from frimgpu.reading.diagnosis import diagnose
-from frimgpu.reading.diagnosis.files import diagnose_file
 from frimgpu.reading.diagnosis.stars import comparable, misplaced
 from frimgpu.reading.options import OPTION_NAMES, SlopeOptions
 from frimgpu.reading.systems.star_files import star_sources
@@ -118,10 +117,9 @@ class SystemPlan(RunPlan):
         stars = self._system.stars
         air = self._system.atmosphere
         findings = [
-            diagnose_file(file, chosen)
+            frames.diagnose()
             for star, frames in zip(stars, self.sensors, strict=True)
             if not isinstance(star, TiltStar)
-            for file, chosen in frames.by_file()
         ]
         self._is_diagnosed = any(findings)
         if not self._is_diagnosed:

@@ -14,8 +14,11 @@ PRODUCTS = 0.87  # multiply-adds a point, over the square of log₂ of the point
 FACTOR_SET_UP = 70.0  # nanoseconds a multiply-add
 PROBE_SET_UP = 7000.0  # nanoseconds a point
 LOADING = 1e8  # nanoseconds, to import what factors
-GAP_SOLVES = 2.0  # to find a frame's gaps, and to give its result
-GAP_WORK = 30.0  # an iteration's own work if all slopes were missing, in solves
+# In exact solves: to find a frame's gaps, an iteration, and its own work if all were missing.
+GAP_FINDING = 0.5
+GAP_ITERATION = 0.3
+GAP_WORK = 10.0
+
 PEAK_BYTES = 16.0  # a multiply-add, while factoring
 
 
@@ -48,11 +51,11 @@ def of_factoring(points: int) -> Cost:
 def solves_for_gaps(share: float, noise_ratio: float) -> float:
     """What a frame that lacks this share of its slopes adds, in exact solves of a complete one.
 
-    The iterations follow the table of `scripts/convergence.py missing`. Each is a solve, and some
-    work on the missing slopes.
+    The iterations follow the table of `scripts/convergence.py missing`. Each is a solve that
+    neither reads nor writes a frame, and some work on the missing slopes.
     """
     iterations = 3 + min(600 * share, 15 * share**0.5 / noise_ratio**0.8)
-    return GAP_SOLVES + iterations * (1 + GAP_WORK * share)
+    return GAP_FINDING + iterations * (GAP_ITERATION + GAP_WORK * share)
 
 
 def factor_products(points: int) -> float:

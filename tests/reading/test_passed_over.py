@@ -74,6 +74,17 @@ def test_an_hdf5_link_counts_under_its_own_name(kind):
     refused(message, "a.h5") if message else check("a.h5")
 
 
+def test_a_virtual_dataset_with_a_lost_part():
+    layout = h5py.VirtualLayout(MAPS.shape, float)
+    layout[...] = h5py.VirtualSource("raw.h5", "frames", MAPS.shape)
+    with h5py.File("a.h5", "w") as file:
+        file.create_virtual_dataset("slopes", layout)
+    refused("a part in raw.h5, which is not there", "a.h5")
+    with h5py.File("raw.h5", "w") as file:
+        file["frames"] = MAPS
+    check("a.h5")
+
+
 def test_two_names_of_one_dataset_are_no_choice():
     with h5py.File("a.h5", "w") as file:
         file["entry/detector/slopes"] = MAPS
@@ -147,9 +158,10 @@ def test_a_references_blank_frames_and_lost_spots_are_left_out():
 def test_a_list_of_positions(header):
     table = np.c_[X, Y, np.c_[X, Y] + MAPS[0].reshape(2, -1).T]
     np.savetxt("a.csv", table[MASK.ravel()], delimiter=",", header=header, comments="")
-    lit = MASK[MASK.any(axis=1)][:, MASK.any(axis=0)]
-    assert lit.shape == MASK.shape
     check("a.csv", PACKED[:1])
+    mixed = table[MASK.ravel()][:, [3, 0, 2, 1]]
+    np.savetxt("b.csv", mixed, delimiter=",", header="y_spot,x_ref,x_spot,y_ref", comments="")
+    check("b.csv", PACKED[:1])
     np.savetxt("flags.txt", np.c_[MASK.ravel(), table])
     check("flags.txt", PACKED[:1])
 

@@ -9,7 +9,7 @@ import pytest
 
 import frimgpu
 from frimgpu.common import memory
-from frimgpu.loop import Zernike
+from frimgpu.loop import Controller, FriedMirror, Zernike
 from frimgpu.operators.fried import fried
 from frimgpu.tomography import Tomograph, simulate
 from tests.dense_layers import small_system
@@ -80,6 +80,8 @@ def test_what_would_not_fit_is_refused_beforehand(monkeypatch):
             SLOPES, 10_000, history=True
         ),
         "layers of 20000 frames": lambda: tomograph.reconstruct(many, layers=True),
+        "rays of 4005 stars and targets": lambda: Tomograph(air, stars, np.ones((4000, 2)), 4),
+        "a delay of": lambda: Controller(rec, FriedMirror(MASK), delay=10_000),
         "screens of 3 layers": lambda: simulate(air, stars, sampling=32),
         "--zernikes: 500 .* would fit": lambda: frimgpu.reconstruct_file(
             "in.npz", "a.npz", zernikes=500

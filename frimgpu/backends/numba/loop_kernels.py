@@ -2,11 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.loop_kernels import FrameArrays, LoopKernels
-from frimgpu.backends.numba.compile import OneSignature, entry, inner
+from frimgpu.backends.numba.compile import INNER_OPTIONS, OneSignature, entry, inner
 from frimgpu.backends.numba.simd import (
     aligned_zeros,
     item,
@@ -119,6 +120,22 @@ def _sweep(
         x, previous = previous, x
 
 
+@numba.njit(**INNER_OPTIONS, fastmath={"reassoc"})  # so that the sum is vectorised
+def _present_slopes(residual: NDArray, factors: NDArray, positions: NDArray) -> tuple[int, float]:
+    """Their number, and the sum of their squares."""
+    present = 0
+    squares = 0.0
+    for k in range(len(positions)):
+        position = np.uint32(positions[k])
+        slope = np.float64(residual[position])
+        is_present = slope == slope
+        if len(factors):
+            is_present &= factors[position] != 0
+        present += is_present
+        squares += slope * slope if is_present else 0.0
+    return present, squares
+
+
 @entry
 def _open_the_loop(
     residual: NDArray,
@@ -131,15 +148,10 @@ def _open_the_loop(
 ) -> float:
     for k in range(len(residual)):
         open_loop[k] = residual[k]
-    present = 0
-    squares = 0.0
     for k in range(len(positions)):
         position = np.uint32(positions[k])  # unsigned, to spare the test for a negative index
-        slope = residual[position]
-        open_loop[position] = slope + mirror_slopes[k]
-        if slope == slope and (len(factors) == 0 or factors[position] != 0):
-            present += 1
-            squares += np.float64(slope) ** 2
+        open_loop[position] = residual[position] + mirror_slopes[k]
+    present, squares = _present_slopes(residual, factors, positions)
     power[0] = squares / present if present >= least else np.nan
     return power[0]
 

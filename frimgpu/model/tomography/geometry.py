@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
-from frimgpu.common.memory import available_bytes
+from frimgpu.common.memory import available_bytes, require_room
 from frimgpu.common.once import computed_once
 from frimgpu.model.fractal import build_fractal
 from frimgpu.model.frames import FrameShapes
@@ -25,6 +25,7 @@ from frimgpu.model.tomography.parts import ARCSEC, Atmosphere, GuideStar, finest
 from frimgpu.operators.rays import Rays
 
 _BYTES_A_POINT = 300  # of a layer, at the peak of the set-up
+_BYTES_A_RAY = 40
 _NEAREST_LAYER = 0.9  # of a laser's height; to follow its cone further, a grid would be endless
 
 
@@ -59,6 +60,14 @@ class Geometry:
         ]
         _refuse_too_large(
             [int(cells.max()) for _, cells in covers], max(finest.grid.shape), sampling
+        )
+
+        # Each beam has a few dense matrices from each layer's points to its own.
+        ray_numbers = sum(max(b.cells) for b in beams) * sum(cells.max() for _, cells in covers)
+        require_room(
+            _BYTES_A_RAY * float(ray_numbers),
+            f"the rays of {len(beams)} stars and targets through {len(covers)} layers",
+            lambda share: f"about {int(share * len(beams))} stars and targets would fit",
         )
 
         directions = np.array([beam.direction for beam in beams])

@@ -50,6 +50,10 @@ def _follow(group: Any, name: str, path: Path) -> Any:
         item = group[name]
     except (KeyError, OSError, RuntimeError):
         return f"is a broken link to {getattr(link, 'path', 'nothing')}; mend it, or give --dataset"
+    # HDF5 would fill the place of a virtual dataset's lost part with zeros.
+    for part in item.virtual_sources() if getattr(item, "is_virtual", False) else ():
+        if part.file_name != "." and not (path.parent / part.file_name).is_file():
+            return f"has a part in {part.file_name}, which is not there; put it back"
     is_foreign = item.id.fileno != group.id.fileno
     if is_foreign and not Path(item.file.filename).parent.samefile(path.parent):
         return elsewhere.format(item.file.filename)
