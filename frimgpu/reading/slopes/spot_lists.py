@@ -50,7 +50,10 @@ def by_order(table: NDArray) -> tuple[NDArray, str]:
     if table.shape[1] == 5:
         ends = [n for n in (0, 4) if np.isin(table[:, n], (0, 1)).all()]
         if not ends:
-            raise InputError(f"its five columns have none of flags; {COLUMNS}")
+            raise InputError(
+                f"shape {table.shape} is no pair of x and y maps; for packed slopes, give --mask; "
+                f"{COLUMNS}, and may have one of flags"
+            )
         flags = table[:, ends[0]]
         table = np.delete(table, ends[0], axis=1)
     maps, _, remark = on_grid(table, flags)
