@@ -184,8 +184,9 @@ class Table(_Cells):
         if len(axes) == 4 and not re.search(r"\d", "".join(names.values())):
             # A list of places and spots, and no frames of two subapertures.
             is_spot = [not _PLACE.search(names[n]) for n in columns]
-            order = np.lexsort((axes, is_spot)).tolist() if sum(is_spot) == 2 else [0, 1, 2, 3]
-            return columns[order], ""
+            if sum(is_spot) == 2:
+                columns = columns[sorted(range(4), key=lambda n: (is_spot[n], axes[n] == "y"))]
+            return columns, ""
         digits = [re.findall(r"\d+", names[n]) for n in columns]
         are_numbered = all(len(each) == 1 for each in digits)
         keys = [
