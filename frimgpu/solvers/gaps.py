@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import Array, device_of, namespace, to_host
+from frimgpu.common.devices import Array, device_of, namespace, on_device, placed_like, to_host
 from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.solvers.protocol import Measurements
@@ -16,7 +16,8 @@ _ONE_IN = 16  # frames, so that looking costs little beside solving
 _FEWEST_SAMPLED = 4
 _LEAST_HOLE = 0.02  # of the subapertures
 _CLUMPED = 0.6  # of the missing ones; at random, it takes 45 % missing to reach that
-_NUMBERS_AT_A_TIME = 1 << 20
+_HOST_NUMBERS = 1 << 17  # at a time
+_DEVICE_NUMBERS = 1 << 25
 
 
 class Gaps(NamedTuple):
@@ -44,27 +45,29 @@ def gaps_in(sensor: Sensor, slopes: Array, frames: int) -> Gaps:
     return Gaps(float(np.mean(shares > 0)), float(shares[shares > 0].mean()))
 
 
-def with_holes(sensor: Sensor, frames: Measurements) -> NDArray:
+def with_holes(sensor: ShackHartmann, frames: Measurements) -> NDArray:
     """Boolean (frames,): those whose missing slopes lie together, as a shadow or a spider does.
 
     Only the prior carries the phase across such a hole, and iterations do that slowly.
     """
     slopes, weights = frames
+    shape = slopes.shape[1:]
     found = np.zeros(len(slopes), bool)
-    size = max(1, _NUMBERS_AT_A_TIME // math.prod(slopes.shape[1:]))
+    numbers = _DEVICE_NUMBERS if on_device(slopes) else _HOST_NUMBERS
+    size = max(1, numbers // math.prod(shape))
     with device_of(slopes):
-        xp = namespace(slopes)
         for first in range(0, len(slopes), size):
-            is_missing = to_host(xp.isnan(slopes[first : first + size]))
+            part = slice(first, first + size)
+            is_missing = namespace(slopes).isnan(slopes[part])
             if weights is not None:
-                is_missing |= to_host(weights[first : first + size]) == 0
+                is_missing |= placed_like(slopes, weights[part]) == 0
             if not is_missing.any():
                 continue
             verdicts: dict[bytes, bool] = {}  # frames mostly lack the same, as outside the mask
-            for number, frame in enumerate(is_missing, first):
+            for number, frame in enumerate(to_host(is_missing), first):
                 key = np.packbits(frame).tobytes()
                 if key not in verdicts:
-                    verdicts[key] = _is_hole(sensor, frame.ravel(), slopes.shape[1:])
+                    verdicts[key] = _is_hole(sensor, frame.ravel(), shape)
                 found[number] = verdicts[key]
     return found
 
