@@ -31,9 +31,9 @@ def gaps_in(sensor: Sensor, slopes: Array, frames: int) -> Gaps:
     """`slopes` is a batch in any of the sensor's shapes, or a sample, of a job of that many."""
     count = min(len(slopes), MOST_SAMPLED, max(frames // _ONE_IN, _FEWEST_SAMPLED))
     sample = slopes[:: len(slopes) // count][:count]
-    with device_of(slopes):
-        is_missing = namespace(slopes).isnan(sample).reshape(count, -1)
-        is_missing = to_host(is_missing)
+    is_missing = _missing_in(sample)
+    if is_missing is None:
+        return Gaps()
     is_missing &= ~is_missing.all(axis=0)
     if not is_missing.any():
         return Gaps()
@@ -55,21 +55,32 @@ def with_holes(sensor: ShackHartmann, frames: Measurements) -> NDArray:
     found = np.zeros(len(slopes), bool)
     numbers = _DEVICE_NUMBERS if on_device(slopes) else _HOST_NUMBERS
     size = max(1, numbers // math.prod(shape))
-    with device_of(slopes):
-        for first in range(0, len(slopes), size):
-            part = slice(first, first + size)
-            is_missing = namespace(slopes).isnan(slopes[part])
-            if weights is not None:
-                is_missing |= placed_like(slopes, weights[part]) == 0
-            if not is_missing.any():
-                continue
-            verdicts: dict[bytes, bool] = {}  # frames mostly lack the same, as outside the mask
-            for number, frame in enumerate(to_host(is_missing), first):
-                key = np.packbits(frame).tobytes()
-                if key not in verdicts:
-                    verdicts[key] = _is_hole(sensor, frame.ravel(), shape)
-                found[number] = verdicts[key]
+    for first in range(0, len(slopes), size):
+        part = slice(first, first + size)
+        is_missing = _missing_in(slopes[part], None if weights is None else weights[part])
+        verdicts: dict[bytes, bool] = {}  # frames mostly lack the same, as outside the mask
+        for number, frame in enumerate(() if is_missing is None else is_missing, first):
+            key = np.packbits(frame).tobytes()
+            if key not in verdicts:
+                verdicts[key] = _is_hole(sensor, frame, shape)
+            found[number] = verdicts[key]
     return found
+
+
+def _missing_in(slopes: Array, weights: Array | None = None) -> NDArray | None:
+    """Boolean (frames, numbers) on the host, or None if nothing is missing."""
+    try:
+        with device_of(slopes):
+            is_missing = namespace(slopes).isnan(slopes)
+            if weights is not None:
+                is_missing |= placed_like(slopes, weights) == 0
+            return to_host(is_missing).reshape(len(slopes), -1) if is_missing.any() else None
+    except MemoryError:
+        if not on_device(slopes):
+            raise
+    # The GPU is full, which the solver will say better. Single frames are copied without any room.
+    frames = np.array([to_host(frame) for frame in slopes])
+    return _missing_in(frames, None if weights is None else to_host(weights))
 
 
 def _is_hole(sensor: Sensor, is_missing: NDArray, shape: tuple[int, ...]) -> bool:
