@@ -10,7 +10,7 @@ from frimgpu.model import outliers
 SAMPLE_POINTS = 1 << 20
 _ODD_NOISE = 9.0  # times the median frame's mean square
 _ODD_SIGNAL = 100.0
-_ENORMOUS = 1e35  # radians: a sentinel value, whose square would overflow
+ENORMOUS = 1e35  # radians: a sentinel value, whose square would overflow
 
 
 class Screened(NamedTuple):
@@ -27,7 +27,7 @@ def sample_step(frames: int, points: int, most: int = 256) -> int:
 
 def screened(maps: NDArray) -> Screened:
     """For (frames, 2, ny, nx) with NaN where there is no slope."""
-    wild = np.fmax.reduce(abs(maps), axis=1) > _ENORMOUS
+    wild = np.fmax.reduce(abs(maps), axis=1) > ENORMOUS
     maps = np.where(wild[:, None], np.nan, maps)
     wild |= outliers.wild_subapertures(maps)
     maps = np.where(wild[:, None], np.nan, maps)

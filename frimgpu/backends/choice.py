@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from frimgpu.common.checks import LARGEST_COUNT, one_of, whole_number
 from frimgpu.common.devices import Array
 from frimgpu.common.errors import BackendError
 from frimgpu.common.once import computed_once, once_in
-from frimgpu.model.problem import Problem
+from frimgpu.model.problem import Problem, is_fried
 from frimgpu.solvers.costs import Cost
 from frimgpu.solvers.gaps import Gaps, gaps_in
 from frimgpu.solvers.methods import Cholesky, Method, method_named, method_names, names_to_try
@@ -117,7 +118,6 @@ class Candidates:
         self._names = names_to_try(problem)
         if options.preconditioner != "auto":
             self._names = (options.preconditioner,)
-        self.has_several_methods = len(self._names) > 1
         self._backends: dict[str, Backend | None] = {}
         self._choices: dict[str, list[Choice]] = {}
         self.settled: tuple[JobOutline, Choice] | None = None  # the last that cannot change
@@ -188,12 +188,16 @@ class _TimeLost:
     total = 0.0
 
 
-def with_gaps(candidates: Candidates, job: JobOutline, slopes: Array) -> JobOutline:
-    """`job` with the gaps of its frames `slopes`, if those could change the method."""
-    is_open = candidates.has_several_methods and candidates.pinned_method is None
-    if not is_open or job.iterations is not None or job.must_iterate or len(slopes) < 2:
+def with_gaps(candidates: Candidates, job: JobOutline, sample: Callable[[], Array]) -> JobOutline:
+    """`job` with the gaps of its frames. `sample` is asked for some only if that could matter."""
+    problem = candidates.problem
+    is_open = candidates.options.preconditioner == "auto" and candidates.pinned_method is None
+    if not (is_open and is_fried(problem)) or job.iterations is not None or job.must_iterate:
         return job
-    return job._replace(gaps=gaps_in(candidates.problem.sensors[0], slopes, job.frames))
+    slopes = sample()
+    return (
+        job if len(slopes) < 2 else job._replace(gaps=gaps_in(problem.sensor, slopes, job.frames))
+    )
 
 
 def choose(candidates: Candidates, job: JobOutline, *, will_run: bool = True) -> Choice:

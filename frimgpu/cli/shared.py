@@ -10,6 +10,7 @@ import click
 from frimgpu.backends import BACKENDS
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
+from frimgpu.common.wording import encodable
 from frimgpu.reading.systems.system_file import preset_names
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.solvers.methods import method_names
@@ -68,4 +69,4 @@ def refuse_beside_system(*names: str) -> None:
 def printable(text: str) -> str:
     """A file's name need not be valid in the terminal's encoding."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    return text.encode(encoding, "backslashreplace").decode(encoding)
+    return encodable(text, encoding)

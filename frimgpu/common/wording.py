@@ -12,3 +12,8 @@ def first_few(items: Sequence[object], most: int) -> str:
     """Such as "0, 7 and 3 more"."""
     shown = ", ".join(map(str, items[:most]))
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def encodable(text: str, encoding: str = "utf-8") -> str:
+    """With escapes for what `encoding` lacks, such as the bytes of a name that is not UTF-8."""
+    return text.encode(encoding, "backslashreplace").decode(encoding)

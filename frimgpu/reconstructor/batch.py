@@ -83,7 +83,7 @@ def reconstruct_batch(setup: Setup, slopes: dict[str, Any], request: Request) ->
         check_out(out, shape, setup.options.dtype, batches)
 
     outline = request.outline(len(first), on_device(first))
-    choice = choose(setup, with_gaps(setup, outline, first))
+    choice = choose(setup, with_gaps(setup, outline, lambda: first))
     job = _job(choice, batches, request)
     rejected = None
     if request.reject is not None:

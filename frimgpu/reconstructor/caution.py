@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.choice import Choice
-from frimgpu.common.devices import device_of, placed_like, to_host
+from frimgpu.common.devices import to_host
 from frimgpu.model.frames import measurements_in
 from frimgpu.model.problem import Problem, is_fried
 from frimgpu.solvers.gaps import with_holes
@@ -48,13 +48,5 @@ def solve_with_care(choice: Choice, job: Job) -> Solution:
     if len(holes) == job.frames:
         return choice.solver.solve(careful)
     solution = choice.solver.solve(job)
-    slopes = job.only.slopes
-    with device_of(slopes):
-        frames = placed_like(slopes, holes)
-        again = careful.as_trial(
-            measurements=(Measurements(slopes[frames]),),
-            initial=None if job.initial is None else job.initial[holes],
-        )
-        for field, part in zip(solution, choice.solver.solve(again), strict=True):
-            field[:, frames] = part
+    choice.solver.solve_again(careful, holes, solution)
     return solution

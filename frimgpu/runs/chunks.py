@@ -64,9 +64,9 @@ class ChunkSolver:
         setup = setup_of(self.reconstructor)
         frames = self.sensors[0]
         job = JobOutline(len(frames), self.solve_options["iterations"])
-        if settled is None and setup.has_several_methods:
-            step = sample_step(len(frames), frames.files[0].mask.size)
-            job = with_gaps(setup, job, frames.read(slice(None, None, step), np.float32))
+        if settled is None:
+            every = slice(None, None, sample_step(len(frames), frames.files[0].mask.size))
+            job = with_gaps(setup, job, lambda: frames.read(every, np.float32))
 
         def present_choice() -> dict[str, str]:
             choice = choose(setup, job, will_run=False)

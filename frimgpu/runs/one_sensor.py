@@ -50,7 +50,6 @@ class OneSensorPlan(RunPlan):
         files = [Source(path, SlopeOptions(**self.reading)) for path in paths]
         self._frames = FrameSequence(files, self.options["frames"])
         self._sensor = ShackHartmann.from_mask(files[0].mask)
-        self._pitch = float(files[0].pitch or defaults_of(Reconstructor)["pitch"])
         return [self._frames]
 
     def model(self) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -63,10 +62,10 @@ class OneSensorPlan(RunPlan):
             "mask": self._sensor.mask,
             "prior": prior,
             "noise": noise,
-            "pitch": self._pitch,
+            "pitch": self.presentation.pitch,
         }
         return arguments, {
-            "pitch": self._pitch,
+            "pitch": self.presentation.pitch,
             "length_unit": "m" if self._frames.files[0].pitch else "subaperture",
             "low_orders": self._low_orders,
             "r0": r0,
@@ -125,7 +124,9 @@ class OneSensorPlan(RunPlan):
         if asked is not None:
             return whole_number("low_orders", asked, 0, HIGHEST_DEGREE)
         prior = r0 and turbulence(r0, outer_scale)
-        if degree := estimation.degree_to_fit_apart(self._screened.maps, prior, self._pitch):
+        if degree := estimation.degree_to_fit_apart(
+            self._screened.maps, prior, self.presentation.pitch
+        ):
             logger.info(
                 "low orders stand out, and are fitted apart (--low-orders %d); r0 is the rest's",
                 degree,
@@ -136,7 +137,7 @@ class OneSensorPlan(RunPlan):
     def _noise_and_r0(self) -> tuple[float, float]:
         noise, r0, outer_scale = (self.options[name] for name in _NUMBERS)
         maps = self._screened.maps
-        pitch = self._pitch
+        pitch = self.presentation.pitch
         self._check_input()
         if self._frames.files[0].pitch is None and (r0 or outer_scale):
             logger.info("no --pitch given, so r0 and the outer scale are counted in subapertures")
@@ -164,7 +165,7 @@ class OneSensorPlan(RunPlan):
             maps = rest + grain * np.random.default_rng(0).normal(size=rest.shape)
         try:
             known = self.options["outer_scale"], self.options["noise"]
-            return estimation.estimate_from(maps, self._pitch, *known)
+            return estimation.estimate_from(maps, self.presentation.pitch, *known)
         except InputError as error:
             raise InputError(f"{error} (--noise, --r0)") from None
 

@@ -13,6 +13,7 @@ from frimgpu.common.arrays import float_type
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
 from frimgpu.reading.options import OPTION_NAMES
+from frimgpu.reconstructor import Reconstructor
 from frimgpu.runs.chunks import ChunkSolver
 from frimgpu.runs.frames import FrameSequence
 from frimgpu.writing.presentation import Presentation
@@ -56,7 +57,7 @@ class RunPlan(ABC):
         self.wavelength = self.sensors[0].files[0].wavelength
         shown = {name: self.options[name] for name in defaults_of(Presentation)}
         first = self.sensors[0].files[0]
-        pitch = float(first.pitch or 1)
+        pitch = float(first.pitch or defaults_of(Reconstructor)["pitch"])
         self.presentation = Presentation(first.mask, self.wavelength, pitch, **shown)
 
     @classmethod

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.devices import Array, device_of, namespace, on_device, placed_like, to_host
-from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.solvers.protocol import Measurements
 
-MOST_SAMPLED = 64
+_MOST_SAMPLED = 64
 _ONE_IN = 16  # frames, so that looking costs little beside solving
 _FEWEST_SAMPLED = 4
 _LEAST_HOLE = 0.02  # of the subapertures
@@ -27,9 +26,9 @@ class Gaps(NamedTuple):
     slopes: float = 0.0  # the share that such a frame lacks
 
 
-def gaps_in(sensor: Sensor, slopes: Array, frames: int) -> Gaps:
+def gaps_in(sensor: ShackHartmann, slopes: Array, frames: int) -> Gaps:
     """`slopes` is a batch in any of the sensor's shapes, or a sample, of a job of that many."""
-    count = min(len(slopes), MOST_SAMPLED, max(frames // _ONE_IN, _FEWEST_SAMPLED))
+    count = min(len(slopes), _MOST_SAMPLED, max(frames // _ONE_IN, _FEWEST_SAMPLED))
     sample = slopes[:: len(slopes) // count][:count]
     is_missing = _missing_in(sample)
     if is_missing is None:
@@ -83,10 +82,8 @@ def _missing_in(slopes: Array, weights: Array | None = None) -> NDArray | None:
     return _missing_in(frames, None if weights is None else to_host(weights))
 
 
-def _is_hole(sensor: Sensor, is_missing: NDArray, shape: tuple[int, ...]) -> bool:
+def _is_hole(sensor: ShackHartmann, is_missing: NDArray, shape: tuple[int, ...]) -> bool:
     """`is_missing` is a flattened frame of that shape."""
-    if not isinstance(sensor, ShackHartmann):
-        return False  # its stopping rule is cautious already
     lost = is_missing[sensor.positions(shape)[0]] & sensor.mask
     count = np.count_nonzero(lost)
     if count < max(3, _LEAST_HOLE * sensor.valid):

@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import Array
+from frimgpu.common.devices import Array, device_of, placed_like
 from frimgpu.model.frames import FrameShapes
 from frimgpu.solvers.stopping import Stop
 
@@ -168,6 +168,19 @@ class Solver(ABC):
 
     @abstractmethod
     def solve(self, job: Job) -> Solution: ...
+
+    def solve_again(self, job: Job, frames: NDArray, solution: Solution) -> None:
+        """Solve these frames of one sensor's job, and put them into an earlier `solution` of it."""
+        slopes = job.only.slopes
+        with device_of(slopes):
+            index = placed_like(slopes, frames)
+            initial = None if job.initial is None else job.initial[frames]
+            again = self.solve(
+                job.as_trial(measurements=(Measurements(slopes[index]),), initial=initial)
+            )
+            with np.errstate(over="ignore"):  # `solution` may have less precision
+                for field, part in zip(solution, again, strict=True):
+                    field[:, index] = part
 
     @abstractmethod
     def session(self, stop: Stop) -> Session:

@@ -124,8 +124,9 @@ class Sky:
         beams = self.star_beams + self.target_beams
         finest = self.star_beams[stars.index(finest_star(stars))]
         self._covers = [cells_to_cover(beams, finest, each, self._step) for each in self._distances]
+        self._sides = [int(cells.max()) + 2 for _, cells in self._covers]
         require_room(
-            screen_bytes([int(cells.max()) + 2 for _, cells in self._covers]),
+            screen_bytes(self._sides),
             f"the screens of {len(self._covers)} layers",
             lambda share: (
                 f"use fewer layers, or a sampling of {max(1, int(sampling * share**0.5 / 2))}"
@@ -139,14 +140,15 @@ class Sky:
         screens: list[Screens] = []
         for frame in itertools.count():
             if not screens or self._rate is None:
-                sides = (int(cells.max()) + 2 for _, cells in self._covers)
-                screens = [Screens(side, air.prior, self._step, 1, self._random) for side in sides]
+                screens = [
+                    Screens(side, air.prior, self._step, 1, self._random) for side in self._sides
+                ]
             slopes = [0.0] * len(self._stars)
             phase = [0.0] * len(self.targets)
-            for n, (corner, cells) in enumerate(self._covers):
+            for n, (corner, _) in enumerate(self._covers):
                 upwind = -air.winds[n, ::-1] * frame / (self._rate or math.inf) / self._step
                 first = np.floor(upwind).astype(int)
-                side = int(cells.max()) + 2
+                side = self._sides[n]
                 y, x = corner - (upwind - first) * self._step
                 grid = Grid(self._distances[n], self._step, (y, x), side)
                 w = screens[n].window(*(first[:, None] + np.arange(side)))[0]

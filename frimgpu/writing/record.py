@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.common.wording import encodable
 from frimgpu.writing.presentation import SAMPLES, Presentation
 
 NEWEST_FORMAT = 2
@@ -78,4 +79,4 @@ class Record:
 
 def _storable(text: str) -> str:
     """With escapes for what HDF5 cannot hold: a NUL, and the bytes of a name that is not UTF-8."""
-    return text.encode(errors="backslashreplace").decode().replace("\0", "\\x00")
+    return encodable(text).replace("\0", "\\x00")

@@ -54,9 +54,10 @@ class Geometry:
         distances = atmosphere.heights * airmass
         beams = self.star_beams + self.target_beams
         finest = finest_star(stars)
-        anchor = self.star_beams[stars.index(finest)]
+        self._finest_beam = self.star_beams[stars.index(finest)]
         covers = [
-            cells_to_cover(beams, anchor, *each) for each in zip(distances, steps, strict=True)
+            cells_to_cover(beams, self._finest_beam, *each)
+            for each in zip(distances, steps, strict=True)
         ]
         _refuse_too_large(
             [int(cells.max()) for _, cells in covers], max(finest.grid.shape), sampling
@@ -100,8 +101,11 @@ class Geometry:
     def footprints(self) -> list[NDArray]:
         """Boolean (side, side) for each layer: the points that a star or a target looks through."""
         seen = [np.zeros((layer.grid.side,) * 2, bool) for layer in self.layers]
-        for beam, mask in self._lit_beams():
-            steps = beam.steps * math.ceil(self.star_beams[0].steps / beam.steps)
+        # A target has the first star's cells. A star needs no more samples than the finest has.
+        least = [self._finest_beam.steps] * len(self.stars)
+        least += [self.star_beams[0].steps] * len(self.target_beams)
+        for (beam, mask), wanted in zip(self._lit_beams(), least, strict=True):
+            steps = beam.steps * math.ceil(wanted / beam.steps)
             samples = corners_of(mask.repeat(steps, axis=0).repeat(steps, axis=1))
             for layer, points in zip(self.layers, seen, strict=True):
                 points |= layer.grid.phase_rays(beam._replace(steps=steps)).footprint(samples)

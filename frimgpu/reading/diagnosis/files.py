@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.analysis.screening import sample_step, screened
+from frimgpu.analysis.screening import ENORMOUS, sample_step, screened
 from frimgpu.model.outliers import circulation
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.diagnosis import Finding, diagnose, one_sensor
@@ -28,7 +28,6 @@ from frimgpu.reading.diagnosis.lookalikes import not_slopes
 from frimgpu.reading.slopes.source import Source
 
 _SAMPLE_FRAMES = 16
-_ENORMOUS = 1e35  # radians: a sentinel value
 _LIKELY_TURN = 0.1  # radians, between the lenslets and the detector
 
 
@@ -42,14 +41,14 @@ def diagnose_file(file: Source, frames: slice) -> Finding | None:
         return None
     tame, suspect = screened(maps)
     if not np.isfinite(tame).any():
-        tame = np.where(abs(maps) < _ENORMOUS, maps, 0)
+        tame = np.where(abs(maps) < ENORMOUS, maps, 0)
     if not suspect.all():
         rows = rows[~suspect]
     options = file.options
     is_plain = not (options.turn or options.flip_x)
     explanations: list[Callable[[NDArray], Finding | None]] = [
         partial(not_slopes, has_reference=options.reference is not None),
-        lambda _: one_sensor.vortex(np.where(abs(maps) < _ENORMOUS, maps, np.nan)),
+        lambda _: one_sensor.vortex(np.where(abs(maps) < ENORMOUS, maps, np.nan)),
         lambda _: _misread(file, rows),
     ]
     if stagger := one_sensor.staggered(tame):  # on a smooth wavefront it mimics the other two

@@ -11,7 +11,7 @@ from frimgpu.reading.formats.tables.cells import encoding_of
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import Contents
 from frimgpu.reading.storage.input_file import InputFile
-from frimgpu.reading.storage.stored import Loaded, require_room
+from frimgpu.reading.storage.stored import Loaded, require_loadable
 
 _OBLONG = 0.02
 
@@ -21,7 +21,7 @@ def recognises(head: bytes) -> bool:
 
 
 def read(input_file: InputFile, options: SlopeOptions) -> Contents:
-    require_room(8 * input_file.size, "a HASO file")
+    require_loadable(8 * input_file.size, "a HASO file")
     with input_file.open() as file:
         text = file.read().decode(encoding_of(input_file.head), "replace")
     # The file has several top-level elements. Inside one more, no entity can be declared either.

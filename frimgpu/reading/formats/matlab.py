@@ -10,7 +10,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import NOT_NUMBERS, UNIT_NAMES, Contents
 from frimgpu.reading.storage.input_file import InputFile, require_held
-from frimgpu.reading.storage.stored import Loaded, require_room
+from frimgpu.reading.storage.stored import Loaded, require_loadable
 
 _NUMERIC = ("double", "single", "logical", "int", "uint")
 _BEST_COMPRESSION = 1100  # zlib's
@@ -38,7 +38,7 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
                     f"is a MATLAB {kind} array; save it as a full numeric one"
                 )
         if nested:
-            require_room(input_file.size, "a MATLAB struct")
+            require_loadable(input_file.size, "a MATLAB struct")
             file.seek(0)
             loaded = loadmat(file, variable_names=nested)
             for name in nested:

@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from frimgpu.common.arrays import float_type
 from frimgpu.common.errors import DataWarning, InputError
+from frimgpu.common.wording import encodable
 from frimgpu.reading.formats import naming_file, read_contents
 from frimgpu.reading.options import FILE_OPTIONS, SlopeOptions, as_path
 from frimgpu.reading.slopes.arrangement import arrange
@@ -73,7 +74,7 @@ class Source:
     def announce(self) -> None:
         # A log cannot take a name that is not valid UTF-8.
         line = f"{self.path.name}: {self.account}"
-        logger.info("%s", line.encode(errors="backslashreplace").decode())
+        logger.info("%s", encodable(line))
         for message in self._warnings:
             warnings.warn(f"{self.path.name}: {message}", DataWarning, stacklevel=3)
 

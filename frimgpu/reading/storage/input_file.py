@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
-from frimgpu.reading.storage.stored import Loaded, Stored, along, require_room
+from frimgpu.reading.storage.stored import Loaded, Stored, along, require_loadable
 
 
 class InputFile:
@@ -102,5 +102,5 @@ def _gunzip(path: Path) -> bytes:
         while piece := file.read(1 << 24):
             pieces.append(piece)
             size += len(piece)
-            require_room(size, "a gzipped file")
+            require_loadable(size, "a gzipped file")
     return b"".join(pieces)

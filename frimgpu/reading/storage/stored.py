@@ -54,7 +54,7 @@ class Stored(ABC):
         yield Reading(self)
 
     def whole(self) -> NDArray:
-        require_room(math.prod(self.shape) * 8, f"an array of shape {self.shape}")
+        require_loadable(math.prod(self.shape) * 8, f"an array of shape {self.shape}")
         return self.take(0, slice(None))
 
 
@@ -62,7 +62,7 @@ def along(axis: int, part: slice) -> tuple[slice, ...]:
     return (*[slice(None)] * axis, part)
 
 
-def require_room(size: float, what: str) -> None:
+def require_loadable(size: float, what: str) -> None:
     if _COPIES * size > available_bytes():
         raise InputError(
             f"{what} cannot be streamed, and its {size / 2**20:.0f} MiB will not fit in memory; "
@@ -87,7 +87,7 @@ class Loaded(Stored):
 
     @computed_once
     def _array(self) -> NDArray:
-        require_room(self._size, "this format")
+        require_loadable(self._size, "this format")
         return self._load()
 
 

@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import device_of, namespace, placed_like, to_host
+from frimgpu.common.devices import device_of, namespace, to_host
 from frimgpu.common.once import once_in
 from frimgpu.solvers.exact.precision import ExactSession, iterating_dtype, rounded
 from frimgpu.solvers.methods import Cholesky
-from frimgpu.solvers.protocol import Job, Measurements, Session, Solution, Solver
+from frimgpu.solvers.protocol import Job, Session, Solution, Solver
 from frimgpu.solvers.stopping import Stop
 
 _LEAST_FRAMES = 16  # in fewer, a slope may be missing by chance, and factoring would not pay
@@ -59,14 +59,10 @@ class ExactSolver(Solver):
         """One solve for all frames, and then float64 for those that have to iterate."""
         solution = self._solver(dead, self._dtype).solve(replace(job, checkpoints=(1,)))
         unfinished = np.flatnonzero(~to_host(solution.converged[0]))
-        slopes = job.only.slopes
-        size = max(1, _NUMBERS_AT_A_TIME // slopes[0].size)
+        size = max(1, _NUMBERS_AT_A_TIME // job.only.slopes[0].size)
         for first in range(0, len(unfinished), size):
-            frames = placed_like(slopes, unfinished[first : first + size])
-            again = job.as_trial(measurements=(Measurements(slopes[frames]),))
-            precise = self._solver(dead, self._iterating_dtype).solve(again)
-            for field, part in zip(solution, rounded(precise, self._dtype), strict=True):
-                field[:, frames] = part
+            precise = self._solver(dead, self._iterating_dtype)
+            precise.solve_again(job, unfinished[first : first + size], solution)
         return solution
 
     def _solver(self, dead: NDArray, dtype: np.dtype) -> Solver:

@@ -17,7 +17,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.reading.formats.tables import cells
 from frimgpu.reading.formats.tables.cells import FAILURE, ODD_NUMBER, Row
 from frimgpu.reading.storage.input_file import InputFile
-from frimgpu.reading.storage.stored import require_room
+from frimgpu.reading.storage.stored import require_loadable
 
 LONGEST_LINE = 32_000_000  # characters: a frame of 800 x 800 subapertures in full precision
 LONGEST_CELL = 10_000
@@ -79,7 +79,7 @@ class Block:
         end = self.rows + len(values)
         if end > len(self.values):
             if self.values.nbytes > _BATCH_CHARACTERS:
-                require_room(self.values.nbytes / 2, "a text file")
+                require_loadable(self.values.nbytes / 2, "a text file")
             self.values.resize((end + end // 8, len(self.written)), refcheck=False)
         self.values[self.rows : end] = values
         self.rows = end
