@@ -27,9 +27,17 @@ class _OldObject:
         return made
 
 
-def _setup_of(reconstructor: str, *arguments: Any, **options: Any) -> Any:
+def _setup_of(make: str | Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """For the engine that a stream was made from."""
-    return pkgutil.resolve_name(reconstructor)(*arguments, **options)._setup
+    reconstructor = pkgutil.resolve_name(make) if isinstance(make, str) else make
+    return reconstructor(*arguments, **options)._setup
+
+
+def _tomograph(atmosphere: Any, stars: Any, targets: Any, **options: Any) -> Any:
+    """With the grids that its layers had."""
+    made = object.__new__(pkgutil.resolve_name("frimgpu.tomography:Tomograph"))
+    made._load({"atmosphere": atmosphere, "stars": stars, "targets": targets} | options)
+    return made
 
 
 # What each name in each module that is gone stands for.
@@ -48,10 +56,10 @@ _GONE: dict[str, dict[str, Any]] = {
     "reading.source": {"Source": _OldObject},
     "reconstructor.front_door": {"Reconstructor": "frimgpu:Reconstructor"},
     "reconstructor.one_sensor": {"OneSensorEngine": partial(_setup_of, "frimgpu:Reconstructor")},
-    "tomography.engine": {"LayersEngine": partial(_setup_of, "frimgpu.tomography:Tomograph")},
+    "tomography.engine": {"LayersEngine": partial(_setup_of, _tomograph)},
     "tomography.front_door": {
         "LayerGrid": "frimgpu.tomography.tomograph:LayerGrid",
-        "Tomograph": "frimgpu.tomography:Tomograph",
+        "Tomograph": _tomograph,
     },
     "tomography.simulation": {"Simulation": "frimgpu.tomography.sky:StarSimulation"},
 }

@@ -39,6 +39,7 @@ CLASSES = {
     "StructureFunction": "model.priors",
     "Summary": "runs.run",
     "System": "tomography.system",
+    "TiltMirror": "loop.tilt_mirror",
     "TiltStar": "model.tomography.parts",
     "Tomograph": "tomography.tomograph",
     "TomographyLoop": "adapters._tomography",

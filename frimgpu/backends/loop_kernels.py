@@ -1,5 +1,6 @@
 """The arithmetic of a control step, in NumPy and SciPy. The other back ends do the same, faster."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,33 @@ from numpy.typing import ArrayLike
 
 from frimgpu.common.devices import Array
 from frimgpu.operators.linear_map import LinearMap
+
+NEVER_READ = 1 << 30  # the age of a sensor's reading before its first
+BLANK, REPEATED, NEW = range(3)
+
+
+class DelayArrays(NamedTuple):
+    """Past commands. Response r is the sum, from starts[r] to the next, of `shares` times the
+    commands of `lags` steps before.
+    """
+
+    ring: Array  # (steps, commands)
+    turns: Array  # int32: its oldest row, once for each command, since a GPU's threads count alone
+    starts: Array  # int32
+    lags: Array  # int32
+    shares: Array
+
+
+class ReadingArrays(NamedTuple):
+    """Sensor s has the measurements from starts[s] to the next. All but two arrays are int32."""
+
+    starts: Array
+    exposures: Array  # for each sensor, in steps
+    last: Array  # for each measurement: its last new reading
+    held: Array  # and that reading's open-loop slope
+    ages: Array  # for each sensor: the steps since then
+    have_varied: Array  # whether it has given two different readings
+    kinds: Array  # BLANK, REPEATED or NEW, in this step
 
 
 class FrameArrays(NamedTuple):
@@ -43,8 +71,12 @@ class LoopKernels:
         return vector
 
     def matrix(self, matrix: Any) -> Any:
-        """A SciPy sparse array, as `multiply` and `sweep` want it."""
+        """A SciPy sparse array, as `multiply` wants it."""
         return LinearMap(matrix)
+
+    def sweep_matrix(self, matrix: Any) -> Any:
+        """As `sweep` wants it."""
+        return self.matrix(matrix)
 
     def multiply(self, matrix: Any, source: Array, out: Array) -> None:
         """out ← M source."""
@@ -58,6 +90,37 @@ class LoopKernels:
         for weight in weights.tolist():
             matrix.blend(x, offset, previous, weight, out=previous)
             x, previous = previous, x
+
+    def hold_readings(
+        self, readings: ReadingArrays, frame: FrameArrays, mirror_slopes: Array
+    ) -> None:
+        """Give each sensor that has no new reading the residual that its last would show now.
+
+        A reading is not new if it is all NaN within an exposure, or if it repeats the last to the
+        bit. Zeros are always new. So is a repeat while no sensor has ever varied or has a long
+        exposure, since that is someone's test and no camera.
+        """
+        parts = [slice(*ends) for ends in itertools.pairwise(readings.starts)]
+        slopes = frame.residual[frame.positions]
+        for s, own in enumerate(parts):
+            if np.isnan(slopes[own]).all():
+                readings.kinds[s] = BLANK
+            elif np.array_equal(slopes[own], readings.last[own], equal_nan=True):
+                readings.kinds[s] = REPEATED if (abs(slopes[own]) > 0).any() else NEW
+            else:
+                readings.kinds[s] = NEW
+                readings.have_varied[s] |= readings.ages[s] < NEVER_READ
+        for s, own in enumerate(parts):
+            kind = readings.kinds[s]
+            exposure = readings.exposures[s]
+            readings.ages[s] += readings.ages[s] < NEVER_READ
+            is_repeat = kind == REPEATED and (exposure > 1 or readings.have_varied.any())
+            if is_repeat or (kind == BLANK and readings.ages[s] < exposure):
+                frame.residual[frame.positions[own]] = readings.held[own] - mirror_slopes[own]
+            elif kind != BLANK:
+                readings.last[own] = slopes[own]
+                readings.held[own] = slopes[own] + mirror_slopes[own]
+                readings.ages[s] = 0
 
     def open_the_loop(self, frame: FrameArrays, mirror_slopes: Array) -> float | None:
         """open_loop ← residual, plus the mirrors' slopes.
@@ -87,11 +150,16 @@ class LoopKernels:
         gain, kept = law
         commands[:] = kept * (commands + gain * (fit - commands))
 
-    def shift(self, ring: Array, turns: Array, commands: Array, out: Array) -> None:
-        """Put `commands` in the ring's present row, move on by one row, and copy that to `out`.
+    def shift(self, line: DelayArrays, commands: Array, advance: bool, out: Array) -> None:
+        """Put `commands` over the ring's oldest row, or without `advance` over its newest.
 
-        `turns` holds the present row once for each command, since a GPU's threads each count alone.
+        `out` gets each response in turn. A GPU leaves out commands that are not finite.
         """
-        ring[turns[0]] = commands
-        turns[:] = (turns[0] + 1) % len(ring)
-        out[:] = ring[turns[0]]
+        ring, turns, starts, lags, shares = line
+        turns[:] = (turns[0] + advance) % len(ring)
+        ring[turns[0] - 1] = commands
+        for seen, ends in zip(
+            out.reshape(-1, len(commands)), itertools.pairwise(starts), strict=True
+        ):
+            taps = slice(*ends)
+            seen[:] = shares[taps] @ ring[turns[0] - lags[taps]]

@@ -3,6 +3,7 @@
 A step adds the mirrors' slopes to the residual, reconstructs the turbulence with a `Stream`, finds
 the commands that would cancel it with a `MirrorFit`, and sends a share of the change into a
 `DelayLine`. What comes out of that gives the mirrors' slopes for the next frame.
+A sensor that has no new reading keeps its open-loop slopes in `HeldReadings`.
 """
 
 import math
@@ -11,21 +12,22 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from frimgpu._pickles import Picklable, plain_matrix, restored_matrix
-from frimgpu.common.arrays import check_out
-from frimgpu.common.checks import whole_number
-from frimgpu.common.devices import Array, placed_like, to_host
+from frimgpu.common.arrays import check_out, real_array
+from frimgpu.common.devices import Array, on_device, placed_like, to_host
 from frimgpu.common.errors import InputError
 from frimgpu.common.memory import require_room
-from frimgpu.loop import field_of_view
 from frimgpu.loop.delay_line import DelayLine
 from frimgpu.loop.divergence import DivergenceWatch
 from frimgpu.loop.frame_buffers import FrameBuffers
 from frimgpu.loop.mirror import Mirror
 from frimgpu.loop.mirror_fit import MirrorFit
+from frimgpu.loop.plan import planned
+from frimgpu.loop.readings import HeldReadings
+from frimgpu.loop.timing import Timing
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.placing import delivered
 from frimgpu.reconstructor.result import Result
@@ -33,8 +35,6 @@ from frimgpu.reconstructor.setup import setup_of
 from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Stream
 from frimgpu.solvers.protocol import Measurements, Solution
 from frimgpu.tomography import Tomograph
-
-_LONGEST_DELAY = 1_000_000  # steps; each keeps a set of commands
 
 
 class _FrameLost(Exception):
@@ -54,15 +54,22 @@ class Controller(Picklable):
     reconstructor
         A Reconstructor, or a Tomograph, whose targets are the directions to correct.
     mirror
-        One mirror or, with a Tomograph, a list of mirrors at their own heights.
+        One mirror, or a list. With a Tomograph they may be at different heights. Of those at one
+        height, the one with the fewest commands takes all it can, and the next what is left.
     gain, leak
         As above. Both are attributes, which may be changed between steps.
     delay
-        How many steps later the sensors first see a command: 1 for the very next frame.
+        How many steps later the sensors first see a command: 1 for the very next frame, and 1.5
+        for half of that frame. With a Tomograph it may be a list, with one for each star.
     iterations
         Of the reconstructor, in each step. None runs it until it has converged.
     target_weights
         How much each of a Tomograph's targets counts in the fit. By default they count alike.
+    exposure
+        The steps that a slower sensor integrates for, and that lie between its readings. With a
+        Tomograph it may be a list, with one for each star.
+    seen
+        False for a mirror behind the sensors, which runs in open loop; or a list, by mirror.
 
     Attributes
     ----------
@@ -91,39 +98,45 @@ class Controller(Picklable):
         mirror: Mirror | Sequence[Mirror],
         gain: float = 0.5,
         leak: float = 0.0,
-        delay: int = 1,
+        delay: float | Sequence[float] = 1,
         iterations: int | None = STREAM_ITERATIONS,
         *,
         target_weights: ArrayLike | None = None,
+        exposure: int | Sequence[int] = 1,
+        seen: bool | Sequence[bool] = True,
     ) -> None:
         mirrors: list[Any] = list(mirror) if isinstance(mirror, list | tuple) else [mirror]
         if not mirrors or not all(isinstance(each, Mirror) for each in mirrors):
             raise InputError("the mirror must be one of frimgpu.loop's, made for the same mask")
         gain, leak = _checked_law(gain, leak)
-        delay = whole_number("delay", delay, 1, _LONGEST_DELAY)
-        interaction_matrix, fit = _model_of(reconstructor, mirrors, target_weights)
+        interaction_matrix, fit = planned(reconstructor, mirrors, target_weights, seen)
+        timing = Timing.of(delay, exposure, len(setup_of(reconstructor).problem.sensors))
+        steps = timing.memory
         # Inside, the commands run in each mirror's `order`, which makes the products quick.
         starts = np.cumsum([0] + [each.count for each in mirrors])
         order = np.concatenate([each.order + n for each, n in zip(mirrors, starts, strict=False)])
         require_room(
-            16 * delay * len(order),
-            f"the commands of {delay} steps",
-            lambda share: f"a delay of {int(share * delay)} would fit",
+            16 * steps * len(order),
+            f"the commands of {steps} steps",
+            lambda share: f"a delay of {int(share * steps)} would fit",
         )
         self._load(
             {
                 "stream": reconstructor.stream(iterations),
                 "gain": gain,
                 "leak": leak,
-                "interaction_matrix": sparse.csr_array(interaction_matrix, dtype=float)[:, order],
+                "interaction_matrix": interaction_matrix[:, order],
                 "places": np.argsort(order),
                 "fit": fit,
                 "commands": np.zeros(len(order)),
-                "delayed": np.zeros((delay, len(order))),
+                "delayed": np.zeros((steps, len(order))),
+                "timing": tuple(timing),
             }
         )
 
-    def step(self, slopes: Any, weights: Any = None, *, out: Any = None) -> Array:
+    def step(
+        self, slopes: Any, weights: Any = None, *, applied: Any = None, out: Any = None
+    ) -> Array:
         """Move the commands for one frame.
 
         Parameters
@@ -132,6 +145,9 @@ class Controller(Picklable):
             Residual slopes in radians, and any weights, as `Stream.step` takes them. With CuPy
             input nothing passes through the host, and a frame that gives NaN moves no command.
             A frame that lacks over 95 % of its slopes is lost, and holds the commands too.
+            Between its readings, a slower sensor may repeat its last one.
+        applied
+            (count,): what the mirrors really took of the last step's commands, if they clip them.
         out
             An array to write the commands into, of the reconstructor's `dtype`.
 
@@ -147,6 +163,8 @@ class Controller(Picklable):
         """
         with self._guard():
             frame, given = self._take_frame(slopes, weights)
+            if applied is not None:
+                self._take_applied(applied)
             if out is not None:
                 check_out(out, self._commands.shape, self._kernels.dtype, given)
             if self._law_in_use != (self.gain, self.leak):
@@ -154,17 +172,22 @@ class Controller(Picklable):
             last = self._solution
             self._solution = None
             try:
-                self._solution = self._steps[frame]()
+                self._solution = self._step_for(frame, applied is not None)()
             except _FrameLost:
                 self._solution = last
-                self._advance_mirrors()
+                self._delay_line.push(self._commands)
             self._frame = frame
             self._like = given[0]
             self._watch.observe(self._kernels.power.item())
             return delivered(placed_like(given[0], self._commands.take(self._places)), out)
 
-    def _add_mirror_slopes(self, frame: FrameBuffers) -> None:
+    def _add_mirror_slopes(self, frame: FrameBuffers, has_applied: bool) -> None:
         """Before the reconstruction: from the residual to the slopes of the turbulence."""
+        if has_applied:
+            self._applied.take(self._order, out=self._applied_in_order)
+            self._delay_line.amend(self._applied_in_order)
+        self._kernels.multiply(self._interaction, self._delay_line.seen, out=self._mirror_slopes)
+        self._readings.hold(frame.arrays, self._mirror_slopes)
         power = self._kernels.open_the_loop(frame.arrays, self._mirror_slopes)
         if power is None or power < math.inf:
             return
@@ -174,14 +197,10 @@ class Controller(Picklable):
             raise InputError("the frame has an infinite slope; mark unusable slopes with NaN")
 
     def _move_mirrors(self, turbulence: Solution) -> None:
-        """After the reconstruction: the new commands, and the mirrors' slopes in the next frame."""
+        """After the reconstruction: the new commands, which set out for the mirrors."""
         fit = self._fit(turbulence.phase, turbulence.chi2)
         self._kernels.integrate(self._commands, fit, self._law, turbulence.chi2)
-        self._advance_mirrors()
-
-    def _advance_mirrors(self) -> None:
-        applied = self._delay_line.push(self._commands)
-        self._kernels.multiply(self._interaction, applied, out=self._mirror_slopes)
+        self._delay_line.push(self._commands)
 
     @property
     def result(self) -> Result | None:
@@ -210,7 +229,7 @@ class Controller(Picklable):
             self._fit.clear()
             self._delay_line.clear()
             self._commands.fill(0)
-            self._mirror_slopes.fill(0)
+            self._readings.clear()
         self._solution = None
         self._watch.clear()
         self.stream.reset()
@@ -226,18 +245,35 @@ class Controller(Picklable):
         frame.fill(measurements)
         return frame, given
 
+    def _take_applied(self, applied: Any) -> None:
+        applied = real_array("applied", applied)
+        if applied.shape != self._applied.shape:
+            raise InputError(
+                f"applied must hold all {len(self._applied)} commands, not shape {applied.shape}"
+            )
+        if not on_device(applied) and not np.isfinite(applied).all():
+            raise InputError(
+                "applied must be finite; leave it out if the mirrors' state is unknown"
+            )
+        self._applied[...] = placed_like(self._applied, applied)
+
     def _buffers_for(self, measurements: tuple[Measurements, ...], weighted: bool) -> FrameBuffers:
-        """Each way to give a frame has its own, and its own step, which a GPU makes a graph of."""
+        """Each way to give a frame has its own."""
         shapes = tuple(each.slopes.shape[1:] for each in measurements)
         if (shapes, weighted) not in self._buffers:
-            frame = FrameBuffers(self._kernels, self.stream.problem.sensors, shapes, weighted)
-            self._steps[frame] = self.stream.repeated(
+            sensors = self.stream.problem.sensors
+            self._buffers[shapes, weighted] = FrameBuffers(self._kernels, sensors, shapes, weighted)
+        return self._buffers[shapes, weighted]
+
+    def _step_for(self, frame: FrameBuffers, has_applied: bool) -> Callable[[], Solution]:
+        """The whole of a step, which a GPU makes one graph of."""
+        if (frame, has_applied) not in self._steps:
+            self._steps[frame, has_applied] = self.stream.repeated(
                 frame.measurements,
-                before=partial(self._add_mirror_slopes, frame),
+                before=partial(self._add_mirror_slopes, frame, has_applied),
                 after=self._move_mirrors,
             )
-            self._buffers[shapes, weighted] = frame
-        return self._buffers[shapes, weighted]
+        return self._steps[frame, has_applied]
 
     def _set_law(self) -> None:
         gain, leak = _checked_law(self.gain, self.leak)
@@ -255,6 +291,8 @@ class Controller(Picklable):
                 "fit": self._fit.saved(),
                 "commands": to_host(self._commands.copy()),
                 "delayed": self._delay_line.delayed(),
+                "timing": tuple(self._timing),
+                "readings": self._readings.saved(),
             }
 
     def _load(self, saved: dict[str, Any]) -> None:
@@ -263,6 +301,10 @@ class Controller(Picklable):
         self.gain: float = saved["gain"]
         self.leak: float = saved["leak"]
         self._interaction_matrix = restored_matrix(saved["interaction_matrix"])
+        counts = [sensor.count for sensor in self.stream.problem.sensors]
+        delays, exposures = saved.get("timing", (len(saved["delayed"]), 1))
+        self._timing = Timing.of(delays, exposures, len(counts))
+        responses, kinds = self._timing.kinds()
         backend = self.stream.choice.backend
         self._guard = backend.guard()
         # About the mean square of the turbulence's slopes.
@@ -271,41 +313,34 @@ class Controller(Picklable):
             kernels = backend.loop_kernels(self.stream.choice.dtype)
             self._kernels = kernels
             self._fit = MirrorFit(kernels, saved["fit"])
-            self._delay_line = DelayLine(kernels, saved["delayed"])
+            self._delay_line = DelayLine(kernels, saved["delayed"], responses)
+            self._readings = HeldReadings(
+                kernels, counts, self._timing.exposures, saved.get("readings")
+            )
             self._commands = kernels.vector_of(saved["commands"])
             self._places = kernels.xp.asarray(saved["places"], np.intp)
+            self._order = kernels.xp.asarray(np.argsort(saved["places"]), np.intp)
+            self._applied = kernels.vector(len(self._order))
+            self._applied_in_order = kernels.vector(len(self._order))
             self._law = kernels.vector(2)
-            self._interaction = kernels.matrix(self._interaction_matrix)
+            self._interaction = kernels.matrix(
+                _side_by_side(self._interaction_matrix, np.repeat(kinds, counts))
+            )
             self._mirror_slopes = kernels.vector(self._interaction_matrix.shape[0])
-            kernels.multiply(self._interaction, self._delay_line.applied, out=self._mirror_slopes)
         self._law_in_use = None
         self._buffers: dict[Any, FrameBuffers] = {}
-        self._steps: dict[FrameBuffers, Callable[[], Solution]] = {}
+        self._steps: dict[tuple[FrameBuffers, bool], Callable[[], Solution]] = {}
         self._frame = None
         self._solution = None
 
 
-def _model_of(
-    reconstructor: Any, mirrors: list[Mirror], target_weights: Any
-) -> tuple[Any, dict[str, Any]]:
-    """The interaction matrix, from all commands to all measurements, and the plan of the fit."""
-    if isinstance(reconstructor, Tomograph):
-        field_of_view.check_first_star(reconstructor)
-        interaction_matrix = field_of_view.interaction_matrix(reconstructor, mirrors)
-        field = field_of_view.field_fit(reconstructor, mirrors, target_weights)
-        points = len(reconstructor.targets) * reconstructor.support.size
-        return interaction_matrix, MirrorFit.plan(points, field, mirrors)
-    if not isinstance(reconstructor, Reconstructor):
-        raise InputError(
-            f"a controller needs a Reconstructor or a Tomograph, not {reconstructor!r}"
-        )
-    mirror = mirrors[0]
-    if len(mirrors) > 1 or mirror.height or mirror.pitch or target_weights is not None:
-        raise InputError("several mirrors, a height, a pitch or target weights need a Tomograph")
-    if not np.array_equal(mirror.sensor.mask, reconstructor.mask):
-        raise InputError("the mirror must be one of frimgpu.loop's, made for the same mask")
-    (sensor,) = setup_of(reconstructor).problem.sensors
-    return mirror.seen_by(sensor), MirrorFit.plan(reconstructor.support.size, None, mirrors)
+def _side_by_side(matrix: sparse.csr_array, kinds: NDArray) -> sparse.csr_array:
+    """For a vector with the commands as each kind of sensor sees them. `kinds` has each row's."""
+    rows, commands = matrix.shape
+    columns = matrix.indices + commands * kinds.repeat(np.diff(matrix.indptr))
+    return sparse.csr_array(
+        (matrix.data, columns, matrix.indptr), (rows, commands * (kinds.max() + 1))
+    )
 
 
 def _checked_law(gain: float, leak: float) -> tuple[float, float]:

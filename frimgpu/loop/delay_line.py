@@ -1,34 +1,45 @@
-"""The commands that have been sent, and that the sensors have not yet seen."""
+"""The commands that have been sent, and that the sensors may still see."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.loop_kernels import LoopKernels
+from frimgpu.backends.loop_kernels import DelayArrays, LoopKernels
 from frimgpu.common.devices import Array, to_host
 
 
 class DelayLine:
-    """Holds each step's commands back until the frame that sees them, `delay` steps later.
+    """Holds each step's commands back until the frames that see them.
 
-    `delayed` is (delay, commands), the oldest first. Its first row is the mirrors' shape during the
-    next frame, and is kept in `applied`.
+    `delayed` is (steps, commands), the oldest first. For each of the `responses` that
+    `Timing.kinds` gives, `seen` has the mirrors' mean commands during the next reading, end to end.
     """
 
-    def __init__(self, kernels: LoopKernels, delayed: NDArray) -> None:
+    def __init__(self, kernels: LoopKernels, delayed: NDArray, responses: list[NDArray]) -> None:
+        xp = kernels.xp
+        lags = list(map(np.flatnonzero, responses))
         self._kernels = kernels
-        self._ring = kernels.xp.array(delayed, kernels.dtype, order="C")
-        self._turns = kernels.xp.zeros(delayed.shape[1], np.int32)
-        self.applied = kernels.vector_of(delayed[0])
+        self._arrays = DelayArrays(
+            ring=xp.array(delayed, kernels.dtype, order="C"),
+            turns=xp.zeros(delayed.shape[1], np.int32),
+            starts=xp.asarray(np.cumsum([0, *map(len, lags)]).astype(np.int32)),
+            lags=xp.asarray(np.concatenate(lags).astype(np.int32)),
+            shares=kernels.vector_of(np.concatenate([each[each != 0] for each in responses])),
+        )
+        self.seen = kernels.vector(len(responses) * delayed.shape[1])
+        self.amend(kernels.vector_of(delayed[-1]))
 
-    def push(self, commands: Array) -> Array:
-        """Take this step's commands. Returns those that the next frame will see."""
-        self._kernels.shift(self._ring, self._turns, commands, out=self.applied)
-        return self.applied
+    def push(self, commands: Array) -> None:
+        """Take this step's commands."""
+        self._kernels.shift(self._arrays, commands, advance=True, out=self.seen)
+
+    def amend(self, applied: Array) -> None:
+        """Put these in the place of the last step's."""
+        self._kernels.shift(self._arrays, applied, advance=False, out=self.seen)
 
     def clear(self) -> None:
-        self._ring.fill(0)
-        self.applied.fill(0)
+        self._arrays.ring.fill(0)
+        self.seen.fill(0)
 
     def delayed(self) -> NDArray:
         """On the host, as the constructor takes them."""
-        return np.roll(to_host(self._ring), -to_host(self._turns)[0], axis=0)
+        return np.roll(to_host(self._arrays.ring), -to_host(self._arrays.turns)[0], axis=0)

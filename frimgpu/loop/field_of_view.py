@@ -1,11 +1,11 @@
-"""Mirrors at several heights: what the stars see of them, and the shapes that suit the targets.
+"""Mirrors at several heights: the shape at each height that suits the targets.
 
-With P the rays from the mirrors' corners to the targets and V the targets' weights, the shapes m
+With P the rays from each plane's corners to the targets and V the targets' weights, the shapes m
 that best cancel the targets' phases w solve (Pᵀ V P + penalty) m = Pᵀ V w.
 """
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +13,12 @@ from scipy import sparse
 
 from frimgpu.common.arrays import host_array
 from frimgpu.common.errors import DataWarning, InputError
-from frimgpu.loop import sampling
-from frimgpu.loop.mirror import Mirror, without_tails
-from frimgpu.model.tomography.beams import Beam, beams_of
-from frimgpu.model.tomography.parts import TiltStar, finest_star
+from frimgpu.loop.mirror import without_tails
+from frimgpu.loop.planes import ConjugatePlane
+from frimgpu.model.tomography.beams import Beam, target_beams
+from frimgpu.model.tomography.parts import finest_star
 from frimgpu.operators.chebyshev import Chebyshev
+from frimgpu.operators.sampling import bilinear
 from frimgpu.tomography import Tomograph
 
 _COARSER = 1.5
@@ -30,6 +31,19 @@ _RESTRAINT = 1e-4
 _LEAST_RESTRAINT = 1e-6
 
 
+class FieldOfView(NamedTuple):
+    """The grid of the reconstructed phase, each target's beam, and its share in the fit."""
+
+    pupil: ConjugatePlane
+    beams: list[Beam]
+    shares: NDArray
+
+    @classmethod
+    def of(cls, support: NDArray, pitch: float, targets: NDArray, weights: Any) -> "FieldOfView":
+        beams = target_beams((support.shape[0] - 1, support.shape[1] - 1), pitch, targets)
+        return cls(ConjugatePlane(support, pitch, 0.0), beams, _shares(weights, len(targets)))
+
+
 def check_first_star(tomograph: Tomograph) -> None:
     """The mirrors are fitted on its corners, so they can follow nothing finer."""
     first = tomograph.stars[0]
@@ -39,56 +53,34 @@ def check_first_star(tomograph: Tomograph) -> None:
             f"the mirrors are fitted on the first star's corners, {first.pitch:g} m apart, though "
             f"another star's are {finest.pitch:g} m apart; list that one first",
             DataWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
-def interaction_matrix(tomograph: Tomograph, mirrors: list[Mirror]) -> sparse.csr_array:
-    """From all commands to all stars' slopes, packed row-major."""
-    rows = []
-    pitch = tomograph.stars[0].pitch
-    for n, (star, beam) in enumerate(zip(tomograph.stars, _beams(tomograph)[0], strict=True)):
-        mask = star.grid.mask
-        row = []
-        for mirror in mirrors:
-            y, x = _in_cells(mirror, pitch, beam, f"star {n}")
-            is_own = np.array_equal(mask, mirror.sensor.mask) and all(
-                np.allclose(at, np.arange(len(at))) for at in (y, x)
-            )
-            slopes = mirror.interaction_matrix if is_own else mirror.slopes_over(y, x, mask)
-            if slopes is None:
-                raise _too_small(mirror, f"star {n}")
-            if isinstance(star, TiltStar):
-                means = sparse.kron(sparse.eye_array(2), np.full((1, mask.sum()), 1 / mask.sum()))
-                slopes = without_tails(means @ slopes)
-            row.append(sparse.csr_array(slopes))
-        rows.append(sparse.hstack(row, format="csr"))
-    return sparse.csr_array(sparse.vstack(rows))
+def field_fit(field: FieldOfView, planes: list[ConjugatePlane]) -> tuple[Chebyshev, Any]:
+    """Least squares for the phase on each plane's corners.
 
-
-def field_fit(tomograph: Tomograph, mirrors: list[Mirror], weights: Any) -> tuple[Chebyshev, Any]:
-    """Least squares for the phase on each mirror's corners: the solver, and its right side from
-    the targets' phases. A phase has lost its piston, so those are unknowns too.
+    Returns the solver, and its right side from the targets' phases. A phase has lost its piston, so
+    those are unknowns too.
     """
-    support = tomograph.support
-    pitch = tomograph.stars[0].pitch
+    support = field.pupil.support
+    shares = field.shares
     rows = []
-    shares = _shares(weights, len(tomograph.targets))
-    for n, beam in enumerate(_beams(tomograph)[1]):
+    for n, beam in enumerate(field.beams):
         row = []
-        for mirror in mirrors:
-            y, x = np.meshgrid(*_in_cells(mirror, pitch, beam, f"target {n}"), indexing="ij")
-            known = mirror.sensor.support
-            rays = sampling.bilinear(known.shape, y[support], x[support])
-            rays = without_tails(rays) @ sparse.diags_array(known.ravel().astype(float))
+        for plane in planes:
+            known = plane.support
+            at = plane.in_cells(beam.carried(field.pupil.corners(), plane.height))
+            rays = without_tails(bilinear(known.shape, *at))
+            rays = rays @ sparse.diags_array(known.ravel().astype(float))
             if shares[n] > 0 and (abs(rays.sum(axis=1) - 1) > 1e-3).any():
-                raise _too_small(mirror, f"target {n}")
+                raise plane.too_small_for(f"target {n}")
             row.append(rays)
         rows.append(sparse.hstack(row))
     rays = sparse.csr_array(sparse.vstack(rows))
     corners = rows[0].shape[1]
-    penalties = list(map(_penalty, mirrors))
-    if any(mirror.height for mirror in mirrors) and len(shares) > 1:
+    penalties = list(map(_penalty, planes))
+    if any(plane.height for plane in planes) and len(shares) > 1:
         pistons = np.delete(np.eye(len(shares)), shares.argmax(), axis=1)
         rays = sparse.hstack([rays, sparse.kron(pistons, np.ones((support.sum(), 1)))], "csr")
         penalties.append(_LEAST_RESTRAINT * sparse.eye_array(len(shares) - 1))
@@ -103,34 +95,14 @@ def field_fit(tomograph: Tomograph, mirrors: list[Mirror], weights: Any) -> tupl
     lowest = max((2 * own - reach)[energy > 2 * _LEAST_RESTRAINT].min(), reach.max() / _CONDITION)
     points = np.flatnonzero(np.tile(support.ravel(), len(shares)))
     picked = sparse.eye_array(len(shares) * support.size, format="csr")[points]
-    return Chebyshev.of(
-        scaled, lowest, reach.max(), _REDUCTION
-    ), inverse @ weighted_transpose @ picked
+    solver = Chebyshev.of(scaled, lowest, reach.max(), _REDUCTION)
+    return solver, inverse @ weighted_transpose @ picked
 
 
-def _beams(tomograph: Tomograph) -> tuple[list[Beam], list[Beam]]:
-    return beams_of(tomograph.stars, tomograph.targets, np.inf, tomograph.atmosphere.airmass)
-
-
-def _in_cells(mirror: Mirror, pitch: float, beam: Beam, name: str) -> list[NDArray]:
-    """y and x at which the corners of the beam's cells meet the mirror, from its first corner."""
-    if mirror.height >= beam.distance:
-        raise InputError(f"a mirror at {mirror.height:g} m is above {name}; heights are metres")
-    pairs = zip(beam.crossings(mirror.height), mirror.sensor.shape, strict=True)
-    return [at / (mirror.pitch or pitch) + cells / 2 for at, cells in pairs]
-
-
-def _too_small(mirror: Mirror, name: str) -> InputError:
-    return InputError(
-        f"{name} looks past the edge of the mirror at {mirror.height:g} m; make it larger, as with "
-        "the mask from tomograph.metapupil(height, pitch)"
-    )
-
-
-def _penalty(mirror: Mirror) -> Any:
-    support = mirror.sensor.support
+def _penalty(plane: ConjugatePlane) -> Any:
+    support = plane.support
     identity = sparse.eye_array(support.size, format="csr")
-    if mirror.height == 0:
+    if plane.height == 0:
         return _LEAST_RESTRAINT * identity
     index = np.arange(support.size).reshape(support.shape)
     total = _RESTRAINT * identity

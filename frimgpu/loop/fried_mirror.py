@@ -28,7 +28,7 @@ class FriedMirror(CornerMirror):
     height
         For tomography: the distance that it is conjugate to, in metres.
     pitch
-        For tomography: the width of a cell of `mask`, in metres; by default the first star's.
+        The width of a cell of `mask`, in metres; by default the sensor's, or the first star's.
 
     Attributes
     ----------

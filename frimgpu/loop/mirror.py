@@ -14,17 +14,15 @@ from scipy import sparse
 from frimgpu._pickles import Picklable, plain_matrix, restored_matrix
 from frimgpu.common.arrays import host_array, real_array
 from frimgpu.common.checks import positive
-from frimgpu.common.devices import Array, namespace, placed_like
+from frimgpu.common.devices import Array, placed_like
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
 from frimgpu.loop import sampling
-from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.chebyshev import Chebyshev
 from frimgpu.operators.linear_map import LinearMap
 
 WARM_REDUCTION = 0.05  # of a fit's error, by the one sweep that a control step makes
-_COLD_SWEEPS = 4
 NEGLIGIBLE_INFLUENCE = 1e-5
 
 
@@ -77,35 +75,33 @@ class Mirror(Picklable):
         wanted = self.projection(_vector("phase", phase, self.sensor.support.shape))
         if self.solver is None:
             return wanted
-        commands = namespace(wanted).zeros_like(wanted)
-        for _ in range(_COLD_SWEEPS):
-            commands = self.solver.sweep(wanted, commands)
+        commands = self.solver.solve(wanted)
         return commands[placed_like(commands, np.argsort(self.order))]
 
-    def seen_by(self, sensor: Sensor) -> Any:
-        """The interaction matrix (measurements, count) with a sensor that has the mirror's mask."""
-        if isinstance(sensor, ShackHartmann):
-            return self.interaction_matrix
-        return sensor.matrix() @ self._on_corners()
-
-    def _on_corners(self) -> Any:
-        """(all corners, count): the phase of each unit command, from the known points nearby."""
+    def phase_at(self, y: NDArray, x: NDArray) -> Any:
+        """(points, count): each unit command's phase, in cells from its first corner."""
         influence, known, origin, width, scale = self._image
-        y, x = np.indices(self.sensor.support.shape).reshape(2, -1) * width
-        weights = sampling.bilinear(known.shape, origin[0] + y, origin[1] + x)
-        weights = weights @ sparse.diags_array(known.ravel().astype(float))
-        totals = weights.sum(axis=1)
-        if not (totals[self.sensor.support.ravel()] > 0).all():
-            raise InputError("the mirror's pupil must reach every corner of this sensor's support")
-        normalised = sparse.diags_array(scale / np.where(totals > 0, totals, 1)) @ weights
-        return product_with(normalised, influence)
+        weights = sampling.extrapolated(known, origin[0] + y * width, origin[1] + x * width)
+        return product_with(scale * weights, influence)
 
-    def slopes_over(self, y: NDArray, x: NDArray, mask: NDArray) -> Any:
-        """As `interaction_matrix`, for a sensor whose corners meet the mirror at `y` and `x`,
-        in cells from its own first corner. None if a subaperture misses it.
+    @property
+    def resolution(self) -> float:
+        """The points in a cell's width at which its shape is known."""
+        return self._image.width
+
+    def slopes_over(self, y: NDArray, x: NDArray, mask: NDArray, light: Any = None) -> Any:
+        """As `interaction_matrix`, for another sensor. None if one of its subapertures misses.
+
+        Its corners meet the mirror at `y` and `x`, in cells from the mirror's first corner. Those are
+        vectors for an upright sensor. With `light`, they are as `sampling.gradient_under` has them.
         """
         influence, known, origin, width, scale = self._image
-        gradient = sampling.gradient_over(known, origin[0] + y * width, origin[1] + x * width, mask)
+        y = origin[0] + y * width
+        x = origin[1] + x * width
+        if light is None:
+            gradient = sampling.gradient_over(known, y, x, mask)
+        else:
+            gradient = sampling.gradient_under(known, y, x, light, mask)
         return (
             None if gradient is None else without_tails(product_with(scale * gradient, influence))
         )

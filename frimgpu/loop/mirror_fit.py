@@ -9,7 +9,7 @@ from scipy import sparse
 from frimgpu._pickles import plain_matrix, restored_matrix
 from frimgpu.backends.loop_kernels import LoopKernels
 from frimgpu.common.devices import Array, to_host
-from frimgpu.loop.mirror import Mirror
+from frimgpu.loop.sharing import Share
 from frimgpu.operators.chebyshev import Chebyshev
 
 Stage = dict[str, Any]  # a `_WarmFit` as plain matrices and vectors, the way a pickle has it
@@ -19,8 +19,8 @@ class MirrorFit:
     """Least-squares fits, each of which goes on from where the last step's ended.
 
     With several stars, a first fit over the field of view turns the targets' phases into a phase on
-    each mirror's corners. With one sensor, the reconstruction is that phase already. A fit for each
-    mirror then turns its phase into its commands, in the mirror's `order`.
+    a plane at each height. With one sensor, the reconstruction is mostly that phase already. A fit
+    for each mirror then gives its commands, in the mirror's `order`, as `sharing.py` has planned.
 
     `saved` is what `plan` or the method `saved` gives.
     """
@@ -30,28 +30,30 @@ class MirrorFit:
         self._phase = kernels.vector_of(saved["phase"])
         self._field = saved["field"] and _WarmFit(kernels, saved["field"], self._phase)
         shapes = self._field.x if self._field else self._phase
-        self._mirrors = [_WarmFit(kernels, stage, shapes) for stage in saved["mirrors"]]
-        ends = np.cumsum([0] + [len(fit.x) for fit in self._mirrors]).tolist()
+        ends = np.cumsum([0] + [len(stage["x"]) for stage in saved["mirrors"]]).tolist()
         self._commands = kernels.vector(ends[-1])
+        self._mirrors = [
+            _WarmFit(kernels, stage, shapes, self._commands) for stage in saved["mirrors"]
+        ]
+        self._sequence = saved.get("sequence", list(range(len(self._mirrors))))
         self._by_mirror = [self._commands[start:end] for start, end in itertools.pairwise(ends)]
 
     @staticmethod
     def plan(
-        points: int, field: tuple[Chebyshev, Any] | None, mirrors: list[Mirror]
+        points: int, field: tuple[Chebyshev, Any] | None, shares: list[Share]
     ) -> dict[str, Any]:
         """For flat mirrors, and a phase of that many points.
 
         `field` is the solver of the fit over the field of view, and its right side.
         """
-        stages = []
-        start = 0
-        for mirror in mirrors:
-            stages.append(_stage(mirror.solver, mirror.projection.matrix, start))
-            start += mirror.sensor.support.size
+        by_mirror = sorted(shares, key=lambda share: share.number)
         return {
             "phase": np.zeros(points),
-            "field": None if field is None else _stage(*field, start=0),
-            "mirrors": stages,
+            "field": None if field is None else _stage(*field),
+            "mirrors": [
+                _stage(each.solver, each.of_planes, each.of_commands) for each in by_mirror
+            ],
+            "sequence": [share.number for share in shares],
         }
 
     def __call__(self, phase: Array, chi2: Array) -> Array:
@@ -61,8 +63,8 @@ class MirrorFit:
             self._field.improve()
         if len(self._mirrors) == 1:
             return self._mirrors[0].improve()
-        for fit, commands in zip(self._mirrors, self._by_mirror, strict=True):
-            commands[...] = fit.improve()
+        for n in self._sequence:
+            self._by_mirror[n][...] = self._mirrors[n].improve()
         return self._commands
 
     def clear(self) -> None:
@@ -75,33 +77,40 @@ class MirrorFit:
             "phase": to_host(self._phase.copy()),
             "field": self._field and self._field.saved(),
             "mirrors": [fit.saved() for fit in self._mirrors],
+            "sequence": self._sequence,
         }
 
 
-def _stage(solver: Chebyshev | None, right_side: Any, start: int) -> Stage:
+def _stage(solver: Chebyshev | None, right_side: Any, of_commands: Any = None) -> Stage:
+    scale = 1.0 if solver is None else solver.scale
+    is_coupled = of_commands is not None and abs(of_commands).max() > 0
     return {
-        "right_side": right_side if solver is None else solver.scale * right_side,
+        "right_side": scale * right_side,
+        "of_commands": scale * of_commands if is_coupled else None,
         "iteration": None if solver is None else solver.iteration.matrix,
         "weights": [] if solver is None else solver.weights,
-        "start": start,
+        "start": 0,
         "x": np.zeros(right_side.shape[0]),
         "previous": None,
     }
 
 
 class _WarmFit:
-    """Keeps `x` near the solution of H x = R s, as s changes from step to step.
+    """Keeps `x` near the solution of H x = R s + C c, as s and c change from step to step.
 
-    s is the stretch of `source` from the stage's start on. A step forms R s, and makes one sweep of
-    `operators/chebyshev.py`. A stage with no iteration has H = I.
+    s is the stretch of `source` from the stage's start on, and c are other mirrors' `commands`. A
+    step forms the right side, and makes one sweep of `operators/chebyshev.py`. A stage with no
+    iteration has H = I.
     """
 
-    def __init__(self, kernels: LoopKernels, stage: Stage, source: Array) -> None:
+    def __init__(
+        self, kernels: LoopKernels, stage: Stage, source: Array, commands: Array = None
+    ) -> None:
         self._kernels = kernels
         self._matrices = {
             name: sparse.csr_array(restored_matrix(stage[name]), dtype=float)
-            for name in ("right_side", "iteration")
-            if stage[name] is not None
+            for name in ("right_side", "iteration", "of_commands")
+            if stage.get(name) is not None
         }
         rows, columns = self._matrices["right_side"].shape
         self._start = stage["start"]
@@ -109,7 +118,12 @@ class _WarmFit:
         self._right_side = kernels.matrix(self._matrices["right_side"])
         self._iteration = None
         if "iteration" in self._matrices:
-            self._iteration = kernels.matrix(self._matrices["iteration"])
+            self._iteration = kernels.sweep_matrix(self._matrices["iteration"])
+        self._commands = commands
+        self._of_commands = None
+        if "of_commands" in self._matrices:
+            self._of_commands = kernels.matrix(self._matrices["of_commands"])
+            self._from_commands = kernels.vector(rows)
         self._weights = np.array(stage["weights"], kernels.dtype)
         self._offset = kernels.vector(rows)
         self.x = kernels.vector_of(stage["x"])
@@ -118,13 +132,14 @@ class _WarmFit:
             self._previous = kernels.vector_of(stage["previous"])
 
     def improve(self) -> Array:
-        if self._iteration is None:
-            self._kernels.multiply(self._right_side, self._source, out=self.x)
-        else:
-            self._kernels.multiply(self._right_side, self._source, out=self._offset)
-            self._kernels.sweep(
-                self._iteration, self._weights, self._offset, self.x, self._previous
-            )
+        kernels = self._kernels
+        right_side = self.x if self._iteration is None else self._offset
+        kernels.multiply(self._right_side, self._source, out=right_side)
+        if self._of_commands is not None:
+            kernels.multiply(self._of_commands, self._commands, out=self._from_commands)
+            right_side += self._from_commands
+        if self._iteration is not None:
+            kernels.sweep(self._iteration, self._weights, right_side, self.x, self._previous)
         return self.x
 
     def clear(self) -> None:
@@ -135,6 +150,7 @@ class _WarmFit:
         return {
             "right_side": plain_matrix(self._matrices["right_side"]),
             "iteration": plain_matrix(self._matrices.get("iteration")),
+            "of_commands": plain_matrix(self._matrices.get("of_commands")),
             "weights": self._weights.tolist(),
             "start": self._start,
             "x": to_host(self.x.copy()),

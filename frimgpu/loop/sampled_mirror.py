@@ -20,6 +20,7 @@ from frimgpu.loop.mirror import (
 )
 from frimgpu.operators.chebyshev import Chebyshev
 from frimgpu.operators.linear_map import LinearMap
+from frimgpu.operators.sampling import bilinear
 
 _FIT_CONDITION = 300  # weaker modes follow with a lag, which keeps noise out of them
 _FIT_POINTS = 4  # across a subaperture; more pixels would only slow the set-up
@@ -45,7 +46,7 @@ class SampledMirror(Mirror):
     height
         For tomography: the distance that it is conjugate to, in metres.
     pitch
-        For tomography: the width of a cell of `mask`, in metres; by default the first star's.
+        The width of a cell of `mask`, in metres; by default the sensor's, or the first star's.
 
     Attributes
     ----------
@@ -102,7 +103,7 @@ class SampledMirror(Mirror):
         seen = scale * without_tails(influence[np.flatnonzero(used)])
         if seen.nnz > 0.1 * np.prod(seen.shape):  # modes or splines, which BLAS does much faster
             seen = seen.toarray()
-        to_pixels = sampling.bilinear(grown.shape, y[used] + 1, x[used] + 1)
+        to_pixels = bilinear(grown.shape, y[used] + 1, x[used] + 1)
         gram, cross = (without_tails(seen.T @ other) for other in (seen, to_pixels))
         # Actuators at the edge are sped up, but not those that are barely seen.
         energy = gram.diagonal()

@@ -1,13 +1,16 @@
 """Sparse matrices between the sensor's corners, its slopes, and finer grids."""
 
-import itertools
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.operators.sampling import bilinear, mean_gradients, rebinned
 
+_NEIGHBOURS = 16
 _REACH = 3  # of the plane that continues the phase, in pitches
 
 
@@ -35,9 +38,7 @@ def continuation(support: NDArray, rings: int) -> sparse.csr_array:
         y[:, None] + dy + _REACH, x[:, None] + dx + _REACH
     ]
     closeness = np.exp(-(dy**2 + dx**2) / 3) * (near >= 0)
-    plane = np.stack([np.ones_like(dy), dy, dx])
-    moments = np.einsum("pn,in,jn->pij", closeness, plane, plane)
-    weights = np.linalg.pinv(moments, 1e-10, hermitian=True)[:, 0] @ plane * closeness
+    weights = _plane_weights(np.broadcast_to(np.c_[dy, dx], (*near.shape, 2)), closeness)
 
     inside = np.flatnonzero(index >= 0)
     used = near >= 0
@@ -45,18 +46,6 @@ def continuation(support: NDArray, rings: int) -> sparse.csr_array:
     entries = np.r_[np.ones(len(inside)), weights[used]]
     places = np.r_[inside, outside[used]], np.r_[index.flat[inside], near[used]]
     return sparse.csr_array((entries, places), (grown.size, support.size))
-
-
-def bilinear(shape: tuple[int, ...], y: NDArray, x: NDArray) -> sparse.csr_array:
-    """From a flattened map of `shape` to the points [y, x]. Beyond the map it fades to zero."""
-    top = y.astype(int).clip(0, shape[0] - 2)
-    left = x.astype(int).clip(0, shape[1] - 2)
-    total = sparse.csr_array((len(y), shape[0] * shape[1]))
-    for dy, dx in itertools.product((0, 1), repeat=2):
-        weights = (1 - abs(y - top - dy)).clip(0) * (1 - abs(x - left - dx)).clip(0)
-        places = np.arange(len(y)), (top + dy) * shape[1] + left + dx
-        total += sparse.csr_array((weights, places), total.shape)
-    return total
 
 
 def mean_gradient(
@@ -112,3 +101,51 @@ def _cell_weights(edges: NDArray, points: int) -> tuple[sparse.csr_array, sparse
     spans = offsets[:, :-1].clip(0)
     hats, spans = (np.diff(each, axis=0).round(12) for each in (hats, spans))
     return sparse.csr_array(hats), sparse.csr_array(spans)
+
+
+def extrapolated(known: NDArray, y: NDArray, x: NDArray) -> sparse.csr_array:
+    """From a flattened map to the points [y, x].
+
+    It is linear between the map's `known` points. Beyond them it follows a plane that is fitted to
+    the nearest, so a tilt continues exactly.
+    """
+    weights = bilinear(known.shape, y, x) @ sparse.diags_array(known.ravel().astype(float))
+    is_inside = abs(weights.sum(axis=1) - 1) < 1e-9
+    if is_inside.all():
+        return weights
+    points = np.argwhere(known)
+    tree = KDTree(points)
+    outside = np.c_[y, x][~is_inside]
+    nearest = points[tree.query(outside)[1]]
+    distances, near = tree.query(nearest, range(1, min(len(points), _NEIGHBOURS) + 1))
+    fitted = _plane_weights(points[near] - outside[:, None], np.exp(-(distances**2) / 3))
+    places = np.flatnonzero(~is_inside).repeat(near.shape[1]), np.flatnonzero(known)[near].ravel()
+    beyond = sparse.csr_array((fitted.ravel(), places), weights.shape)
+    return sparse.diags_array(is_inside.astype(float)) @ weights + beyond
+
+
+def _plane_weights(offsets: NDArray, closeness: NDArray) -> NDArray:
+    """Of each point's neighbours, in the value there of a plane that is fitted to them.
+
+    `offsets` is (points, neighbours, 2), and `closeness` (points, neighbours) their weights.
+    """
+    plane = np.concatenate([np.ones((*offsets.shape[:2], 1)), offsets], axis=-1)
+    moments = np.einsum("pn,pni,pnj->pij", closeness, plane, plane)
+    at_point = np.linalg.pinv(moments, 1e-10, hermitian=True)[:, 0]
+    return np.einsum("pi,pni->pn", at_point, plane) * closeness
+
+
+def gradient_under(known: NDArray, y: NDArray, x: NDArray, light: NDArray, mask: NDArray) -> Any:
+    """As `gradient_over`, for cells that are cut into patches, each with its `light`.
+
+    `y` and `x` are maps of the patches' corners, which may lie at any angle.
+    """
+    steps = len(light) // len(mask)
+    centres = ((each[1:, 1:] + each[:-1, :-1]).ravel() / 2 for each in (y, x))
+    is_known = bilinear(known.shape, *centres) @ known.ravel().astype(float) >= 0.5
+    light = light * is_known.reshape(light.shape)
+    if not rebinned(light, mask.shape)[mask].all():
+        return None
+    gradient = mean_gradients(light, steps)[np.flatnonzero([mask, mask])]
+    used = np.unique(gradient.indices)
+    return gradient[:, used] @ extrapolated(known, y.flat[used], x.flat[used])

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 from scipy import sparse
 
-from frimgpu.common.devices import Array
+from frimgpu.common.devices import Array, namespace
 from frimgpu.operators.linear_map import LinearMap
+
+_COLD_SWEEPS = 4
 
 
 class Chebyshev(NamedTuple):
@@ -40,6 +42,16 @@ class Chebyshev(NamedTuple):
             weight = 1 / (1 - spread**2 * weight / 4)
             weights.append(weight)
         return cls(LinearMap(sparse.eye_array(matrix.shape[0]) - scale * matrix), scale, weights)
+
+    def solve(self, b: Array) -> Array:
+        """From a cold start."""
+        x = namespace(b).zeros_like(b)
+        for _ in range(_COLD_SWEEPS):
+            x = self.sweep(b, x)
+        return x
+
+    def transposed(self) -> "Chebyshev":
+        return self._replace(iteration=LinearMap(self.iteration.matrix.T))
 
     def sweep(self, b: Array, x: Array) -> Array:
         """A better solution than `x`."""

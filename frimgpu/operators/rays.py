@@ -9,8 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-_ROUNDING = 1e-9
-
 
 class Rays(NamedTuple):
     """A beam on one layer: for each component that it measures, Y and X."""
@@ -24,14 +22,6 @@ class Rays(NamedTuple):
     def apply_transpose(self, values: NDArray) -> NDArray:
         parts = [y.T @ values[..., n, :, :] @ x for n, (y, x) in enumerate(self.pairs)]
         return sum(parts[1:], parts[0])
-
-    def mean_maps(self, mask: NDArray) -> NDArray:
-        """(side, side, components): each point's weight in the mean result over `mask`.
-
-        Of slopes only the mask's outline is left, and what rounding leaves inside it is cleared.
-        """
-        maps = np.stack([y.T @ mask @ x for y, x in self.pairs], axis=-1)
-        return np.where(abs(maps) > _ROUNDING, maps, 0) / mask.sum()
 
     def astype(self, dtype: np.dtype) -> "Rays":
         return Rays(tuple((y.astype(dtype), x.astype(dtype)) for y, x in self.pairs))

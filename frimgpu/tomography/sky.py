@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
@@ -13,7 +14,7 @@ from frimgpu.common.arrays import float_type
 from frimgpu.common.checks import magnitude, whole_number
 from frimgpu.common.memory import require_frames_fit, require_room
 from frimgpu.model.screens import Screens, screen_bytes
-from frimgpu.model.tomography.beams import Grid, beams_of, cells_to_cover, ground_spacing
+from frimgpu.model.tomography.beams import Beam, Grid, cells_to_cover, ground_spacing, target_beams
 from frimgpu.model.tomography.parts import (
     Atmosphere,
     GuideStar,
@@ -22,6 +23,7 @@ from frimgpu.model.tomography.parts import (
     directions_of,
     finest_star,
 )
+from frimgpu.model.tomography.sightlines import sightlines_of
 from frimgpu.model.tomography.weights import StarWeights
 from frimgpu.tomography.tomograph import SAMPLING, note_unseen_layers
 
@@ -117,12 +119,11 @@ class Sky:
         self._step = ground_spacing(stars, whole_number("sampling", sampling)) / _FINER
         self.targets = directions_of("targets", targets)
         self.support = first.grid.support
-        self.star_beams, self.target_beams = beams_of(
-            stars, self.targets, self._step, atmosphere.airmass
-        )
+        self.sightlines = sightlines_of(stars, self._step, atmosphere.airmass)
+        self.target_beams = target_beams(first.grid.shape, first.pitch, self.targets)
         self._distances = atmosphere.heights * atmosphere.airmass
-        beams = self.star_beams + self.target_beams
-        finest = self.star_beams[stars.index(finest_star(stars))]
+        beams = [each.beam for each in self.sightlines] + self.target_beams
+        finest = Beam.of(finest_star(stars), self._step, atmosphere.airmass)
         self._covers = [cells_to_cover(beams, finest, each, self._step) for each in self._distances]
         self._sides = [int(cells.max()) + 2 for _, cells in self._covers]
         require_room(
@@ -143,8 +144,8 @@ class Sky:
                 screens = [
                     Screens(side, air.prior, self._step, 1, self._random) for side in self._sides
                 ]
-            slopes = [0.0] * len(self._stars)
-            phase = [0.0] * len(self.targets)
+            seen: list[Any] = [0.0] * len(self._stars)
+            phase: list[Any] = [0.0] * len(self.targets)
             for n, (corner, _) in enumerate(self._covers):
                 upwind = -air.winds[n, ::-1] * frame / (self._rate or math.inf) / self._step
                 first = np.floor(upwind).astype(int)
@@ -153,18 +154,16 @@ class Sky:
                 grid = Grid(self._distances[n], self._step, (y, x), side)
                 w = screens[n].window(*(first[:, None] + np.arange(side)))[0]
                 w *= math.sqrt(air.fractions[n] * air.airmass)
-                slopes = [
-                    s + grid.slope_rays(b).apply(w)
-                    for s, b in zip(slopes, self.star_beams, strict=True)
+                seen = [
+                    s + line.rays(grid).apply(w)
+                    for s, line in zip(seen, self.sightlines, strict=True)
                 ]
                 phase = [
                     p + grid.phase_rays(b).apply(w)
                     for p, b in zip(phase, self.target_beams, strict=True)
                 ]
-            yield (
-                list(map(np.asarray, slopes)),
-                self.without_piston(np.concatenate(list(map(np.asarray, phase)))),
-            )
+            slopes = [line.slopes(s) for s, line in zip(seen, self.sightlines, strict=True)]
+            yield slopes, self.without_piston(np.concatenate(phase))
 
     def without_piston(self, phase: NDArray) -> NDArray:
         return (phase - phase[..., self.support].mean(axis=-1)[..., None, None]) * self.support

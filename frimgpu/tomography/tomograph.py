@@ -101,13 +101,31 @@ class Tomograph(ReconstructorBase):
         threads: int | None = None,
         device: int | None = None,
     ) -> None:
+        self._set_up(atmosphere, stars, targets, sampling, backend, dtype, threads, device, True)
+
+    def _load(self, saved: dict[str, Any]) -> None:
+        # A stream's unknowns belong to its layers' grids, so an older pickle keeps those.
+        self._set_up(**saved | {"staggered": saved.get("staggered", False)})
+
+    def _set_up(
+        self,
+        atmosphere: Atmosphere,
+        stars: Sequence[GuideStar],
+        targets: ArrayLike,
+        sampling: int,
+        backend: str,
+        dtype: DTypeLike,
+        threads: int | None,
+        device: int | None,
+        staggered: bool,
+    ) -> None:
         self._atmosphere = atmosphere
         self._stars = checked_stars(atmosphere, stars)
         self._targets = directions_of("targets", targets)
         options = SolverOptions(float_type(dtype), backend, threads=threads, device=device)
         sampling = whole_number("sampling", sampling, 1, _FINEST_SAMPLING)
         self._geometry = Geometry(
-            atmosphere, self._stars, self._targets, sampling, piston_ratio(options.dtype)
+            atmosphere, self._stars, self._targets, sampling, piston_ratio(options.dtype), staggered
         )
         arguments = {
             "atmosphere": atmosphere,
@@ -118,6 +136,7 @@ class Tomograph(ReconstructorBase):
             "dtype": options.dtype.name,
             "threads": threads,
             "device": device,
+            "staggered": staggered,
         }
         problem = TomographyProblem(self._geometry)
         self._setup = Setup(problem, atmosphere.prior, options, recipe=("Tomograph", arguments))

@@ -157,6 +157,28 @@ extern "C" __global__ void __launch_bounds__(THREADS)
   scratches[layer].gradient[frame_start(tile.frame, side * side) + k] = sums[0] + sums[1];
 }
 
+// After `project_back`, it adds the transpose of the rays that end on the stars' lattices.
+extern "C" __global__ void __launch_bounds__(THREADS)
+    project_lattices_back(const Batch* batches, const Scratch* scratches, Rays rays,
+                          const real* lattices, int count, int rows, int columns, int tiles,
+                          int stepping) {
+  Tile tile(tiles);
+  int layer = tile.index % rays.layers;
+  int k = tile.index / rays.layers * THREADS + threadIdx.x;
+  int side = batches[layer].side;
+  if (is_finished(batches[0], tile.frame, stepping) || k >= side * side) {
+    return;
+  }
+  lattices += frame_start(tile.frame, count * rows * columns);
+  real sums[2] = {0, 0};
+#pragma unroll 1
+  for (int beam = 0; beam < count; beam++) {
+    const real* lattice = lattices + beam * rows * columns;
+    add_ray<2>(rays, beam, layer, k / side, k % side, lattice, columns, 0, sums);
+  }
+  scratches[layer].gradient[frame_start(tile.frame, side * side) + k] += sums[0];
+}
+
 // One block for each target of each frame. A spoilt frame's State::piston is NaN.
 extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
     remove_pistons(Batch batch, Output output, int targets) {

@@ -41,14 +41,15 @@ def closed_loop(system, controller, mirrors, directions, steps, seed=0):
         cells = len(mirror.sensor.mask)
         step = mirror.pitch or pitch
         grid = Grid(mirror.height, step, (-cells * step / 2,) * 2, cells + 1)
-        to_stars.append(list(map(grid.slope_rays, sky.star_beams)))
+        to_stars.append([line.rays(grid) for line in sky.sightlines])
         to_targets.append(list(map(grid.phase_rays, sky.target_beams)))
     ends = np.cumsum([mirror.count for mirror in mirrors])
     commands = np.zeros(ends[-1])
     for _, (slopes, phase) in zip(range(steps), sky, strict=False):
         for n, own in enumerate(np.split(commands, ends[:-1])):
             shape = mirrors[n].shape(own)
-            slopes = [s - rays.apply(shape) for s, rays in zip(slopes, to_stars[n], strict=True)]
+            stars = zip(slopes, sky.sightlines, to_stars[n], strict=True)
+            slopes = [s - line.slopes(rays.apply(shape)) for s, line, rays in stars]
             phase = phase - np.concatenate([rays.apply(shape) for rays in to_targets[n]])
         frame = sky.measure(slopes)
         start = time.perf_counter()

@@ -9,6 +9,8 @@ import pytest
 
 import frimgpu
 from frimgpu.loop import Controller, FriedMirror, SampledMirror, field_of_view
+from frimgpu.loop.plan import planned
+from frimgpu.loop.planes import ConjugatePlane
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph, simulate
 from frimgpu.tomography.system import System
 from tests import dense_layers
@@ -27,6 +29,10 @@ FRAMES = list(map(list, zip(*simulate(AIR, STARS, frames=6, rate=1000).slopes, s
 def closed_loop(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts" / "loops")
     return importlib.import_module("system_loop").closed_loop
+
+
+def interaction_matrix(tomograph, mirrors):
+    return planned(tomograph, mirrors, target_weights=None, seen=True)[0]
 
 
 def controlled(heights=(0, HIGH), targets=FIELD, backend="numba", stars=STARS, **options):
@@ -53,7 +59,9 @@ def test_the_fit_is_dense_least_squares_over_the_field(random):
         FriedMirror(tomograph.metapupil(h, p), height=h, pitch=p)
         for h, p in ((0, 0.5), (HIGH, 0.7))
     ]
-    solver, right_side = field_of_view.field_fit(tomograph, mirrors, weights)
+    field = field_of_view.FieldOfView.of(tomograph.support, 0.5, tomograph.targets, weights)
+    planes = [ConjugatePlane.of(mirror, 0.5) for mirror in mirrors]
+    solver, right_side = field_of_view.field_fit(field, planes)
     phase, support = simulate(AIR, STARS, FIELD, dtype="float64").phase[0], tomograph.support
     shapes = np.zeros(right_side.shape[0])
     for _ in range(30):
@@ -85,7 +93,7 @@ def test_the_stars_see_a_high_mirror_through_their_cones(random):
     mirror = FriedMirror(tomograph.metapupil(HIGH), height=HIGH)
     commands = random.normal(size=mirror.count)
     rays = np.vstack([dense_layers.sensing(as_layers([mirror]), star, 40) for star in STARS])
-    found = field_of_view.interaction_matrix(tomograph, [mirror]) @ commands
+    found = interaction_matrix(tomograph, [mirror]) @ commands
     np.testing.assert_allclose(found, rays @ mirror.shape(commands).ravel(), atol=2e-3)
 
     y, x = (np.indices((60, 60)) - 29.5) / 10
@@ -94,7 +102,7 @@ def test_the_stars_see_a_high_mirror_through_their_cones(random):
     cone, shift = 1 - HIGH / 90e3, HIGH * np.radians(14 / 3600)
     y, x = (np.argwhere(MASK).T - 3.5) * 0.5 * cone + [[0], [shift]]
     expected = 0.5 * cone * np.r_[np.c_[1 + 0 * x, y, 0 * x], np.c_[0 * x, x, 2 * y]]
-    found = field_of_view.interaction_matrix(tomograph, [sampled]).toarray()[: len(expected)]
+    found = interaction_matrix(tomograph, [sampled]).toarray()[: len(expected)]
     np.testing.assert_allclose(found, expected, atol=3e-3)
 
 
@@ -142,9 +150,7 @@ def test_laser_tilts_move_no_mirror():
 @pytest.mark.parametrize("stars", [STARS, LASERS], ids=["with tilt stars", "lasers alone"])
 def test_modes_that_no_star_sees_do_not_build_up(stars, draw):
     controller, mirrors = controlled(stars=stars)
-    response = field_of_view.interaction_matrix(
-        Tomograph(AIR, stars, FIELD, backend="numpy"), mirrors
-    ).toarray()
+    response = interaction_matrix(Tomograph(AIR, stars, FIELD, backend="numpy"), mirrors).toarray()
     quiet = [replace(star, noise=1e-6) for star in stars]
     packed = [
         each if each.ndim == 2 else each[:, :, MASK].reshape(2, -1)

@@ -69,6 +69,8 @@ def numba_operators(method):
 
     @numba.njit
     def run(system, arrays, room, forward):
+        for s in range(len(arrays.frame.slopes)):
+            layers.fill_lattice(system, arrays, s)
         for n in range(len(arrays.x)):
             if forward:
                 layers.expand(system, arrays, n, not forward, 0.0)
@@ -159,7 +161,7 @@ def test_laser_frames_of_other_simulators(name, tilt_star, draw):
     error = result.phase - np.stack([data["phase_on_axis"], data["phase_off_axis"]], axis=1)
     on, off = frimgpu.phase_variance(error, tomograph.support).mean(0) / DENSE_TOMOGRAPHY[name]
     assert result.converged.all()
-    assert on < 1.35 if tilt_star else on < 1.2 and off < 1.3
+    assert on < 1.2 if tilt_star else max(on, off) < 1.05
 
 
 @pytest.mark.parametrize("name", DENSE_ERROR)

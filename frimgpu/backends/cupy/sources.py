@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from frimgpu.backends.loop_kernels import NEVER_READ
 from frimgpu.model.tomography.weights import LEAST_PIVOT
 from frimgpu.solvers.stopping import QUIET_STEPS
 
@@ -15,6 +16,7 @@ TILE = 4 * THREADS  # grid points in one block's share of a frame
 COARSE_SIDE = 33  # levels up to this size share a launch
 COARSE_THREADS = 320  # one for each square of the finest of those
 PLANE_THREADS = 1024  # in a block that has a whole star or target
+CELL_LANES = 16  # that share one subaperture of a turned or coarse sensor
 PANEL_ROWS = 8  # results that a thread of the exact solver keeps in registers
 PANEL_INPUTS = 4  # that it loads at a time
 TASK_ITEMS = 32  # slopes or unknowns in one warp's share of a frame
@@ -27,9 +29,11 @@ MODULES = (
     "exact/frames.cu",
     "exact/steps.cu",
     "tomography/layers.cu",
+    "tomography/lattices.cu",
     "tomography/rays.cu",
     "tomography/stars.cu",
     "loop/inspect.cu",
+    "loop/readings.cu",
 )
 
 _PACKAGE = Path(__file__).parents[2]
@@ -55,6 +59,8 @@ def module_source(name: str, dtype: np.dtype, geometry: Any = None) -> str:
         "COARSE_SIDE": COARSE_SIDE,
         "COARSE_THREADS": COARSE_THREADS,
         "PLANE_THREADS": PLANE_THREADS,
+        "CELL_LANES": CELL_LANES,
+        "NEVER_READ": NEVER_READ,
         "QUIET_STEPS": QUIET_STEPS,
         "PANEL_ROWS": PANEL_ROWS,
         "PANEL_INPUTS": PANEL_INPUTS,

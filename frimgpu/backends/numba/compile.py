@@ -13,6 +13,7 @@ import numba
 from llvmlite import binding
 from numba.core import event
 
+from frimgpu.backends import loop_kernels
 from frimgpu.backends.numba.simd import target_features
 from frimgpu.common.compiling import compiling
 from frimgpu.common.once import once_in
@@ -113,7 +114,9 @@ def _with_own_cache(function: Callable) -> Any:
 def _digest() -> str:
     """Of all that compiled code depends on. Numba watches only the entry's own source file."""
     sources = sorted(Path(__file__).parent.rglob("*.py"))
-    sources += [Path(str(module.__file__)) for module in (stopping, protocol, weights)]
+    sources += [
+        Path(str(module.__file__)) for module in (stopping, protocol, weights, loop_kernels)
+    ]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
     processor = numba.config.CPU_NAME or binding.get_host_cpu_name()
     digest.update(repr((sys.version, numba.__version__, processor, target_features())).encode())

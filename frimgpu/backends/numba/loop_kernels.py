@@ -6,7 +6,16 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.loop_kernels import FrameArrays, LoopKernels
+from frimgpu.backends.loop_kernels import (
+    BLANK,
+    NEVER_READ,
+    NEW,
+    REPEATED,
+    DelayArrays,
+    FrameArrays,
+    LoopKernels,
+    ReadingArrays,
+)
 from frimgpu.backends.numba.compile import INNER_OPTIONS, OneSignature, entry, inner
 from frimgpu.backends.numba.simd import (
     aligned_zeros,
@@ -40,6 +49,7 @@ class NumbaLoopKernels(LoopKernels):
         self._no_factors = np.zeros(0, dtype)
         self._open_the_loop = OneSignature(_open_the_loop)
         self._integrate = OneSignature(_integrate)
+        self._hold_readings = OneSignature(_hold_readings)
         self._shift = OneSignature(_shift)
 
     def vector(self, length: int) -> NDArray:
@@ -66,6 +76,11 @@ class NumbaLoopKernels(LoopKernels):
     ) -> None:
         self._sweep(matrix, weights, offset, x, previous)
 
+    def hold_readings(
+        self, readings: ReadingArrays, frame: FrameArrays, mirror_slopes: NDArray
+    ) -> None:
+        self._hold_readings(readings, frame.residual, frame.positions, mirror_slopes)
+
     def open_the_loop(self, frame: FrameArrays, mirror_slopes: NDArray) -> float:
         residual, factors, open_loop, positions, least = frame
         factors = self._no_factors if factors is None else factors
@@ -76,8 +91,8 @@ class NumbaLoopKernels(LoopKernels):
     def integrate(self, commands: NDArray, fit: NDArray, law: NDArray, chi2: NDArray) -> None:
         self._integrate(commands, fit, law)
 
-    def shift(self, ring: NDArray, turns: NDArray, commands: NDArray, out: NDArray) -> None:
-        self._shift(ring, turns, commands, out)
+    def shift(self, line: DelayArrays, commands: NDArray, advance: bool, out: NDArray) -> None:
+        self._shift(line, commands, advance, out)
 
 
 @inner
@@ -165,11 +180,50 @@ def _integrate(commands: NDArray, fit: NDArray, law: NDArray) -> None:
 
 
 @entry
-def _shift(ring: NDArray, turns: NDArray, commands: NDArray, out: NDArray) -> None:
-    newest = ring[turns[0]]
-    turns[0] = (turns[0] + 1) % len(ring)
-    oldest = ring[turns[0]]
+def _shift(line: DelayArrays, commands: NDArray, advance: bool, out: NDArray) -> None:
+    ring, turns, starts, lags, shares = line
+    turns[0] = (turns[0] + advance) % len(ring)
+    newest = ring[turns[0] - 1]
     for i in range(len(commands)):
         newest[i] = commands[i]
-    for i in range(len(commands)):
-        out[i] = oldest[i]
+    for response in range(len(starts) - 1):
+        seen = out[response * len(commands) :]
+        for k in range(starts[response], starts[response + 1]):
+            row = ring[turns[0] - lags[k]]
+            share = shares[k]
+            is_first = k == starts[response]
+            for i in range(len(commands)):
+                seen[i] = share * row[i] if is_first else seen[i] + share * row[i]
+
+
+@entry
+def _hold_readings(
+    readings: ReadingArrays, residual: NDArray, positions: NDArray, mirror_slopes: NDArray
+) -> None:
+    starts, exposures, last, held, ages, have_varied, kinds = readings
+    any_has_varied = False
+    for s in range(len(kinds)):
+        is_blank = is_same = is_zero = True
+        for k in range(starts[s], starts[s + 1]):
+            slope = residual[positions[k]]
+            is_blank &= slope != slope
+            is_same &= slope == last[k] or (slope != slope and last[k] != last[k])
+            is_zero &= not abs(slope) > 0
+            if not (is_blank or is_same):
+                have_varied[s] |= ages[s] < NEVER_READ
+                break
+        kinds[s] = BLANK if is_blank else REPEATED if is_same and not is_zero else NEW
+        any_has_varied |= have_varied[s] != 0
+    for s in range(len(kinds)):
+        ages[s] += ages[s] < NEVER_READ
+        own = range(np.uint32(starts[s]), np.uint32(starts[s + 1]))
+        is_repeat = kinds[s] == REPEATED and (exposures[s] > 1 or any_has_varied)
+        if is_repeat or (kinds[s] == BLANK and ages[s] < exposures[s]):
+            for k in own:
+                residual[positions[k]] = held[k] - mirror_slopes[k]
+        elif kinds[s] != BLANK:
+            ages[s] = 0
+            for k in own:
+                slope = residual[np.uint32(positions[k])]
+                last[k] = slope
+                held[k] = slope + mirror_slopes[k]

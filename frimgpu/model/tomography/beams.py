@@ -5,12 +5,13 @@ p (1 - h / H) + h θ. That is separable, so sampling a layer w is a product Y w 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.model.fractal import grid_for
 from frimgpu.model.tomography.parts import ARCSEC, GuideStar, finest_star
 from frimgpu.operators.fractal import Fractal
 from frimgpu.operators.rays import Rays
@@ -26,12 +27,14 @@ class Beam(NamedTuple):
     steps: int
     direction: tuple[float, float]  # x and y, in arcseconds
     distance: float  # to the source, in metres
+    offset: tuple[float, float] = (0.0, 0.0)  # x and y of the cells' centre in the pupil, in metres
 
     @classmethod
     def of(cls, star: GuideStar, spacing: float, airmass: float) -> "Beam":
-        """With samples about `spacing` apart."""
+        """As if its sensor were not turned, with samples about `spacing` apart."""
         steps = max(1, round(star.pitch / spacing))
-        return cls(star.grid.shape, star.pitch, steps, star.direction, star.height * airmass)
+        distance = star.height * airmass
+        return cls(star.grid.shape, star.pitch, steps, star.direction, distance, star.offset)
 
     def reaches(self, distance: float) -> bool:
         """A laser's light starts at its spot, and so passes no layer beyond."""
@@ -39,10 +42,17 @@ class Beam(NamedTuple):
 
     def crossings(self, distance: float) -> list[NDArray]:
         """y and x of its rays, in metres from the axis, at that distance along it."""
+        in_pupil = [
+            np.linspace(-n, n, n * self.steps + 1) * self.pitch / 2 + centre
+            for n, centre in zip(self.cells, self.offset[::-1], strict=True)
+        ]
+        return self.carried(in_pupil, distance)
+
+    def carried(self, in_pupil: Sequence[NDArray], distance: float) -> list[NDArray]:
+        """y and x at that distance, of the rays through the pupil's points at y and x."""
         return [
-            np.linspace(-n, n, n * self.steps + 1) * self.pitch / 2 * (1 - distance / self.distance)
-            + distance * ARCSEC * angle
-            for n, angle in zip(self.cells, self.direction[::-1], strict=True)
+            at * (1 - distance / self.distance) + distance * ARCSEC * angle
+            for at, angle in zip(in_pupil, self.direction[::-1], strict=True)
         ]
 
 
@@ -55,16 +65,9 @@ def ground_spacing(stars: Sequence[GuideStar], sampling: int) -> float:
     return min(stars[0].pitch / sampling, finest_star(stars).pitch / min(sampling, 2))
 
 
-def beams_of(
-    stars: Sequence[GuideStar], targets: NDArray, spacing: float, airmass: float
-) -> tuple[list[Beam], list[Beam]]:
-    """The stars' beams, and the targets', which pass through the first star's corners."""
-    shape = stars[0].grid.shape
-    pitch = stars[0].pitch
-    return (
-        [Beam.of(star, spacing, airmass) for star in stars],
-        [Beam(shape, pitch, 1, tuple(direction), np.inf) for direction in targets],
-    )
+def target_beams(shape: tuple[int, int], pitch: float, targets: NDArray) -> list[Beam]:
+    """They pass through the corners of a centred, upright grid of cells."""
+    return [Beam(shape, pitch, 1, tuple(direction), np.inf) for direction in targets]
 
 
 @dataclass(frozen=True)
@@ -112,9 +115,9 @@ def cells_to_cover(
 ) -> tuple[NDArray, NDArray]:
     """The first point, y and x in metres, and the cells each way, of a grid that holds all beams.
 
-    The finest beam's corner would lie on a point if it were on axis, so on the ground it does.
+    The finest beam's corners would lie on points if it were centred and on axis.
     """
-    anchor = -np.array(finest.cells) * finest.steps / 2
+    anchor = _anchor(finest)
     beams = [beam for beam in beams if beam.reaches(distance)]
     ends = np.array([[at[[0, -1]] for at in beam.crossings(distance)] for beam in beams]) / step
     low = np.floor(ends.min(axis=(0, 2)) - anchor + _ON_A_POINT)
@@ -122,10 +125,36 @@ def cells_to_cover(
     return (anchor + low) * step, (high - low).astype(int)
 
 
-def centred_grid(distance: float, step: float, first: NDArray, cells: NDArray, side: int) -> Grid:
-    """A grid of `side` points around the one that `cells_to_cover` found."""
-    y, x = first - (side - 1 - cells) // 2 * step
-    return Grid(distance, step, (float(y), float(x)), side)
+def centred_grid(distance: float, step: float, first: NDArray, cells: NDArray) -> Grid:
+    """The smallest grid of a fractal around the one that `cells_to_cover` found."""
+    root_cells, levels = grid_for(int(cells.max()), "auto")
+    size = root_cells << levels
+    y, x = first - (size - cells) // 2 * step
+    return Grid(distance, step, (float(y), float(x)), size + 1)
+
+
+def staggered_grid(
+    distance: float, step: float, first: NDArray, cells: NDArray, finest: Beam
+) -> Grid:
+    """As `centred_grid`, but the finest beam's corners fall on mid-points of the fractal's edges.
+
+    The fractal departs from the prior along the lines of its coarser points. If the subapertures'
+    edges all run along those, the departures add up, and the error is a tenth larger or more.
+    """
+    grid = centred_grid(distance, step, first, cells)
+    places = np.rint(_anchor(finest) - np.divide(grid.corner, step))
+    if places.sum() % 2 == 1:
+        return grid
+    axis = np.eye(2, dtype=int)[cells.argmin()]
+    if cells.min() < grid.side - 1:  # the spare cell, if there is just one, lies at the far end
+        y, x = grid.corner - axis * step
+        return replace(grid, corner=(float(y), float(x)))
+    return staggered_grid(distance, step, first, cells + axis, finest)
+
+
+def _anchor(finest: Beam) -> NDArray:
+    """y and x of its first corner in a layer's steps, if it were centred and on axis."""
+    return -np.array(finest.cells) * finest.steps / 2
 
 
 def _linear(at: NDArray, side: int) -> NDArray:

@@ -16,12 +16,14 @@ from frimgpu.model.sensors.shack_hartmann import MAX_SUBAPERTURES, check_size, c
 from frimgpu.model.tomography.beams import (
     Beam,
     Layer,
-    beams_of,
     cells_to_cover,
     centred_grid,
     ground_spacing,
+    staggered_grid,
+    target_beams,
 )
-from frimgpu.model.tomography.parts import ARCSEC, Atmosphere, GuideStar, finest_star
+from frimgpu.model.tomography.parts import ARCSEC, Atmosphere, GuideStar, TiltStar, finest_star
+from frimgpu.model.tomography.sightlines import sightlines_of
 from frimgpu.operators.rays import Rays
 
 _BYTES_A_POINT = 300  # of a layer, at the peak of the set-up
@@ -33,7 +35,8 @@ class Geometry:
     """Everything about a system that does not depend on the noise.
 
     Each layer gets the smallest grid that holds the beams of all stars and targets. A vector of
-    unknowns holds the layers end to end, each row by row; layer n begins at `starts[n]`.
+    unknowns holds the layers end to end, each row by row; layer n begins at `starts[n]`. The
+    grids are `staggered`, but for the objects of pickles from before that was so.
     """
 
     def __init__(
@@ -43,18 +46,21 @@ class Geometry:
         targets: NDArray,
         sampling: int,
         max_piston_ratio: float,
+        staggered: bool = True,
     ) -> None:
         self.stars = stars
         first = stars[0]
         airmass = atmosphere.airmass
         self.support = first.grid.support
         spacing = ground_spacing(stars, sampling)
-        self.star_beams, self.target_beams = beams_of(stars, targets, spacing, airmass)
+        self.sightlines = sightlines_of(stars, spacing, airmass)
+        self.target_beams = target_beams(first.grid.shape, first.pitch, targets)
         steps = [spacing * _narrowest_cone(stars, height) for height in atmosphere.heights.tolist()]
         distances = atmosphere.heights * airmass
-        beams = self.star_beams + self.target_beams
+        beams = [each.beam for each in self.sightlines] + self.target_beams
         finest = finest_star(stars)
-        self._finest_beam = self.star_beams[stars.index(finest)]
+        self._finest_beam = Beam.of(finest, spacing, airmass)
+        self._first_steps = Beam.of(first, spacing, airmass).steps
         covers = [
             cells_to_cover(beams, self._finest_beam, *each)
             for each in zip(distances, steps, strict=True)
@@ -77,21 +83,26 @@ class Geometry:
         # How far the outermost beam has left the middle one there, in widths of the pupil.
         self.beam_shear = spread * typical_distance / (max(finest.grid.shape) * finest.pitch)
 
+        staggered = (
+            staggered and self._finest_beam.steps % 2 == 0 and not _is_one_plain_sensor(stars)
+        )
         self.layers = []
         for distance, step, fraction, (corner, cells) in zip(
             distances.tolist(), steps, atmosphere.fractions, covers, strict=True
         ):
             prior = LayerPrior(atmosphere.prior, fraction * airmass)
-            fractal = build_fractal(int(cells.max()), prior, step, "auto", max_piston_ratio)
-            self.layers.append(
-                Layer(centred_grid(distance, step, corner, cells, fractal.side), fractal)
-            )
+            if staggered:
+                grid = staggered_grid(distance, step, corner, cells, self._finest_beam)
+            else:
+                grid = centred_grid(distance, step, corner, cells)
+            fractal = build_fractal(grid.side - 1, prior, step, "auto", max_piston_ratio)
+            self.layers.append(Layer(grid, fractal))
         self.starts = np.cumsum([0] + [layer.grid.side**2 for layer in self.layers])
 
     @computed_once
     def star_rays(self) -> list[list[Rays]]:
-        """S P, by star and layer."""
-        return [[each.grid.slope_rays(beam) for each in self.layers] for beam in self.star_beams]
+        """By star and layer. With each star's sightline, they make S P."""
+        return [[line.rays(each.grid) for each in self.layers] for line in self.sightlines]
 
     @computed_once
     def target_rays(self) -> list[list[Rays]]:
@@ -102,8 +113,8 @@ class Geometry:
         """Boolean (side, side) for each layer: the points that a star or a target looks through."""
         seen = [np.zeros((layer.grid.side,) * 2, bool) for layer in self.layers]
         # A target has the first star's cells. A star needs no more samples than the finest has.
-        least = [self._finest_beam.steps] * len(self.stars)
-        least += [self.star_beams[0].steps] * len(self.target_beams)
+        least = [self._finest_beam.steps if s.to_slopes is None else 1 for s in self.sightlines]
+        least += [self._first_steps] * len(self.target_beams)
         for (beam, mask), wanted in zip(self._lit_beams(), least, strict=True):
             steps = beam.steps * math.ceil(wanted / beam.steps)
             samples = corners_of(mask.repeat(steps, axis=0).repeat(steps, axis=1))
@@ -129,9 +140,8 @@ class Geometry:
         return passed
 
     def _lit_beams(self) -> list[tuple[Beam, NDArray]]:
-        masks = [star.grid.mask for star in self.stars]
-        masks += masks[:1] * len(self.target_beams)
-        return list(zip(self.star_beams + self.target_beams, masks, strict=True))
+        of_stars = [(each.beam, each.lit) for each in self.sightlines]
+        return of_stars + [(beam, self.stars[0].grid.mask) for beam in self.target_beams]
 
     @property
     def phase_shape(self) -> tuple[int, ...]:
@@ -165,6 +175,12 @@ class Geometry:
             stretches.append(slice(start, start + math.prod(shape)))
             start += math.prod(shape)
         return columns, stretches
+
+
+def _is_one_plain_sensor(stars: Sequence[GuideStar]) -> bool:
+    """On simulators' frames, such a sensor does as well or better on centred grids."""
+    first, *others = (star for star in stars if not isinstance(star, TiltStar))
+    return not others and first.rotation % 90 == 0 and not any(first.offset)
 
 
 def _narrowest_cone(stars: Sequence[GuideStar], height: float) -> float:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -91,7 +91,7 @@ class Atmosphere(Picklable):
 
 @dataclass(frozen=True, eq=False)
 class GuideStar(Picklable):
-    """A star, and the Shack-Hartmann sensor that looks at it. The sensor is centred on the pupil.
+    """A star, and the Shack-Hartmann sensor that looks at it.
 
     Parameters
     ----------
@@ -108,6 +108,15 @@ class GuideStar(Picklable):
         Of a laser's spot, in metres. A natural star is at infinity.
     ignore
         "tilt", "focus" or both: the modes of which this star says nothing.
+    rotation, offset
+        The sensor's grid is turned by `rotation` degrees, from x toward y, and then centred at
+        `offset`, x and y in metres from the pupil's centre. Its slopes lie along its own axes.
+    gain
+        The sensor gives that many times the true slopes. `noise` is that of what it gives.
+    illumination
+        An image of the light on the sensor, of any resolution, with the edges of its grid. Each
+        slope is a mean over that light. By default a subaperture is evenly lit, unless it is at
+        least three times as wide as the finest star's: then that star's mask shows the lit part.
     """
 
     mask: Any
@@ -116,6 +125,11 @@ class GuideStar(Picklable):
     direction: Any = (0.0, 0.0)
     height: float = math.inf
     ignore: Any = ()
+    _: KW_ONLY
+    rotation: float = 0.0
+    offset: Any = (0.0, 0.0)
+    gain: float = 1.0
+    illumination: Any = None
 
     def __post_init__(self) -> None:
         words = self.ignore if isinstance(self.ignore, list | tuple | set) else [self.ignore]
@@ -128,10 +142,27 @@ class GuideStar(Picklable):
             ignore=tuple(
                 one_of("each of ignore", word, IGNORABLE) for word in words if word is not None
             ),
+            rotation=_angle("rotation", self.rotation),
+            offset=_place("offset", self.offset),
+            gain=magnitude("gain", self.gain),
         )
         if self.height < _LOWEST_STAR:
             raise InputError(f"a star's height is in metres, such as 90e3, not {self.height:g}")
-        self.grid  # noqa: B018  # a bad mask is refused here, where it was given
+        width = max(self.grid.shape) * self.pitch
+        if max(map(abs, self.offset)) > width:
+            raise InputError(
+                f"offset is in metres, and {self.offset} is more than the sensor's width of "
+                f"{width:g} m"
+            )
+        if self.illumination is not None:
+            vars(self).update(illumination=_checked_light(self.illumination, self.grid.shape))
+
+    @property
+    def axes(self) -> NDArray:
+        """(2, 2): the sensor's x and y axes, each as x and y in the pupil."""
+        angle = math.radians(self.rotation)
+        cos, sin = np.round([math.cos(angle), math.sin(angle)], 15)  # a quarter turn is exact
+        return np.array([[cos, sin], [-sin, cos]])
 
     @computed_once
     def grid(self) -> ShackHartmann:
@@ -149,7 +180,7 @@ class TiltStar(GuideStar):
 
     Parameters
     ----------
-    mask, pitch, direction, height, ignore
+    mask, pitch, direction, height, ignore, rotation, offset, gain, illumination
         As for `GuideStar`.
     noise
         Of the mean slope: one deviation in radians, one for x and one for y, or their (2, 2)
@@ -185,7 +216,7 @@ def elongated_noise(
     noise
         Standard deviation in radians of a slope across the spot.
     launcher
-        x and y from the pupil's centre, in metres.
+        x and y from the sensor's centre and along its axes, in metres.
     height, thickness
         Of the sodium layer, in metres.
     spot
@@ -197,9 +228,7 @@ def elongated_noise(
         (ny, nx, 2, 2) covariances in rad², for `GuideStar`.
     """
     shape = ShackHartmann.from_mask(host_array("the mask", mask)).shape
-    start = _numbers("launcher", launcher)
-    if start.shape != (2,):
-        raise InputError(f"launcher is x and y in metres, not of shape {start.shape}")
+    start = _place("launcher", launcher)
     centres = (np.indices(shape).T.swapaxes(0, 1) - (np.array(shape) - 1) / 2)[..., ::-1]
     stretch = magnitude("thickness", thickness) / magnitude("height", height) ** 2
     length = (
@@ -262,3 +291,29 @@ def _numbers(name: str, value: Any) -> NDArray:
     if not np.isfinite(numbers).all():
         raise InputError(f"{name} must be finite")
     return numbers
+
+
+def _angle(name: str, value: Any) -> float:
+    angle = _numbers(name, value)
+    if angle.ndim or abs(angle) > 360:
+        raise InputError(f"{name} is one angle from -360 to 360 degrees, not {value!r}")
+    return float(angle)
+
+
+def _place(name: str, value: Any) -> tuple[float, ...]:
+    place = _numbers(name, value)
+    if place.shape != (2,):
+        raise InputError(f"{name} is x and y in metres, not of shape {place.shape}")
+    return tuple(place.tolist())
+
+
+def _checked_light(image: Any, cells: tuple[int, int]) -> NDArray:
+    light = _numbers("illumination", image)
+    if light.ndim != 2 or not light.size or light.min() < 0 or light.max() == 0:
+        raise InputError("illumination must be a 2-D image, not negative and not all dark")
+    if not math.isclose(light.shape[0] * cells[1], light.shape[1] * cells[0], rel_tol=0.05):
+        raise InputError(
+            f"illumination of shape {light.shape} cannot have the edges of {cells[0]} x "
+            f"{cells[1]} subapertures; crop or pad it to the sensor's grid"
+        )
+    return light / light.max()

@@ -46,7 +46,7 @@ class TomographyProblem(Problem):
         for n, star in enumerate(self.geometry.stars):
             noise = star.noise if self.noise is None or self.noise[n] is None else self.noise[n]
             try:
-                weights.append(StarWeights.of(star, noise, least, self.strength))
+                weights.append(StarWeights.of(star, noise, least * star.gain, self.strength))
             except InputError as error:
                 raise InputError(f"star {n}: {error}") from None
         return weights
@@ -57,7 +57,8 @@ class TomographyProblem(Problem):
 
     @property
     def total_weight(self) -> float:
-        return float(sum(star.cells[::2].sum() for star in self.weights))
+        pairs = zip(self.geometry.stars, self.weights, strict=True)
+        return float(sum(weights.cells[::2].sum() * star.gain**2 for star, weights in pairs))
 
     def by_sensor(self, name: str, given: Any) -> dict[str, Any]:
         count = len(self.geometry.stars)

@@ -65,6 +65,7 @@ class LayerEquations(NormalEquations):
         geometry = problem.geometry
         super().__init__(geometry.support, operators, dtype)
         self._problem = problem
+        self._sightlines = geometry.sightlines
         self._star_rays = [[rays.astype(dtype) for rays in beam] for beam in geometry.star_rays]
         self._target_rays = [[rays.astype(dtype) for rays in beam] for beam in geometry.target_rays]
         fractals = [layer.fractal for layer in geometry.layers]
@@ -90,13 +91,15 @@ class LayerEquations(NormalEquations):
         return [k(u) for k, u in zip(self._k, generators, strict=True)]
 
     def sense(self, w: list[NDArray]) -> list[NDArray]:
-        return [_through_layers(beam, w) for beam in self._star_rays]
+        stars = zip(self._sightlines, self._star_rays, strict=True)
+        return [line.slopes(_through_layers(beam, w)) for line, beam in stars]
 
     def back_project(self, data: list[NDArray]) -> NDArray:
+        seen = [line.slopes_transpose(d) for line, d in zip(self._sightlines, data, strict=True)]
         parts = []
         for n, k_transpose in enumerate(self._k_transpose):
-            stars = zip(self._star_rays, data, strict=True)
-            z = np.sum([beam[n].apply_transpose(slopes) for beam, slopes in stars], axis=0)
+            stars = zip(self._star_rays, seen, strict=True)
+            z = np.sum([beam[n].apply_transpose(values) for beam, values in stars], axis=0)
             parts.append(k_transpose(z).reshape(len(z), -1))
         return np.concatenate(parts, axis=1)
 

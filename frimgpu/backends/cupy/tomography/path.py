@@ -8,7 +8,7 @@ import numpy as np
 
 from frimgpu.backends.cupy.launch import Struct, upload
 from frimgpu.backends.cupy.level_path import PARTIAL_ROWS, tiles_for
-from frimgpu.backends.cupy.sources import COARSE_THREADS, PLANE_THREADS, THREADS
+from frimgpu.backends.cupy.sources import CELL_LANES, COARSE_THREADS, PLANE_THREADS, THREADS
 from frimgpu.backends.cupy.stepwise import StepwiseWorkspace
 from frimgpu.backends.cupy.tomography.tables import LayerTables
 from frimgpu.backends.cupy.workspace import Workspace
@@ -76,6 +76,9 @@ class LayerPath(StepwiseWorkspace):
         data, cells, self.slopes = (
             cupy.empty((frames, self._count, n, *tables.plane), dtype) for n in (2, 3, 2)
         )
+        self._lattices: Array = tables.lattices and cupy.empty(
+            (frames, tables.lattices.points), dtype
+        )
         self._stars = self.kernels.struct(
             "Stars",
             w=self.w,
@@ -134,6 +137,10 @@ class LayerPath(StepwiseWorkspace):
         self._trace(
             self.tables.to_stars, self.slopes, (self._count, 2, *self.tables.plane), stepping
         )
+        if lattices := self.tables.lattices:
+            shape = lattices.count, 1, *lattices.shape
+            self._trace(lattices.from_layers, self._lattices, shape, stepping)
+            self._gather("lattices_to_slopes", lattices.by_cell, CELL_LANES, stepping)
 
     def project_back(self, stepping: bool) -> None:
         """gradient ← Pᵀ Sᵀ slopes."""
@@ -148,6 +155,36 @@ class LayerPath(StepwiseWorkspace):
             self.slopes,
             self._count,
             *tables.plane,
+            tiles,
+            stepping,
+        )
+        if lattices := tables.lattices:
+            self._gather("slopes_to_lattices", lattices.by_point, 1, stepping)
+            self.kernels.launch(
+                "project_lattices_back",
+                self.frames * tiles,
+                *self._layers,
+                lattices.to_layers,
+                self._lattices,
+                lattices.count,
+                *lattices.shape,
+                tiles,
+                stepping,
+            )
+
+    def _gather(self, name: str, rows: Struct, lanes: int, stepping: bool) -> None:
+        """Between the lattices and the slopes, with that many `lanes` for each row."""
+        tiles = tiles_for(lanes * rows.members["count"], THREADS)
+        self.kernels.launch(
+            name,
+            self.frames * tiles,
+            self._batch,
+            rows,
+            self._lattices,
+            self._lattices.shape[1],
+            self.slopes,
+            self._count,
+            math.prod(self.tables.plane),
             tiles,
             stepping,
         )

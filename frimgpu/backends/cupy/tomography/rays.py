@@ -7,6 +7,7 @@ from frimgpu.backends.cupy.launch import Kernels, Struct, upload
 from frimgpu.common.devices import Array
 from frimgpu.model.tomography.geometry import Geometry
 from frimgpu.model.tomography.parts import TiltStar
+from frimgpu.model.tomography.sightlines import Sightline
 from frimgpu.operators.rays import Rays
 
 NARROW = 2  # inputs in a piece
@@ -68,12 +69,13 @@ def outline_tables(
 ) -> tuple[dict[str, Array], Struct]:
     """What stands in for the tilt stars' rays: members of Stars, and the TiltTranspose."""
     is_tilt = np.array([isinstance(star, TiltStar) for star in geometry.stars])
+    is_direct = np.array(list(map(_is_direct, geometry.sightlines)))
     sizes = np.diff(geometry.starts)
     tilt_stars = np.flatnonzero(is_tilt)
     maps = np.zeros((len(tilt_stars), len(sizes), lines**2, 2))
     for own, s in zip(maps, tilt_stars.tolist(), strict=True):
         for n, rays in enumerate(geometry.star_rays[s]):
-            own[n, : sizes[n]] = rays.mean_maps(geometry.stars[s].grid.mask).reshape(-1, 2)
+            own[n, : sizes[n]] = geometry.sightlines[s].mean_maps(rays).reshape(-1, 2)
     numbers, layers, places = np.nonzero(maps.any(axis=-1))
     stars = tilt_stars[numbers]
     weights = maps[numbers, layers, places]
@@ -86,19 +88,21 @@ def outline_tables(
     order = np.argsort(points, kind="stable")
     return by_star, kernels.struct(
         "TiltTranspose",
-        beams=upload(np.flatnonzero(~is_tilt), np.int32),
+        beams=upload(np.flatnonzero(is_direct), np.int32),
         starts=upload(points[order].searchsorted(np.arange(len(sizes) * lines**2 + 1)), np.int32),
         stars=upload(stars[order], np.int32),
         weights=upload(weights[order], kernels.dtype),
-        beam_count=int(np.sum(~is_tilt)),
+        beam_count=int(is_direct.sum()),
     )
 
 
-def without_tilt_stars(geometry: Geometry) -> list[list[Rays]]:
-    """The stars' rays, with zeros for those of tilt stars."""
-    return [
-        [Rays(tuple((0 * y, 0 * x) for y, x in rays.pairs)) for rays in beam]
-        if isinstance(star, TiltStar)
-        else beam
-        for star, beam in zip(geometry.stars, geometry.star_rays, strict=True)
-    ]
+def direct_rays(geometry: Geometry) -> list[list[Rays]]:
+    """The rays that give slopes, with zeros for tilt stars and for stars that have a lattice."""
+    nothing = [(np.zeros((1, layer.grid.side)),) * 2 for layer in geometry.layers]
+    blank = [Rays((pair, pair)) for pair in nothing]
+    pairs = zip(geometry.sightlines, geometry.star_rays, strict=True)
+    return [beam if _is_direct(line) else blank for line, beam in pairs]
+
+
+def _is_direct(line: Sightline) -> bool:
+    return line.to_slopes is None and not isinstance(line.star, TiltStar)

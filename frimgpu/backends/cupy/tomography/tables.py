@@ -8,11 +8,12 @@ import numpy as np
 from frimgpu.backends.cupy.launch import upload
 from frimgpu.backends.cupy.level_path import FULL_GRID, plan_levels
 from frimgpu.backends.cupy.tables import DeviceTables, fractal_members, generator_order
+from frimgpu.backends.cupy.tomography.lattices import LatticeTables
 from frimgpu.backends.cupy.tomography.rays import (
     NARROW,
+    direct_rays,
     outline_tables,
     rays_struct,
-    without_tilt_stars,
 )
 from frimgpu.common.devices import Array
 from frimgpu.common.once import once_in
@@ -43,6 +44,10 @@ class LayerTables(DeviceTables):
         self.plane = tuple(np.max(shapes, axis=0).tolist())
         planes = _PLANES_A_STAR * len(self.sensors) * int(np.prod(self.plane))
         numbers = _GRIDS_A_FRAME * self.points + planes + 2 * int(np.prod(self.phase_shape))
+        self.lattices = None
+        if any(line.needs_lattice for line in geometry.sightlines):
+            self.lattices = LatticeTables(self.kernels, geometry, self.plane)
+            numbers += self.lattices.points
         self.frame_bytes = numbers * dtype.itemsize
 
         fractals = [layer.fractal for layer in geometry.layers]
@@ -50,7 +55,7 @@ class LayerTables(DeviceTables):
         self.fractals = [fractal_members(fractal, dtype) for fractal in fractals]
         self.diagonals = [cupy.empty(len(order), dtype) for order in self.orders]
         widest = max(fractal.side for fractal in fractals)
-        star_rays = without_tilt_stars(geometry)
+        star_rays = direct_rays(geometry)
         outlines, self.tilt_transpose = outline_tables(self.kernels, geometry, widest)
         self.to_stars = rays_struct(self.kernels, star_rays, max(self.plane), backward=False)
         self.from_stars = rays_struct(self.kernels, star_rays, widest, backward=True)

@@ -23,13 +23,16 @@ class Bands(NamedTuple):
     @classmethod
     def of(cls, beams: list[list[Rays]], dtype: np.dtype, row_multiple: int = 1) -> "Bands":
         """BACKWARD matrices are the transposes. Rows of zeros fill up to `row_multiple`."""
-        table = np.zeros((len(beams), len(beams[0]), len(beams[0][0].pairs), 2, 2, _FIELDS), int)
+        components = [len(beam[0].pairs) for beam in beams]
+        table = np.zeros((len(beams), len(beams[0]), max(components), 2, 2, _FIELDS), int)
         firsts = []
         values = []
         at = 0
         values_at = 0
         for place in np.ndindex(table.shape[:-1]):
             beam, layer, component, way, axis = place
+            if component >= components[beam]:
+                continue
             matrix = beams[beam][layer].pairs[component][axis]
             first, band, *ranges = _banded(matrix.T if way == BACKWARD else matrix, row_multiple)
             table[place] = at, values_at, band.shape[1], *ranges

@@ -14,6 +14,7 @@ from frimgpu.backends.numba.fried import clear
 from frimgpu.backends.numba.generator_space import GeneratorSystem
 from frimgpu.backends.numba.layout import FractalTables
 from frimgpu.backends.numba.tomography.bands import ALONG_X, ALONG_Y, BACKWARD, FORWARD, Bands
+from frimgpu.backends.numba.tomography.lattices import Lattices, from_slopes, has_lattice, to_slopes
 from frimgpu.backends.numba.tomography.means import Outlines, add_transpose, mean_slopes
 from frimgpu.backends.numba.tomography.rays import PlaneView, Strips, add_product
 from frimgpu.backends.numba.tomography.stars import StarsOfFrame, StarTables
@@ -45,6 +46,7 @@ class SystemTables(NamedTuple):
     layers: StackedLayers
     stars: StarTables
     outlines: Outlines
+    lattices: Lattices
     star_bands: Bands
     target_bands: Bands
     support: NDArray  # 1 or 0, as (ny + 1, nx + 1)
@@ -64,6 +66,7 @@ class LayerArrays(NamedTuple):
     frame: StarsOfFrame
     misfits: NDArray  # (2, stars): χ² now, and that of a flat wavefront
     phases: NDArray  # a plane for each target
+    lattices: NDArray  # a plane for each star: its phase, and then the transpose of its misfit
 
 
 @inner
@@ -112,6 +115,7 @@ def trace_beam(
     arrays: LayerArrays,
     beam: int,
     planes: NDArray,
+    stride: int,
     strips: Strips,
 ) -> None:
     """What a beam sees of w, into a plane for each of its components."""
@@ -127,7 +131,7 @@ def trace_beam(
                 band[ALONG_Y],
                 band[ALONG_X],
                 source,
-                PlaneView(target, 0, system.stride),
+                PlaneView(target, 0, stride),
                 strips,
             )
 
@@ -139,8 +143,19 @@ def sense(system: SystemTables, arrays: LayerArrays, star: int, strips: Strips) 
     size = system.stars.sizes[star]
     if system.stars.of_mean[star, 0] > 0:
         planes[0, :size], planes[1, :size] = mean_slopes(system.outlines, star, arrays.w)
+    elif has_lattice(system.lattices, star):
+        phase = arrays.lattices[star]
+        trace_beam(system, system.star_bands, arrays, star, phase, system.lattices.stride, strips)
+        to_slopes(system.lattices, star, phase[0], planes)
     else:
-        trace_beam(system, system.star_bands, arrays, star, planes, strips)
+        trace_beam(system, system.star_bands, arrays, star, planes, system.stride, strips)
+
+
+@inner
+def fill_lattice(system: SystemTables, arrays: LayerArrays, star: int) -> None:
+    """From the star's weighted misfit, as `contract` needs it."""
+    if has_lattice(system.lattices, star):
+        from_slopes(system.lattices, star, arrays.frame.slopes[star], arrays.lattices[star, 0])
 
 
 @inner
@@ -156,15 +171,20 @@ def contract(
         if system.stars.of_mean[star, 0] > 0:
             add_transpose(system.outlines, star, arrays.z, n, weighted[star])
             continue
-        for component in range(2):
+        planes = weighted[star]
+        stride = system.stride
+        if has_lattice(system.lattices, star):
+            planes = arrays.lattices[star]
+            stride = system.lattices.stride
+        for component in range(len(planes)):
             band = bands.table[star, n, component, BACKWARD]
-            source = weighted[star, component]
+            source = planes[component]
             target = _finest(system, arrays.z, n)
             add_product(
                 bands,
                 band[ALONG_X],
                 band[ALONG_Y],
-                PlaneView(source, 0, system.stride),
+                PlaneView(source, 0, stride),
                 target,
                 strips,
             )

@@ -23,9 +23,9 @@ class Outlines(NamedTuple):
     def of(cls, geometry: Geometry, planes: list[Plane], dtype: np.dtype) -> "Outlines":
         places = []
         weights = []
-        for star, beam in zip(geometry.stars, geometry.star_rays, strict=True):
+        for line, beam in zip(geometry.sightlines, geometry.star_rays, strict=True):
             for rays, plane in zip(beam, planes, strict=True):
-                maps = rays.mean_maps(star.grid.mask) * isinstance(star, TiltStar)
+                maps = line.mean_maps(rays) * isinstance(line.star, TiltStar)
                 kept = maps.any(axis=-1)
                 places.append(plane.places()[kept])
                 weights.append(maps[kept])

@@ -61,6 +61,7 @@ def _forward(
     for s in range(member.number, len(arrays.frame.slopes), member.size):
         layers.sense(system, arrays, s, strips)
         arrays.misfits[_NOW, s] = stars.weigh_misfit(system.stars, arrays.frame, s, not stepping)
+        layers.fill_lattice(system, arrays, s)
     barrier(member)
 
 
@@ -91,6 +92,7 @@ def _load(
         clear(frame.slopes[s, 0])
         clear(frame.slopes[s, 1])
         arrays.misfits[_FLAT, s] = stars.weigh_misfit(system.stars, frame, s, of_data=YES)
+        layers.fill_lattice(system, arrays, s)
     if not task.warm:
         for n in range(member.number, len(arrays.x), member.size):
             clear(arrays.x[n])
@@ -103,7 +105,7 @@ def _store_phase(
     support = system.support
     stride = system.stride
     for t in range(member.number, len(out), member.size):
-        layers.trace_beam(system, system.target_bands, arrays, t, arrays.phases[t], strips)
+        layers.trace_beam(system, system.target_bands, arrays, t, arrays.phases[t], stride, strips)
         plane = arrays.phases[t, 0]
         total = 0.0
         count = 0

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from frimgpu.backends.numba.layout import Layout
 from frimgpu.backends.numba.simd import aligned, aligned_zeros, lane_count
 from frimgpu.backends.numba.tomography.bands import Bands
+from frimgpu.backends.numba.tomography.lattices import Lattices
 from frimgpu.backends.numba.tomography.layers import LayerArrays, StackedLayers, SystemTables
 from frimgpu.backends.numba.tomography.means import Outlines
 from frimgpu.backends.numba.tomography.rays import Strips
@@ -49,6 +50,12 @@ class NumbaLayerTables:
             for rays in (geometry.star_rays, geometry.target_rays)
         ]
         self._outlines = Outlines.of(geometry, [each.finest for each in self._layouts], dtype)
+        shapes = [line.lattice_shape for line in geometry.sightlines if line.needs_lattice]
+        rows, columns = np.max([(0, 0), *shapes], axis=0).tolist()
+        self._lattice_plane = columns, self._in_vectors(rows)
+        self._lattices = Lattices.of(
+            geometry.sightlines, self._plane[1], self._lattice_plane[1], dtype
+        )
         self._columns: dict[FrameShapes, NDArray] = {}
 
     def system(self, method: Iterative[TomographyProblem]) -> SystemTables:
@@ -67,6 +74,7 @@ class NumbaLayerTables:
             layers,
             stars,
             self._outlines,
+            self._lattices,
             star_bands=self._bands[0],
             target_bands=self._bands[1],
             support=support,
@@ -94,6 +102,7 @@ class NumbaLayerTables:
             "cells": (stars, 3, plane),
             "slopes": (stars, 2, plane),
             "phases": (len(self.geometry.target_beams), 1, plane),
+            "lattices": (stars, 1, int(np.prod(self._lattice_plane))),
             "scalars": (layers, SCALAR_ROWS, self._lanes),
         }
         ends = np.cumsum([np.prod(shape) for shape in shapes.values()]).tolist()
@@ -111,7 +120,8 @@ class NumbaLayerTables:
         return LayerArrays(**arrays, frame=frame, misfits=np.zeros((2, stars)))
 
     def strips(self) -> Strips:
-        longest = max(self._plane[1], *(each.finest.side for each in self._layouts))
+        sides = [each.finest.side for each in self._layouts]
+        longest = max(self._plane[1], self._lattice_plane[1], *sides)
         # An odd number of vectors keeps a strip's rows from meeting in the cache.
         length = self._in_vectors(longest) | self._lanes
         strip, turned = aligned_zeros((2, length, self._lanes), self.dtype)

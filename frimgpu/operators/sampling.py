@@ -1,0 +1,61 @@
+"""Sparse matrices that read a map between its points, and average its gradient over cells."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+_ROUNDING = 1e-10
+
+
+def bilinear(shape: tuple[int, ...], y: NDArray, x: NDArray) -> sparse.csr_array:
+    """From a flattened map of `shape` to the points [y, x]. Beyond the map it fades to zero."""
+    rows = y.astype(int).clip(0, shape[0] - 2)[:, None] + [0, 0, 1, 1]
+    columns = x.astype(int).clip(0, shape[1] - 2)[:, None] + [0, 1, 0, 1]
+    weights = (1 - abs(y[:, None] - rows)).clip(0) * (1 - abs(x[:, None] - columns)).clip(0)
+    starts = np.arange(0, weights.size + 1, 4)
+    entries = weights.ravel(), (rows * shape[1] + columns).ravel(), starts
+    matrix = sparse.csr_array(entries, (len(y), shape[0] * shape[1]))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def mean_gradients(light: NDArray, steps: int) -> sparse.csr_array:
+    """The gradient over each cell, weighted by its light, times the cell's width.
+
+    Each of (ny, nx) cells is cut into `steps` x `steps` patches, and `light` has a weight for each
+    patch. The matrix takes the phase on the patches' corners, row by row, to flattened slopes
+    (2, ny, nx). Where the light is even the patches cancel, and only its outline is left.
+    """
+    ny, nx = (n // steps for n in light.shape)
+    y, x = np.nonzero(light)
+    cells = y // steps * nx + x // steps
+    shares = steps * light[y, x] / np.bincount(cells, light[y, x])[cells]
+
+    side = light.shape[1] + 1
+    corners = (y * side + x)[:, None] + [0, 1, side, side + 1]
+    places = cells.repeat(4), corners.ravel()
+    shape = ny * nx, (light.shape[0] + 1) * side
+    blocks = [
+        sparse.csr_array((np.outer(shares, stencil).ravel(), places), shape)
+        for stencil in ([-0.5, 0.5, -0.5, 0.5], [-0.5, -0.5, 0.5, 0.5])
+    ]
+    return without_rounding(sparse.vstack(blocks, format="csr"))
+
+
+def without_rounding(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Clears, in place, what rounding has left of entries of order one that cancel."""
+    matrix.data[abs(matrix.data) < _ROUNDING] = 0
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def rebinned(image: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """The mean of an image over each pixel of another grid with the same edges."""
+    y, x = map(_overlaps, shape, image.shape)
+    return y @ image @ x.T
+
+
+def _overlaps(new: int, old: int) -> NDArray:
+    """(new, old): the share of each new pixel that lies in each old one."""
+    edges = np.arange(new + 1)[:, None] * old - np.arange(old) * new
+    return np.diff(edges.clip(0, new), axis=0) / old
