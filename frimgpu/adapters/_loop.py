@@ -1,14 +1,16 @@
 """What the adapters share: from a simulator's own slopes to its own commands."""
 
+import itertools
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu._pickles import Picklable
 from frimgpu.adapters._noise import NoiseGauge
 from frimgpu.common.arrays import host_array, real_array
 from frimgpu.common.defaults import defaults_of
-from frimgpu.common.devices import Array
+from frimgpu.common.devices import Array, namespace
 from frimgpu.common.errors import InputError
 from frimgpu.loop import Controller, SampledMirror
 from frimgpu.model.priors import turbulence
@@ -23,6 +25,18 @@ def r0_at(wavelength: float, r0_at_500_nm: float) -> float:
     return r0_at_500_nm * (wavelength / 500e-9) ** 1.2
 
 
+def split_up(vector: Array, counts: list[int]) -> list[Array]:
+    """Into stretches of those lengths."""
+    return [vector[a:b] for a, b in itertools.pairwise(itertools.accumulate(counts, initial=0))]
+
+
+def joined(commands: Any) -> Any:
+    """The reverse of `split_up`. Anything but a list of arrays is left as it is."""
+    if isinstance(commands, list | tuple) and commands and all(map(np.ndim, commands)):
+        return namespace(commands[0]).concatenate(commands)
+    return commands
+
+
 class SimulatorLoop(Picklable):
     """`step(slopes)` takes the simulator's slopes and returns its mirror's commands.
 
@@ -31,10 +45,14 @@ class SimulatorLoop(Picklable):
     Other `options` go to the Reconstructor. `controller` and `reconstructor` are the parts inside.
     """
 
+    # For the pickles from before there were these.
+    _counts: list[int] | None = None  # of each mirror's commands, if they were given as a list
+    _exposure = 1
+
     def __init__(
         self,
         order: NDArray,
-        mirror: SampledMirror,
+        mirror: SampledMirror | list[SampledMirror],
         to_radians: float,
         pitch: float,
         r0: float,
@@ -42,41 +60,50 @@ class SimulatorLoop(Picklable):
         noise: float | None = None,
         gain: float = GAIN,
         leak: float = _CONTROLLER["leak"],
-        delay: int = _CONTROLLER["delay"],
+        delay: float = _CONTROLLER["delay"],
         iterations: int | None = _CONTROLLER["iterations"],
+        exposure: int = _CONTROLLER["exposure"],
+        seen: Any = _CONTROLLER["seen"],
         **options: Any,
     ) -> None:
+        mirrors = mirror if isinstance(mirror, list) else [mirror]
+        self._counts = [each.count for each in mirrors] if isinstance(mirror, list) else None
+        self._exposure = exposure
         self._to_radians = float(to_radians)
-        self._gauge = NoiseGauge(noise, mirror.illumination, gain)
+        self._gauge = NoiseGauge(noise, mirrors[0].illumination, gain)
         self.reconstructor = Reconstructor(
             order, turbulence(r0, outer_scale), self._gauge.map(), pitch, **options
         )
-        self.controller = Controller(self.reconstructor, mirror, gain, leak, delay, iterations)
+        self.controller = Controller(
+            self.reconstructor, mirrors, gain, leak, delay, iterations, exposure=exposure, seen=seen
+        )
         self._sensor = ShackHartmann.from_mask(host_array("the mask", order))
 
-    def step(self, slopes: Any) -> Array:
+    def step(self, slopes: Any, *, applied: Any = None) -> Any:
         """Move the mirror for one frame.
 
         Parameters
         ----------
         slopes
             As the simulator gives them, in its own order and unit.
+        applied
+            What the mirror really took of the last commands, in the form in which they came.
 
         Returns
         -------
         array
-            The commands, in the mirror's own order and unit.
+            The commands, in the mirror's own order and unit; a list, for a list of mirrors.
         """
         slopes = real_array("slopes", slopes)
         sensor = self._sensor
         if slopes.size != 2 * sensor.valid:
             raise InputError(f"the sensor has {2 * sensor.valid} slopes, not shape {slopes.shape}")
-        commands = self.controller.step(self._to_radians * slopes.ravel())
-        if not self._gauge.is_settled:
-            self._gauge.watch(sensor, self.controller.open_loop_slopes)
+        commands = self.controller.step(self._to_radians * slopes.ravel(), applied=joined(applied))
+        if not self._gauge.is_settled and (frame := self.controller.open_loop_slopes) is not None:
+            self._gauge.watch(sensor, frame, self._exposure)
             if self._gauge.is_settled:
                 self.controller.stream.update(noise=self._gauge.map())
-        return commands
+        return commands if self._counts is None else split_up(commands, self._counts)
 
     @property
     def noise(self) -> float:

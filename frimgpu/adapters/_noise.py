@@ -15,9 +15,18 @@ _NOISE_STEPS = range(10, 30)  # once the loop has closed, and the spots are cent
 
 
 class NoiseGauge:
-    """`level` is in radians for a fully lit subaperture. If none is given, it is measured."""
+    """`level` is in radians for a fully lit subaperture. If none is given, it is measured.
 
-    def __init__(self, level: float | None, illumination: NDArray, gain: float) -> None:
+    That is done by the curl of the slopes. A coarse sensor's curl is mostly turbulence, so its
+    noise is told by how its readings jump from one to the next.
+    """
+
+    _is_coarse = False
+
+    def __init__(
+        self, level: float | None, illumination: NDArray, gain: float, is_coarse: bool = False
+    ) -> None:
+        self._is_coarse = is_coarse
         self.level = _FIRST_NOISE if level is None else level
         self.is_settled = level is not None
         self._factors = 1 / np.sqrt(np.clip(illumination, 0.05, 1))
@@ -28,11 +37,15 @@ class NoiseGauge:
     def map(self) -> NDArray:
         return max(self.level * self._averaging, min(self.level, _LEAST_NOISE)) * self._factors
 
-    def watch(self, sensor: ShackHartmann, open_loop_slopes: Array) -> None:
+    def watch(self, sensor: ShackHartmann, open_loop_slopes: Array, exposure: int = 1) -> None:
         self._kept.append(open_loop_slopes)
-        if len(self._kept) == _NOISE_STEPS.stop:
-            frames = np.array([to_host(frame) for frame in self._kept[_NOISE_STEPS.start :]])
-            variance = noise_variance(sensor.unpack(frames, np.nan))
+        if len(self._kept) >= _NOISE_STEPS.stop * exposure:
+            kept = self._kept[_NOISE_STEPS.start * exposure :: exposure]
+            frames = np.array([to_host(frame) for frame in kept])
+            if self._is_coarse:
+                variance = _jitter(frames)
+            else:
+                variance = noise_variance(sensor.unpack(frames, np.nan))
             self.level = float(np.fmax(np.sqrt(variance), _LEAST_NOISE))
             self.is_settled = True
             self._kept = []
@@ -46,3 +59,11 @@ class NoiseGauge:
         gauge = object.__new__(cls)
         vars(gauge).update(saved)
         return gauge
+
+
+def _jitter(frames: NDArray) -> float:
+    """The variance of white noise with such second differences. Held readings count once."""
+    is_new = np.r_[True, (abs(np.diff(frames, axis=0)) > 1e-4 * abs(frames[1:])).any(axis=1)]
+    bends = np.diff(frames[is_new], 2, axis=0)
+    bends = bends[np.isfinite(bends)]
+    return float(np.mean(bends**2) / 6) if bends.size else np.nan

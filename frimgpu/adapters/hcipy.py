@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from frimgpu.adapters._gain import PupilImage, given_gains, measured_gain
 from frimgpu.adapters._loop import SimulatorLoop
 from frimgpu.common.devices import Array
 from frimgpu.common.errors import InputError
@@ -27,9 +29,10 @@ class HcipyLoop(SimulatorLoop):
     reference
         The estimator's slopes for a flat wavefront; by default those of a noiseless image.
     **options
-        `gain` (0.7), `leak`, `delay` and `iterations`, as for `Controller`. `noise` is in radians
-        for a fully lit subaperture, and by default is measured over the first 30 steps.
-        `outer_scale` is in metres. Any others go to the Reconstructor.
+        `gain` (0.7), `leak`, `delay`, `exposure`, `seen` and `iterations`, as for `Controller`.
+        `noise` is in radians for a fully lit subaperture, and by default is measured over the first
+        30 steps. `sensor_gain` is the slopes over the true ones, and by default is measured with a
+        few tilts. `outer_scale` is in metres. Any others go to the Reconstructor.
 
     Attributes
     ----------
@@ -69,13 +72,26 @@ class HcipyLoop(SimulatorLoop):
         sampled = SampledMirror(
             order, influence, np.asarray(aperture.shaped), spacing / pixel, (y, x), scale
         )
+
+        def estimate(phase: Any) -> NDArray:
+            field = hcipy.Field(np.asarray(aperture) * np.exp(1j * np.ravel(phase)), grid)
+            return np.asarray(
+                estimator.estimate([optics(hcipy.Wavefront(field, wavelength)).power])
+            )
+
         if reference is None:
-            flat = hcipy.Wavefront(hcipy.Field(np.asarray(aperture), grid), wavelength)
-            reference = estimator.estimate([optics(flat).power])
+            reference = estimate(0.0)
         self._reference = np.asarray(reference)
         to_radians = 2 * np.pi * spacing / (wavelength * lenslets.focal_length)
         pitch = spacing / pixel * aperture.grid.delta[0]
-        super().__init__(order, sampled, to_radians, pitch, r0, **options)
+        (sensor_gain,) = given_gains(options.pop("sensor_gain", None), 1)
+        if sensor_gain is None:
+            width = spacing / pixel
+            image = PupilImage(tuple(grid.shape), width, r0 / pitch * width, width)
+            sensor_gain = measured_gain(
+                lambda phase: to_radians * estimate(phase), image, len(centres), "the sensor"
+            )
+        super().__init__(order, sampled, to_radians / sensor_gain, pitch, r0, **options)
 
-    def step(self, slopes: Any) -> Array:
-        return super().step(np.ravel(slopes) - self._reference.ravel())
+    def step(self, slopes: Any, *, applied: Any = None) -> Array:
+        return super().step(np.ravel(slopes) - self._reference.ravel(), applied=applied)

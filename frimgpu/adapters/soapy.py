@@ -5,22 +5,37 @@ Reconstructor:
   loadModule: frimgpu.adapters.soapy
 """
 
+import math
 import time
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from frimgpu.adapters._loop import SimulatorLoop, r0_at
+from frimgpu.adapters._descriptions import (
+    MirrorDescription,
+    Placement,
+    SensorDescription,
+    for_one_sensor,
+)
+from frimgpu.adapters._gain import PupilImage, given_gains, measured_gain
+from frimgpu.adapters._loop import SimulatorLoop, r0_at, split_up
+from frimgpu.adapters._progress import Report, shown
+from frimgpu.adapters._tomography import TomographyLoop, layered
 from frimgpu.common.errors import InputError
-from frimgpu.loop import SampledMirror
 from frimgpu.model.sensors.shack_hartmann import index_map
 from frimgpu.reading.units import to_radians
 
+_FAINTEST_INFLUENCE = 1e-4
+
 
 class FrimReconstructor:
-    """Takes the place of soapy's reconstructor. The gain is that of soapy's mirror.
+    """Takes the place of soapy's reconstructor, for any Shack-Hartmann sensors and mirrors.
+
+    The gain is that of the mirror with the most actuators. With several sensors, the science
+    cameras are the targets.
 
     Parameters
     ----------
@@ -31,64 +46,161 @@ class FrimReconstructor:
     ----------
     options
         soapy's file has no field for other settings, so a subclass can put them here. They are
-        those of `frimgpu.adapters.hcipy.HcipyLoop`.
+        those of `frimgpu.adapters.hcipy.HcipyLoop`. With several sensors, a high mirror or
+        `removeTT`, they are those of `frimgpu.adapters.oopao.OopaoTomography`.
     """
 
     options: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, config: Any, dms: Any, wfss: Any, atmosphere: Any, run_wfs: Any = None):
-        one_each = len(dms) == len(wfss) == 1 and wfss[0].config.type == "ShackHartmann"
-        if not one_each or dms[0].config.altitude or not dms[0].config.closed:
-            raise InputError(
-                "FrimReconstructor needs one ShackHartmann sensor and one closed-loop mirror at "
-                "altitude 0"
-            )
         self._config = config
-        self._dm = dms[0]
-        self._wfs = wfss[0]
+        self._dms = [dms[n] for n in range(len(dms))]
+        self._sensors = [wfss[n] for n in range(len(wfss))]
         self.Trecon = 0.0
+        if not self._dms or not self._sensors:
+            raise InputError("FrimReconstructor needs a sensor and a mirror; check nGS and nDM")
+        for n, wfs in enumerate(self._sensors):
+            if wfs.config.type != "ShackHartmann":
+                raise InputError(
+                    f"WFS {n} has the type {wfs.config.type}, and FrimReconstructor serves only "
+                    "ShackHartmann; change its type, or use soapy's MVM"
+                )
 
-    def makeCMat(self, **unused: Any) -> None:
-        """Builds the loop; there is no matrix, and the sensor is never run."""
+    def makeCMat(self, progressCallback: Report | None = None, **unused: Any) -> None:
+        """Builds the loop. There is no matrix, and the sensors see only a few tilts."""
         config = self._config
-        dm = self._dm
-        wfs = self._wfs
-        rows, columns = np.rint(wfs.pupil_subap_coords / wfs.nx_subap_pupil).astype(int).T
-        order = index_map((wfs.nx_subaps, wfs.nx_subaps), rows, columns)
-        if not hasattr(dm, "n_valid_actuators"):  # soapy leaves the choice to the reconstructor
-            dm.valid_actuators = np.ones(dm.n_acts, int)
-        size = config.sim.pupilSize
-        influence = sparse.vstack([self._poke(n) for n in range(dm.n_valid_actuators)]).T
-        mirror = SampledMirror(order, influence, _central(wfs.mask, size), scale=wfs.nm_to_rad)
-        scales = config.atmos.L0
-        model = {
-            "r0": r0_at(wfs.wavelength, config.atmos.r0),
-            "outer_scale": None if scales is None else float(np.mean(scales)),
-            "gain": dm.config.gain,
+        report = progressCallback
+        wavelength = self._sensors[0].wavelength
+        options = {
+            "gain": max(self._dms, key=lambda dm: dm.n_acts).config.gain,
             "delay": 1 + config.sim.loopDelay,
+            "seen": [bool(dm.config.closed) for dm in self._dms],
+        } | self.options
+        gains = given_gains(options.pop("sensor_gain", None), len(self._sensors))
+        self._fluxes = list(map(self._relative_flux, self._sensors))
+        sensors = [self._sensor(n, gain, wavelength, report) for n, gain in enumerate(gains)]
+        mirrors = [self._mirror(n, wavelength, report) for n in range(len(self._dms))]
+        pupil = _central(self._sensors[0].mask, config.sim.pupilSize)
+
+        layers = slice(config.atmos.scrnNo)
+        r0 = r0_at(wavelength, config.atmos.r0)
+        profile = config.atmos.L0, config.atmos.scrnHeights, config.atmos.scrnStrengths
+        air = layered(r0, *(each[layers] for each in profile))
+        self.loop: Any
+        self._is_tomographic = bool(
+            len(sensors) > 1 or sensors[0].ignore or any(each.height for each in mirrors)
+        )
+        if self._is_tomographic:
+            cameras = [camera.position[::-1] for camera in config.scis]
+            options = {"targets": cameras or [(0, 0)]} | options
+            self.loop = TomographyLoop(
+                sensors, mirrors, air, pupil, config.tel.telDiam, report, **options
+            )
+            return
+        (sensor,) = sensors
+        fitted = [
+            for_one_sensor(each, sensor.order, pupil, Placement())
+            for each in shown(mirrors, "fitting the mirrors", report)
+        ]
+        model: dict[str, Any] = {
+            "r0": r0,
+            "outer_scale": vars(air.prior).get("outer_scale"),
+            "exposure": sensor.exposure,
         }
-        scale = -to_radians("pixel", wfs.wavelength, wfs.subap_diam, wfs.pixel_scale)
-        self.loop = SimulatorLoop(order, mirror, scale, wfs.subap_diam, **model | self.options)
+        self.loop = SimulatorLoop(
+            sensor.order,
+            fitted if len(fitted) > 1 else fitted[0],
+            sensor.to_radians / len(sensor.order),
+            self._sensors[0].subap_diam,
+            **model | options,
+        )
 
     def reconstruct(self, slopes: NDArray) -> NDArray:
         start = time.perf_counter()
-        commands = self.loop.step(slopes)
+        parts = split_up(slopes, [wfs.n_measurements for wfs in self._sensors])
+        # A sensor that is not read in this frame gives zeros.
+        frames = [
+            own / flux if own.any() else np.full(own.shape, np.nan)
+            for own, flux in zip(parts, self._fluxes, strict=True)
+        ]
+        commands = self.loop.step(frames if self._is_tomographic else frames[0])
         self.Trecon += time.perf_counter() - start
-        return commands
+        return np.concatenate(commands) if isinstance(commands, list) else commands
 
     def reset(self) -> None:
         self.loop.reset()
 
-    def _poke(self, actuator: int) -> sparse.csr_array:
-        """One influence function in nm, without the piston that soapy gives it."""
-        shape = _central(
-            self._dm.dmFrame(np.eye(1, self._dm.n_valid_actuators, actuator)[0]),
-            self._config.sim.pupilSize,
+    def _sensor(
+        self, n: int, gain: float | None, wavelength: float, report: Report | None
+    ) -> SensorDescription:
+        config = self._config
+        wfs = self._sensors[n]
+        own = wfs.config
+        rows, columns = np.rint(wfs.pupil_subap_coords / wfs.nx_subap_pupil).astype(int).T
+        if gain is None:
+            image = PupilImage(
+                shape=(config.sim.scrnSize,) * 2,
+                subaperture=wfs.nx_subap_pupil,
+                r0=r0_at(wfs.wavelength, config.atmos.r0) * config.sim.pxlScale,
+                corrected=min(each.nx_subap_pupil for each in self._sensors),
+            )
+            gain = measured_gain(self._response(n), image, wfs.n_subaps, f"WFS {n}", report)
+        y, x = own.GSPosition
+        # soapy's default is the text "False", and it takes nothing but True for true.
+        loses_tilt = own.removeTT in (True, 1) or bool(own.lgs and own.lgs.uplink)
+        return SensorDescription(
+            index_map((wfs.nx_subaps, wfs.nx_subaps), rows, columns),
+            -to_radians("pixel", wavelength, config.tel.telDiam, wfs.pixel_scale) / gain,
+            polar=(math.hypot(x, y), math.degrees(math.atan2(y, x))),
+            height=own.GSHeight or math.inf,
+            exposure=max(1, math.ceil(own.exposureTime / config.sim.loopTime - 1e-6)),
+            ignore=("tilt",) if loses_tilt else (),
         )
-        shape = shape - np.median(shape)
-        return sparse.csr_array(
-            np.where(abs(shape) > 1e-4 * abs(shape).max(), shape, 0).reshape(1, -1)
+
+    def _response(self, n: int) -> Callable[[NDArray], NDArray]:
+        """The phase goes in as the lowest mirror's correction, which every kind of spot follows."""
+        wfs = self._sensors[n]
+        heights = [dm.config.altitude for dm in self._dms]
+        cone = 1 - min(heights) / (wfs.config.GSHeight or math.inf)
+        unit = -to_radians("pixel", wfs.wavelength, wfs.subap_diam, wfs.pixel_scale)
+
+        def respond(phase: NDArray) -> NDArray:
+            corrections = np.zeros((len(heights), *phase.shape))
+            corrections[np.argmin(heights)] = -phase / wfs.nm_to_rad / cone
+            return unit * wfs.frame(None, corrections, iMatFrame=True) / self._fluxes[n]
+
+        return respond
+
+    def _relative_flux(self, wfs: Any) -> Any:
+        """For each slope. soapy's quad cell does not divide by it."""
+        if wfs.config.centMethod != "quadCell":
+            return 1.0
+        wfs.frame(None, iMatFrame=True)
+        flux = wfs.centSubapArrays.sum(axis=(1, 2))
+        return np.tile(flux / flux.max(), 2)
+
+    def _mirror(self, n: int, wavelength: float, report: Report | None) -> MirrorDescription:
+        dm = self._dms[n]
+        sim = self._config.sim
+        if not hasattr(dm, "n_valid_actuators"):  # soapy leaves the choice to the reconstructor
+            dm.valid_actuators = np.ones(dm.n_acts, int)
+        size = sim.scrnSize if dm.config.altitude else sim.pupilSize
+        actuators = shown(range(dm.n_valid_actuators), f"poking DM {n}", report)
+        influence = sparse.vstack([_poke(dm, actuator, size) for actuator in actuators]).T
+        scale = 2e-9 * np.pi / wavelength
+        return MirrorDescription(
+            influence, np.ones((size, size)), size / 2, scale, dm.config.altitude
         )
+
+
+def _poke(dm: Any, actuator: int, size: int) -> sparse.csr_array:
+    """One influence function in nm, without the piston that soapy gives it."""
+    shape = _central(dm.dmFrame(np.eye(1, dm.n_valid_actuators, actuator)[0]), size)
+    on_mirror = _central(shape, min(size, dm.nx_dm_elements))
+    shape = shape - np.median(on_mirror)
+    return sparse.csr_array(
+        np.where(abs(shape) > _FAINTEST_INFLUENCE * abs(shape).max(), shape, 0).reshape(1, -1)
+    )
 
 
 def _central(image: NDArray, size: int) -> NDArray:

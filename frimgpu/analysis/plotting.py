@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from frimgpu.common.extras import optional_module
 from frimgpu.model.sensors.shack_hartmann import corners_of
+from frimgpu.model.tomography.beams import Beam
+from frimgpu.model.tomography.lenslets import Lenslets
 from frimgpu.model.tomography.parts import TiltStar
 from frimgpu.operators.fried import fried
 
@@ -68,6 +70,39 @@ def system_figure(tomograph: Any, layers: list[NDArray], phase: NDArray, title: 
         figure.colorbar(shown, label="rad", shrink=0.85)
         axes.set(title=name, xlabel="x (m)", facecolor="0.9")
     return figure
+
+
+def footprints_figure(system: Any) -> Any:
+    """The stars on the sky, and the outline of each one's sensor at the ground and aloft."""
+    from matplotlib.collections import LineCollection
+
+    air = system.atmosphere
+    aloft = [height for height in system.mirror_heights if height > 0]
+    distances = sorted({0.0, *aloft[: _COLUMNS - 1], max(0.0, air.heights.max() * air.airmass)})
+    figure = new_figure((4.2 * (len(distances) + 1), 4.4), system.name)
+    sky, *panels = figure.subplots(1, len(distances) + 1)
+    _draw_sky(sky, system)
+    for axes, distance in zip(panels, distances, strict=True):
+        for n, star in enumerate(system.stars):
+            beam = Beam.of(star, star.pitch, air.airmass)
+            if beam.reaches(distance):
+                y, x = beam.carried(Lenslets(star, None).corners(1), distance)
+                style = "dotted" if isinstance(star, TiltStar) else "solid"
+                edges = _outline(star.grid.mask, np.stack([x, y], axis=-1))
+                axes.add_collection(LineCollection(edges, colors=f"C{n % 10}", linestyles=style))
+        axes.set(title=f"footprints at {distance / 1e3:.3g} km", xlabel="x (m)", ylabel="y (m)")
+        axes.set_aspect("equal", "datalim")
+        axes.autoscale()
+    return figure
+
+
+def _outline(mask: NDArray, corners: NDArray) -> list[NDArray]:
+    """The two ends of each edge between a cell of the mask and one that is not."""
+    edges: list[NDArray] = []
+    for cells, points in ((mask, corners), (mask.T, corners.swapaxes(0, 1))):
+        rows, columns = np.nonzero(np.diff(cells, axis=0, prepend=False, append=False))
+        edges += list(np.stack([points[rows, columns], points[rows, columns + 1]], axis=1))
+    return edges
 
 
 def _draw_sky(axes: Any, tomograph: Any) -> None:

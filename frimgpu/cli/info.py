@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
@@ -10,7 +11,9 @@ import numpy as np
 from frimgpu._version import __version__
 from frimgpu.backends import BACKENDS, open_backend
 from frimgpu.backends.cupy.backend import device_count
-from frimgpu.common.errors import BackendError, FrimError
+from frimgpu.cli import shared
+from frimgpu.cli.system_report import report_system
+from frimgpu.common.errors import BackendError, FrimError, InputError
 from frimgpu.model.priors import VonKarman
 from frimgpu.model.sensors.shack_hartmann import annulus
 from frimgpu.reading.systems.system_file import load_system
@@ -25,8 +28,24 @@ _TOLERANCES = {"float32": 1e-4, "float64": 1e-9}  # of the phase's deviation
 @click.option(
     "--check", is_flag=True, help="Compare each GPU, or else the CPU kernels, with NumPy."
 )
-def info(check: bool) -> None:
-    """Show the back ends and devices, and why any is missing."""
+@shared.system
+@click.option(
+    "-o", "--output", type=shared.FILE, help="Write the system as a .toml file of frimgpu's."
+)
+@click.option(
+    "--plot", type=shared.FILE, help="Draw its stars and their footprints: .png, .pdf or .svg."
+)
+@shared.overwrite
+def info(
+    check: bool, system: str | None, output: Path | None, plot: Path | None, overwrite: bool
+) -> None:
+    """Show the back ends and devices, and why any is missing; or what a --system holds."""
+    if system is not None:
+        shared.refuse_beside_system("check")
+        report_system(system, output, plot, overwrite)
+        return
+    if output or plot:
+        raise InputError("--output and --plot are for a system; give --system")
     click.echo(f"frimgpu {__version__}")
     working: list[tuple[str, int | None]] = []
     for name in BACKENDS:

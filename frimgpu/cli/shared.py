@@ -38,7 +38,7 @@ backend = click.option(
 system = click.option(
     "--system",
     metavar="NAME|FILE",
-    help=f"For tomography: a TOML file, or one of {', '.join(preset_names())}.",
+    help=f"For tomography: a TOML, TIPTOP or pyTomoAO file, or one of {', '.join(preset_names())}.",
 )
 outer_scale = click.option(
     "--outer-scale", type=float, help="In the unit of the pitch. Without it the law is Kolmogorov."

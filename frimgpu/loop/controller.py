@@ -27,7 +27,7 @@ from frimgpu.loop.mirror import Mirror
 from frimgpu.loop.mirror_fit import MirrorFit
 from frimgpu.loop.plan import planned
 from frimgpu.loop.readings import HeldReadings
-from frimgpu.loop.timing import Timing
+from frimgpu.model.timing import Timing
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.placing import delivered
 from frimgpu.reconstructor.result import Result

@@ -92,8 +92,8 @@ class Mirror(Picklable):
     def slopes_over(self, y: NDArray, x: NDArray, mask: NDArray, light: Any = None) -> Any:
         """As `interaction_matrix`, for another sensor. None if one of its subapertures misses.
 
-        Its corners meet the mirror at `y` and `x`, in cells from the mirror's first corner. Those are
-        vectors for an upright sensor. With `light`, they are as `sampling.gradient_under` has them.
+        Its corners meet the mirror at `y` and `x`, in cells from the mirror's first corner. Those
+        are vectors for an upright sensor. With `light`, see `sampling.gradient_under`.
         """
         influence, known, origin, width, scale = self._image
         y = origin[0] + y * width

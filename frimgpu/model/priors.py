@@ -199,3 +199,8 @@ def strength_at(prior: Prior, r0: float | None) -> float:
 def turbulence(r0: float, outer_scale: float | None) -> Kolmogorov | VonKarman:
     """Von Kármán if there is an outer scale, else Kolmogorov."""
     return Kolmogorov(r0) if outer_scale is None else VonKarman(r0, outer_scale)
+
+
+def r0_of_seeing(seeing: float, wavelength: float) -> float:
+    """In metres, from a seeing in arcseconds. Both are at that wavelength."""
+    return 0.976 * wavelength / math.radians(magnitude("seeing", seeing) / 3600)

@@ -15,7 +15,7 @@ from frimgpu.analysis import plotting
 from frimgpu.analysis.estimation import slope_variance
 from frimgpu.analysis.screening import sample_step, screened
 from frimgpu.common.errors import InputError
-from frimgpu.model.tomography.parts import TiltStar
+from frimgpu.model.tomography.parts import GuideStar, TiltStar
 from frimgpu.model.tomography.weights import StarWeights
 from frimgpu.reading.diagnosis import diagnose
 from frimgpu.reading.diagnosis.stars import comparable, misplaced
@@ -85,9 +85,10 @@ class SystemPlan(RunPlan):
         system = self._system
         air = self._system.atmosphere
         arguments = {n: getattr(system, n) for n in ("atmosphere", "stars", "targets", "sampling")}
-        noises = hashlib.sha256(
-            b"".join(s.noise.tobytes() + s.mask.tobytes() for s in system.stars)
-        )
+        noises = hashlib.sha256()
+        for star in system.stars:
+            for array in (star.noise, star.mask, star.illumination):
+                noises.update(b"" if array is None else array.tobytes())
         outer_scale = getattr(air.prior, "outer_scale", np.inf)
         return arguments, {
             "system": system.name,
@@ -108,6 +109,7 @@ class SystemPlan(RunPlan):
                     "pitch": star.pitch,
                     "ignore": list(star.ignore),
                 }
+                | _placing(star)
                 for star in system.stars
             ],
             "noise_digest": noises.hexdigest()[:32],
@@ -134,7 +136,9 @@ class SystemPlan(RunPlan):
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
                 maps -= np.nanmean(maps, axis=(2, 3), keepdims=True)
         if first.noise.ndim == 0:
-            plausibility.check_strength(maps, air.prior, first.pitch, float(first.noise))
+            plausibility.check_strength(
+                maps / first.gain, air.prior, first.pitch, float(first.noise) / first.gain
+            )
         self._task = super().task()
         return self._task
 
@@ -168,7 +172,12 @@ class SystemPlan(RunPlan):
         for star in system.stars:
             if not isinstance(star, TiltStar):
                 weights = StarWeights.of(star, star.noise, least=0.0, strength=1.0).cells[::2]
-                signal += air.airmass * slope_variance(air.prior, star.pitch) * weights.sum()
+                signal += (
+                    air.airmass
+                    * slope_variance(air.prior, star.pitch)
+                    * weights.sum()
+                    * star.gain**2
+                )
         slopes = sum(star.sensor.count for star in system.stars)
         return max(_HIGH_CHI2, 1 + _TOO_FINE[min(system.sampling, 2)] * signal / slopes)
 
@@ -185,3 +194,9 @@ class SystemPlan(RunPlan):
         result = tomograph.reconstruct(first, self.options["iterations"], layers=True)
         title = f"{self._system.name}, frame {self.chosen[0]}"
         return plotting.system_figure(tomograph, result.layers or [], phase, title)
+
+
+def _placing(star: GuideStar) -> dict[str, Any]:
+    """For the record of a run, which has it only if it is not the default."""
+    placing = {"rotation": star.rotation, "offset": list(star.offset), "gain": star.gain}
+    return {} if list(placing.values()) == [0, [0, 0], 1] else placing

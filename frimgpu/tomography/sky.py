@@ -14,6 +14,7 @@ from frimgpu.common.arrays import float_type
 from frimgpu.common.checks import magnitude, whole_number
 from frimgpu.common.memory import require_frames_fit, require_room
 from frimgpu.model.screens import Screens, screen_bytes
+from frimgpu.model.timing import Timing
 from frimgpu.model.tomography.beams import Beam, Grid, cells_to_cover, ground_spacing, target_beams
 from frimgpu.model.tomography.parts import (
     Atmosphere,
@@ -59,6 +60,7 @@ def simulate(
     seed: int = 0,
     sampling: int = SAMPLING,
     dtype: DTypeLike = "float32",
+    exposure: int | Sequence[int] = 1,
 ) -> StarSimulation:
     """Open-loop frames of each star with its noise, and the true phase toward each target.
 
@@ -73,6 +75,9 @@ def simulate(
         How many, from which random numbers, and in which precision.
     rate
         Frames a second, while the layers move in their winds. Without it, frames are independent.
+    exposure
+        The frames that a reading averages, for all stars or for each. A slower star repeats its
+        last reading until it has a new one. It takes a `rate`: independent frames are each new.
 
     Returns
     -------
@@ -87,8 +92,9 @@ def simulate(
     require_frames_fit(whole_number("frames", frames), 2 * frame_bytes, "simulate fewer at a time")
     arrays = [np.empty((frames, *shape), dtype) for shape in shapes]
     *slopes, phase = arrays
-    for number, (true_slopes, truth) in zip(range(frames), sky, strict=False):
-        for array, values in zip(arrays, [*sky.measure(true_slopes), truth], strict=True):
+    exposures = Timing.of(1, exposure, len(slopes)).exposures if rate else [1] * len(slopes)
+    for number, (readings, truth) in zip(range(frames), _readings(sky, exposures), strict=False):
+        for array, values in zip(arrays, [*readings, truth], strict=True):
             array[number] = values
     return StarSimulation(slopes, phase, sky.support)
 
@@ -182,6 +188,21 @@ class Sky:
                 jitter = true[:, mask].std() * self._random.normal(size=len(modes))
                 found.append((true + noise + np.tensordot(jitter, modes, 1)) * mask)
         return found
+
+
+def _readings(sky: Sky, exposures: list[int]) -> Iterator[tuple[list[NDArray], NDArray]]:
+    """Each star's last reading, and the true phase. All stars have just been read in the first."""
+    totals: list[Any] = [0.0] * len(exposures)
+    last: list[Any] = [None] * len(exposures)
+    for number, (slopes, phase) in enumerate(sky, 1 - max(exposures)):
+        totals = [total + own for total, own in zip(totals, slopes, strict=True)]
+        means = [total / exposure for total, exposure in zip(totals, exposures, strict=True)]
+        for n, reading in enumerate(sky.measure(means)):
+            if number % exposures[n] == 0:
+                last[n] = reading
+                totals[n] = 0.0
+        if number >= 0:
+            yield last, phase
 
 
 def _noise_roots(star: GuideStar) -> tuple[NDArray, NDArray]:

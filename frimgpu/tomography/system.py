@@ -27,6 +27,8 @@ class System(Picklable):
         Frames a second, or None.
     mirror_heights
         In metres.
+    delay, exposure
+        Of each star in frames, as `Controller` takes them.
     """
 
     name: str
@@ -38,6 +40,8 @@ class System(Picklable):
     wavelength: float
     rate: float | None
     mirror_heights: tuple[float, ...]
+    delay: float | tuple[float, ...] = 1
+    exposure: int | tuple[int, ...] = 1
 
     def tomograph(self, **options: Any) -> Tomograph:
         """Build the system's reconstructor.
@@ -71,5 +75,6 @@ class System(Picklable):
             "targets": self.targets,
             "sampling": self.sampling,
             "rate": self.rate,
+            "exposure": self.exposure,
         }
         return simulate(self.atmosphere, self.stars, **own | options)

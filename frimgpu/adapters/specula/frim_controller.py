@@ -3,18 +3,19 @@
 from typing import Any
 
 import numpy as np
-from specula.base_processing_obj import BaseProcessingObj, InputDesc, OutputDesc
+from specula import cpuArray
+from specula.base_processing_obj import InputDesc, OutputDesc
 from specula.base_value import BaseValue
 from specula.connections import InputValue
 from specula.data_objects.slopes import Slopes
 
+from frimgpu.adapters._descriptions import for_one_sensor
 from frimgpu.adapters._loop import SimulatorLoop, r0_at
-from frimgpu.adapters.specula._parts import influence_of, order_of, place_for, values_of
-from frimgpu.loop import SampledMirror
-from frimgpu.reading.units import to_radians
+from frimgpu.adapters.specula._base import LoopObject
+from frimgpu.common.errors import InputError
 
 
-class FrimController(BaseProcessingObj):
+class FrimController(LoopObject):
     """Takes the place of Modalrec and Integrator: `in_slopes` to `out_comm`, on SPECULA's device.
 
     Parameters
@@ -25,8 +26,11 @@ class FrimController(BaseProcessingObj):
         In metres, at 500 nm.
     options
         A dictionary of the options of `frimgpu.adapters.hcipy.HcipyLoop`, such as gain and noise.
+        The commands leave `delay` - 1 steps late, so `delay` is an Integrator's plus one.
     target_device_idx, precision
         As for any SPECULA object.
+    pupilstop
+        The pupil, if the mirror's own mask is larger.
     """
 
     def __init__(
@@ -38,17 +42,12 @@ class FrimController(BaseProcessingObj):
         options: Any = None,
         target_device_idx: Any = None,
         precision: Any = None,
+        pupilstop: Any = None,
     ) -> None:
-        super().__init__(target_device_idx=target_device_idx, precision=precision)
-        self._sh = sh
-        self._slopec = slopec
-        self._dm = dm
-        self._r0 = r0
-        self._options = options or {}
-        flat = self.xp.zeros(dm.nmodes, self.dtype)
-        self.out_comm = BaseValue(
-            value=flat, target_device_idx=target_device_idx, precision=precision
-        )
+        place = {"target_device_idx": target_device_idx, "precision": precision}
+        super().__init__([(sh, slopec)], [dm], r0, options, **place)
+        self._pupil = pupilstop
+        (self.out_comm,) = self._outputs
         self.inputs["in_slopes"] = InputValue(type=Slopes)
         self.outputs["out_comm"] = self.out_comm
 
@@ -63,22 +62,24 @@ class FrimController(BaseProcessingObj):
     def setup(self) -> None:
         """Runs after the sensor's own set-up, which settles its field of view."""
         super().setup()
-        sh = self._sh
-        dm = self._dm
-        order = order_of(self._slopec)
-        wavelength = sh.wavelength_in_nm * 1e-9
-        influence, pupil = influence_of(dm)
-        width = dm.pixel_pupil / order.shape[1]
-        margin = (len(pupil) - dm.pixel_pupil) / 2
-        pitch = width * dm.pixel_pitch
-        mirror = SampledMirror(
-            order, influence, pupil, width, (margin, margin), -dm.sign * 2e-9 * np.pi / wavelength
+        dm = self._mirrors[0].dm
+        wavelength = self._sensors[0].sh.wavelength_in_nm * 1e-9
+        diameter = dm.pixel_pupil * dm.pixel_pitch
+        sensor = self._sensors[0].description(wavelength, diameter)
+        if sensor.ignore:
+            raise InputError("a slopec with a filter, such as a filtmat, needs FrimTomography")
+        pupil = np.ones((dm.pixel_pupil,) * 2) if self._pupil is None else cpuArray(self._pupil.A)
+        mirror = self._mirrors[0].description(wavelength)
+        share = sensor.placement.size / len(sensor.order)
+        self.loop = SimulatorLoop(
+            sensor.order,
+            for_one_sensor(mirror, sensor.order, pupil, sensor.placement),
+            sensor.to_radians * share,
+            diameter * share,
+            r0_at(wavelength, self._r0),
+            **self._options,
         )
-        scale = to_radians("pixel", wavelength, pitch, sh.subap_real_fov_arcsec / 2)
-        place = place_for(self.target_device_idx)
-        r0 = r0_at(wavelength, self._r0)
-        self.loop = SimulatorLoop(order, mirror, scale, pitch, r0, **place | self._options)
 
     def trigger_code(self) -> None:
-        self.out_comm.value[:] = self.loop.step(values_of(self.local_inputs["in_slopes"]))
-        self.out_comm.generation_time = self.current_time
+        (slopes,) = self._readings([self.local_inputs["in_slopes"]])
+        self._send([self.loop.step(slopes, applied=self._applied)])

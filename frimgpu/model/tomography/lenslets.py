@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from frimgpu.model.tomography.parts import GuideStar, finest_star
 from frimgpu.operators.sampling import rebinned
 
-_COARSE = 3  # times the finest pitch; the finest mask says little of a smaller lenslet
+COARSE = 3  # times the finest pitch; the finest mask says little of a smaller lenslet
 _SAMPLES_A_CELL = 6  # of the finest mask, when it is laid over a coarse sensor
 _DARK = 1e-9
 
@@ -53,7 +53,7 @@ def lenslets_of(stars: Sequence[GuideStar]) -> list[Lenslets]:
 
 def _illumination(star: GuideStar, finest: GuideStar) -> NDArray | None:
     ratio = round(star.pitch / finest.pitch, 6)
-    if star.illumination is not None or ratio < _COARSE:
+    if star.illumination is not None or ratio < COARSE:
         return star.illumination
     steps = math.ceil(_SAMPLES_A_CELL * ratio)
     y, x = _in_pupil(star, *((np.arange(n * steps) + 0.5) / steps for n in star.grid.shape))

@@ -32,11 +32,12 @@ _FRAMES = {
 
 
 def comparable(stars: Sequence[GuideStar]) -> list[int]:
-    """The numbers of the largest set of stars that have sensors alike, at one height."""
+    """The numbers of the largest set of stars at one height with sensors alike and upright."""
     sets: dict[tuple, list[int]] = {}
     for number, star in enumerate(stars):
-        if not isinstance(star, TiltStar) and min(star.grid.shape) >= 6:
-            sets.setdefault((star.grid.shape, star.pitch, star.height), []).append(number)
+        if not isinstance(star, TiltStar) and min(star.grid.shape) >= 6 and not star.rotation:
+            kind = star.grid.shape, star.pitch, star.height, star.offset, star.gain
+            sets.setdefault(kind, []).append(number)
     return max(sets.values(), key=len, default=[])[:_MOST_STARS]
 
 

@@ -9,12 +9,16 @@ from numpy.typing import NDArray
 
 from frimgpu.analysis.screening import sample_step
 from frimgpu.common.errors import InputError
+from frimgpu.model.outliers import circulation
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.slopes import layouts, masks, spot_lists
 from frimgpu.reading.slopes.selection import Selected
 from frimgpu.reading.storage.contents import Contents
 from frimgpu.reading.storage.stored import Loaded, Reading, Stored
+
+_LEAST_CURL_RATIO = 4.0
+_LARGEST_SLOPE = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,10 +102,8 @@ def arrange(selected: Selected, contents: Contents, options: SlopeOptions) -> Ar
     frames = StoredFrames(reading.stored, template)
     remarks = [reading.remark]
     if template.frame == "CYX" and template.map_shape == (2, 2):
-        remarks.append(
-            "frames of (2, 2, 2) were read as x and y maps; if x and y come last, save "
-            "np.moveaxis(slopes, -1, -3) instead"
-        )
+        frames, how = _two_by_two(frames, may_choose=options.layout is None)
+        remarks.append(how)
     if sensor is None or given is None:
         if template.map_shape and min(template.map_shape) == 1 and max(template.map_shape) > 3:
             raise InputError(
@@ -116,6 +118,29 @@ def arrange(selected: Selected, contents: Contents, options: SlopeOptions) -> Ar
     account = f"mask {origin}: {sensor.valid} of {' x '.join(map(str, sensor.shape))} subapertures"
     return Arrangement(
         frames, sensor, options, account, "; ".join(filter(None, remarks)), given is None
+    )
+
+
+def _two_by_two(frames: StoredFrames, may_choose: bool) -> tuple[StoredFrames, str]:
+    """Such frames fit with x and y first or last. Read rightly, they have little curl."""
+    first = frames.rows(frames.sample(4)).reshape(-1, 2, 2, 2).astype(float)
+    first = first[(abs(first) < _LARGEST_SLOPE).all(axis=(1, 2, 3))]
+    if may_choose and len(first):
+        from scipy.special import fdtri
+
+        readings = first, np.moveaxis(first, -1, 1)
+        curls = [np.sum(circulation(maps) ** 2) for maps in readings]
+        scatters = [maps.var(axis=(2, 3)).sum() for maps in readings]
+        beyond_chance = max(_LEAST_CURL_RATIO, fdtri(len(first), len(first), 0.99))
+        if curls[0] > beyond_chance * curls[1] and scatters[0] > scatters[1]:
+            template = replace(frames.template, axes=frames.template.axes.replace("CYX", "YXC"))
+            return replace(frames, template=template), (
+                "frames of (2, 2, 2) were read with x and y last, since only then do they look "
+                "like a wavefront's slopes; give --layout maps to read them as x and y maps"
+            )
+    return frames, (
+        "frames of (2, 2, 2) were read as x and y maps; if x and y come last, save "
+        "np.moveaxis(slopes, -1, -3) instead"
     )
 
 

@@ -1,0 +1,103 @@
+"""A simulator's sensors and mirrors in plain numbers, and what frimgpu makes of those."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.loop import SampledMirror
+from frimgpu.loop.mirror import product_with
+from frimgpu.loop.sampling import extrapolated
+from frimgpu.operators.sampling import bilinear, rebinned
+
+
+class Placement(NamedTuple):
+    """Of a sensor on the image of the pupil, which it would otherwise just span."""
+
+    rotation: float = 0.0  # degrees, from x toward y
+    offset: tuple[float, float] = (0.0, 0.0)  # x and y of its centre, in pixels
+    size: float = 1.0  # its width over the image's
+
+    def pixels(self, side: int, centre: float) -> list[NDArray]:
+        """Where the sensor's own side x side pixels lie, as y and x in an image of the pupil.
+
+        The axis is `centre` pixels from that image's corner.
+        """
+        y, x = np.indices((side, side)).reshape(2, -1) - (side - 1) / 2
+        at = (x + 1j * y) * self.size * np.exp(1j * np.radians(self.rotation))
+        at += complex(*self.offset) + (centre - 0.5) * (1 + 1j)
+        return [at.imag, at.real]
+
+    def view_of(self, image: NDArray, side: int, centre: float) -> NDArray:
+        """An image of the pupil as the sensor has it."""
+        seen = bilinear(image.shape, *self.pixels(side, centre)) @ image.ravel().astype(float)
+        return seen.reshape(side, side)
+
+
+class SensorDescription(NamedTuple):
+    """A simulator's sensor and its source. `order` is its mask, as an index map."""
+
+    order: NDArray
+    to_radians: float  # of phase at the first sensor's wavelength, across the whole pupil
+    polar: tuple[float, float]  # arcseconds, and degrees from x toward y
+    height: float
+    placement: Placement = Placement()
+    exposure: int = 1  # steps
+    ignore: tuple[str, ...] | None = None  # if the simulator says what it cannot measure
+
+
+class MirrorDescription(NamedTuple):
+    """A simulator's mirror, on the pupil's pixels."""
+
+    influence: Any  # (pixels, commands)
+    lit: NDArray  # the image on which that is defined
+    centre: float  # of the axis, in pixels from the image's corner
+    scale: float  # to radians taken away
+    height: float
+
+    def lit_by(self, pupil: NDArray) -> NDArray:
+        """The part of its image that the light of a star on the axis falls on."""
+        first = round(self.centre - len(pupil) / 2)
+        light = np.pad(pupil, max(0, -first) + len(self.lit))
+        start = max(0, -first) + len(self.lit) - first
+        return self.lit * light[start : start + len(self.lit), start : start + len(self.lit)]
+
+
+def for_one_sensor(
+    mirror: MirrorDescription, order: NDArray, pupil: NDArray, placement: Placement
+) -> SampledMirror:
+    """In the sensor's own frame, so that a turned sensor needs no tomography."""
+    lit = mirror.lit_by(pupil)
+    width = len(pupil) / len(order)
+    if placement == Placement():
+        origin = (mirror.centre - len(pupil) / 2,) * 2
+        return SampledMirror(order, mirror.influence, lit, width, origin, mirror.scale)
+    seen = placement.view_of(lit, len(pupil), mirror.centre)
+    y, x = placement.pixels(len(pupil), mirror.centre)
+    influence = product_with(extrapolated(mirror.lit > 0, y, x), mirror.influence)
+    return SampledMirror(order, influence, seen, scale=mirror.scale)
+
+
+def for_stars(
+    mirror: MirrorDescription, mask: NDArray, pupil: NDArray, placement: Placement
+) -> SampledMirror:
+    """`mask` and `placement` are the first sensor's, and its cells are as wide as that one's."""
+    cells = len(mask)
+    width = placement.size * len(pupil) / cells
+    lit = mirror.lit if mirror.height else mirror.lit_by(pupil)
+    if mirror.height or placement != Placement():
+        cells += 2 * math.ceil((len(lit) - cells * width) / (2 * width) - 1e-9)
+        start = mirror.centre - cells * width / 2
+        owners = np.floor((np.arange(len(lit)) + 0.5 - start) / width) == np.arange(cells)[:, None]
+        mask = owners @ (lit >= lit.max() / 2) @ owners.T
+    origin = (mirror.centre - cells * width / 2,) * 2
+    return SampledMirror(
+        mask, mirror.influence, lit, width, origin, mirror.scale, height=mirror.height
+    )
+
+
+def light_on(sensor: SensorDescription, pupil: NDArray) -> tuple[NDArray, NDArray]:
+    """The image of the pupil as the sensor has it, and the lit share of each subaperture."""
+    light = sensor.placement.view_of(pupil > 0, len(pupil), len(pupil) / 2)
+    return light, rebinned(light, sensor.order.shape)

@@ -1,0 +1,153 @@
+"""What frimgpu needs of SPECULA's sensors, and which of their settings it cannot follow."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from specula import cpuArray
+from specula.processing_objects.sh import SH
+from specula.processing_objects.sh_slopec import ShSlopec
+
+from frimgpu.adapters._descriptions import Placement, SensorDescription
+from frimgpu.adapters._gain import PupilImage, measured_gain
+from frimgpu.adapters._loop import r0_at
+from frimgpu.common.devices import Array
+from frimgpu.common.errors import InputError
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.operators.sampling import rebinned
+from frimgpu.reading.formats.specula import slope_order
+from frimgpu.reading.units import to_radians
+
+_LEAST_MATCH = 0.8  # of a filtered mode's square, that must lie in tilt and focus
+
+
+class SpeculaSensor:
+    """A sensor with its slope computer. Without a `gain`, that is measured at its first reading.
+
+    Only then are the flux and the sodium profile known, which thresholds and spots depend on. It is
+    measured again whenever the slope computer changes its pixels' weights.
+    """
+
+    def __init__(self, sh: Any, slopec: Any, gain: float | None, name: str) -> None:
+        if not isinstance(sh, SH) or not isinstance(slopec, ShSlopec):
+            raise InputError(
+                f"{name} is a {type(sh).__name__} with a {type(slopec).__name__}; only SH with "
+                "ShSlopec is served"
+            )
+        if slopec.recmat:
+            raise InputError(f"the slopec of {name} has a recmat, and so gives modes; take it out")
+        if type(sh) is not SH and gain is None:
+            raise InputError(
+                f"{name} is a {type(sh).__name__}, whose gain cannot be measured; give the option "
+                "sensor_gain"
+            )
+        self.sh = sh
+        self._slopec = slopec
+        self._gain = gain or 1.0
+        self._is_measured = gain is None
+        self._measured_with: Any = None
+        self._name = name
+        cells = slopec.subapdata
+        self._order = slope_order(cpuArray(cells.display_map), cells.ny, cells.nx)
+
+    def description(
+        self, wavelength: float, diameter: float, source: Any = None
+    ) -> SensorDescription:
+        """After the sensor's own set-up, which settles its field of view."""
+        self._placed = self._placement()
+        return SensorDescription(
+            self._order,
+            to_radians("pixel", wavelength, diameter, self.sh.subap_real_fov_arcsec / 2),
+            polar=(0, 0) if source is None else tuple(cpuArray(source.polar_coordinates).tolist()),
+            height=math.inf if source is None else source.height,
+            placement=self._placed,
+            ignore=self._filtered_modes(),
+        )
+
+    def reading(self, slopes: Any, r0_at_500_nm: float, finest: int) -> Array:
+        """Its last slopes at unit gain, or NaN before its first. `finest` counts subapertures."""
+        if self._placement() != self._placed:
+            raise InputError(
+                f"{self._name} was turned, shifted or magnified after the set-up; give its "
+                "rotAnglePhInDeg and shifts from the start"
+            )
+        if slopes.generation_time < 0:
+            return _values(slopes) * np.nan
+        weighting = (
+            self._slopec.weighted_pix_rad,
+            getattr(self._slopec.int_pixels, "generation_time", -1),
+        )
+        if self._is_measured and weighting != self._measured_with:
+            self._gain = self._measured_gain(r0_at_500_nm, finest)
+            self._measured_with = weighting
+        return _values(slopes) if self._gain == 1 else _values(slopes) / self._gain
+
+    def _placement(self) -> Placement:
+        """SPECULA turns the pupil and not the sensor, and its x shift runs along the rows."""
+        sh = self.sh
+        moved = getattr(sh.ef_interpolator, "interp", None)
+        if moved is None:
+            shift = float(sh._yShiftPhInPixel), float(sh._xShiftPhInPixel)
+            return Placement(-float(sh._rotAnglePhInDeg), shift)
+        shift = float(moved.shift_x), float(moved.shift_y)
+        degrees = math.remainder(round(math.degrees(moved.rot_angle), 9), 360)
+        return Placement(degrees, shift, 1 / float(moved.magnification))
+
+    def _filtered_modes(self) -> tuple[str, ...] | None:
+        """A filter may take out tilt and focus, which the star then ignores."""
+        if not self._slopec.filt_intmat:
+            return None
+        modes = np.asarray(cpuArray(self._slopec.filt_intmat.intmat), float)
+        if self._slopec.slopes.interleave:
+            modes = np.r_[modes[::2], modes[1::2]]
+        sensor = ShackHartmann(self._order)
+        y, x = np.indices(sensor.shape)
+        known = sensor.pack(np.array([[1 + 0 * x, 0 * y], [0 * x, 1 + 0 * y], [x, y]]))
+        shares = (np.linalg.qr(known.T)[0].T @ modes) ** 2 / np.sum(modes**2, axis=0)
+        if not (shares.sum(axis=0) > _LEAST_MATCH).all():
+            raise InputError(
+                f"the slopec of {self._name} filters {modes.shape[1]} modes, by its filtmat or "
+                "filt_intmat; filter no more than tip, tilt and focus"
+            )
+        found = {"tilt": shares[:2].max(), "focus": shares[2].max()}
+        return tuple(word for word, share in found.items() if share > 1 - _LEAST_MATCH)
+
+    def _measured_gain(self, r0_at_500_nm: float, finest: int) -> float:
+        """It runs the simulation's own objects, and puts back all that they held."""
+        sh = self.sh
+        slopec = self._slopec
+        field = sh.local_inputs["in_ef"]
+        arrays = field.phaseInNm, sh.outputs["out_i"].i, slopec.local_inputs["in_pixels"].pixels
+        phase_in_nm, spots, pixels = arrays
+        kept = [each.copy() for each in arrays]
+        flux = float(pixels.sum())
+
+        wavelength = sh.wavelength_in_nm * 1e-9
+        width = self._placed.size * len(phase_in_nm) / len(self._order)
+        unit = to_radians(
+            "pixel", wavelength, width * field.pixel_pitch, sh.subap_real_fov_arcsec / 2
+        )
+
+        def respond(phase: NDArray) -> NDArray:
+            phase_in_nm[...] = sh.xp.asarray(phase * sh.wavelength_in_nm / math.tau)
+            sh.trigger_code()
+            image = rebinned(cpuArray(spots), pixels.shape)
+            pixels[...] = slopec.xp.asarray(image * flux / image.sum())
+            slopec.compute_slopes()
+            return unit * np.array(cpuArray(_values(slopec.slopes))).ravel()
+
+        r0 = r0_at(wavelength, r0_at_500_nm) / field.pixel_pitch
+        image = PupilImage(
+            phase_in_nm.shape, width, r0, len(phase_in_nm) / finest, self._placed.rotation
+        )
+        try:
+            return measured_gain(respond, image, slopec.nsubaps(), self._name)
+        finally:
+            for array, values in zip(arrays, kept, strict=True):
+                array[...] = values
+            slopec.trigger_code()
+
+
+def _values(slopes: Any) -> Array:
+    return slopes.slopes.reshape(-1, 2).T if slopes.interleave else slopes.slopes

@@ -1,0 +1,103 @@
+"""frimgpu info --system"""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+import numpy as np
+
+from frimgpu.analysis.plotting import footprints_figure
+from frimgpu.cli import shared
+from frimgpu.common.errors import InputError
+from frimgpu.common.wording import counted
+from frimgpu.model.priors import r0_of_seeing
+from frimgpu.model.timing import Timing
+from frimgpu.model.tomography.parts import GuideStar, TiltStar, checked_stars
+from frimgpu.model.tomography.weights import StarWeights
+from frimgpu.reading import units
+from frimgpu.reading.systems.system_file import load_system, system_as_toml, system_path
+from frimgpu.tomography.system import System
+from frimgpu.writing.atomic import check_target, replacing
+from frimgpu.writing.pictures import check_can_plot, save_figure
+
+
+def report_system(source: str, output: Path | None, plot: Path | None, overwrite: bool) -> None:
+    if output is not None and output.suffix.lower() != ".toml":
+        raise InputError(f"{output}: a system file's name must end in .toml")
+    if plot is not None:
+        check_can_plot(plot)
+    for target in filter(None, (output, plot)):
+        check_target(target, overwrite, [system_path(source)])
+    system = load_system(source)
+    checked_stars(system.atmosphere, system.stars)
+    for label, text in _lines(system):
+        click.echo(shared.printable(f"{label:11}{text}"))
+    if plot is not None:
+        save_figure(plot, footprints_figure(system), overwrite)
+    if output is not None:
+        with replacing(output, overwrite) as temporary:
+            temporary.write_text(system_as_toml(source), "utf-8")
+
+
+def _lines(system: System) -> Iterator[tuple[str, str]]:
+    air = system.atmosphere
+    yield "system", " ".join(system.name.split())
+    for n, remark in enumerate(filter(None, " ".join(system.note.split()).split("; "))):
+        yield "note" * (n == 0), remark
+    rate = "" if system.rate is None else f", {system.rate:g} frames a second"
+    yield (
+        "sensing",
+        f"at {system.wavelength * 1e9:g} nm, {air.zenith_angle:g} degrees from the zenith{rate}",
+    )
+
+    r0 = vars(air.prior)["r0"] * (500e-9 / system.wavelength) ** 1.2
+    outer_scale = vars(air.prior).get("outer_scale", math.inf)
+    scale = f"outer scale {outer_scale:g} m" if outer_scale < math.inf else "no outer scale"
+    seeing = r0_of_seeing(1.0, 500e-9) / r0
+    yield (
+        "turbulence",
+        f"r0 {r0:.4g} m and seeing {seeing:.3g} arcsec at 500 nm and the zenith, {scale}",
+    )
+    pairs = zip(air.heights, air.fractions, strict=True)
+    yield (
+        counted(len(air.heights), "layer"),
+        ", ".join(f"{h:g} m: {100 * f:.3g} %" for h, f in pairs),
+    )
+
+    timing = Timing.of(system.delay, system.exposure, len(system.stars))
+    for n, (star, delay, exposure) in enumerate(zip(system.stars, *timing, strict=True)):
+        words = list(_about(star, system.wavelength))
+        words += [f"read every {exposure} frames"] * (exposure > 1)
+        words += [f"delay {delay:g} frames"] * (delay > 1)
+        yield f"star {n}", ", ".join(words)
+    yield counted(len(system.targets), "target"), ", ".join(map(_place, system.targets)) + " arcsec"
+    yield "mirrors", "at " + ", ".join(f"{height:g}" for height in system.mirror_heights) + " m"
+
+
+def _about(star: GuideStar, wavelength: float) -> Iterator[str]:
+    kind = "natural" if math.isinf(star.height) else f"laser at {star.height / 1e3:g} km"
+    yield f"{kind} toward {_place(star.direction)} arcsec"
+    ny, nx = star.grid.shape
+    if isinstance(star, TiltStar):
+        yield "tilt only"
+    else:
+        yield f"{star.grid.valid} of {ny} x {nx} subapertures of {star.pitch:.4g} m"
+    weights = StarWeights.of(star, star.noise, least=0.0, strength=1.0)
+    inverse = (weights.cells if weights.of_mean is None else weights.of_mean)[::2]
+    noise = float(np.median(inverse[inverse > 0])) ** -0.5
+    on_sky = noise / units.to_radians("mas", wavelength, star.pitch)
+    yield f"noise {noise:.3g} rad ({on_sky:.3g} mas)"
+    if star.ignore:
+        yield f"ignores {' and '.join(star.ignore)}"
+    if star.rotation:
+        yield f"turned {star.rotation:g} degrees"
+    if any(star.offset):
+        yield f"shifted {_place(star.offset)} m"
+    if star.gain != 1:
+        yield f"gain {star.gain:g}"
+
+
+def _place(xy: tuple[float, float]) -> str:
+    x, y = np.round(xy, 6) + 0.0
+    return f"({x:.4g}, {y:.4g})"
