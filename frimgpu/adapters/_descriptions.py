@@ -73,10 +73,12 @@ def for_one_sensor(
     if placement == Placement():
         origin = (mirror.centre - len(pupil) / 2,) * 2
         return SampledMirror(order, mirror.influence, lit, width, origin, mirror.scale)
-    seen = placement.view_of(lit, len(pupil), mirror.centre)
-    y, x = placement.pixels(len(pupil), mirror.centre)
-    influence = product_with(extrapolated(mirror.lit > 0, y, x), mirror.influence)
-    return SampledMirror(order, influence, seen, scale=mirror.scale)
+    margin = math.ceil(width)  # a shifted pupil reaches past the sensor
+    side = len(pupil) + 2 * margin
+    seen = placement.view_of(lit, side, mirror.centre)
+    to_sensor = extrapolated(mirror.lit > 0, *placement.pixels(side, mirror.centre))
+    influence = product_with(to_sensor, mirror.influence)
+    return SampledMirror(order, influence, seen, width, (margin, margin), mirror.scale)
 
 
 def for_stars(

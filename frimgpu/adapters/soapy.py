@@ -104,7 +104,7 @@ class FrimReconstructor:
         ]
         model: dict[str, Any] = {
             "r0": r0,
-            "outer_scale": vars(air.prior).get("outer_scale"),
+            "outer_scale": getattr(air.prior, "outer_scale", None),
             "exposure": sensor.exposure,
         }
         self.loop = SimulatorLoop(

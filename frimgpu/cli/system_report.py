@@ -51,8 +51,8 @@ def _lines(system: System) -> Iterator[tuple[str, str]]:
         f"at {system.wavelength * 1e9:g} nm, {air.zenith_angle:g} degrees from the zenith{rate}",
     )
 
-    r0 = vars(air.prior)["r0"] * (500e-9 / system.wavelength) ** 1.2
-    outer_scale = vars(air.prior).get("outer_scale", math.inf)
+    r0 = getattr(air.prior, "r0", math.nan) * (500e-9 / system.wavelength) ** 1.2
+    outer_scale = getattr(air.prior, "outer_scale", math.inf)
     scale = f"outer scale {outer_scale:g} m" if outer_scale < math.inf else "no outer scale"
     seeing = r0_of_seeing(1.0, 500e-9) / r0
     yield (

@@ -101,8 +101,11 @@ class SampledMirror(Mirror):
         stride = max(1, int(width / _FIT_POINTS))
         used &= (np.indices(lit.shape) % stride == stride // 2).all(axis=0)
         seen = scale * without_tails(influence[np.flatnonzero(used)])
-        if seen.nnz > 0.1 * np.prod(seen.shape):  # modes or splines, which BLAS does much faster
+        filled = seen.nnz / np.prod(seen.shape)
+        if filled > 0.1:  # modes or splines, which BLAS does much faster
             seen = seen.toarray()
+        if filled > 0.5:
+            seen -= seen.mean(axis=0)  # modes may have a piston that no other mode can take away
         to_pixels = bilinear(grown.shape, y[used] + 1, x[used] + 1)
         gram, cross = (without_tails(seen.T @ other) for other in (seen, to_pixels))
         # Actuators at the edge are sped up, but not those that are barely seen.

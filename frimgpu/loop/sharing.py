@@ -14,12 +14,12 @@ from scipy import sparse
 
 from frimgpu.common.memory import require_room
 from frimgpu.loop.field_of_view import FieldOfView
+from frimgpu.loop.joint_fit import FinestMirror, joint_fits
 from frimgpu.loop.mirror import Mirror, without_tails
 from frimgpu.loop.planes import ConjugatePlane
 from frimgpu.model.tomography.parts import ARCSEC
 from frimgpu.operators.chebyshev import Chebyshev
 
-_HANDED_ON = 1e-3  # the cost of phase that is left to a finer mirror, over that of residual
 _MOST_DENSE = 4_000_000  # numbers in the coarser mirrors' joint fit
 _COARSE = 0.7  # commands for each of a plane's corners
 
@@ -110,50 +110,23 @@ class Sharing:
         return joint if size <= _MOST_DENSE else []
 
     def _joint_fits(self, group: MirrorGroup, joint: list[int]) -> list[NDArray]:
-        """For each of those mirrors, the dense matrix from the plane's phase to its commands.
-
-        They minimise the residual that the finest mirror leaves, and a little of what each hands
-        on. So a coarse mirror takes all that it can, unless that leaves the finest a worse task.
-        """
+        """For each of those mirrors, the dense matrix from the plane's phase to its commands."""
         if not joint:
             return []
         plane, numbers = group
-        counts = [self._mirrors[n].count for n in joint]
         require_room(
-            100 * sum(counts) * plane.support.size,
+            100 * sum(self._mirrors[n].count for n in joint) * plane.support.size,
             "the fit of the mirrors at one height",
             lambda _: "use fewer commands for the coarser ones",
         )
-        columns = np.concatenate([np.arange(*self._starts[n : n + 2]) for n in joint])
         on_support = plane.scattering()
-        shapes = on_support.T @ self._shapes(joint, plane)[:, columns].toarray()
-        shapes -= shapes.mean(axis=0)
+        finest = None
         if len(joint) < len(numbers):
-            weighted = self._leftover_squared(self._mirrors[numbers[-1]], plane, shapes)
-        else:
-            weighted = shapes.copy()
-        normal = shapes.T @ weighted
-        for end in np.cumsum(counts)[: len(numbers) - 1]:
-            weighted[:, :end] += _HANDED_ON * shapes[:, :end]
-            normal[:end, :end] += _HANDED_ON * shapes[:, :end].T @ shapes[:, :end]
-        # Actuators that the pupil barely sees stay near rest.
-        energies = np.split(np.sum(shapes**2, axis=0), np.cumsum(counts)[:-1])
-        restraint = np.concatenate([np.full(len(each), each.max() or 1) for each in energies])
-        normal += np.diag(_HANDED_ON**2 / 10 * restraint)
-        fits = np.linalg.solve(normal, weighted.T) @ on_support.T
-        return np.split(fits, np.cumsum(counts)[:-1])
-
-    def _leftover_squared(self, mirror: Mirror, plane: ConjugatePlane, phases: NDArray) -> NDArray:
-        """Lᵀ L times each column, where L gives what the mirror's own fit leaves of a phase."""
-        fit = self._own_fit(mirror, plane) @ plane.scattering()
-        shapes = self._shape_of(mirror, plane)
-        solver = mirror.solver
-        commands = fit @ phases
-        left = phases - shapes @ (solver.solve(commands) if solver else commands)
-        left -= left.mean(axis=0)
-        commands = shapes.T @ left
-        back = left - fit.T @ (solver.transposed().solve(commands) if solver else commands)
-        return back - back.mean(axis=0)
+            mirror = self._mirrors[numbers[-1]]
+            fit = self._own_fit(mirror, plane) @ on_support
+            finest = FinestMirror(fit, mirror.solver, self._shape_of(mirror, plane))
+        shapes = [self._shape_of(self._mirrors[n], plane).toarray() for n in joint]
+        return [fit @ on_support.T for fit in joint_fits(shapes, finest, plane.support)]
 
     def _own_fit(self, mirror: Mirror, plane: ConjugatePlane) -> Any:
         """From the plane's corners to the right side of the mirror's own least squares."""

@@ -14,6 +14,18 @@ import numpy as np
 import soapy
 
 
+def mend_zoom():
+    """soapy 0.15's zoom returns nothing for a complex field, which stops every laser's uplink."""
+    real_zoom = soapy.interp.zoom
+
+    def zoom(array, size, order=3):
+        if np.iscomplexobj(array):
+            return real_zoom(array.real, size, order) + 1j * real_zoom(array.imag, size, order)
+        return real_zoom(array, size, order)
+
+    soapy.interp.zoom = zoom
+
+
 def shrink(config, factor):
     """A smaller telescope with the same subapertures and actuators, and the same beam overlap."""
     across = max(wfs.nxSubaps for wfs in config.wfss)
@@ -63,6 +75,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--only", choices=["soapy", "frimgpu"])
     arguments = parser.parse_args()
+    mend_zoom()
     for name in [arguments.only] if arguments.only else ["soapy", "frimgpu"]:
         with contextlib.redirect_stdout(io.StringIO()):
             nanometres, seconds = residual(arguments, with_frimgpu=name == "frimgpu")

@@ -88,7 +88,7 @@ def shrink(config, factor):
         dm["nmodes"] = max(round(dm.get("nmodes", 4519) * scale**2), 20)
 
 
-def with_frimgpu(config, delay):
+def with_frimgpu(config, delay, gain, may_be_single=True):
     """The file with FrimTomography for its controller, or FrimController if that is enough."""
     config = copy.deepcopy(config)
     config["main"]["add_modules"] = ["frimgpu.adapters.specula"]
@@ -108,12 +108,12 @@ def with_frimgpu(config, delay):
         "atmo_ref": next(iter(of_class(config, "AtmoEvolution"))),
         "pupilstop_ref": next(iter(of_class(config, "Pupilstop"))),
         "r0": float(r0),
-        "options": {"delay": delay + 1},
+        "options": {"delay": delay + 1} | ({"gain": gain} if gain else {}),
         "inputs": {"in_slopes_list": [f"{name}.out_slopes" for name in slopecs]},
     }
     for n, name in enumerate(dms):
         config[name]["inputs"]["in_command"] = f"control.out_comm_{n}"
-    if len(slopecs) == len(dms) == 1:
+    if may_be_single and len(slopecs) == len(dms) == 1:
         shared = {key: config["control"][key] for key in ("r0", "options", "pupilstop_ref")}
         config["control"] = shared | {
             "class": "FrimController",
@@ -237,6 +237,7 @@ def main():
     parser.add_argument("file")
     parser.add_argument("--shrink", type=float, default=1)
     parser.add_argument("--frames", type=int, default=90)
+    parser.add_argument("--gain", type=float, help="frimgpu's, if not its default")
     parser.add_argument("--only", choices=["specula", "frimgpu"])
     arguments = parser.parse_args()
     config, gain, delay = read(arguments.file)
@@ -245,10 +246,8 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         make_stand_ins(config, Path(folder))
         if arguments.only != "specula":
-            print(
-                f"frimgpu: {residual(with_frimgpu(config, delay), arguments.frames):.0f} nm",
-                flush=True,
-            )
+            error = residual(with_frimgpu(config, delay, arguments.gain), arguments.frames)
+            print(f"frimgpu: {error:.0f} nm", flush=True)
         if arguments.only != "frimgpu":
             response, weights = calibrated(config)
             matrices = [np.linalg.pinv(weights @ response, cutoff) @ weights for cutoff in CUTOFFS]

@@ -83,6 +83,10 @@ class _Reader:
         )
         if "sensor_focus" in self._sections:
             self._assumed.append("the sensors of [sensor_Focus] are not in the input")
+        if any("asterism_selection" in name for name in self._sections):
+            self._assumed.append(
+                "the stars are those of the sources, and not of ASTERISM_SELECTION"
+            )
         return {"note": note_of("TIPTOP", self._assumed)} | table
 
     def _section(self, name: str, is_needed: bool = True) -> Section:
