@@ -6,7 +6,7 @@ ride on the turbulence that a closed loop leaves, which blurs the spots as it wi
 
 import cmath
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from frimgpu.common.errors import InputError
 
 _TILT = 1.0  # radians across a subaperture
 _ENOUGH_SLOPES = 200  # pairs, to average out the speckles
-_MOST_TILTS = 16
+MOST_TILTS = 16
 _AS_GOOD_AS_ONE = 0.1
 _MOST_TURN = 15.0  # degrees
 
@@ -39,20 +39,22 @@ def measured_gain(
     subapertures: int,
     name: str,
     report: Report | None = None,
+    residuals: Sequence[NDArray] = (),
 ) -> float:
     """`respond` takes a phase in radians, and gives noiseless slopes, all x and then all y.
 
-    They are in radians across a subaperture if the gain is 1.
+    They are in radians across a subaperture if the gain is 1. `residuals` are phases that the
+    closed loop has really left. Without them, the tilts ride on its fitting error alone.
     """
     y, x = np.indices(image.shape) - (np.reshape(image.shape, (2, 1, 1)) - 1) / 2
     along_axes = (x + 1j * y) * cmath.rect(1 / image.subaperture, -math.radians(image.rotation))
     random = np.random.default_rng(0)
-    count = min(2 * math.ceil(_ENOUGH_SLOPES / subapertures / 2), _MOST_TILTS)
+    count = min(2 * math.ceil(_ENOUGH_SLOPES / subapertures / 2), MOST_TILTS)
     responses = []
     for n in shown(range(count), f"measuring the gain of {name}", report):
         tilt = _TILT * 1j**n
         plane = (tilt.conjugate() * along_axes).real
-        blur = _residual(image, random)
+        blur = residuals[n % len(residuals)] if residuals else _residual(image, random)
         difference = (respond(blur + plane) - respond(blur - plane)).reshape(2, -1) / 2
         responses.append(complex(*difference.mean(axis=1)) / tilt)
     response = complex(np.mean(responses))

@@ -18,16 +18,18 @@ class NoiseGauge:
     """`level` is in radians for a fully lit subaperture. If none is given, it is measured.
 
     That is done by the curl of the slopes. A coarse sensor's curl is mostly turbulence, so its
-    noise is told by how its readings jump from one to the next.
+    noise is told by how its readings jump from one to the next. That misses what its speckled
+    spots do to a centroid, which grows with the turbulence across a lenslet. `width` is a coarse
+    sensor's pitch over the finest's.
     """
 
-    _is_coarse = False
+    _width = 1.0
 
     def __init__(
-        self, level: float | None, illumination: NDArray, gain: float, is_coarse: bool = False
+        self, level: float | None, illumination: NDArray, gain: float, width: float = 1.0
     ) -> None:
-        self._is_coarse = is_coarse
-        self.level = _FIRST_NOISE if level is None else level
+        self._width = width
+        self.level = _FIRST_NOISE * width ** (5 / 6) if level is None else level
         self.is_settled = level is not None
         self._factors = 1 / np.sqrt(np.clip(illumination, 0.05, 1))
         # The loop averages the noise over time, so the prior should see only what is left of it.
@@ -35,20 +37,24 @@ class NoiseGauge:
         self._kept: list[Array] = []
 
     def map(self) -> NDArray:
-        return max(self.level * self._averaging, min(self.level, _LEAST_NOISE)) * self._factors
+        return max(self.level * self._averaging, min(self.level, self._least)) * self._factors
 
     def watch(self, sensor: ShackHartmann, open_loop_slopes: Array, exposure: int = 1) -> None:
         self._kept.append(open_loop_slopes)
         if len(self._kept) >= _NOISE_STEPS.stop * exposure:
             kept = self._kept[_NOISE_STEPS.start * exposure :: exposure]
             frames = np.array([to_host(frame) for frame in kept])
-            if self._is_coarse:
+            if self._width > 1:
                 variance = _jitter(frames)
             else:
                 variance = noise_variance(sensor.unpack(frames, np.nan))
-            self.level = float(np.fmax(np.sqrt(variance), _LEAST_NOISE))
+            self.level = float(np.fmax(np.sqrt(variance), self._least))
             self.is_settled = True
             self._kept = []
+
+    @property
+    def _least(self) -> float:
+        return _LEAST_NOISE * self._width ** (5 / 6)
 
     def saved(self) -> dict[str, Any]:
         """For a pickle."""

@@ -66,6 +66,7 @@ def described_mirror(dm: Any, wavelength: float) -> MirrorDescription:
 def _gain(wfs: Any, number: int, r0_at_500_nm: float, finest: int, name: str) -> float:
     """On copies, so that the user's objects stay as they are."""
     sensor = copy.copy(wfs)
+    sensor.wavelength_calibration = wfs.telescope.src.wavelength  # the last source to pass it
     sensor.cam = camera = copy.copy(wfs.cam)
     camera.buffer_frame = []
     camera.integrationTime = camera.backgroundMap = None

@@ -86,7 +86,8 @@ class TomographyLoop(Picklable):
             else:
                 light, shares = light_on(sensor, pupil)
                 is_coarse = sizes[finest] >= COARSE * len(sensor.order)
-                self._gauges[n] = NoiseGauge(level, shares, gain, is_coarse)
+                width = sizes[finest] / len(sensor.order) if is_coarse else 1.0
+                self._gauges[n] = NoiseGauge(level, shares, gain, width)
                 star = replace(
                     _guide_star(sensor, self._gauges[n].map(), diameter, len(pupil)),
                     ignore=_ignored(sensor, sensors, ignore),

@@ -45,8 +45,8 @@ class DivergenceWatch:
     def _warn(self, ratio: float) -> None:
         warnings.warn(
             f"the loop diverges: its residual slopes are {math.sqrt(ratio):.0f} times those of an "
-            "open loop, and growing. Check the mirror's sign and scale and the delay, lower the "
-            "gain, and give NaN between the readings of a slower star, not its last slopes again",
+            "open loop, and growing. Check the mirror's sign and scale, the sensor's gain and the "
+            "delay; give `applied` if the mirror clips; or lower the gain",
             DataWarning,
             stacklevel=4,
         )

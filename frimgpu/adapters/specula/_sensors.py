@@ -10,7 +10,7 @@ from specula.processing_objects.sh import SH
 from specula.processing_objects.sh_slopec import ShSlopec
 
 from frimgpu.adapters._descriptions import Placement, SensorDescription
-from frimgpu.adapters._gain import PupilImage, measured_gain
+from frimgpu.adapters._gain import MOST_TILTS, PupilImage, measured_gain
 from frimgpu.adapters._loop import r0_at
 from frimgpu.common.devices import Array
 from frimgpu.common.errors import InputError
@@ -20,13 +20,15 @@ from frimgpu.reading.formats.specula import slope_order
 from frimgpu.reading.units import to_radians
 
 _LEAST_MATCH = 0.8  # of a filtered mode's square, that must lie in tilt and focus
+_CLOSING = 12  # readings, after which the loop has closed
 
 
 class SpeculaSensor:
     """A sensor with its slope computer. Without a `gain`, that is measured at its first reading.
 
     Only then are the flux and the sodium profile known, which thresholds and spots depend on. It is
-    measured again whenever the slope computer changes its pixels' weights.
+    measured again whenever the slope computer changes its pixels' weights. A gain that is not 1
+    hangs on the spots, so it is also measured once on the residuals of the closed loop.
     """
 
     def __init__(self, sh: Any, slopec: Any, gain: float | None, name: str) -> None:
@@ -47,6 +49,7 @@ class SpeculaSensor:
         self._gain = gain or 1.0
         self._is_measured = gain is None
         self._measured_with: Any = None
+        self._residuals: dict[int, NDArray] = {}  # by the time of their reading
         self._name = name
         cells = slopec.subapdata
         self._order = slope_order(cpuArray(cells.display_map), cells.ny, cells.nx)
@@ -74,14 +77,21 @@ class SpeculaSensor:
             )
         if slopes.generation_time < 0:
             return _values(slopes) * np.nan
-        weighting = (
+        self._keep_residual(slopes.generation_time)
+        conditions = (
+            len(self._residuals) == _CLOSING + MOST_TILTS,
             self._slopec.weighted_pix_rad,
             getattr(self._slopec.int_pixels, "generation_time", -1),
         )
-        if self._is_measured and weighting != self._measured_with:
+        if self._is_measured and conditions != self._measured_with:
             self._gain = self._measured_gain(r0_at_500_nm, finest)
-            self._measured_with = weighting
+            self._measured_with = conditions
         return _values(slopes) if self._gain == 1 else _values(slopes) / self._gain
+
+    def _keep_residual(self, time: int) -> None:
+        if self._is_measured and self._gain != 1 and len(self._residuals) < _CLOSING + MOST_TILTS:
+            in_nm = cpuArray(self.sh.local_inputs["in_ef"].phaseInNm)
+            self._residuals[time] = in_nm * (math.tau / self.sh.wavelength_in_nm)
 
     def _placement(self) -> Placement:
         """SPECULA turns the pupil and not the sensor, and its x shift runs along the rows."""
@@ -142,7 +152,8 @@ class SpeculaSensor:
             phase_in_nm.shape, width, r0, len(phase_in_nm) / finest, self._placed.rotation
         )
         try:
-            return measured_gain(respond, image, slopec.nsubaps(), self._name)
+            residuals = list(self._residuals.values())[_CLOSING:]
+            return measured_gain(respond, image, slopec.nsubaps(), self._name, None, residuals)
         finally:
             for array, values in zip(arrays, kept, strict=True):
                 array[...] = values
