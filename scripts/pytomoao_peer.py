@@ -69,7 +69,7 @@ def pytomoao_matrix(system, alpha):
     cells = np.round((abs(gradient) @ points / abs(gradient).sum(axis=1) - 1) / 2).astype(int)
     cells = np.asarray(cells)
     tilts = gradient @ points[:, ::-1]
-    ours = star.grid.slope_columns(True)[abs(tilts).argmax(axis=1), *cells.T]
+    ours = star.grid.positions((star.grid.count,))[abs(tilts).argmax(axis=1), *cells.T]
     rows = (grid.cumsum().reshape(grid.shape) - 1)[(len(grid) - 1) // 2 - size :: 2][: size + 1]
     rows = rows[:, (len(grid) - 1) // 2 - size :: 2][:, : size + 1][support]
     signed = matrix[rows].reshape(len(rows), count, -1) * np.sign(tilts.sum(axis=1))

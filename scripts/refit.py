@@ -89,7 +89,7 @@ def measure_tomography():
         slopes = system.simulate(frames=4, rate=None).slopes
         for backend in ("numpy", "numba"):
             tomograph = system.tomograph(backend=backend)
-            points = choose(setup_of(tomograph), JobOutline(4)).method.cost().units
+            points = choose(setup_of(tomograph), JobOutline(4)).method.cost().work["layer point"]
             seconds = best_seconds(lambda: tomograph.reconstruct(slopes, 9), 0)  # noqa: B023
             yield (backend, "layer point"), seconds * 1e9 / (4 * 10 * points)
         yield "TOMOGRAPHY_ITERATIONS", tomograph.reconstruct(slopes).iterations.mean()

@@ -1,13 +1,12 @@
 """What a back end is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from types import MappingProxyType
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from frimgpu.solvers.generic import GenericSolver
+from frimgpu.solvers.matrix.method import Matrix
 from frimgpu.solvers.methods import Cholesky, Iterative, Method
 from frimgpu.solvers.operators import Operators
 from frimgpu.solvers.protocol import Solver
@@ -23,12 +22,9 @@ class Backend(Operators, ABC):
 
     A back end needs only a `name` and `describe`, and then runs everything in NumPy. It gains speed
     by replacing the `Operators`, and more by offering a `fast_path` for the methods that it can.
-
-    `costs` holds the nanoseconds for each `Cost.unit`. Without them, "auto" always iterates.
     """
 
     name: ClassVar[str]
-    costs: Mapping[str, float] = MappingProxyType({})
 
     def __init__(self, threads: int | None = None, device: int | None = None, path: str = PATHS[0]):
         self.threads = threads
@@ -45,6 +41,10 @@ class Backend(Operators, ABC):
 
     def solver(self, method: Method, dtype: np.dtype) -> Solver:
         """The fast path, or else the solver that all back ends share."""
+        if isinstance(method, Matrix):
+            from frimgpu.solvers.matrix.product import MatrixSolver
+
+            return MatrixSolver(method, self)
         solver = self.fast_path(method, dtype)
         if solver is not None:
             return solver

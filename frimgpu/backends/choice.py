@@ -2,7 +2,8 @@
 
 import math
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,15 +16,25 @@ from frimgpu.common.devices import Array
 from frimgpu.common.errors import BackendError
 from frimgpu.common.once import computed_once, once_in
 from frimgpu.model.problem import Problem, is_fried
+from frimgpu.solvers import costs
 from frimgpu.solvers.costs import Cost
-from frimgpu.solvers.gaps import Gaps, gaps_in
-from frimgpu.solvers.methods import Cholesky, Method, method_named, method_names, names_to_try
+from frimgpu.solvers.gaps import Gaps, Pattern, gaps_in, pattern_in
+from frimgpu.solvers.matrix.method import BuiltMatrix, Matrix
+from frimgpu.solvers.methods import (
+    MATRIX,
+    Cholesky,
+    Method,
+    method_named,
+    method_names,
+    names_to_try,
+)
 from frimgpu.solvers.operators import Operators
 from frimgpu.solvers.protocol import Solver
 from frimgpu.solvers.stopping import Stop
 
 ENDLESS = sys.maxsize  # the frames of a stream
 _CALL_TIME = 5e6  # nanoseconds that a call on NumPy takes, however small it is
+_KEPT_MATRICES = 2
 _FAITHFUL = 0.9  # of the greatest total weight; with less, a method has raised the noise
 
 
@@ -66,6 +77,16 @@ class JobOutline(NamedTuple):
     must_iterate: bool = False  # it has a start or a history
     on_device: bool = False
     gaps: Gaps = Gaps()
+    phase_only: bool = True  # it wants no layers, and rejects no outliers
+    tolerance: float = 1.0
+    pattern: Pattern = Pattern()
+
+    @property
+    def suits_a_matrix(self) -> bool:
+        is_plain_batch = (
+            self.iterations is None and not self.must_iterate and self.frames != ENDLESS
+        )
+        return is_plain_batch and self.phase_only
 
 
 class Choice:
@@ -94,15 +115,38 @@ class Choice:
         iterations = cost.iterations
         if job.iterations is not None and not isinstance(self.method, Cholesky):
             iterations = job.iterations + 1  # the first residual costs as much as one
-        units = max(job.frames, 1) * iterations * cost.units
         if job.gaps.frames:
-            units *= self.method.slowdown(job.gaps)
-        return cost.set_up + units * self.backend.costs.get(cost.unit, math.inf)
+            iterations *= self.method.slowdown(job.gaps)
+        return self._time_of(cost, max(job.frames, 1) * iterations, job)
+
+    def _time_of(self, cost: Cost, rounds: float, job: JobOutline) -> float:
+        times = self.backend.costs
+        loading = cost.loading if job.frames < costs.LONG_JOB else 0.0
+        return loading + cost.set_up + cost.building.time(times) + rounds * cost.work.time(times)
 
     @computed_once
     def _cost(self) -> Cost:
-        cost = self.method.cost()
+        return self._if_it_fits(self.method.cost())
+
+    def _if_it_fits(self, cost: Cost) -> Cost:
         return cost if self.backend.has_room(cost.device_bytes) else cost._replace(set_up=math.inf)
+
+
+class MatrixChoice(Choice):
+    """The `fallback` solves the frames that lack other slopes than the matrix's dead ones."""
+
+    method: Matrix
+
+    def __init__(self, method: Matrix, fallback: Choice) -> None:
+        super().__init__(method, fallback.backend, fallback.dtype)
+        self.fallback = fallback
+
+    def time(self, job: JobOutline) -> float:
+        free = math.inf if self.method.is_built else self.backend.free_bytes()
+        cost = self._if_it_fits(self.method.cost(free))
+        time = self._time_of(cost, job.frames + costs.MATRIX_PASS, job)
+        others = math.ceil(job.pattern.others * job.frames)
+        return time + (self.fallback.time(job._replace(frames=others)) if others else 0.0)
 
 
 class Candidates:
@@ -116,8 +160,12 @@ class Candidates:
         self.problem = problem
         self.options = options
         self._names = names_to_try(problem)
-        if options.preconditioner != "auto":
+        if options.preconditioner not in ("auto", MATRIX):
             self._names = (options.preconditioner,)
+        self._matrices: list[Matrix] = []  # the latest first
+        self._matrix_choices: dict[tuple[Matrix, str], MatrixChoice] = {}
+        self._lock = threading.Lock()
+        self.pinned_matrix: Matrix | None = None
         self._backends: dict[str, Backend | None] = {}
         self._choices: dict[str, list[Choice]] = {}
         self.settled: tuple[JobOutline, Choice] | None = None  # the last that cannot change
@@ -126,6 +174,8 @@ class Candidates:
         # Bad arguments are refused now, and not at the first frame.
         if not options.leave_backend_open:
             self.best_backend  # noqa: B018
+        if options.preconditioner == MATRIX:
+            self.matrix((), 1.0)
         methods = [method_named(n, problem, Operators(), options.dtype) for n in self._names]
         weights = [method.problem.total_weight for method in methods]
         self._factors = {each.name: each for each in methods if isinstance(each, Cholesky)}
@@ -156,6 +206,13 @@ class Candidates:
         self.pinned_method = method
         self.settled = None
 
+    def pin_matrix(self, built: BuiltMatrix, tolerance: float) -> None:
+        """Keep to a matrix that was built elsewhere, whatever a chunk's own frames lack."""
+        method = self.matrix(built.dead, tolerance)
+        method.adopt(built.rows)
+        self.pinned_matrix = method
+        self.settled = None
+
     def backend_named(self, name: str) -> Backend | None:
         """None if it cannot run here."""
 
@@ -181,6 +238,47 @@ class Candidates:
 
         return once_in(self._choices, backend.name, build)
 
+    def matrix_is_open_to(self, job: JobOutline) -> bool:
+        """Whether it was asked for, or "auto" should weigh it."""
+        asked = self.pinned_method or self.options.preconditioner
+        if not job.suits_a_matrix or asked not in ("auto", MATRIX):
+            return False
+        if asked == MATRIX or any(each.is_built for each in self._matrices):
+            return True
+        is_served = is_fried(self.problem) or self.problem.takes_lists
+        return is_served and job.frames >= costs.SHORTEST_MATRIX_JOB
+
+    def matrix(self, dead: tuple[int, ...], tolerance: float) -> Matrix:
+        """One that is built already, if there is such a one."""
+        wanted = Matrix(self.problem, self.options.dtype, dead, tolerance)
+        with self._lock:
+            for each in self._matrices:
+                is_as_close = each.tolerance == wanted.tolerance or (
+                    each.is_built and each.tolerance < wanted.tolerance
+                )
+                if is_as_close and np.array_equal(each.dead, dead):
+                    return each
+            built = [each for each in self._matrices if each.is_built]
+            self._keep([wanted, *built[: _KEPT_MATRICES - 1]])
+        return wanted
+
+    def matrix_on(self, backend: Backend, job: JobOutline) -> MatrixChoice:
+        method = self.pinned_matrix or self.matrix(job.pattern.dead, job.tolerance)
+        return once_in(
+            self._matrix_choices,
+            (method, backend.name),
+            lambda: MatrixChoice(method, fallback=self.on(backend)[-1]),
+        )
+
+    def forget(self, matrix: Matrix) -> None:
+        with self._lock:
+            self._keep([each for each in self._matrices if each is not matrix])
+
+    def _keep(self, matrices: list[Matrix]) -> None:
+        self._matrices = matrices
+        choices = list(self._matrix_choices.items())
+        self._matrix_choices = {key: each for key, each in choices if key[0] in matrices}
+
 
 class _TimeLost:
     """Nanoseconds that this process has spent on a slower back end, to spare itself a wait."""
@@ -188,16 +286,22 @@ class _TimeLost:
     total = 0.0
 
 
-def with_gaps(candidates: Candidates, job: JobOutline, sample: Callable[[], Array]) -> JobOutline:
-    """`job` with the gaps of its frames. `sample` is asked for some only if that could matter."""
+def with_gaps(
+    candidates: Candidates, job: JobOutline, sample: Callable[[], Sequence[Array]]
+) -> JobOutline:
+    """`job` with the gaps of its frames. `sample` gives some of each sensor's, if they matter."""
     problem = candidates.problem
     is_open = candidates.options.preconditioner == "auto" and candidates.pinned_method is None
-    if not (is_open and is_fried(problem)) or job.iterations is not None or job.must_iterate:
+    needs_gaps = is_open and job.iterations is None and not job.must_iterate and is_fried(problem)
+    needs_pattern = candidates.pinned_matrix is None and candidates.matrix_is_open_to(job)
+    if not (needs_gaps or needs_pattern):
         return job
-    slopes = sample()
-    return (
-        job if len(slopes) < 2 else job._replace(gaps=gaps_in(problem.sensor, slopes, job.frames))
-    )
+    batches = sample()
+    if needs_pattern and len(batches[0]):
+        job = job._replace(pattern=pattern_in(problem.sensors, batches))
+    if needs_gaps and is_fried(problem) and len(batches[0]) > 1:
+        job = job._replace(gaps=gaps_in(problem.sensor, batches[0], job.frames))
+    return job
 
 
 def choose(candidates: Candidates, job: JobOutline, *, will_run: bool = True) -> Choice:
@@ -253,6 +357,15 @@ def _soonest_backend(
 
 
 def _quickest_method(candidates: Candidates, backend: Backend, job: JobOutline) -> Choice:
+    solver = _quickest_solver(candidates, backend, job)
+    if not candidates.matrix_is_open_to(job):
+        return solver
+    matrix = candidates.matrix_on(backend, job)
+    is_asked_for = MATRIX in (candidates.pinned_method, candidates.options.preconditioner)
+    return matrix if is_asked_for or matrix.time(job) < solver.time(job) else solver
+
+
+def _quickest_solver(candidates: Candidates, backend: Backend, job: JobOutline) -> Choice:
     """A count of iterations means the paper's method. Otherwise the costs decide."""
     choices = candidates.on(backend)
     named = [choice for choice in choices if choice.method.name == candidates.pinned_method]

@@ -9,7 +9,16 @@ from frimgpu.backends.base import Backend
 
 class NumpyBackend(Backend):
     name = "numpy"
-    costs = MappingProxyType({"point": 57.0, "layer point": 180.0, "multiply-add": 1.1})
+    costs = MappingProxyType(
+        {
+            "point": 57.0,
+            "layer point": 180.0,
+            "multiply-add": 1.1,
+            "lane point": 12.0,
+            "dense": 0.02,
+            "number": 6.0,
+        }
+    )
 
     def describe(self) -> str:
         return f"NumPy {np.__version__}"

@@ -3,6 +3,8 @@
 import itertools
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from frimgpu.bench.measure import ReportRow
 from frimgpu.bench.timing import PeakMemory, durations
 from frimgpu.common.memory import require_frames_fit
 from frimgpu.common.once import computed_once
+from frimgpu.solvers.methods import MATRIX
 from frimgpu.tomography.system import System
 
 WARM_ITERATIONS = 5
@@ -64,18 +67,11 @@ def measure_system(
     count = len(case.batch[0])
 
     def row(name: str, batch: int, calls: NDArray, latencies: NDArray, phase: NDArray) -> ReportRow:
-        return ReportRow(
-            size=case.size,
-            method=name,
-            dtype=tomograph.dtype.name,
-            batch=batch,
+        return replace(
+            _row_of_calls(case, name, tomograph.dtype.name, batch, latencies),
             frames_per_second=batch / np.median(calls),
-            device_frames_per_second=None,
-            latency_median_ms=np.median(latencies) * 1e3,
-            latency_p99_ms=np.percentile(latencies, 99) * 1e3,
             setup_seconds=setup,
             peak_memory_mib=peak,
-            device_memory_mib=None,
             error_ratio=case.error(phase) / case.converged_error,
         )
 
@@ -89,31 +85,62 @@ def measure_system(
     yield row(f"{tomograph.backend} warm", 1, steps, steps, warm)
 
 
-def dense_product(rows: int, columns: int) -> Callable[[], object]:
-    """A float32 matrix times a vector. Only its time means anything."""
-    require_frames_fit(rows, 8 * columns, "leave out --peers")
+def dense_product(rows: int, columns: int, batch: int | None = None) -> Callable[[], object]:
+    """A float32 matrix times a vector, or times a batch. Only its time means anything."""
+    require_frames_fit(rows + (batch or 0), 8 * columns, "leave out --peers")
     matrix = np.full((rows, columns), 0.5, np.float32)
-    vector = np.ones(columns, np.float32)
-    return lambda: matrix @ vector
+    slopes = np.ones(columns if batch is None else (batch, columns), np.float32)
+    return lambda: slopes @ matrix.T
 
 
-def measure_dense(case: SystemCase, seconds: float) -> ReportRow:
-    """A matrix from all slopes to all targets' phases. Building the real one is not counted."""
+def measure_dense(case: SystemCase, batches: list[int], seconds: float) -> Iterator[ReportRow]:
+    """A bare product from all slopes to all targets' phases, frame by frame and then in batches."""
     system = case.system
     rows = len(system.targets) * int(system.stars[0].grid.support.sum())
     columns = sum(2 * star.sensor.valid for star in system.stars)
-    times = durations(dense_product(rows, columns), seconds)
+    for batch in (None, *batches):
+        times = durations(dense_product(rows, columns, batch), seconds)
+        row = _row_of_calls(case, "dense BLAS", "float32", batch or 1, times)
+        yield replace(row, peak_memory_mib=4 * rows * columns / 2**20)
+
+
+def measure_matrix(
+    case: SystemCase, batches: list[int], seconds: float, **options: Any
+) -> Iterator[ReportRow]:
+    """Whole calls of `reconstruct` with the matrix. The set-up is to build that."""
+    system = case.system
+    coarse = replace(system.stars[0], mask=np.ones((2, 2), bool), noise=1.0, illumination=None)
+    small = replace(system, stars=[replace(coarse, offset=(0, 0))], targets=np.zeros((1, 2)))
+    small.tomograph(preconditioner=MATRIX, **options).reconstruct([np.zeros(8)])  # compiles
+    memory = PeakMemory()
+    start = time.perf_counter()
+    tomograph = system.tomograph(preconditioner=MATRIX, **options)
+    phase = tomograph.reconstruct(case.batch).phase
+    known: dict[str, Any] = {
+        "setup_seconds": time.perf_counter() - start,
+        "peak_memory_mib": memory.mebibytes(),
+        "error_ratio": case.error(phase) / case.converged_error,
+    }
+    for batch in batches:
+        require_frames_fit(batch, 4 * sum(each.nbytes for each in case.frames[0]), "lower --batch")
+        slopes = [each.take(np.arange(batch), axis=0, mode="wrap") for each in case.batch]
+        times = durations(partial(tomograph.reconstruct, slopes), seconds)
+        name = f"{tomograph.backend} matrix"
+        yield replace(_row_of_calls(case, name, tomograph.dtype.name, batch, times), **known)
+
+
+def _row_of_calls(case: SystemCase, name: str, dtype: str, batch: int, times: NDArray) -> ReportRow:
     return ReportRow(
         size=case.size,
-        method="dense BLAS",
-        dtype="float32",
-        batch=1,
-        frames_per_second=1 / np.median(times),
+        method=name,
+        dtype=dtype,
+        batch=batch,
+        frames_per_second=batch / np.median(times),
         device_frames_per_second=None,
         latency_median_ms=np.median(times) * 1e3,
         latency_p99_ms=np.percentile(times, 99) * 1e3,
         setup_seconds=None,
-        peak_memory_mib=4 * rows * columns / 2**20,
+        peak_memory_mib=None,
         device_memory_mib=None,
         error_ratio=None,
     )

@@ -10,6 +10,7 @@ from frimgpu._version import __version__
 from frimgpu.cli.bench import bench
 from frimgpu.cli.demo import demo
 from frimgpu.cli.info import info
+from frimgpu.cli.matrix import matrix
 from frimgpu.cli.reconstruct import reconstruct
 from frimgpu.cli.shared import advising, printable
 from frimgpu.cli.simulate import simulate
@@ -46,7 +47,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[reconstruct, simulate, bench, info, demo],
+    commands=[reconstruct, matrix, simulate, bench, info, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="frimgpu")

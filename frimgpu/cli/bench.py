@@ -13,11 +13,12 @@ from click import option
 from frimgpu.backends import open_backend
 from frimgpu.cli import shared
 from frimgpu.common.checks import LARGEST_COUNT, whole_number
-from frimgpu.common.errors import InputError
+from frimgpu.common.errors import FrimError, InputError
 from frimgpu.reading.systems.system_file import load_system
-from frimgpu.solvers.methods import Cholesky
+from frimgpu.solvers.methods import MATRIX, Cholesky
 from frimgpu.tomography.system import System
 
+_SYSTEM_BATCH = 2048
 # Heading, field of a row, and format.
 _COLUMNS = (
     ("size", "size", "5d"),
@@ -99,7 +100,8 @@ def bench(
 
     Lists are comma-separated. The pupil is an annulus, and r0 equals the pitch. A batch of 1 is
     frame by frame; latency is from host array to host array. With --system it times cold solves
-    and a warm stream, and errors are over that of a converged solve.
+    and a warm stream, and errors are over that of a converged solve. With --peers it then also
+    builds the matrix, and times batches of 2048 beside a bare product.
     """
     from threadpoolctl import threadpool_limits
 
@@ -116,11 +118,16 @@ def bench(
         title = f"noise {noise} rad"
         entries = _of_one_sensor(sizes, batches, preconditioners, noise, *shared_by_both)
     else:
-        shared.refuse_beside_system("sizes", "batches", "preconditioners", "noise")
+        shared.refuse_beside_system("sizes", "preconditioners", "noise")
         loaded = load_system(system)
         settings["system"] = loaded.name
         title = shared.printable(loaded.name)
-        entries = _of_a_system(loaded, *shared_by_both)
+        source = click.get_current_context().get_parameter_source("batches")
+        if source is click.core.ParameterSource.DEFAULT:
+            batches = [_SYSTEM_BATCH]
+        elif not peers:
+            raise InputError("--batch does not go with --system, unless with --peers")
+        entries = _of_a_system(loaded, batches, *shared_by_both)
     report: dict[str, Any] = {"format_version": measure.REPORT_VERSION, "settings": settings}
     report |= {"hardware": measure.hardware(backends, threads), "results": [], "skipped": []}
 
@@ -160,7 +167,7 @@ def _of_one_sensor(
     check_size(max(sizes), max(sizes))
     variants = []
     for backend, dtype, name in itertools.product(backends, dtypes, preconditioners):
-        count = None if name == Cholesky.name else iterations
+        count = None if name in (Cholesky.name, MATRIX) else iterations
         variants.append((backend, count, {"dtype": dtype, "preconditioner": name}))
     warm_up = Case(min(sizes[0], 16), noise)
     for backend, count, options in variants:  # so that no set-up time includes compiling
@@ -181,6 +188,7 @@ def _of_one_sensor(
 
 def _of_a_system(
     system: System,
+    batches: list[int],
     backends: list[str],
     dtypes: list[str],
     iterations: int | None,
@@ -188,14 +196,20 @@ def _of_a_system(
     seconds: float,
     peers: bool,
 ) -> Iterator[dict[str, Any]]:
-    from frimgpu.bench.system import SystemCase, measure_dense, measure_system
+    from frimgpu.bench.system import SystemCase, measure_dense, measure_matrix, measure_system
 
     case = SystemCase(system)
     for backend, dtype in itertools.product(backends, dtypes):
         options = {"backend": backend, "dtype": dtype, "threads": threads}
         yield from map(asdict, measure_system(case, iterations, seconds, **options))
+        try:
+            yield from map(
+                asdict, measure_matrix(case, batches, seconds, **options) if peers else ()
+            )
+        except FrimError as error:  # it does not fit
+            yield {"size": case.size, "method": f"{backend} matrix", "reason": str(error)}
     if peers:
-        yield asdict(measure_dense(case, seconds))
+        yield from map(asdict, measure_dense(case, batches, seconds))
 
 
 def _cell(value: Any, style: str) -> str:

@@ -1,8 +1,6 @@
 """frimgpu reconstruct"""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -162,7 +160,11 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
 )
 @group(
     "Solver",
-    _with_default("--preconditioner", shared.PRECONDITIONER_NAMES, "cholesky is the exact solver."),
+    _with_default(
+        "--preconditioner",
+        shared.PRECONDITIONER_NAMES,
+        "cholesky is the exact solver, and matrix a dense matrix.",
+    ),
     option("--iterations", type=int, help="Run exactly this many. [default: until converged]"),
     _with_default("--tolerance", float, "Multiplies the convergence thresholds."),
     option("--max-iterations", type=int, help="Where a frame gives up."),
@@ -199,7 +201,7 @@ def reconstruct(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
     advice = shared.advising(
         "use fewer frames at a time (--chunk)", "It goes on from its finished chunks with --resume."
     )
-    with advice, _progress_bar() as progress:
+    with advice, shared.progress_bar("frames") as progress:
         summary = reconstruct_file(inputs, output, progress=progress, **given)
     name = shared.printable(str(output))
     if summary.solved == 0:
@@ -233,28 +235,3 @@ def _print_zernikes(summary: Summary) -> None:
     click.echo(f"Noll  {summary.parameters['units'] + ' RMS':>12}")
     for noll, value in enumerate(summary.zernikes.ravel(), 2):
         click.echo(f"{noll:4d}  {value:12.5g}  {_MODE_NAMES.get(noll, '')}".rstrip())
-
-
-@contextmanager
-def _progress_bar() -> Iterator[Callable[[int, int], None] | None]:
-    """Only on a terminal. It appears with the first report, after any notes about the input."""
-    if not sys.stderr.isatty():
-        yield None
-        return
-    from tqdm import tqdm
-
-    bars: list[Any] = []
-    with ExitStack() as stack:
-
-        def report(done: int, total: int) -> None:
-            if not bars:
-                bars.append(
-                    stack.enter_context(
-                        tqdm(total=total, initial=done, unit=" frames", leave=False)
-                    )
-                )
-            bars[0].update(done - bars[0].n)
-            if done == total:
-                bars[0].close()
-
-        yield report

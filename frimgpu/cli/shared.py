@@ -1,9 +1,10 @@
 """What several commands share."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -70,3 +71,28 @@ def printable(text: str) -> str:
     """A file's name need not be valid in the terminal's encoding."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return encodable(text, encoding)
+
+
+@contextmanager
+def progress_bar(unit: str) -> Iterator[Callable[[int, int], None] | None]:
+    """Only on a terminal. It appears with the first report, after any notes about the input."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from tqdm import tqdm
+
+    bars: list[Any] = []
+    with ExitStack() as stack:
+
+        def report(done: int, total: int) -> None:
+            if not bars:
+                bars.append(
+                    stack.enter_context(
+                        tqdm(total=total, initial=done, unit=f" {unit}", leave=False)
+                    )
+                )
+            bars[0].update(done - bars[0].n)
+            if done == total:
+                bars[0].close()
+
+        yield report

@@ -22,6 +22,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.common.memory import require_room
 from frimgpu.loop.delay_line import DelayLine
 from frimgpu.loop.divergence import DivergenceWatch
+from frimgpu.loop.fit_transpose import FitTranspose
 from frimgpu.loop.frame_buffers import FrameBuffers
 from frimgpu.loop.mirror import Mirror
 from frimgpu.loop.mirror_fit import MirrorFit
@@ -29,6 +30,7 @@ from frimgpu.loop.plan import planned
 from frimgpu.loop.readings import HeldReadings
 from frimgpu.model.timing import Timing
 from frimgpu.reconstructor import Reconstructor
+from frimgpu.reconstructor.matrices import summed_rows
 from frimgpu.reconstructor.placing import delivered
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import setup_of
@@ -222,6 +224,61 @@ class Controller(Picklable):
             frames = [xp.where(xp.isinf(each), xp.nan, each) for each in frames]  # a lost frame's
             frames = [placed_like(self._like, each) for each in frames]
         return frames if self.stream.problem.takes_lists else frames[0]
+
+    def control_matrix(self, *, progress: Callable[[int], object] | None = None) -> NDArray:
+        """The matrix from the slopes of the turbulence to the commands that fit it.
+
+        With C for this and D for `interaction_matrix`, a step with a delay of 1 comes to
+
+            commands ← (1 - leak) ((1 - gain) commands + gain C (slopes + D commands))
+
+        Parameters
+        ----------
+        progress
+            Called with each share of the work that is done, as a number of rows.
+
+        Returns
+        -------
+        ndarray
+            (commands, slopes) on the host, for packed slopes in radians, star by star. It has the
+            stream's present noise and r0.
+        """
+        problem = self.stream.problem
+        choice = self.stream.choice
+        matrix = self._dense_matrix(self._interaction_matrix.shape[::-1])
+        with self._guard():
+            fit = FitTranspose(self._fit.saved())
+            places = to_host(self._places)
+        on_support = np.broadcast_to(problem.sensors[0].support, problem.phase_shape).ravel()
+
+        def sums(commands: slice) -> NDArray:
+            return fit(places[commands])[on_support].T
+
+        rows = range(len(matrix))
+        for commands, values in summed_rows(
+            problem, choice.backend, choice.dtype, rows, sums, progress
+        ):
+            matrix[commands] = values
+        return matrix
+
+    def interaction_matrix(self) -> NDArray:
+        """The matrix from the commands to the slopes that they take away.
+
+        Returns
+        -------
+        ndarray
+            (slopes, commands) on the host, with the slopes as in `control_matrix`.
+        """
+        matrix = self._dense_matrix(self._interaction_matrix.shape)
+        with self._guard():
+            places = to_host(self._places)
+        return self._interaction_matrix[:, places].astype(matrix.dtype).toarray(out=matrix)
+
+    def _dense_matrix(self, shape: tuple[int, ...]) -> NDArray:
+        dtype = self.stream.choice.dtype
+        what = f"a matrix of {shape[0]} x {shape[1]}"
+        require_room(math.prod(shape) * dtype.itemsize, what, lambda _: "`step` needs none")
+        return np.zeros(shape, dtype)
 
     def reset(self) -> None:
         """Start again from flat mirrors."""

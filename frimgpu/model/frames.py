@@ -61,3 +61,8 @@ def refuse_infinite(sensor: Sensor, frame: NDArray, number: int | None = None) -
 def measurements_in(sensor: Sensor, frame: NDArray) -> NDArray:
     """The entries of one host frame that the sensor measures, as a vector."""
     return frame[sensor.measured] if frame.shape == sensor.data_shape else frame.ravel()
+
+
+def packed_places(sensor: Sensor, shape: Shape) -> NDArray:
+    """Where each of a packed frame's measurements is, in a flattened frame of that shape."""
+    return sensor.pack(sensor.positions(shape))

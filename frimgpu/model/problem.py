@@ -1,5 +1,6 @@
 """What is to be solved, whatever the method and the back end."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Self, TypeGuard, TypeVar
@@ -47,6 +48,12 @@ class Problem(ABC):
     @abstractmethod
     def unknowns_shape(self) -> Shape:
         """Of one frame's x."""
+
+    @computed_once
+    def matrix_shape(self) -> tuple[int, int]:
+        """Of the reconstructor: the corners in the support of all directions, by all slopes."""
+        corners = math.prod(self.phase_shape[:-2]) * int(self.sensors[0].support.sum())
+        return corners, sum(sensor.count for sensor in self.sensors)
 
     @property
     @abstractmethod

@@ -1,11 +1,14 @@
 """The members that `Reconstructor` and `Tomograph` have in common."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from frimgpu._pickles import Picklable
 from frimgpu.backends.choice import Choice, JobOutline, choose
+from frimgpu.reconstructor.matrices import whole_matrix
 from frimgpu.reconstructor.setup import Setup
 
 
@@ -35,7 +38,7 @@ class ReconstructorBase(Picklable):
         Returns
         -------
         str
-            "cholesky" for the exact solver, or the name of a diagonal.
+            "cholesky" for the exact solver, "matrix" for a dense matrix, or the name of a diagonal.
         """
         return self._choice_for(frames, iterations).method.name
 
@@ -56,6 +59,29 @@ class ReconstructorBase(Picklable):
             quicker one's kernels had compiled.
         """
         return self._choice_for(frames, iterations).backend.name
+
+    def matrix(
+        self, *, tolerance: float = 1.0, progress: Callable[[int], object] | None = None
+    ) -> NDArray:
+        """The reconstructor as a dense matrix, built on the GPU if there is one.
+
+        Later batches use it too, wherever it is the quickest way.
+
+        Parameters
+        ----------
+        tolerance
+            In tomography, each row adds at most 0.001 times this to the variance of its error.
+        progress
+            Called with each share of the work that is done, as a number of rows.
+
+        Returns
+        -------
+        ndarray
+            (targets x corners, slopes) on the host, from radians to radians with no piston. The
+            rows run target by target, each over `support` row by row. The columns run star by
+            star, each packed.
+        """
+        return whole_matrix(self._setup, tolerance, progress)
 
     def _choice_for(self, frames: int, iterations: int | None) -> Choice:
         return choose(self._setup, JobOutline(frames, iterations), will_run=False)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.choice import Choice, JobOutline, choose, with_gaps
+from frimgpu.backends.choice import Choice, JobOutline, MatrixChoice, choose, with_gaps
 from frimgpu.common.arrays import check_out, host_array, real_array
 from frimgpu.common.checks import LARGEST_COUNT, magnitude, whole_number
 from frimgpu.common.devices import Array, namespace, on_device, placed_like, to_host
@@ -24,6 +24,7 @@ from frimgpu.solvers.methods import Method
 from frimgpu.solvers.protocol import Job, Measurements, Solution, ignore_progress
 
 _LEAST_REJECT = 2  # less would throw good slopes away in every round
+_NUMBERS_AT_A_TIME = 1 << 24
 
 
 @dataclass(slots=True, kw_only=True)
@@ -61,7 +62,12 @@ class Request:
     def outline(self, frames: int, on_device: bool) -> JobOutline:
         """For a call with that many frames."""
         return JobOutline(
-            self.total_frames or frames, self.iterations, self.wants_iterates, on_device
+            self.total_frames or frames,
+            self.iterations,
+            self.wants_iterates,
+            on_device,
+            phase_only=self.reject is None and not self.layers,
+            tolerance=float(self.tolerance),
         )
 
     def limit(self, method: Method) -> int:
@@ -83,7 +89,7 @@ def reconstruct_batch(setup: Setup, slopes: dict[str, Any], request: Request) ->
         check_out(out, shape, setup.options.dtype, batches)
 
     outline = request.outline(len(first), on_device(first))
-    choice = choose(setup, with_gaps(setup, outline, lambda: first))
+    choice = choose(setup, with_gaps(setup, outline, lambda: batches))
     job = _job(choice, batches, request)
     rejected = None
     if request.reject is not None:
@@ -96,7 +102,7 @@ def reconstruct_batch(setup: Setup, slopes: dict[str, Any], request: Request) ->
         job.layers = setup.layer_buffer(job.measurements[0].slopes)
     if not counts and solver_can_fill(out, job.measurements[0].slopes):
         job.out = out[None] if is_single else out
-    solution = _solve(choice, job)
+    solution = _solve(choice, job, request)
     if on_device(first) or on_device(solution.phase):
         solution = Solution(*(placed_like(first, part) for part in solution))
 
@@ -181,7 +187,7 @@ def _require_results_fit(choice: Choice, request: Request, frames: int, iterates
     require_room(frames * numbers * choice.dtype.itemsize, what, fix)
 
 
-def _solve(choice: Choice, job: Job) -> Solution:
+def _solve(choice: Choice, job: Job, request: Request) -> Solution:
     """Refuses the first frame that has an infinite slope, or overflows."""
     problem = choice.method.problem
     if job.frames == 0:
@@ -190,6 +196,11 @@ def _solve(choice: Choice, job: Job) -> Solution:
     solution = solve_with_care(choice, job)
     # Infinities spread to chi2, so looking there spares a pass over the slopes.
     chi2 = to_host(solution.chi2[-1])
+    if isinstance(choice, MatrixChoice) and not np.isfinite(chi2).all():
+        _solve_the_others(
+            choice.fallback, job, request, np.flatnonzero(~np.isfinite(chi2)), solution
+        )
+        chi2 = to_host(solution.chi2[-1])
     if math.isfinite(chi2[0]) if len(chi2) == 1 else np.isfinite(chi2).all():
         return solution
     frame = int(np.isfinite(chi2).argmin())
@@ -200,3 +211,14 @@ def _solve(choice: Choice, job: Job) -> Solution:
         f"overflows {choice.dtype}; check that the slopes and the noise are in radians, and that "
         "r0 and the pitch share a unit",
     )
+
+
+def _solve_the_others(
+    choice: Choice, job: Job, request: Request, frames: NDArray, solution: Solution
+) -> None:
+    """The frames that a matrix has left, a bounded number at a time since they are copied."""
+    rule = choice.stop(float(request.tolerance))
+    own = replace(job, checkpoints=(request.limit(choice.method),), stop=rule)
+    size = max(1, _NUMBERS_AT_A_TIME // choice.method.problem.matrix_shape[1])
+    for first in range(0, len(frames), size):
+        choice.solver.solve_again(own, frames[first : first + size], solution)

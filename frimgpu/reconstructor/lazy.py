@@ -13,8 +13,11 @@ from frimgpu.common.errors import FrameError, InputError
 from frimgpu.common.worker_payload import WorkerPayload
 from frimgpu.model.frames import are_single_frames
 from frimgpu.reconstructor.batch import Request, reconstruct_batch
+from frimgpu.reconstructor.matrices import built_for
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import Setup
+from frimgpu.solvers.matrix.method import BuiltMatrix, Matrix
+from frimgpu.solvers.protocol import ignore_progress
 
 
 def is_lazy(array: Any) -> bool:
@@ -49,7 +52,17 @@ def reconstruct_lazily(setup: Setup, slopes: dict[str, Any], request: Request) -
     backend = NumpyBackend.name if isinstance(choice.backend, NumpyBackend) else None
     payload = WorkerPayload((setup, choice.method.name, backend, list(slopes), request))
     starts = np.cumsum((0, *sizes[:-1]))
-    operands = [dask.delayed(payload, name=f"setup-{payload.token}", traverse=False), None]
+    shared = dask.delayed(payload, name=f"setup-{payload.token}", traverse=False)
+    matrix = None
+    if isinstance(method := choice.method, Matrix):  # one task builds it for all
+        known = (
+            BuiltMatrix((), method.built(choice.backend, ignore_progress))
+            if method.is_built
+            else None
+        )
+        known = dask.delayed(known, traverse=False, pure=False)
+        matrix = dask.delayed(_matrix)(shared, known, *(each[: sizes[0]] for each in arrays))
+    operands = [shared, None, matrix, None]
     operands += [dask.array.from_array(starts, chunks=1), (0,)]
     for number, array in enumerate(arrays, 1):
         axes = (0, *range(4 * number, 4 * number + array.ndim - 1))
@@ -77,9 +90,20 @@ def reconstruct_lazily(setup: Setup, slopes: dict[str, Any], request: Request) -
     )
 
 
-def _solve(payload: WorkerPayload, start: Any, *slopes: Any) -> Result:
+def _matrix(payload: WorkerPayload, known: BuiltMatrix | None, *first_chunk: Any) -> BuiltMatrix:
+    """The `known` one, unless the frames have dead slopes."""
+    setup, method, backend, _, request = payload.open()
+    setup.pin(method, backend)
+    if known is not None:
+        setup.pin_matrix(known, request.tolerance)
+    return built_for(setup, first_chunk, request.tolerance)
+
+
+def _solve(payload: WorkerPayload, matrix: BuiltMatrix | None, start: Any, *slopes: Any) -> Result:
     setup, method, backend, names, request = payload.open()
     setup.pin(method, backend)
+    if matrix is not None:
+        setup.pin_matrix(matrix, request.tolerance)
     try:
         return reconstruct_batch(setup, dict(zip(names, slopes, strict=True)), request)
     except FrameError as error:

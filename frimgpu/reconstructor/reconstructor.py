@@ -48,8 +48,9 @@ class Reconstructor(ReconstructorBase):
     space
         The unknowns: "generator" (the paper's u) or "phase" (its w).
     preconditioner
-        "cholesky" is the exact solver. "balanced", "row-norm", "optimal", "jacobi" and "none"
-        iterate. "auto" takes "cholesky" or "balanced", whichever is quicker for the job.
+        "cholesky" is the exact solver, and "matrix" its dense matrix. "balanced", "row-norm",
+        "optimal", "jacobi" and "none" iterate. "auto" takes whichever of the first three is
+        quickest for the job.
     root
         "auto" fits the grid closely around the sensor; "corners" is the paper's 2^p + 1 grid.
     threads

@@ -48,8 +48,9 @@ class Result(Picklable):
     chi2
         (frames,): the mean squared misfit of the slopes, in units of their noise. With the right
         noise it is about 0.5, since the wavefront takes up half of the slopes' degrees of freedom.
+        Where a Tomograph took its matrix, it is an estimate.
     preconditioner
-        The name of the one that was used.
+        The name of the one that was used: "cholesky", "matrix", or that of a diagonal.
     history
         A `History`, if it was asked for.
     rejected

@@ -9,13 +9,16 @@ from numpy.typing import NDArray
 
 from frimgpu.analysis.screening import sample_step
 from frimgpu.backends.choice import JobOutline, choose, with_gaps
+from frimgpu.common.checks import magnitude
 from frimgpu.common.compiling import compiling
 from frimgpu.common.errors import FrameError
 from frimgpu.common.once import computed_once
 from frimgpu.reading.slopes.fingerprint import fingerprint
+from frimgpu.reconstructor.matrices import built_for
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import setup_of
 from frimgpu.runs.frames import FrameSequence
+from frimgpu.solvers.matrix.method import BuiltMatrix
 from frimgpu.writing.presentation import Presentation
 
 
@@ -62,11 +65,15 @@ class ChunkSolver:
         run, or by another worker, is adopted. Only a back end that cannot run here is replaced.
         """
         setup = setup_of(self.reconstructor)
-        frames = self.sensors[0]
-        job = JobOutline(len(frames), self.solve_options["iterations"])
+        options = self.solve_options
+        job = JobOutline(
+            len(self.sensors[0]),
+            options["iterations"],
+            phase_only=options["reject"] is None,
+            tolerance=magnitude("tolerance", options["tolerance"]),
+        )
         if settled is None:
-            every = slice(None, None, sample_step(len(frames), frames.files[0].mask.size))
-            job = with_gaps(setup, job, lambda: frames.read(every, np.float32))
+            job = with_gaps(setup, job, self._sample)
 
         def present_choice() -> dict[str, str]:
             choice = choose(setup, job, will_run=False)
@@ -75,6 +82,27 @@ class ChunkSolver:
         settled = settled or present_choice()
         setup.pin(settled["preconditioner"], settled["backend"])
         return present_choice()
+
+    def build_matrix(self) -> BuiltMatrix:
+        """For a run that has settled on one."""
+        setup = setup_of(self.reconstructor)
+        built = built_for(setup, self._sample(), self.solve_options["tolerance"])
+        self.adopt(built)
+        return built
+
+    def adopt(self, matrix: BuiltMatrix) -> None:
+        setup_of(self.reconstructor).pin_matrix(matrix, self.solve_options["tolerance"])
+
+    def first_phase(self) -> NDArray:
+        """For a picture, which is not worth the set-up of the whole run's method."""
+        slopes = self.read(slice(0, 1))
+        given = slopes if self.takes_lists else slopes[0]
+        return self.reconstructor.reconstruct(given, **self.solve_options).phase[0]
+
+    def _sample(self) -> list[NDArray]:
+        first = self.sensors[0]
+        every = slice(None, None, sample_step(len(first), first.files[0].mask.size))
+        return [frames.read(every, np.float32) for frames in self.sensors]
 
     def read(self, chunk: slice) -> list[NDArray]:
         return [frames.for_solver(chunk, self.setup["dtype"]) for frames in self.sensors]

@@ -4,6 +4,7 @@ import itertools
 import logging
 import os
 import uuid
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
@@ -15,6 +16,7 @@ from frimgpu.common.errors import BackendError, FrimError
 from frimgpu.common.extras import optional_module
 from frimgpu.common.worker_payload import WorkerPayload
 from frimgpu.runs.chunks import ChunkSolver, SolvedChunk
+from frimgpu.solvers.matrix.method import BuiltMatrix
 
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 60
@@ -70,6 +72,7 @@ class Cluster:
         self._client = client
         self._gpus = gpus
         self._settled: dict[str, str] | None = None
+        self._matrix: Any = None
         self._require_workers()
         expected = __version__, _digests(task)
         # The nonce keeps a worker from reusing what it opened for an earlier run.
@@ -91,8 +94,18 @@ class Cluster:
         answers = ask(addresses)
         return {key: "+".join(sorted({answer[key] for answer in answers})) for key in answers[0]}
 
+    def build_matrix(self) -> BuiltMatrix:
+        """One worker builds it, and Dask passes it to the others."""
+        self._matrix = self._submit(_build_matrix, self._settled)
+        return self._result(self._matrix)
+
+    def adopt(self, matrix: BuiltMatrix) -> None:
+        # Unlike scattered data, a task's result can be made again if its worker dies.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of its size
+            self._matrix = self._client.submit(BuiltMatrix, matrix.dead, matrix.rows, pure=False)
+
     def solve(self, chunks: list[slice]) -> Iterator[SolvedChunk]:
-        futures = (self._submit(_solve, self._settled, chunk) for chunk in chunks)
+        futures = (self._submit(_solve, self._settled, self._matrix, chunk) for chunk in chunks)
         running: set[Any] = set()
         while True:
             room = _CHUNKS_A_THREAD * max(1, sum(self._client.nthreads().values())) - len(running)
@@ -188,7 +201,21 @@ def _settle(payload: WorkerPayload, gpus: int, settled: dict[str, str] | None) -
     return _task_here(payload, gpus).settle(settled)
 
 
-def _solve(payload: WorkerPayload, gpus: int, settled: dict[str, str], chunk: slice) -> SolvedChunk:
+def _build_matrix(payload: WorkerPayload, gpus: int, settled: dict[str, str]) -> BuiltMatrix:
+    task = _task_here(payload, gpus)
+    task.settle(settled)
+    return task.build_matrix()
+
+
+def _solve(
+    payload: WorkerPayload,
+    gpus: int,
+    settled: dict[str, str],
+    matrix: BuiltMatrix | None,
+    chunk: slice,
+) -> SolvedChunk:
     task = _task_here(payload, gpus)
     task.settle(settled)  # this worker may have joined since
+    if matrix is not None:
+        task.adopt(matrix)
     return task.solve(chunk, task.read(chunk))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from frimgpu.runs.chunks import ChunkSolver, SolvedChunk
+from frimgpu.solvers.matrix.method import BuiltMatrix
 
 
 class LocalWorker:
@@ -14,6 +15,12 @@ class LocalWorker:
 
     def settle(self, settled: dict[str, str] | None) -> dict[str, str]:
         return self._task.settle(settled)
+
+    def build_matrix(self) -> BuiltMatrix:
+        return self._task.build_matrix()
+
+    def adopt(self, matrix: BuiltMatrix) -> None:
+        self._task.adopt(matrix)
 
     def solve(self, chunks: list[slice]) -> Iterator[SolvedChunk]:
         with ThreadPoolExecutor(1) as reader:

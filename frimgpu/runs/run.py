@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from frimgpu._pickles import Picklable
 from frimgpu.common.checks import whole_number
 from frimgpu.common.defaults import defaults_of
-from frimgpu.common.errors import FrameError, FrimError, InputError
+from frimgpu.common.errors import FrameError, InputError
 from frimgpu.common.keywords import with_keywords
 from frimgpu.reading.options import DESCRIBED, SlopeOptions
 from frimgpu.runs import plausibility
@@ -28,10 +28,18 @@ from frimgpu.runs.local import LocalWorker
 from frimgpu.runs.one_sensor import OneSensorPlan
 from frimgpu.runs.plan import RunPlan
 from frimgpu.runs.system import SystemPlan
+from frimgpu.solvers.matrix.method import BuiltMatrix
+from frimgpu.solvers.methods import MATRIX
 from frimgpu.tomography.system import System
-from frimgpu.writing.atomic import check_target
+from frimgpu.writing.atomic import check_target, replacing
 from frimgpu.writing.containers import container_for
-from frimgpu.writing.partial import PartialOutput, begun_with, directory_for, discard_finished
+from frimgpu.writing.partial import (
+    PartialOutput,
+    advising_on_room,
+    begun_with,
+    check_unfinished,
+    discard_finished,
+)
 from frimgpu.writing.pictures import check_can_plot, save_figure
 from frimgpu.writing.record import Record
 
@@ -39,6 +47,7 @@ from frimgpu.writing.record import Record
 _CHUNK_POINTS = 1 << 22
 _GPU_CHUNK_POINTS = 1 << 25
 _CHUNK_MULTIPLE = 32
+_MATRIX_CHUNK = 512  # frames; each chunk reads the whole matrix
 _MOST_WORKERS = 4096
 
 PathLike = str | os.PathLike
@@ -219,10 +228,12 @@ class FileRun:
             size = begun["chunk"] if begun and chunk is None else _chunk_size(chunk, record)
             identity = self._identity(record) | {"chunk": size}
             with (
-                self._advising_on_room(),
+                advising_on_room(self._output),
                 closing(PartialOutput(self._output, record, identity, self._resume)) as partial,
             ):
                 start = time.perf_counter()
+                if record.parameters["preconditioner"] == MATRIX:
+                    _share_matrix(solver, partial)
                 solved, compiling, statistics = self._fill(partial, solver, size, progress)
                 seconds = time.perf_counter() - start
         self._review(statistics)
@@ -267,16 +278,6 @@ class FileRun:
             partial.discard()  # the input has to change, so there is nothing to resume
             raise
 
-    @contextmanager
-    def _advising_on_room(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise FrimError(
-                f"cannot write {self._output} ({error.strerror or error}); the finished chunks are "
-                "kept, so make room and run again with --resume"
-            ) from error
-
     def _confirm(self) -> Summary:
         """A requeued job may find its own finished output. Only a picture can be left to do."""
         start = time.perf_counter()
@@ -303,8 +304,7 @@ class FileRun:
 
     def _draw(self) -> None:
         if self._picture:
-            first = slice(0, 1)
-            figure = self._plan.figure(self._task.result(first, self._task.read(first)).phase[0])
+            figure = self._plan.figure(self._task.first_phase())
             save_figure(self._picture, figure, self._overwrite)
 
     def _check_targets(self) -> None:
@@ -312,14 +312,19 @@ class FileRun:
         sources = [*self._plan.other_inputs, *(path for file in files for path in file.paths())]
         for target in filter(None, (self._output, self._picture)):
             check_target(target, self._overwrite or self._may_be_done, sources)
-        unfinished = directory_for(self._output)
-        if unfinished.exists() and not (unfinished / "lock").exists() and any(unfinished.iterdir()):
-            raise InputError(f"{unfinished} is in the way, and is not frimgpu's; move it")
-        if (unfinished / "manifest.json").exists() and not (self._resume or self._overwrite):
-            raise InputError(
-                f"{unfinished} holds an unfinished run; give --resume to go on with it, or "
-                "--overwrite to start again"
-            )
+        check_unfinished(self._output, may_go_on=self._resume or self._overwrite)
+
+
+def _share_matrix(solver: Any, partial: PartialOutput) -> None:
+    """It is built once for all workers, and kept for a run that resumes."""
+    if partial.matrix.exists():
+        with np.load(partial.matrix) as kept:
+            solver.adopt(BuiltMatrix(tuple(kept["dead"].tolist()), kept["rows"]))
+        return
+    logger.info("building the reconstructor's matrix, which this many frames pay for")
+    built = solver.build_matrix()
+    with replacing(partial.matrix, overwrite=True) as temporary, temporary.open("wb") as file:
+        np.savez(file, dead=np.array(built.dead, int), rows=built.rows)
 
 
 def _summary(
@@ -342,9 +347,13 @@ def _chunk_size(asked: int | None, record: Record) -> int:
     if asked is not None:
         return whole_number("chunk", asked)
     points = max(math.prod(record.shape[1:]), sum(mask.size for mask in record.masks))
-    points *= len(record.settings.get("heights", [0]))  # so that a chunk takes seconds at most
+    by_matrix = record.parameters["preconditioner"] == MATRIX
+    if not by_matrix:
+        points *= len(record.settings.get("heights", [0]))  # so that a chunk takes seconds at most
     on_gpu = record.parameters["backend"] == "cupy"
     frames = (_GPU_CHUNK_POINTS if on_gpu else _CHUNK_POINTS) / points
+    if by_matrix:
+        frames = max(frames, _MATRIX_CHUNK)
     if frames < 2:  # a vector's worth of such frames would take too much memory
         return min(4, os.cpu_count() or 1)
     return _CHUNK_MULTIPLE * math.ceil(frames / _CHUNK_MULTIPLE)

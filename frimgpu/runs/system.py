@@ -52,7 +52,7 @@ class SystemPlan(RunPlan):
     """The system gives the model, so nothing is estimated. Each star has its own frames."""
 
     reconstructor_type = Tomograph
-    setup_options = ("backend", "dtype", "threads", "device")
+    setup_options = ("backend", "dtype", "threads", "device", "preconditioner")
     model_options = ("system",)
 
     def __init__(self, paths: list[Path], options: dict[str, Any]) -> None:
@@ -67,7 +67,7 @@ class SystemPlan(RunPlan):
         if not isinstance(system := self.options["system"], System):
             self.other_inputs = [system_path(system)]
             system = load_system(system)
-        logger.info("system %s%s", system.name, f": {system.note}" if system.note else "")
+        announce(system)
         sources = star_sources(paths, SlopeOptions(**self.reading), system)
         sensors = []
         stars = []
@@ -83,37 +83,8 @@ class SystemPlan(RunPlan):
 
     def model(self) -> tuple[dict[str, Any], dict[str, Any]]:
         system = self._system
-        air = self._system.atmosphere
         arguments = {n: getattr(system, n) for n in ("atmosphere", "stars", "targets", "sampling")}
-        noises = hashlib.sha256()
-        for star in system.stars:
-            for array in (star.noise, star.mask, star.illumination):
-                noises.update(b"" if array is None else array.tobytes())
-        outer_scale = getattr(air.prior, "outer_scale", np.inf)
-        return arguments, {
-            "system": system.name,
-            "pitch": system.stars[0].pitch,
-            "length_unit": "m",
-            "r0": getattr(air.prior, "r0", None),
-            "outer_scale": float(outer_scale) if np.isfinite(outer_scale) else None,
-            "zenith_angle": float(air.zenith_angle),
-            "heights": air.heights.tolist(),
-            "fractions": air.fractions.tolist(),
-            "sampling": system.sampling,
-            "targets": system.targets.tolist(),
-            "stars": [
-                {
-                    "tilt_only": isinstance(star, TiltStar),
-                    "direction": list(star.direction),
-                    "height": star.height if np.isfinite(star.height) else None,
-                    "pitch": star.pitch,
-                    "ignore": list(star.ignore),
-                }
-                | _placing(star)
-                for star in system.stars
-            ],
-            "noise_digest": noises.hexdigest()[:32],
-        }
+        return arguments, recorded(system)
 
     def task(self) -> ChunkSolver:
         stars = self._system.stars
@@ -194,6 +165,44 @@ class SystemPlan(RunPlan):
         result = tomograph.reconstruct(first, self.options["iterations"], layers=True)
         title = f"{self._system.name}, frame {self.chosen[0]}"
         return plotting.system_figure(tomograph, result.layers or [], phase, title)
+
+
+def announce(system: System) -> None:
+    logger.info("system %s%s", system.name, f": {system.note}" if system.note else "")
+
+
+def recorded(system: System) -> dict[str, Any]:
+    """All of it that decides a result, as JSON takes it."""
+    air = system.atmosphere
+    noises = hashlib.sha256()
+    for star in system.stars:
+        for array in (star.noise, star.mask, star.illumination):
+            noises.update(b"" if array is None else array.tobytes())
+    outer_scale = getattr(air.prior, "outer_scale", np.inf)
+    return {
+        "system": system.name,
+        "pitch": system.stars[0].pitch,
+        "length_unit": "m",
+        "r0": getattr(air.prior, "r0", None),
+        "outer_scale": float(outer_scale) if np.isfinite(outer_scale) else None,
+        "zenith_angle": float(air.zenith_angle),
+        "heights": air.heights.tolist(),
+        "fractions": air.fractions.tolist(),
+        "sampling": system.sampling,
+        "targets": system.targets.tolist(),
+        "stars": [
+            {
+                "tilt_only": isinstance(star, TiltStar),
+                "direction": list(star.direction),
+                "height": star.height if np.isfinite(star.height) else None,
+                "pitch": star.pitch,
+                "ignore": list(star.ignore),
+            }
+            | _placing(star)
+            for star in system.stars
+        ],
+        "noise_digest": noises.hexdigest()[:32],
+    }
 
 
 def _placing(star: GuideStar) -> dict[str, Any]:

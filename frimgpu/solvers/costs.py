@@ -4,7 +4,10 @@
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
+
+import numpy as np
 
 LARGEST_AUTOMATIC_FACTOR = 1024  # subapertures across
 ITERATIONS_AT_UNIT_NOISE = 6.4
@@ -14,6 +17,7 @@ PRODUCTS = 0.87  # multiply-adds a point, over the square of log₂ of the point
 FACTOR_SET_UP = 70.0  # nanoseconds a multiply-add
 PROBE_SET_UP = 7000.0  # nanoseconds a point
 LOADING = 1e8  # nanoseconds, to import what factors
+LONG_JOB = 2000  # frames; such batches come one after another, so loading is not held against them
 # In exact solves: to find a frame's gaps, an iteration, and its own work if all were missing.
 GAP_FINDING = 0.5
 GAP_ITERATION = 0.3
@@ -21,31 +25,82 @@ GAP_WORK = 10.0
 
 PEAK_BYTES = 16.0  # a multiply-add, while factoring
 
+ROW_ITERATIONS = 250.0
+DENSE_A_LANE_POINT = 150.0  # multiply-adds that take as long
+FEW_SLOPES = 4000  # their dense factor takes a second at most
+SHORTEST_MATRIX_JOB = 200  # frames; a shorter one would gain little, and keeps its exact χ²
+FACTOR_SHARE = 0.4  # of the free memory, that the dense factor behind a matrix may take
+MATRIX_SHARE = 0.4  # likewise, that "auto" lets the matrix take
+MATRIX_SET_UP = 5e6  # nanoseconds, however small it is
+MATRIX_PASS = 8.0  # in frames' products: to read the matrix, however few the frames
+
+
+class Work(dict[str, float]):
+    """Amounts of the units of which `Operators.costs` has the times.
+
+    An iteration has a "point" or a "layer point", and the exact solver a "multiply-add". The matrix
+    has a "lane point", a "dense" multiply-add, and a "number" that goes into or out of a product.
+    """
+
+    def time(self, costs: Mapping[str, float]) -> float:
+        """Nanoseconds. It is infinite on a back end that lacks one of the units."""
+        return sum(amount * costs.get(unit, math.inf) for unit, amount in self.items())
+
 
 class Cost(NamedTuple):
-    """A job takes `set_up`, and then `iterations` times `units` of work for each frame."""
+    """A job takes `set_up` and `building`, and then `iterations` times `work` for each frame."""
 
-    unit: str  # "point", "layer point" or "multiply-add"; `Backend.costs` has the time of each
-    units: float
+    work: Work
     iterations: float
     set_up: float  # nanoseconds
     device_bytes: float = 0.0  # of its tables, on a GPU
+    building: Work = Work()
+    loading: float = 0.0  # nanoseconds, once in a process
 
 
 def of_iterating(points: int, noise_ratio: float) -> Cost:
     """For one sensor with that many active points, and a noise of σ/α₀."""
     iterations = max(FEWEST_ITERATIONS, ITERATIONS_AT_UNIT_NOISE / noise_ratio)
-    return Cost("point", points, iterations, set_up=PROBE_SET_UP * points)
+    return Cost(Work(point=points), iterations, set_up=PROBE_SET_UP * points)
 
 
 def of_tomography(points: int) -> Cost:
-    return Cost("layer point", points, TOMOGRAPHY_ITERATIONS, set_up=PROBE_SET_UP * points)
+    work = Work({"layer point": points})
+    return Cost(work, TOMOGRAPHY_ITERATIONS, set_up=PROBE_SET_UP * points)
 
 
 def of_factoring(points: int) -> Cost:
     products = factor_products(points)
-    set_up = LOADING + FACTOR_SET_UP * products
-    return Cost("multiply-add", products, iterations=1, set_up=set_up, device_bytes=10 * products)
+    set_up = FACTOR_SET_UP * products
+    work = Work({"multiply-add": products})
+    return Cost(work, iterations=1, set_up=set_up, device_bytes=10 * products, loading=LOADING)
+
+
+def of_product(rows: int, slopes: int, building: Work, dtype: np.dtype) -> Cost:
+    """For a matrix of that shape."""
+    work = Work(dense=rows * slopes, number=rows + slopes)
+    size = rows * slopes * dtype.itemsize
+    return Cost(work, 1, MATRIX_SET_UP, device_bytes=size, building=building, loading=LOADING)
+
+
+def of_rows(rows: int, slopes: int, points: int, dtype: np.dtype, free_bytes: float) -> Work:
+    """To build that many rows of a tomographic matrix."""
+    if factoring_pays(rows, slopes, points, dtype, free_bytes):
+        dense = slopes**3 / 6 + slopes**2 * rows
+        return Work({"lane point": points * (slopes + 3 * rows), "dense": dense})
+    return Work({"lane point": points * rows * ROW_ITERATIONS})
+
+
+def factoring_pays(rows: int, slopes: int, points: int, dtype: np.dtype, free_bytes: float) -> bool:
+    """Whether those rows come sooner from a dense factor than by iterating, and the factor fits."""
+    factoring = points * slopes + (slopes**3 / 6 + slopes**2 * rows) / DENSE_A_LANE_POINT
+    is_quicker = factoring < points * rows * ROW_ITERATIONS or slopes < FEW_SLOPES
+    return is_quicker and slopes**2 / 2 * dtype.itemsize <= FACTOR_SHARE * free_bytes
+
+
+def probes_for(rows: int) -> int:
+    """The rows that a tomographic matrix of that many gains, to estimate χ² by."""
+    return 64 if rows < 2000 else 256
 
 
 def solves_for_gaps(share: float, noise_ratio: float) -> float:

@@ -1,16 +1,20 @@
 """Which slopes a batch lacks. That decides the quicker method, and how far iterating must go."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.devices import Array, device_of, namespace, on_device, placed_like, to_host
+from frimgpu.model.frames import packed_places
+from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.solvers.protocol import Measurements
 
 _MOST_SAMPLED = 64
+_GOLDEN = (5**0.5 - 1) / 2
 _ONE_IN = 16  # frames, so that looking costs little beside solving
 _FEWEST_SAMPLED = 4
 _LEAST_HOLE = 0.02  # of the subapertures
@@ -42,6 +46,36 @@ def gaps_in(sensor: ShackHartmann, slopes: Array, frames: int) -> Gaps:
     if 2 * holes >= np.count_nonzero(shares):  # across holes, iterating is no quicker
         return Gaps()
     return Gaps(float(np.mean(shares > 0)), float(shares[shares > 0].mean()))
+
+
+class Pattern(NamedTuple):
+    """What most of a batch's frames lack, which is what a matrix for it is built without."""
+
+    dead: tuple[int, ...] = ()  # indices among all sensors' packed slopes
+    others: float = 0.0  # the share of the frames that lack anything else, or less
+
+
+def pattern_in(sensors: Sequence[Sensor], batches: Sequence[Array]) -> Pattern:
+    """From some frames of each sensor's batch. They are picked so as to fall in with no rhythm."""
+    frames = len(batches[0])
+    count = min(frames, _MOST_SAMPLED)
+    picked = np.arange(count) if count == frames else frames * (np.arange(count) * _GOLDEN % 1)
+    found = []
+    for sensor, batch in zip(sensors, batches, strict=True):
+        with device_of(batch):
+            own = _missing_in(batch[placed_like(batch, picked.astype(int))])
+        if own is None:
+            found.append(np.zeros((count, sensor.count), bool))
+        else:
+            found.append(own[:, packed_places(sensor, batch.shape[1:])])
+    if not any(each.any() for each in found):
+        return Pattern()
+    is_missing = np.hstack(found)
+    is_dead = is_missing.mean(axis=0) > 0.5
+    if is_dead.all():
+        is_dead[:] = False
+    others = (is_missing != is_dead).any(axis=1).mean()
+    return Pattern(tuple(np.flatnonzero(is_dead).tolist()), float(others))
 
 
 def with_holes(sensor: ShackHartmann, frames: Measurements) -> NDArray:

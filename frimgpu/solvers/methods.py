@@ -1,4 +1,4 @@
-"""The ways to solve a problem: by iterating, or by an exact factor.
+"""The ways to solve a problem: by iterating, by an exact factor, or by a dense matrix.
 
 A method holds what all back ends share: its numbers, its stopping rule, and an estimate of its
 cost. Making one is free, since the numbers are computed when first used.
@@ -31,6 +31,7 @@ if TYPE_CHECKING:  # these import SciPy, which `import frimgpu` does without
     from frimgpu.solvers.exact.factor import ExactFactor
     from frimgpu.solvers.extension import Extension
 
+MATRIX = "matrix"
 ProblemType = TypeVar("ProblemType", bound=Problem)
 _FLOAT64_NOISE_FLOOR = 1e-5
 _CAUTION = 1e-3  # tightens the stopping rule where small steps say little of the error
@@ -184,7 +185,7 @@ class Cholesky(Method[FriedProblem]):
 
 def method_names() -> tuple[str, ...]:
     """The values of the `preconditioner` option, besides "auto"."""
-    return *PRECONDITIONERS, Cholesky.name
+    return *PRECONDITIONERS, Cholesky.name, MATRIX
 
 
 def names_to_try(problem: Problem) -> tuple[str, ...]:

@@ -1,31 +1,46 @@
 """The operators that the generic solver asks a back end for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from frimgpu.common.devices import Array
+from frimgpu.common.memory import available_bytes
 from frimgpu.model.problem import SensorProblem
 from frimgpu.operators import fractal as fractal_definitions
 from frimgpu.operators.fractal import Fractal
 from frimgpu.operators.fried import fried, fried_transpose
+from frimgpu.solvers.matrix.lanes import LaneKernels
 
 Operator = Callable[[Array], Array]  # on a batch, with the frames first
 Guard = Callable[[], AbstractContextManager]
 
 
 class Operators:
-    """K and the Fried sensor in plain NumPy. A back end replaces them by its own kernels."""
+    """K and the Fried sensor in plain NumPy. A back end replaces them by its own kernels.
+
+    `costs` holds the nanoseconds for each `Cost.unit`. Without them, "auto" always iterates.
+    """
 
     xp: Any = np  # the module of its arrays
     on_device = False
+    costs: Mapping[str, float] = MappingProxyType({})
 
     def array(self, values: Array, dtype: DTypeLike) -> Array:
         """`values` where the operators work. It may be `values` itself."""
         return np.asarray(values, dtype)
+
+    def free_bytes(self) -> float:
+        """Where the operators work."""
+        return available_bytes()
+
+    def lane_kernels(self, dtype: np.dtype) -> LaneKernels:
+        """The arithmetic of the matrix method."""
+        return LaneKernels(dtype)
 
     def guard(self) -> Guard:
         """A context to enter whenever arrays that outlive a call are used.

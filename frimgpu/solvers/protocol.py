@@ -28,7 +28,7 @@ class Measurements(NamedTuple):
         return np.broadcast_to(1.0, self.slopes.shape) if self.weights is None else self.weights
 
 
-def ignore_progress(frames: int) -> None:
+def ignore_progress(amount: float) -> None:
     """The progress of a job that nobody watches."""
 
 
@@ -170,14 +170,13 @@ class Solver(ABC):
     def solve(self, job: Job) -> Solution: ...
 
     def solve_again(self, job: Job, frames: NDArray, solution: Solution) -> None:
-        """Solve these frames of one sensor's job, and put them into an earlier `solution` of it."""
-        slopes = job.only.slopes
+        """Solve these frames of a job, and put them into an earlier `solution` of it."""
+        slopes = job.measurements[0].slopes
         with device_of(slopes):
             index = placed_like(slopes, frames)
             initial = None if job.initial is None else job.initial[frames]
-            again = self.solve(
-                job.as_trial(measurements=(Measurements(slopes[index]),), initial=initial)
-            )
+            picked = tuple(Measurements(each.slopes[index]) for each in job.measurements)
+            again = self.solve(job.as_trial(measurements=picked, initial=initial))
             with np.errstate(over="ignore"):  # `solution` may have less precision
                 for field, part in zip(solution, again, strict=True):
                     field[:, index] = part

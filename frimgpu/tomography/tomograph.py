@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from frimgpu._pickles import Picklable
 from frimgpu.backends.choice import SolverOptions
 from frimgpu.common.arrays import float_type
-from frimgpu.common.checks import magnitude, whole_number
+from frimgpu.common.checks import magnitude, one_of, whole_number
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
 from frimgpu.model.fractal import piston_ratio
@@ -31,6 +31,8 @@ from frimgpu.reconstructor.lazy import reconstruct
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import Setup
 from frimgpu.reconstructor.stream import Stream
+from frimgpu.solvers.methods import MATRIX
+from frimgpu.solvers.preconditioners.layers import LayerRowNorm
 
 logger = logging.getLogger("frimgpu")
 
@@ -76,6 +78,9 @@ class Tomograph(ReconstructorBase):
         The layers' points in one pitch of the first star. A finer star gets up to two in its own.
     backend, dtype, threads, device
         As for `Reconstructor`.
+    preconditioner
+        "row-norm" iterates. "matrix" builds the dense matrix, for all batches that need no more
+        than the converged phase. "auto" takes whichever is quicker for the job.
 
     Examples
     --------
@@ -100,12 +105,14 @@ class Tomograph(ReconstructorBase):
         *,
         threads: int | None = None,
         device: int | None = None,
+        preconditioner: str = _SHARED["preconditioner"],
     ) -> None:
-        self._set_up(atmosphere, stars, targets, sampling, backend, dtype, threads, device, True)
+        place = backend, dtype, threads, device
+        self._set_up(atmosphere, stars, targets, sampling, *place, preconditioner, staggered=True)
 
     def _load(self, saved: dict[str, Any]) -> None:
         # A stream's unknowns belong to its layers' grids, so an older pickle keeps those.
-        self._set_up(**saved | {"staggered": saved.get("staggered", False)})
+        self._set_up(**{"staggered": False, "preconditioner": _SHARED["preconditioner"]} | saved)
 
     def _set_up(
         self,
@@ -117,12 +124,14 @@ class Tomograph(ReconstructorBase):
         dtype: DTypeLike,
         threads: int | None,
         device: int | None,
+        preconditioner: str,
         staggered: bool,
     ) -> None:
         self._atmosphere = atmosphere
         self._stars = checked_stars(atmosphere, stars)
         self._targets = directions_of("targets", targets)
-        options = SolverOptions(float_type(dtype), backend, threads=threads, device=device)
+        one_of("preconditioner", preconditioner, ("auto", LayerRowNorm.name, MATRIX))
+        options = SolverOptions(float_type(dtype), backend, preconditioner, threads, device)
         sampling = whole_number("sampling", sampling, 1, _FINEST_SAMPLING)
         self._geometry = Geometry(
             atmosphere, self._stars, self._targets, sampling, piston_ratio(options.dtype), staggered
@@ -136,6 +145,7 @@ class Tomograph(ReconstructorBase):
             "dtype": options.dtype.name,
             "threads": threads,
             "device": device,
+            "preconditioner": preconditioner,
             "staggered": staggered,
         }
         problem = TomographyProblem(self._geometry)

@@ -104,12 +104,7 @@ class Fits(Container):
     byte_order = ">"
 
     def begin(self, path: Path, record: Record) -> int:
-        from astropy.io import fits
-
-        header = fits.Header({"SIMPLE": True, "BITPIX": -8 * record.dtype.itemsize})
-        header["NAXIS"] = len(record.shape)
-        header.update({f"NAXIS{n}": size for n, size in enumerate(record.shape[::-1], 1)})
-        header["EXTEND"] = True
+        header = image_header(record.shape, record.dtype)
         known = record.plain_parameters()
         header.update({key: known[name] for name, key in FITS_KEYWORDS.items() if name in known})
         for axis, (name, size) in enumerate(zip("XY", record.shape[::-1], strict=False), 1):
@@ -123,27 +118,42 @@ class Fits(Container):
     def finish(self, path: Path, start: int, record: Record, frames: NDArray) -> Path:
         from astropy.io import fits
 
-        # JSON is ASCII, so file names of any length and alphabet survive in a table cell.
-        text = np.array(
-            [(json.dumps(record.parameters),)], [("json", f"S{len(json.dumps(record.parameters))}")]
-        )
-        rest = io.BytesIO()
-        fits.HDUList(
-            [
-                fits.PrimaryHDU(),
-                *(_image(name, each) for name, each in list(record.maps().items())[:2]),
-                fits.BinTableHDU(frames, name="FRAMES"),
-                fits.BinTableHDU(text, name="PARAMETERS"),
-                *(_image(name, each) for name, each in list(record.maps().items())[2:]),
-            ]
-        ).writeto(rest)
-        block = 2880
+        images = [_image(name, each) for name, each in record.maps().items()]
+        tables = fits.BinTableHDU(frames, name="FRAMES"), json_table(record.parameters)
         end = start + record.frames * record.frame_bytes
-        with path.open("r+b") as file:
-            file.seek(end)
-            file.write(bytes(-end % block) + rest.getvalue()[block:])
-            file.truncate()
+        append_extensions(path, end, [*images[:2], *tables, *images[2:]])
         return path
+
+
+def image_header(shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """Of a primary array of floats, with extensions to follow."""
+    from astropy.io import fits
+
+    header = fits.Header({"SIMPLE": True, "BITPIX": -8 * dtype.itemsize, "NAXIS": len(shape)})
+    header.update({f"NAXIS{n}": size for n, size in enumerate(shape[::-1], 1)})
+    header["EXTEND"] = True
+    return header
+
+
+def json_table(parameters: dict[str, Any]) -> Any:
+    """JSON is ASCII, so file names of any length and alphabet survive in a table cell."""
+    from astropy.io import fits
+
+    text = json.dumps(parameters)
+    return fits.BinTableHDU(np.array([(text,)], [("json", f"S{len(text)}")]), name="PARAMETERS")
+
+
+def append_extensions(path: Path, end: int, extensions: list[Any]) -> None:
+    """After a primary array that ends at that byte."""
+    from astropy.io import fits
+
+    rest = io.BytesIO()
+    fits.HDUList([fits.PrimaryHDU(), *extensions]).writeto(rest)
+    block = 2880
+    with path.open("r+b") as file:
+        file.seek(end)
+        file.write(bytes(-end % block) + rest.getvalue()[block:])
+        file.truncate()
 
 
 class _Unfailing(io.FileIO):

@@ -4,16 +4,16 @@ import contextlib
 import json
 import os
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.errors import InputError
+from frimgpu.common.errors import FrimError, InputError
 from frimgpu.writing.atomic import Taken, publish, replacing
-from frimgpu.writing.containers import container_for
-from frimgpu.writing.record import Record
+from frimgpu.writing.containers import Container, container_for
 
 PARTIAL_VERSION = 3
 _MAGIC_BYTES = 8  # blanked until the end, so that no reader takes the cube for a finished file
@@ -29,22 +29,50 @@ def begun_with(output: Path) -> dict[str, Any] | None:
     if not ((directory / "manifest.json").exists() and (directory / "cube").exists()):
         return None
     manifest = json.loads((directory / "manifest.json").read_text())
-    return manifest if manifest.get("version") == PARTIAL_VERSION else None
+    return manifest if manifest.get("version") == PARTIAL_VERSION and "chunk" in manifest else None
+
+
+def check_unfinished(output: Path, may_go_on: bool) -> None:
+    """Refuse a directory that is someone else's, or a run's that the user has not thought of."""
+    unfinished = directory_for(output)
+    if unfinished.exists() and not (unfinished / "lock").exists() and any(unfinished.iterdir()):
+        raise InputError(f"{unfinished} is in the way, and is not frimgpu's; move it")
+    if (unfinished / "manifest.json").exists() and not may_go_on:
+        raise InputError(
+            f"{unfinished} holds an unfinished run; give --resume to go on with it, or "
+            "--overwrite to start again"
+        )
+
+
+@contextlib.contextmanager
+def advising_on_room(output: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise FrimError(
+            f"cannot write {output} ({error.strerror or error}); the finished chunks are "
+            "kept, so make room and run again with --resume"
+        ) from error
 
 
 class PartialOutput:
     """A directory with the output file in the making, a log of finished frames, and a manifest.
 
     The manifest holds `identity`, which is all that decides the result. A run resumes only if that
-    is unchanged.
+    is unchanged. `record` is a run's `Record`, or what another `container` takes for one.
     """
 
     def __init__(
-        self, output: Path, record: Record, identity: dict[str, Any], resume: bool
+        self,
+        output: Path,
+        record: Any,
+        identity: dict[str, Any],
+        resume: bool,
+        container: Container | None = None,
     ) -> None:
         self._output = output
         self._record = record
-        self._container = container_for(output)
+        self._container = container or container_for(output)
         self._stored = record.dtype.newbyteorder(self._container.byte_order)
         # A frame counts as done only if the last byte of its entry was written.
         self._entry = np.dtype([("statistics", record.statistics), ("done", "?")])
@@ -52,6 +80,7 @@ class PartialOutput:
         self._cube, self._log, manifest = (
             self.directory / name for name in ("cube", "frames", "manifest.json")
         )
+        self.matrix = self.directory / "matrix.npz"  # where a run keeps the one that it built
         self.directory.mkdir(exist_ok=True)
         self._lock = _lock(self.directory / "lock")
         identity = json.loads(json.dumps(identity))
@@ -97,8 +126,8 @@ class PartialOutput:
         return statistics
 
     def close(self) -> None:
-        """Keep the directory only if it holds finished frames."""
-        if self._log.exists() and self._entries()["done"].any():
+        """Keep the directory only if it holds finished frames, or a matrix."""
+        if self.matrix.exists() or (self._log.exists() and self._entries()["done"].any()):
             self._lock.close()
         else:
             self.discard()
@@ -109,6 +138,7 @@ class PartialOutput:
 
     def _begin(self, manifest: Path, identity: dict[str, Any]) -> None:
         manifest.unlink(missing_ok=True)
+        self.matrix.unlink(missing_ok=True)
         self._log.write_bytes(b"")
         start = self._container.begin(self._cube, self._record)
         with self._cube.open("rb") as file:

@@ -29,7 +29,7 @@ OPTICS = "SimulParams", "Source", "Pupilstop", "AtmoEvolution", "AtmoPropagation
 SENSING = "LaserLaunchTelescope", "SH", "CCD", "ShSlopec"
 WEATHER = "seeing", "wind_speed", "wind_direction", "sodium_altitude", "sodium_intensity"
 STROKE = 20.0  # nm, of a mode's push
-CUTOFFS = 0.003, 0.03, 0.1
+CUTOFFS = 0.003, 0.03
 
 
 def read(path):

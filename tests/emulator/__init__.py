@@ -4,8 +4,8 @@ CuPy's bindings to the CUDA runtime are replaced by `runtime.Runtime`. NVRTC sti
 kernel, as it would for a GPU; what runs is a g++ build of the same text, with one fiber a thread.
 Fresh memory reads as NaN, and a stream's work is put off until something waits for it.
 
-It says nothing about speed, GPU rounding or cuBLAS. It stands on CuPy's private parts, so the
-version of CuPy is pinned.
+cuBLAS's matrix product is NumPy's, and it says nothing about speed or GPU rounding. It stands on
+CuPy's private parts, so the version of CuPy is pinned.
 """
 
 import ctypes

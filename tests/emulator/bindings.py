@@ -6,9 +6,10 @@ modules on import. Each pointer is replaced by a C stub that calls the emulator'
 
 import ctypes
 import os
+import sys
 import sysconfig
 
-from tests.emulator import compiler
+from tests.emulator import compiler, cublas
 
 _python = ctypes.pythonapi
 _python.PyCapsule_GetName.restype = ctypes.c_void_p
@@ -41,6 +42,11 @@ def install(emulator):
         pointer = ctypes.cast(library[f"stub_{number}"], ctypes.c_void_p)
         module.__pyx_capi__[name] = _python.PyCapsule_New(pointer, signature, None)
         setattr(module, name, method)
+
+    from cupy_backends.cuda import libs
+
+    libs.cublas = stand_in = cublas.binding(emulator)
+    sys.modules[stand_in.__name__] = stand_in
 
     import cupy
 

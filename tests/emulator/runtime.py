@@ -136,7 +136,7 @@ class Runtime:
             raise _error(_ILLEGAL_IN_CAPTURE)
         # Pageable memory is read before the call returns, and waited for if it is written.
         staged = ctypes.string_at(source, size) if kinds[1] == _UNREGISTERED else source
-        self._submit(
+        self.submit(
             stream,
             call,
             lambda: ctypes.memmove(target, staged, size),
@@ -150,7 +150,7 @@ class Runtime:
         self.streamSynchronize(DEFAULT_STREAM)
 
     def memsetAsync(self, pointer, value, size, stream):
-        self._submit(stream, Call("copy"), lambda: ctypes.memset(pointer, value, size))
+        self.submit(stream, Call("copy"), lambda: ctypes.memset(pointer, value, size))
 
     def memset(self, pointer, value, size):
         self.memsetAsync(pointer, value, size, DEFAULT_STREAM)
@@ -229,7 +229,7 @@ class Runtime:
     def graphLaunch(self, graph, stream):
         nodes = self._objects[graph]
         call = Call("graph", nodes=tuple(node for node, _ in nodes))
-        self._submit(stream, call, lambda: [action() for _, action in nodes])
+        self.submit(stream, call, lambda: [action() for _, action in nodes])
 
     # Kernels
 
@@ -262,9 +262,9 @@ class Runtime:
             if kernel.counts_traffic:
                 self.traffic[kernel.name] = self.traffic.get(kernel.name, 0) + moved
 
-        self._submit(stream, Call("launch", kernel.name, threads, shared), run)
+        self.submit(stream, Call("launch", kernel.name, threads, shared), run)
 
-    def _submit(self, stream, call, action, upload=False):
+    def submit(self, stream, call, action, upload=False):
         if stream in self._captures:
             self._captures[stream].append((call, action))
         else:

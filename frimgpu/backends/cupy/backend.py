@@ -17,7 +17,7 @@ from frimgpu.common.errors import BackendError
 from frimgpu.model.problem import SensorProblem, is_fried
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.operators.fractal import Fractal
-from frimgpu.solvers.methods import Cholesky, Iterative, Method
+from frimgpu.solvers.methods import MATRIX, Cholesky, Iterative, Method
 from frimgpu.solvers.operators import Guard, Operator
 from frimgpu.solvers.protocol import Solver
 
@@ -82,6 +82,8 @@ class CupyBackend(Backend):
         costs = {"point": 0.08, "layer point": 0.5}
         if path == PATHS[0]:  # to name a path is to ask for the iterative kernels
             costs["multiply-add"] = 0.002
+            # Not simulated: from the same GPU's bandwidth and peak rate.
+            costs |= {"lane point": 0.1, "dense": 0.0002, "number": 0.05}
         self.costs = costs
 
     def describe(self) -> str:
@@ -136,16 +138,25 @@ class CupyBackend(Backend):
                 return self._layer_solver(method, dtype)
         return None
 
+    def lane_kernels(self, dtype: np.dtype) -> Any:
+        from frimgpu.backends.cupy.lanes import CupyLaneKernels
+
+        _started.add((MATRIX, dtype))
+        return CupyLaneKernels(dtype)
+
     def loop_kernels(self, dtype: np.dtype) -> Any:
         from frimgpu.backends.cupy.loop_kernels import CupyLoopKernels
 
         return CupyLoopKernels(dtype)
 
-    def has_room(self, device_bytes: float) -> bool:
+    def free_bytes(self) -> float:
         from frimgpu.backends.cupy import device
 
         with device.using(self.device):
-            return device_bytes <= _TABLES_SHARE * device.free_bytes()
+            return device.free_bytes()
+
+    def has_room(self, device_bytes: float) -> bool:
+        return device_bytes <= _TABLES_SHARE * self.free_bytes()
 
     @classmethod
     def loading_time(cls) -> float:

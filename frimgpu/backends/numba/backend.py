@@ -12,19 +12,28 @@ from frimgpu.common.errors import BackendError
 from frimgpu.model.problem import SensorProblem, is_fried
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.operators.fractal import Fractal
-from frimgpu.solvers.methods import Cholesky, Iterative, Method
+from frimgpu.solvers.methods import MATRIX, Cholesky, Iterative, Method
 from frimgpu.solvers.operators import Operator
 from frimgpu.solvers.protocol import Solver
 
 # In nanoseconds, on the machine of `costs`: to import Numba, and to compile each kind of solver.
 LOADING_TIME = 4e8
-COMPILE_TIMES = {"exact": 6e9, "one sensor": 7e9, "tomography": 14e9, "generic": 4e9}
+COMPILE_TIMES = {"exact": 6e9, "one sensor": 7e9, "tomography": 14e9, "generic": 4e9, "matrix": 2e9}
 _COMPILED_PROBING_SIDE = 150  # on smaller grids NumPy is done before compiled kernels have loaded
 
 
 class NumbaBackend(Backend):
     name = "numba"
-    costs = MappingProxyType({"point": 1.5, "layer point": 10.0, "multiply-add": 0.045})
+    costs = MappingProxyType(
+        {
+            "point": 1.5,
+            "layer point": 10.0,
+            "multiply-add": 0.045,
+            "lane point": 2.5,
+            "dense": 0.02,
+            "number": 1.0,
+        }
+    )
 
     def __init__(self, threads: int | None = None, **for_gpus: Any) -> None:
         try:
@@ -80,6 +89,11 @@ class NumbaBackend(Backend):
             return NumbaTomography(method, dtype, self.threads)
         return None
 
+    def lane_kernels(self, dtype: np.dtype) -> Any:
+        from frimgpu.backends.numba.lanes import NumbaLaneKernels
+
+        return NumbaLaneKernels(dtype, self.threads)
+
     def loop_kernels(self, dtype: np.dtype) -> Any:
         from frimgpu.backends.numba.loop_kernels import NumbaLoopKernels
 
@@ -90,7 +104,7 @@ class NumbaBackend(Backend):
         return 0.0 if "numba" in sys.modules else LOADING_TIME
 
     def compile_time(self, method: Method, dtype: np.dtype, frames: int) -> float:
-        from frimgpu.backends.numba import operators, solver
+        from frimgpu.backends.numba import lanes, operators, solver
         from frimgpu.backends.numba.compile import is_compiled
         from frimgpu.backends.numba.exact import solver as exact
         from frimgpu.backends.numba.tomography import solver as tomography
@@ -102,6 +116,8 @@ class NumbaBackend(Backend):
             kernel = solver.kernel_for(method.problem, dtype, frames)
         elif kind == "tomography":
             kernel = tomography.kernel_for(dtype)
+        elif kind == MATRIX:
+            kernel = lanes.kernel_for(dtype)
         else:
             kernel = operators.kernel_for(dtype)
         return 0.0 if is_compiled(kernel) else COMPILE_TIMES[kind]
@@ -109,6 +125,8 @@ class NumbaBackend(Backend):
 
 def _kind_of(method: Method) -> str:
     """Which of its solvers runs `method`."""
+    if method.name == MATRIX:
+        return MATRIX
     if isinstance(method, Cholesky):
         return "exact"
     if isinstance(method, Iterative) and method.has_diagonal:

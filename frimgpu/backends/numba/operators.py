@@ -11,7 +11,7 @@ from frimgpu.backends.numba.generator_space import GeneratorSystem
 from frimgpu.backends.numba.layout import Layout
 from frimgpu.backends.numba.simd import aligned_zeros, lane_count
 from frimgpu.backends.numba.tables import NumbaTables
-from frimgpu.backends.numba.threads import BufferPool
+from frimgpu.common.pool import BufferPool
 from frimgpu.model.problem import FriedProblem
 from frimgpu.operators.fractal import Fractal
 from frimgpu.solvers.operators import Operator

@@ -11,8 +11,8 @@ from frimgpu.backends.numba.generator_space import GeneratorSystem
 from frimgpu.backends.numba.layout import Layout
 from frimgpu.backends.numba.phase_space import PhaseSystem, rows_of
 from frimgpu.backends.numba.simd import aligned, lane_count
-from frimgpu.backends.numba.threads import BufferPool
 from frimgpu.backends.numba.transfer import runs_of
+from frimgpu.common.pool import BufferPool
 from frimgpu.model.problem import FriedProblem
 
 

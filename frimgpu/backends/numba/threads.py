@@ -1,38 +1,12 @@
-"""Shares a job among threads, and lends each the arrays that it works in."""
+"""Shares a job among threads."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.solvers.protocol import Job
-
-Buffers = TypeVar("Buffers")
-
-
-class BufferPool(Generic[Buffers]):
-    """Lends sets of work arrays, and takes them back. It never has more than threads at work."""
-
-    def __init__(self, allocate: Callable[[], Buffers]) -> None:
-        self._allocate = allocate
-        self._idle: list[Buffers] = []
-
-    def borrow(self) -> Buffers:
-        try:
-            return self._idle.pop()
-        except IndexError:
-            return self._allocate()
-
-    def give_back(self, arrays: Buffers) -> None:
-        self._idle.append(arrays)
-
-    @contextmanager
-    def __call__(self) -> Iterator[Buffers]:
-        yield (arrays := self.borrow())
-        self.give_back(arrays)
 
 
 def share_frames(

@@ -12,8 +12,9 @@ from frimgpu.backends.numba.exact import kernels
 from frimgpu.backends.numba.exact.kernels import FINISH, START, SWEEP
 from frimgpu.backends.numba.exact.panels import HALVES
 from frimgpu.backends.numba.exact.tables import NumbaExactTables
-from frimgpu.backends.numba.threads import BufferPool, readable, share_frames
+from frimgpu.backends.numba.threads import readable, share_frames
 from frimgpu.common.once import once_in
+from frimgpu.common.pool import BufferPool
 from frimgpu.model.sensors.shack_hartmann import is_packed
 from frimgpu.solvers.exact.applied import SlopeIndex
 from frimgpu.solvers.exact.host import HostFactorSolver

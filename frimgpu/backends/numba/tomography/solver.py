@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.numba.compile import variant
-from frimgpu.backends.numba.threads import BufferPool, share_frames
+from frimgpu.backends.numba.threads import share_frames
 from frimgpu.backends.numba.tomography import pcg
 from frimgpu.backends.numba.tomography.layers import LayerArrays, SystemTables
 from frimgpu.backends.numba.tomography.tables import NumbaLayerTables
 from frimgpu.backends.numba.tomography.team import TeamMember, in_team
+from frimgpu.common.pool import BufferPool
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.solvers.methods import Iterative
 from frimgpu.solvers.protocol import Job, Session, Solution, Solver

@@ -1,0 +1,87 @@
+"""The reconstructor as a matrix, or sums of its rows, for those who ask for it."""
+
+from collections.abc import Callable, Generator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.base import Backend
+from frimgpu.backends.choice import Candidates
+from frimgpu.common.checks import magnitude
+from frimgpu.common.devices import Array
+from frimgpu.common.memory import available_bytes
+from frimgpu.model.problem import Problem
+from frimgpu.model.tomography.problem import TomographyProblem
+from frimgpu.solvers.gaps import pattern_in
+from frimgpu.solvers.matrix.method import BuiltMatrix, Matrix
+from frimgpu.solvers.protocol import ignore_progress
+
+if TYPE_CHECKING:
+    from frimgpu.solvers.matrix.rows import Sums
+
+Progress = Callable[[int], object] | None
+_ROWS_AT_A_TIME = 256
+
+
+def whole_matrix(candidates: Candidates, tolerance: float, progress: Progress) -> NDArray:
+    """It stays with the candidates for later jobs, if there is room for two."""
+    method = candidates.matrix((), magnitude("tolerance", tolerance))
+    count, _ = method.problem.matrix_shape
+    tell = in_rows(progress, count)
+    rows = method.built(candidates.best_backend, tell)[:count]
+    tell(1.0)
+    candidates.settled = None
+    if 2 * rows.nbytes < available_bytes():
+        return rows.copy()
+    candidates.forget(method)
+    return rows
+
+
+def built_for(candidates: Candidates, sample: Sequence[Array], tolerance: float) -> BuiltMatrix:
+    """For a job of which `sample` has some frames of each sensor."""
+    dead = pattern_in(candidates.problem.sensors, sample).dead if len(sample[0]) else ()
+    backend = candidates.pinned_backend or candidates.best_backend
+    return BuiltMatrix(dead, candidates.matrix(dead, tolerance).built(backend, ignore_progress))
+
+
+def summed_rows(
+    problem: Problem,
+    backend: Backend,
+    dtype: np.dtype,
+    rows: range,
+    sums: "Sums | None",
+    progress: Progress,
+    tolerance: float = 1.0,
+) -> Generator[tuple[slice, NDArray], None, None]:
+    """Stretches of those `rows` of M R, where `sums` gives M's and R is the reconstructor."""
+    from frimgpu.solvers.matrix.rows import RowBuilder
+
+    method = Matrix(problem, dtype, (), tolerance)
+    tell = in_rows(progress, len(rows))
+    if isinstance(method.problem, TomographyProblem):
+        builder = RowBuilder(
+            method.problem, method.dead, tolerance, backend, dtype, len(rows), tell
+        )
+        yield from builder.blocks(sums, rows.start)
+    else:
+        whole = method.built(backend, tell)
+        for first in rows[::_ROWS_AT_A_TIME]:
+            stretch = slice(first, min(first + _ROWS_AT_A_TIME, rows.stop))
+            yield stretch, whole[stretch] if sums is None else sums(stretch).astype(dtype) @ whole
+    tell(1.0)
+
+
+def in_rows(progress: Progress, rows: int) -> Callable[[float], None]:
+    """Takes shares of the work, and passes them on as whole rows, up to that many in all."""
+    share_done = 0.0
+    told = 0
+
+    def tell(share: float) -> None:
+        nonlocal share_done, told
+        share_done = min(1.0, share_done + share)
+        if progress is not None and (more := int(share_done * rows) - told):
+            told += more
+            progress(more)
+
+    return tell

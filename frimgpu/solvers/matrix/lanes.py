@@ -1,0 +1,80 @@
+"""The arithmetic of the matrix method, in plain NumPy. A back end replaces it by its own.
+
+The matrix is built from many solves at once. Their vectors are (points, lanes), so a sparse product
+does the same to every lane, and reads each of its entries once for all of them.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.common.devices import Array
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+class LaneKernels:
+    """In one precision. `lanes` solves go together, and `threads` blocks of work at a time."""
+
+    xp: Any = np
+    lanes = 64
+    threads = 1
+    block_numbers = 1 << 21  # slopes in one product
+
+    def __init__(self, dtype: np.dtype) -> None:
+        self.dtype = dtype
+
+    def map(
+        self, task: Callable[[Item], Value], items: Sequence[Item], threads: int
+    ) -> Iterator[Value]:
+        """As the built-in, on that many threads at the most."""
+        return map(task, items)
+
+    def sharing_products(self, threads: int) -> AbstractContextManager:
+        """Inside, a dense product takes that many threads. NumPy leaves it to BLAS."""
+        return nullcontext()
+
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape, self.dtype)
+
+    def array(self, values: Array) -> Array:
+        """Contiguous, in this precision and where the kernels work. It may be `values` itself."""
+        with np.errstate(over="ignore"):
+            return np.require(values, self.dtype, ["C", "A"])
+
+    def sparse(self, matrix: Any) -> Any:
+        """A SciPy CSR array as `multiply` and `energy` take it."""
+        return matrix.astype(self.dtype)
+
+    def multiply(self, matrix: Any, x: Array, out: Array) -> None:
+        """`out` may be rows of `x` that the matrix does not read."""
+        out[...] = matrix @ x
+
+    def dots(self, a: Array, b: Array) -> Array:
+        """(lanes,)."""
+        return (a * b).sum(axis=0)
+
+    def combine(self, a: Array, of_a: Array, b: Array, of_b: Array) -> None:
+        """a ← of_a a + of_b b, with factors for each lane."""
+        a *= of_a
+        a += of_b * b
+
+    # Frames, which lie along the first axis
+
+    def columns(self, source: NDArray, target: NDArray) -> Any:
+        """Pairs of indices, as `copy_columns` takes them."""
+        return self.xp.asarray(source), self.xp.asarray(target)
+
+    def copy_columns(self, columns: Any, source: Array, target: Array) -> None:
+        target[:, columns[1]] = source.take(columns[0], axis=1)
+
+    def energy(self, matrix: Any, slopes: Array, product: Array) -> Array:
+        """(frames,): |M x|², where x is a frame's slopes and then its product."""
+        stacked = self.xp.ascontiguousarray(self.xp.concatenate([slopes.T, product.T]))
+        misfits = self.xp.empty((matrix.shape[0], len(slopes)), self.dtype)
+        self.multiply(matrix, stacked, misfits)
+        return self.dots(misfits, misfits)

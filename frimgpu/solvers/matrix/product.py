@@ -1,0 +1,125 @@
+"""Reconstructs a batch by one dense product for each block of frames."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from frimgpu.common.devices import Array, namespace, on_device, placed_like
+from frimgpu.common.once import once_in
+from frimgpu.common.pool import BufferPool
+from frimgpu.model.frames import FrameShapes, packed_places
+from frimgpu.model.problem import is_fried
+from frimgpu.solvers.matrix.method import Matrix
+from frimgpu.solvers.matrix.tables import misfit_matrix
+from frimgpu.solvers.operators import Operators
+from frimgpu.solvers.protocol import Job, Session, Solution, Solver, ignore_progress
+from frimgpu.solvers.stopping import Stop
+
+_LEAST_BLOCK = 512  # frames; BLAS rearranges the whole matrix for each product
+_MOST_BLOCK = 1 << 16
+_LEAST_SHARE = 64  # frames that are worth a thread
+
+
+class _Source(NamedTuple):
+    """Of one sensor's frames, in one of its shapes."""
+
+    columns: Any  # to the product's slopes; None if they are those already
+    dead: Array  # places in a flattened frame
+
+
+class MatrixSolver(Solver):
+    """A frame that does not lack just the matrix's dead slopes gets NaN, for another to solve."""
+
+    def __init__(self, method: Matrix, backend: Operators) -> None:
+        problem = self._problem = method.problem
+        rows = method.built(backend, ignore_progress)
+        self._dead = method.dead
+        self._backend = backend
+        self._guard = backend.guard()
+        self._sources: dict[FrameShapes, list[_Source]] = {}
+        kernels = self._kernels = backend.lane_kernels(method.dtype)
+        slopes = rows.shape[1]
+        self._block = min(max(kernels.block_numbers // slopes, _LEAST_BLOCK), _MOST_BLOCK)
+        self._buffers: BufferPool[dict[str, Array]] = BufferPool(dict)
+        corners = np.flatnonzero(np.broadcast_to(problem.sensors[0].support, problem.phase_shape))
+        with self._guard():
+            self._rows = kernels.array(rows)
+            self._misfit = kernels.sparse(misfit_matrix(problem)) if is_fried(problem) else None
+            self._to_phase = kernels.columns(np.arange(len(corners)), corners)
+
+    def solve(self, job: Job) -> Solution:
+        kernels = self._kernels
+        threads = min(kernels.threads, job.threads or kernels.threads)
+        count = math.ceil(job.frames / self._block / threads) * threads
+        size = max(_LEAST_SHARE, 16 * math.ceil(job.frames / count / 16))
+        blocks = [slice(n, min(n + size, job.frames)) for n in range(0, job.frames, size)]
+        with self._guard():
+            xp = namespace(job.measurements[0].slopes)
+            out = Solution.empty(job, self._problem.phase_shape, kernels.dtype, xp)
+            out.iterations.fill(1)
+            out.converged.fill(True)
+            shapes = job.frame_shapes
+            sources = once_in(self._sources, shapes, partial(self._sources_for, shapes))
+            for done in kernels.map(partial(self._solve, job, sources, out), blocks, threads):
+                job.progress(done)
+        return out
+
+    def session(self, stop: Stop) -> Session:
+        raise NotImplementedError("a stream never takes the matrix")
+
+    def _solve(self, job: Job, sources: list[_Source], out: Solution, frames: slice) -> int:
+        kernels = self._kernels
+        xp = kernels.xp
+        count = frames.stop - frames.start
+        with self._buffers() as buffers, np.errstate(invalid="ignore", over="ignore"):
+
+            def buffer(name: str, length: int) -> Array:
+                if len(buffers.get(name, ())) < count:
+                    buffers[name] = kernels.zeros(count, length)
+                return buffers[name][:count]
+
+            unlike = []
+            for source, measurements in zip(sources, job.measurements, strict=True):
+                given = measurements.slopes[frames]
+                given = self._backend.array(given, kernels.dtype) if on_device(given) else given
+                given = kernels.array(given).reshape(count, -1)
+                if source.columns is None:
+                    slopes = given
+                else:  # nothing is ever written to the dead ones
+                    slopes = buffer("slopes", self._rows.shape[1])
+                    kernels.copy_columns(source.columns, given, slopes)
+                if len(source.dead):
+                    unlike.append(~xp.isnan(given.take(source.dead, axis=1)).all(axis=1))
+
+            product = xp.matmul(slopes, self._rows.T, out=buffer("product", len(self._rows)))
+            if self._misfit is None:
+                chi2 = (product[:, self._problem.matrix_shape[0] :] ** 2).sum(axis=1)
+            else:
+                chi2 = kernels.energy(self._misfit, slopes, product)
+            for each in unlike:
+                chi2 = xp.where(each, xp.nan, chi2)
+            out.chi2[0, frames] = placed_like(out.chi2, chi2)
+
+            target = out.phase[0, frames].reshape(count, -1)
+            is_here = on_device(target) == self._backend.on_device
+            phase = target if is_here else buffer("phase", target.shape[1])
+            phase.fill(0)
+            kernels.copy_columns(self._to_phase, product, phase)
+            if not is_here:
+                phase.get(out=target)
+        return count
+
+    def _sources_for(self, shapes: FrameShapes) -> list[_Source]:
+        sources = []
+        start = 0
+        for sensor, shape in zip(self._problem.sensors, shapes, strict=True):
+            places = packed_places(sensor, shape)
+            own = start + np.arange(len(places))
+            is_dead = np.isin(own, self._dead)
+            is_ready = len(shapes) == len(shape) == 1 and not is_dead.any()
+            columns = None if is_ready else self._kernels.columns(places[~is_dead], own[~is_dead])
+            sources.append(_Source(columns, self._kernels.xp.asarray(places[is_dead])))
+            start += len(places)
+        return sources
