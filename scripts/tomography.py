@@ -1,6 +1,6 @@
-"""Tomography on one core: the presets, a warm step beside a dense product, and pyTomoAO.
+"""Tomography on one core: the presets, a warm step beside a dense product, batches, and pyTomoAO.
 
-python scripts/tomography.py [presets] [dense] [pytomoao] [--quick]
+python scripts/tomography.py [presets] [dense] [batches] [pytomoao] [--quick]
 
 pyTomoAO is not a dependency: pip install pyTomoAO.
 """
@@ -9,6 +9,7 @@ import logging
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from pytomoao_peer import fitted, pytomoao_matrix
@@ -52,6 +53,39 @@ def dense():
     )
 
 
+def batches():
+    """A whole call beside a bare float32 product, in turns. NFIRAOS's matrix takes minutes."""
+    with_matrix(frimgpu.load_system("kapa"))  # compiles
+    print("system rows slopes build_s MiB iterating_ms matrix_ms bare_ms ratio")
+    for name in ("kapa",) if QUICK else ("kapa", "nfiraos"):
+        system = frimgpu.load_system(name)
+        few = system.simulate(frames=8).slopes
+        iterating = system.tomograph(preconditioner="row-norm", **OPTIONS)
+        cold = best_seconds(lambda: iterating.reconstruct(few), SECONDS) / 8  # noqa: B023
+        tomograph, build, peak = with_matrix(system)
+        matrix = tomograph.matrix()
+        frames = 64 if QUICK else min(8192, 2**25 // matrix.shape[1])
+        slopes = [each[np.arange(frames) % 8] for each in few]
+        packed = np.ones((frames, matrix.shape[1]), np.float32)
+        calls = partial(tomograph.reconstruct, slopes), partial(np.matmul, packed, matrix.T)
+        turns = np.array([[best_seconds(call, 0) for call in calls] for _ in range(5)])
+        ours, bare = np.median(turns, axis=0) * 1e3 / frames
+        print(
+            f"{name} {len(matrix)} {matrix.shape[1]} {build:.2f} {peak:.0f} {cold * 1e3:.1f} "
+            f"{ours:.4f} {bare:.4f} {np.median(turns[:, 0] / turns[:, 1]):.2f}",
+            flush=True,
+        )
+
+
+def with_matrix(system):
+    """A new tomograph that has built its matrix, with the seconds and the MiB that this took."""
+    memory = PeakMemory()
+    start = time.perf_counter()
+    tomograph = system.tomograph(preconditioner="matrix", **OPTIONS)
+    tomograph.reconstruct([np.zeros(star.sensor.count) for star in system.stars])
+    return tomograph, time.perf_counter() - start, memory.mebibytes()
+
+
 def pytomoao():
     logging.disable(logging.INFO)
     kapa = frimgpu.load_system("kapa")
@@ -80,6 +114,11 @@ def pytomoao():
             f"({warm * 1e3:.2f} warm)"
         )
 
+        tomograph, build, peak = with_matrix(system)
+        found = tomograph.reconstruct(data.slopes).phase
+        error = frimgpu.phase_variance(found - data.phase, data.support).mean()
+        print(f"{size} matrix {error:.2f} {build:.2f} {peak:.0f}")
+
         packed = np.stack([each[:, :, mask].reshape(40, -1) for each in data.slopes], axis=1)
         memory = PeakMemory()
         start = time.perf_counter()
@@ -97,6 +136,6 @@ def pytomoao():
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for part in (presets, dense, pytomoao):
+        for part in (presets, dense, batches, pytomoao):
             if part.__name__ in (set(sys.argv[1:]) - {"--quick"} or {"presets", "dense"}):
                 part()

@@ -79,7 +79,18 @@ class Mirror(Picklable):
         return commands[placed_like(commands, np.argsort(self.order))]
 
     def phase_at(self, y: NDArray, x: NDArray) -> Any:
-        """(points, count): each unit command's phase, in cells from its first corner."""
+        """The phase of each unit command. This serves the Controller, and is not public.
+
+        Parameters
+        ----------
+        y, x
+            Of some points, in cells from the mirror's first corner.
+
+        Returns
+        -------
+        array
+            (points, count), dense or sparse.
+        """
         influence, known, origin, width, scale = self._image
         weights = sampling.extrapolated(known, origin[0] + y * width, origin[1] + x * width)
         return product_with(scale * weights, influence)

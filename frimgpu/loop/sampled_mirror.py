@@ -23,6 +23,7 @@ from frimgpu.operators.linear_map import LinearMap
 from frimgpu.operators.sampling import bilinear
 
 _FIT_CONDITION = 300  # weaker modes follow with a lag, which keeps noise out of them
+_FLAT = 0.01  # the deviation of a mode that is a piston, over its mean
 _FIT_POINTS = 4  # across a subaperture; more pixels would only slow the set-up
 
 
@@ -104,8 +105,8 @@ class SampledMirror(Mirror):
         filled = seen.nnz / np.prod(seen.shape)
         if filled > 0.1:  # modes or splines, which BLAS does much faster
             seen = seen.toarray()
-        if filled > 0.5:
-            seen -= seen.mean(axis=0)  # modes may have a piston that no other mode can take away
+        if filled > 0.5 and (seen.std(axis=0) >= _FLAT * abs(seen.mean(axis=0))).all():
+            seen -= seen.mean(axis=0)  # modes may have a piston, and none is there to take it away
         to_pixels = bilinear(grown.shape, y[used] + 1, x[used] + 1)
         gram, cross = (without_tails(seen.T @ other) for other in (seen, to_pixels))
         # Actuators at the edge are sped up, but not those that are barely seen.

@@ -42,7 +42,7 @@ def test_long_jobs_and_streams_wait_for_the_compiler():
     rec = Reconstructor(MASK, PRIOR, 0.3)
     tomograph = frimgpu.load_system("kapa").tomograph()
     assert rec.backend_for(10) == tomograph.backend_for(2) == "numpy"
-    assert rec.backend_for(10**6) == tomograph.backend_for(10**4) == "numba"
+    assert rec.backend_for(10**6) == tomograph.backend_for(10**7) == "numba"
     assert rec.backend_for(10, iterations=10**6) == "numba"
     assert rec.backend == rec.stream().step(SLOPES[0]).backend == "numba"
     assert rec.reconstruct(SLOPES).backend == "numpy"

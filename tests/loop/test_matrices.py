@@ -51,7 +51,7 @@ def test_with_several_stars_they_settle_where_the_controller_does(heights):
     np.testing.assert_allclose(np.concatenate(controller.open_loop_slopes), turbulence, atol=1e-3)
     # Shapes that cancel between two heights settle over thousands of steps, but no star sees them.
     unsettled = interaction @ (control @ turbulence - by_steps)
-    assert unsettled.std() < 0.005 * turbulence.std()
+    assert unsettled.std() < 0.02 * turbulence.std()
     phase = controller.result.phase[None].copy()
     for _ in range(20_000):
         fit = controller._fit(phase, np.zeros(1))

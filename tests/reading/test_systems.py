@@ -213,7 +213,9 @@ def test_demo_and_bench(case):
     flags = "--system", "system.toml", "--backend", "numba"
     assert "4 stars, 2 layers" in succeeds("demo", *flags, "--frames", 3).output
     report = json.loads(succeeds("bench", *flags, "--seconds", 0, "--peers", "--json").stdout)
-    cold, warm, dense = report["results"]
+    cold, warm, matrix, dense, dense_batch = report["results"]
+    assert matrix["batch"] == dense_batch["batch"] == 2048 and dense["batch"] == 1
+    assert matrix["method"] == "numba matrix" and 0.97 < matrix["error_ratio"] < 1.03
     assert 0.8 < cold["error_ratio"] < 1.2 and warm["method"] == "numba warm"
     assert dense["error_ratio"] is None
 

@@ -225,7 +225,8 @@ def test_auto_factors_only_where_it_pays(backend):
     assert rec.reconstruct(SLOPES[:2]).preconditioner == rec.preconditioner_for(2) == "balanced"
     assert rec.reconstruct(SLOPES[:2], 2, total_frames=10**7).preconditioner == "balanced"
     many = rec.reconstruct(SLOPES[:2], total_frames=10**7)
-    assert many.preconditioner == rec.preconditioner_for(10**7) == "cholesky"
+    quickest = "matrix" if backend == "numpy" else "cholesky"  # BLAS beats an uncompiled factor
+    assert many.preconditioner == rec.preconditioner_for(10**7) == quickest
     assert (many.iterations == 1).all()
 
 

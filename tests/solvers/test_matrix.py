@@ -12,6 +12,7 @@ from frimgpu.solvers import costs
 from frimgpu.solvers.matrix import method
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph, simulate
 from tests import dense, dense_layers
+from tests.conftest import EMULATOR
 from tests.dense_layers import TARGETS, small_system
 from tests.support import PRIOR, error_variance, lopsided_mask
 
@@ -233,23 +234,23 @@ def test_any_array_in_and_any_threads_give_the_same(backend):
     assert solved([each[:0] for each in odd]).shape == (0, *expected.shape[1:])
 
 
-def test_frames_on_a_gpu_stay_there_and_meet_cublas(emulator):
+def test_frames_on_a_gpu_stay_there_and_meet_cublas(watched):
     import cupy
 
     tomograph = Tomograph(AIR, STARS, backend="cupy", preconditioner="matrix")
     slopes = [each[:20] for each in FRAMES.slopes]
     expected = tomograph.reconstruct(slopes).phase
-    emulator.log.clear()
+    watched.clear()
     with cupy.cuda.Stream(non_blocking=True):
         phase = tomograph.reconstruct(list(map(cupy.asarray, slopes))).phase
     assert isinstance(phase, cupy.ndarray)
-    assert [call.name for call in emulator.log].count("cublas gemm") == 1
+    assert not EMULATOR or [call.name for call in EMULATOR.log].count("cublas gemm") == 1
     np.testing.assert_array_equal(to_host(phase), expected)
 
 
 def test_a_matrix_that_does_not_fit_is_refused_or_left_out(monkeypatch):
     tomograph = Tomograph(
-        AIR, STARS, np.random.default_rng(0).normal(0, 3, (900, 2)), backend="numba"
+        AIR, STARS, np.random.default_rng(0).normal(0, 3, (2000, 2)), backend="numba"
     )
     for module in ("frimgpu.common.memory", "frimgpu.solvers.matrix.method"):
         monkeypatch.setattr(f"{module}.available_bytes", lambda: 10e6)

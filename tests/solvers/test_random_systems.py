@@ -48,7 +48,8 @@ def random_system(random):
     ring = log_uniform(random, 3, 30) * np.c_[np.cos(angles), np.sin(angles)]
     noise = log_uniform(random, 0.1, 1.0)
     stars = [GuideStar(mask, 0.7, noise, xy, 90e3, "tilt") for xy in ring]
-    stars.insert(random.integers(4), GuideStar(np.ones((2, 2), bool), 2.1, noise, -ring[0]))
+    whole = np.ones((2, 2), bool)
+    stars.insert(random.integers(4), GuideStar(whole, 2.1, noise, -ring[0], illumination=whole))
     stars += [TiltStar(mask, 0.7, noise / 10, -xy) for xy in ring[1 : random.integers(1, 4)]]
     return air, stars, [(0, 0), 0.6 * ring[1]]
 

@@ -28,7 +28,7 @@ _combine = cupy.ElementwiseKernel(
 )
 
 
-class _Sparse(NamedTuple):
+class _DeviceCsr(NamedTuple):
     starts: Array
     columns: Array
     values: Array
@@ -44,11 +44,11 @@ class CupyLaneKernels(LaneKernels):
             return cupy.ascontiguousarray(values, self.dtype)
         return cupy.asarray(super().array(values))
 
-    def sparse(self, matrix: Any) -> _Sparse:
+    def sparse(self, matrix: Any) -> _DeviceCsr:
         indices = upload(matrix.indptr, np.int32), upload(matrix.indices, np.int32)
-        return _Sparse(*indices, upload(matrix.data, self.dtype), matrix.shape)
+        return _DeviceCsr(*indices, upload(matrix.data, self.dtype), matrix.shape)
 
-    def multiply(self, matrix: _Sparse, x: Array, out: Array) -> None:
+    def multiply(self, matrix: _DeviceCsr, x: Array, out: Array) -> None:
         _multiply(matrix.starts, matrix.columns, matrix.values, x, x.shape[1], out)
 
     def dots(self, a: Array, b: Array) -> Array:

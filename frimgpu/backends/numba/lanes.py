@@ -30,7 +30,7 @@ from frimgpu.common.blas import blas_threads
 from frimgpu.solvers.matrix.lanes import Item, LaneKernels, Value
 
 
-class _Sparse(NamedTuple):
+class _Csr(NamedTuple):
     starts: NDArray
     columns: NDArray
     values: NDArray
@@ -57,11 +57,11 @@ class NumbaLaneKernels(LaneKernels):
     def zeros(self, *shape: int) -> NDArray:
         return aligned_zeros(shape, self.dtype)
 
-    def sparse(self, matrix: Any) -> _Sparse:
+    def sparse(self, matrix: Any) -> _Csr:
         indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
-        return _Sparse(*indices, matrix.data.astype(self.dtype))
+        return _Csr(*indices, matrix.data.astype(self.dtype))
 
-    def multiply(self, matrix: _Sparse, x: NDArray, out: NDArray) -> None:
+    def multiply(self, matrix: _Csr, x: NDArray, out: NDArray) -> None:
         variant(_multiply, self.dtype)(*matrix, x.ravel(), out.ravel(), x.shape[1])
 
     def dots(self, a: NDArray, b: NDArray) -> NDArray:
@@ -80,7 +80,7 @@ class NumbaLaneKernels(LaneKernels):
             columns, _read_only(source.ravel()), target.ravel(), len(source)
         )
 
-    def energy(self, matrix: _Sparse, slopes: NDArray, product: NDArray) -> NDArray:
+    def energy(self, matrix: _Csr, slopes: NDArray, product: NDArray) -> NDArray:
         lanes = lane_count(self.dtype)
         stacked = self.zeros(slopes.shape[1] + product.shape[1], lanes)
         energy = self.zeros(-(-len(slopes) // lanes), lanes)

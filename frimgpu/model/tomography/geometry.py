@@ -23,7 +23,6 @@ from frimgpu.model.tomography.beams import (
     target_beams,
 )
 from frimgpu.model.tomography.parts import ARCSEC, Atmosphere, GuideStar, TiltStar, finest_star
-from frimgpu.model.tomography.sightlines import sightlines_of
 from frimgpu.operators.rays import Rays
 
 _BYTES_A_POINT = 300  # of a layer, at the peak of the set-up
@@ -48,6 +47,8 @@ class Geometry:
         max_piston_ratio: float,
         staggered: bool = True,
     ) -> None:
+        from frimgpu.model.tomography.sightlines import sightlines_of  # it imports SciPy
+
         self.stars = stars
         first = stars[0]
         airmass = atmosphere.airmass

@@ -22,7 +22,7 @@ _MOST_BLOCK = 1 << 16
 _LEAST_SHARE = 64  # frames that are worth a thread
 
 
-class _Source(NamedTuple):
+class _SensorColumns(NamedTuple):
     """Of one sensor's frames, in one of its shapes."""
 
     columns: Any  # to the product's slopes; None if they are those already
@@ -38,7 +38,7 @@ class MatrixSolver(Solver):
         self._dead = method.dead
         self._backend = backend
         self._guard = backend.guard()
-        self._sources: dict[FrameShapes, list[_Source]] = {}
+        self._sources: dict[FrameShapes, list[_SensorColumns]] = {}
         kernels = self._kernels = backend.lane_kernels(method.dtype)
         slopes = rows.shape[1]
         self._block = min(max(kernels.block_numbers // slopes, _LEAST_BLOCK), _MOST_BLOCK)
@@ -69,7 +69,7 @@ class MatrixSolver(Solver):
     def session(self, stop: Stop) -> Session:
         raise NotImplementedError("a stream never takes the matrix")
 
-    def _solve(self, job: Job, sources: list[_Source], out: Solution, frames: slice) -> int:
+    def _solve(self, job: Job, sources: list[_SensorColumns], out: Solution, frames: slice) -> int:
         kernels = self._kernels
         xp = kernels.xp
         count = frames.stop - frames.start
@@ -111,7 +111,7 @@ class MatrixSolver(Solver):
                 phase.get(out=target)
         return count
 
-    def _sources_for(self, shapes: FrameShapes) -> list[_Source]:
+    def _sources_for(self, shapes: FrameShapes) -> list[_SensorColumns]:
         sources = []
         start = 0
         for sensor, shape in zip(self._problem.sensors, shapes, strict=True):
@@ -120,6 +120,6 @@ class MatrixSolver(Solver):
             is_dead = np.isin(own, self._dead)
             is_ready = len(shapes) == len(shape) == 1 and not is_dead.any()
             columns = None if is_ready else self._kernels.columns(places[~is_dead], own[~is_dead])
-            sources.append(_Source(columns, self._kernels.xp.asarray(places[is_dead])))
+            sources.append(_SensorColumns(columns, self._kernels.xp.asarray(places[is_dead])))
             start += len(places)
         return sources
