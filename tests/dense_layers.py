@@ -8,7 +8,6 @@ from scipy.linalg import block_diag, null_space
 
 import frimgpu
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, elongated_noise
-from tests import dense
 from tests.support import lopsided_mask
 
 TARGETS = [(0, 0), (9, -4)]
@@ -64,6 +63,27 @@ def sensing(tomograph, star, sampling=2):
     return s.mean(axis=1) if isinstance(star, TiltStar) else s.reshape(-1, s.shape[-1])
 
 
+def twelve_neighbours(cells, prior, pitch):
+    """K point by point: each is drawn given the two nearest rings of known points."""
+    points = np.indices((cells + 1, cells + 1)).reshape(2, -1).T
+    distances = np.hypot(*(points[:, None] - points).T)
+    c = prior.variance - prior.structure_function(distances * pitch) / 2
+    step = max(2**p for p in range(12) if cells % 2**p == 0 and (cells >= 4 * 2**p or p == 0))
+    k = np.zeros(c.shape)
+    known = np.flatnonzero((points % step == 0).all(axis=1))
+    k[np.ix_(known, known)] = np.linalg.cholesky(c[np.ix_(known, known)])
+    while step := step // 2:
+        for odd in (2, 1):
+            is_new = (points % step == 0).all(axis=1) & ((points // step % 2).sum(axis=1) == odd)
+            for i in np.flatnonzero(is_new):
+                near = known[distances[i, known] < 2.3 * step * odd**0.5]
+                alpha = np.linalg.solve(c[np.ix_(near, near)], c[near, i])
+                k[i] = alpha @ k[near]
+                k[i, i] = np.sqrt(c[i, i] - alpha @ c[near, i])
+            known = np.r_[known, np.flatnonzero(is_new)]
+    return k
+
+
 def covariance(tomograph):
     air, blocks = tomograph.atmosphere, []
     for layer, fraction in zip(tomograph.layers, air.fractions, strict=True):
@@ -72,7 +92,8 @@ def covariance(tomograph):
             structure_function=lambda r, share=share: share * air.prior.structure_function(r),
             variance=share * air.prior.variance,
         )
-        blocks.append(dense.covariance(np.ones((cells, cells)), prior, layer.x[1] - layer.x[0]))
+        k = twelve_neighbours(cells, prior, layer.x[1] - layer.x[0])
+        blocks.append(k @ k.T)
     return block_diag(*blocks)
 
 

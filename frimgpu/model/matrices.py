@@ -68,19 +68,3 @@ def factorise(matrix: sparse.csc_array) -> Any:
 
     options = {"SymmetricMode": True}
     return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
-
-
-def fractal_recursion(fractal: Fractal) -> tuple[sparse.csr_array, sparse.csr_array, NDArray]:
-    """K as w = own u + neighbours w, and each point's stage. Neighbours have a higher stage."""
-    stages = np.full((fractal.side,) * 2, 2 * len(fractal.levels))
-    for step, _ in fractal.steps():
-        level = stages[::step, ::step]
-        level[::2, 1::2] = level[1::2, ::2] = 2 * (step.bit_length() - 1)
-        level[1::2, 1::2] = level[0, 1] + 1
-    is_root = stages.ravel() == 2 * len(fractal.levels)
-    inverse = inverse_fractal_matrix(fractal)
-    own = sparse.diags_array(~is_root / np.where(is_root, 1, inverse.diagonal()))
-    neighbours = -own @ (inverse - sparse.diags_array(inverse.diagonal()))
-    to_root = sparse.eye_array(len(is_root), format="csr")[is_root]
-    own = own + to_root.T @ sparse.csr_array(fractal.root) @ to_root
-    return sparse.csr_array(own), sparse.csr_array(neighbours), stages.ravel()

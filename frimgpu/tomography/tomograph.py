@@ -108,11 +108,11 @@ class Tomograph(ReconstructorBase):
         preconditioner: str = _SHARED["preconditioner"],
     ) -> None:
         place = backend, dtype, threads, device
-        self._set_up(atmosphere, stars, targets, sampling, *place, preconditioner, staggered=True)
+        self._set_up(atmosphere, stars, targets, sampling, *place, preconditioner, refined=True)
 
     def _load(self, saved: dict[str, Any]) -> None:
-        # A stream's unknowns belong to its layers' grids, so an older pickle keeps those.
-        self._set_up(**{"staggered": False, "preconditioner": _SHARED["preconditioner"]} | saved)
+        # A stream's unknowns belong to its layers' grids and stencils, which an older pickle keeps.
+        self._set_up(**{"refined": False, "preconditioner": _SHARED["preconditioner"]} | saved)
 
     def _set_up(
         self,
@@ -125,7 +125,7 @@ class Tomograph(ReconstructorBase):
         threads: int | None,
         device: int | None,
         preconditioner: str,
-        staggered: bool,
+        refined: bool,
     ) -> None:
         self._atmosphere = atmosphere
         self._stars = checked_stars(atmosphere, stars)
@@ -134,7 +134,7 @@ class Tomograph(ReconstructorBase):
         options = SolverOptions(float_type(dtype), backend, preconditioner, threads, device)
         sampling = whole_number("sampling", sampling, 1, _FINEST_SAMPLING)
         self._geometry = Geometry(
-            atmosphere, self._stars, self._targets, sampling, piston_ratio(options.dtype), staggered
+            atmosphere, self._stars, self._targets, sampling, piston_ratio(options.dtype), refined
         )
         arguments = {
             "atmosphere": atmosphere,
@@ -146,7 +146,7 @@ class Tomograph(ReconstructorBase):
             "threads": threads,
             "device": device,
             "preconditioner": preconditioner,
-            "staggered": staggered,
+            "refined": refined,
         }
         problem = TomographyProblem(self._geometry)
         self._setup = Setup(problem, atmosphere.prior, options, recipe=("Tomograph", arguments))

@@ -1,11 +1,10 @@
-// One block's share of K or K^T, for one sensor and for a layer alike.
+// One block's share of K or K^T, for one sensor.
 #include "levels/tiles.cuh"
 #include "common/patch.cuh"
 #include "common/coarse.cuh"
 
 // `coarse_at` and `fine_at` are offsets in Scratch::inner; -1 means the full grid.
 struct BlockTask {
-  int layer;
   int level;  // for the coarse levels together, how many they are
   int coarse_at, fine_at, tile, slot;
 };

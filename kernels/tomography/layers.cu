@@ -1,46 +1,93 @@
-// K and K^T for all layers and frames at once. Each layer has a Batch and a Scratch of its own,
-// and all of them point at the same PCG scalars and partial sums. Left to itself, the compiler
-// would aim at more blocks a multiprocessor than these have registers for, and spill.
-#include "levels/levels.cuh"
+// K and K^T for all layers and frames at once, in place on each layer's full grid. Each layer has a
+// Batch and a Scratch of its own, and all of them point at the same PCG scalars and partial sums.
+#include "levels/tiles.cuh"
 
-// The four kernels are those of levels/levels.cu. Each of a frame's `count` blocks looks up its
-// layer and its tile in `tasks`.
-extern "C" __global__ void __launch_bounds__(COARSE_THREADS, 2)
-    refine_layers_coarse(const Batch* batches, const Scratch* scratches, const BlockTask* tasks,
-                         int count, int stepping) {
-  Tile tile(count);
-  BlockTask task = tasks[tile.index];
-  Batch batch = batches[task.layer];
-  Scratch scratch = scratches[task.layer];
-  refine_start(batch, scratch, tile.frame, task, stepping);
+// A sparse matrix on all layers' points. Most of its rows are alike but for where they lie, so each
+// point has only the number of its stencil.
+struct Stencils {
+  const int* of_point;
+  const int* starts;
+  const int* offsets;
+  const real* weights;
+};
+
+// A block's work: the stretches of `points` between bounds[first] and bounds[end], one after
+// another. The points of a stretch do not depend on each other.
+struct LayerTask {
+  int layer, first_point, first, end, slot;
+};
+
+struct Sweep {
+  const LayerTask* tasks;
+  const int* bounds;
+  const int* points;
+  int count;  // of tasks
+};
+
+template <class At>
+__device__ __forceinline__ real stencil_sum(const Stencils& stencils, int first_point, int i,
+                                            At at) {
+  int stencil = stencils.of_point[first_point + i];
+  real sum = 0;
+  for (int k = stencils.starts[stencil]; k < stencils.starts[stencil + 1]; k++) {
+    sum += stencils.weights[k] * at(i + stencils.offsets[k]);
+  }
+  return sum;
 }
 
+template <class Visit>
+__device__ __forceinline__ void for_stretch(const Sweep& sweep, int stretch, Visit visit) {
+#pragma unroll 1
+  for (int k = sweep.bounds[stretch] + threadIdx.x; k < sweep.bounds[stretch + 1]; k += THREADS) {
+    visit(sweep.points[k]);
+  }
+  __syncthreads();  // what follows may read any of these points
+}
+
+// w = own p + neighbours w, from coarse to fine.
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
-    refine_layers(const Batch* batches, const Scratch* scratches, const BlockTask* tasks, int count,
-                  int stepping) {
-  Tile tile(count);
-  BlockTask task = tasks[tile.index];
+    refine_layers(const Batch* batches, const Scratch* scratches, Sweep sweep, Stencils own,
+                  Stencils neighbours, int stepping) {
+  Tile tile(sweep.count);
+  LayerTask task = sweep.tasks[tile.index];
   Batch batch = batches[task.layer];
   Scratch scratch = scratches[task.layer];
-  refine_tile(batch, scratch, tile.frame, task, stepping);
+  if (is_finished(batch, tile.frame, stepping)) {
+    return;
+  }
+  Direction direction = direction_of(batch, tile.frame, stepping);
+  real* w = scratch.w + frame_start(tile.frame, batch.side * batch.side);
+  for (int stretch = task.first; stretch < task.end; stretch++) {
+    for_stretch(sweep, stretch, [&](int i) {
+      auto generator = [&](int j) { return direction.of(direction.fetch(j)); };
+      w[i] = stencil_sum(own, task.first_point, i, generator) +
+             stencil_sum(neighbours, task.first_point, i, [&](int j) { return w[j]; });
+      direction.take(i, direction.fetch(i));
+    });
+  }
+  write_vector_sum(scratch, tile.frame, task.slot, direction.energy);
 }
 
+// With the transposes, from fine to coarse: z += neighbours z, and a step along own z.
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
-    gather_layers(const Batch* batches, const Scratch* scratches, const BlockTask* tasks, int count,
-                  int stepping) {
-  Tile tile(count);
-  BlockTask task = tasks[tile.index];
+    gather_layers(const Batch* batches, const Scratch* scratches, Sweep sweep, Stencils own,
+                  Stencils neighbours, int stepping) {
+  Tile tile(sweep.count);
+  LayerTask task = sweep.tasks[tile.index];
   Batch batch = batches[task.layer];
   Scratch scratch = scratches[task.layer];
-  gather_tile(batch, scratch, tile.frame, task, stepping);
-}
-
-extern "C" __global__ void __launch_bounds__(COARSE_THREADS, 2)
-    gather_layers_coarse(const Batch* batches, const Scratch* scratches, const BlockTask* tasks,
-                         int count, int stepping) {
-  Tile tile(count);
-  BlockTask task = tasks[tile.index];
-  Batch batch = batches[task.layer];
-  Scratch scratch = scratches[task.layer];
-  gather_end(batch, scratch, tile.frame, task, stepping);
+  if (is_finished(batch, tile.frame, stepping)) {
+    return;
+  }
+  Descent descent = descent_of(batch, tile.frame, stepping, 1);
+  real* z = scratch.gradient + frame_start(tile.frame, batch.side * batch.side);
+  auto at = [&](int j) { return z[j]; };
+  for (int stretch = task.end - 1; stretch >= task.first; stretch--) {
+    for_stretch(sweep, stretch,
+                [&](int i) { z[i] += stencil_sum(neighbours, task.first_point, i, at); });
+    for_stretch(sweep, stretch, [&](int i) {
+      descent.take(i, descent.fetch(i), stencil_sum(own, task.first_point, i, at));
+    });
+  }
+  write_vector_sum(scratch, tile.frame, task.slot, descent.rho);
 }

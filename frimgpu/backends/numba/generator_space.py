@@ -36,7 +36,7 @@ class GeneratorSystem(NamedTuple):
 
 
 @inner
-def _new_direction(r: NDArray, p: NDArray, diagonal: NDArray, i: int, beta: Any, keep: bool) -> Any:
+def new_direction(r: NDArray, p: NDArray, diagonal: NDArray, i: int, beta: Any, keep: bool) -> Any:
     if keep:
         return load(p, i)
     value = shared(p, diagonal, i) * load(r, i) + beta * load(p, i)
@@ -45,7 +45,7 @@ def _new_direction(r: NDArray, p: NDArray, diagonal: NDArray, i: int, beta: Any,
 
 
 @inner
-def _descend(
+def descend(
     x: NDArray, r: NDArray, p: NDArray, diagonal: NDArray, i: int, alpha: Any, gradient: Any
 ) -> Any:
     direction = load(p, i)
@@ -56,7 +56,7 @@ def _descend(
 
 
 @inner
-def _root_product(
+def root_product(
     fractal_tables: FractalTables, matrix: NDArray, source: NDArray, origin: int, i: int
 ) -> Any:
     total = zero(source)
@@ -80,13 +80,13 @@ def expand(system: GeneratorSystem, work: WorkArrays, p: NDArray, keep: bool) ->
     energy = zero(p)
 
     for i in range(0, fractal_tables.root_size, n):
-        u = _new_direction(r, p, q, i, beta, keep)
+        u = new_direction(r, p, q, i, beta, keep)
         energy += u * u
     for i in range(0, fractal_tables.root_size, n):
         store(
             w,
             fractal_tables.root_origin + i,
-            _root_product(fractal_tables, fractal_tables.root_forward, p, 0, i),
+            root_product(fractal_tables, fractal_tables.root_forward, p, 0, i),
         )
 
     for k in range(len(levels)):
@@ -98,9 +98,9 @@ def expand(system: GeneratorSystem, work: WorkArrays, p: NDArray, keep: bool) ->
             fine = item(blocks, 3 * b + 1)
             c = item(blocks, 3 * b + 2)
             slot = fractal_tables.root_size + 3 * b * n
-            u = _new_direction(r, p, q, slot, beta, keep)
-            uh = _new_direction(r, p, q, slot + n, beta, keep)
-            uv = _new_direction(r, p, q, slot + 2 * n, beta, keep)
+            u = new_direction(r, p, q, slot, beta, keep)
+            uh = new_direction(r, p, q, slot + n, beta, keep)
+            uv = new_direction(r, p, q, slot + 2 * n, beta, keep)
             energy += u * u + uh * uh + uv * uv
 
             corner = load(w, i)
@@ -177,12 +177,12 @@ def contract(system: GeneratorSystem, work: WorkArrays, x: NDArray, p: NDArray) 
             u = shared(z, table, c + at.CENTRE_OWN * n) * centre
             uh = shared(z, table, c + at.H_OWN * n) * h
             uv = shared(z, table, c + at.V_OWN * n) * v
-            gain = _descend(x, r, p, q, slot, alpha, u) + _descend(x, r, p, q, slot + n, alpha, uh)
-            rho += gain + _descend(x, r, p, q, slot + 2 * n, alpha, uv)
+            gain = descend(x, r, p, q, slot, alpha, u) + descend(x, r, p, q, slot + n, alpha, uh)
+            rho += gain + descend(x, r, p, q, slot + 2 * n, alpha, uv)
 
     for i in range(0, fractal_tables.root_size, n):
-        u = _root_product(
+        u = root_product(
             fractal_tables, fractal_tables.root_backward, z, fractal_tables.root_origin, i
         )
-        rho += _descend(x, r, p, q, i, alpha, u)
+        rho += descend(x, r, p, q, i, alpha, u)
     store_total(p, work.scalars, NEXT_RHO, rho)

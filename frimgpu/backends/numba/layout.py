@@ -5,6 +5,7 @@ Rows are padded, and guard rows surround each plane. Kernels visit a list of blo
 points of a row), which leaves out what no slope can see.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -57,10 +58,17 @@ class Layout:
     """Lays a fractal out for SIMD vectors of `span` points, leaving out what is not `active`.
 
     `generators` gives each [y, x] its index in a vector of unknowns, and `finest.places()` its
-    index in the finest plane.
+    index in the finest plane. A layer has its own `coefficients`, given a level's number.
     """
 
-    def __init__(self, fractal: Fractal, active: NDArray, span: int, dtype: np.dtype) -> None:
+    def __init__(
+        self,
+        fractal: Fractal,
+        active: NDArray,
+        span: int,
+        dtype: np.dtype,
+        coefficients: Callable[..., tuple[NDArray, NDArray]] | None = None,
+    ) -> None:
         self.span = span
         self.dtype = dtype
         planes = _planes(fractal, span)
@@ -76,14 +84,17 @@ class Layout:
         steps = fractal.steps()
         found = [_active_blocks(active[::step, ::step], 2, span) for step, _ in steps]
         self.vector_size = root_size + 3 * span * sum(len(rows) for rows, _ in found)
-        levels = []
+        levels: list[tuple[int, ...]] = []
         blocks = [np.empty((0, 3), int)]
         tables = [np.empty(0)]
         first = 0
         for (step, level), (y, x), coarse, fine in zip(
             steps, found, planes, planes[1:], strict=False
         ):
-            table, choice = _coefficients(level, coarse.side - 1, y, x, span)
+            if coefficients is None:
+                table, choice = _coefficients(level, coarse.side - 1, y, x, span)
+            else:
+                table, choice = coefficients(len(levels), coarse.side - 1, y, x)
             place = coarse.origin + y * coarse.stride + x
             refined = fine.origin + 2 * y * fine.stride + 2 * x
             blocks.append(np.column_stack([place, refined, choice + sum(map(len, tables))]))

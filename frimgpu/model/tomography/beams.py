@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from frimgpu.model.fractal import grid_for
 from frimgpu.model.tomography.parts import ARCSEC, GuideStar, finest_star
-from frimgpu.operators.fractal import Fractal
+from frimgpu.operators.layer_fractal import LayerFractal
 from frimgpu.operators.rays import Rays
 
 _ON_A_POINT = 1e-9  # of a step
@@ -107,7 +107,7 @@ class Layer:
     """One layer: where its points are, and its K."""
 
     grid: Grid
-    fractal: Fractal
+    fractal: LayerFractal
 
 
 def cells_to_cover(

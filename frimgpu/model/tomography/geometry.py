@@ -23,9 +23,10 @@ from frimgpu.model.tomography.beams import (
     target_beams,
 )
 from frimgpu.model.tomography.parts import ARCSEC, Atmosphere, GuideStar, TiltStar, finest_star
+from frimgpu.model.tomography.stencils import layer_fractal
 from frimgpu.operators.rays import Rays
 
-_BYTES_A_POINT = 300  # of a layer, at the peak of the set-up
+_BYTES_A_POINT = 700  # of a layer, at the peak of the set-up
 _BYTES_A_RAY = 40
 _NEAREST_LAYER = 0.9  # of a laser's height; to follow its cone further, a grid would be endless
 
@@ -34,8 +35,8 @@ class Geometry:
     """Everything about a system that does not depend on the noise.
 
     Each layer gets the smallest grid that holds the beams of all stars and targets. A vector of
-    unknowns holds the layers end to end, each row by row; layer n begins at `starts[n]`. The
-    grids are `staggered`, but for the objects of pickles from before that was so.
+    unknowns holds the layers end to end, each row by row; layer n begins at `starts[n]`. A
+    `refined` one has staggered grids and twelve neighbours; those of older pickles have neither.
     """
 
     def __init__(
@@ -45,7 +46,7 @@ class Geometry:
         targets: NDArray,
         sampling: int,
         max_piston_ratio: float,
-        staggered: bool = True,
+        refined: bool = True,
     ) -> None:
         from frimgpu.model.tomography.sightlines import sightlines_of  # it imports SciPy
 
@@ -84,9 +85,9 @@ class Geometry:
         # How far the outermost beam has left the middle one there, in widths of the pupil.
         self.beam_shear = spread * typical_distance / (max(finest.grid.shape) * finest.pitch)
 
-        staggered = (
-            staggered and self._finest_beam.steps % 2 == 0 and not _is_one_plain_sensor(stars)
-        )
+        refined = refined and not _is_one_plain_sensor(stars)
+        staggered = refined and self._finest_beam.steps % 2 == 0
+        neighbours = 12 if refined else 4
         self.layers = []
         for distance, step, fraction, (corner, cells) in zip(
             distances.tolist(), steps, atmosphere.fractions, covers, strict=True
@@ -97,7 +98,7 @@ class Geometry:
             else:
                 grid = centred_grid(distance, step, corner, cells)
             fractal = build_fractal(grid.side - 1, prior, step, "auto", max_piston_ratio)
-            self.layers.append(Layer(grid, fractal))
+            self.layers.append(Layer(grid, layer_fractal(fractal, prior, step, neighbours)))
         self.starts = np.cumsum([0] + [layer.grid.side**2 for layer in self.layers])
 
     @computed_once
@@ -151,7 +152,7 @@ class Geometry:
     @property
     def finest_deviation(self) -> float:
         """α₀ of all the layers together, in radians."""
-        return math.hypot(*(layer.fractal.finest_deviation for layer in self.layers))
+        return math.hypot(*(layer.fractal.plain.finest_deviation for layer in self.layers))
 
     def split(self, vectors: NDArray) -> list[NDArray]:
         """Views (..., side, side) of each layer."""
@@ -179,7 +180,7 @@ class Geometry:
 
 
 def _is_one_plain_sensor(stars: Sequence[GuideStar]) -> bool:
-    """On simulators' frames, such a sensor does as well or better on centred grids."""
+    """On simulators' frames, such a sensor does as well or better with the paper's K, centred."""
     first, *others = (star for star in stars if not isinstance(star, TiltStar))
     return not others and first.rotation % 90 == 0 and not any(first.offset)
 

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from frimgpu.model.matrices import fractal_recursion
 from frimgpu.model.tomography.beams import Beam
 from frimgpu.model.tomography.geometry import Geometry
 from frimgpu.model.tomography.parts import GuideStar, TiltStar
@@ -50,7 +49,7 @@ class SparseLayers(NamedTuple):
             k.with_ancestors(seen)
             for k, seen in zip(fractals, geometry.split(is_seen), strict=True)
         ]
-        own, neighbours, stages = zip(*map(fractal_recursion, fractals), strict=True)
+        own, neighbours, stages = zip(*(k.recursion for k in fractals), strict=True)
         points = np.flatnonzero(np.concatenate(is_active, axis=None))
         lateness = -np.concatenate(stages)[points]
         points = points[np.argsort(lateness, kind="stable")]

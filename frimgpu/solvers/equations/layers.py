@@ -68,11 +68,7 @@ class LayerEquations(NormalEquations):
         self._sightlines = geometry.sightlines
         self._star_rays = [[rays.astype(dtype) for rays in beam] for beam in geometry.star_rays]
         self._target_rays = [[rays.astype(dtype) for rays in beam] for beam in geometry.target_rays]
-        fractals = [layer.fractal for layer in geometry.layers]
-        self._k = [operators.fractal_operator(each, "apply", dtype) for each in fractals]
-        self._k_transpose = [
-            operators.fractal_operator(each, "apply_transpose", dtype) for each in fractals
-        ]
+        self._fractals = [layer.fractal for layer in geometry.layers]
 
     def load(self, job: Job, frames: slice) -> tuple[list[NDArray], list[FrameWeights]]:
         rows = job.rows(frames, self.dtype, "slopes")
@@ -88,7 +84,7 @@ class LayerEquations(NormalEquations):
 
     def expand(self, x: NDArray) -> list[NDArray]:
         generators = self._problem.geometry.split(x)
-        return [k(u) for k, u in zip(self._k, generators, strict=True)]
+        return [k.apply(u) for k, u in zip(self._fractals, generators, strict=True)]
 
     def sense(self, w: list[NDArray]) -> list[NDArray]:
         stars = zip(self._sightlines, self._star_rays, strict=True)
@@ -97,10 +93,10 @@ class LayerEquations(NormalEquations):
     def back_project(self, data: list[NDArray]) -> NDArray:
         seen = [line.slopes_transpose(d) for line, d in zip(self._sightlines, data, strict=True)]
         parts = []
-        for n, k_transpose in enumerate(self._k_transpose):
+        for n, k in enumerate(self._fractals):
             stars = zip(self._star_rays, seen, strict=True)
             z = np.sum([beam[n].apply_transpose(values) for beam, values in stars], axis=0)
-            parts.append(k_transpose(z).reshape(len(z), -1))
+            parts.append(k.apply_transpose(z).reshape(len(z), -1))
         return np.concatenate(parts, axis=1)
 
     def phase(self, w: list[NDArray]) -> NDArray:

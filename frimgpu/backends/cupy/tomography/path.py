@@ -8,7 +8,7 @@ import numpy as np
 
 from frimgpu.backends.cupy.launch import Struct, upload
 from frimgpu.backends.cupy.level_path import PARTIAL_ROWS, tiles_for
-from frimgpu.backends.cupy.sources import CELL_LANES, COARSE_THREADS, PLANE_THREADS, THREADS
+from frimgpu.backends.cupy.sources import CELL_LANES, PLANE_THREADS, THREADS
 from frimgpu.backends.cupy.stepwise import StepwiseWorkspace
 from frimgpu.backends.cupy.tomography.tables import LayerTables
 from frimgpu.backends.cupy.workspace import Workspace
@@ -58,16 +58,17 @@ class LayerPath(StepwiseWorkspace):
         own = {name: self.by_layer(vector) for name, vector in vectors.items()}
         self._batches = []
         self._scratches = []
-        for n, size in enumerate(tables.inner_sizes):
-            members = {name: own[name][n] for name in "xzp"} | tables.fractals[n] | in_batch
+        in_batch |= dict.fromkeys(("stencils", "root_forward", "root_backward")) | {"root_cells": 0}
+        in_scratch |= {"inner": None, "inner_size": 0}
+        for n, layer in enumerate(tables.geometry.layers):
+            members = {name: own[name][n] for name in "xzp"} | in_batch
             self._batches.append(
-                self.kernels.struct("Batch", diagonal=tables.diagonals[n], **members)
+                self.kernels.struct(
+                    "Batch", diagonal=tables.diagonals[n], side=layer.grid.side, **members
+                )
             )
             members = {name: own[name][n] for name in ("w", "gradient")} | in_scratch
-            inner = cupy.empty((frames, size), dtype)
-            self._scratches.append(
-                self.kernels.struct("Scratch", inner=inner, inner_size=size, **members)
-            )
+            self._scratches.append(self.kernels.struct("Scratch", **members))
         self._layers = [self.kernels.array_of(each) for each in (self._batches, self._scratches)]
         # The PCG's own kernels need only what all layers share.
         self._batch = self._batches[0]
@@ -98,13 +99,10 @@ class LayerPath(StepwiseWorkspace):
 
     def set_unknowns(self, values: np.ndarray) -> None:
         grids = self.tables.geometry.split(np.pad(values, ((0, self.frames - len(values)), (0, 0))))
-        pairs = zip(grids, self.tables.orders, strict=True)
-        x = np.concatenate([g.reshape(self.frames, -1)[:, order] for g, order in pairs], axis=None)
-        self.x[...] = upload(x, self.x.dtype)
+        self.x[...] = upload(np.concatenate(grids, axis=None), self.x.dtype)
 
     def unknowns(self) -> np.ndarray:
-        pairs = zip(self.by_layer(self.x.get()), self.tables.orders, strict=True)
-        return np.concatenate([x[0, np.argsort(order)] for x, order in pairs])
+        return np.concatenate([x[0] for x in self.by_layer(self.x.get())])
 
     def retuned(self, method: Iterative) -> Workspace:
         self.tables.retune(method)
@@ -122,15 +120,13 @@ class LayerPath(StepwiseWorkspace):
 
     def expand(self, stepping: bool) -> None:
         """w ← K p with p ← z + β p in a step, and w ← K x otherwise."""
-        self._sweep("refine_layers_coarse", self.tables.coarse, stepping, COARSE_THREADS)
-        for level in self.tables.levels:
-            self._sweep("refine_layers", level, stepping)
+        stencils = self.tables.stencils
+        self._sweep("refine_layers", stencils.sweeps, stencils.forward, stepping)
 
     def contract(self, stepping: bool) -> None:
         """Apply Kᵀ to `gradient`, and update x and z with it."""
-        for level in reversed(self.tables.levels):
-            self._sweep("gather_layers", level, stepping)
-        self._sweep("gather_layers_coarse", self.tables.coarse, stepping, COARSE_THREADS)
+        stencils = self.tables.stencils
+        self._sweep("gather_layers", stencils.sweeps[::-1], stencils.backward, stepping)
 
     def sense(self, stepping: bool) -> None:
         """slopes ← S P w, but for the tilt stars."""
@@ -145,7 +141,7 @@ class LayerPath(StepwiseWorkspace):
     def project_back(self, stepping: bool) -> None:
         """gradient ← Pᵀ Sᵀ slopes."""
         tables = self.tables
-        tiles = len(tables.orders) * tiles_for(max(map(len, tables.orders)), THREADS)
+        tiles = len(tables.diagonals) * tiles_for(max(map(len, tables.diagonals)), THREADS)
         self.kernels.launch(
             "project_back",
             self.frames * tiles,
@@ -233,11 +229,12 @@ class LayerPath(StepwiseWorkspace):
     def _on_planes(self, name: str, planes: int, *arguments: object) -> None:
         self.kernels.launch(name, self.frames * planes, *arguments, threads=PLANE_THREADS)
 
-    def _sweep(self, name: str, tasks: Array, stepping: bool, threads: int = THREADS) -> None:
-        count = len(tasks)
-        self.kernels.launch(
-            name, self.frames * count, *self._layers, tasks, count, stepping, threads=threads
-        )
+    def _sweep(
+        self, name: str, sweeps: list[Struct], stencils: list[Struct], stepping: bool
+    ) -> None:
+        for sweep in sweeps:
+            blocks = self.frames * sweep.members["count"]
+            self.kernels.launch(name, blocks, *self._layers, sweep, *stencils, stepping)
 
     def _launch_per_frame(self, name: str, *arguments: object) -> None:
         self.kernels.launch(name, self.frames, self._batch, self._scratch, *arguments)

@@ -6,8 +6,7 @@ import cupy
 import numpy as np
 
 from frimgpu.backends.cupy.launch import upload
-from frimgpu.backends.cupy.level_path import FULL_GRID, plan_levels
-from frimgpu.backends.cupy.tables import DeviceTables, fractal_members, generator_order
+from frimgpu.backends.cupy.tables import DeviceTables
 from frimgpu.backends.cupy.tomography.lattices import LatticeTables
 from frimgpu.backends.cupy.tomography.rays import (
     NARROW,
@@ -15,6 +14,7 @@ from frimgpu.backends.cupy.tomography.rays import (
     outline_tables,
     rays_struct,
 )
+from frimgpu.backends.cupy.tomography.stencils import LayerStencils
 from frimgpu.common.devices import Array
 from frimgpu.common.once import once_in
 from frimgpu.model.frames import FrameShapes
@@ -29,8 +29,7 @@ _PLANES_A_STAR = 7
 class LayerTables(DeviceTables):
     """Each layer's K and diagonal, the rays in both directions, and the stars' weights.
 
-    `coarse` and each of `levels` list the BlockTasks of one launch over all layers, from coarse to
-    fine. Every star's subapertures are padded to one `plane`.
+    Every star's subapertures are padded to one `plane`.
     """
 
     def __init__(self, method: Iterative[TomographyProblem], dtype: np.dtype) -> None:
@@ -51,9 +50,9 @@ class LayerTables(DeviceTables):
         self.frame_bytes = numbers * dtype.itemsize
 
         fractals = [layer.fractal for layer in geometry.layers]
-        self.orders = list(map(generator_order, fractals))
-        self.fractals = [fractal_members(fractal, dtype) for fractal in fractals]
-        self.diagonals = [cupy.empty(len(order), dtype) for order in self.orders]
+        self.stencils = LayerStencils(self.kernels, geometry)
+        self.slots = self.stencils.slots
+        self.diagonals = [cupy.empty(fractal.side**2, dtype) for fractal in fractals]
         widest = max(fractal.side for fractal in fractals)
         star_rays = direct_rays(geometry)
         outlines, self.tilt_transpose = outline_tables(self.kernels, geometry, widest)
@@ -71,7 +70,6 @@ class LayerTables(DeviceTables):
             "ignored": upload(stars.ignored, np.int32),
         }
         self.retune(method)
-        self._plan()
         self._columns: dict[FrameShapes, Array] = {}
 
     def places(self, frame_shapes: FrameShapes, frames: int) -> dict[str, Any]:
@@ -90,26 +88,7 @@ class LayerTables(DeviceTables):
         dtype = self.kernels.dtype
         stars = StackedWeights.of(method.problem.weights, self.plane)
         values = self.geometry.split(method.diagonal)
-        for diagonal, grid, order in zip(self.diagonals, values, self.orders, strict=True):
-            diagonal.set(grid.ravel()[order].astype(dtype))
+        for diagonal, grid in zip(self.diagonals, values, strict=True):
+            diagonal.set(grid.ravel().astype(dtype))
         self.stars["weights"].set(stars.cells.astype(dtype))
         self.stars["of_mean"].set(stars.of_mean.astype(dtype))
-
-    def _plan(self) -> None:
-        coarse: list[tuple[int, ...]] = []
-        by_depth: dict[int, list[tuple[int, ...]]] = {}  # levels from the finest
-        self.inner_sizes = []
-        self.slots = len(self.geometry.layers)
-        for n, layer in enumerate(self.geometry.layers):
-            together, levels, inner_size = plan_levels(layer.fractal)
-            coarse.append((n, together, 0, 0 if levels else FULL_GRID, 0, n))
-            self.inner_sizes.append(inner_size)
-            for depth, (number, coarse_at, fine_at, tiles, _) in enumerate(reversed(levels)):
-                by_depth.setdefault(depth, []).extend(
-                    (n, number, coarse_at, fine_at, k, self.slots + k) for k in range(tiles)
-                )
-                self.slots += tiles
-        self.coarse, *self.levels = (
-            upload(np.array(tasks), np.int32).view(np.uint8)
-            for tasks in (coarse, *reversed(by_depth.values()))
-        )

@@ -1,4 +1,4 @@
-"""The operators of tomography. Each layer runs the sweeps of one sensor, on its own planes.
+"""The operators of tomography. Each layer has its own planes.
 
 `expand` applies a layer's K, `sense` follows a star's rays through all layers, and `contract`
 brings all stars' weighted misfits back to one layer and through its Kᵀ.
@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
-from frimgpu.backends.numba import generator_space
 from frimgpu.backends.numba.compile import inner
 from frimgpu.backends.numba.fried import clear
 from frimgpu.backends.numba.generator_space import GeneratorSystem
 from frimgpu.backends.numba.layout import FractalTables
+from frimgpu.backends.numba.tomography import stencils
 from frimgpu.backends.numba.tomography.bands import ALONG_X, ALONG_Y, BACKWARD, FORWARD, Bands
 from frimgpu.backends.numba.tomography.lattices import Lattices, from_slopes, has_lattice, to_slopes
 from frimgpu.backends.numba.tomography.means import Outlines, add_transpose, mean_slopes
@@ -22,9 +22,6 @@ from frimgpu.backends.numba.work import ALPHA, BETA, WorkArrays
 
 # Columns of StackedLayers.numbers. The last four are of the finest plane.
 ROOT_POINTS, ROOT_ORIGIN, ROOT_SIZE, SIDE, ORIGIN, STRIDE, END = range(7)
-
-_expand = inner(generator_space.expand)
-_contract = inner(generator_space.contract)
 
 
 class StackedLayers(NamedTuple):
@@ -61,7 +58,6 @@ class LayerArrays(NamedTuple):
     p: NDArray
     w: NDArray
     z: NDArray
-    carry: NDArray
     scalars: NDArray
     frame: StarsOfFrame
     misfits: NDArray  # (2, stars): χ² now, and that of a flat wavefront
@@ -88,9 +84,8 @@ def _layer(system: SystemTables, arrays: LayerArrays, n: int) -> tuple[Generator
     p = arrays.p[n]
     w = arrays.w[n]
     z = arrays.z[n]
-    carry = arrays.carry[n]
     none = x[:0]
-    work = WorkArrays(x, r, p, none, none, w, z, carry, none, none, none, none, arrays.scalars[n])
+    work = WorkArrays(x, r, p, none, none, w, z, none, none, none, none, none, arrays.scalars[n])
     return GeneratorSystem(fractal_tables, stack.diagonal[n]), work
 
 
@@ -105,7 +100,7 @@ def expand(system: SystemTables, arrays: LayerArrays, n: int, stepping: bool, be
     """Layer n: w ← K p with p ← Q r + β p in a step, and w ← K x otherwise."""
     layer, work = _layer(system, arrays, n)
     work.scalars[BETA, 0] = beta
-    _expand(layer, work, work.p if stepping else work.x, not stepping)
+    stencils.expand(layer, work, work.p if stepping else work.x, not stepping)
 
 
 @inner
@@ -192,4 +187,4 @@ def contract(
     if not stepping:  # with x and p swapped, a unit step leaves x alone
         clear(work.r)
         clear(work.p)
-    _contract(layer, work, work.x if stepping else work.p, work.p if stepping else work.x)
+    stencils.contract(layer, work, work.x if stepping else work.p, work.p if stepping else work.x)

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.numba.layout import Layout
 from frimgpu.backends.numba.simd import aligned, aligned_zeros, lane_count
 from frimgpu.backends.numba.tomography.bands import Bands
 from frimgpu.backends.numba.tomography.lattices import Lattices
@@ -11,6 +10,7 @@ from frimgpu.backends.numba.tomography.layers import LayerArrays, StackedLayers,
 from frimgpu.backends.numba.tomography.means import Outlines
 from frimgpu.backends.numba.tomography.rays import Strips
 from frimgpu.backends.numba.tomography.stars import StarsOfFrame, StarTables
+from frimgpu.backends.numba.tomography.stencils import layer_layout, planes_size, with_offsets
 from frimgpu.backends.numba.work import SCALAR_ROWS, zeros_on_huge_pages
 from frimgpu.common.once import once_in
 from frimgpu.model.frames import FrameShapes
@@ -34,7 +34,7 @@ class NumbaLayerTables:
         pairs = zip(geometry.layers, geometry.footprints, strict=True)
         active = [layer.fractal.with_ancestors(seen) for layer, seen in pairs]
         self._layouts = [
-            Layout(layer.fractal, each, self._lanes, dtype)
+            layer_layout(layer.fractal, each, self._lanes, dtype)
             for layer, each in zip(geometry.layers, active, strict=True)
         ]
         self._vectors = len(active), max(each.vector_size for each in self._layouts)
@@ -61,7 +61,7 @@ class NumbaLayerTables:
     def system(self, method: Iterative[TomographyProblem]) -> SystemTables:
         diagonal = aligned_zeros(self._vectors, self.dtype)
         diagonal.flat[self.slots] = method.diagonal[self.points]
-        pyramids = [each.fractal_tables for each in self._layouts]
+        pyramids = list(map(with_offsets, self._layouts))
         numbers = [
             (len(p.root_points), p.root_origin, p.root_size, *each.finest, each.finest.end)
             for p, each in zip(pyramids, self._layouts, strict=True)
@@ -94,10 +94,10 @@ class NumbaLayerTables:
         stars = len(self.geometry.stars)
         layers = self._vectors[0]
         plane = int(np.prod(self._plane))
-        grids = layers, max(each.plane_size for each in self._layouts)
+        grids = layers, max(map(planes_size, self._layouts))
         shapes = {
             **dict.fromkeys(("x", "r", "p"), self._vectors),
-            **dict.fromkeys(("w", "z", "carry"), grids),
+            **dict.fromkeys(("w", "z"), grids),
             "data": (stars, 2, plane),
             "cells": (stars, 3, plane),
             "slopes": (stars, 2, plane),
