@@ -1,8 +1,8 @@
 """Tomography on one core: the presets, a warm step beside a dense product, batches, and pyTomoAO.
 
-python scripts/tomography.py [presets] [dense] [batches] [pytomoao] [--quick]
+python scripts/tomography.py [presets] [dense] [batches] [pytomoao] [--quick] [--large]
 
-pyTomoAO is not a dependency: pip install pyTomoAO.
+pyTomoAO is not a dependency: pip install pyTomoAO. With --large it takes 16 GiB.
 """
 
 import logging
@@ -90,7 +90,9 @@ def pytomoao():
     logging.disable(logging.INFO)
     kapa = frimgpu.load_system("kapa")
     print("size method error_rad2 set-up_s MiB ms")
-    for size in (6,) if QUICK else (6, 10, 20, 30):  # the first compiles both
+    for size in (
+        (6,) if QUICK else (6, 10, 20, 30, 40)[: 4 + ("--large" in sys.argv)]
+    ):  # the first compiles both
         mask = frimgpu.annulus(size)
         stars = [GuideStar(mask, 10 / size, 0.5, s.direction, s.height) for s in kapa.stars[:4]]
         system = replace(kapa, stars=stars, rate=None)
@@ -137,5 +139,7 @@ def pytomoao():
 if __name__ == "__main__":
     with threadpool_limits(1):
         for part in (presets, dense, batches, pytomoao):
-            if part.__name__ in (set(sys.argv[1:]) - {"--quick"} or {"presets", "dense"}):
+            if part.__name__ in (
+                set(sys.argv[1:]) - {"--quick", "--large"} or {"presets", "dense"}
+            ):
                 part()

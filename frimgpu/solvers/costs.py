@@ -100,7 +100,7 @@ def factoring_pays(rows: int, slopes: int, points: int, dtype: np.dtype, free_by
 
 def probes_for(rows: int) -> int:
     """The rows that a tomographic matrix of that many gains, to estimate χ² by."""
-    return 64 if rows < 2000 else 256
+    return 48 if rows < 2000 else 256
 
 
 def solves_for_gaps(share: float, noise_ratio: float) -> float:

@@ -217,7 +217,7 @@ def test_the_estimate_of_chi2_is_right_on_average(fault, draw):
         slopes
     )
     ratios = found.chi2 / converged(slopes).chi2
-    assert abs(ratios.mean() - 1) < 0.12 and ratios.std() < 0.25
+    assert abs(ratios.mean() - 1) < 0.12 and ratios.std() < 0.3
 
 
 def test_any_array_in_and_any_threads_give_the_same(backend):

@@ -23,7 +23,7 @@ class LaneKernels:
     xp: Any = np
     lanes = 64
     threads = 1
-    block_numbers = 1 << 21  # slopes in one product
+    block_numbers = 1 << 23  # slopes in one product
 
     def __init__(self, dtype: np.dtype) -> None:
         self.dtype = dtype

@@ -1,5 +1,6 @@
 """Builds a tomographic reconstructor's rows, in blocks."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -81,13 +82,15 @@ class RowBuilder:
         kernels = self._kernels
         with self._guard(), kernels.sharing_products(kernels.threads):
             work = operators.work()
-            noises = [self._signs(operators.slopes, n) for n in range(count // kernels.lanes)]
+            noises = [
+                self._signs(operators.slopes, n) for n in range(math.ceil(count / kernels.lanes))
+            ]
             fits = self._solver.solve(
                 lambda n: operators.backward(noises[n], work), len(noises), work
             )
             pairs = zip(noises, fits, strict=True)
             columns = [to_host(operators.weigh(noise - fit, work)).copy() for noise, fit in pairs]
-        return np.hstack(columns).T / np.sqrt(count * max(1, self._weights.live))
+        return np.hstack(columns).T[:count] / np.sqrt(count * max(1, self._weights.live))
 
     def _corners(self, rows: slice) -> NDArray:
         return np.eye(rows.stop - rows.start, self._layers.targets.shape[0], rows.start, np.float32)
