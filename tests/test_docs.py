@@ -116,3 +116,9 @@ def test_the_examples_of_tomography_run(tmp_path):
     code = f"{first}\nresidual_slopes = [each[0] for each in data.slopes]\n{last}"
     run = run_python("-c", code + "print(result.phase.shape, len(commands) > 500)")
     assert run.stdout == "(10, 2, 17, 17) True\n", run.stderr
+
+
+def test_the_example_of_a_matrix_runs():
+    (example,) = python_blocks((DOCS / "matrix.md").read_text())
+    run = run_python("-c", example + "print(matrix.shape)")
+    assert run.stdout == "matrix\n(348, 2402)\n", run.stderr

@@ -3,8 +3,6 @@
 A mid-point has the right covariance only with the points that it is drawn from. One sensor barely
 notices, but tomography extrapolates from star to target. So beside the paper's four neighbours, a
 layer takes the ring of eight known points around them. Near a border it takes those that exist.
-
-Every back end works from `weights`, and so knows nothing of how many neighbours have any.
 """
 
 from dataclasses import dataclass

@@ -7,7 +7,7 @@ import numpy as np
 from frimgpu._pickles import VERSION, restore
 from frimgpu.backends.choice import Candidates, SolverOptions
 from frimgpu.common.devices import Array, device_of, namespace, on_device, placed_like
-from frimgpu.common.once import once_in
+from frimgpu.common.once import computed_once, once_in
 from frimgpu.model.priors import Prior
 from frimgpu.model.problem import Problem
 from frimgpu.model.tomography.geometry import Geometry
@@ -29,6 +29,17 @@ class Setup(Candidates):
         self.prior = prior
         self.recipe = recipe
         self._footprints: dict[int | None, Array] = {}
+
+    @computed_once
+    def for_few_iterations(self) -> "Setup":
+        """What a stream with a fixed number of them takes.
+
+        Layers of four neighbours are so much quicker that in the same time they err less.
+        """
+        if not isinstance(self.problem, TomographyProblem) or self._geometry.neighbours == 4:
+            return self
+        problem = TomographyProblem(self._geometry.with_four_neighbours())
+        return Setup(problem, self.prior, self.options, self.recipe)
 
     def layer_buffer(self, slopes: Array) -> Array:
         """Room for `Job.layers`, for these frames and where they are."""

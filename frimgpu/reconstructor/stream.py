@@ -50,7 +50,8 @@ class Stream(Picklable):
         self._setup = setup
         self._iterations = iterations
         self._with_layers = layers
-        self.choice = choose(setup, JobOutline(ENDLESS, iterations))
+        candidates = setup if iterations is None else setup.for_few_iterations
+        self.choice = choose(candidates, JobOutline(ENDLESS, iterations))
         self.problem = self.choice.method.problem  # with any updates
         self._checkpoints = (iterations or self.choice.method.max_iterations,)
         self._stop = self.choice.stop(1.0)

@@ -1,5 +1,6 @@
 """The layers of a tomographic system: their grids, their fractals, and the rays through them."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -87,19 +88,28 @@ class Geometry:
 
         refined = refined and not _is_one_plain_sensor(stars)
         staggered = refined and self._finest_beam.steps % 2 == 0
-        neighbours = 12 if refined else 4
+        self.neighbours = 12 if refined else 4
+        self._priors = [LayerPrior(atmosphere.prior, f * airmass) for f in atmosphere.fractions]
         self.layers = []
-        for distance, step, fraction, (corner, cells) in zip(
-            distances.tolist(), steps, atmosphere.fractions, covers, strict=True
+        for distance, step, prior, (corner, cells) in zip(
+            distances.tolist(), steps, self._priors, covers, strict=True
         ):
-            prior = LayerPrior(atmosphere.prior, fraction * airmass)
             if staggered:
                 grid = staggered_grid(distance, step, corner, cells, self._finest_beam)
             else:
                 grid = centred_grid(distance, step, corner, cells)
             fractal = build_fractal(grid.side - 1, prior, step, "auto", max_piston_ratio)
-            self.layers.append(Layer(grid, layer_fractal(fractal, prior, step, neighbours)))
+            self.layers.append(Layer(grid, layer_fractal(fractal, prior, step, self.neighbours)))
         self.starts = np.cumsum([0] + [layer.grid.side**2 for layer in self.layers])
+
+    def with_four_neighbours(self) -> "Geometry":
+        plainer = copy.copy(self)
+        plainer.neighbours = 4
+        plainer.layers = [
+            Layer(each.grid, layer_fractal(each.fractal.plain, prior, each.grid.step, 4))
+            for each, prior in zip(self.layers, self._priors, strict=True)
+        ]
+        return plainer
 
     @computed_once
     def star_rays(self) -> list[list[Rays]]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
+from frimgpu.backends.numba import generator_space
 from frimgpu.backends.numba.compile import inner
 from frimgpu.backends.numba.fried import clear
 from frimgpu.backends.numba.generator_space import GeneratorSystem
@@ -23,6 +24,9 @@ from frimgpu.backends.numba.work import ALPHA, BETA, WorkArrays
 # Columns of StackedLayers.numbers. The last four are of the finest plane.
 ROOT_POINTS, ROOT_ORIGIN, ROOT_SIZE, SIDE, ORIGIN, STRIDE, END = range(7)
 
+_expand_plainly = inner(generator_space.expand)
+_contract_plainly = inner(generator_space.contract)
+
 
 class StackedLayers(NamedTuple):
     """The parts of each layer's GeneratorSystem, padded to one size and stacked."""
@@ -33,6 +37,7 @@ class StackedLayers(NamedTuple):
     root_points: NDArray
     root_forward: NDArray
     root_backward: NDArray
+    terms: NDArray  # none for four neighbours, which have the quicker sweeps of one sensor
     diagonal: NDArray
     numbers: NDArray
 
@@ -58,6 +63,7 @@ class LayerArrays(NamedTuple):
     p: NDArray
     w: NDArray
     z: NDArray
+    carry: NDArray
     scalars: NDArray
     frame: StarsOfFrame
     misfits: NDArray  # (2, stars): χ² now, and that of a flat wavefront
@@ -84,8 +90,9 @@ def _layer(system: SystemTables, arrays: LayerArrays, n: int) -> tuple[Generator
     p = arrays.p[n]
     w = arrays.w[n]
     z = arrays.z[n]
+    carry = arrays.carry[n]
     none = x[:0]
-    work = WorkArrays(x, r, p, none, none, w, z, none, none, none, none, none, arrays.scalars[n])
+    work = WorkArrays(x, r, p, none, none, w, z, carry, none, none, none, none, arrays.scalars[n])
     return GeneratorSystem(fractal_tables, stack.diagonal[n]), work
 
 
@@ -100,7 +107,11 @@ def expand(system: SystemTables, arrays: LayerArrays, n: int, stepping: bool, be
     """Layer n: w ← K p with p ← Q r + β p in a step, and w ← K x otherwise."""
     layer, work = _layer(system, arrays, n)
     work.scalars[BETA, 0] = beta
-    stencils.expand(layer, work, work.p if stepping else work.x, not stepping)
+    source = work.p if stepping else work.x
+    if system.layers.terms.shape[1]:
+        stencils.expand(layer, system.layers.terms[n], work, source, not stepping)
+    else:
+        _expand_plainly(layer, work, source, not stepping)
 
 
 @inner
@@ -187,4 +198,8 @@ def contract(
     if not stepping:  # with x and p swapped, a unit step leaves x alone
         clear(work.r)
         clear(work.p)
-    stencils.contract(layer, work, work.x if stepping else work.p, work.p if stepping else work.x)
+    x, p = (work.x, work.p) if stepping else (work.p, work.x)
+    if system.layers.terms.shape[1]:
+        stencils.contract(layer, system.layers.terms[n], work, x, p)
+    else:
+        _contract_plainly(layer, work, x, p)

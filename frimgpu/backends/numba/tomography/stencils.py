@@ -37,16 +37,18 @@ _PLANES = {(0, 0): 0, (1, 1): 1, (0, 1): 2, (1, 0): 3}
 _MAKING = [(kind, n, False) for kind in NEIGHBOURS for n in range(13)]
 
 
-def _gathering(target: tuple[int, int]) -> list[_Term]:
+def _gathering(target: tuple[int, int], *kinds: tuple[int, int]) -> list[_Term]:
+    """What points of those kinds pass back to the target's."""
     return [
         (kind, n, True)
-        for kind, offsets in NEIGHBOURS.items()
-        for n, offset in enumerate(offsets, 1)
-        if tuple((kind + offset) % 2) == target
+        for n in range(1, 13)
+        for kind in kinds
+        if tuple((kind + NEIGHBOURS[kind][n - 1]) % 2) == target
     ]
 
 
-_TERMS = _MAKING + _gathering((1, 1)) + _gathering((0, 0))
+_TERMS = _MAKING + _gathering((1, 1), (0, 1), (1, 0))
+_TERMS += _gathering((0, 0), (1, 1)) + _gathering((0, 0), (0, 1), (1, 0))
 # Where each sum's terms begin. The first of a new point's is its generator's.
 _CENTRE, _H, _V, _TO_CENTRE, _TO_CORNER, _END = 0, 13, 26, 39, 51, 75
 _SHIFT, _OFFSETS = 4, 5  # columns that `levels` gains
@@ -77,12 +79,23 @@ def layer_layout(fractal: LayerFractal, active: NDArray, span: int, dtype: np.dt
     return Layout(fractal.plain, active, span, dtype, coefficients)
 
 
-def with_offsets(layout: Layout) -> FractalTables:
+def layer_tables(layout: Layout) -> tuple[FractalTables, NDArray]:
+    """With each term's offset among the `levels`, and where each term's weights are.
+
+    Most vectors of weights are alike. With each kept once, they all stay in the first cache.
+    """
     tables = layout.fractal_tables
     shift = layout.plane_size - layout.finest.end
-    offsets = np.outer(tables.levels[:, 2], [0, 1, 0]) + np.array([shift, 0, 1])
+    steps = np.outer(tables.levels[:, 2], [0, 1, 0]) + np.array([shift, 0, 1])
     sources = np.array(list(map(_source_of, _TERMS)))
-    return tables._replace(levels=np.c_[tables.levels, offsets[:, 0], offsets @ sources.T])
+    vectors = tables.coefficients.view(f"V{layout.span * layout.dtype.itemsize}")
+    distinct, terms = np.unique(vectors, return_inverse=True)
+    tables = tables._replace(
+        levels=np.c_[tables.levels, steps[:, 0], steps @ sources.T],
+        blocks=(tables.blocks // [1, 1, layout.span]).astype(np.int32),
+        coefficients=distinct.view(layout.dtype),
+    )
+    return tables, (terms * layout.span).astype(np.int32)
 
 
 def planes_size(layout: Layout) -> int:
@@ -97,19 +110,22 @@ def _source_of(term: _Term) -> tuple[int, int, int]:
 
 
 @inner
-def _sum(planes: NDArray, i: int, table: NDArray, c: int, level: NDArray, first: int) -> Any:
-    """Twelve terms, as two sums that are under way together."""
-    n = span(planes)
+def _sum(
+    planes: NDArray, i: int, table: NDArray, terms: NDArray, c: int, level: NDArray, first: int
+) -> Any:
+    """A term for each neighbour, as two sums that are under way together."""
     even = odd = zero(planes)
     for k in range(6):
         t = first + 2 * k
-        even += load(table, c + t * n) * load(planes, i + item(level, _OFFSETS + t))
-        odd += load(table, c + t * n + n) * load(planes, i + item(level, _OFFSETS + t + 1))
+        even += load(table, item(terms, c + t)) * load(planes, i + item(level, _OFFSETS + t))
+        odd += load(table, item(terms, c + t + 1)) * load(planes, i + item(level, _OFFSETS + t + 1))
     return even + odd
 
 
 @inner
-def expand(system: GeneratorSystem, work: WorkArrays, p: NDArray, keep: bool) -> None:
+def expand(
+    system: GeneratorSystem, terms: NDArray, work: WorkArrays, p: NDArray, keep: bool
+) -> None:
     """p ← Q r + β p (unless `keep`), then w ← K p and PRIOR_ENERGY ← |p|²."""
     tables, q = system
     r = work.r
@@ -135,7 +151,8 @@ def expand(system: GeneratorSystem, work: WorkArrays, p: NDArray, keep: bool) ->
             store(
                 w,
                 centres + i,
-                load(table, c + _CENTRE * n) * u + _sum(w, i, table, c, level, _CENTRE + 1),
+                load(table, item(terms, c + _CENTRE)) * u
+                + _sum(w, i, table, terms, c, level, _CENTRE + 1),
             )
         for b in range(level[0], level[1]):
             i = item(blocks, 3 * b)
@@ -145,15 +162,17 @@ def expand(system: GeneratorSystem, work: WorkArrays, p: NDArray, keep: bool) ->
             uh = new_direction(r, p, q, slot + n, beta, keep)
             uv = new_direction(r, p, q, slot + 2 * n, beta, keep)
             energy += uh * uh + uv * uv
-            h = load(table, c + _H * n) * uh + _sum(w, i, table, c, level, _H + 1)
-            v = load(table, c + _V * n) * uv + _sum(w, i, table, c, level, _V + 1)
+            h = load(table, item(terms, c + _H)) * uh + _sum(w, i, table, terms, c, level, _H + 1)
+            v = load(table, item(terms, c + _V)) * uv + _sum(w, i, table, terms, c, level, _V + 1)
             store_interleaved(w, fine, load(w, i), h)
             store_interleaved(w, fine + level[3], v, load(w, centres + i))
     store_total(p, work.scalars, PRIOR_ENERGY, energy)
 
 
 @inner
-def contract(system: GeneratorSystem, work: WorkArrays, x: NDArray, p: NDArray) -> None:
+def contract(
+    system: GeneratorSystem, terms: NDArray, work: WorkArrays, x: NDArray, p: NDArray
+) -> None:
     """x ← x + α p, r ← r - α (Kᵀ z + p) and NEXT_RHO ← rᵀ Q r. Kᵀ is written as gathers."""
     tables, q = system
     r = work.r
@@ -177,20 +196,24 @@ def contract(system: GeneratorSystem, work: WorkArrays, x: NDArray, p: NDArray) 
             store(z, i + 2 * shift, h)
             store(z, i + 3 * shift, v)
             slot = tables.root_size + 3 * b * n
-            rho += descend(x, r, p, q, slot + n, alpha, load(table, c + _H * n) * h)
-            rho += descend(x, r, p, q, slot + 2 * n, alpha, load(table, c + _V * n) * v)
+            rho += descend(x, r, p, q, slot + n, alpha, load(table, item(terms, c + _H)) * h)
+            rho += descend(x, r, p, q, slot + 2 * n, alpha, load(table, item(terms, c + _V)) * v)
         for b in range(level[0], level[1]):
             i = item(blocks, 3 * b)
             c = item(blocks, 3 * b + 2)
-            centre = load(z, i + shift) + _sum(z, i, table, c, level, _TO_CENTRE)
+            centre = load(z, i + shift) + _sum(z, i, table, terms, c, level, _TO_CENTRE)
             store(z, i + shift, centre)
-            u = load(table, c + _CENTRE * n) * centre
+            u = load(table, item(terms, c + _CENTRE)) * centre
             rho += descend(x, r, p, q, tables.root_size + 3 * b * n, alpha, u)
         for b in range(level[0], level[1]):
             i = item(blocks, 3 * b)
             c = item(blocks, 3 * b + 2)
-            of_centres = _sum(z, i, table, c, level, _TO_CORNER)
-            store(z, i, load(z, i) + (of_centres + _sum(z, i, table, c, level, _TO_CORNER + 12)))
+            of_centres = _sum(z, i, table, terms, c, level, _TO_CORNER)
+            store(
+                z,
+                i,
+                load(z, i) + (of_centres + _sum(z, i, table, terms, c, level, _TO_CORNER + 12)),
+            )
 
     for i in range(0, tables.root_size, n):
         u = root_product(tables, tables.root_backward, z, tables.root_origin, i)

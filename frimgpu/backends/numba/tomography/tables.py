@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.backends.numba.layout import Layout
 from frimgpu.backends.numba.simd import aligned, aligned_zeros, lane_count
 from frimgpu.backends.numba.tomography.bands import Bands
 from frimgpu.backends.numba.tomography.lattices import Lattices
@@ -10,7 +11,7 @@ from frimgpu.backends.numba.tomography.layers import LayerArrays, StackedLayers,
 from frimgpu.backends.numba.tomography.means import Outlines
 from frimgpu.backends.numba.tomography.rays import Strips
 from frimgpu.backends.numba.tomography.stars import StarsOfFrame, StarTables
-from frimgpu.backends.numba.tomography.stencils import layer_layout, planes_size, with_offsets
+from frimgpu.backends.numba.tomography.stencils import layer_layout, layer_tables, planes_size
 from frimgpu.backends.numba.work import SCALAR_ROWS, zeros_on_huge_pages
 from frimgpu.common.once import once_in
 from frimgpu.model.frames import FrameShapes
@@ -33,8 +34,11 @@ class NumbaLayerTables:
         self._lanes = lane_count(dtype)
         pairs = zip(geometry.layers, geometry.footprints, strict=True)
         active = [layer.fractal.with_ancestors(seen) for layer, seen in pairs]
+        self._is_wide = geometry.neighbours > 4
         self._layouts = [
             layer_layout(layer.fractal, each, self._lanes, dtype)
+            if self._is_wide
+            else Layout(layer.fractal.plain, each, self._lanes, dtype)
             for layer, each in zip(geometry.layers, active, strict=True)
         ]
         self._vectors = len(active), max(each.vector_size for each in self._layouts)
@@ -61,13 +65,20 @@ class NumbaLayerTables:
     def system(self, method: Iterative[TomographyProblem]) -> SystemTables:
         diagonal = aligned_zeros(self._vectors, self.dtype)
         diagonal.flat[self.slots] = method.diagonal[self.points]
-        pyramids = list(map(with_offsets, self._layouts))
+        none = np.zeros(0, np.int32)
+        by_layer = [
+            layer_tables(each) if self._is_wide else (each.fractal_tables, none)
+            for each in self._layouts
+        ]
+        pyramids, terms = zip(*by_layer, strict=True)
         numbers = [
             (len(p.root_points), p.root_origin, p.root_size, *each.finest, each.finest.end)
             for p, each in zip(pyramids, self._layouts, strict=True)
         ]
         tables = [_stacked(parts) for parts in list(zip(*pyramids, strict=True))[:6]]
-        layers = StackedLayers._make([*tables, diagonal, np.array(numbers, np.int64)])
+        layers = StackedLayers._make(
+            [*tables, _stacked(terms), diagonal, np.array(numbers, np.int64)]
+        )
         stars = self._stars(method.problem.weights)
         support = self.geometry.support.copy()
         return SystemTables(
@@ -94,10 +105,14 @@ class NumbaLayerTables:
         stars = len(self.geometry.stars)
         layers = self._vectors[0]
         plane = int(np.prod(self._plane))
-        grids = layers, max(map(planes_size, self._layouts))
+        grids = (
+            layers,
+            max(planes_size(each) if self._is_wide else each.plane_size for each in self._layouts),
+        )
         shapes = {
             **dict.fromkeys(("x", "r", "p"), self._vectors),
             **dict.fromkeys(("w", "z"), grids),
+            "carry": (layers, 0 if self._is_wide else grids[1]),
             "data": (stars, 2, plane),
             "cells": (stars, 3, plane),
             "slopes": (stars, 2, plane),
