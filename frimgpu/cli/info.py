@@ -92,7 +92,9 @@ def _agrees(backend: str, device: int | None) -> bool:
             if name == "fused" and not _fused_fits(len(mask) + 1, dtype, device):
                 click.echo(f"{label} skipped (this GPU has too little shared memory for it)")
                 continue
-            expected = make(backend="numpy", dtype=dtype).reconstruct(frames, 5).phase
+            reference = make(backend="numpy", dtype=dtype)
+            expected = reference.reconstruct(frames, 5).phase
+            expected_step = reference.stream(5).step(second).phase
             try:
                 ours = make(backend=backend, dtype=dtype, device=device)
                 # The second solve replays a graph, and the step goes through a stream.
@@ -102,7 +104,7 @@ def _agrees(backend: str, device: int | None) -> bool:
                 click.echo(f"{label} FAILED ({failure})")
                 agreed = False
                 continue
-            error = np.max([abs(found - expected).max(), abs(step - expected[1]).max()])
+            error = np.max([abs(found - expected).max(), abs(step - expected_step).max()])
             error /= expected.std()
             click.echo(
                 f"{label} {'ok' if error < tolerance else 'FAILED'} (differs by {error:.1e})"

@@ -32,7 +32,7 @@ class Setup(Candidates):
 
     @computed_once
     def for_few_iterations(self) -> "Setup":
-        """What a stream with a fixed number of them takes.
+        """What a stream takes, if it has only a few for each frame.
 
         Layers of four neighbours are so much quicker that in the same time they err less.
         """

@@ -25,6 +25,7 @@ from frimgpu.reconstructor.setup import Setup, setup_from
 from frimgpu.solvers.protocol import Job, Measurements, Solution
 
 STREAM_ITERATIONS = 3
+_FEW_ITERATIONS = 8
 
 
 class Stream(Picklable):
@@ -50,7 +51,8 @@ class Stream(Picklable):
         self._setup = setup
         self._iterations = iterations
         self._with_layers = layers
-        candidates = setup if iterations is None else setup.for_few_iterations
+        are_few = iterations is not None and iterations <= _FEW_ITERATIONS
+        candidates = setup.for_few_iterations if are_few else setup
         self.choice = choose(candidates, JobOutline(ENDLESS, iterations))
         self.problem = self.choice.method.problem  # with any updates
         self._checkpoints = (iterations or self.choice.method.max_iterations,)

@@ -11,7 +11,7 @@ import frimgpu
 from frimgpu.solvers.equations.layers import LayerEquations
 from frimgpu.solvers.operators import Operators
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph, simulate
-from tests import dense_layers
+from tests import covariances, dense_layers
 from tests.dense_layers import TARGETS, small_system
 from tests.support import DATA, DENSE_ERROR, SIMULATORS, choice_of, error_variance
 
@@ -347,3 +347,15 @@ def test_errors_name_the_star():
     ):
         with pytest.raises(frimgpu.InputError, match=message):
             exact("numpy").reconstruct([*SLOPES[:2], third, *SLOPES[3:]])
+
+
+def test_twelve_neighbours_come_nearer_the_least_error_than_a_quick_streams_four():
+    """By the true covariances, with no frames drawn."""
+    kapa = frimgpu.load_system("kapa")
+    mask = frimgpu.annulus(8)
+    stars = [GuideStar(mask, 1.0, 0.5, s.direction, s.height) for s in kapa.stars[:4]]
+    tomograph = Tomograph(kapa.atmosphere, stars, backend="numba", preconditioner="matrix")
+    twelve, least = covariances.expected_errors(tomograph)
+    tomograph._setup = tomograph._setup.for_few_iterations
+    four, _ = covariances.expected_errors(tomograph)
+    assert least < twelve < 1.04 * least and four > 1.015 * twelve

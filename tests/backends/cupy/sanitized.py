@@ -52,7 +52,7 @@ if __name__ == "__main__":
         np.testing.assert_allclose(ours.reconstruct(slopes, 2).phase, expected, atol=1e-2)
         frame = [each[0] for each in slopes]
         step = ours.stream(2).step(frame, list(map(np.ones_like, frame)))
-        np.testing.assert_allclose(step.phase, expected[0], atol=1e-2)
+        np.testing.assert_allclose(step.phase, reference.stream(2).step(frame).phase, atol=1e-2)
     k = frimgpu.FractalOperator(4, PRIOR, backend="cupy", dtype="float32")
     np.testing.assert_allclose(k.apply_inverse(np.zeros((3, 5, 5))), 0)
     print("clean")
