@@ -92,7 +92,7 @@ class Example:
 
     def frim(self, gain, targets):
         parts = self.sensors, self.slopecs, self.stars, self.dms, self.air, self.pupil
-        control = FrimTomography(*parts, c.R0, {"gain": gain, "targets": targets})
+        control = FrimTomography(*parts, c.R0, {"gain": gain, "targets": targets, "sensor_gain": 1})
         self.loop = connect(control, in_slopes_list=[each.slopes for each in self.slopecs]).loop
         connected = [None]
 

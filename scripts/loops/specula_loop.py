@@ -135,7 +135,8 @@ class Example:
         return step
 
     def frim(self, gain):
-        options = {"gain": gain, "outer_scale": c.OUTER_SCALE}
+        # Each run builds its own objects, so these never get the light to measure a gain by.
+        options = {"gain": gain, "outer_scale": c.OUTER_SCALE, "sensor_gain": 1}
         control = FrimController(self.sh, self.slopec, self.dm, c.R0, options)
         return self.controller(connect(control, in_slopes=self.slopec.slopes))
 

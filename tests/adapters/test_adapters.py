@@ -22,6 +22,7 @@ def example(monkeypatch, scratch):
         for key, value in settings.items():
             monkeypatch.setattr(importlib.import_module("comparison"), key, value)
         if name == "oopao":  # it would take the emulated GPU, which has no cuBLAS
+            importlib.import_module("astropy.io.fits")  # which looks through all modules
             monkeypatch.setitem(sys.modules, "cupy", None)
         return importlib.import_module(f"{name}_loop").Example("bright")
 
@@ -111,6 +112,21 @@ def test_speculas_device_arrays_stay_in_place(example, watched):
     watched.expect(sync=0, transfer=0)
     assert on_gpu.out_comm.value is commands
     np.testing.assert_allclose(commands.get(), on_cpu.out_comm.value, atol=0.5)
+
+
+@needs_simulators
+def test_specula_objects_that_never_ran_keep_a_gain_of_one_and_say_so(example):
+    simulation = example("specula")
+    from frimgpu.adapters.specula import FrimController
+
+    control = FrimController(simulation.sh, simulation.slopec, simulation.dm, 0.15)
+    control.inputs["in_slopes"].set(simulation.slopec.slopes)
+    control.setup()
+    with pytest.warns(UserWarning, match="has had no light"):
+        first, *_, last = (
+            phase.var() for phase in simulation.run(simulation.controller(control), 8)
+        )
+    assert last < first / 5
 
 
 @needs_simulators

@@ -69,11 +69,13 @@ def test_a_high_mirror_corrects_the_camera_that_looks_off_the_axis():
     assert residual(simulation(sensors, [PIEZO, high], target=(8, -4))) < 100
 
 
-def test_the_tip_tilt_mirror_takes_the_tilt():
+def test_the_tip_tilt_mirror_takes_the_tilt(monkeypatch):
+    monkeypatch.setitem(AIR, "randomSeed", 1)  # a screen with tilt
     sim = simulation([SENSOR], [PIEZO, TIP_TILT])
     residual(sim)
     piezo, tilt = (dm.dm_screen[1:-1, 1:-1][sim.mask[1:-1, 1:-1] > 0] for dm in sim.dms.values())
-    assert tilt.std() > 30 and abs(np.corrcoef(piezo, tilt)[0, 1]) < 0.1
+    tilt_of_piezo = np.corrcoef(piezo, tilt)[0, 1] * piezo.std()
+    assert tilt.std() > 80 and abs(tilt_of_piezo) < 0.5 * tilt.std()
 
 
 def test_the_set_up_reports_to_soapy():

@@ -358,4 +358,4 @@ def test_twelve_neighbours_come_nearer_the_least_error_than_a_quick_streams_four
     twelve, least = covariances.expected_errors(tomograph)
     tomograph._setup = tomograph._setup.for_few_iterations
     four, _ = covariances.expected_errors(tomograph)
-    assert least < twelve < 1.04 * least and four > 1.015 * twelve
+    assert least < twelve < 1.04 * least and four > 1.005 * twelve

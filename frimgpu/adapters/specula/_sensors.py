@@ -1,6 +1,7 @@
 """What frimgpu needs of SPECULA's sensors, and which of their settings it cannot follow."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from frimgpu.adapters._descriptions import Placement, SensorDescription
 from frimgpu.adapters._gain import MOST_TILTS, PupilImage, measured_gain
 from frimgpu.adapters._loop import r0_at
 from frimgpu.common.devices import Array
-from frimgpu.common.errors import InputError
+from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.sampling import rebinned
 from frimgpu.reading.formats.specula import slope_order
@@ -50,6 +51,7 @@ class SpeculaSensor:
         self._is_measured = gain is None
         self._measured_with: Any = None
         self._residuals: dict[int, NDArray] = {}  # by the time of their reading
+        self._has_warned = False
         self._name = name
         cells = slopec.subapdata
         self._order = slope_order(cpuArray(cells.display_map), cells.ny, cells.nx)
@@ -83,10 +85,24 @@ class SpeculaSensor:
             self._slopec.weighted_pix_rad,
             getattr(self._slopec.int_pixels, "generation_time", -1),
         )
-        if self._is_measured and conditions != self._measured_with:
+        if self._is_measured and conditions != self._measured_with and self._has_light():
             self._gain = self._measured_gain(r0_at_500_nm, finest)
             self._measured_with = conditions
         return _values(slopes) if self._gain == 1 else _values(slopes) / self._gain
+
+    def _has_light(self) -> bool:
+        """It has none if the slopes come from other objects than those that were given."""
+        if self._slopec.local_inputs["in_pixels"].pixels.any():
+            return True
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"{self._name} has had no light, so its gain is taken as {self._gain:g} until it "
+                "has; give the objects that really run, or the option sensor_gain",
+                DataWarning,
+                stacklevel=2,
+            )
+        return False
 
     def _keep_residual(self, time: int) -> None:
         if self._is_measured and self._gain != 1 and len(self._residuals) < _CLOSING + MOST_TILTS:
@@ -131,7 +147,9 @@ class SpeculaSensor:
         arrays = field.phaseInNm, sh.outputs["out_i"].i, slopec.local_inputs["in_pixels"].pixels
         phase_in_nm, spots, pixels = arrays
         kept = [each.copy() for each in arrays]
-        flux = float(pixels.sum())
+        flux = max(float(pixels.sum()), pixels.size)  # a fainter image would round to nothing
+        reading = slopec.slopes.slopes
+        slopec.slopes.slopes = slopec.xp.zeros(reading.shape, reading.dtype)
 
         wavelength = sh.wavelength_in_nm * 1e-9
         width = self._placed.size * len(phase_in_nm) / len(self._order)
@@ -158,6 +176,7 @@ class SpeculaSensor:
             for array, values in zip(arrays, kept, strict=True):
                 array[...] = values
             slopec.trigger_code()
+            slopec.slopes.slopes = reading
 
 
 def _values(slopes: Any) -> Array:
