@@ -143,7 +143,9 @@ class MatrixChoice(Choice):
 
     def time(self, job: JobOutline) -> float:
         free = math.inf if self.method.is_built else self.backend.free_bytes()
-        cost = self._if_it_fits(self.method.cost(free))
+        cost = self.method.cost(free)
+        if "solver" not in vars(self):  # or else the matrix is on the device already
+            cost = self._if_it_fits(cost)
         time = self._time_of(cost, job.frames + costs.MATRIX_PASS, job)
         others = math.ceil(job.pattern.others * job.frames)
         return time + (self.fallback.time(job._replace(frames=others)) if others else 0.0)

@@ -81,7 +81,7 @@ class Matrix(Method[Problem]):
             building = costs.of_rows(rows, slopes, points, self.dtype, free_bytes)
         cost = costs.of_product(rows, slopes, building, self.dtype)
         if self.is_built:
-            return cost._replace(set_up=0.0, building=Work(), loading=0.0, device_bytes=0.0)
+            return cost._replace(set_up=0.0, building=Work(), loading=0.0)
         fits = cost.device_bytes <= max(SMALL, costs.MATRIX_SHARE * available_bytes())
         return cost if fits else cost._replace(set_up=math.inf)
 
