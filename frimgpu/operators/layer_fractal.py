@@ -70,8 +70,8 @@ class LayerFractal:
             for (y, x), offsets in NEIGHBOURS.items():
                 points = np.s_[y * step :: 2 * step, x * step :: 2 * step]
                 stages[points] = 2 * (step.bit_length() - 1) + y * x
-                rows, columns = np.indices(index[points].shape)
-                weights[points] = self.weights(level, (y, x), rows, columns)
+                rows, columns = map(np.arange, index[points].shape)
+                weights[points] = self.weights(level, (y, x), rows[:, None], columns)
                 others[points] += (step * offsets @ [self.side, 1]).astype(np.int32)
 
         size = index.size
