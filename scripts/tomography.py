@@ -56,10 +56,11 @@ def dense():
 def batches():
     """A whole call beside a bare float32 product, in turns. NFIRAOS's matrix takes minutes."""
     with_matrix(frimgpu.load_system("kapa"))  # compiles
-    print("system rows slopes build_s MiB iterating_ms matrix_ms bare_ms ratio")
+    print("system rows slopes build_s MiB iterating_ms matrix_ms bare_ms ratio error_over_bare")
     for name in ("kapa",) if QUICK else ("kapa", "nfiraos"):
         system = frimgpu.load_system(name)
-        few = system.simulate(frames=8).slopes
+        data = replace(system, rate=None).simulate(frames=8)
+        few = data.slopes
         iterating = system.tomograph(preconditioner="row-norm", **OPTIONS)
         cold = best_seconds(lambda: iterating.reconstruct(few), SECONDS) / 8  # noqa: B023
         tomograph, build, peak = with_matrix(system)
@@ -69,10 +70,15 @@ def batches():
         packed = np.ones((frames, matrix.shape[1]), np.float32)
         calls = partial(tomograph.reconstruct, slopes), partial(np.matmul, packed, matrix.T)
         turns = np.array([[best_seconds(call, 0) for call in calls] for _ in range(5)])
+        pairs = zip(system.stars, few, strict=True)
+        by_star = [each if each.ndim == 2 else star.grid.pack(each) for star, each in pairs]
+        truth = data.phase[..., data.support].reshape(8, -1)
+        found = tomograph.reconstruct(few).phase[..., data.support].reshape(8, -1)
+        error = np.var(found - truth) / np.var(np.hstack(by_star) @ matrix.T - truth)
         ours, bare = np.median(turns, axis=0) * 1e3 / frames
         print(
             f"{name} {len(matrix)} {matrix.shape[1]} {build:.2f} {peak:.0f} {cold * 1e3:.1f} "
-            f"{ours:.4f} {bare:.4f} {np.median(turns[:, 0] / turns[:, 1]):.2f}",
+            f"{ours:.4f} {bare:.4f} {np.median(turns[:, 0] / turns[:, 1]):.2f} {error:.4f}",
             flush=True,
         )
 

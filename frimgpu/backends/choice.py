@@ -34,7 +34,7 @@ from frimgpu.solvers.stopping import Stop
 
 ENDLESS = sys.maxsize  # the frames of a stream
 _CALL_TIME = 5e6  # nanoseconds that a call on NumPy takes, however small it is
-_KEPT_MATRICES = 2
+_KEPT_MATRICES = 2  # built ones, beside the one that is being weighed
 _FAITHFUL = 0.9  # of the greatest total weight; with less, a method has raised the noise
 
 
@@ -144,8 +144,11 @@ class MatrixChoice(Choice):
     def time(self, job: JobOutline) -> float:
         free = math.inf if self.method.is_built else self.backend.free_bytes()
         cost = self.method.cost(free)
-        if "solver" not in vars(self):  # or else the matrix is on the device already
+        is_set_up = "solver" in vars(self)
+        if not is_set_up:  # or else the matrix is on the device already
             cost = self._if_it_fits(cost)
+        if self.method.suits_tiles(self.backend):
+            cost = costs.with_tiles(cost, is_set_up)
         time = self._time_of(cost, job.frames + costs.MATRIX_PASS, job)
         others = math.ceil(job.pattern.others * job.frames)
         return time + (self.fallback.time(job._replace(frames=others)) if others else 0.0)
@@ -261,7 +264,7 @@ class Candidates:
                 if is_as_close and np.array_equal(each.dead, dead):
                     return each
             built = [each for each in self._matrices if each.is_built]
-            self._keep([wanted, *built[: _KEPT_MATRICES - 1]])
+            self._keep([wanted, *built[:_KEPT_MATRICES]])
         return wanted
 
     def matrix_on(self, backend: Backend, job: JobOutline) -> MatrixChoice:

@@ -24,7 +24,6 @@ from frimgpu.solvers.methods import Method
 from frimgpu.solvers.protocol import Job, Measurements, Solution, ignore_progress
 
 _LEAST_REJECT = 2  # less would throw good slopes away in every round
-_NUMBERS_AT_A_TIME = 1 << 24
 
 
 @dataclass(slots=True, kw_only=True)
@@ -216,9 +215,7 @@ def _solve(choice: Choice, job: Job, request: Request) -> Solution:
 def _solve_the_others(
     choice: Choice, job: Job, request: Request, frames: NDArray, solution: Solution
 ) -> None:
-    """The frames that a matrix has left, a bounded number at a time since they are copied."""
+    """The frames that a matrix has left."""
     rule = choice.stop(float(request.tolerance))
     own = replace(job, checkpoints=(request.limit(choice.method),), stop=rule)
-    size = max(1, _NUMBERS_AT_A_TIME // choice.method.problem.matrix_shape[1])
-    for first in range(0, len(frames), size):
-        choice.solver.solve_again(own, frames[first : first + size], solution)
+    choice.solver.solve_again(own, frames, solution)

@@ -33,6 +33,10 @@ FACTOR_SHARE = 0.4  # of the free memory, that the dense factor behind a matrix 
 MATRIX_SHARE = 0.4  # likewise, that "auto" lets the matrix take
 MATRIX_SET_UP = 5e6  # nanoseconds, however small it is
 MATRIX_PASS = 8.0  # in frames' products: to read the matrix, however few the frames
+SMALLEST_TILED = 1 << 24  # numbers in a matrix
+TIGHTEST_TILED = 0.5  # tolerance
+TILED_SHARE = 0.35  # of a dense product's time
+TILING = 8000.0  # in frames' dense products
 
 
 class Work(dict[str, float]):
@@ -81,6 +85,16 @@ def of_product(rows: int, slopes: int, building: Work, dtype: np.dtype) -> Cost:
     work = Work(dense=rows * slopes, number=rows + slopes)
     size = rows * slopes * dtype.itemsize
     return Cost(work, 1, MATRIX_SET_UP, device_bytes=size, building=building, loading=LOADING)
+
+
+def with_tiles(cost: Cost, are_cut: bool) -> Cost:
+    """That of a product, once its matrix is in tiles."""
+    dense = cost.work["dense"]
+    building = cost.building.get("dense", 0.0) + (0.0 if are_cut else TILING * dense)
+    return cost._replace(
+        work=Work(cost.work, dense=TILED_SHARE * dense),
+        building=Work(cost.building, dense=building),
+    )
 
 
 def of_rows(rows: int, slopes: int, points: int, dtype: np.dtype, free_bytes: float) -> Work:

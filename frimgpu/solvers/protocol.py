@@ -1,5 +1,6 @@
 """What passes between the reconstructors and the solvers: a job goes in, a solution comes out."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 from frimgpu.common.devices import Array, device_of, placed_like
 from frimgpu.model.frames import FrameShapes
 from frimgpu.solvers.stopping import Stop
+
+_COPIED_AT_A_TIME = 1 << 24  # slopes
 
 
 class Measurements(NamedTuple):
@@ -171,6 +174,11 @@ class Solver(ABC):
 
     def solve_again(self, job: Job, frames: NDArray, solution: Solution) -> None:
         """Solve these frames of a job, and put them into an earlier `solution` of it."""
+        size = max(1, _COPIED_AT_A_TIME // sum(map(math.prod, job.frame_shapes)))
+        for first in range(0, len(frames), size):
+            self._solve_picked(job, frames[first : first + size], solution)
+
+    def _solve_picked(self, job: Job, frames: NDArray, solution: Solution) -> None:
         slopes = job.measurements[0].slopes
         with device_of(slopes):
             index = placed_like(slopes, frames)

@@ -80,6 +80,14 @@ class SparseWeights(NamedTuple):
         roots, modes, counts = zip(*parts, strict=True)
         return cls(_diagonal_blocks(roots), _diagonal_blocks(modes), sum(counts))
 
+    def measured(self, slopes: NDArray, white: NDArray) -> NDArray:
+        """`slopes` (slopes, count) with the noise that `white` gives, or zero if weightless."""
+        diagonal = self.root.diagonal()
+        inverse = np.divide(1, diagonal, where=diagonal > 0, out=np.zeros(len(diagonal)))[:, None]
+        # The root is triangular in blocks of two, so this solves rootᵀ noise = white.
+        noise = inverse * (white - sparse.tril(self.root, -1).T @ (inverse * white))
+        return (inverse > 0) * slopes + noise
+
 
 def _to_slopes(line: Sightline) -> sparse.csr_array:
     """From the phase at the samples of a star's beam to its packed slopes."""

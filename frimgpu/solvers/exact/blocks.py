@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
-from threadpoolctl import threadpool_limits
 
+from frimgpu.common.blas import blas_threads
 from frimgpu.common.errors import InputError
 from frimgpu.solvers.exact.dissection import dissect
 
@@ -42,7 +42,7 @@ class Blocks:
         self.offsets = np.r_[0, np.cumsum(self.own * (self.own + self.border))]
         self.values = np.zeros(self.offsets[-1] + PADDING)
         # The blocks are too small to share, and one thread gives the same bits everywhere.
-        with threadpool_limits(1, "blas"):
+        with blas_threads(1):
             self._eliminate(upper)
 
     def nodes(self, values: NDArray | None = None) -> Iterator[tuple[slice, NDArray, NDArray]]:

@@ -19,7 +19,6 @@ from frimgpu.solvers.stopping import Stop
 
 _LEAST_FRAMES = 16  # in fewer, a slope may be missing by chance, and factoring would not pay
 _KEPT = 2  # factors, besides the whole sensor's
-_NUMBERS_AT_A_TIME = 1 << 25
 _NONE = np.zeros(0, int)
 
 
@@ -59,10 +58,8 @@ class ExactSolver(Solver):
         """One solve for all frames, and then float64 for those that have to iterate."""
         solution = self._solver(dead, self._dtype).solve(replace(job, checkpoints=(1,)))
         unfinished = np.flatnonzero(~to_host(solution.converged[0]))
-        size = max(1, _NUMBERS_AT_A_TIME // job.only.slopes[0].size)
-        for first in range(0, len(unfinished), size):
-            precise = self._solver(dead, self._iterating_dtype)
-            precise.solve_again(job, unfinished[first : first + size], solution)
+        if len(unfinished):
+            self._solver(dead, self._iterating_dtype).solve_again(job, unfinished, solution)
         return solution
 
     def _solver(self, dead: NDArray, dtype: np.dtype) -> Solver:

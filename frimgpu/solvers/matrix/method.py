@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,11 @@ from frimgpu.solvers import costs
 from frimgpu.solvers.costs import Cost, Work
 from frimgpu.solvers.methods import MATRIX, Cholesky, Iterative, Method
 from frimgpu.solvers.operators import Operators
+from frimgpu.solvers.protocol import ignore_progress
 from frimgpu.solvers.stopping import Stop
+
+if TYPE_CHECKING:  # it imports SciPy, which `import frimgpu` does without
+    from frimgpu.solvers.matrix.tiles import Tiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +61,26 @@ class Matrix(Method[Problem]):
 
     @property
     def is_built(self) -> bool:
-        return bool(self._kept)
+        return "rows" in self._kept
 
     def built(self, backend: Operators, progress: Callable[[float], object]) -> NDArray:
         """Its rows, on the host. `progress` is called with each share of the work that is done."""
         return once_in(self._kept, "rows", lambda: self._build(backend, progress))
+
+    def suits_tiles(self, backend: Operators) -> bool:
+        """A GPU's dense product waits for the bus as it is. One sensor's tolerance is zero."""
+        is_large = math.prod(self._shape) >= costs.SMALLEST_TILED
+        return is_large and self.tolerance >= costs.TIGHTEST_TILED and not backend.on_device
+
+    def tiles(self, backend: Operators) -> "Tiles | None":
+        """A quicker form of it, if that back end gains by one."""
+        from frimgpu.solvers.matrix.tiles import tiles_of
+
+        problem = self.problem
+        if not (self.suits_tiles(backend) and isinstance(problem, TomographyProblem)):
+            return None
+        rows = self.built(backend, ignore_progress)
+        return tiles_of(rows, problem, self.dead, self.tolerance, backend.lane_kernels(self.dtype))
 
     def adopt(self, rows: NDArray) -> None:
         """What another process has built."""
@@ -89,7 +108,7 @@ class Matrix(Method[Problem]):
         raise NotImplementedError("a job with a start never takes the matrix")
 
     def reweighted(self, problem: Problem) -> Self:
-        return type(self)(problem, self.dtype, tuple(self.dead), self.tolerance)
+        raise NotImplementedError("a stream never takes the matrix")
 
     def _build(self, backend: Any, progress: Callable[[float], object]) -> NDArray:
         from frimgpu.solvers.exact.plain import NumpyFactorSolver

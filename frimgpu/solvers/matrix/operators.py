@@ -26,7 +26,7 @@ class LaneOperators:
         sizes = self.points, self.points, edges, self.slopes, weights.modes.shape[0], self.slopes
         ends = np.cumsum(sizes).tolist()
         u, w, on_edges, slopes, amounts, white = map(slice, [0, *ends], ends)
-        self._u, self._slopes, self._white, self._rows = u, slopes, white, ends[-1]
+        self._u, self._w, self._white, self._rows = u, w, white, ends[-1]
 
         def by_stage(matrix: sparse.csr_array, stages: list[slice]) -> list[Step]:
             return [
@@ -64,6 +64,10 @@ class LaneOperators:
     def forward(self, u: Array, work: Array) -> Array:
         """F u."""
         return self._run(self._sense + self._whiten, u, self._u, work)
+
+    def sense(self, u: Array, work: Array) -> tuple[Array, Array]:
+        """S P K u, and the layers K u."""
+        return self._run(self._sense, u, self._u, work), work[self._w]
 
     def backward(self, white: Array, work: Array) -> Array:
         """Fᵀ white."""

@@ -1,4 +1,4 @@
-"""Reconstructs a batch by one dense product for each block of frames."""
+"""Reconstructs a batch by one product for each block of frames."""
 
 import math
 from functools import partial
@@ -44,10 +44,13 @@ class MatrixSolver(Solver):
         self._block = min(max(kernels.block_numbers // slopes, _LEAST_BLOCK), _MOST_BLOCK)
         self._buffers: BufferPool[dict[str, Array]] = BufferPool(dict)
         corners = np.flatnonzero(np.broadcast_to(problem.sensors[0].support, problem.phase_shape))
+        tiles = self._tiles = method.tiles(backend)
+        self._place_of_slope = tiles.place_of_slope if tiles else np.arange(slopes)
+        place_of_row = tiles.place_of_row if tiles else np.arange(len(rows))
         with self._guard():
             self._rows = kernels.array(rows)
             self._misfit = kernels.sparse(misfit_matrix(problem)) if is_fried(problem) else None
-            self._to_phase = kernels.columns(np.arange(len(corners)), corners)
+            self._to_phase = kernels.columns(place_of_row[: len(corners)], corners)
 
     def solve(self, job: Job) -> Solution:
         kernels = self._kernels
@@ -93,7 +96,11 @@ class MatrixSolver(Solver):
                 if len(source.dead):
                     unlike.append(~xp.isnan(given.take(source.dead, axis=1)).all(axis=1))
 
-            product = xp.matmul(slopes, self._rows.T, out=buffer("product", len(self._rows)))
+            product = buffer("product", len(self._rows))
+            if self._tiles:
+                self._tiles.multiply(slopes, product, buffer)
+            else:
+                xp.matmul(slopes, self._rows.T, out=product)
             if self._misfit is None:
                 chi2 = (product[:, self._problem.matrix_shape[0] :] ** 2).sum(axis=1)
             else:
@@ -118,8 +125,9 @@ class MatrixSolver(Solver):
             places = packed_places(sensor, shape)
             own = start + np.arange(len(places))
             is_dead = np.isin(own, self._dead)
-            is_ready = len(shapes) == len(shape) == 1 and not is_dead.any()
-            columns = None if is_ready else self._kernels.columns(places[~is_dead], own[~is_dead])
+            is_ready = len(shapes) == len(shape) == 1 and not is_dead.any() and not self._tiles
+            pairs = places[~is_dead], self._place_of_slope[own[~is_dead]]
+            columns = None if is_ready else self._kernels.columns(*pairs)
             sources.append(_SensorColumns(columns, self._kernels.xp.asarray(places[is_dead])))
             start += len(places)
         return sources

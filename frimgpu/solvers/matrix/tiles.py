@@ -1,0 +1,200 @@
+"""A large tomographic matrix as tiles of low rank, which a CPU applies several times sooner.
+
+A patch of the pupil needs few sums of the slopes in another patch, unless the two are near. So each
+tile is U V, and a product has two stages: all V of one patch of slopes, then all U of one patch of
+corners. The ranks are chosen on frames that are drawn from the model, and checked on others.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+
+from frimgpu.model.tomography.problem import TomographyProblem
+from frimgpu.solvers.matrix.lanes import LaneKernels
+from frimgpu.solvers.matrix.model_frames import ModelFrames, exact_modes, slope_places
+
+# At a tolerance of 1, the share that the tiles may add to each target's error variance.
+MOST_EXCESS = 0.008
+_AIM = 0.5  # of that, on the frames that choose the ranks, which flatter them
+_ROWS = 400  # in a tile, at the most
+_SLOPES = 1100
+_CHOOSING_FRAMES = 1024
+_CHECKING_FRAMES = 128
+_LEAST_GAIN = 1.5
+
+Buffer = Callable[[str, int], NDArray]  # by name and length, room for (frames, length)
+
+
+class _Spectrum(NamedTuple):
+    """A tile's principal directions, the weakest first, with the variance along each."""
+
+    variances: NDArray
+    directions: NDArray  # (rows, count), only for the strongest few
+    products: int  # multiply-adds that each one costs
+
+
+class Tiles:
+    """`place_of_slope` and `place_of_row` say where `multiply` has each of the matrix's own.
+
+    `matrix` has a row for each corner of each target, and then the probes, which stay dense. So do
+    the `modes` (slopes, count): a laser's tilt may be huge, and none of it must leak.
+    """
+
+    def __init__(
+        self,
+        matrix: NDArray,
+        modes: NDArray,
+        directions: int,
+        patches: tuple[list[NDArray], list[NDArray]],
+        lefts: list[list[NDArray]],
+        rights: list[NDArray],
+        kernels: LaneKernels,
+    ) -> None:
+        self._kernels = kernels
+        row_patches, slope_patches = patches
+        rows = self._rows = sum(map(len, row_patches))
+        row_order = _completed(row_patches, len(matrix))
+        slope_order = _completed(slope_patches, matrix.shape[1])
+        self.place_of_row = np.argsort(row_order)
+        self.place_of_slope = np.argsort(slope_order)
+        self._first = rights
+        self._second = [np.hstack(of_patch) for of_patch in zip(*lefts, strict=True)]
+        ranks = np.array([[left.shape[1] for left in of_patch] for of_patch in lefts])
+        row_patch = np.tile(np.arange(ranks.shape[1]), len(ranks)).repeat(ranks.ravel())
+        self._rank = len(row_patch)
+        self._regroup = kernels.columns(np.argsort(row_patch, kind="stable"), np.arange(self._rank))
+
+        self._dense = kernels.array(np.vstack([matrix[rows:], modes.T])[:, slope_order])
+        self._probes = len(matrix) - rows
+        missed = (matrix[:rows] @ modes)[row_order[:rows]]
+        tiled = np.empty((modes.shape[1], rows), kernels.dtype)
+        self._by_tiles(kernels.array(modes.T[:, slope_order]), tiled, fresh(tiled))
+        self._of_modes = kernels.array(missed.T - tiled)
+        corners = rows // directions
+        self._targets = kernels.array(np.eye(directions)[:, row_order[:rows] // corners])
+        self._means = self._targets.T / corners
+
+    def multiply(self, slopes: NDArray, out: NDArray, buffer: Buffer) -> None:
+        """From (frames, slopes) to (frames, rows)."""
+        dense = np.matmul(slopes, self._dense.T, out=buffer("dense", len(self._dense)))
+        out[:, self._rows :] = dense[:, : self._probes]
+        phase = out[:, : self._rows]
+        self._by_tiles(slopes, phase, buffer)
+        term = buffer("term", self._rows)
+        phase += np.matmul(dense[:, self._probes :], self._of_modes, out=term)
+        phase -= np.matmul(phase @ self._means, self._targets, out=term)
+
+    def _by_tiles(self, slopes: NDArray, out: NDArray, buffer: Buffer) -> None:
+        sums, regrouped = buffer("sums", self._rank), buffer("regrouped", self._rank)
+        _multiply_blocks(self._first, slopes, sums)
+        self._kernels.copy_columns(self._regroup, sums, regrouped)
+        _multiply_blocks(self._second, regrouped, out)
+
+
+def fresh(like: NDArray) -> Buffer:
+    return lambda name, length: np.empty((len(like), length), like.dtype)
+
+
+def tiles_of(
+    matrix: NDArray,
+    problem: TomographyProblem,
+    dead: NDArray,
+    tolerance: float,
+    kernels: LaneKernels,
+) -> Tiles | None:
+    """None if tiles would save little, or fail their check."""
+    rows, _ = problem.matrix_shape
+    directions = len(problem.geometry.target_beams)
+    corners = np.tile(np.argwhere(problem.geometry.support), (directions, 1))
+    places = slope_places(problem)
+    row_patches = _patches(corners, np.arange(rows), _ROWS)
+    slope_patches = _patches(places, np.flatnonzero(~np.isnan(places[:, 0])), _SLOPES)
+    excess = MOST_EXCESS * tolerance
+
+    with kernels.sharing_products(kernels.threads):
+        modes = kernels.array(exact_modes(problem, dead))
+        model = ModelFrames(problem, dead, kernels)
+        slopes, truth = model.draw(_CHOOSING_FRAMES)
+        deviations = model.error_deviations(slopes @ matrix[:rows].T - truth)
+        slopes -= slopes @ modes @ modes.T
+    budget = _AIM * excess * rows
+    negligible = budget / (rows * len(slope_patches))  # even if every direction had that much
+
+    def spectra_of(own: NDArray) -> list[_Spectrum]:
+        shares = matrix[:rows, own] @ slopes[:, own].T / deviations[:, None]
+        return [_spectrum(shares[patch], len(own), negligible) for patch in row_patches]
+
+    spectra = list(kernels.map(spectra_of, slope_patches, kernels.threads))
+    least = _least_worth([each for of_patch in spectra for each in of_patch], budget)
+    lefts, rights = [], []
+    for own, of_patch in zip(slope_patches, spectra, strict=True):
+        kept = list(map(partial(_strongest, least), of_patch))
+        scaled = matrix[:rows, own] / deviations[:, None]
+        pairs = list(zip(row_patches, kept, strict=True))
+        lefts.append([deviations[patch, None] * left for patch, left in pairs])
+        rights.append(np.vstack([left.T @ scaled[patch] for patch, left in pairs]))
+    products = sum(each.size for each in rights) + sum(u.size for row in lefts for u in row)
+    if not 0 < _LEAST_GAIN * products < rows * matrix.shape[1]:
+        return None
+    tiles = Tiles(matrix, modes, directions, (row_patches, slope_patches), lefts, rights, kernels)
+
+    slopes, _ = model.draw(_CHECKING_FRAMES)
+    found = np.empty((len(slopes), len(matrix)), kernels.dtype)
+    tiles.multiply(slopes[:, np.argsort(tiles.place_of_slope)], found, fresh(found))
+    added = (found[:, tiles.place_of_row[:rows]] - slopes @ matrix[:rows].T) / deviations
+    return (
+        tiles
+        if (added**2).mean(axis=0).reshape(directions, -1).mean(axis=1).max() < excess
+        else None
+    )
+
+
+def _patches(places: NDArray, members: NDArray, most: int) -> list[NDArray]:
+    """Halves the `members` across their longer side, until no part has more than `most`."""
+    if len(members) <= most:
+        return [np.sort(members)]
+    own = places[members]
+    longer = np.ptp(own, axis=0).argmax()
+    halves = np.array_split(members[np.lexsort((own[:, 1 - longer], own[:, longer]))], 2)
+    return [patch for half in halves for patch in _patches(places, half, most)]
+
+
+def _spectrum(shares: NDArray, slopes: int, negligible: float) -> _Spectrum:
+    """`shares` is what a tile of that many slopes gives its rows: (rows, frames)."""
+    variances, directions = linalg.eigh(shares @ shares.T / shares.shape[1], driver="evd")
+    strong = directions[:, variances > negligible]
+    return _Spectrum(np.maximum(variances, 0), strong, len(shares) + slopes)
+
+
+def _least_worth(spectra: list[_Spectrum], budget: float) -> float:
+    """The variance for a multiply-add, such that the directions with less sum to `budget`."""
+    variances = np.concatenate([each.variances for each in spectra])
+    worths = np.concatenate([each.variances / each.products for each in spectra])
+    order = np.argsort(worths)
+    dropped = np.searchsorted(np.cumsum(variances[order], dtype=float), budget)
+    return float(worths[order[min(int(dropped), len(order) - 1)]])
+
+
+def _strongest(least_worth: float, spectrum: _Spectrum) -> NDArray:
+    rank = np.count_nonzero(spectrum.variances / spectrum.products >= least_worth)
+    return spectrum.directions[:, ::-1][:, :rank]
+
+
+def _completed(patches: list[NDArray], count: int) -> NDArray:
+    """Their members end to end, and then the indices that are in none."""
+    members = np.concatenate(patches)
+    return np.r_[members, np.setdiff1d(np.arange(count), members)]
+
+
+def _multiply_blocks(blocks: list[NDArray], frames: NDArray, out: NDArray) -> None:
+    """By the matrix that has these on its diagonal."""
+    row = column = 0
+    for block in blocks:
+        height, width = block.shape
+        np.matmul(frames[:, column : column + width], block.T, out=out[:, row : row + height])
+        row += height
+        column += width
