@@ -24,6 +24,7 @@ from frimgpu.solvers.preconditioners import PRECONDITIONERS, diagonals
 from frimgpu.solvers.preconditioners.base import Preconditioner
 from frimgpu.tomography import Tomograph, simulate
 from frimgpu.writing import containers
+from frimgpu.writing.container import Container
 from tests import dense
 from tests.dense_layers import TARGETS, small_system
 from tests.support import PRIOR, ROOT, lopsided_mask, run_python, succeeds
@@ -208,7 +209,7 @@ def test_recipe_for_a_kind_of_fits(monkeypatch, scratch):
 
 
 def test_recipe_for_an_output_format(monkeypatch, scratch):
-    class Raw(containers.Container):
+    class Raw(Container):
         def begin(self, path, record):
             return path.write_bytes(b"RAWPHASE")
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from frimgpu.model import outliers
 
 SAMPLE_POINTS = 1 << 20
+_MOST_SAMPLED = 256  # frames
 _ODD_NOISE = 9.0  # times the median frame's mean square
 _ODD_SIGNAL = 100.0
 ENORMOUS = 1e35  # radians: a sentinel value, whose square would overflow
@@ -20,9 +21,13 @@ class Screened(NamedTuple):
     suspect: NDArray
 
 
-def sample_step(frames: int, points: int, most: int = 256) -> int:
-    """The step that takes an even sample of bounded size."""
-    return max(1, -(-frames // int(np.clip(SAMPLE_POINTS // points, 1, most))))
+def sample_step(frames: int, points: int, most: int = _MOST_SAMPLED) -> int:
+    """The step that takes an even sample of bounded size.
+
+    A smaller sample is part of the largest, so a compressed file is unpacked once for them all.
+    """
+    step = max(1, -(-frames // int(np.clip(SAMPLE_POINTS // points, 1, _MOST_SAMPLED))))
+    return step * max(1, -(-frames // (step * most)))
 
 
 def screened(maps: NDArray) -> Screened:

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from frimgpu.backends.bus import Bus
+from frimgpu.backends.frame_kernels import FrameKernels
 from frimgpu.solvers.generic import GenericSolver
 from frimgpu.solvers.matrix.method import Matrix
 from frimgpu.solvers.methods import Cholesky, Iterative, Method
@@ -61,6 +63,14 @@ class Backend(Operators, ABC):
         from frimgpu.backends.loop_kernels import LoopKernels
 
         return LoopKernels(dtype)
+
+    def frame_kernels(self, dtype: np.dtype) -> FrameKernels:
+        """What a run does to its frames before and after solving them."""
+        return FrameKernels(dtype)
+
+    def bus(self) -> Bus:
+        """A new one, for one thread."""
+        return Bus()
 
     def has_room(self, device_bytes: float) -> bool:
         """Whether tables of that size leave a device enough memory to work in."""

@@ -78,6 +78,7 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
     option("--zernike-diameter", type=float, help="Of their disc, in the unit of the pitch."),
     option("--zernike-x", type=float, help="Its centre, from the middle of the grid."),
     option("--zernike-y", type=float, help="Likewise."),
+    option("--no-phase", is_flag=True, help="Write only each frame's RMS, chi2 and Zernikes."),
     option("--plot", type=shared.FILE, help="Draw the first frame to this .png."),
     shared.overwrite,
 )
@@ -191,9 +192,9 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
 def reconstruct(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
     """Turn files of slopes into one file of wavefronts.
 
-    Reads FITS (plain, AOT, soapy, SPECULA), .npy, .npz, HDF5, MATLAB, HASO, Thorlabs and text.
-    Flags override what a file says. Several inputs are joined end to end; with --system they
-    may be one for each star.
+    Reads FITS (plain, AOT, soapy, SPECULA), .npy, .npz, HDF5, Zarr, MATLAB, HASO, Thorlabs and
+    text. Flags override what a file says. Several inputs are joined end to end; with --system
+    they may be one for each star.
     """
     given = {
         name: value for name, value in options.items() if value is not None and value is not False

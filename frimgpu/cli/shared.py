@@ -27,7 +27,7 @@ output = click.option(
     "--output",
     type=FILE,
     required=True,
-    help=".fits, .npz, .h5, .npy or, for wavefronts, .csv.",
+    help=".fits, .npz, .h5, .npy or, for wavefronts, .zarr or .csv.",
 )
 overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
 backend = click.option(

@@ -3,16 +3,22 @@
 import contextlib
 import math
 import os
+import sys
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 from frimgpu.common.errors import InputError
 
 SMALL = 1 << 24  # bytes; to ask the system takes longer than a job of this size
+CONTROL_GROUPS = Path("/sys/fs/cgroup")
+OWN_GROUPS = Path("/proc/self/cgroup")
+_NO_LIMIT = 1 << 60  # version 1 says so by a number above this
+_DASK_SHARE = 0.8  # of its limit, at which a worker pauses
 
 
 def available_bytes() -> float:
-    """The least that the machine, the container and the process's own limits leave."""
+    """The least that the machine, its control groups, Dask and the process's own limits leave."""
     limits = [math.inf]
     unknown = contextlib.suppress(OSError, ValueError, AttributeError, ImportError, KeyError)
     with unknown:
@@ -20,7 +26,10 @@ def available_bytes() -> float:
     with unknown:
         limits.append(_kernel_figure("/proc/meminfo", "MemAvailable"))
     with unknown:
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        limits.append(_left_to_dask_worker())
+    for group in _control_groups(CONTROL_GROUPS, OWN_GROUPS):
+        with unknown:
+            limits.append(_left_in(group))
     with unknown:
         import resource
 
@@ -48,6 +57,41 @@ def require_room(needed: float, what: str, fix: Callable[[float], str]) -> None:
 def process_figure(name: str) -> int:
     """A line of /proc/self/status, in bytes. Raises OSError where there is none."""
     return _kernel_figure("/proc/self/status", name)
+
+
+def _left_to_dask_worker() -> float:
+    """Raises ValueError outside a worker's task."""
+    if "distributed" not in sys.modules:
+        return math.inf
+    limit = sys.modules["distributed"].get_worker().memory_manager.memory_limit
+    return _DASK_SHARE * limit - process_figure("VmRSS") if limit else math.inf
+
+
+@cache
+def _control_groups(root: Path, own: Path) -> list[Path]:
+    """The folders of this process's groups, and of all above them: each may have a limit.
+
+    In a container the root is often the process's own group, whatever its name says.
+    """
+    folders = [root, root / "memory"]
+    with contextlib.suppress(OSError, ValueError):
+        for _, controllers, name in (line.split(":", 2) for line in own.read_text().splitlines()):
+            if not controllers or "memory" in controllers.split(","):
+                inner = Path(name.lstrip("/"))
+                mount = root / "memory" if controllers else root
+                folders += [mount / each for each in (inner, *inner.parents)]
+    return [each for each in dict.fromkeys(folders) if (each / "memory.stat").exists()]
+
+
+def _left_in(group: Path) -> float:
+    """Cached files do not count as used, since the kernel drops them first."""
+    is_old = (group / "memory.limit_in_bytes").exists()
+    limit = int((group / ("memory.limit_in_bytes" if is_old else "memory.max")).read_text())
+    if limit > _NO_LIMIT:
+        return math.inf
+    used = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
+    names = ("total_rss", "total_shmem") if is_old else ("anon", "shmem")
+    return limit - sum(int(used.get(name, 0)) for name in names)
 
 
 def _kernel_figure(path: str, name: str) -> int:

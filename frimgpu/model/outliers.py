@@ -3,6 +3,8 @@
 Maps are (frames, 2, ny, nx) in any unit, with NaN where there is no slope.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,7 +12,7 @@ _WILD = 8.0  # in deviations of a frame's differences, and of its circulation
 _UNCLOSED = 6.0
 _LOOP_SHARE = 0.25  # a wild slope puts 1/√8 of itself into each loop; a sharp feature, less
 _LEAST_PAIRS = 12
-_BEYOND_CHANCE = 3.0
+BEYOND_CHANCE = 3
 
 
 def circulation(maps: NDArray) -> NDArray:
@@ -71,11 +73,14 @@ def lost_spots(x: NDArray, y: NDArray) -> NDArray:
     x_zero = x == 0
     y_zero = y == 0
     both = x_zero & y_zero
-    pairs = both.sum(axis=1)
-    known = np.count_nonzero(~np.isnan(x), axis=1)
-    by_chance = (x_zero.sum(axis=1) - pairs) * (y_zero.sum(axis=1) - pairs)
-    by_chance = by_chance / np.maximum(known - pairs, 1)
-    return both & ((pairs > _BEYOND_CHANCE * by_chance) & (2 * pairs < known))[:, None]
+    counts = (each.sum(axis=1) for each in (both, x_zero, y_zero, ~np.isnan(x)))
+    return both & are_lost(*counts)[:, None]
+
+
+def are_lost(pairs: Any, x_zeros: Any, y_zeros: Any, known: Any) -> Any:
+    """Whether a frame's `pairs` of zeros are lost spots, from its counts of subapertures."""
+    by_chance = (x_zeros - pairs) * (y_zeros - pairs) / np.maximum(known - pairs, 1)
+    return (pairs > BEYOND_CHANCE * by_chance) & (2 * pairs < known)
 
 
 def _around(values: NDArray, size: int, fill: float) -> NDArray:

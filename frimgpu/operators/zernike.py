@@ -126,6 +126,11 @@ class Zernike(Picklable):
         self._fit = LinearMap(saved["fit"])
 
 
+def fit_matrix(zernike: Zernike) -> NDArray:
+    """(count, points): what `coefficients` applies."""
+    return zernike._fit.matrix  # noqa: SLF001  # its own module's class
+
+
 def _least_squares(modes: NDArray, used: NDArray) -> NDArray | None:
     """The map from all points to the coefficients, or None if the `used` ones confuse the modes."""
     flat = (modes * used).reshape(len(modes), -1)

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 
 from frimgpu._pickles import Picklable
 from frimgpu.common.errors import InputError
-from frimgpu.reading.formats import fits, hdf5, naming_file
+from frimgpu.common.folders import is_store
+from frimgpu.reading.formats import fits, hdf5, naming_file, zarr_stores
 from frimgpu.reading.storage.input_file import InputFile
 from frimgpu.writing.presentation import Presentation
 from frimgpu.writing.record import NEWEST_FORMAT
 
-_REQUIRED = ("phase", "support", "mask", "iterations", "converged", "chi2")
-_OPTIONAL = ("directions", "x", "y", "zernikes", "rejected", "valid")
+_REQUIRED = ("support", "mask", "iterations", "converged", "chi2")
+_OPTIONAL = ("phase", "rms", "directions", "x", "y", "zernikes", "rejected", "valid")
 _BOOLEAN = ("support", "mask", "converged")
 
 # The parameters as JSON, and a function that loads an array by name or gives None.
@@ -34,7 +35,8 @@ class SavedResult(Picklable):
     ----------
     phase
         (frames, ny + 1, nx + 1), in the unit that `parameters["units"]` names. With `directions`,
-        their axis follows the frames'. Samples at the centres make it (frames, ny, nx).
+        their axis follows the frames'. Samples at the centres make it (frames, ny, nx). It is
+        None after a run with `no_phase`.
     support
         Boolean, shaped like one phase: where it has values.
     mask
@@ -52,9 +54,11 @@ class SavedResult(Picklable):
     valid
         (frames,): how many subapertures had both slopes. With a system, (frames, stars). Outputs
         of releases before 0.3 have None.
+    rms
+        (frames,) or (frames, directions): of the phase over `support`, in its unit.
     """
 
-    phase: NDArray
+    phase: NDArray | None
     support: NDArray
     mask: NDArray
     iterations: NDArray
@@ -67,6 +71,7 @@ class SavedResult(Picklable):
     zernikes: NDArray | None = None
     rejected: NDArray | None = None
     valid: NDArray | None = None
+    rms: NDArray | None = None
 
 
 def read_result(path: str | os.PathLike) -> SavedResult:
@@ -75,7 +80,7 @@ def read_result(path: str | os.PathLike) -> SavedResult:
     Parameters
     ----------
     path
-        A FITS, .npz or HDF5 file, from this release or any earlier one.
+        A FITS, .npz, HDF5 or Zarr output, from this release or any earlier one.
 
     Returns
     -------
@@ -85,11 +90,17 @@ def read_result(path: str | os.PathLike) -> SavedResult:
     if "x" not in arrays:  # version 0.1 did not write them
         corners = Presentation(arrays["mask"], None, parameters["pitch"])
         arrays["x"], arrays["y"] = corners.coordinates()
+    frames = len(arrays["chi2"])
+    maps = (frames, len(arrays["directions"])) if "directions" in arrays else (frames,)
     if "zernikes" in arrays:  # FITS drops an axis of one
-        arrays["zernikes"] = arrays["zernikes"].reshape(*arrays["phase"].shape[:-2], -1)
+        arrays["zernikes"] = arrays["zernikes"].reshape(*maps, -1)
     if "valid" in arrays and "directions" in arrays:
-        arrays["valid"] = arrays["valid"].reshape(len(arrays["phase"]), -1)
-    return SavedResult(**arrays, parameters=parameters)
+        arrays["valid"] = arrays["valid"].reshape(frames, -1)
+    if "rms" not in arrays:  # nor did 0.2 write this
+        squares = np.einsum("...yx,...yx", arrays["phase"], arrays["phase"], dtype=float)
+        arrays["rms"] = np.sqrt(squares / arrays["support"].sum())
+    arrays["rms"] = arrays["rms"].reshape(maps)
+    return SavedResult(phase=arrays.pop("phase", None), **arrays, parameters=parameters)
 
 
 def read_parts(
@@ -97,29 +108,35 @@ def read_parts(
 ) -> tuple[dict[str, Any], dict[str, NDArray]]:
     """An output's parameters, and those of the named arrays that it has."""
     with naming_file(path):
-        input_file = InputFile(Path(path))
-        opened = (
-            _fits
-            if fits.recognises(input_file.head)
-            else _hdf5
-            if hdf5.recognises(input_file.head)
-            else _npz
-        )
         try:
-            with opened(input_file) as (text, load):
+            with _opened(Path(path)) as (text, load):
                 parameters = json.loads(text)
                 if parameters["format_version"] > NEWEST_FORMAT:
                     version = parameters["format_version"]
                     raise InputError(f"it has format {version}; upgrade frimgpu")
                 found = {name: each for name in names if (each := load(name)) is not None}
-            if lacking := set(names).intersection(_REQUIRED) - set(found):
+            required = _REQUIRED if parameters["format_version"] == 3 else ("phase", *_REQUIRED)
+            if lacking := set(names).intersection(required) - set(found):
                 raise KeyError(lacking)
         except (KeyError, TypeError) as error:
-            raise InputError("it is no FITS, .npz or HDF5 output of frimgpu reconstruct") from error
+            raise InputError(
+                "it is no FITS, .npz, HDF5 or Zarr output of frimgpu reconstruct"
+            ) from error
     return parameters, {
         name: np.asarray(each, bool if name in _BOOLEAN else each.dtype.newbyteorder("="))
         for name, each in found.items()
     }
+
+
+def _opened(path: Path) -> AbstractContextManager[_Opened]:
+    if is_store(path):
+        store = zarr_stores.opened(path)
+        text = store.attrs["parameters"]
+        return nullcontext((text, lambda name: store[name][...] if name in store else None))
+    input_file = InputFile(path)
+    if fits.recognises(input_file.head):
+        return _fits(input_file)
+    return _hdf5(input_file) if hdf5.recognises(input_file.head) else _npz(input_file)
 
 
 @contextmanager

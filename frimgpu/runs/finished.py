@@ -9,10 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
+from frimgpu.common.folders import extent_of
 from frimgpu.reading.saved import read_parts
 from frimgpu.reading.slopes.fingerprint import SAMPLED_BYTES
 from frimgpu.runs import plausibility
 from frimgpu.runs.chunks import ChunkSolver
+from frimgpu.runs.outlet import SolvedChunk
+from frimgpu.runs.pipeline import ChunkPipeline
 from frimgpu.writing.containers import container_for
 from frimgpu.writing.record import Record
 
@@ -52,8 +55,7 @@ def finished_run(output: Path, record: Record, task: ChunkSolver) -> tuple[NDArr
         listed = ", ".join(changed).replace("input_digest", "the input")
         raise _another_run(output, f"{listed} changed")
     statistics = np.zeros(record.frames, record.statistics)
-    if "valid" not in arrays:  # release 0.2 did not count them
-        statistics = statistics[[name for name in record.statistics.names or () if name != "valid"]]
+    statistics = statistics[list(arrays)]  # release 0.2 had no `valid` and no `rms`
     for name, values in arrays.items():
         statistics[name] = values.reshape(statistics[name].shape)
     return statistics, recorded
@@ -61,12 +63,12 @@ def finished_run(output: Path, record: Record, task: ChunkSolver) -> tuple[NDArr
 
 def warn_if_older(output: Path, task: ChunkSolver) -> None:
     """Only a sample of the input was compared, so a later edit elsewhere in it would not show."""
-    written = output.stat().st_mtime_ns
+    written = extent_of(output).modified_ns
     is_digest_whole = container_for(output).holds_record
     for path in (path for frames in task.sensors for f in frames.files for path in f.slope_paths()):
-        status = path.stat()
-        is_compared = is_digest_whole and status.st_size <= 2 * SAMPLED_BYTES
-        if max(status.st_mtime_ns, status.st_ctime_ns) > written and not is_compared:
+        extent = extent_of(path)
+        is_compared = is_digest_whole and path.is_file() and extent.size <= 2 * SAMPLED_BYTES
+        if max(extent.modified_ns, extent.changed_ns) > written and not is_compared:
             plausibility.warn(
                 f"{path} is newer than {output}, and may have changed where it was not compared; "
                 "give --overwrite to reconstruct it again"
@@ -75,15 +77,18 @@ def warn_if_older(output: Path, task: ChunkSolver) -> None:
 
 
 def _has_same_phase(output: Path, record: Record, task: ChunkSolver) -> bool:
-    saved = container_for(output).phase_of(output, record)
-    if saved is None or saved.shape != record.shape:
+    saved = container_for(output).evidence_in(output, record)
+    if saved is None or saved.shape != record.shape[: None if record.has_phase else -2]:
         return False
-    for frame in np.unique(np.linspace(0, record.frames - 1, _FRAMES_TO_SOLVE_AGAIN).astype(int)):
-        chunk = slice(int(frame), int(frame) + 1)
-        phase = task.solve(chunk, task.read(chunk)).phase
-        if not np.std(saved[chunk] - phase) <= _AGREEMENT * np.std(phase):
-            return False
-    return saved.dtype == record.dtype
+
+    def agrees(solved: SolvedChunk) -> bool:
+        found = solved.statistics["rms"] if solved.phase is None else solved.phase
+        return np.linalg.norm(saved[solved.chunk] - found) <= _AGREEMENT * np.linalg.norm(found)
+
+    frames = np.unique(np.linspace(0, record.frames - 1, _FRAMES_TO_SOLVE_AGAIN).astype(int))
+    chunks = [slice(frame, frame + 1) for frame in frames.tolist()]
+    has_same_type = saved.dtype == record.dtype or not record.has_phase
+    return has_same_type and all(list(ChunkPipeline(task).run(chunks, agrees)))
 
 
 def _another_run(output: Path, reason: str) -> InputError:

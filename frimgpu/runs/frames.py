@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from frimgpu.common.devices import Array
 from frimgpu.common.errors import InputError
 from frimgpu.reading.diagnosis import Finding
 from frimgpu.reading.diagnosis.files import diagnose_file
@@ -49,10 +50,9 @@ class FrameSequence:
             done += count
         return out
 
-    def for_solver(self, part: slice, dtype: DTypeLike) -> NDArray:
-        """As `read`, or as maps where that spares a copy."""
-        (file, frames), *others = self.by_file(part)
-        return self.read(part, dtype) if others else file.for_solver(frames, dtype)
+    def reduced(self, packed: Array, valid: Array) -> tuple[Array, Array]:
+        """From the files' slopes and counts of valid subapertures, to the sensor's."""
+        return packed, valid
 
     def diagnose(self) -> list[Finding]:
         """Warn of what is wrong with each file's slopes. Of many short files, a sample will do."""

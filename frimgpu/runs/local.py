@@ -1,10 +1,12 @@
-"""Solves chunks in this process, reading the next while it solves the last."""
+"""Solves and writes chunks in this process."""
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Generator
 
-from frimgpu.runs.chunks import ChunkSolver, SolvedChunk
+from frimgpu.runs.chunks import ChunkSolver
+from frimgpu.runs.outlet import SolvedChunk
+from frimgpu.runs.pipeline import ChunkPipeline
 from frimgpu.solvers.matrix.method import BuiltMatrix
+from frimgpu.writing.partial import PartialOutput
 
 
 class LocalWorker:
@@ -22,12 +24,13 @@ class LocalWorker:
     def adopt(self, matrix: BuiltMatrix) -> None:
         self._task.adopt(matrix)
 
-    def solve(self, chunks: list[slice]) -> Iterator[SolvedChunk]:
-        with ThreadPoolExecutor(1) as reader:
-            reads = (reader.submit(self._task.read, chunk) for chunk in chunks)
-            ahead = next(reads, None)
-            for chunk in chunks:
-                assert ahead is not None
-                slopes = ahead.result()
-                ahead = next(reads, None)
-                yield self._task.solve(chunk, slopes)
+    def fill(
+        self, output: PartialOutput, chunks: list[slice]
+    ) -> Generator[SolvedChunk, None, None]:
+        """Yields each chunk once it is stored."""
+
+        def store(solved: SolvedChunk) -> SolvedChunk:
+            output.store(solved.chunk.start, solved.phase, solved.statistics)
+            return solved._replace(phase=None)
+
+        return ChunkPipeline(self._task).run(chunks, store)

@@ -80,6 +80,7 @@ class OneSensorPlan(RunPlan):
         task = super().task()
         if self._low_orders:
             task.reconstructor_type = partial(LowOrdersApart, degree=self._low_orders)
+            task.needs_host_frames = True
         return task
 
     def warn_about(self, statistics: NDArray) -> None:

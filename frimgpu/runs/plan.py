@@ -97,7 +97,9 @@ class RunPlan(ABC):
             solve_options=solve,
             presentation=self.presentation,
             statistics=self.record({}).statistics,
+            stored=self.dtype,
             takes_lists=self.directions is not None,
+            needs_host_frames=solve["reject"] is not None,
         )
 
     def record(self, more: dict[str, Any]) -> Record:

@@ -1,13 +1,11 @@
 """From files of slopes to a file of wavefronts."""
 
 import logging
-import math
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +19,8 @@ from frimgpu.common.errors import FrameError, InputError
 from frimgpu.common.keywords import with_keywords
 from frimgpu.reading.options import DESCRIBED, SlopeOptions
 from frimgpu.runs import plausibility
-from frimgpu.runs.chunks import SolvedChunk
-from frimgpu.runs.cluster import cluster_workers
+from frimgpu.runs.chunk_size import chunk_size
+from frimgpu.runs.cluster.connecting import cluster_workers
 from frimgpu.runs.finished import NAMING, finished_run, input_digest, warn_if_older
 from frimgpu.runs.local import LocalWorker
 from frimgpu.runs.one_sensor import OneSensorPlan
@@ -43,12 +41,8 @@ from frimgpu.writing.partial import (
 from frimgpu.writing.pictures import check_can_plot, save_figure
 from frimgpu.writing.record import Record
 
-# Points in a chunk. A GPU needs more to be kept busy.
-_CHUNK_POINTS = 1 << 22
-_GPU_CHUNK_POINTS = 1 << 25
-_CHUNK_MULTIPLE = 32
-_MATRIX_CHUNK = 512  # frames; each chunk reads the whole matrix
 _MOST_WORKERS = 4096
+_WRITE_ANOTHER = "write .fits, .npz, .h5, .zarr or .csv"
 
 PathLike = str | os.PathLike
 logger = logging.getLogger("frimgpu")
@@ -77,6 +71,8 @@ class Summary(Picklable):
         (frames, modes), as RMS in the output's unit, if they were asked for.
     valid
         (frames,): how many subapertures had both slopes. With a system, (frames, stars).
+    rms
+        (frames,): of the phase, in the output's unit. With a system, (frames, directions).
     """
 
     iterations: NDArray
@@ -89,6 +85,7 @@ class Summary(Picklable):
     rejected: NDArray | None = None
     compiling: float = 0.0
     valid: NDArray | None = None
+    rms: NDArray | None = None
 
 
 # None stands for the default, and is what a run with a system takes for those of one sensor.
@@ -117,7 +114,7 @@ def reconstruct_file(
     inputs
         A file, or several to be joined end to end. With `system` they may be one for each star.
     output
-        A .fits, .npz, .h5, .npy or .csv file. It appears only when it is whole.
+        A .fits, .npz, .h5, .npy or .csv file, or a .zarr folder. It appears only when it is whole.
     system
         For tomography: a preset's name, a TOML file, or what `load_system` gave.
     overwrite
@@ -142,6 +139,8 @@ def reconstruct_file(
         Fit polynomials up to this degree, 0 to 4, apart from the prior. By default the data decide.
     output_units
         "rad" (the default), "waves", "nm" or "um".
+    no_phase
+        Write only each frame's numbers: its RMS, chi2 and any Zernikes.
     samples
         "corners" (the default) or "centres" of the subapertures.
     zernikes
@@ -199,12 +198,16 @@ class FileRun:
         self._picture = picture
         self._overwrite = overwrite
         self._resume = resume
-        self._may_be_done = resume and not overwrite and output.is_file()
+        self._may_be_done = resume and not overwrite and output.exists()
         self._check_targets()
-        is_bare = output.suffix.lower() == ".npy"
-        if is_bare and plan.presentation.zernikes and len(plan.chosen) > 1:
-            raise InputError("a .npy has no room for --zernikes; write .fits, .npz, .h5 or .csv")
+        container = container_for(output)
+        shown = plan.presentation
+        if not container.holds_numbers and shown.no_phase:
+            raise InputError(f"a .npy holds only the phase; with --no-phase {_WRITE_ANOTHER}")
+        if not container.holds_numbers and shown.zernikes and len(plan.chosen) > 1:
+            raise InputError(f"a .npy has no room for --zernikes; {_WRITE_ANOTHER}")
         self._task = plan.task()
+        self._task.stored = plan.dtype.newbyteorder(container.byte_order)
         self._fingerprints = self._task.fingerprints()
 
     def complete(
@@ -225,7 +228,8 @@ class FileRun:
         with pool as solver:
             begun = begun_with(self._output) if self._resume else None
             record = self._record(self._settle(solver, begun))
-            size = begun["chunk"] if begun and chunk is None else _chunk_size(chunk, record)
+            size = begun["chunk"] if begun and chunk is None else self._chunk_size(chunk, record)
+            record = replace(record, chunk=min(size, record.frames))
             identity = self._identity(record) | {"chunk": size}
             with (
                 advising_on_room(self._output),
@@ -253,6 +257,11 @@ class FileRun:
             chosen["backend"] = "+".join(sorted(both))
         return chosen
 
+    def _chunk_size(self, asked: int | None, record: Record) -> int:
+        if asked is not None:
+            return whole_number("chunk", asked)
+        return chunk_size(record, self._plan.sensors[0].files[0].raw.stored.span)
+
     def _identity(self, record: Record) -> dict[str, Any]:
         """All that decides the result. "the input" says more than its digest and its names."""
         left_out = "input_digest", *NAMING
@@ -269,10 +278,18 @@ class FileRun:
         every = (slice(first, first + size) for first in range(0, len(done), size))
         chunks = [part for part in every if not done[part].all()]
         solved = sum(len(done[part]) for part in chunks)
+        report = progress or (lambda done, total: None)
+        count = len(done) - solved
+        report(count, len(done))
+        compiling = 0.0  # the longest that a worker did
         try:
-            compiling = _write_chunks(
-                solver.solve(chunks), partial, len(done) - solved, len(done), progress
-            )
+            with closing(solver.fill(partial, chunks)) as stored:
+                for each in stored:
+                    compiling = max(compiling, each.compiling)
+                    count += len(each.statistics)
+                    report(count, len(done))
+            if self._task.fingerprints() != self._fingerprints:  # reads do not watch a whole folder
+                raise InputError("the input has changed during the run; start again")
             return solved, compiling, partial.finish(self._overwrite)
         except FrameError:
             partial.discard()  # the input has to change, so there is nothing to resume
@@ -337,48 +354,7 @@ def _summary(
     per_frame = statistics["iterations"], statistics["converged"], statistics["chi2"]
     asked = {
         n: statistics[n]
-        for n in ("zernikes", "rejected", "valid")
+        for n in ("zernikes", "rejected", "valid", "rms")
         if n in (statistics.dtype.names or ())
     }
     return Summary(*per_frame, parameters, solved, seconds, **asked, compiling=compiling)
-
-
-def _chunk_size(asked: int | None, record: Record) -> int:
-    if asked is not None:
-        return whole_number("chunk", asked)
-    points = max(math.prod(record.shape[1:]), sum(mask.size for mask in record.masks))
-    by_matrix = record.parameters["preconditioner"] == MATRIX
-    if not by_matrix:
-        points *= len(record.settings.get("heights", [0]))  # so that a chunk takes seconds at most
-    on_gpu = record.parameters["backend"] == "cupy"
-    frames = (_GPU_CHUNK_POINTS if on_gpu else _CHUNK_POINTS) / points
-    if by_matrix:
-        frames = max(frames, _MATRIX_CHUNK)
-    if frames < 2:  # a vector's worth of such frames would take too much memory
-        return min(4, os.cpu_count() or 1)
-    return _CHUNK_MULTIPLE * math.ceil(frames / _CHUNK_MULTIPLE)
-
-
-def _write_chunks(
-    results: Iterator[SolvedChunk],
-    partial: PartialOutput,
-    done: int,
-    total: int,
-    progress: Callable[[int, int], object] | None,
-) -> float:
-    """Write each chunk while the next is solved. Returns the longest that a worker compiled."""
-    report = progress or (lambda done, total: None)
-    report(done, total)
-    writing: Future | None = None
-    longest = 0.0
-    with ThreadPoolExecutor(1) as writer, closing(results):  # type: ignore[type-var]
-        for chunk, phase, statistics, compiling in results:
-            longest = max(longest, compiling)
-            if writing:
-                writing.result()
-            writing = writer.submit(partial.store, chunk.start, phase, statistics)
-            done += len(statistics)
-            report(done, total)
-        if writing:
-            writing.result()
-    return longest

@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 from frimgpu.analysis import plotting
 from frimgpu.analysis.estimation import slope_variance
 from frimgpu.analysis.screening import sample_step, screened
+from frimgpu.common.devices import Array, namespace
 from frimgpu.common.errors import InputError
 from frimgpu.model.tomography.parts import GuideStar, TiltStar
 from frimgpu.model.tomography.weights import StarWeights
@@ -41,11 +42,20 @@ class MeanFrames(FrameSequence):
     """A tilt star's: the mean of whatever slopes its files have."""
 
     def read(self, part: slice, dtype: DTypeLike) -> NDArray:
-        packed = super().read(part, dtype)
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a lost frame
-            return np.nanmean(packed.reshape(len(packed), 2, -1), axis=-1)
+        return _mean_slopes(super().read(part, dtype))
 
-    for_solver = read
+    def reduced(self, packed: Array, valid: Array) -> tuple[Array, Array]:
+        means = _mean_slopes(packed)
+        xp = namespace(means)
+        return means, (~xp.isnan(means[:, 0]) & ~xp.isnan(means[:, 1])).astype(np.int32)
+
+
+def _mean_slopes(packed: Array) -> Array:
+    xp = namespace(packed)
+    slopes = packed.reshape(len(packed), 2, -1)
+    is_known = ~xp.isnan(slopes)
+    with np.errstate(invalid="ignore", over="ignore"):  # a lost frame
+        return xp.where(is_known, slopes, 0).sum(axis=-1) / is_known.sum(-1, dtype=packed.dtype)
 
 
 class SystemPlan(RunPlan):
@@ -89,6 +99,7 @@ class SystemPlan(RunPlan):
     def task(self) -> ChunkSolver:
         stars = self._system.stars
         air = self._system.atmosphere
+        maps = self._sample(0, 256)  # first, since the other samples are parts of it
         findings = [
             frames.diagnose()
             for star, frames in zip(stars, self.sensors, strict=True)
@@ -100,7 +111,6 @@ class SystemPlan(RunPlan):
             self._is_diagnosed = bool(diagnose([partial(misplaced, stars=stars, air=air)], sample))
 
         first = stars[0]
-        maps = self._sample(0, 256)
         if self.presentation.zernikes:
             plausibility.check_disc(maps, self.presentation)
         if "tilt" in first.ignore:

@@ -1,19 +1,13 @@
-"""The output formats.
-
-In each, the phase cube is one run of raw numbers, so a run can fill it chunk by chunk in any
-order. `begin` writes what comes before the cube and returns where it starts. `finish` adds the rest
-and returns the finished file; it may be repeated after an interruption.
-"""
+"""The output formats that are one binary file, and the table of all."""
 
 import io
 import json
 import shutil
 import zipfile
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -21,9 +15,11 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.common.extras import optional_module
+from frimgpu.writing.container import Container
+from frimgpu.writing.csv_output import Csv
 from frimgpu.writing.record import Record
+from frimgpu.writing.zarr_output import Zarr
 
-CSV_VERSION = 1
 FITS_KEYWORDS = {
     "units": "BUNIT",
     "format_version": "FRIMFMT",
@@ -42,29 +38,12 @@ FITS_KEYWORDS = {
 }
 
 
-class Container(ABC):
-    """An output format. One that `holds_record` can be read back, with the run's parameters."""
-
-    byte_order: Literal["<", ">"] = "<"
-    holds_record = True
-
-    def phase_of(self, path: Path, record: Record) -> NDArray | None:
-        """For a format that holds no record: a finished file's phase, or None if it is none."""
-        return None
-
-    @abstractmethod
-    def begin(self, path: Path, record: Record) -> int: ...
-
-    @abstractmethod
-    def finish(self, path: Path, start: int, record: Record, frames: NDArray) -> Path: ...
-
-
 class Npy(Container):
     """The phase alone."""
 
-    holds_record = False
+    holds_record = holds_numbers = False
 
-    def phase_of(self, path: Path, record: Record) -> NDArray | None:
+    def evidence_in(self, path: Path, record: Record) -> NDArray | None:
         try:
             return npy.open_memmap(path, "r")
         except (ValueError, EOFError):
@@ -83,17 +62,18 @@ class Npy(Container):
 class Npz(Npy):
     """The cube is copied into the archive at the end, so it takes twice its room for a while."""
 
-    holds_record = True
+    holds_record = holds_numbers = True
 
     def finish(self, path: Path, start: int, record: Record, frames: NDArray) -> Path:
-        extras = record.plain_parameters() | _arrays(record, frames)
+        extras = record.plain_parameters() | record.arrays(frames)
         extras["parameters"] = json.dumps(record.parameters)
         with zipfile.ZipFile(path.with_suffix(".zipping"), "w") as archive:
-            with (
-                path.open("rb") as cube,
-                archive.open("phase.npy", "w", force_zip64=True) as member,
-            ):
-                shutil.copyfileobj(cube, member, 1 << 22)
+            if record.has_phase:
+                with (
+                    path.open("rb") as cube,
+                    archive.open("phase.npy", "w", force_zip64=True) as member,
+                ):
+                    shutil.copyfileobj(cube, member, 1 << 22)
             for name, value in extras.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     npy.write_array(member, np.asarray(value), allow_pickle=False)
@@ -104,10 +84,12 @@ class Fits(Container):
     byte_order = ">"
 
     def begin(self, path: Path, record: Record) -> int:
-        header = image_header(record.shape, record.dtype)
+        header = image_header(record.shape if record.has_phase else (), record.dtype)
         known = record.plain_parameters()
         header.update({key: known[name] for name, key in FITS_KEYWORDS.items() if name in known})
-        for axis, (name, size) in enumerate(zip("XY", record.shape[::-1], strict=False), 1):
+        header["BUNIT"] = _fits_unit(known["units"]), known["units"]
+        axes = zip("XY", record.shape[::-1], strict=False) if record.has_phase else ()
+        for axis, (name, size) in enumerate(axes, 1):
             header[f"CTYPE{axis}"] = name
             header[f"CUNIT{axis}"] = "m" if known.get("length_unit") == "m" else ""
             header[f"CRPIX{axis}"] = (size + 1) / 2
@@ -118,8 +100,11 @@ class Fits(Container):
     def finish(self, path: Path, start: int, record: Record, frames: NDArray) -> Path:
         from astropy.io import fits
 
-        images = [_image(name, each) for name, each in record.maps().items()]
+        units = {name: _fits_unit(unit) for name, unit in record.units().items()}
+        images = [_image(name, each, units.get(name)) for name, each in record.maps().items()]
         tables = fits.BinTableHDU(frames, name="FRAMES"), json_table(record.parameters)
+        for column in tables[0].columns:
+            column.unit = units.get(column.name)
         end = start + record.frames * record.frame_bytes
         append_extensions(path, end, [*images[:2], *tables, *images[2:]])
         return path
@@ -195,17 +180,19 @@ class Hdf5(Container):
 
     def begin(self, path: Path, record: Record) -> int:
         h5py = self._h5py
-        with _Unfailing(path, "w+") as raw, h5py.File(raw, "w") as file:
+        # Aligned, so that no number lies across two pages, which two workers might write.
+        with _Unfailing(path, "w+") as raw, h5py.File(raw, "w", alignment_interval=8) as file:
             file.attrs.update(record.plain_parameters(), parameters=json.dumps(record.parameters))
-            file.update(_arrays(record, np.zeros(record.frames, record.statistics)))
-            layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-            layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            stored = record.dtype.newbyteorder("<")
-            phase = file.create_dataset(
-                "phase", record.shape, stored, dcpl=layout, fill_time="never"
-            )
-            phase.attrs["units"] = record.parameters["units"]
-            return phase.id.get_offset()
+            file.update(record.arrays(np.zeros(record.frames, record.statistics)))
+            if record.has_phase:
+                layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                stored = record.dtype.newbyteorder("<")
+                file.create_dataset("phase", record.shape, stored, dcpl=layout, fill_time="never")
+            for name, unit in record.units().items():
+                if name in file:
+                    file[name].attrs["units"] = unit
+            return file["phase"].id.get_offset() if record.has_phase else 0
 
     def finish(self, path: Path, start: int, record: Record, frames: NDArray) -> Path:
         with _Unfailing(path, "r+") as raw, self._h5py.File(raw, "r+") as file:
@@ -214,49 +201,11 @@ class Hdf5(Container):
         return path
 
 
-class Csv(Container):
-    """A row for each sample of each frame. Comments hold the units, and any Zernikes."""
-
-    holds_record = False
-    _SHOWN = ("units", "length_unit", "samples", "pitch", "wavelength", "r0", "noise")
-
-    def phase_of(self, path: Path, record: Record) -> NDArray | None:
-        phase = np.zeros(record.shape, record.dtype)
-        support = record.presentation.support
-        try:
-            values = np.loadtxt(path, delimiter=",", comments=("#", "frame"), usecols=-1)
-            phase[..., support] = values.reshape(*record.shape[:-2], -1)
-        except ValueError:
-            return None
-        return phase
-
-    def begin(self, path: Path, record: Record) -> int:
-        return path.write_bytes(b"frimgpu cube")
-
-    def finish(self, path: Path, start: int, record: Record, frames: NDArray) -> Path:
-        known = record.plain_parameters()
-        maps = record.maps()
-        rows, columns = np.nonzero(maps["support"])
-        places = np.column_stack([maps["x"][columns], maps["y"][rows]])
-        axes = ["frame", "direction"][: len(record.shape) - 2]
-        cube = np.memmap(path, record.dtype.newbyteorder("<"), "r", start, record.shape)
-        with path.with_suffix(".csv").open("w", newline="\n") as file:
-            shown = "; ".join(f"{name} {known[name]}" for name in self._SHOWN if name in known)
-            file.write(f"{','.join(axes)},x,y,phase\n# frimgpu CSV {CSV_VERSION}; {shown}\n")
-            formats = ["%d"] * len(axes) + ["%.9g"] * 2 + [f"%.{2 * record.dtype.itemsize + 1}g"]
-            for index in np.ndindex(record.shape[:-2]):
-                if record.presentation.zernikes:
-                    numbers = " ".join(f"{each:.9g}" for each in frames["zernikes"][index])
-                    file.write(f"# zernikes from Noll 2: {numbers}\n")
-                labels = np.broadcast_to(index, (len(rows), len(index)))
-                np.savetxt(file, np.c_[labels, places, cube[index][rows, columns]], formats, ",")
-        return path.with_suffix(".csv")
-
-
 CONTAINERS: dict[str, type[Container]] = {
     ".npy": Npy,
     ".npz": Npz,
     ".csv": Csv,
+    ".zarr": Zarr,
     **dict.fromkeys((".fits", ".fit", ".fts"), Fits),
     **dict.fromkeys((".h5", ".hdf5"), Hdf5),
 }
@@ -264,16 +213,21 @@ CONTAINERS: dict[str, type[Container]] = {
 
 def container_for(path: Path) -> Container:
     if path.suffix.lower() not in CONTAINERS:
-        raise InputError(f"{path}: an output's name must end in .fits, .npy, .npz, .h5 or .csv")
+        raise InputError(
+            f"{path}: an output's name must end in .fits, .npy, .npz, .h5, .zarr or .csv"
+        )
     return CONTAINERS[path.suffix.lower()]()
 
 
-def _image(name: str, values: NDArray) -> Any:
+def _image(name: str, values: NDArray, unit: str | None) -> Any:
     from astropy.io import fits
 
-    return fits.ImageHDU(values.astype(np.uint8) if values.dtype == bool else values, name=name)
+    image = fits.ImageHDU(values.astype(np.uint8) if values.dtype == bool else values, name=name)
+    if unit is not None:
+        image.header["BUNIT"] = unit
+    return image
 
 
-def _arrays(record: Record, frames: NDArray) -> dict[str, Any]:
-    per_frame = {name: frames[name].copy() for name in frames.dtype.names or ()}
-    return record.maps() | per_frame
+def _fits_unit(unit: str) -> str:
+    """FITS knows no waves and no subapertures. Each is a pure number."""
+    return "10**0" if unit in ("waves", "subaperture") else unit

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import shutil
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -13,10 +14,11 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import FrimError, InputError
 from frimgpu.writing.atomic import Taken, publish, replacing
-from frimgpu.writing.containers import Container, container_for
+from frimgpu.writing.container import Container
+from frimgpu.writing.containers import container_for
+from frimgpu.writing.cubes import Cube
 
-PARTIAL_VERSION = 3
-_MAGIC_BYTES = 8  # blanked until the end, so that no reader takes the cube for a finished file
+PARTIAL_VERSION = 4
 
 
 def directory_for(output: Path) -> Path:
@@ -73,7 +75,6 @@ class PartialOutput:
         self._output = output
         self._record = record
         self._container = container or container_for(output)
-        self._stored = record.dtype.newbyteorder(self._container.byte_order)
         # A frame counts as done only if the last byte of its entry was written.
         self._entry = np.dtype([("statistics", record.statistics), ("done", "?")])
         self.directory = directory_for(output)
@@ -90,7 +91,8 @@ class PartialOutput:
                 self._manifest = self._checked(json.loads(manifest.read_text()), identity)
             else:
                 self._begin(manifest, identity)
-            self._write(self._cube, 0, bytes(_MAGIC_BYTES))
+            self.cube = self._cube_at(self._manifest["start"], self._manifest["token"], identity)
+            self.cube.set_magic()
         except BaseException:
             # Another run's log cannot be read with this one's entries, and must not be lost.
             (self._lock.close if manifest.exists() else self.discard)()
@@ -100,27 +102,29 @@ class PartialOutput:
         """Boolean, one for each frame."""
         return self._entries()["done"]
 
-    def store(self, first: int, phase: NDArray, statistics: NDArray) -> None:
-        """The phase is on disk before its frames are marked as done."""
-        offset = self._manifest["start"] + first * self._record.frame_bytes
-        self._write(self._cube, offset, np.ascontiguousarray(phase, self._stored).data, flush=True)
+    def store(self, first: int, phase: NDArray | None, statistics: NDArray) -> None:
+        """The phase is on disk before its frames are marked as done. None means that it is."""
+        if phase is not None:
+            self.cube.write(first, phase)
         entries = np.empty(len(statistics), self._entry)
         entries["statistics"] = statistics
         entries["done"] = True
-        self._write(self._log, first * self._entry.itemsize, entries.tobytes())
+        with self._log.open("r+b") as file:
+            file.seek(first * self._entry.itemsize)
+            file.write(entries.tobytes())
 
     def finish(self, overwrite: bool) -> NDArray:
         """Give the output its name. Returns each frame's statistics."""
         entries = self._entries()
         assert entries["done"].all()
         statistics = entries["statistics"].copy()
-        self._write(self._cube, 0, bytes.fromhex(self._manifest["magic"]))
+        self.cube.set_magic(bytes.fromhex(self._manifest["magic"]))
         start = self._manifest["start"]
         finished = self._container.finish(self._cube, start, self._record, statistics)
         try:
             publish(finished, self._output, overwrite)
         except Taken as error:
-            self._write(self._cube, 0, bytes(_MAGIC_BYTES))
+            self.cube.set_magic()
             raise Taken(f"{error}. The frames are kept, so add --resume") from None
         self.discard()
         return statistics
@@ -140,10 +144,14 @@ class PartialOutput:
         manifest.unlink(missing_ok=True)
         self.matrix.unlink(missing_ok=True)
         self._log.write_bytes(b"")
+        token = uuid.uuid4().hex  # `Cube` says why it comes first
+        (self.directory / "token").write_text(token)
+        for leftover in [*self.directory.glob("*.tmp"), self._cube]:
+            shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink(missing_ok=True)
         start = self._container.begin(self._cube, self._record)
-        with self._cube.open("rb") as file:
-            magic = file.read(_MAGIC_BYTES).hex()
-        self._manifest = {"version": PARTIAL_VERSION, "start": start, "magic": magic} | identity
+        magic = self._cube_at(start, token, identity).magic().hex()
+        own = {"version": PARTIAL_VERSION, "start": start, "magic": magic, "token": token}
+        self._manifest = own | identity
         with replacing(manifest, overwrite=True) as temporary:
             temporary.write_text(json.dumps(self._manifest, indent=1))
 
@@ -163,14 +171,16 @@ class PartialOutput:
             file.readinto(entries.view(np.uint8).data)
         return entries
 
-    @staticmethod
-    def _write(path: Path, offset: int, data: Any, flush: bool = False) -> None:
-        with path.open("r+b") as file:
-            file.seek(offset)
-            file.write(data)
-            if flush:
-                file.flush()
-                os.fsync(file.fileno())
+    def _cube_at(self, start: int, token: str, identity: dict[str, Any]) -> Cube:
+        record = self._record
+        stored = record.dtype.newbyteorder(self._container.byte_order)
+        layout = (
+            record.frames,
+            record.frame_bytes,
+            stored,
+            min(identity.get("chunk", 1), record.frames),
+        )
+        return self._container.cube_type(self.directory.absolute(), token, start, *layout)
 
 
 def discard_finished(output: Path) -> None:
@@ -184,7 +194,7 @@ def discard_finished(output: Path) -> None:
 def _release_published(directory: Path) -> None:
     """A kill can leave a file that is also the finished output, and must not be written to."""
     for path in directory.glob("cube*"):
-        if path.stat().st_nlink > 1:
+        if path.is_file() and path.stat().st_nlink > 1:
             copy = shutil.copyfile(path, directory / "copy")
             os.replace(copy, path)
 

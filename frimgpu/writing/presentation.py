@@ -33,6 +33,7 @@ class Presentation:
     zernike_x: float | None = None
     zernike_y: float | None = None
     zernike_diameter: float | None = None
+    no_phase: bool = False
 
     def __post_init__(self) -> None:
         one_of("samples", self.samples, SAMPLES)
@@ -70,31 +71,29 @@ class Presentation:
     def settings(self) -> dict[str, Any]:
         """As they are recorded."""
         settings: dict[str, Any] = {"units": self.output_units, "samples": self.samples}
+        if self.no_phase:
+            settings["no_phase"] = True
         if self.zernikes:
             settings["zernike_count"] = int(self.zernikes)
             for name, value in self.disc._asdict().items():
                 settings[f"zernike_{name}"] = float(value * self.pitch)
         return settings
 
-    def phase(self, corners: NDArray) -> NDArray:
-        """From radians on the corners, (..., ny + 1, nx + 1)."""
-        if self.samples == "centres":
-            rows = corners[..., 1:, :] + corners[..., :-1, :]
-            means = (rows[..., 1:] + rows[..., :-1]) / 4
-            piston = means[..., self.mask].mean(axis=-1, dtype=float).astype(means.dtype)
-            corners = (means - piston[..., None, None]) * self.mask
-        return corners if self._scale == 1 else corners * self._scale
+    def zernike_fit(self) -> NDArray:
+        """(zernikes, corners): to Noll's modes from tip on, as RMS in the output's unit."""
+        from frimgpu.operators.zernike import fit_matrix
 
-    def coefficients(self, corners: NDArray) -> NDArray:
-        """Noll's modes from tip on, (..., zernikes), as RMS in the output's unit."""
-        rows, columns = self._box
-        return self._modes.coefficients(corners[..., rows, columns]) * self._scale
+        fit = np.zeros((self.zernikes, *corners_of(self.mask).shape))
+        on_box = fit[(slice(None), *self._box)]
+        on_box[...] = fit_matrix(self._modes).reshape(on_box.shape) * self.scale
+        return fit.reshape(self.zernikes, -1)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @property
-    def _scale(self) -> float:
+    def scale(self) -> float:
+        """From radians to the output's unit."""
         if self.output_units in _PER_METRE and self.wavelength:
             return self.wavelength * _PER_METRE[self.output_units] / math.tau
         return 1 / math.tau if self.output_units == "waves" else 1.0

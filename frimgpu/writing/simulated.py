@@ -44,7 +44,7 @@ def _write(path: Path, arrays: dict[str, Any], parameters: dict[str, Any], overw
     container = containers.container_for(path)
     known: dict[str, Any] = {name: value for name, value in parameters.items() if value is not None}
     known["frimgpu_version"] = __version__
-    if isinstance(container, containers.Csv):
+    if isinstance(container, containers.Csv | containers.Zarr):
         raise InputError(f"{path}: a simulation's name must end in .fits, .npy, .npz or .h5")
     with replacing(path, overwrite) as temporary, temporary.open("w+b") as file:
         if isinstance(container, containers.Npz):

@@ -60,7 +60,7 @@ __device__ __forceinline__ long long frame_start(int frame, int size) {
   return (long long)frame * size;
 }
 
-__device__ __forceinline__ bool is_finite(real value) { return value - value == 0; }
+__device__ __forceinline__ bool is_finite(real value) { return isfinite(value); }
 
 // threadIdx.x, but the compiler cannot tell. It then works addresses out where they are used, and
 // does not keep them all in registers from before the loop.

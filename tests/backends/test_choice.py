@@ -79,10 +79,10 @@ def interrupted(scratch, monkeypatch):
     whole = frimgpu.reconstruct_file("in.npy", "whole.fits", **options)
     solve = ChunkSolver.solve
 
-    def stopping(self, chunk, slopes):
+    def stopping(self, chunk, *arrays):
         if chunk.start >= 300:
             raise KeyboardInterrupt
-        return solve(self, chunk, slopes)
+        return solve(self, chunk, *arrays)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(ChunkSolver, "solve", stopping)

@@ -67,8 +67,10 @@ def test_every_layout_gives_the_same_slopes(name):
     np.testing.assert_array_equal(file.mask, MASK)
     np.testing.assert_allclose(file.read(), PACKED, atol=1e-5)
     np.testing.assert_allclose(file.read(slice(1, 5, 2)), PACKED[1::2], atol=1e-5)
-    ready = file._source.for_solver(slice(None), "f4")
-    np.testing.assert_array_equal(ready if ready.ndim == 2 else flat(ready[..., MASK]), file.read())
+    source = file._source
+    rows = np.empty((5, np.prod(source.raw.stored.shape[1:])), source.row_format.dtype)
+    source.read_raw(slice(None), rows)
+    np.testing.assert_array_equal(source.row_format.decode(rows, np.dtype("f4")), file.read())
     assert len(file) == 5 and file.read(slice(9, 12)).shape == (0, PACKED.shape[1])
 
 

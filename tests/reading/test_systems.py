@@ -185,10 +185,10 @@ def test_a_run_resumes_unless_its_system_has_changed(case, scratch, monkeypatch)
     options = {"system": "system.toml", "iterations": 8, "backend": "numpy", "chunk": 2}
     solve = ChunkSolver.solve
 
-    def interrupted(task, chunk, slopes):
+    def interrupted(task, chunk, *arrays):
         if chunk.start == 4:
             raise KeyboardInterrupt
-        return solve(task, chunk, slopes)
+        return solve(task, chunk, *arrays)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(ChunkSolver, "solve", interrupted)

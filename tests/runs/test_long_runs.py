@@ -200,7 +200,7 @@ def test_a_cluster_gives_the_one_process_result_even_if_a_worker_dies(slopes, cl
 
 def test_workers_read_their_own_frames_and_set_up_once(slopes, cluster, monkeypatch):
     from frimgpu.common.worker_payload import WorkerPayload
-    from frimgpu.runs import cluster as module
+    from frimgpu.runs.cluster import client as module
 
     def count_set_ups():
         original = frimgpu.Reconstructor.__init__
@@ -230,7 +230,7 @@ def test_a_worker_that_cannot_see_the_file_is_named(slopes, cluster):
 
 
 def test_an_unreachable_scheduler_is_an_error(slopes, monkeypatch):
-    monkeypatch.setattr("frimgpu.runs.cluster.CONNECT_SECONDS", 1)
+    monkeypatch.setattr("frimgpu.runs.cluster.connecting.CONNECT_SECONDS", 1)
     with socket.socket() as unused:  # bound, so that the port is ours, but not listening
         unused.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
@@ -300,7 +300,7 @@ def test_a_lazy_graph_has_few_layers_and_its_tasks_share_the_cores(slopes, monke
 
 
 def test_a_cluster_that_loses_every_worker_says_so(slopes, cluster, monkeypatch, caplog):
-    monkeypatch.setattr("frimgpu.runs.cluster.WORKER_SECONDS", 1)
+    monkeypatch.setattr("frimgpu.runs.cluster.watch.WORKER_SECONDS", 1)
     caplog.set_level("INFO", "frimgpu")
 
     def lose_all(done, total):
@@ -393,7 +393,7 @@ def test_a_kill_just_after_the_output_is_named_harms_nothing(slopes):
 def test_another_versions_unfinished_run_is_refused_and_kept(slopes):
     interrupted("out.npz")
     manifest = Path("out.npz.partial/manifest.json")
-    manifest.write_text(manifest.read_text().replace('"version": 3', '"version": 2'))
+    manifest.write_text(manifest.read_text().replace('"version": 4', '"version": 2'))
     before = {path: path.read_bytes() for path in manifest.parent.iterdir()}
     options = *OPTIONS, "--resume", "--zernikes", 200  # which lays the log out otherwise
     fails("version, ", "reconstruct", "in.npy", "-o", "out.npz", *options)

@@ -149,6 +149,16 @@ class CupyBackend(Backend):
 
         return CupyLoopKernels(dtype)
 
+    def frame_kernels(self, dtype: np.dtype) -> Any:
+        from frimgpu.backends.cupy.frame_kernels import CupyFrameKernels
+
+        return CupyFrameKernels(dtype)
+
+    def bus(self) -> Any:
+        from frimgpu.backends.cupy.bus import CupyBus
+
+        return CupyBus(self.device)
+
     def free_bytes(self) -> float:
         from frimgpu.backends.cupy import device
 

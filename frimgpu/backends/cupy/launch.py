@@ -35,6 +35,7 @@ class Kernels:
         self.device = cupy.cuda.runtime.getDevice()
         self._types = {
             "real": dtype,
+            "double": np.dtype(float),
             "int": np.dtype(np.int32),
             "unsigned short": np.dtype(np.uint16),
             "unsigned char": np.dtype(np.uint8),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frimgpu.backends.loop_kernels import NEVER_READ
+from frimgpu.model.outliers import BEYOND_CHANCE
 from frimgpu.model.tomography.weights import LEAST_PIVOT
 from frimgpu.solvers.stopping import QUIET_STEPS
 
@@ -34,6 +35,7 @@ MODULES = (
     "tomography/stars.cu",
     "loop/inspect.cu",
     "loop/readings.cu",
+    "frames/convert.cu",
 )
 
 _PACKAGE = Path(__file__).parents[2]
@@ -60,6 +62,7 @@ def module_source(name: str, dtype: np.dtype, geometry: Any = None) -> str:
         "COARSE_THREADS": COARSE_THREADS,
         "PLANE_THREADS": PLANE_THREADS,
         "CELL_LANES": CELL_LANES,
+        "BEYOND_CHANCE": BEYOND_CHANCE,
         "NEVER_READ": NEVER_READ,
         "QUIET_STEPS": QUIET_STEPS,
         "PANEL_ROWS": PANEL_ROWS,
@@ -108,5 +111,6 @@ def _parameters(text: str, separator: str) -> list[Parameter]:
     for declaration in filter(str.strip, text.split(separator)):
         first, *others = declaration.replace("const ", "").split(",")
         *kind, name = first.replace("*", " ").split()
-        parameters += [Parameter(n.strip(), " ".join(kind), "*" in first) for n in (name, *others)]
+        names = name, *(other.strip(" *") for other in others)
+        parameters += [Parameter(n.strip(), " ".join(kind), "*" in first) for n in names]
     return parameters

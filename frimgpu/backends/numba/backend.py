@@ -99,6 +99,11 @@ class NumbaBackend(Backend):
 
         return NumbaLoopKernels(dtype)
 
+    def frame_kernels(self, dtype: np.dtype) -> Any:
+        from frimgpu.backends.numba.frame_kernels import NumbaFrameKernels
+
+        return NumbaFrameKernels(dtype)
+
     @classmethod
     def loading_time(cls) -> float:
         return 0.0 if "numba" in sys.modules else LOADING_TIME

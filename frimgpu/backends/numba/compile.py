@@ -17,6 +17,7 @@ from frimgpu.backends import loop_kernels
 from frimgpu.backends.numba.simd import target_features
 from frimgpu.common.compiling import compiling
 from frimgpu.common.once import once_in
+from frimgpu.model import outliers
 from frimgpu.model.tomography import weights
 from frimgpu.solvers import protocol, stopping
 
@@ -115,7 +116,8 @@ def _digest() -> str:
     """Of all that compiled code depends on. Numba watches only the entry's own source file."""
     sources = sorted(Path(__file__).parent.rglob("*.py"))
     sources += [
-        Path(str(module.__file__)) for module in (stopping, protocol, weights, loop_kernels)
+        Path(str(module.__file__))
+        for module in (stopping, protocol, weights, loop_kernels, outliers)
     ]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
     processor = numba.config.CPU_NAME or binding.get_host_cpu_name()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.analysis.screening import ENORMOUS, sample_step, screened
+from frimgpu.analysis.screening import ENORMOUS, SAMPLE_POINTS, sample_step, screened
 from frimgpu.model.outliers import circulation
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.diagnosis import Finding, diagnose, one_sensor
@@ -34,7 +34,8 @@ _LIKELY_TURN = 0.1  # radians, between the lenslets and the detector
 def diagnose_file(file: Source, frames: slice) -> Finding | None:
     """Warn of the best explanation, if a sample of `frames` does not look like a wavefront's."""
     chosen = range(len(file))[frames]
-    chosen = chosen[:: sample_step(len(chosen), 16 * file.mask.size, _SAMPLE_FRAMES)]
+    most = min(_SAMPLE_FRAMES, max(1, SAMPLE_POINTS // (16 * file.mask.size)))
+    chosen = chosen[:: sample_step(len(chosen), file.mask.size, most)]
     rows = file.rows(slice(chosen.start, chosen.stop, chosen.step))
     maps = _maps(file, rows, {})
     if not np.isfinite(maps).any() or np.isinf(maps).any():

@@ -1,15 +1,18 @@
 """One reader for each format. A file's content, never its name, decides which one reads it."""
 
+import copy
 import os
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from frimgpu.common.errors import FrimError, InputError
-from frimgpu.reading.formats import fits, haso, hdf5, matlab, numpy_files, text
+from frimgpu.common.folders import is_store
+from frimgpu.reading.formats import fits, haso, hdf5, matlab, numpy_files, text, zarr_stores
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import Contents
 from frimgpu.reading.storage.input_file import InputFile
+from frimgpu.reading.storage.sharing import shared
 
 # Each has recognises(head) and read(input_file, options). Text takes what is left, so it is last.
 READERS = (numpy_files, fits, hdf5, matlab, haso, text)
@@ -17,7 +20,18 @@ _PICTURES = (b"\x89PNG", b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"BM", b"GIF8")
 
 
 def read_contents(path: str | os.PathLike, options: SlopeOptions) -> Contents:
-    input_file = InputFile(Path(path), read_linked=_read_linked)
+    """The caller may change it, but within `sharing_files` shares its arrays."""
+    path = Path(path)
+    asked = tuple(v if isinstance(v, Hashable) else id(v) for v in vars(options).values())
+    # The options are kept with it, so that no other array takes the identity of theirs.
+    _, contents = shared((path, Contents), lambda: (options, _read(path, options)), asked)
+    return Contents(**{name: copy.copy(value) for name, value in vars(contents).items()})
+
+
+def _read(path: Path, options: SlopeOptions) -> Contents:
+    if is_store(path):
+        return zarr_stores.read(path)
+    input_file = shared((path, InputFile), lambda: InputFile(path, read_linked=_read_linked))
     if input_file.size == 0:
         raise InputError("it is empty")
     for reader in READERS:
@@ -28,8 +42,8 @@ def read_contents(path: str | os.PathLike, options: SlopeOptions) -> Contents:
             "it is a picture, and images of spots are not supported; measure their centroids first"
         )
     raise InputError(
-        "it is not FITS, .npy, .npz, HDF5, MATLAB or text (pickles are never loaded); save the "
-        "array in one of these"
+        "it is not FITS, .npy, .npz, HDF5, Zarr, MATLAB or text (pickles are never loaded); save "
+        "the array in one of these"
     )
 
 

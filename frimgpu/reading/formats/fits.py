@@ -14,7 +14,15 @@ from frimgpu.reading.formats import aot, soapy, specula
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import Contents
 from frimgpu.reading.storage.input_file import InputFile, require_held
-from frimgpu.reading.storage.stored import Converted, Field, Loaded, Stacked, Stored, unpacked
+from frimgpu.reading.storage.stored import (
+    Converted,
+    Field,
+    Loaded,
+    Remembered,
+    Stacked,
+    Stored,
+    unpacked,
+)
 
 # Each has recognises(primary header) and read(hdus, plain contents, options).
 DIALECTS = (aot, soapy, specula)
@@ -112,7 +120,9 @@ def _add_columns(contents: Contents, table: str, hdu: Any, input_file: InputFile
             )
             continue
         if is_raw and letter != "X":
-            records = input_file.array(hdu.fileinfo()["datLoc"], record, (rows,))
+            start = hdu.fileinfo()["datLoc"]
+            table_rows = input_file.array(start, record, (rows,))
+            records = input_file.once(start, partial(Remembered, table_rows))
             cell = tuple(map(int, re.findall(r"\d+", column.dim or "")))[::-1]
             raw = Field(records, column.name, cell or record[column.name].shape)
             stored = _scaled(raw, hdu.header, f"TSCAL{n}", f"TZERO{n}", f"TNULL{n}")

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,19 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.common.extras import optional_module
+from frimgpu.reading.formats.attributes import note_attributes, text_of, unpacked_by
 from frimgpu.reading.formats.hdf5_links import walk
 from frimgpu.reading.options import SlopeOptions
+from frimgpu.reading.storage.chunked import Chunked
 from frimgpu.reading.storage.contents import NOT_NUMBERS, UNIT_NAMES, Contents
 from frimgpu.reading.storage.input_file import InputFile
-from frimgpu.reading.storage.stored import Field, Loaded, Stored, Transposed, along, unpacked
+from frimgpu.reading.storage.stored import (
+    Field,
+    Remembered,
+    Stored,
+    Transposed,
+    along,
+)
 
 # What netCDF writes for a masked value, unless it is told otherwise.
 _NETCDF_FILLS = {
@@ -42,18 +51,20 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
         if name.startswith("#"):  # MATLAB's own bookkeeping
             return
         if not hasattr(item, "shape"):
-            _note_attributes(contents, name + "/", name + "/", item.attrs)
+            note_attributes(contents, name + "/", name + "/", item.attrs)
             return
         group, _, last = name.rpartition("/")
         if item.shape is None:
             return
-        is_text = item.dtype.kind in "SO" or _text(item.attrs.get("MATLAB_class")) == "char"
+        is_text = item.dtype.kind in "SO" or text_of(item.attrs.get("MATLAB_class")) == "char"
         if is_text and last.lower() in UNIT_NAMES and item.size < 100:
             value = item[()]
-            text = "".join(map(chr, np.ravel(value))) if item.dtype.kind == "u" else _text(value)
+            text = "".join(map(chr, np.ravel(value))) if item.dtype.kind == "u" else text_of(value)
             contents.units[f"{group}/".lstrip("/")] = text
-        stored: Stored = _Dataset(input_file, name, item.shape, _written_rows(item))
+        stored = input_file.once(name, partial(_array, input_file, name, item))
         is_table = bool(item.dtype.names) and len(item.shape) == 1
+        if is_table:
+            stored = input_file.once((name, "rows"), partial(Remembered, stored))
         for field in item.dtype.names if is_table else ():
             if item.dtype[field].base.kind in "biuf":
                 contents.arrays[f"{name}/{field}"] = Field(stored, field, item.dtype[field].shape)
@@ -65,45 +76,28 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
         elif item.size > 1 and not (is_text and item.dtype.kind != "O") and not is_table:
             contents.unreadable[name] = NOT_NUMBERS
         own_units = f"{name}/" if item.dtype.names else name
-        _note_attributes(contents, own_units, f"{group}/".lstrip("/"), item.attrs)
+        note_attributes(contents, own_units, f"{group}/".lstrip("/"), item.attrs)
 
     with opened(input_file) as file:
-        _note_attributes(contents, "", "", file.attrs)
+        note_attributes(contents, "", "", file.attrs)
         for name, item in walk(file, input_file.path, contents):
             note(name, item)
     return contents
 
 
-def _note_attributes(contents: Contents, owner: str, group: str, attributes: Any) -> None:
-    """A unit belongs to its `owner`; a pitch or wavelength becomes a number in the `group`."""
-    for name in attributes:
-        if name.lower() in UNIT_NAMES and (unit := _text(attributes[name])):
-            contents.units[owner] = unit
-        elif name.lower() in ("pitch", "wavelength"):
-            value = np.asarray(attributes[name])
-            if value.size == 1 and value.dtype.kind in "iuf":
-                contents.arrays.setdefault(group + name, Loaded.of(value))
-
-
-def _text(value: Any) -> str:
-    """A string, in any of the ways that HDF5 has to hold one."""
-    (item, *others) = np.ravel(value).tolist() or [""]
-    if any(other != item for other in others):
-        return ", ".join(map(_text, np.ravel(value)))
-    return item.decode(errors="replace") if isinstance(item, bytes) else str(item or "")
+def _array(input_file: InputFile, name: str, dataset: Any) -> Stored:
+    """HDF5 can pick frames out of a chunk only if that is whole frames, as they are."""
+    plain = _Dataset(input_file, name, dataset.shape, dataset.dtype, _written_rows(dataset))
+    if dataset.chunks is None or dataset.size == 0:
+        return plain
+    is_raw = dataset.id.get_create_plist().get_nfilters() == 0
+    has_whole_frames = dataset.chunks[1:] == dataset.shape[1:]
+    return plain if is_raw and has_whole_frames else Chunked(plain, dataset.chunks, name)
 
 
 def _unpacked(raw: Stored, dataset: Any) -> Stored:
-    """By netCDF's conventions."""
-    attributes = dataset.attrs
-    scale, offset = (
-        float(np.ravel(attributes.get(name, default))[0])
-        for name, default in (("scale_factor", 1), ("add_offset", 0))
-    )
-    blanks = [np.ravel(attributes.get(name, [])) for name in ("_FillValue", "missing_value")]
-    if dataset.fillvalue == _NETCDF_FILLS.get(dataset.dtype.str[1:]):
-        blanks.append(np.ravel(dataset.fillvalue))
-    return unpacked(raw, scale, offset, [each for each in np.concatenate(blanks) if each == each])
+    is_netcdf_fill = dataset.fillvalue == _NETCDF_FILLS.get(dataset.dtype.str[1:])
+    return unpacked_by(dataset.attrs, raw, [dataset.fillvalue] if is_netcdf_fill else [])
 
 
 @contextmanager
@@ -134,12 +128,22 @@ def _written_rows(dataset: Any) -> int:
 
 class _Dataset(Stored):
     def __init__(
-        self, input_file: InputFile, name: str, shape: tuple[int, ...], written: int
+        self,
+        input_file: InputFile,
+        name: str,
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+        written: int,
     ) -> None:
         self.shape = shape
         self._file = input_file
         self._name = name
+        self._dtype = dtype
         self._written = written
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._dtype
 
     @property
     def written(self) -> int:

@@ -1,5 +1,6 @@
 """Settles how a stored array holds its frames, and which subapertures are valid."""
 
+import math
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.slopes import layouts, masks, spot_lists
 from frimgpu.reading.slopes.selection import Selected
 from frimgpu.reading.storage.contents import Contents
-from frimgpu.reading.storage.stored import Loaded, Reading, Stored
+from frimgpu.reading.storage.stored import Loaded, RawRows, Reading, Stored
 
 _LEAST_CURL_RATIO = 4.0
 _LARGEST_SLOPE = 1e100
@@ -55,12 +56,31 @@ class StoredFrames:
             with np.errstate(over="ignore"):
                 out[...] = self.rows(frames)
 
+    def raw(self) -> RawRows:
+        """With a row for each frame."""
+        is_first = self.template.frames_axis == 0
+        return self.stored.raw() if is_first else RawRows(_FramesFirst(self))
+
     def _part(self, frames: slice) -> tuple[slice, int]:
         """`frames` with plain bounds, and how many they are."""
         chosen = range(len(self))[frames]
         if chosen.step < 0:
             raise InputError("frames must run forwards")
         return slice(chosen.start, max(chosen.start, chosen.stop), chosen.step), len(chosen)
+
+
+class _FramesFirst(Stored):
+    def __init__(self, frames: StoredFrames) -> None:
+        self.shape = len(frames), math.prod(frames.stored.shape) // len(frames)
+        self._frames = frames
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._frames.stored.dtype
+
+    def take(self, axis: int, part: slice) -> NDArray:
+        assert axis == 0
+        return self._frames.rows(part)
 
 
 class Arrangement(NamedTuple):

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from frimgpu.common.folders import extent_of, files_of
 from frimgpu.reading.slopes.source import Source
 
 SAMPLED_BYTES = 1 << 20
+_SAMPLED_FILES = 16  # of a folder
 
 
 def fingerprint(source: Source) -> dict[str, Any]:
@@ -18,10 +20,12 @@ def fingerprint(source: Source) -> dict[str, Any]:
         digest.update(b"" if part is None else np.ascontiguousarray(part).tobytes())
     stamps = []
     for path in source.slope_paths():
-        status = path.stat()
-        stamps.append([status.st_size, status.st_mtime_ns])
-        with path.open("rb") as file:
-            digest.update(file.read(SAMPLED_BYTES))
-            file.seek(max(0, status.st_size - SAMPLED_BYTES))
-            digest.update(file.read())
+        extent = extent_of(path)
+        stamps.append([extent.size, extent.modified_ns])
+        files = files_of(path)
+        for each in files[:: -(-len(files) // _SAMPLED_FILES)]:
+            with each.open("rb") as file:
+                digest.update(file.read(SAMPLED_BYTES))
+                file.seek(max(0, each.stat().st_size - SAMPLED_BYTES))
+                digest.update(file.read())
     return {"stamps": stamps, "digest": digest.hexdigest()}

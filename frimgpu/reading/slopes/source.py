@@ -9,15 +9,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from frimgpu.common.arrays import float_type
 from frimgpu.common.errors import DataWarning, InputError
+from frimgpu.common.once import computed_once
 from frimgpu.common.wording import encodable
+from frimgpu.model.decoding import Decoder, RowFormat
 from frimgpu.reading.formats import naming_file, read_contents
 from frimgpu.reading.options import FILE_OPTIONS, SlopeOptions, as_path
 from frimgpu.reading.slopes.arrangement import arrange
-from frimgpu.reading.slopes.decoding import Decoder
+from frimgpu.reading.slopes.decoding import decoder_of, is_packed_already
 from frimgpu.reading.slopes.reference import reference_frame
 from frimgpu.reading.slopes.scaling import scaling_of, with_stated
 from frimgpu.reading.slopes.selection import Selected, slopes_in
@@ -32,7 +35,7 @@ class Source:
 
     `given` holds the caller's options, and `options` adds what the file states. `account` tells the
     user what was taken and assumed. `frames` has the numbers as they are stored, and `decoder`
-    turns them into radians.
+    turns them into radians. `raw` says where they lie among those of the file's other sensors.
     """
 
     def __init__(self, path: str | os.PathLike, given: SlopeOptions) -> None:
@@ -66,7 +69,8 @@ class Source:
         self._convert()
         self.decoder = self.decoder_for(options)
         self.mask = self.decoder.mask
-        self._shape_as_stored = self.decoder.shape_as_stored(self.frames.template)
+        self._is_packed = is_packed_already(self.decoder, self.frames.template)
+        self.raw = self.frames.raw()
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -79,7 +83,7 @@ class Source:
             warnings.warn(f"{self.path.name}: {message}", DataWarning, stacklevel=3)
 
     def decoder_for(self, options: SlopeOptions) -> Decoder:
-        return Decoder.of(self.frames.template, self.sensor, options, self.scale, self._reference)
+        return decoder_of(self.frames.template, self.sensor, options, self.scale, self._reference)
 
     def rows(self, frames: slice) -> NDArray:
         """As the file has them, each flattened."""
@@ -93,8 +97,7 @@ class Source:
         """
         with self._reading():
             dtype = float_type(dtype)
-            is_as_stored = self._shape_as_stored == (len(self.decoder.positions),)
-            if out is not None and is_as_stored and out.flags.c_contiguous:
+            if out is not None and self._is_packed and out.flags.c_contiguous:
                 self.frames.fill(frames, out)
                 if self.decoder.lost_in(out) is None:
                     return out
@@ -104,14 +107,19 @@ class Source:
         out[...] = slopes
         return out
 
-    def for_solver(self, frames: slice, dtype: DTypeLike) -> NDArray:
-        """As `read`, or with no copy if a Reconstructor can take them as the file has them."""
+    @computed_once
+    def row_format(self) -> RowFormat:
+        """Of the rows that `read_raw` gives. A type that kernels lack is read as float64."""
         with self._reading():
-            rows = self.frames.rows(frames)
-            shape = self._shape_as_stored
-            if shape is None or self.decoder.lost_in(rows) is not None:
-                return self.decoder.decode(rows, float_type(dtype))
-            return rows.reshape(-1, *shape)
+            dtype = self.raw.stored.dtype
+        is_known = dtype.kind in "iu" or dtype.str[1:] in ("f4", "f8")
+        own = dtype if is_known else np.dtype(float)
+        return RowFormat(own, self.raw.start, self.raw.packing, self.decoder)
+
+    def read_raw(self, frames: slice, out: NDArray) -> None:
+        """The rows of `raw.stored`, which may hold other sensors too, with nothing converted."""
+        with self._reading():
+            self.raw.stored.fill(frames, out)
 
     def slope_paths(self) -> list[Path]:
         """The files that hold the frames."""

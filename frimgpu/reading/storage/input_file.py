@@ -3,7 +3,7 @@
 import gzip
 import io
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import IO, Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
+from frimgpu.common.once import once_in
 from frimgpu.reading.storage.stored import Loaded, Stored, along, require_loadable
 
 
@@ -24,6 +25,7 @@ class InputFile:
         self.read_linked = read_linked
         self.path = path
         self._unpacked = None
+        self._arrays: dict[Hashable, Stored] = {}
         with path.open("rb") as file:
             if file.read(2) == b"\x1f\x8b":
                 self._unpacked = _gunzip(path)
@@ -38,15 +40,19 @@ class InputFile:
     def open(self) -> IO[bytes]:
         return self.path.open("rb") if self._unpacked is None else io.BytesIO(self._unpacked)
 
+    def once(self, key: Hashable, make: Callable[[], Stored]) -> Stored:
+        """The same array for all who ask, so that they share what it has read."""
+        return once_in(self._arrays, key, make)
+
     def array(self, offset: int, dtype: np.dtype, shape: tuple[int, ...]) -> Stored:
         """A row-major array that starts `offset` bytes in."""
-        require_held(offset + math.prod(shape) * dtype.itemsize, self.size)
-        if self.is_plain and shape:
-            return _Raw(self.path, offset, dtype, shape)
-        with self.open() as file:
-            file.seek(offset)
-            values = np.frombuffer(file.read(math.prod(shape) * dtype.itemsize), dtype)
-        return Loaded.of(values.reshape(shape))
+        count = math.prod(shape)
+        require_held(offset + count * dtype.itemsize, self.size)
+        if self._unpacked is not None:
+            return Loaded.of(np.frombuffer(self._unpacked, dtype, count, offset).reshape(shape))
+        if not shape:
+            return Loaded.of(np.fromfile(self.path, dtype, 1, offset=offset).reshape(()))
+        return self.once((offset, dtype, shape), lambda: _Raw(self.path, offset, dtype, shape))
 
 
 def require_held(claimed: int, held: int) -> None:
@@ -66,6 +72,10 @@ class _Raw(Stored):
         self._offset = offset
         self._dtype = dtype
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self._dtype
+
     def take(self, axis: int, part: slice) -> NDArray:
         if axis > 0:  # scattered through the file, so let the kernel page it in
             mapped = np.memmap(self._path, self._dtype, "r", self._offset, self.shape)
@@ -75,11 +85,11 @@ class _Raw(Stored):
         return values
 
     def fill(self, part: slice, out: NDArray) -> None:
-        if self._dtype.newbyteorder("=") != out.dtype:
+        if out.dtype not in (self._dtype, self._dtype.newbyteorder("=")):
             super().fill(part, out)
             return
         self._read(part, out)
-        if not self._dtype.isnative:
+        if out.dtype != self._dtype:
             out.byteswap(inplace=True)
 
     def _read(self, part: slice, out: NDArray) -> None:

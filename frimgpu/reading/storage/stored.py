@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from frimgpu.common.errors import InputError
 from frimgpu.common.memory import available_bytes
 from frimgpu.common.once import computed_once
+from frimgpu.model.decoding import Packing
 
 _COPIES = 3  # decoding takes a few times an array's size
 
@@ -22,6 +23,14 @@ class Reading(NamedTuple):
     remark: str = ""
     needs_mask: bool = False  # it is too unlikely to be taken unless a mask bears it out
     rows_are_frames: bool | None = None  # whether they must be, or must not be
+
+
+class RawRows(NamedTuple):
+    """Each row of an array lies in that of `stored` from `start` on, with that `packing`."""
+
+    stored: "Stored"
+    start: int = 0
+    packing: Packing = Packing()
 
 
 class Stored(ABC):
@@ -43,6 +52,20 @@ class Stored(ABC):
         """
         with np.errstate(over="ignore"):  # the reconstructor names such a frame
             out[...] = self.take(0, part).reshape(out.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """One that holds its numbers. Where it can, that is the file's own, in its byte order."""
+        return np.dtype(float)
+
+    @property
+    def span(self) -> int:
+        """How many rows the file stores together."""
+        return 1
+
+    def raw(self) -> RawRows:
+        """What to read, if the rows are to be picked and unpacked elsewhere."""
+        return RawRows(self)
 
     @property
     def written(self) -> int:
@@ -85,6 +108,10 @@ class Loaded(Stored):
     def take(self, axis: int, part: slice) -> NDArray:
         return self._array[along(axis, part)] if self.shape else self._array
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self._array.dtype
+
     @computed_once
     def _array(self) -> NDArray:
         require_loadable(self._size, "this format")
@@ -100,6 +127,10 @@ class Transposed(Stored):
 
     def take(self, axis: int, part: slice) -> NDArray:
         return self._stored.take(max(0, len(self.shape) - 1 - axis), part).T
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._stored.dtype
 
 
 class Converted(Stored):
@@ -118,6 +149,36 @@ class Converted(Stored):
         return self._stored.written
 
 
+class _Unpacked(Converted):
+    def __init__(self, stored: Stored, packing: Packing) -> None:
+        super().__init__(stored, packing.unpack)
+        self._packing = packing
+
+    def raw(self) -> RawRows:
+        """Kernels know one blank."""
+        is_plain = len(self._packing.blanks) <= 1
+        return RawRows(self._stored, 0, self._packing) if is_plain else RawRows(self)
+
+
+class Remembered(Stored):
+    """A table that keeps the rows last taken, since its other columns are asked for next."""
+
+    def __init__(self, table: Stored) -> None:
+        self.shape = table.shape
+        self._table = table
+        self._last: tuple[slice, NDArray] | None = None
+
+    def take(self, axis: int, part: slice) -> NDArray:
+        last = self._last
+        if last is None or last[0] != part:
+            last = self._last = part, self._table.take(0, part)
+        return last[1]
+
+    @property
+    def written(self) -> int:
+        return self._table.written
+
+
 class Stacked(Stored):
     """Arrays of one shape, along a new `axis`."""
 
@@ -132,6 +193,10 @@ class Stacked(Stored):
             return np.stack([each.take(inner, part) for each in self._parts], self._axis)
         chosen = [each.whole() for each in self._parts[part]]
         return np.stack(chosen, axis) if chosen else np.empty(self.shape)[along(axis, part)]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*{each.dtype for each in self._parts})
 
     @property
     def written(self) -> int:
@@ -149,6 +214,11 @@ class Part(Stored):
     def take(self, axis: int, part: slice) -> NDArray:
         values = self._stored.take(0, part if axis == 0 else slice(None))[:, self._index]
         return values[along(axis, part)] if axis else values
+
+    def raw(self) -> RawRows:
+        whole = self._stored.raw()
+        first = self._index.start if isinstance(self._index, slice) else self._index
+        return whole._replace(start=whole.start + first * math.prod(self._stored.shape[2:]))
 
     @property
     def written(self) -> int:
@@ -174,11 +244,5 @@ class Field(Stored):
 
 def unpacked(raw: Stored, scale: float, offset: float, blanks: Sequence[float] = ()) -> Stored:
     """raw x scale + offset, with NaN where the raw value is one of the `blanks`."""
-    if (scale, offset, len(blanks)) == (1, 0, 0):
-        return raw
-
-    def convert(values: NDArray) -> NDArray:
-        physical = values * np.float64(scale) + float(offset)
-        return np.where(np.isin(values, blanks), np.nan, physical) if len(blanks) else physical
-
-    return Converted(raw, convert)
+    packing = Packing(float(scale), float(offset), tuple(np.unique(blanks).tolist()))
+    return raw if packing == Packing() else _Unpacked(raw, packing)

@@ -14,6 +14,7 @@ from frimgpu.reading.slopes.scaling import with_stated
 from frimgpu.reading.slopes.selection import Selected, slopes_in
 from frimgpu.reading.slopes.source import Source
 from frimgpu.reading.storage.contents import MASK_NAMES, Contents
+from frimgpu.reading.storage.sharing import sharing_files
 from frimgpu.reading.storage.stored import Part
 from frimgpu.tomography.system import System
 
@@ -96,6 +97,7 @@ class StarSource(Source):
         return slopes, options.over(fallback)
 
 
+@sharing_files()
 def star_sources(paths: list[Path], options: SlopeOptions, system: System) -> list[list[Source]]:
     """For each star, its files. Files that each hold all the stars are joined end to end."""
     stars = system.stars

@@ -1,0 +1,67 @@
+"""A run's way to a GPU and back: pinned memory, and a stream for each direction."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cupy
+import cupyx
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.bus import Bus, Lane, Room
+from frimgpu.backends.cupy import device
+from frimgpu.common.devices import Array
+
+
+class CupyBus(Bus):
+    xp = cupy
+    lag = 1
+
+    def __init__(self, gpu: int) -> None:
+        self._gpu = gpu
+        with device.using(gpu):
+            self._streams = {
+                "in": cupy.cuda.Stream(non_blocking=True),
+                "solve": cupy.cuda.get_current_stream(),
+                "out": cupy.cuda.Stream(non_blocking=True),
+            }
+
+    def host_room(self) -> Room:
+        def pinned(size: int) -> NDArray:
+            with device.using(self._gpu):
+                return cupyx.empty_pinned(size, np.uint8)
+
+        return Room(pinned)
+
+    def device_room(self) -> Room:
+        return Room(lambda size: cupy.empty(size, np.uint8))
+
+    @contextmanager
+    def lane(self, name: Lane, after: Any = None) -> Iterator[None]:
+        with device.using(self._gpu), self._streams[name] as stream:
+            if after is not None:
+                stream.wait_event(after)
+            yield
+
+    def mark(self) -> Any:
+        event = cupy.cuda.Event(disable_timing=True)
+        event.record()
+        return event
+
+    def wait_for(self, mark: Any) -> None:
+        mark.synchronize()
+
+    def upload(self, array: NDArray, room: Room, name: Hashable) -> Array:
+        target = room(name, array.shape, array.dtype)
+        target.set(array, cupy.cuda.get_current_stream())
+        return target
+
+    def download(self, array: Array, room: Room, name: Hashable) -> NDArray:
+        target = room(name, array.shape, array.dtype)
+        return array.get(cupy.cuda.get_current_stream(), out=target, blocking=False)
+
+    def drain(self) -> None:
+        with device.using(self._gpu):
+            for stream in self._streams.values():
+                stream.synchronize()

@@ -1,0 +1,174 @@
+"""A run's conversions, compiled. Each reads a frame from memory once, and then works in the cache.
+
+The loops are plain enough for the compiler to vectorise.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from frimgpu.backends.frame_kernels import Centre, Decode, Finish, FrameKernels
+from frimgpu.backends.numba.compile import inner, variant
+from frimgpu.backends.numba.transfer import runs_of
+from frimgpu.model.decoding import RowFormat
+from frimgpu.model.outliers import are_lost
+
+_SHORTEST_RUN = 6  # on average; shorter ones are quicker to take one by one
+_SUMS = 64  # that are under way at a time
+
+_are_lost = inner(are_lost)
+
+
+class _Terms(NamedTuple):
+    runs: NDArray  # rows of a packed slope, its position, and a length; or none
+    positions: NDArray
+    reference: NDArray
+    factors: NDArray
+    constants: NDArray
+    is_swapped: bool
+    is_turned: bool
+    keeps_zeros: bool
+
+
+class NumbaFrameKernels(FrameKernels):
+    def decoding(self, form: RowFormat) -> Decode:
+        positions, reference, factors = form.terms()
+        runs = runs_of(np.arange(len(positions)), positions)
+        terms = _Terms(
+            runs if len(runs) * _SHORTEST_RUN <= len(positions) else runs[:0],
+            positions.astype(np.uint32),
+            reference,
+            factors,
+            form.constants(),
+            not form.dtype.isnative,
+            bool(form.decoder.turn),
+            bool(form.decoder.keep_zeros),
+        )
+        native = form.dtype.newbyteorder("=")
+        kernel = variant(_decode, native, self.dtype)
+        picked = np.empty(len(positions), native)
+        return lambda rows, slopes, valid: kernel(terms, rows.view(native), picked, slopes, valid)
+
+    def centring(self, mask: NDArray) -> Centre:
+        lit = np.array(mask, self.dtype, order="C")
+        return lambda corners, centres: variant(_centre, self.dtype)(corners, lit, centres)
+
+    def finishing(self, scale: float, swaps: bool) -> Finish:
+        kernel = variant(_finish, self.dtype)
+        sums = np.empty(_SUMS)
+        return lambda maps, squares: kernel(maps, self.dtype.type(scale), swaps, sums, squares)
+
+
+@intrinsic
+def _swapped(_: Any, value: Any, flag: Any) -> Any:
+    """`value` with its bytes reversed, if `flag` is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from llvmlite import ir
+
+        number, is_wanted = arguments
+        if value.bitwidth == 8:
+            return number
+        word = builder.bswap(builder.bitcast(number, ir.IntType(value.bitwidth)))
+        return builder.select(is_wanted, builder.bitcast(word, number.type), number)
+
+    return value(value, flag), generate
+
+
+@inner
+def _pick(terms: _Terms, row: NDArray, picked: NDArray) -> None:
+    for run in range(len(terms.runs)):
+        target = picked[terms.runs[run, 0] :]
+        source = row[terms.runs[run, 1] :]
+        for k in range(terms.runs[run, 2]):
+            target[k] = source[k]
+    if len(terms.runs) == 0:
+        for k in range(len(picked)):
+            picked[k] = row[terms.positions[k]]
+
+
+@inner
+def _convert(terms: _Terms, picked: NDArray, out: NDArray, drops_zeros: bool) -> tuple[int, int]:
+    """Returns how many subapertures are whole, and how many are stored as two zeros."""
+    half = len(out) // 2
+    scale, offset, blank, cosine, sine = terms.constants
+    stored_y, out_y = picked[half:], out[half:]
+    reference_y, factors_y = terms.reference[half:], terms.factors[half:]
+    whole = pairs = 0
+    for k in range(half):
+        x = _unpacked(_swapped(picked[k], terms.is_swapped), scale, offset, blank)
+        y = _unpacked(_swapped(stored_y[k], terms.is_swapped), scale, offset, blank)
+        is_pair = (x == 0) & (y == 0)
+        x = np.nan if is_pair & drops_zeros else (x - terms.reference[k]) * terms.factors[k]
+        y = np.nan if is_pair & drops_zeros else (y - reference_y[k]) * factors_y[k]
+        out[k] = cosine * x - sine * y if terms.is_turned else x
+        out_y[k] = sine * x + cosine * y if terms.is_turned else y
+        whole += (x == x) & (y == y)
+        pairs += is_pair
+    return whole, pairs
+
+
+@inner
+def _unpacked(stored: float, scale: float, offset: float, blank: float) -> float:
+    value = np.float64(stored)
+    return np.nan if value == blank else value * scale + offset
+
+
+@inner
+def _has_lost_spots(terms: _Terms, picked: NDArray, pairs: int) -> bool:
+    half = len(picked) // 2
+    scale, offset, blank, _, _ = terms.constants
+    stored_y = picked[half:]
+    x_zeros = y_zeros = known = 0
+    for k in range(half):
+        x = _unpacked(_swapped(picked[k], terms.is_swapped), scale, offset, blank)
+        x_zeros += x == 0
+        y_zeros += _unpacked(_swapped(stored_y[k], terms.is_swapped), scale, offset, blank) == 0
+        known += x == x
+    return _are_lost(pairs, x_zeros, y_zeros, known)
+
+
+def _decode(terms: _Terms, rows: NDArray, picked: NDArray, slopes: NDArray, valid: NDArray) -> None:
+    for frame in range(len(rows)):
+        if len(terms.runs) == 1:
+            own = rows[frame][terms.runs[0, 1] :][: len(picked)]
+        else:
+            _pick(terms, rows[frame], picked)
+            own = picked
+        valid[frame], pairs = _convert(terms, own, slopes[frame], frame < 0)
+        if pairs and not terms.keeps_zeros and _has_lost_spots(terms, own, pairs):
+            valid[frame], _ = _convert(terms, own, slopes[frame], frame >= 0)
+
+
+def _centre(corners: NDArray, lit: NDArray, centres: NDArray) -> None:
+    ny, nx = lit.shape
+    for n in range(len(corners)):
+        total = count = 0.0
+        for y in range(ny):
+            low, high, out = corners[n, y], corners[n, y + 1], centres[n, y]
+            for x in range(nx):
+                out[x] = (low[x] + high[x] + (low[x + 1] + high[x + 1])) / 4
+                total += lit[y, x] * out[x]
+                count += lit[y, x]
+        for y in range(ny):
+            for x in range(nx):
+                centres[n, y, x] = (centres[n, y, x] - total / count) * lit[y, x]
+
+
+def _finish(maps: NDArray, scale: float, swaps: bool, sums: NDArray, squares: NDArray) -> None:
+    for n in range(len(maps)):
+        own = maps[n]
+        for k in range(_SUMS):
+            sums[k] = 0
+        for first in range(0, len(own), _SUMS):
+            part = own[first : first + _SUMS]
+            for k in range(len(part)):
+                sums[k] += np.float64(part[k]) * part[k]
+        squares[n] = 0
+        for k in range(_SUMS):
+            squares[n] += sums[k]
+        if swaps or scale != 1:
+            for k in range(len(own)):
+                own[k] = _swapped(own[k] * scale, swaps)

@@ -1,0 +1,43 @@
+"""A Zarr store is a folder that stands where a file would."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+
+
+class Extent(NamedTuple):
+    """Of a file, or of all files in a folder."""
+
+    size: int
+    modified_ns: int
+    changed_ns: int
+
+
+def is_store(path: Path) -> bool:
+    return path.is_dir() and any((path / mark).is_file() for mark in _ZARR_MARKS)
+
+
+def files_of(path: Path) -> list[Path]:
+    return sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
+
+
+def extent_of(path: Path) -> Extent:
+    found = [each.stat() for each in files_of(path)]
+    return Extent(
+        sum(each.st_size for each in found),
+        max((each.st_mtime_ns for each in found), default=0),
+        max((each.st_ctime_ns for each in found), default=0),
+    )
+
+
+def flush(path: Path) -> None:
+    """A file's bytes, or a folder's names, to the disk. Windows has no way for the second."""
+    if path.is_dir() and os.name == "nt":
+        return
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

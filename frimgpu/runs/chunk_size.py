@@ -1,0 +1,29 @@
+"""How many frames a run takes at a time, unless it is told."""
+
+import math
+import os
+
+from frimgpu.solvers.methods import MATRIX
+from frimgpu.writing.record import Record
+
+# Points in a chunk. A GPU needs more to be kept busy.
+CPU_POINTS = 1 << 22
+GPU_POINTS = 1 << 23
+_MULTIPLE = 32
+_FOR_A_MATRIX = 512  # frames; each chunk reads the whole matrix
+
+
+def chunk_size(record: Record, span: int) -> int:
+    """The input stores `span` frames together. Workers that cut through those unpack them twice."""
+    points = max(math.prod(record.shape[1:]), sum(mask.size for mask in record.masks))
+    by_matrix = record.parameters["preconditioner"] == MATRIX
+    if not by_matrix:
+        points *= len(record.settings.get("heights", [0]))  # so that a chunk takes seconds at most
+    on_gpu = record.parameters["backend"] == "cupy"
+    frames = (GPU_POINTS if on_gpu else CPU_POINTS) / points
+    if by_matrix:
+        frames = max(frames, _FOR_A_MATRIX)
+    if frames < 2:  # a vector's worth of such frames would take too much memory
+        return min(4, os.cpu_count() or 1)
+    unit = span if _MULTIPLE < span <= 2 * frames else _MULTIPLE
+    return unit * math.ceil(frames / unit)

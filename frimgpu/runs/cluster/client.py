@@ -1,0 +1,113 @@
+"""The client's side of a run."""
+
+import logging
+import uuid
+import warnings
+from collections import deque
+from collections.abc import Generator
+from functools import partial
+from typing import Any
+
+from frimgpu.common.worker_payload import WorkerPayload
+from frimgpu.runs.chunks import ChunkSolver
+from frimgpu.runs.cluster import worker
+from frimgpu.runs.cluster.watch import Call, Watch
+from frimgpu.runs.outlet import SolvedChunk
+from frimgpu.solvers.matrix.method import BuiltMatrix
+from frimgpu.writing.partial import PartialOutput
+
+_TASKS_A_THREAD = 2  # in flight: enough that none waits for the client, and a bound on memory
+_TASK_SECONDS = 1.0  # beside which Dask's own milliseconds are lost
+_MOST_CHUNKS_A_TASK = 64
+logger = logging.getLogger("frimgpu")
+
+
+class Cluster:
+    """Hands chunks to Dask's workers, a few for each thread at a time, and logs them as they end.
+
+    The `ChunkSolver` is sent once. Each worker checks that it sees the same input and frimgpu.
+    """
+
+    def __init__(self, distributed: Any, client: Any, task: ChunkSolver, gpus: int) -> None:
+        self._client = client
+        self._gpus = gpus
+        self._settled: dict[str, str] | None = None
+        self._matrix: Any = None
+        self._watch = Watch(distributed, client)
+        self._is_relaying = False  # whether any phase has come through the client
+        # The nonce keeps a worker from reusing what it opened for an earlier run.
+        parcel = WorkerPayload((task, worker.identity_of(task), uuid.uuid4().hex))
+        self._shared = self._placed(worker.unchanged, parcel)
+
+    def settle(self, settled: dict[str, str] | None) -> dict[str, str]:
+        """As `ChunkSolver.settle`. One worker chooses, and all show that they can do the run."""
+        addresses = list(self._watch.running) or [""]
+
+        def ask(workers: list[str]) -> list[dict[str, str]]:
+            calls = [self._call(worker.settle, self._settled, on=each) for each in workers]
+            pairs = zip(workers, calls, strict=True)
+            return [self._watch.result(call, f"worker {address}: ") for address, call in pairs]
+
+        self._settled = settled
+        if settled is None:
+            (self._settled,) = ask(addresses[:1])
+        answers = ask(addresses)
+        return {key: "+".join(sorted({answer[key] for answer in answers})) for key in answers[0]}
+
+    def build_matrix(self) -> BuiltMatrix:
+        """One worker builds it, and Dask passes it to the others."""
+        call = self._call(worker.build_matrix, self._settled)
+        built = self._watch.result(call)
+        self._matrix = call.future
+        return built
+
+    def adopt(self, matrix: BuiltMatrix) -> None:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of its size
+            self._matrix = self._placed(BuiltMatrix, matrix.dead, matrix.rows)
+
+    def fill(
+        self, output: PartialOutput, chunks: list[slice]
+    ) -> Generator[SolvedChunk, None, None]:
+        """Yields each chunk once it is stored. Only a worker's report makes it count as that."""
+        output.cube.prepare_for_workers()
+        left = deque(chunks)
+        calls: list[Call] = []
+        size = 1
+        while left or calls:
+            room = _TASKS_A_THREAD * max(1, sum(self._watch.running.values()))
+            while left and len(calls) < room:
+                count = max(1, min(size, len(left) // room))  # so that all end together
+                own = [left.popleft() for _ in range(count)]
+                calls.append(
+                    self._call(worker.solve, self._settled, self._matrix, output.cube, own)
+                )
+            call = self._watch.first_finished(calls)
+            calls.remove(call)
+            report = self._watch.result(call)
+            size = self._next_size(report)
+            for solved in report.chunks:
+                output.store(solved.chunk.start, solved.phase, solved.statistics)
+                yield solved
+
+    def _next_size(self, report: worker.Report) -> int:
+        """Chunks in a task. A phase that has to wait for the client takes memory meanwhile."""
+        if not self._is_relaying and any(each.phase is not None for each in report.chunks):
+            self._is_relaying = True
+            logger.info(
+                "worker %s cannot write to the output's folder, so its results come through the "
+                "client, which is slower",
+                report.worker,
+            )
+        fitting = int(_TASK_SECONDS * len(report.chunks) / report.seconds)
+        return 1 if self._is_relaying else min(fitting, _MOST_CHUNKS_A_TASK)
+
+    def _placed(self, function: Any, *arguments: Any) -> Any:
+        """A finished future. Unlike scattered data, it can be made again if its worker dies."""
+        call = Call(partial(self._client.submit, function, *arguments, pure=False))
+        return self._watch.first_finished([call]).future
+
+    def _call(self, function: Any, *arguments: Any, on: str = "") -> Call:
+        submit = partial(self._client.submit, function, self._shared, self._gpus, *arguments)
+        # A pinned task whose worker dies may run on another.
+        placing = {"workers": [on], "allow_other_workers": True} if on else {}
+        return Call(partial(submit, pure=False), **placing)
