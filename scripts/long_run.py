@@ -1,4 +1,4 @@
-"""Measure the figures in docs/long-runs.md. Needs Linux, the tests' packages, and 10 GB of memory.
+"""Measure the figures in docs/long-runs.md. Needs Linux, the tests' packages, and 16 GB of memory.
 
 python scripts/long_run.py [idle] [cpu] [cluster] [memory] [--frames N] [--folder FOLDER]
 """
@@ -13,21 +13,24 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from astropy.io import fits
 
 import frimgpu
 from frimgpu.common.folders import extent_of
 from frimgpu.common.memory import process_figure
+from frimgpu.writing.containers import image_header
 
 MASK = frimgpu.annulus(80, 0.28)
 PRIOR = frimgpu.VonKarman(1.0, 50.0)
 MODEL = {"mask": MASK, "noise": 0.3, "r0": 1.0, "outer_scale": 50.0}
 BARE_FRAMES = 500  # at a time
-TURNS = 5
+TURNS = 3
+IN_MEMORY = 20_000  # frames; a job in memory is that many, again and again
+SHORT = 30_000
 
 
 def in_turns(**jobs):
@@ -43,9 +46,32 @@ def in_turns(**jobs):
     return {name: float(np.median(each[1:])) for name, each in seconds.items()}
 
 
-def run(source, suffix, **options):
+def some_frames(count):
+    few = frimgpu.simulate(MASK, PRIOR, 0.3, frames=50).slopes[..., MASK].reshape(50, -1)
+    return np.resize(few, (count, few.shape[1]))
+
+
+@contextmanager
+def recording(path, frames):
+    block = some_frames(BARE_FRAMES)
+    shape = frames, block.shape[1]
+    with path.open("wb") as file:
+        if path.suffix == ".fits":
+            file.write(image_header(shape, block.dtype).tostring().encode())
+            block = block.astype(">f4")
+        else:
+            header = {"descr": block.dtype.str, "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+        for _ in range(frames // BARE_FRAMES):
+            file.write(block)
+        file.write(bytes(-file.tell() % 2880))
+    yield path
+    path.unlink()
+
+
+def run(source, suffix, frames, **options):
     output = source.with_name("out" + suffix)
-    frimgpu.reconstruct_file(source, output, **MODEL, **options)
+    frimgpu.reconstruct_file(source, output, frames=slice(frames), **MODEL, **options)
     return partial(shutil.rmtree, output) if output.is_dir() else output.unlink
 
 
@@ -62,8 +88,14 @@ def bare(source, frames, writes=True):
     return output.unlink
 
 
-def show(name, frames, seconds, floor):
-    print(f"| {name} | {frames / seconds:,.0f} | {frames / floor:,.0f} | {seconds / floor:.2f} |")
+def compare(name, frames, job, floor):
+    """Both take a number of frames. The ratio is for the whole call, and again for a short one."""
+    cells = []
+    for count in (frames, SHORT):
+        found = in_turns(job=partial(job, count), floor=partial(floor, count))
+        cells += [f"{count / found[each]:,.0f}" for each in found if count == frames]
+        cells.append(f"{found['job'] / found['floor']:.2f}")
+    print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 def idle_emulator():
@@ -90,46 +122,44 @@ def idle(folder, frames):
     idle_emulator()
     warnings.simplefilter("ignore")
     gpu = {"backend": "cupy", "iterations": 10}
-    source = folder / "in.npy"
-    found = in_turns(
-        npy=partial(run, source, ".npy", **gpu),
-        fits=partial(run, folder / "in.fits", ".fits", **gpu),
-        numbers=partial(run, source, ".fits", no_phase=True, **gpu),
-        both=partial(bare, source, frames),
-        reading=partial(bare, source, frames, writes=False),
-    )
-    show("npy to npy", frames, found["npy"], found["both"])
-    show("FITS to FITS", frames, found["fits"], found["both"])
-    show("no phase", frames, found["numbers"], found["reading"])
+    for suffix in (".npy", ".fits"):
+        with recording(folder / f"in{suffix}", frames) as source:
+            job = partial(run, source, suffix, **gpu)
+            compare(f"idle GPU, {suffix}", frames, job, partial(bare, source))
+            if suffix == ".fits":
+                reading = partial(bare, source, writes=False)
+                compare("idle GPU, no phase", frames, partial(job, no_phase=True), reading)
 
-    slopes = np.load(source)
+    slopes = some_frames(2 * SHORT)
     rec = frimgpu.Reconstructor(MASK, PRIOR, 0.3, backend="cupy")
-    inward, outward = slopes[:BARE_FRAMES].copy(), np.ones((BARE_FRAMES, 81, 81), np.float32)
+    inward, outward = some_frames(BARE_FRAMES), np.ones((BARE_FRAMES, 81, 81), np.float32)
 
-    def copies():
-        phase = np.empty((frames, 81, 81), np.float32)
-        for first in range(0, frames, BARE_FRAMES):
+    def copies(count):
+        phase = np.empty((count, 81, 81), np.float32)
+        for first in range(0, count, BARE_FRAMES):
             inward[...] = slopes[first : first + BARE_FRAMES]
             phase[first : first + BARE_FRAMES] = outward
         return phase
 
-    found = in_turns(arrays=partial(rec.reconstruct, slopes, 10), copies=copies)
-    show("array to array", frames, found["arrays"], found["copies"])
+    compare("idle GPU, arrays", len(slopes), lambda n: rec.reconstruct(slopes[:n], 10), copies)
 
 
 def cpu(folder, frames):
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     core = {"backend": "numba", "threads": 1}
-    slopes = np.load(folder / "in.npy")
+    slopes = some_frames(IN_MEMORY)
+    phase = np.ones((IN_MEMORY, 81, 81), np.float32)
     rec = frimgpu.Reconstructor(MASK, PRIOR, 0.3, **core)
-    found = in_turns(
-        npy=partial(run, folder / "in.npy", ".npy", **core),
-        fits=partial(run, folder / "in.fits", ".fits", **core),
-        both=partial(bare, folder / "in.npy", frames),
-        solving=partial(rec.reconstruct, slopes),
-    )
-    for name in ("npy", "fits"):
-        show(f"one core, {name}", frames, found[name], found["both"] + found["solving"])
+
+    def one_by_one(source, count):
+        for first in range(0, count, IN_MEMORY):
+            rec.reconstruct(slopes[: count - first], out=phase[: count - first])
+        return bare(source, count)
+
+    for suffix in (".npy", ".fits"):
+        with recording(folder / f"in{suffix}", frames) as source:
+            job = partial(run, source, suffix, **core)
+            compare(f"one core, {suffix}", frames, job, partial(one_by_one, source))
 
 
 def cluster(folder, frames):
@@ -146,13 +176,17 @@ def cluster(folder, frames):
 
     distributed.comm.tcp.from_frames = counting
     loopback = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **loopback) as local, Client(local) as client:
+    with (
+        recording(folder / "in.npy", frames) as source,
+        LocalCluster(n_workers=2, **loopback) as local,
+        Client(local) as client,
+    ):
         options = {"backend": "numba", "scheduler": local.scheduler_address}
-        run(folder / "in.npy", ".zarr", frames=slice(4000), **options)()
+        run(source, ".zarr", 4000, **options)()
         counted.clear()
         theirs = -sum(client.run(time.process_time).values())
         ours, start = -time.process_time(), time.perf_counter()
-        tidy = run(folder / "in.npy", ".zarr", **options)
+        tidy = run(source, ".zarr", frames, **options)
         ours += time.process_time()
         seconds = time.perf_counter() - start
         theirs += sum(client.run(time.process_time).values())
@@ -165,14 +199,14 @@ def cluster(folder, frames):
 
 
 def peak(source, frames):
-    run(source, source.suffix, backend="numba", frames=slice(frames))()
+    run(source, source.suffix, frames, backend="numba")()
     return process_figure("VmHWM") / 2**20
 
 
 def memory(folder, frames):
-    for source in (folder / "in.npy", folder / "in.fits"):
+    with recording(folder / "in.fits", frames) as source:
         short, long = (in_a_new_process(peak, source, n) for n in (frames // 10, frames))
-        print(f"{source.suffix}: {short:.0f} MiB at the peak, and {long:.0f} for ten times as many")
+    print(f"{short:.0f} MiB at the peak, and {long:.0f} for ten times the frames")
 
 
 def in_a_new_process(*job):
@@ -184,17 +218,13 @@ def main():
     parts = {part.__name__: part for part in (idle, cpu, cluster, memory)}
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--frames", type=int, default=60_000)
+    parser.add_argument("--frames", type=int, default=200_000)
     parser.add_argument("--folder", default="/dev/shm")
     asked = parser.parse_args()
-    few = frimgpu.simulate(MASK, PRIOR, 0.3, frames=50).slopes[..., MASK].reshape(50, -1)
-    with tempfile.TemporaryDirectory(dir=asked.folder) as name:
-        folder = Path(name)
-        np.save(folder / "in.npy", np.resize(few, (asked.frames, few.shape[1])))
-        fits.writeto(folder / "in.fits", np.load(folder / "in.npy"))
-        print("| job | frames/s | bare | ratio of times |", flush=True)
+    print(f"| job | frames/s | bare | ratio of times | at {SHORT} frames |", flush=True)
+    with tempfile.TemporaryDirectory(dir=asked.folder) as folder:
         for part in asked.parts:
-            in_a_new_process(parts[part], folder, asked.frames)
+            in_a_new_process(parts[part], Path(folder), asked.frames)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """Reads the noise and the Fried parameter off the slopes, in O(N)."""
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -132,12 +134,15 @@ def estimate_from(
     unit_law = turbulence(pitch, outer_scale)
     one_slope = slope_variance(unit_law, pitch)
     strength = max(
-        _strength(maps, variance, unit_law, pitch),
+        _strength(maps, unit_law, pitch)(variance),
         _MIN_SIGNAL_SHARE * np.nanmean(maps**2) / one_slope,
     )
     least_noise = _MIN_NOISE_SHARE * np.sqrt(strength * one_slope)
     noise = noise or _rounded(max(np.sqrt(variance), least_noise))
-    needed = _strengths_for_low_orders(maps, variance, noise, unit_law, pitch)
+    needed = {}
+    if (modes := LowOrders(~np.isnan(maps).all(axis=(0, 1)))).count:
+        fit = _LowOrderFit.of(maps, modes, unit_law, pitch)
+        needed = _strengths_for_low_orders(fit, variance, noise, unit_law, pitch)
     strength = max([strength, *needed.values()])
     return Estimate(noise, _rounded(pitch * strength**-0.6))
 
@@ -147,18 +152,18 @@ def degree_to_fit_apart(maps: NDArray, prior: Prior | None, pitch: float) -> int
 
     Without a `prior`, it is the turbulence that the slopes' differences show.
     """
-    maps = maps[np.nan_to_num(maps).any(axis=(1, 2, 3))]
+    maps = maps[(abs(maps) > 0).any(axis=(1, 2, 3))]
     if len(maps) == 0 or (modes := LowOrders(~np.isnan(maps).all(axis=(0, 1)))).count == 0:
         return 0
     law = prior or turbulence(pitch, None)
-    rest = maps - fried(modes.phase(modes.fit(maps)))
-    bent, left = (_strength(each, 0.0, law, pitch) for each in (maps, rest))
-    rounding = 1e-9 * np.nanmean(maps**2) / slope_variance(law, pitch)
-    if modes.count > 2 and bent > _SMOOTH * left + rounding:
+    fit = _LowOrderFit.of(maps, modes, law, pitch)
+    whole = _strength(maps, law, pitch)
+    rounding = 1e-9 * _mean_square(maps) / slope_variance(law, pitch)
+    if modes.count > 2 and whole(0.0) > _SMOOTH * fit.strength_of_rest(0.0) + rounding:
         return HIGHEST_DEGREE
     variance = np.nan_to_num(noise_variance(maps))
-    strength = 1.0 if prior else _strength(maps, variance, law, pitch)
-    needed = _strengths_for_low_orders(maps, variance, np.sqrt(variance), law, pitch)
+    strength = 1.0 if prior else whole(variance)
+    needed = _strengths_for_low_orders(fit, variance, np.sqrt(variance), law, pitch)
     return max((n for n, each in needed.items() if each > max(strength, rounding)), default=0)
 
 
@@ -172,48 +177,63 @@ def slope_variance(prior: Prior, pitch: float) -> float:
     return _variance_of(_FRIED_X, prior, pitch)
 
 
-def _strength(maps: NDArray, noise_variance: float, unit_law: Prior, pitch: float) -> float:
-    """(pitch / r0)^(5/3); the law has r0 equal to the pitch."""
-    measured = expected = 0.0
-    # Transposed, the y slopes have the geometry of x slopes.
-    for slopes in (maps[:, 0], maps[:, 1].swapaxes(1, 2)):
-        for lag in _LAGS:
-            along = slopes[..., lag:] - slopes[..., :-lag]
-            across = slopes[:, lag:] - slopes[:, :-lag]
-            for (dy, dx), differences in (((0, lag), along), ((lag, 0), across)):
-                if count := np.count_nonzero(~np.isnan(differences)):
-                    shifted = {(y + dy, x + dx): -value for (y, x), value in _FRIED_X.items()}
-                    measured += count * (_mean_square(differences) - 2 * noise_variance)
-                    expected += count * _variance_of(_FRIED_X | shifted, unit_law, pitch)
+def _strength(maps: NDArray, unit_law: Prior, pitch: float) -> Callable[[float], float]:
+    """(pitch / r0)^(5/3) as a function of the noise's variance; the law has r0 at the pitch."""
+    measured = expected = pairs = 0.0
+    is_known = ~np.isnan(maps)
+    values = np.where(is_known, maps, 0)
+    for lag, (component, axis) in itertools.product(_LAGS, np.ndindex(2, 2)):
+        later = (slice(None), component, *[slice(None)] * axis, slice(lag, None))
+        earlier = (*later[:-1], slice(-lag))
+        are_known = is_known[later] & is_known[earlier]
+        differences = values[later] - values[earlier]
+        differences *= are_known
+        # Transposed, the y slopes have the geometry of x slopes.
+        dy, dx = (0, lag) if axis != component else (lag, 0)
+        shifted = {(y + dy, x + dx): -value for (y, x), value in _FRIED_X.items()}
+        count = np.count_nonzero(are_known)
+        pairs += count
+        measured += float(np.vdot(differences, differences))
+        expected += count * _variance_of(_FRIED_X | shifted, unit_law, pitch)
     if expected == 0:  # too small a sensor to have such pairs
-        return (_mean_square(maps) - noise_variance) / slope_variance(unit_law, pitch)
-    return measured / expected
+        return lambda variance: (_mean_square(maps) - variance) / slope_variance(unit_law, pitch)
+    return lambda variance: (measured - 2 * pairs * variance) / expected
+
+
+class _LowOrderFit(NamedTuple):
+    modes: LowOrders
+    found: NDArray  # (frames, modes)
+    slopes: int  # in all frames
+    strength_of_rest: Callable[[float], float]
+
+    @classmethod
+    def of(cls, maps: NDArray, modes: LowOrders, unit_law: Prior, pitch: float) -> "_LowOrderFit":
+        found = modes.fit(maps)
+        rest = _strength(maps - fried(modes.phase(found)), unit_law, pitch)
+        return cls(modes, found, int(np.count_nonzero(~np.isnan(maps))), rest)
 
 
 def _strengths_for_low_orders(
-    maps: NDArray, noise_variance: float, noise: float, unit_law: Prior, pitch: float
+    fit: _LowOrderFit, noise_variance: float, noise: float, unit_law: Prior, pitch: float
 ) -> dict[int, float]:
     """By degree, the least strength that keeps whole a low order that turbulence does not explain.
 
     Differences between slopes cannot show a tilt, and hardly show other smooth shapes.
     """
-    modes = LowOrders(~np.isnan(maps).all(axis=(0, 1)))
-    if modes.count == 0 or noise == 0:
+    if noise == 0:
         return {}
-    found = modes.fit(maps)
+    modes, found, slopes, strength_of_rest = fit
+    frames = len(found)
     expected = modes.variances(unit_law, pitch)
-    slopes = np.count_nonzero(~np.isnan(maps))
-    rest = maps - fried(modes.phase(found))
-    left = 1 - modes.count * len(maps) / slopes
+    left = 1 - modes.count * frames / slopes
     # The fit took its share of the noise. The turbulence is taken at one standard error less
     # than it shows.
     seen, sure = (
-        _strength(rest, noise_variance * (left + sigmas * 2 / np.sqrt(slopes)), unit_law, pitch)
+        strength_of_rest(noise_variance * (left + sigmas * 2 / np.sqrt(slopes)))
         for sigmas in (1, 6)
     )
     turbulent = max(0.0, seen) / left**_LOW_ORDERS_WEIGHT * expected
 
-    frames = len(maps)
     mean = found.mean(axis=0)
     change = np.sum(np.diff(found, axis=0) ** 2)
     scatter = np.sum((found - mean) ** 2)
@@ -243,7 +263,7 @@ def _variance_of(combination: dict[tuple[int, int], float], prior: Prior, pitch:
 
 def _mean_square(values: NDArray) -> float:
     known = values[~np.isnan(values)]
-    return float(np.mean(known**2)) if known.size else np.nan
+    return float(known @ known / known.size) if known.size else np.nan
 
 
 def _rounded(value: float) -> float:

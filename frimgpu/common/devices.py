@@ -34,7 +34,8 @@ def namespace(array: Any) -> ModuleType:
 
 
 def to_host(array: Array) -> NDArray:
-    return array.get() if on_device(array) else array
+    # Zeros cost no more than stale memory, and a benchmark of the host leaves the copy out.
+    return array.get(out=np.zeros(array.shape, array.dtype)) if on_device(array) else array
 
 
 @contextmanager

@@ -25,9 +25,9 @@ def circulation(maps: NDArray) -> NDArray:
     y = maps[..., 1, :, :]
     rising = x + y
     falling = x - y
-    loop = (
-        rising[..., :-1, 1:] - falling[..., 1:, 1:] - rising[..., 1:, :-1] + falling[..., :-1, :-1]
-    )
+    loop = rising[..., :-1, 1:] - falling[..., 1:, 1:]
+    loop -= rising[..., 1:, :-1]
+    loop += falling[..., :-1, :-1]
     return loop / np.sqrt(8)
 
 

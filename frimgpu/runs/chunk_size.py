@@ -6,21 +6,23 @@ import os
 from frimgpu.solvers.methods import MATRIX
 from frimgpu.writing.record import Record
 
-# Points in a chunk. A GPU needs more to be kept busy.
-CPU_POINTS = 1 << 22
-GPU_POINTS = 1 << 23
+# Points in a chunk. One core is quickest if that stays in its cache, and a GPU needs more to be
+# kept busy.
+_POINTS_A_THREAD = 1 << 20
+_MOST_POINTS = 1 << 24
+_GPU_POINTS = 1 << 23
 _MULTIPLE = 32
 _FOR_A_MATRIX = 512  # frames; each chunk reads the whole matrix
 
 
-def chunk_size(record: Record, span: int) -> int:
+def chunk_size(record: Record, span: int, threads: int) -> int:
     """The input stores `span` frames together. Workers that cut through those unpack them twice."""
     points = max(math.prod(record.shape[1:]), sum(mask.size for mask in record.masks))
     by_matrix = record.parameters["preconditioner"] == MATRIX
     if not by_matrix:
         points *= len(record.settings.get("heights", [0]))  # so that a chunk takes seconds at most
     on_gpu = record.parameters["backend"] == "cupy"
-    frames = (GPU_POINTS if on_gpu else CPU_POINTS) / points
+    frames = (_GPU_POINTS if on_gpu else min(threads * _POINTS_A_THREAD, _MOST_POINTS)) / points
     if by_matrix:
         frames = max(frames, _FOR_A_MATRIX)
     if frames < 2:  # a vector's worth of such frames would take too much memory

@@ -1,5 +1,6 @@
 """What a worker needs to know of a run, and how it solves one chunk."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -42,6 +43,16 @@ class ChunkSolver:
     @computed_once
     def reconstructor(self) -> Any:
         return self.reconstructor_type(**self.setup | self.overrides)
+
+    @property
+    def threads(self) -> int:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return (self.setup | self.overrides)["threads"] or cores or 1
+
+    @property
+    def stored_together(self) -> int:
+        """How many frames the input has in one of its own chunks."""
+        return self.sensors[0].files[0].raw.stored.span
 
     @property
     def phase_shape(self) -> tuple[int, ...]:

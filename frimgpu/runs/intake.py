@@ -14,6 +14,8 @@ from frimgpu.common.once import once_in
 from frimgpu.reading.slopes.source import Source
 from frimgpu.runs.frames import FrameSequence
 
+_LEAST_PART = 1 << 21  # bytes
+
 
 class Read(NamedTuple):
     """Of one array of one file, for all the sensors that lie in it."""
@@ -24,6 +26,17 @@ class Read(NamedTuple):
 
     def carry_out(self) -> None:
         self.file.read_raw(self.frames, self.rows)
+
+    def parts(self, most: int) -> list["Read"]:
+        """For that many threads. One alone neither fills a fast disk's queue nor copies as fast."""
+        count = min(most, self.rows.nbytes // _LEAST_PART) * self.file.raw.stored.reads_in_parallel
+        size = math.ceil(len(self.rows) / max(1, count))
+        parts = []
+        for first in range(0, len(self.rows), size):
+            own = range(len(self.file))[self.frames][first : first + size]
+            frames = slice(own.start, own[-1] + 1, own.step)
+            parts.append(Read(self.file, frames, self.rows[first : first + size]))
+        return parts
 
 
 class Slopes(NamedTuple):

@@ -14,6 +14,7 @@ class LocalWorker:
 
     def __init__(self, task: ChunkSolver) -> None:
         self._task = task
+        self.threads = task.threads
 
     def settle(self, settled: dict[str, str] | None) -> dict[str, str]:
         return self._task.settle(settled)

@@ -6,7 +6,7 @@ two more chunks are on the bus between those. Only the caller's thread talks to 
 
 from collections import deque
 from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -17,6 +17,7 @@ from frimgpu.runs.intake import Intake, Read, Slopes
 from frimgpu.runs.outlet import Outlet, SolvedChunk
 
 Value = TypeVar("Value")
+_MOST_READERS = 4
 
 
 @dataclass
@@ -39,6 +40,7 @@ class ChunkPipeline:
 
     def __init__(self, task: ChunkSolver) -> None:
         self.task = task
+        self.readers = min(_MOST_READERS, task.threads)
         backend = task.converting_backend
         bus = self.bus = backend.bus()
         kernels = backend.frame_kernels(task.stored.newbyteorder("="))
@@ -55,11 +57,15 @@ class ChunkPipeline:
         """Yields what `write` returns for each. The phase that it is given lasts until then."""
         lag = self.bus.lag
         turns: deque[Turn] = deque(maxlen=2 * len(self._ring))  # keeps the GPU's arrays alive
-        with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
+        with (
+            ThreadPoolExecutor(self.readers) as readers,
+            ThreadPoolExecutor(1) as reader,
+            ThreadPoolExecutor(1) as writer,
+        ):
 
             def begin(number: int, chunk: slice) -> Future[Turn]:
                 turns.append(self.turn(chunk, number))
-                return reader.submit(self.read, turns[-1])
+                return reader.submit(self.read, turns[-1], readers)
 
             try:
                 reading = _ahead((begin(*each) for each in enumerate(chunks)), 1)
@@ -75,9 +81,11 @@ class ChunkPipeline:
         slopes_room = self._slopes_rooms[number % len(self._slopes_rooms)]
         return Turn(chunk, host, slopes_room, phase_room, self._intake.reads(chunk, host))
 
-    def read(self, turn: Turn) -> Turn:
+    def read(self, turn: Turn, readers: Executor) -> Turn:
+        """The files are read in order, so that a compressed one is unpacked only once."""
         for each in turn.reads.values():
-            each.carry_out()
+            parts = each.parts(self.readers)
+            list((map if len(parts) == 1 else readers.map)(Read.carry_out, parts))
         return turn
 
     def upload(self, turn: Turn) -> Turn:

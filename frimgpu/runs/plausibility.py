@@ -35,11 +35,13 @@ def check_noise(maps: NDArray, noise: float, chi2: float, is_estimated: bool) ->
                 "scale, and that the lenslets are square and not turned"
             )
         return
+    if _LOW_CHI2 <= chi2 <= _HIGH_CHI2:
+        return
     measured = np.sqrt(estimation.noise_variance(maps))
     size = _deviation(maps)
     # A perfect gradient is a synthetic test, and fits whatever noise it is given.
     too_quiet = 1e-3 * size < measured < noise / _FAR_OFF or 0 < size < noise / 3
-    if chi2 > _HIGH_CHI2 or (chi2 < _LOW_CHI2 and too_quiet):
+    if chi2 > _HIGH_CHI2 or too_quiet:
         warn(
             f"chi2 is {chi2:.2g} a slope, where 0.5 to 1 is right: a noise of {noise:g} rad is "
             f"far too {'small' if chi2 > 1 else 'large'}, or the scale is wrong; check --noise, "
@@ -117,9 +119,9 @@ def check_strength(maps: NDArray, prior: Prior, pitch: float, noise: float) -> N
     """Warn if the slopes are of quite another size than the prior and the noise imply."""
     expected = np.sqrt(estimation.slope_variance(prior, pitch))
     size = _deviation(maps)
-    is_measured = estimation.noise_variance(maps) > (1e-3 * size) ** 2
     too_strong = size**2 > (_FAR_OFF * expected) ** 2 + 2 * noise**2
-    if is_measured and (too_strong or size < expected / (2 * _FAR_OFF)):
+    is_far_off = too_strong or size < expected / (2 * _FAR_OFF)
+    if is_far_off and estimation.noise_variance(maps) > (1e-3 * size) ** 2:  # or it is synthetic
         warn(
             f"the slopes are {size:.2g} rad where r0 and the pitch imply {expected:.2g}; check "
             "--scale, --units, and that --r0 and --pitch share a unit"
@@ -127,7 +129,8 @@ def check_strength(maps: NDArray, prior: Prior, pitch: float, noise: float) -> N
 
 
 def _deviation(maps: NDArray) -> float:
-    return float(np.sqrt(np.nanmean(maps**2))) if np.isfinite(maps).any() else 0.0
+    known = maps[~np.isnan(maps)]
+    return float(np.sqrt(known @ known / known.size)) if np.isfinite(known).any() else 0.0
 
 
 def warn(message: str) -> None:

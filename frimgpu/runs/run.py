@@ -228,7 +228,12 @@ class FileRun:
         with pool as solver:
             begun = begun_with(self._output) if self._resume else None
             record = self._record(self._settle(solver, begun))
-            size = begun["chunk"] if begun and chunk is None else self._chunk_size(chunk, record)
+            if chunk is not None:
+                size = whole_number("chunk", chunk)
+            elif begun:
+                size = begun["chunk"]
+            else:
+                size = chunk_size(record, self._task.stored_together, solver.threads)
             record = replace(record, chunk=min(size, record.frames))
             identity = self._identity(record) | {"chunk": size}
             with (
@@ -256,11 +261,6 @@ class FileRun:
             both = {*begun["backend"].split("+"), *chosen["backend"].split("+")}
             chosen["backend"] = "+".join(sorted(both))
         return chosen
-
-    def _chunk_size(self, asked: int | None, record: Record) -> int:
-        if asked is not None:
-            return whole_number("chunk", asked)
-        return chunk_size(record, self._plan.sensors[0].files[0].raw.stored.span)
 
     def _identity(self, record: Record) -> dict[str, Any]:
         """All that decides the result. "the input" says more than its digest and its names."""

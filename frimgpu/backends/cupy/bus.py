@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import cupy
@@ -14,6 +15,12 @@ from frimgpu.backends.cupy import device
 from frimgpu.common.devices import Array
 
 
+@cache
+def _stream(gpu: int, lane: str) -> Any:
+    """All runs share it, since CuPy's pool keeps freed memory for the stream that had it."""
+    return cupy.cuda.Stream(non_blocking=True)
+
+
 class CupyBus(Bus):
     xp = cupy
     lag = 1
@@ -21,11 +28,8 @@ class CupyBus(Bus):
     def __init__(self, gpu: int) -> None:
         self._gpu = gpu
         with device.using(gpu):
-            self._streams = {
-                "in": cupy.cuda.Stream(non_blocking=True),
-                "solve": cupy.cuda.get_current_stream(),
-                "out": cupy.cuda.Stream(non_blocking=True),
-            }
+            self._streams = {lane: _stream(gpu, lane) for lane in ("in", "out")}
+            self._streams["solve"] = cupy.cuda.get_current_stream()
 
     def host_room(self) -> Room:
         def pinned(size: int) -> NDArray:

@@ -3,6 +3,8 @@
 Maps are (frames, 2, ny, nx), with NaN where there is no slope.
 """
 
+from functools import reduce
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
@@ -28,8 +30,8 @@ def loops_of(maps: NDArray, size: int) -> NDArray:
     loops = circulation(maps[:, :, start : start + 2 * _SAMPLE_SIDE])
     if min(loops.shape[1:]) < size:
         return np.zeros((len(maps), 0))
-    for axis in (1, 2):
-        loops = sliding_window_view(loops, size, axis).sum(axis=-1)
+    for axis in (1, 2) if size > 1 else ():
+        loops = reduce(np.add, np.moveaxis(sliding_window_view(loops, size, axis), -1, 0))
     flat = loops.reshape(len(loops), -1)
     counts = np.maximum(np.count_nonzero(~np.isnan(flat), axis=1, keepdims=True), 1)
     return flat - np.nansum(flat, axis=1, keepdims=True) / counts
@@ -38,8 +40,9 @@ def loops_of(maps: NDArray, size: int) -> NDArray:
 def twist(maps: NDArray, size: int) -> tuple[float, float]:
     """The variance of `loops_of`, and its degrees of freedom."""
     loops = loops_of(maps, size)
-    count = np.count_nonzero(~np.isnan(loops))
-    loops = np.nan_to_num(loops)
+    is_known = ~np.isnan(loops)
+    count = np.count_nonzero(is_known)
+    loops = np.where(is_known, loops, 0)
     if not loops.any():
         return (0.0 if count else np.nan), 0
     # Loops that overlap count once.

@@ -66,6 +66,8 @@ def require_held(claimed: int, held: int) -> None:
 class _Raw(Stored):
     """An array that is read from its file a few rows at a time."""
 
+    reads_in_parallel = True
+
     def __init__(self, path: Path, offset: int, dtype: np.dtype, shape: tuple[int, ...]) -> None:
         self.shape = shape
         self._path = path

@@ -40,6 +40,7 @@ class Stored(ABC):
     """
 
     shape: tuple[int, ...]
+    reads_in_parallel = False  # whether threads gain by each filling a part
 
     @abstractmethod
     def take(self, axis: int, part: slice) -> NDArray:
