@@ -29,7 +29,6 @@ PRIOR = frimgpu.VonKarman(1.0, 50.0)
 MODEL = {"mask": MASK, "noise": 0.3, "r0": 1.0, "outer_scale": 50.0}
 BARE_FRAMES = 500  # at a time
 TURNS = 3
-IN_MEMORY = 20_000  # frames; a job in memory is that many, again and again
 SHORT = 30_000
 
 
@@ -75,13 +74,16 @@ def run(source, suffix, frames, **options):
     return partial(shutil.rmtree, output) if output.is_dir() else output.unlink
 
 
-def bare(source, frames, writes=True):
+def bare(source, frames, writes=True, solve=None):
     slopes = np.empty((BARE_FRAMES, 2 * MASK.sum()), np.float32)
     phase = np.ones((BARE_FRAMES, 81, 81), np.float32)
     output = source.with_name("bare")
     with source.open("rb", 0) as reading, output.open("wb", 0) as writing:
+        reading.seek(128 if source.suffix == ".npy" else 2880)
         for _ in range(frames // BARE_FRAMES):
             reading.readinto(slopes)
+            if solve:
+                solve(slopes, out=phase)
             if writes:
                 writing.write(phase)
         os.fsync(writing.fileno())
@@ -147,19 +149,10 @@ def idle(folder, frames):
 def cpu(folder, frames):
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     core = {"backend": "numba", "threads": 1}
-    slopes = some_frames(IN_MEMORY)
-    phase = np.ones((IN_MEMORY, 81, 81), np.float32)
-    rec = frimgpu.Reconstructor(MASK, PRIOR, 0.3, **core)
-
-    def one_by_one(source, count):
-        for first in range(0, count, IN_MEMORY):
-            rec.reconstruct(slopes[: count - first], out=phase[: count - first])
-        return bare(source, count)
-
-    for suffix in (".npy", ".fits"):
-        with recording(folder / f"in{suffix}", frames) as source:
-            job = partial(run, source, suffix, **core)
-            compare(f"one core, {suffix}", frames, job, partial(one_by_one, source))
+    solve = frimgpu.Reconstructor(MASK, PRIOR, 0.3, preconditioner="cholesky", **core).reconstruct
+    with recording(folder / "in.npy", frames) as source:
+        job = partial(run, source, ".npy", **core)
+        compare("one core, .npy", frames, job, partial(bare, source, solve=solve))
 
 
 def cluster(folder, frames):

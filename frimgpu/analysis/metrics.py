@@ -3,10 +3,11 @@
 from typing import Any
 
 from frimgpu.common.arrays import host_array, real_array
-from frimgpu.common.devices import Array, namespace
+from frimgpu.common.devices import Array, namespace, on_the_arrays_gpu
 from frimgpu.common.errors import InputError
 
 
+@on_the_arrays_gpu
 def phase_variance(phase: Any, support: Any) -> Array:
     """Give the variance of each frame over the pupil, without its piston.
 
@@ -33,6 +34,7 @@ def phase_variance(phase: Any, support: Any) -> Array:
     return phase[..., y, x].var(axis=-1, dtype=float)
 
 
+@on_the_arrays_gpu
 def strehl_ratio(residual: Any, support: Any) -> Array:
     """Give the Strehl ratio of each frame by the Maréchal approximation, exp(-variance).
 

@@ -21,6 +21,8 @@ Finish = Callable[[Array, Array], None]
 
 
 class FrameKernels:
+    decodes_in_place = True  # whether the slopes may start where the rows do, if no longer
+
     def __init__(self, dtype: np.dtype) -> None:
         self.dtype = dtype
 

@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import click
@@ -12,6 +13,7 @@ from click import option
 
 from frimgpu.backends import open_backend
 from frimgpu.cli import shared
+from frimgpu.cli.bench_files import bench_files
 from frimgpu.common.checks import LARGEST_COUNT, whole_number
 from frimgpu.common.errors import FrimError, InputError
 from frimgpu.reading.systems.system_file import load_system
@@ -80,6 +82,8 @@ def _several(*names: str, kind: click.ParamType, default: str, help: str) -> Cal
 @option("--threads", type=int, help="For frimgpu and BLAS. By default, all cores.")
 @option("--seconds", type=click.FloatRange(0, 1e5), default=1.0, help="Spent on each timing.")
 @option("--peers", is_flag=True, help="Also run splu, CHOLMOD, Fourier and dense solvers.")
+@option("--folder", type=shared.FILE, help="Instead, time a run from file to file in this folder.")
+@option("--frames", type=click.IntRange(1), help="Of that run. By default, up to 1 GiB of slopes.")
 @option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
 @shared.advising("lower --batch or --size")
 def bench(
@@ -94,6 +98,8 @@ def bench(
     threads: int | None,
     seconds: float,
     peers: bool,
+    folder: Path | None,
+    frames: int | None,
     as_json: bool,
 ) -> None:
     """Measure throughput, latency, set-up time, memory and error on this machine.
@@ -102,6 +108,9 @@ def bench(
     frame by frame; latency is from host array to host array. With --system it times cold solves
     and a warm stream, and errors are over that of a converged solve. With --peers it then also
     builds the matrix, and times batches of 2048 beside a bare product.
+
+    With --folder it writes temporary files there, of size 80 unless told otherwise. It gives the
+    rate of a whole run and of each stage alone, and names the stage that limits the run.
     """
     from threadpoolctl import threadpool_limits
 
@@ -112,6 +121,11 @@ def bench(
     threads = threads if threads is None else whole_number("threads", threads, 1, LARGEST_COUNT)
     backends = list(dict.fromkeys(open_backend(name).name for name in backends))
     settings: dict[str, Any] = {"iterations": iterations, "threads": threads}
+    if folder is not None:
+        bench_files(click.get_current_context().params | {"backends": backends})
+        return
+    if frames is not None:
+        raise InputError("--frames goes with --folder; --batch sets the frames in a call")
     shared_by_both = backends, dtypes, iterations, threads, seconds, peers
     if system is None:
         settings = {"noise": noise} | settings
@@ -122,8 +136,7 @@ def bench(
         loaded = load_system(system)
         settings["system"] = loaded.name
         title = shared.printable(loaded.name)
-        source = click.get_current_context().get_parameter_source("batches")
-        if source is click.core.ParameterSource.DEFAULT:
+        if not shared.is_given("batches"):
             batches = [_SYSTEM_BATCH]
         elif not peers:
             raise InputError("--batch does not go with --system, unless with --peers")

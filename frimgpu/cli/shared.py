@@ -58,12 +58,16 @@ def advising(on_memory: str, on_interrupt: str = "") -> Iterator[None]:
         sys.exit(130)
 
 
+def is_given(name: str) -> bool:
+    """Whether the user set this parameter of the running command."""
+    source = click.get_current_context().get_parameter_source(name)
+    return source is not click.core.ParameterSource.DEFAULT
+
+
 def refuse_beside_system(*names: str) -> None:
     """These parameters of the running command describe one sensor."""
-    context = click.get_current_context()
-    for parameter in context.command.params:
-        source = context.get_parameter_source(str(parameter.name))
-        if parameter.name in names and source is not click.core.ParameterSource.DEFAULT:
+    for parameter in click.get_current_context().command.params:
+        if parameter.name in names and is_given(str(parameter.name)):
             raise InputError(f"{parameter.opts[0]} does not go with --system; leave it out")
 
 

@@ -1,9 +1,10 @@
 """Where an array lives: on the host as NumPy, or on a GPU as CuPy or another library's."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import wraps
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from frimgpu.common.errors import BackendError
 
 Array = Any  # NumPy or CuPy
+Function = TypeVar("Function", bound=Callable)
 _DLPACK_DEVICES = (2, 13)  # CUDA and CUDA managed memory
 
 
@@ -59,6 +61,19 @@ def made_current(device: int) -> Iterator[None]:
 def device_of(array: Array) -> AbstractContextManager:
     """Makes the array's GPU current, if it is on one."""
     return made_current(array.device.id) if on_device(array) else nullcontext()
+
+
+def on_the_arrays_gpu(function: Function) -> Function:
+    """Runs it with the GPU of its first CuPy argument current."""
+
+    @wraps(function)
+    def placed(*arguments: Any, **keywords: Any) -> Any:
+        given = (*arguments, *keywords.values())
+        arrays = (each for each in given if type(each).__module__.startswith("cupy"))
+        with device_of(next(arrays, None)):
+            return function(*arguments, **keywords)
+
+    return cast(Function, placed)
 
 
 def placed_like(template: Array, array: Array) -> Array:

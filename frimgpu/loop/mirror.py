@@ -14,7 +14,7 @@ from scipy import sparse
 from frimgpu._pickles import Picklable, plain_matrix, restored_matrix
 from frimgpu.common.arrays import host_array, real_array
 from frimgpu.common.checks import positive
-from frimgpu.common.devices import Array, placed_like
+from frimgpu.common.devices import Array, on_the_arrays_gpu, placed_like
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
 from frimgpu.loop import sampling
@@ -59,6 +59,7 @@ class Mirror(Picklable):
         """`interaction_matrix`, by the name that release 0.2's examples use."""
         return self.interaction_matrix
 
+    @on_the_arrays_gpu
     def commands(self, phase: Any) -> Array:
         """Fit the mirror to a phase.
 
@@ -158,6 +159,7 @@ class ShapeImage(NamedTuple):
 class CornerMirror(Mirror):
     """A mirror whose shape is known at the sensor's corners."""
 
+    @on_the_arrays_gpu
     def shape(self, commands: Any) -> Array:
         """Give the phase that the mirror takes away.
 

@@ -36,6 +36,11 @@ class Decoder(NamedTuple):
     keep_zeros: bool
     turn: float | None = None  # in radians, from x toward y
 
+    @property
+    def keeps_values(self) -> bool:
+        """Whether it only picks them."""
+        return bool(self.reference is None and not self.turn and (self.factors == 1).all())
+
     def decode(self, rows: NDArray, dtype: np.dtype) -> NDArray:
         slopes = rows.take(self.positions, axis=1)
         if (lost := self.lost_in(rows)) is not None:

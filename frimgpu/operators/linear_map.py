@@ -38,6 +38,10 @@ class LinearMap:
         zero = vector.dtype.type(0)
         return self.blend(vector, offset=zero, other=zero, weight=1.0, out=out)
 
+    def of_each(self, rows: Array) -> Array:
+        """For a dense M and (frames, points). On a GPU, several frames are cuBLAS's."""
+        return self(rows[0])[None] if len(rows) == 1 else rows @ self._copy_for(rows).T
+
     def blend(
         self, vector: Array, offset: Array, other: Array, weight: float, out: Array = None
     ) -> Array:

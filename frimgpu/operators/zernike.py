@@ -10,7 +10,7 @@ from scipy.special import eval_jacobi
 from frimgpu._pickles import Picklable
 from frimgpu.common.arrays import host_array, real_array
 from frimgpu.common.checks import positive, whole_number
-from frimgpu.common.devices import Array, device_of, namespace, on_device
+from frimgpu.common.devices import Array, device_of, on_device
 from frimgpu.common.errors import InputError
 from frimgpu.common.memory import require_room
 from frimgpu.operators.linear_map import LinearMap
@@ -115,7 +115,7 @@ class Zernike(Picklable):
         else:
             with device_of(phase):
                 floats = frames.astype(np.result_type(phase.dtype, np.float32), copy=False)
-                found = namespace(phase).stack([self._fit(frame) for frame in floats])
+                found = self._fit.of_each(floats)
         return found.reshape(*phase.shape[:-2], len(self.modes))
 
     def _saved(self) -> dict[str, Any]:

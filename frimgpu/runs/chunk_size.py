@@ -8,7 +8,7 @@ from frimgpu.writing.record import Record
 
 # Points in a chunk. One core is quickest if that stays in its cache, and a GPU needs more to be
 # kept busy.
-_POINTS_A_THREAD = 1 << 20
+_POINTS_A_THREAD = 1 << 21
 _MOST_POINTS = 1 << 24
 _GPU_POINTS = 1 << 23
 _MULTIPLE = 32

@@ -1,5 +1,7 @@
 """One sensor's frames in a run: several files end to end, and a choice among them."""
 
+import bisect
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -30,7 +32,8 @@ class FrameSequence:
                     raise InputError(
                         f"{other.path} and {first.path} differ in {name}; give --{name}"
                     )
-        total = sum(map(len, files))
+        self._starts = [0, *itertools.accumulate(map(len, files))]
+        total = self._starts[-1]
         if not isinstance(selection, slice) or (selection.step is not None and selection.step < 1):
             raise InputError(f"frames must be a slice with a positive step, not {selection!r}")
         self.chosen = range(total)[selection]
@@ -67,10 +70,9 @@ class FrameSequence:
 
     def by_file(self, part: slice = slice(None)) -> Iterator[tuple[Source, slice]]:
         wanted = self.chosen[part]
-        start = 0
-        for file in self.files:
-            before = len(range(wanted.start, start, wanted.step))
-            within = len(range(wanted.start, start + len(file), wanted.step))
-            if own := wanted[before:within]:
-                yield file, slice(own.start - start, own[-1] - start + 1, own.step)
-            start += len(file)
+        while wanted:
+            number = bisect.bisect_right(self._starts, wanted[0]) - 1
+            start, end = self._starts[number : number + 2]
+            own = wanted[: len(range(wanted.start, end, wanted.step))]
+            yield self.files[number], slice(own.start - start, own[-1] - start + 1, own.step)
+            wanted = wanted[len(own) :]

@@ -74,7 +74,9 @@ class Intake:
         for n, sensor in enumerate(self._sensors):
             count = len(sensor.chosen[chunk])
             shape = count, 2 * sensor.files[0].sensor.valid
-            packed = room(("slopes", n), shape, self._kernels.dtype)
+            packed = self._in_place(rows, shape)
+            if packed is None:
+                packed = room(("slopes", n), shape, self._kernels.dtype)
             valid = self._bus.xp.empty(count, np.int32)  # it outlives the room's turn
             first = 0
             for file, frames in sensor.by_file(chunk):
@@ -86,6 +88,16 @@ class Intake:
             found.packed.append(packed)
             found.valid.append(valid)
         return found
+
+    def _in_place(self, rows: dict[Hashable, Array], shape: tuple[int, int]) -> Array | None:
+        """The slopes may take the place of rows that are theirs alone, which spares the cache."""
+        dtype = self._kernels.dtype
+        first = next(iter(rows.values()))
+        is_alone = len(rows) == len(self._sensors) == 1 and len(first) == shape[0]
+        if not (self._kernels.decodes_in_place and is_alone):
+            return None
+        size = math.prod(shape) * dtype.itemsize
+        return first.ravel()[:size].view(dtype).reshape(shape) if size <= first.size else None
 
     def _decoder(self, sensor: int, file: Source) -> Decode:
         """Each file has tables of its own, and a night has thousands. So it keeps the latest."""

@@ -69,7 +69,7 @@ class Outlet:
         """From what `convert` gave, once that is on the host."""
         arrays = arrays | {
             "rms": np.sqrt(arrays["squares"] / self._samples) * self._shown.scale,
-            "valid": np.transpose([each for name, each in arrays.items() if "valid" in name]),
+            "valid": np.column_stack([each for name, each in arrays.items() if "valid" in name]),
         }
         statistics = np.empty(len(arrays["chi2"]), self._statistics)
         for name in self._statistics.names or ():

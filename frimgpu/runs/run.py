@@ -178,13 +178,14 @@ def reconstruct_file(
     if workers is not None and scheduler != "local":
         raise InputError("--workers goes with --scheduler local")
     paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
-    plan = (
-        OneSensorPlan(paths, options)
-        if system is None
-        else SystemPlan(paths, options | {"system": system})
-    )
-    run = FileRun(plan, output, picture, overwrite, resume)
+    run = FileRun(plan_of(paths, options | {"system": system}), output, picture, overwrite, resume)
     return run.complete(scheduler, workers, chunk, progress)
+
+
+def plan_of(paths: list[Path], options: dict[str, Any]) -> RunPlan:
+    if options.get("system") is not None:
+        return SystemPlan(paths, options)
+    return OneSensorPlan(paths, {name: each for name, each in options.items() if name != "system"})
 
 
 class FileRun:

@@ -4,6 +4,7 @@ import pty
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -354,3 +355,27 @@ def test_names_that_are_not_utf_8(suffix):
     assert frimgpu.read_result(output).parameters["inputs"] == [name + ".npz"]
     assert Path(name + ".png").stat().st_size > 10_000
     fails("caf", "reconstruct", name + ".absent", "-o", "a.npy")
+
+
+@pytest.mark.parametrize(
+    ("slow", "options"),
+    [
+        ("write", ("--backend", "numba", "--size", 12)),
+        ("read", ("--backend", "cupy", "--size", 6, "--iterations", 1)),
+        ("write", ("--backend", "numpy", "--system", "kapa", "--iterations", 0)),
+    ],
+)
+def test_bench_names_the_stage_that_limits_a_run(slow, options, monkeypatch, scratch):
+    from frimgpu.runs.intake import Read
+    from frimgpu.writing.cubes import Cube
+
+    owner, name = (Cube, "write") if slow == "write" else (Read, "carry_out")
+    stage, clock, delays = getattr(owner, name), time.perf_counter, []
+    monkeypatch.setattr(owner, name, lambda *a: delays.append(1000.0) or stage(*a))
+    monkeypatch.setattr(time, "perf_counter", lambda: clock() + sum(delays))
+    job = "bench", "--folder", ".", "--frames", 20, *options
+    (run,) = json.loads(succeeds(*job, "--json").stdout)["runs"]
+    on_bus = ["upload", "solve", "download"] if "cupy" in options else ["solve"]
+    assert [each["stage"] for each in run["stages"]] == ["read", *on_bus, "write", "whole run"]
+    assert run["limit"] == slow and not list(scratch.iterdir())
+    fails("no folder", *job, "--folder", "missing")

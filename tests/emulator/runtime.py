@@ -3,6 +3,7 @@
 import ctypes
 import itertools
 import time
+from collections import deque
 from dataclasses import dataclass
 
 from tests.emulator.streams import DEFAULT_STREAM, Scheduler
@@ -35,6 +36,14 @@ class Call:
     nodes: tuple["Call", ...] = ()
 
 
+@dataclass(frozen=True)
+class Transfer:
+    size: int
+    is_upload: bool
+    is_pinned: bool
+    host_address: int
+
+
 def _error(status):
     from cupy_backends.cuda.api import runtime
 
@@ -51,6 +60,7 @@ class Runtime:
         self.overstated_memory = 0  # what memGetInfo claims beyond the truth
         self.scheduler = Scheduler()
         self.log: list[Call] = []
+        self.transfers: deque[Transfer] = deque(maxlen=10_000)
         self.traffic: dict[str, int] = {}  # bytes by kernel, from builds that count them
         self.contexts: set[int] = set()  # the GPUs that have one
         self._device = 0
@@ -134,6 +144,10 @@ class Runtime:
         call = Call("copy" if kinds == (_DEVICE, _DEVICE) else "transfer")
         if _UNREGISTERED in kinds and stream in self._captures:
             raise _error(_ILLEGAL_IN_CAPTURE)
+        if call.kind == "transfer":
+            is_upload = kinds[0] == _DEVICE
+            host = source if is_upload else target
+            self.transfers.append(Transfer(size, is_upload, _PINNED in kinds, host))
         # Pageable memory is read before the call returns, and waited for if it is written.
         staged = ctypes.string_at(source, size) if kinds[1] == _UNREGISTERED else source
         self.submit(

@@ -98,3 +98,47 @@ def test_outputs_of_version_0_1_get_their_coordinates():
     saved = frimgpu.read_result(DATA / "format_1" / "result.fits")
     np.testing.assert_allclose(saved.x, saved.parameters["pitch"] * np.arange(-2, 3))
     assert saved.zernikes is None
+    np.testing.assert_allclose(saved.rms, saved.phase[:, saved.support].std(axis=1), rtol=1e-5)
+
+
+@pytest.mark.parametrize("suffix", [".fits", ".npz", ".h5"])
+def test_numbers_without_maps_are_those_of_the_maps(suffix):
+    options = "--output-units", "nm", "--samples", "centres", "--zernikes", 3, "--chunk", 2
+    run("b" + suffix, *options, frames=3), run("c" + suffix, *options, "--no-phase", frames=3)
+    whole, numbers = (frimgpu.read_result(name + suffix) for name in "bc")
+    np.testing.assert_allclose(whole.rms, whole.phase[:, MASK].std(axis=1), rtol=1e-5)
+    assert numbers.phase is None and numbers.parameters["format_version"] == 3
+    for name in ("rms", "chi2", "zernikes", "valid", "x", "support"):
+        np.testing.assert_array_equal(getattr(numbers, name), getattr(whole, name))
+    assert "no frames left" in run("c" + suffix, *options, "--no-phase", "--resume", frames=3)
+    fails("no_phase", "reconstruct", "a.npz", "-o", "c" + suffix, *options, "--resume")
+
+
+def test_csv_without_maps_has_a_row_for_each_frame():
+    run("b.npz", "--zernikes", 3, frames=2), run("b.csv", "--zernikes", 3, "--no-phase", frames=2)
+    saved, table = frimgpu.read_result("b.npz"), np.genfromtxt("b.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(table["rms"], saved.rms)
+    np.testing.assert_allclose(table["zernike_4"], saved.zernikes[:, 2])
+    assert list(table["frame"]) == [0, 1] and list(table["valid"]) == [MASK.sum()] * 2
+    assert "no frames left" in run("b.csv", "--zernikes", 3, "--no-phase", "--resume", frames=2)
+    fails("holds only the phase", "reconstruct", "a.npz", "-o", "c.npy", "--no-phase")
+
+
+@pytest.mark.parametrize("units", PER_RADIAN)
+def test_every_unit_is_stated_and_is_one_of_fits(units):
+    import h5py
+    from astropy.nddata import CCDData
+    from astropy.table import Table
+    from astropy.units import Unit
+
+    for name in ("b.fits", "b.h5"):
+        run(name, "--output-units", units, "--zernikes", 3)
+    wanted = Unit("" if units == "waves" else units)
+    assert CCDData.read("b.fits", hdu_mask=None).unit == wanted
+    assert Unit(fits.getval("b.fits", "BUNIT"), format="fits") == wanted
+    frames = Table.read("b.fits", "FRAMES")
+    assert frames["rms"].unit == frames["zernikes"].unit == wanted
+    assert fits.getval("b.fits", "BUNIT", "X") == "m"
+    with h5py.File("b.h5") as file:
+        stated = [file[name].attrs["units"] for name in ("phase", "rms", "zernikes", "y")]
+    assert stated == [units] * 3 + ["m"]

@@ -10,6 +10,8 @@ from frimgpu.model.decoding import RowFormat
 
 
 class CupyFrameKernels(FrameKernels):
+    decodes_in_place = False
+
     def decoding(self, form: RowFormat) -> Decode:
         kernels = Kernels(self.dtype)
         positions, reference, factors = form.terms()

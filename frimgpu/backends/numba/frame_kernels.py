@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from frimgpu.backends.frame_kernels import Centre, Decode, Finish, FrameKernels
 from frimgpu.backends.numba.compile import inner, variant
 from frimgpu.backends.numba.transfer import runs_of
-from frimgpu.model.decoding import RowFormat
+from frimgpu.model.decoding import Packing, RowFormat
 from frimgpu.model.outliers import are_lost
 
 _SHORTEST_RUN = 6  # on average; shorter ones are quicker to take one by one
@@ -30,6 +30,7 @@ class _Terms(NamedTuple):
     is_swapped: bool
     is_turned: bool
     keeps_zeros: bool
+    is_plain: bool  # the slopes are the stored numbers
 
 
 class NumbaFrameKernels(FrameKernels):
@@ -45,11 +46,20 @@ class NumbaFrameKernels(FrameKernels):
             not form.dtype.isnative,
             bool(form.decoder.turn),
             bool(form.decoder.keep_zeros),
+            form.packing == Packing() and form.decoder.keeps_values,
         )
         native = form.dtype.newbyteorder("=")
         kernel = variant(_decode, native, self.dtype)
         picked = np.empty(len(positions), native)
-        return lambda rows, slopes, valid: kernel(terms, rows.view(native), picked, slopes, valid)
+        is_ready = (
+            terms.is_plain and form.dtype == self.dtype and runs.tolist() == [[0, 0, len(picked)]]
+        )
+
+        def decode(rows: NDArray, slopes: NDArray, valid: NDArray) -> None:
+            is_there = rows.ctypes.data == slopes.ctypes.data and rows.nbytes == slopes.nbytes
+            kernel(terms, rows.view(native), picked, slopes, valid, is_ready and is_there)
+
+        return decode
 
     def centring(self, mask: NDArray) -> Centre:
         lit = np.array(mask, self.dtype, order="C")
@@ -130,16 +140,38 @@ def _has_lost_spots(terms: _Terms, picked: NDArray, pairs: int) -> bool:
     return _are_lost(pairs, x_zeros, y_zeros, known)
 
 
-def _decode(terms: _Terms, rows: NDArray, picked: NDArray, slopes: NDArray, valid: NDArray) -> None:
+@inner
+def _count(slopes: NDArray) -> tuple[int, int]:
+    """As `_convert` returns. Narrow sums keep the vectors as full as the slopes fill them."""
+    half = len(slopes) // 2
+    of_y = slopes[half:]
+    whole = pairs = np.int32(0)
+    for k in range(half):
+        x, y = slopes[k], of_y[k]
+        whole = np.int32(whole + ((x == x) & (y == y)))
+        pairs = np.int32(pairs + ((x == 0) & (y == 0)))
+    return int(whole), int(pairs)
+
+
+def _decode(
+    terms: _Terms, rows: NDArray, picked: NDArray, slopes: NDArray, valid: NDArray, is_done: bool
+) -> None:
+    """The `slopes` may overwrite the `rows`. If that `is_done`, they need only a look."""
     for frame in range(len(rows)):
-        if len(terms.runs) == 1:
-            own = rows[frame][terms.runs[0, 1] :][: len(picked)]
-        else:
+        out = slopes[frame]
+        if not is_done:
             _pick(terms, rows[frame], picked)
-            own = picked
-        valid[frame], pairs = _convert(terms, own, slopes[frame], frame < 0)
-        if pairs and not terms.keeps_zeros and _has_lost_spots(terms, own, pairs):
-            valid[frame], _ = _convert(terms, own, slopes[frame], frame >= 0)
+        if terms.is_plain:
+            for k in range(0 if is_done else len(out)):
+                out[k] = _swapped(picked[k], terms.is_swapped)
+            valid[frame], pairs = _count(out)
+        else:
+            valid[frame], pairs = _convert(terms, picked, out, frame < 0)
+        if pairs and not terms.keeps_zeros:
+            if is_done:
+                _pick(terms, rows[frame], picked)
+            if _has_lost_spots(terms, picked, pairs):
+                valid[frame], _ = _convert(terms, picked, out, frame >= 0)
 
 
 def _centre(corners: NDArray, lit: NDArray, centres: NDArray) -> None:

@@ -32,7 +32,5 @@ def decoder_of(
 
 def is_packed_already(decoder: Decoder, template: Template) -> bool:
     """Whether the file's frames are packed slopes in radians."""
-    if decoder.reference is not None or decoder.turn or (decoder.factors != 1).any():
-        return False
     is_in_order = np.array_equal(decoder.positions, np.arange(len(decoder.positions)))
-    return is_in_order and template.frame in ("M", "CV", "VC")
+    return decoder.keeps_values and is_in_order and template.frame in ("M", "CV", "VC")

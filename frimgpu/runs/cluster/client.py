@@ -28,7 +28,7 @@ class Cluster:
     The `ChunkSolver` is sent once. Each worker checks that it sees the same input and frimgpu.
     """
 
-    threads = 4  # that its chunks are sized for; each is a write to a shared disk
+    threads = 2  # that its chunks are sized for; each is a write to a shared disk
 
     def __init__(self, distributed: Any, client: Any, task: ChunkSolver, gpus: int) -> None:
         self._client = client

@@ -78,10 +78,12 @@ class ExactSolver(Solver):
         problem = self._method.problem
         slopes = job.only.slopes
         xp = namespace(slopes)
-        positions = problem.sensor.positions(slopes.shape[1:])
-        weighted = np.flatnonzero(problem.weights)
         # The first and last frame rule nearly all of them out.
         missing_at_ends = to_host(xp.isnan(slopes[0]) & xp.isnan(slopes[-1])).ravel()
+        if not missing_at_ends.any():
+            return _NONE
+        positions = problem.sensor.positions(slopes.shape[1:])
+        weighted = np.flatnonzero(problem.weights)
         dead = weighted[missing_at_ends[positions.flat[weighted]]]
         if len(dead):
             index = map(xp.asarray, np.unravel_index(positions.flat[dead], slopes.shape[1:]))
