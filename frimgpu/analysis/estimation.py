@@ -1,6 +1,7 @@
 """Reads the noise and the Fried parameter off the slopes, in O(N)."""
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from frimgpu.operators.fried import fried
 _LAGS = (2, 3)  # neighbours would show the sensor's flaws, and distant pairs the outer scale
 _MIN_SIGNAL_SHARE = 0.01  # of the slopes' mean square, for smooth wavefronts and pure noise
 _MIN_NOISE_SHARE = 0.02  # of the turbulent slopes' deviation; less would only cost iterations
+_LEAST_OF_CIRCULATION = 0.36  # of its variance, so that a bright star's chi2 stays below 2
 _BY_CHANCE = 11.0  # plus two a mode: the χ² that 2 to 5 modes pass once in a thousand times
 _LOW_ORDERS_WEIGHT = 4  # they hold this many times their share of the differences
 _UNSHRUNK = 70.0  # a mode's prior variance over the noise's, from which its gain is near 1
@@ -113,9 +115,17 @@ def estimate_parameters(
 
 
 def estimate_from(
-    maps: NDArray, pitch: float, outer_scale: float | None, noise: float | None
+    maps: NDArray,
+    pitch: float,
+    outer_scale: float | None,
+    noise: float | None,
+    white_variance: float = math.inf,
 ) -> Estimate:
-    """As estimate_parameters, from screened maps (frames, 2, ny, nx) with NaN for no slope."""
+    """As estimate_parameters, from screened maps (frames, 2, ny, nx) with NaN for no slope.
+
+    For a closed loop's residual, give the `white_variance` of its slopes. The loop takes the
+    aliasing out of the gradient, so there the circulation overstates the noise.
+    """
     maps = maps[~np.isnan(maps).all(axis=(1, 2, 3))]
     if len(maps) == 0:
         raise InputError("the frames sampled hold only NaN; give the noise and r0")
@@ -131,6 +141,8 @@ def estimate_from(
     if not np.nanmax(abs(maps)) > 0:  # any parameters give a flat wavefront
         return Estimate(noise or 1.0, pitch)
 
+    least_variance = _LEAST_OF_CIRCULATION * variance
+    variance = min(variance, white_variance)
     unit_law = turbulence(pitch, outer_scale)
     one_slope = slope_variance(unit_law, pitch)
     strength = max(
@@ -138,7 +150,7 @@ def estimate_from(
         _MIN_SIGNAL_SHARE * np.nanmean(maps**2) / one_slope,
     )
     least_noise = _MIN_NOISE_SHARE * np.sqrt(strength * one_slope)
-    noise = noise or _rounded(max(np.sqrt(variance), least_noise))
+    noise = noise or _rounded(max(np.sqrt(max(variance, least_variance)), least_noise))
     needed = {}
     if (modes := LowOrders(~np.isnan(maps).all(axis=(0, 1)))).count:
         fit = _LowOrderFit.of(maps, modes, unit_law, pitch)
@@ -170,6 +182,19 @@ def degree_to_fit_apart(maps: NDArray, prior: Prior | None, pitch: float) -> int
 def noise_variance(maps: NDArray) -> float:
     """In rad², from maps with NaN where there is no slope. NaN if there is no closed loop."""
     return _mean_square(circulation(maps))
+
+
+def white_variance(maps: NDArray) -> float:
+    """Of the part of the noise that is new in each of these consecutive frames, in rad²."""
+    loops = circulation(maps)
+    # Vibrations are quick too, but have no circulation.
+    series = loops if np.isfinite(loops).any() else maps
+    return _mean_square(np.diff(series, 2, axis=0)) / 6
+
+
+def roughness(maps: NDArray) -> float:
+    """The mean square of the differences between nearby slopes, in rad²."""
+    return _mean_square(np.concatenate([np.diff(maps, axis=n).ravel() for n in (2, 3)]))
 
 
 def slope_variance(prior: Prior, pitch: float) -> float:

@@ -9,20 +9,16 @@ import numpy as np
 from click import Choice, option
 
 from frimgpu.backends.base import PATHS
-from frimgpu.cli import shared
+from frimgpu.cli import reading, shared
 from frimgpu.cli.groups import GroupedCommand, group
-from frimgpu.common.defaults import defaults_of
 from frimgpu.common.wording import counted
 from frimgpu.model.fractal import ROOTS
 from frimgpu.model.problem import SPACES
-from frimgpu.reading.options import FRAME_AXES, LAYOUTS, ORDERS
-from frimgpu.reading.slopes.masks import mask_from_pupil
-from frimgpu.reading.units import UNITS
 from frimgpu.runs.one_sensor import OneSensorPlan
 from frimgpu.runs.run import Summary, reconstruct_file
 from frimgpu.writing.presentation import OUTPUT_UNITS, SAMPLES
 
-_DEFAULTS = OneSensorPlan.defaults() | defaults_of(mask_from_pupil)
+_DEFAULTS = OneSensorPlan.defaults()
 _EXAMPLES = """
 A file that states its mask and units, with a picture:
   frimgpu reconstruct telemetry.fits -o phase.fits --plot phase.png
@@ -33,6 +29,9 @@ Angles from a bench, to nanometres and Zernike modes:
 
 Every tenth frame of two files, in a run that can be stopped and resumed:
   frimgpu reconstruct a.fits b.fits -o phase.h5 --frames ::10 --resume
+
+The turbulence behind a closed loop's telemetry:
+  frimgpu reconstruct loop.fits -o turbulence.fits --open-loop
 
 Laser tomography:
   frimgpu reconstruct stars.npz -o phase.npz --system kapa
@@ -82,11 +81,7 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
     option("--plot", type=shared.FILE, help="Draw the first frame to this .png."),
     shared.overwrite,
 )
-@group(
-    "Where the slopes are",
-    option("--dataset", help="Name or FITS extension of the slopes, or X,Y for two arrays."),
-    option("--sensor", help="Name or number in an AOT or soapy file; with --system, a list."),
-    option("--y-slopes", type=shared.FILE, help="The y slopes, if the input holds only x."),
+@reading.where_the_slopes_are(
     option(
         "--frames",
         callback=_frame_range,
@@ -94,48 +89,11 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
         help="Counted across all inputs.",
     ),
 )
-@group(
-    "Valid subapertures",
-    option("--mask", help='A file (0/1, slope indices or a pupil image), "annulus" or "nan".'),
-    option("--subapertures", type=int, help="Across an annulus or a pupil image."),
-    option("--obstruction", type=float, help="Of an annulus, as a fraction of its diameter."),
-    _with_default("--fill", float, "Least lit share of a subaperture in a pupil image."),
-)
-@group(
-    "Order and signs",
-    option("--layout", type=Choice(LAYOUTS), help="Maps, all x then all y, or x y x y."),
-    option(
-        "--order",
-        type=Choice(ORDERS),
-        help="Whether subapertures go row by row or column by column.",
-    ),
-    option(
-        "--frames-axis",
-        type=Choice(FRAME_AXES),
-        help="Where the frames are, if the shape cannot tell.",
-    ),
-    option("--swap-xy", is_flag=True, help="The file has y slopes first."),
-    option("--flip-x", is_flag=True, help="Reverse the sign of the x slopes."),
-    option("--flip-y", is_flag=True, help="Reverse the sign of the y slopes."),
-    option("--turn", type=float, help="Turn each slope by these degrees, from x toward y."),
-    option("--reference", help='Slopes to subtract, in the input\'s units: a file, or "own".'),
-    option("--y-reference", type=shared.FILE, help="The y reference, if --reference holds only x."),
-)
-@group(
-    "Units",
-    option(
-        "--units",
-        help=f"Of the slopes: {', '.join(UNITS)}, or any other angle. "
-        "Angles need the wavelength and pitch.",
-    ),
-    option("--scale", type=float, help="Multiplies the slopes into radians across a subaperture."),
-    option("--wavelength", type=float, help="Of the sensor, in metres."),
-    option(
-        "--pitch", type=float, help="Width of a subaperture, in metres, if the file does not say."
-    ),
-    option("--plate-scale", type=float, help="Arcseconds a pixel."),
-    option("--pixel-size", type=float, help="Of the detector, in metres."),
-    option("--focal-length", type=float, help="Of a lenslet, in metres."),
+@reading.valid_subapertures
+@reading.order_and_signs
+@reading.units
+@reading.closed_loops(
+    option("--open-loop", is_flag=True, help="Add the mirrors back, to give the turbulence.")
 )
 @group(
     "Turbulence and noise",
@@ -157,7 +115,7 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
         type=float,
         help="Leave out slopes that miss by this many deviations, such as 5.",
     ),
-    option("--keep-zeros", is_flag=True, help="Take slopes of exactly zero as measured, not lost."),
+    reading.keep_zeros,
 )
 @group(
     "Solver",
@@ -210,17 +168,30 @@ def reconstruct(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
         return
     frames = len(summary.converged)
     known = summary.parameters
-    model = (
-        shared.printable(known["system"]) if "system" in known else f"noise {known['noise']:g} rad"
-    )
     click.echo(
         f"{name}: {counted(frames, 'frame')} on {known['backend']} "
         f"({known['preconditioner']}), {_speed(summary)}, "
         f"{summary.iterations.mean():.1f} iterations, {summary.converged.sum()} converged, "
-        f"chi2 {np.median(summary.chi2):.2g}, {model}, r0 {known['r0']:g}"
+        f"chi2 {_median(summary.chi2):.2g}, {_model(known)}"
         + ("" if summary.rejected is None else f", {summary.rejected.sum()} subapertures rejected")
     )
     _print_zernikes(summary)
+
+
+def _median(values: np.ndarray) -> float:
+    known = values[~np.isnan(values)]
+    return float(np.median(known)) if len(known) else np.nan
+
+
+def _model(known: dict[str, Any]) -> str:
+    if "system" in known:
+        return f"{shared.printable(known['system'])}, r0 {known['r0']:g}"
+
+    def span(name: str) -> str:
+        values = sorted({each[name] for each in known.get("by_input", [known])} - {None})
+        return " to ".join(f"{each:g}" for each in dict.fromkeys(values[:1] + values[-1:]))
+
+    return f"noise {span('noise')} rad, " + (f"r0 {span('r0')}" if span("r0") else "the residual")
 
 
 def _speed(summary: Summary) -> str:

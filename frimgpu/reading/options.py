@@ -15,6 +15,7 @@ from frimgpu.reading.units import UNITS, is_of_slopes, spelt
 LAYOUTS = ("maps", "blocked", "interleaved")
 ORDERS = ("row", "column")
 FRAME_AXES = ("first", "last")
+LOOP_OPTIONS = ("commands", "interaction_matrix", "delay")
 ANY_SENSOR = "*"  # opens a file of several, to learn their names
 
 # The fields of SlopeOptions, for the docstrings of the functions that take them.
@@ -63,6 +64,14 @@ pixel_size, focal_length
     Of the detector and of a lenslet, in metres.
 keep_zeros
     Take slopes of exactly zero as measured, and not as lost spots.
+open_loop
+    Add a closed loop's mirrors back to its slopes, which gives those of the turbulence.
+commands
+    (frames, actuators), if the input is not AOT: an array, a file, or a name in the input.
+interaction_matrix
+    (slopes, actuators), likewise, in the slopes' own unit and order. The data tell its sign.
+delay
+    Frames from a measurement to its commands' effect. By default the file's, or else 2.
 """
 
 
@@ -94,6 +103,10 @@ class SlopeOptions:
     y_reference: Any = None
     keep_zeros: bool = False
     turn: float | None = None
+    open_loop: bool = False
+    commands: Any = None
+    interaction_matrix: Any = None
+    delay: float | None = None
 
     def __post_init__(self) -> None:
         choices = {"layout": LAYOUTS, "order": ORDERS, "frames_axis": FRAME_AXES}
@@ -128,6 +141,11 @@ class SlopeOptions:
             )
         if self.pixel_size is not None and self.pixel_size > 1e-2:
             raise InputError(f"pixel_size is in metres, such as 5e-6, not {self.pixel_size:g}")
+        if self.delay is not None and not (isinstance(self.delay, Real) and 0 <= self.delay < 1e4):
+            raise InputError(f"delay is a number of frames, such as 2.3, not {self.delay!r}")
+        for name in LOOP_OPTIONS:
+            if getattr(self, name) is not None and not self.open_loop:
+                raise InputError(f"--{name.replace('_', '-')} goes with --open-loop")
         if self.y_reference is not None and self.reference is None:
             raise InputError("--y-reference goes with --reference, which then holds x alone")
 
@@ -137,7 +155,7 @@ class SlopeOptions:
 
 
 OPTION_NAMES = frozenset(field.name for field in fields(SlopeOptions))
-FILE_OPTIONS = ("mask", "y_slopes", "reference", "y_reference")
+FILE_OPTIONS = ("mask", "y_slopes", "reference", "y_reference", "commands", "interaction_matrix")
 
 
 def as_path(value: Any) -> Path | None:

@@ -20,8 +20,19 @@ from frimgpu.writing.presentation import Presentation
 from frimgpu.writing.record import NEWEST_FORMAT
 
 _REQUIRED = ("support", "mask", "iterations", "converged", "chi2")
-_OPTIONAL = ("phase", "rms", "directions", "x", "y", "zernikes", "rejected", "valid")
-_BOOLEAN = ("support", "mask", "converged")
+_OPTIONAL = (
+    "phase",
+    "rms",
+    "time",
+    "commands_known",
+    "directions",
+    "x",
+    "y",
+    "zernikes",
+    "rejected",
+    "valid",
+)
+_BOOLEAN = ("support", "mask", "converged", "commands_known")
 
 # The parameters as JSON, and a function that loads an array by name or gives None.
 _Opened = tuple[str, Callable[[str], Any]]
@@ -56,6 +67,10 @@ class SavedResult(Picklable):
         of releases before 0.3 have None.
     rms
         (frames,) or (frames, directions): of the phase over `support`, in its unit.
+    time
+        (frames,) in seconds, if the input has them. `parameters["time_unit"]` says from when.
+    commands_known
+        Boolean (frames,), if mirrors were added back. Where it is false, the phase is NaN.
     """
 
     phase: NDArray | None
@@ -72,6 +87,8 @@ class SavedResult(Picklable):
     rejected: NDArray | None = None
     valid: NDArray | None = None
     rms: NDArray | None = None
+    time: NDArray | None = None
+    commands_known: NDArray | None = None
 
 
 def read_result(path: str | os.PathLike) -> SavedResult:

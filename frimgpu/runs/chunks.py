@@ -1,9 +1,11 @@
 """What a worker needs to know of a run, and how it solves one chunk."""
 
+import bisect
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +15,7 @@ from frimgpu.backends.base import Backend
 from frimgpu.backends.choice import JobOutline, choose, with_gaps
 from frimgpu.backends.numpy import NumpyBackend
 from frimgpu.common.checks import magnitude
-from frimgpu.common.devices import Array
+from frimgpu.common.devices import Array, namespace
 from frimgpu.common.errors import FrameError
 from frimgpu.common.once import computed_once
 from frimgpu.reading.slopes.fingerprint import fingerprint
@@ -23,6 +25,14 @@ from frimgpu.reconstructor.setup import setup_of
 from frimgpu.runs.frames import FrameSequence
 from frimgpu.solvers.matrix.method import BuiltMatrix
 from frimgpu.writing.presentation import Presentation
+
+
+class ModelChange(NamedTuple):
+    """From the run's frame `first` on, until the next change."""
+
+    first: int
+    reconstructor_type: Callable[..., Any]
+    arguments: dict[str, Any]
 
 
 @dataclass
@@ -38,6 +48,7 @@ class ChunkSolver:
     stored: np.dtype  # the phase's type, in the output's byte order
     takes_lists: bool = False
     needs_host_frames: bool = False
+    changes: list[ModelChange] = field(default_factory=list)  # if its inputs differ
     overrides: dict[str, Any] = field(default_factory=dict)  # what a worker adds to `setup`
 
     @computed_once
@@ -78,7 +89,7 @@ class ChunkSolver:
         setup = setup_of(self.reconstructor)
         options = self.solve_options
         job = JobOutline(
-            len(self.sensors[0]),
+            len(self.sensors[0]) // max(1, len(self.changes)),
             options["iterations"],
             phase_only=options["reject"] is None,
             tolerance=magnitude("tolerance", options["tolerance"]),
@@ -104,11 +115,12 @@ class ChunkSolver:
     def adopt(self, matrix: BuiltMatrix) -> None:
         setup_of(self.reconstructor).pin_matrix(matrix, self.solve_options["tolerance"])
 
-    def first_phase(self) -> NDArray:
+    def phase_of(self, frame: int) -> NDArray:
         """For a picture, which is not worth the set-up of the whole run's method."""
-        slopes = [frames.read(slice(0, 1), self.setup["dtype"]) for frames in self.sensors]
+        slopes = [each.read(slice(frame, frame + 1), self.setup["dtype"]) for each in self.sensors]
         given = slopes if self.takes_lists else slopes[0]
-        return self.reconstructor.reconstruct(given, **self.solve_options).phase[0]
+        ((_, reconstructor),) = self._pieces(range(frame, frame + 1))
+        return reconstructor.reconstruct(given, **self.solve_options).phase[0]
 
     @computed_once
     def _sample(self) -> list[NDArray]:
@@ -119,12 +131,51 @@ class ChunkSolver:
     def solve(self, chunk: slice, slopes: list[Array], out: Array) -> Result:
         """In radians, on the corners. The phase need not be `out`."""
         chosen = self.sensors[0].chosen
-        try:
-            return self.reconstructor.reconstruct(
-                slopes if self.takes_lists else slopes[0],
-                total_frames=len(chosen),
-                out=out,
-                **self.solve_options,
-            )
-        except FrameError as error:
-            raise FrameError(chosen[chunk.start + error.frame], error.problem) from None
+        results = []
+        for part, reconstructor in self._pieces(range(len(chosen))[chunk]):
+            own = [each[part] for each in slopes]
+            options = self.solve_options | {"total_frames": len(chosen), "out": out[part]}
+            try:
+                results.append(
+                    reconstructor.reconstruct(own if self.takes_lists else own[0], **options)
+                )
+            except FrameError as error:
+                frame = chosen[chunk.start + part.start + error.frame]
+                raise FrameError(frame, error.problem) from None
+        return results[0] if len(results) == 1 else _joined(results)
+
+    def _pieces(self, frames: range) -> Iterator[tuple[slice, Any]]:
+        """Each stretch of those that has one model, counted from the first, with its solver."""
+        if not self.changes:
+            yield slice(0, len(frames)), self.reconstructor
+            return
+        firsts = [*(each.first for each in self.changes), len(self.sensors[0])]
+        number = bisect.bisect_right(firsts, frames.start) - 1
+        while firsts[number] < frames.stop:
+            start, stop = max(firsts[number], frames.start), min(firsts[number + 1], frames.stop)
+            yield slice(start - frames.start, stop - frames.start), self._changed(number)
+            number += 1
+
+    @computed_once
+    def _changed(self) -> Callable[[int], Any]:
+        """From the number of a change to its reconstructor, on the run's method."""
+
+        @lru_cache(maxsize=2)
+        def build(number: int) -> Any:
+            _, kind, arguments = self.changes[number]
+            reconstructor = kind(**self.setup | self.overrides | arguments)
+            settled = setup_of(self.reconstructor)
+            if settled.pinned_method and settled.pinned_backend:
+                setup_of(reconstructor).pin(settled.pinned_method, settled.pinned_backend.name)
+            return reconstructor
+
+        return build
+
+
+def _joined(results: list[Result]) -> Result:
+    xp = namespace(results[0].phase)
+    names = "phase", "iterations", "converged", "chi2", "rejected"
+    parts = {name: [getattr(each, name) for each in results] for name in names}
+    return replace(
+        results[0], **{k: xp.concatenate(v) for k, v in parts.items() if v[0] is not None}
+    )

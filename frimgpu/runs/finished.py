@@ -83,7 +83,8 @@ def _has_same_phase(output: Path, record: Record, task: ChunkSolver) -> bool:
 
     def agrees(solved: SolvedChunk) -> bool:
         found = solved.statistics["rms"] if solved.phase is None else solved.phase
-        return np.linalg.norm(saved[solved.chunk] - found) <= _AGREEMENT * np.linalg.norm(found)
+        old, new = np.nan_to_num(saved[solved.chunk]), np.nan_to_num(found)
+        return bool(np.linalg.norm(old - new) <= _AGREEMENT * np.linalg.norm(new))
 
     frames = np.unique(np.linspace(0, record.frames - 1, _FRAMES_TO_SOLVE_AGAIN).astype(int))
     chunks = [slice(frame, frame + 1) for frame in frames.tolist()]

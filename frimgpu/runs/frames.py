@@ -1,9 +1,11 @@
 """One sensor's frames in a run: several files end to end, and a choice among them."""
 
 import bisect
+import copy
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -14,6 +16,7 @@ from frimgpu.reading.diagnosis import Finding
 from frimgpu.reading.diagnosis.files import diagnose_file
 from frimgpu.reading.slopes.source import Source
 
+_MOST_UNKNOWN = 64
 _MOST_DIAGNOSED = 32
 _LONG_FILE = 5000  # frames, beside whose solving a diagnosis takes no time
 
@@ -42,6 +45,24 @@ class FrameSequence:
 
     def __len__(self) -> int:
         return len(self.chosen)
+
+    def part(self, frames: slice) -> Self:
+        """Some of the chosen frames, under the same numbers."""
+        some = copy.copy(self)
+        some.chosen = self.chosen[frames]
+        return some
+
+    def times(self, part: slice) -> NDArray:
+        """In seconds. A file that has none gives NaN."""
+        found = [(file.recording.times, file, frames) for file, frames in self.by_file(part)]
+        return np.concatenate(
+            [(np.broadcast_to(np.nan, len(f)) if t is None else t)[at] for t, f, at in found]
+        )
+
+    def first_known(self) -> int:
+        """The first of the chosen frames whose commands are known, if any are added back."""
+        file, frames = next(self.by_file(slice(_MOST_UNKNOWN)))
+        return int(file.applied(frames)[1].argmax()) if file.mirrors else 0
 
     def read(self, part: slice, dtype: DTypeLike) -> NDArray:
         """Packed slopes in radians, for `part` of the chosen frames."""

@@ -39,11 +39,35 @@ class Read(NamedTuple):
         return parts
 
 
-class Slopes(NamedTuple):
-    """Each has an array for each sensor."""
+class CommandsRead(NamedTuple):
+    """Of the commands that were on one sensor's mirrors."""
 
-    packed: list[Array]
+    file: Source
+    frames: slice
+    rows: NDArray
+    is_known: NDArray
+
+    def carry_out(self) -> None:
+        self.rows[...], self.is_known[...] = self.file.applied(self.frames)
+
+    def parts(self, most: int) -> list["CommandsRead"]:
+        return [self]
+
+
+Reads = dict[Hashable, Read | CommandsRead]
+
+
+class _Tables(NamedTuple):
+    """Of one file, where the frames are decoded."""
+
+    decode: Decode
+    response: Array | None
+
+
+class Slopes(NamedTuple):
+    packed: list[Array]  # for each sensor, as the next is
     valid: list[Array]  # (frames,): the subapertures that have both slopes
+    commands_known: NDArray  # (frames,), on the host
 
 
 class Intake:
@@ -51,28 +75,33 @@ class Intake:
         self._sensors = sensors
         self._kernels = kernels
         self._bus = bus
-        self._decoders: list[dict[Source, Decode]] = [{} for _ in sensors]
+        self._tables: list[dict[Source, _Tables]] = [{} for _ in sensors]
 
-    def reads(self, chunk: slice, room: Room) -> dict[Hashable, Read]:
+    def reads(self, chunk: slice, room: Room) -> Reads:
         """They are not carried out yet, so that another thread may."""
-        reads: dict[Hashable, Read] = {}
+        reads: Reads = {}
         for sensor in self._sensors:
             for file, frames in sensor.by_file(chunk):
                 if (key := _key(file, frames)) not in reads:
                     shape = len(range(len(file))[frames]), math.prod(file.raw.stored.shape[1:])
                     rows = room(("rows", len(reads)), shape, file.row_format.dtype)
                     reads[key] = Read(file, frames, rows)
+                if file.mirrors:
+                    count = len(reads[key].rows)
+                    shape = count, len(file.mirrors.response)
+                    rows = room(("rows", len(reads)), shape, self._kernels.dtype)
+                    reads[file] = CommandsRead(file, frames, rows, np.empty(count, bool))
         return reads
 
-    def decode(self, chunk: slice, reads: dict[Hashable, Read], room: Room) -> Slopes:
+    def decode(self, chunk: slice, reads: Reads, room: Room) -> Slopes:
         """Call it in the bus's lane inward. `room` is on the device."""
         rows = {
             key: self._bus.upload(read.rows.view(np.uint8), room, ("rows", n))
             for n, (key, read) in enumerate(reads.items())
         }
-        found = Slopes([], [])
+        count = len(self._sensors[0].chosen[chunk])
+        found = Slopes([], [], np.ones(count, bool))
         for n, sensor in enumerate(self._sensors):
-            count = len(sensor.chosen[chunk])
             shape = count, 2 * sensor.files[0].sensor.valid
             packed = self._in_place(rows, shape)
             if packed is None:
@@ -82,7 +111,11 @@ class Intake:
             for file, frames in sensor.by_file(chunk):
                 own = rows[_key(file, frames)]
                 part = slice(first, first + len(own))
-                self._decoder(n, file)(own, packed[part], valid[part])
+                decode, response = self._tables_of(n, file)
+                decode(own, packed[part], valid[part])
+                if isinstance(commands := reads.get(file), CommandsRead):
+                    self._add_back(rows[file], response, packed[part], room)
+                    found.commands_known[part] &= commands.is_known
                 first = part.stop
             packed, valid = sensor.reduced(packed, valid)
             found.packed.append(packed)
@@ -99,12 +132,22 @@ class Intake:
         size = math.prod(shape) * dtype.itemsize
         return first.ravel()[:size].view(dtype).reshape(shape) if size <= first.size else None
 
-    def _decoder(self, sensor: int, file: Source) -> Decode:
-        """Each file has tables of its own, and a night has thousands. So it keeps the latest."""
-        kept = self._decoders[sensor]
-        if file not in kept:
+    def _add_back(self, commands: Array, response: Array, slopes: Array, room: Room) -> None:
+        of_mirrors = room("mirrors", slopes.shape, slopes.dtype)
+        with np.errstate(over="ignore", invalid="ignore"):  # the reconstructor names the frame
+            slopes -= self._bus.xp.matmul(commands.view(slopes.dtype), response, out=of_mirrors)
+
+    def _tables_of(self, sensor: int, file: Source) -> _Tables:
+        """A night has thousands of files, so it keeps only the latest one's."""
+
+        def build() -> _Tables:
             kept.clear()
-        return once_in(kept, file, lambda: self._kernels.decoding(file.row_format))
+            response = file.mirrors and file.mirrors.response.astype(self._kernels.dtype, "C")
+            on_device = None if response is None else self._bus.xp.asarray(response)
+            return _Tables(self._kernels.decoding(file.row_format), on_device)
+
+        kept = self._tables[sensor]
+        return once_in(kept, file, build)
 
 
 def _key(file: Source, frames: slice) -> Hashable:

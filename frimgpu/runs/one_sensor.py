@@ -1,7 +1,8 @@
-"""The plan of a run with one sensor. What is not given is estimated, once for the whole run."""
+"""The plan of a run with one sensor. What is not given is estimated, for each input."""
 
 import logging
 import math
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,34 +10,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.analysis import estimation, plotting
-from frimgpu.analysis.low_orders import HIGHEST_DEGREE, LowOrders
-from frimgpu.analysis.screening import Screened, sample_step, screened
-from frimgpu.common.checks import magnitude, whole_number
+from frimgpu.analysis import plotting
+from frimgpu.common.checks import magnitude
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
-from frimgpu.model.frames import refuse_infinite
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
-from frimgpu.operators.fried import fried
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.slopes.source import Source
 from frimgpu.reconstructor import Reconstructor
-from frimgpu.runs import plausibility
-from frimgpu.runs.chunks import ChunkSolver
+from frimgpu.runs.chunks import ChunkSolver, ModelChange
 from frimgpu.runs.frames import FrameSequence
-from frimgpu.runs.plan import RunPlan
+from frimgpu.runs.plan import RunPlan, require_own_commands
 from frimgpu.runs.smooth import LowOrdersApart
+from frimgpu.runs.stretches import Model, Stretch, stretches_of
 
 logger = logging.getLogger("frimgpu")
 _NUMBERS = ("noise", "r0", "outer_scale")
-_GRAIN = 1e-6
 
 
 class OneSensorPlan(RunPlan):
-    """An even sample of the frames gives the noise and r0, and serves to check the input."""
-
     reconstructor_type = Reconstructor
     setup_options = tuple(name for name in defaults_of(Reconstructor) if name != "pitch")
     model_options = (*_NUMBERS, "low_orders")
@@ -47,141 +41,86 @@ class OneSensorPlan(RunPlan):
                 magnitude(name, self.options[name], allow_infinite=name == "outer_scale")
         if len(paths) > 1 and "y_slopes" in self.reading:
             raise InputError("--y-slopes goes with one input file")
+        require_own_commands(paths, self.reading)
         files = [Source(path, SlopeOptions(**self.reading)) for path in paths]
         self._frames = FrameSequence(files, self.options["frames"])
         self._sensor = ShackHartmann.from_mask(files[0].mask)
         return [self._frames]
 
     def model(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        noise, r0 = self._noise_and_r0
+        """The record has the noise and r0 that most frames get, and those of each input."""
         options = self.options
-        outer_scale = options["outer_scale"]
-        outer_scale = None if outer_scale in (None, math.inf) else float(outer_scale)
-        prior = turbulence(r0, outer_scale)
-        arguments = {
-            "mask": self._sensor.mask,
-            "prior": prior,
-            "noise": noise,
-            "pitch": self.presentation.pitch,
-        }
-        return arguments, {
+        longest = max(self._stretches, key=lambda each: len(self.chosen[each.place]))
+        recorded = {
             "pitch": self.presentation.pitch,
             "length_unit": "m" if self._frames.files[0].pitch else "subaperture",
-            "low_orders": self._low_orders,
-            "r0": r0,
+            **_recorded(longest),
             "r0_estimated": options["r0"] is None,
-            "outer_scale": outer_scale,
-            "noise": noise,
+            "outer_scale": self._outer_scale,
             "noise_estimated": options["noise"] is None,
             **{name: options[name] for name in ("space", "root", "path")},
         }
+        if len(self._frames.files) > 1:
+            recorded["by_input"] = list(self._by_input())
+        # A method that suits the brightest will do for the others.
+        models = (each.model for each in self._stretches)
+        brightest = min(models, key=lambda each: each.noise * each.r0 ** (5 / 6))
+        fixed = {"mask": self._sensor.mask, "pitch": self.presentation.pitch}
+        return fixed | self._arguments(brightest), recorded
 
     def task(self) -> ChunkSolver:
         task = super().task()
-        if self._low_orders:
-            task.reconstructor_type = partial(LowOrdersApart, degree=self._low_orders)
-            task.needs_host_frames = True
+        models = [each.model for each in self._stretches]
+        task.needs_host_frames |= any(each.low_orders for each in models)
+        if len(set(models)) == 1:
+            task.reconstructor_type = _reconstructor_type(models[0])
+        else:
+            task.changes = [
+                ModelChange(each.place.start, _reconstructor_type(model), self._arguments(model))
+                for each, model in zip(self._stretches, models, strict=True)
+            ]
         return task
 
     def warn_about(self, statistics: NDArray) -> None:
-        maps, suspect = self._screened
-        frames = np.flatnonzero(suspect) * self._sample_step
-        valid = self._sensor.valid
-        has_zernikes = bool(self.presentation.zernikes)
-        plausibility.check_coverage(statistics["valid"], valid, self.chosen, has_zernikes)
-        if not any(each.explains_wild_slopes for each in self._findings):
-            plausibility.check_frames(statistics, frames, self.chosen, 2 * valid)
-        chi2 = plausibility.fitted_chi2(statistics, frames)
-        if chi2 is not None and not self._findings:
-            is_estimated = self.options["noise"] is None
-            plausibility.check_noise(maps, self._noise_and_r0[0], chi2, is_estimated)
+        for stretch in self._stretches:
+            stretch.warn_about(statistics[stretch.place])
 
-    def figure(self, phase: NDArray) -> Any:
-        title = f"{self._frames.files[0].path.name}, frame {self.chosen[0]}"
-        return plotting.frame_figure(self._sample[0], phase, self._sensor.mask, title)
+    def figure(self, phase: NDArray, frame: int) -> Any:
+        title = f"{self._frames.files[0].path.name}, frame {self.chosen[frame]}"
+        (maps,) = self._sensor.unpack(self._frames.read(slice(frame, frame + 1), float), np.nan)
+        return plotting.frame_figure(maps, phase, self._sensor.mask, title)
+
+    @computed_once
+    def _stretches(self) -> list[Stretch]:
+        if self._frames.files[0].pitch is None and (self.options["r0"] or self._outer_scale):
+            logger.info("no --pitch given, so r0 and the outer scale are counted in subapertures")
+        return stretches_of(self._frames, self.options, self.presentation)
 
     @property
-    def _sample_step(self) -> int:
-        return sample_step(len(self.chosen), self._sensor.order.size)
+    def _outer_scale(self) -> float | None:
+        given = self.options["outer_scale"]
+        return None if given in (None, math.inf) else float(given)
 
-    @computed_once
-    def _sample(self) -> NDArray:
-        """Maps of an even sample of the frames, from the first on, with NaN outside the mask."""
-        part = slice(None, None, self._sample_step)
-        packed = self._frames.read(part, float)
-        if self.options["reject"] is None:
-            for number, frame in zip(self.chosen[part], packed, strict=True):
-                refuse_infinite(self._sensor, frame, number)
-        return self._sensor.unpack(packed, np.nan)
+    def _arguments(self, model: Model) -> dict[str, Any]:
+        return {"prior": turbulence(model.r0, self._outer_scale), "noise": model.noise}
 
-    @computed_once
-    def _screened(self) -> Screened:
-        return screened(self._sample)
+    def _by_input(self) -> Iterator[dict[str, Any]]:
+        """Of those that give frames: its number, and its first frame in the output."""
+        numbers = {file: n for n, file in enumerate(self._frames.files)}
+        for stretch in self._stretches:
+            first = stretch.place.start
+            for file, frames in self._frames.by_file(stretch.place):
+                yield {"input": numbers[file], "first_frame": first} | _recorded(stretch)
+                first += len(range(len(file))[frames])
 
-    @computed_once
-    def _low_orders(self) -> int:
-        """The degree up to which they are fitted apart."""
-        r0, outer_scale, asked = (self.options[n] for n in ("r0", "outer_scale", "low_orders"))
-        if asked is not None:
-            return whole_number("low_orders", asked, 0, HIGHEST_DEGREE)
-        prior = r0 and turbulence(r0, outer_scale)
-        if degree := estimation.degree_to_fit_apart(
-            self._screened.maps, prior, self.presentation.pitch
-        ):
-            logger.info(
-                "low orders stand out, and are fitted apart (--low-orders %d); r0 is the rest's",
-                degree,
-            )
-        return degree
 
-    @computed_once
-    def _noise_and_r0(self) -> tuple[float, float]:
-        noise, r0, outer_scale = (self.options[name] for name in _NUMBERS)
-        maps = self._screened.maps
-        pitch = self.presentation.pitch
-        self._check_input()
-        if self._frames.files[0].pitch is None and (r0 or outer_scale):
-            logger.info("no --pitch given, so r0 and the outer scale are counted in subapertures")
-        is_apart = self._low_orders > 0
-        if noise is None or r0 is None:
-            found = self._estimate(maps, is_apart)
-            estimated = []
-            if noise is None:
-                estimated.append(f"noise {found.noise:g} rad")
-            if r0 is None:
-                estimated.append(f"r0 {found.r0:g} (pitch {pitch:g})")
-            logger.info("estimated %s", " and ".join(estimated))
-            noise = found.noise
-            r0 = r0 or found.r0
-        if self.options["r0"] is not None and not is_apart:
-            plausibility.check_strength(maps, turbulence(r0, outer_scale), pitch, noise)
-        return float(noise), float(r0)
+def _reconstructor_type(model: Model) -> Any:
+    return partial(LowOrdersApart, degree=model.low_orders) if model.low_orders else Reconstructor
 
-    def _estimate(self, maps: NDArray, is_apart: bool) -> estimation.Estimate:
-        if is_apart:
-            modes = LowOrders(self._sensor.mask, self._low_orders)
-            rest = maps - fried(modes.phase(modes.fit(maps)))
-            # Rounding is no signal, but a perfect polynomial leaves nothing else.
-            grain = _GRAIN * np.sqrt(np.nanmean(maps**2))
-            maps = rest + grain * np.random.default_rng(0).normal(size=rest.shape)
-        try:
-            known = self.options["outer_scale"], self.options["noise"]
-            return estimation.estimate_from(maps, self.presentation.pitch, *known)
-        except InputError as error:
-            raise InputError(f"{error} (--noise, --r0)") from None
 
-    def _check_input(self) -> None:
-        lost = 0
-        part = slice(None, None, self._sample_step)
-        self._findings = self._frames.diagnose()
-        for file, frames in self._frames.by_file(part):
-            found = file.decoder.lost_in(file.rows(frames))
-            lost += 0 if found is None else int(found.sum())
-        if lost:
-            logger.info(
-                "%d spots of the frames sampled are exactly zero; such spots are taken as lost, "
-                "unless --keep-zeros is given",
-                lost,
-            )
-        if self.presentation.zernikes:
-            plausibility.check_disc(self._sample, self.presentation)
+def _recorded(stretch: Stretch) -> dict[str, Any]:
+    """A residual's prior has an r0 too, which must not pass for the atmosphere's."""
+    model = stretch.model
+    return model._asdict() | (
+        {"r0": None, "prior_r0": model.r0} if stretch.file.is_residual else {}
+    )

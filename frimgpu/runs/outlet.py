@@ -10,6 +10,7 @@ from frimgpu.backends.frame_kernels import FrameKernels
 from frimgpu.common.compiling import compiling
 from frimgpu.common.devices import Array
 from frimgpu.reconstructor.result import Result
+from frimgpu.runs.intake import Slopes
 from frimgpu.writing.presentation import Presentation
 
 
@@ -46,12 +47,14 @@ class Outlet:
         if shown.zernikes:
             self._fit = bus.xp.asarray(shown.zernike_fit().astype(kernels.dtype))
 
-    def convert(self, result: Result, valid: list[Array], room: Room) -> dict[str, Array]:
+    def convert(self, result: Result, slopes: Slopes, room: Room) -> dict[str, Array]:
         """The arrays to download, by name. It uses up the result's phase."""
         xp = self._bus.xp
         phase = result.phase
+        if not slopes.commands_known.all():
+            phase[xp.asarray(np.flatnonzero(~slopes.commands_known))] = np.nan
         maps = phase.reshape(-1, *phase.shape[-2:])
-        arrays = {f"valid {n}": each for n, each in enumerate(valid)}
+        arrays = {f"valid {n}": each for n, each in enumerate(slopes.valid)}
         for name in {"iterations", "converged", "chi2", "rejected"} & {*self._statistics.names}:  # type: ignore[misc]
             arrays[name] = getattr(result, name)
         if self._fit is not None:
@@ -74,5 +77,8 @@ class Outlet:
         statistics = np.empty(len(arrays["chi2"]), self._statistics)
         for name in self._statistics.names or ():
             statistics[name] = arrays[name].reshape(statistics[name].shape)
+        is_unknown = ~arrays["commands_known"]
+        statistics["converged"][is_unknown] = False
+        statistics["chi2"][is_unknown] = np.nan
         phase = arrays["phase"].view(self._stored) if "phase" in arrays else None
         return SolvedChunk(chunk, phase, statistics, compiling.seconds - self._compiled_before)

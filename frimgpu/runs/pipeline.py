@@ -5,15 +5,16 @@ two more chunks are on the bus between those. Only the caller's thread talks to 
 """
 
 from collections import deque
-from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from operator import methodcaller
 from typing import Any, TypeVar
 
 from frimgpu.backends.bus import Room
 from frimgpu.common.devices import Array
 from frimgpu.runs.chunks import ChunkSolver
-from frimgpu.runs.intake import Intake, Read, Slopes
+from frimgpu.runs.intake import Intake, Reads, Slopes
 from frimgpu.runs.outlet import Outlet, SolvedChunk
 
 Value = TypeVar("Value")
@@ -28,7 +29,7 @@ class Turn:
     host: Room
     slopes_room: Room  # this one only until it is solved
     phase_room: Room
-    reads: dict[Hashable, Read] = field(default_factory=dict)
+    reads: Reads = field(default_factory=dict)
     slopes: Slopes | None = None
     in_use: Any = None  # arrays that the GPU may still be reading
     results: dict[str, Array] = field(default_factory=dict)
@@ -85,7 +86,7 @@ class ChunkPipeline:
         """The files are read in order, so that a compressed one is unpacked only once."""
         for each in turn.reads.values():
             parts = each.parts(self.readers)
-            list((map if len(parts) == 1 else readers.map)(Read.carry_out, parts))
+            list((map if len(parts) == 1 else readers.map)(methodcaller("carry_out"), parts))
         return turn
 
     def upload(self, turn: Turn) -> Turn:
@@ -108,7 +109,7 @@ class ChunkPipeline:
     def download(self, turn: Turn) -> Turn:
         assert turn.slopes
         with self.bus.lane("out", after=turn.mark):
-            arrays = self._outlet.convert(turn.in_use, turn.slopes.valid, turn.phase_room)
+            arrays = self._outlet.convert(turn.in_use, turn.slopes, turn.phase_room)
             turn.in_use = turn.in_use, arrays
             turn.results = {k: self.bus.download(v, turn.host, k) for k, v in arrays.items()}
             turn.mark = self.bus.mark()
@@ -117,7 +118,11 @@ class ChunkPipeline:
     def collect(self, turn: Turn) -> SolvedChunk:
         self.bus.wait_for(turn.mark)
         turn.in_use = None
-        return self._outlet.collect(turn.chunk, turn.results)
+        assert turn.slopes
+        of_input = {"commands_known": turn.slopes.commands_known}
+        if "time" in (self.task.statistics.names or ()):
+            of_input["time"] = self.task.sensors[0].times(turn.chunk)
+        return self._outlet.collect(turn.chunk, turn.results | of_input)
 
 
 def _ahead(items: Iterable[Value], count: int) -> Iterator[Value]:

@@ -13,11 +13,12 @@ from frimgpu.common.arrays import float_type
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
 from frimgpu.reading.options import OPTION_NAMES
+from frimgpu.reading.slopes.source import Source
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.runs.chunks import ChunkSolver
 from frimgpu.runs.frames import FrameSequence
 from frimgpu.writing.presentation import Presentation
-from frimgpu.writing.record import Record
+from frimgpu.writing.record import DATED, Record
 
 _SOLVE_OPTIONS = ("iterations", "tolerance", "max_iterations", "reject")
 
@@ -48,9 +49,10 @@ class RunPlan(ABC):
         self.sensors = self.open_sensors(paths)
         accounts = set()
         for file in (file for frames in self.sensors for file in frames.files):
-            if file.account not in accounts:  # a night's files are mostly alike
+            account = file.account, file.loop_account, *file.warnings
+            if account not in accounts:  # a night's files are mostly alike
                 file.announce()
-            accounts.add(file.account)
+            accounts.add(account)
         self.chosen = self.sensors[0].chosen
         if len(counts := {len(frames) for frames in self.sensors}) > 1:
             raise InputError(f"every sensor must give the same frames, not {sorted(counts)}")
@@ -84,8 +86,8 @@ class RunPlan(ABC):
         """Warn if a finished run's statistics of each frame look wrong."""
 
     @abstractmethod
-    def figure(self, phase: NDArray) -> Any:
-        """A picture of the first frame, whose `phase` is in radians."""
+    def figure(self, phase: NDArray, frame: int) -> Any:
+        """A picture of that one of the chosen frames, whose `phase` is in radians."""
 
     def task(self) -> ChunkSolver:
         setup = {name: self.options[name] for name in self.setup_options} | self.model()[0]
@@ -111,6 +113,7 @@ class RunPlan(ABC):
             "frimgpu_version": __version__,
             "wavelength": self.wavelength and float(self.wavelength),
             **self.model()[1],
+            **_of_recordings(files),
             "scale": float(files[0].scale),
             "dtype": self.dtype.name,
             "fixed_iterations": _for_json(options["iterations"]),
@@ -123,6 +126,31 @@ class RunPlan(ABC):
         return Record(
             len(chosen), self.dtype, masks, self.presentation, settings | more, self.directions
         )
+
+
+def require_own_commands(paths: list[Path], reading: dict[str, Any]) -> None:
+    """Inputs that are joined end to end cannot share one array of commands."""
+    given = reading.get("commands")
+    is_name = isinstance(given, str) and not Path(given).exists()
+    if len(paths) > 1 and given is not None and not is_name:
+        raise InputError(
+            "a file of --commands goes with one input; keep each input's commands in it, and give "
+            "their name"
+        )
+
+
+def _of_recordings(files: list[Source]) -> dict[str, Any]:
+    """Only what the files state."""
+    stated: dict[str, Any] = {}
+    if mirrors := [file.mirrors for file in files if file.mirrors]:
+        delays = sorted({each.delay for own in mirrors for each in own.commands})
+        stated = {"wavefront": "turbulence", "delay": delays if len(delays) > 1 else delays[0]}
+        stated["delay_assumed"] = any(each.is_delay_assumed for each in mirrors)
+    elif any(file.is_residual for file in files):
+        stated = {"wavefront": "residual"}
+    if timed := [file.recording for file in files if file.recording.times is not None]:
+        stated["time_unit"] = DATED if all(each.is_dated for each in timed) else "s"
+    return stated
 
 
 def _for_json(value: Any) -> Any:

@@ -2,14 +2,19 @@
 
 import logging
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.analysis import estimation
 from frimgpu.analysis.pupil import fills
+from frimgpu.analysis.screening import ENORMOUS, mean_squares
 from frimgpu.common.errors import DataWarning
 from frimgpu.common.wording import first_few
+from frimgpu.model.outliers import circulation, wild_subapertures
 from frimgpu.model.priors import Prior
 from frimgpu.writing.presentation import Presentation
 
@@ -22,11 +27,27 @@ _FAR_OFF = 8.0
 _UNEXPLAINED_CHI2 = 3.0  # an estimated noise gives 1 at the most
 _ODD_FRAME = 4.0  # times the median chi2
 _ODD_UNFINISHED_FRAME = 30.0
+_MOST_ALIASING = 0.25  # of the roughness; turbulence has about half that, and white noise 0.5
+_STRONG_FRAME = 3.0  # times the median RMS
 _MOST_LISTED = 8
+_MOST_READ_AGAIN = 256  # frames
+_prefix = ContextVar("prefix", default="")
 
 
-def check_noise(maps: NDArray, noise: float, chi2: float, is_estimated: bool) -> None:
-    """Warn if the median `chi2` says that the model does not fit `maps`."""
+@contextmanager
+def about(prefix: str) -> Iterator[None]:
+    """Warnings inside start with that."""
+    token = _prefix.set(prefix)
+    try:
+        yield
+    finally:
+        _prefix.reset(token)
+
+
+def check_noise(
+    sample: Callable[[], NDArray], noise: float, chi2: float, is_estimated: bool
+) -> None:
+    """Warn if the median `chi2` says that the model does not fit the maps that `sample` gives."""
     if is_estimated:
         if chi2 > _UNEXPLAINED_CHI2:
             warn(
@@ -37,6 +58,7 @@ def check_noise(maps: NDArray, noise: float, chi2: float, is_estimated: bool) ->
         return
     if _LOW_CHI2 <= chi2 <= _HIGH_CHI2:
         return
+    maps = sample()
     measured = np.sqrt(estimation.noise_variance(maps))
     size = _deviation(maps)
     # A perfect gradient is a synthetic test, and fits whatever noise it is given.
@@ -49,8 +71,26 @@ def check_noise(maps: NDArray, noise: float, chi2: float, is_estimated: bool) ->
         )
 
 
-def check_frames(statistics: NDArray, suspect: NDArray, chosen: range, slopes: int) -> None:
-    """Name the frames that fit far worse than the others, or are `suspect` already, or blank."""
+def are_gradients(maps: NDArray, noise: float) -> NDArray:
+    """Boolean (frames,): those that a wavefront of any strength explains, with its aliasing."""
+    tame = np.where(abs(maps) < ENORMOUS, maps, np.nan)
+    curl = mean_squares(circulation(tame))
+    roughness = np.array([estimation.roughness(frame[None]) for frame in tame])
+    is_whole = ~(wild_subapertures(tame) | (abs(maps) >= ENORMOUS).any(axis=1)).any(axis=(1, 2))
+    return is_whole & (curl < 2 * noise**2 + _MOST_ALIASING * roughness) & (roughness > noise**2)
+
+
+def check_frames(
+    statistics: NDArray,
+    suspect: NDArray,
+    chosen: range,
+    slopes: int,
+    judge: Callable[[NDArray], NDArray] | None = None,
+) -> None:
+    """Name the frames that fit far worse than the others, or are `suspect` already, or blank.
+
+    `judge` says which of some frames `are_gradients`. It is the prior that fails those.
+    """
     chi2 = statistics["chi2"]
     nonzero = statistics["chi2"] > 0
     if not nonzero.any():
@@ -60,6 +100,19 @@ def check_frames(statistics: NDArray, suspect: NDArray, chosen: range, slopes: i
     odd = chi2 > np.maximum(ratio * typical, 2.0)
     was_cleaned = "rejected" in (statistics.dtype.names or ())
     odd[suspect] |= _rejected_in(statistics)[suspect] == 0
+    if judge and odd.any():
+        frames = np.flatnonzero(odd)
+        are_strong = judge(frames[:_MOST_READ_AGAIN])
+        if are_strong.any():
+            odd[frames if are_strong.all() else frames[: len(are_strong)][are_strong]] = False
+            rms = statistics["rms"]
+            strong = (rms > _STRONG_FRAME * np.median(rms)) & (chi2 > 1.3 * typical)
+            strong[frames] = True
+            warn(
+                f"the wavefront is far stronger in {listed(chosen, np.flatnonzero(strong & ~odd))} "
+                "than in the rest, so r0 does not suit it and it comes out too small; reconstruct "
+                "those apart with --frames, or give their --r0"
+            )
     if odd.any():
         fix = ". --reject 5 leaves wild slopes out" if not was_cleaned else ""
         warn(
@@ -134,4 +187,4 @@ def _deviation(maps: NDArray) -> float:
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
+    warnings.warn(_prefix.get() + message, DataWarning, stacklevel=3)

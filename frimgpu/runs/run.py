@@ -242,7 +242,7 @@ class FileRun:
                 closing(PartialOutput(self._output, record, identity, self._resume)) as partial,
             ):
                 start = time.perf_counter()
-                if record.parameters["preconditioner"] == MATRIX:
+                if record.parameters["preconditioner"] == MATRIX and not self._task.changes:
                     _share_matrix(solver, partial)
                 solved, compiling, statistics = self._fill(partial, solver, size, progress)
                 seconds = time.perf_counter() - start
@@ -311,6 +311,8 @@ class FileRun:
         return self._plan.record(method | {"input_digest": input_digest(self._fingerprints)})
 
     def _review(self, statistics: NDArray) -> None:
+        if "commands_known" in (statistics.dtype.names or ()):
+            statistics = self._without_unknown(statistics)
         failed = np.flatnonzero(~statistics["converged"])
         if len(failed) and self._plan.options["iterations"] is None:
             plausibility.warn(
@@ -320,9 +322,21 @@ class FileRun:
             )
         self._plan.warn_about(statistics)
 
+    def _without_unknown(self, statistics: NDArray) -> NDArray:
+        """Names the frames whose commands are unknown. A typical one stands in for them."""
+        is_known = statistics["commands_known"]
+        if not is_known.all():
+            frames = plausibility.listed(self._plan.chosen, np.flatnonzero(~is_known))
+            logger.info(
+                "the mirrors' commands are unknown in %s, so the phase there is NaN", frames
+            )
+        known = np.sort(statistics[is_known], order="chi2") if is_known.any() else statistics
+        return np.where(is_known, statistics, known[len(known) // 2])
+
     def _draw(self) -> None:
         if self._picture:
-            figure = self._plan.figure(self._task.first_phase())
+            frame = max(each.first_known() for each in self._plan.sensors)
+            figure = self._plan.figure(self._task.phase_of(frame), frame)
             save_figure(self._picture, figure, self._overwrite)
 
     def _check_targets(self) -> None:

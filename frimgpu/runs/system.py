@@ -27,7 +27,7 @@ from frimgpu.runs import plausibility
 from frimgpu.runs.chunks import ChunkSolver
 from frimgpu.runs.frames import FrameSequence
 from frimgpu.runs.one_sensor import OneSensorPlan
-from frimgpu.runs.plan import RunPlan
+from frimgpu.runs.plan import RunPlan, require_own_commands
 from frimgpu.tomography import Tomograph
 from frimgpu.tomography.system import System
 
@@ -79,6 +79,7 @@ class SystemPlan(RunPlan):
             system = load_system(system)
         announce(system)
         sources = star_sources(paths, SlopeOptions(**self.reading), system)
+        require_own_commands([each.path for each in sources[0]], self.reading)
         sensors = []
         stars = []
         for star, files in zip(system.stars, sources, strict=True):
@@ -169,11 +170,11 @@ class SystemPlan(RunPlan):
         packed = self.sensors[star].read(slice(None, None, step), float)
         return grid.unpack(np.where(np.isinf(packed), np.nan, packed), np.nan)
 
-    def figure(self, phase: NDArray) -> Any:
-        first = [frames.read(slice(0, 1), float)[0] for frames in self.sensors]
+    def figure(self, phase: NDArray, frame: int) -> Any:
+        first = [frames.read(slice(frame, frame + 1), float)[0] for frames in self.sensors]
         tomograph = self._task.reconstructor
         result = tomograph.reconstruct(first, self.options["iterations"], layers=True)
-        title = f"{self._system.name}, frame {self.chosen[0]}"
+        title = f"{self._system.name}, frame {self.chosen[frame]}"
         return plotting.system_figure(tomograph, result.layers or [], phase, title)
 
 

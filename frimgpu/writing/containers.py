@@ -17,7 +17,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.common.extras import optional_module
 from frimgpu.writing.container import Container
 from frimgpu.writing.csv_output import Csv
-from frimgpu.writing.record import Record
+from frimgpu.writing.record import DATED, Record
 from frimgpu.writing.zarr_output import Zarr
 
 FITS_KEYWORDS = {
@@ -33,6 +33,8 @@ FITS_KEYWORDS = {
     "noise_estimated": "NOISEEST",
     "scale": "SLPSCALE",
     "samples": "SAMPLES",
+    "wavefront": "WAVEFRNT",
+    "delay": "DELAY",
     "backend": "BACKEND",
     "preconditioner": "PRECOND",
 }
@@ -230,4 +232,4 @@ def _image(name: str, values: NDArray, unit: str | None) -> Any:
 
 def _fits_unit(unit: str) -> str:
     """FITS knows no waves and no subapertures. Each is a pure number."""
-    return "10**0" if unit in ("waves", "subaperture") else unit
+    return {"waves": "10**0", "subaperture": "10**0", DATED: "s"}.get(unit, unit)

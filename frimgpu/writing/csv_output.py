@@ -11,7 +11,7 @@ from frimgpu.writing.record import Record
 
 SAMPLES_VERSION = 1
 NUMBERS_VERSION = 2
-_SHOWN = ("units", "length_unit", "samples", "pitch", "wavelength", "r0", "noise")
+_SHOWN = ("units", "length_unit", "samples", "pitch", "wavelength", "r0", "noise", "wavefront")
 
 
 class Csv(Container):
@@ -64,6 +64,8 @@ def _write_samples(file: IO[str], record: Record, frames: NDArray, cube: NDArray
         if record.presentation.zernikes:
             numbers = " ".join(f"{each:.9g}" for each in frames["zernikes"][index])
             file.write(f"# zernikes from Noll 2: {numbers}\n")
+        if "time" in (frames.dtype.names or ()):
+            file.write(f"# time: {frames['time'][index[0]]:.16g}\n")
         file.write(f"# rms: {frames['rms'][index]:.9g}\n")
         labels = np.broadcast_to(index, (len(rows), len(index)))
         np.savetxt(file, np.c_[labels, places, cube[index][rows, columns]], formats, ",")
@@ -82,5 +84,5 @@ def _write_numbers(file: IO[str], record: Record, frames: NDArray) -> None:
         columns |= {f"zernike_{noll}": each for noll, each in modes}
     _write_head(file, record, list(columns), NUMBERS_VERSION)
     table = [*labels, *columns.values()]
-    formats = ["%.15g" if each.dtype.kind == "f" else "%d" for each in table]
+    formats = ["%.16g" if each.dtype.kind == "f" else "%d" for each in table]
     np.savetxt(file, np.column_stack(table), formats, ",")

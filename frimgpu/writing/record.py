@@ -11,6 +11,7 @@ from frimgpu.common.wording import encodable
 from frimgpu.writing.presentation import SAMPLES, Presentation
 
 NEWEST_FORMAT = 3
+DATED = "seconds since 1970-01-01"  # in UTC; this is how xarray knows a date
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,10 @@ class Record:
         by_star = () if self.directions is None else (len(self.masks),)
         fields.append(("valid", "<i4", by_star))
         fields.append(("rms", "<f8", self._direction_axis))
+        if "time_unit" in self.settings:
+            fields.append(("time", "<f8"))
+        if "delay" in self.settings:
+            fields.append(("commands_known", "?"))
         if self.settings.get("reject"):
             fields.append(("rejected", "<i4"))
         if count := self.presentation.zernikes:
@@ -85,7 +90,8 @@ class Record:
     def units(self) -> dict[str, str]:
         """Of the arrays that have one."""
         units = dict.fromkeys(("phase", "rms", "zernikes"), self.presentation.output_units)
-        return units | dict.fromkeys("xy", self.settings["length_unit"]) | {"directions": "arcsec"}
+        units |= dict.fromkeys("xy", self.settings["length_unit"])
+        return units | {"directions": "arcsec", "time": self.settings.get("time_unit", "s")}
 
     def dimensions(self, name: str) -> tuple[str, ...]:
         """The names of that array's axes."""

@@ -9,7 +9,10 @@ from frimgpu.common.errors import InputError
 from frimgpu.model.sensors.shack_hartmann import check_size, index_map
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import Contents
+from frimgpu.reading.storage.recording import Recording
 from frimgpu.reading.storage.stored import Loaded
+
+_TICKS_A_SECOND = 1e9
 
 
 def recognises(header: Any) -> bool:
@@ -40,7 +43,12 @@ def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
     stated = {"layout": layout, "frames_axis": "first"}
     aliases = {known: "slopes" for known in (name, *plain.aliases) if plain.find(known) == name}
     slopes = {"slopes": plain.arrays[name]}
-    return Contents(slopes, stated, needs=needs, aliases=aliases, order="column")
+    contents = Contents(slopes, stated, needs=needs, aliases=aliases, order="column")
+    ticks = plain.arrays.get(plain.aliases.get("1", ""))
+    if ticks is not None and len(slopes["slopes"].shape) == 2 and name == plain.aliases.get("0"):
+        is_each_frames = ticks.shape == slopes["slopes"].shape[:1]
+        contents.recording = Recording(ticks.whole() / _TICKS_A_SECOND if is_each_frames else None)
+    return contents
 
 
 def slope_order(display_map: NDArray, ny: int, nx: int) -> NDArray:

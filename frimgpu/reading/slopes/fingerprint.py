@@ -1,6 +1,7 @@
 """Tells whether a file of slopes, or the way it is read, has changed."""
 
 import hashlib
+import os
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,13 @@ def fingerprint(source: Source) -> dict[str, Any]:
     digest = hashlib.sha256(repr((source.frames.template, given.dataset, given.sensor)).encode())
     for part in source.decoder:
         digest.update(b"" if part is None else np.ascontiguousarray(part).tobytes())
+    if mirrors := source.mirrors:
+        sizes = abs(np.nan_to_num(mirrors.response)).sum(axis=0)
+        digest.update(f"{sizes.sum():.5g} {sizes @ np.arange(len(sizes)):.5g}".encode())
+        if not isinstance(given.commands, str | os.PathLike | None):
+            digest.update(np.ascontiguousarray(given.commands).data)
+        for commands in mirrors.commands:
+            digest.update(np.r_[commands.delay, commands.offset].tobytes())
     stamps = []
     for path in source.slope_paths():
         extent = extent_of(path)

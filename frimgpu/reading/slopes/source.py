@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +18,25 @@ from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.common.once import computed_once
 from frimgpu.common.wording import encodable
 from frimgpu.model.decoding import Decoder, RowFormat
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.formats import naming_file, read_contents
-from frimgpu.reading.options import FILE_OPTIONS, SlopeOptions, as_path
+from frimgpu.reading.loops.matrices import Share, packed_matrix
+from frimgpu.reading.loops.mirrors import Mirrors
+from frimgpu.reading.loops.settling import Measured, mirrors_of
+from frimgpu.reading.options import FILE_OPTIONS, LOOP_OPTIONS, SlopeOptions, as_path
 from frimgpu.reading.slopes.arrangement import arrange
 from frimgpu.reading.slopes.decoding import decoder_of, is_packed_already
 from frimgpu.reading.slopes.reference import reference_frame
 from frimgpu.reading.slopes.scaling import scaling_of, with_stated
 from frimgpu.reading.slopes.selection import Selected, slopes_in
+from frimgpu.reading.slopes.times import with_times
 from frimgpu.reading.storage.contents import Contents
 
 logger = logging.getLogger("frimgpu")
+_RESIDUAL = (
+    "; its loop was closed, so the wavefront is the residual, which tells nothing of the "
+    "atmosphere's r0. --open-loop gives the turbulence"
+)
 
 
 class Source:
@@ -61,7 +71,10 @@ class Source:
         taken = f"slopes from {slopes.label}", unit, arranged.account
         self.account = "; ".join([*taken, *filter(None, remarks)])
         self.has_inferred_mask = arranged.has_inferred_mask
-        self._warnings = contents.warnings
+        self.warnings = contents.warnings
+        self._contents = contents if given.open_loop else None
+        self.recording = with_times(contents, slopes.key, len(self.frames))
+        self.shares: tuple[Share, ...] = ()  # of a matrix for several stars
         self._other_files = contents.other_files
         self.options = options
         self.pitch = options.pitch
@@ -75,11 +88,37 @@ class Source:
     def __len__(self) -> int:
         return len(self.frames)
 
+    @computed_once
+    def mirrors(self) -> Mirrors | None:
+        """Those to add back, if that was asked for."""
+        if self._contents is None:
+            return None
+        pack = partial(packed_matrix, self.frames.template, self.sensor, self.options, self.scale)
+        read = partial(self.measured, dtype=float)
+        sensor = ShackHartmann.from_mask(self.mask)
+        with self._reading():
+            slopes = Measured(len(self), sensor, read, pack, self.shares)
+            found = mirrors_of(self._contents, self.options, slopes, self.warnings)
+            self._stamps |= {path: _stamp(path) for path in self._loop_files()}
+        return found
+
+    @property
+    def is_residual(self) -> bool:
+        return bool(self.recording.is_closed and not self.given.open_loop)
+
+    @property
+    def loop_account(self) -> str:
+        if self.mirrors:
+            return f"; {self.mirrors.account}"
+        if self.given.open_loop:
+            return "; its loop was open, so there is nothing to add back"
+        return _RESIDUAL if self.is_residual else ""
+
     def announce(self) -> None:
         # A log cannot take a name that is not valid UTF-8.
-        line = f"{self.path.name}: {self.account}"
+        line = f"{self.path.name}: {self.account}{self.loop_account}"
         logger.info("%s", encodable(line))
-        for message in self._warnings:
+        for message in self.warnings:
             warnings.warn(f"{self.path.name}: {message}", DataWarning, stacklevel=3)
 
     def decoder_for(self, options: SlopeOptions) -> Decoder:
@@ -91,6 +130,20 @@ class Source:
             return self.frames.rows(frames)
 
     def read(self, frames: slice, dtype: DTypeLike, out: NDArray | None = None) -> NDArray:
+        """As `measured`, with any mirrors added back; NaN where their commands are unknown."""
+        slopes = self.measured(frames, dtype, out)
+        if self.mirrors:
+            with self._reading():
+                self.mirrors.add_back(range(len(self))[frames], slopes)
+        return slopes
+
+    def applied(self, frames: slice) -> tuple[NDArray, NDArray]:
+        """As `Mirrors.applied`."""
+        assert self.mirrors
+        with self._reading():
+            return self.mirrors.applied(range(len(self))[frames])
+
+    def measured(self, frames: slice, dtype: DTypeLike, out: NDArray | None = None) -> NDArray:
         """Packed slopes (frames, 2 * valid) in radians, row-major over `mask`.
 
         A file that holds them just so is read straight into a contiguous `out`.
@@ -123,7 +176,8 @@ class Source:
 
     def slope_paths(self) -> list[Path]:
         """The files that hold the frames."""
-        return list(filter(None, (self.path, as_path(self.given.y_slopes), *self._other_files)))
+        own = filter(None, (self.path, as_path(self.given.y_slopes), *self._other_files))
+        return [*own, *(self._loop_files() if self.mirrors else ())]
 
     def paths(self) -> list[Path]:
         """Every file that the slopes depend on."""
@@ -138,7 +192,7 @@ class Source:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the file's name and not its frames."""
-        return type(self), self.recipe()
+        return type(self), self.recipe(), {"shares": self.shares}
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -163,7 +217,13 @@ class Source:
         """A subclass may change `scale`, `pitch` and `wavelength` before any frame is decoded."""
 
     def _named_files(self) -> dict[str, Path]:
-        return {name: path for name in FILE_OPTIONS if (path := as_path(getattr(self.given, name)))}
+        """The commands and their matrix may be names of arrays in the input."""
+        paths = {name: as_path(getattr(self.given, name)) for name in FILE_OPTIONS}
+        return {n: p for n, p in paths.items() if p and (n not in LOOP_OPTIONS or p.exists())}
+
+    def _loop_files(self) -> list[Path]:
+        named = [path for name, path in self._named_files().items() if name in LOOP_OPTIONS]
+        return [*named, *dict.fromkeys(self.recording.linked_files or ())]
 
 
 def _stamp(path: Path) -> tuple[int, int, int]:

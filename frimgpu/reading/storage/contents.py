@@ -10,6 +10,7 @@ import numpy as np
 
 from frimgpu.common.errors import InputError
 from frimgpu.common.wording import first_few
+from frimgpu.reading.storage.recording import Recording
 from frimgpu.reading.storage.stored import Stored
 
 SLOPE_NAMES = ("slopes", "slope", "measurements", "gradients", "signal")
@@ -55,6 +56,7 @@ class Contents:
     # Why each of these could not be read. To ask for one is an error: nothing is guessed past it.
     unreadable: dict[str, str] = field(default_factory=dict)
     is_in_own_frame: bool = False  # the file says that the sensor is turned, mirrored or shifted
+    recording: Recording = field(default_factory=Recording)
     other_files: list[Path] = field(default_factory=list)
     read_linked: Callable[[Path], "Contents"] | None = None  # for a dialect of FITS
 

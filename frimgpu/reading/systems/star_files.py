@@ -1,5 +1,6 @@
 """Finds each star of a system in the input: a file of its own, or a share of one file."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from frimgpu.common.errors import InputError
 from frimgpu.model.tomography.parts import GuideStar, TiltStar
 from frimgpu.reading.formats import naming_file, read_contents
+from frimgpu.reading.loops.matrices import Share
 from frimgpu.reading.options import ANY_SENSOR, SlopeOptions
 from frimgpu.reading.slopes.scaling import with_stated
 from frimgpu.reading.slopes.selection import Selected, slopes_in
@@ -59,8 +61,8 @@ class StarSource(Source):
             )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        kind, arguments = super().__reduce__()
-        return kind, (*arguments, self._star, self._wanted, self._index)
+        kind, arguments, state = super().__reduce__()
+        return kind, (*arguments, self._star, self._wanted, self._index), state
 
     def _convert(self) -> None:
         assert self.pitch and self.wavelength
@@ -100,6 +102,17 @@ class StarSource(Source):
 @sharing_files()
 def star_sources(paths: list[Path], options: SlopeOptions, system: System) -> list[list[Source]]:
     """For each star, its files. Files that each hold all the stars are joined end to end."""
+    by_star = _opened(paths, options, system)
+    for files in zip(*by_star, strict=True):
+        packed = [2 * each.sensor.valid for each in files]
+        stored = [math.prod(each.frames.stored.shape) // len(each) for each in files]
+        for ends in (np.cumsum([0, *widths]).tolist() for widths in (stored, packed)):
+            for file, start, stop in zip(files, ends, ends[1:], strict=False):
+                file.shares += (Share(start, stop, ends[-1]),)
+    return by_star
+
+
+def _opened(paths: list[Path], options: SlopeOptions, system: System) -> list[list[Source]]:
     stars = system.stars
     if options.y_slopes is not None:
         raise InputError("--y-slopes does not go with --system; put x and y in one file")

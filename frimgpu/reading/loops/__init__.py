@@ -1,0 +1,1 @@
+"""A closed loop's commands and matrices, by which its mirrors are added back to its slopes."""

@@ -1,0 +1,260 @@
+"""Settles a file's mirrors from what it states, the options, and its own frames."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.common.arrays import host_array
+from frimgpu.common.errors import InputError
+from frimgpu.model.outliers import circulation
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.reading.formats import naming_file, read_contents
+from frimgpu.reading.loops.matrices import Share, given_matrix, stated_matrix
+from frimgpu.reading.loops.mirrors import Commands, Mirrors
+from frimgpu.reading.options import SlopeOptions, as_path
+from frimgpu.reading.storage.contents import Contents
+from frimgpu.reading.storage.recording import Recording, StatedMirror
+from frimgpu.reading.storage.stored import Loaded, Stored, Transposed
+
+USUAL_DELAY = 2.0
+_NAMES = {
+    "commands": ("commands", "command", "positions", "voltages", "dm"),
+    "interaction_matrix": ("interaction_matrix", "imat", "im", "matrix"),
+}
+_SAMPLE_FRAMES = 64
+_FEWEST_TO_JUDGE = 12  # frames
+_LEAST_AGREEMENT = 0.5  # between frames, on the sign; a working loop has nearly 1
+_MOST_CURL = 0.15  # of the mirror's slopes' mean square; slopes in a wrong order have about 1
+_FEW_ACTUATORS = 3
+
+
+class Measured(NamedTuple):
+    """What the settling needs of the file's slopes."""
+
+    frames: int
+    sensor: ShackHartmann
+    read: Callable[[slice], NDArray]  # packed, in radians
+    pack: Callable[[NDArray], NDArray | None]  # a matrix with the actuators first, likewise
+    shares: tuple[Share, ...]
+
+
+class _Mirror(NamedTuple):
+    name: str
+    commands: Commands
+    response: NDArray | None
+    origin: str
+
+
+def mirrors_of(
+    contents: Contents, options: SlopeOptions, slopes: Measured, warnings: list[str]
+) -> Mirrors | None:
+    """None if the file says that its loop was open. Doubts are added to `warnings`."""
+    recording = contents.recording
+    if options.commands is None and recording.is_closed is False:
+        return None
+    stated = [each for each in recording.mirrors if each.is_closed]
+    if options.commands is not None:
+        delay = stated[0].delay if stated else None
+        given = _frames_first(_array("commands", contents, options), slopes.frames)
+        mirrors = [_Mirror("the mirror", _commands(given, None, delay, options), None, "")]
+        is_assumed = delay is None
+    elif stated:
+        numbers = _rising(recording.frame_numbers)
+        mirrors = [_stated(each, numbers, options, slopes, warnings) for each in stated]
+        is_assumed = any(each.delay is None for each in stated)
+    else:
+        both = "" if options.interaction_matrix is not None else " and --interaction-matrix"
+        raise InputError(f"it records no commands for this sensor's loop; give --commands{both}")
+    if recording.other_mirrors and options.commands is None:
+        warnings.append(
+            f"{' and '.join(recording.other_mirrors)} followed other sensors, and cannot be added "
+            "back; if this sensor saw that, give all mirrors' --commands and --interaction-matrix"
+        )
+    if options.interaction_matrix is not None:
+        mirrors = _with_matrix(mirrors, _array("interaction_matrix", contents, options), slopes)
+    return _joined(mirrors, recording, slopes, is_assumed and options.delay is None, warnings)
+
+
+def _array(option: str, contents: Contents, options: SlopeOptions) -> Stored:
+    """An array, a file, or the name of an array in the input."""
+    given: Any = getattr(options, option)
+    flag = "--" + option.replace("_", "-")
+    if (path := as_path(given)) is None:
+        return Loaded.of(host_array(option, given))
+    if not Path(path).exists() and (key := contents.find(str(given))) is not None:
+        return contents.arrays[key]
+    with naming_file(path):
+        own = read_contents(path, SlopeOptions())
+        fix = f"save the one for {flag} alone, or call it {option}"
+        return next(own.arrays[own.choose(_NAMES[option], (), option, fix)].readings()).stored
+
+
+def _frames_first(commands: Stored, frames: int) -> Stored:
+    if len(commands.shape) != 2 or frames not in commands.shape:
+        raise InputError(
+            f"the commands have shape {commands.shape}, and its slopes {frames} frames; give "
+            "--commands as (frames, actuators)"
+        )
+    return commands if commands.shape[0] == frames else Transposed(commands)
+
+
+def _commands(
+    stored: Stored, numbers: NDArray | None, stated_delay: float | None, options: SlopeOptions
+) -> Commands:
+    delay = next(each for each in (options.delay, stated_delay, USUAL_DELAY) if each is not None)
+    return Commands(stored, numbers, float(delay), np.zeros(stored.shape[1]))
+
+
+def _rising(numbers: NDArray | None) -> NDArray | None:
+    """A counter that wraps or stands still is of no use."""
+    return numbers if numbers is not None and (np.diff(numbers) > 0).all() else None
+
+
+def _stated(
+    mirror: StatedMirror,
+    frame_numbers: NDArray | None,
+    options: SlopeOptions,
+    slopes: Measured,
+    warnings: list[str],
+) -> _Mirror:
+    zonal = mirror.image("COMMANDS")
+    stored = zonal or mirror.image("MODAL_COEFFICIENTS")
+    if stored is None:
+        raise InputError(f"it lacks the commands of {mirror.name}; give --commands")
+    numbers = _rising(mirror.frame_numbers) if frame_numbers is not None else None
+    if numbers is None or len(numbers) != stored.shape[0]:
+        stored, numbers = _frames_first(stored, slopes.frames), frame_numbers
+    commands = _commands(stored, numbers, mirror.delay, options)
+    found = stated_matrix(mirror, is_modal=zonal is None)
+    if found is None:
+        return _Mirror(mirror.name, commands, None, "")
+    response = slopes.pack(found.matrix)
+    if response is None or len(response) != stored.shape[1]:
+        return _Mirror(mirror.name, commands, None, "")
+    if found.is_inverted and options.interaction_matrix is not None:
+        return _Mirror(mirror.name, commands, None, "")
+    if found.is_inverted and len(response) > _FEW_ACTUATORS:
+        warnings.append(
+            f"it has no interaction matrix for {mirror.name}, and {found.origin} overstates any "
+            "mode that the loop damps; give --interaction-matrix if you have it"
+        )
+    flat = None if zonal is None else mirror.image("REF_COMMANDS")
+    if flat is not None and math.prod(flat.shape) == len(response):
+        commands = _less_offset(commands, flat.whole().astype(float).ravel(), response)
+    return _Mirror(mirror.name, commands, response, found.origin)
+
+
+def _less_offset(commands: Commands, flat: NDArray, response: NDArray) -> Commands:
+    """AOT does not say whether the commands include the reference. Those that do are nearer it."""
+    step = -(-commands.stored.shape[0] // _SAMPLE_FRAMES)
+    sample = commands.stored.take(0, slice(None, None, step))
+    sample = sample[np.isfinite(sample).all(axis=1)]
+    known = np.nan_to_num(response)
+    with_it, without = (np.sum(((sample - each) @ known) ** 2) for each in (0, flat))
+    return commands._replace(offset=flat) if without < with_it else commands
+
+
+def _with_matrix(mirrors: list[_Mirror], stored: Stored, slopes: Measured) -> list[_Mirror]:
+    """It is for the mirrors that lack one, or else for all, side by side."""
+    everyone = list(range(len(mirrors)))
+    for chosen in filter(None, ([n for n in everyone if mirrors[n].response is None], everyone)):
+        ends = np.cumsum([len(mirrors[n].commands.offset) for n in chosen])
+        ways = given_matrix(stored, int(ends[-1]), slopes.shares)
+        response = next((each for each in map(slopes.pack, ways) if each is not None), None)
+        if response is not None:
+            own = dict(zip(chosen, np.split(response, ends[:-1]), strict=True))
+            return [
+                each._replace(response=own[n], origin="the given matrix") if n in own else each
+                for n, each in enumerate(mirrors)
+            ]
+    count = slopes.shares[0].total if slopes.shares else 2 * slopes.sensor.valid
+    raise InputError(
+        f"the interaction matrix has shape {stored.shape}; give --interaction-matrix as "
+        f"({count}, {ends[-1]}): slopes by actuators"
+    )
+
+
+def _joined(
+    mirrors: list[_Mirror],
+    recording: Recording,
+    slopes: Measured,
+    is_delay_assumed: bool,
+    warnings: list[str],
+) -> Mirrors:
+    has_numbers = any(each.commands.numbers is not None for each in mirrors)
+    numbers = recording.frame_numbers if has_numbers else None
+    step = -(-slopes.frames // _SAMPLE_FRAMES)
+    sample = slice(min(step, slopes.frames - 1), None, step)
+    frames = (np.arange(slopes.frames) if numbers is None else numbers)[sample]
+    residuals = slopes.read(sample)
+    responses, accounts = [], []
+    for name, commands, response, origin in mirrors:
+        if response is None:
+            raise InputError(f"it has no matrix that fits {name}; give --interaction-matrix")
+        applied = commands.applied(frames)
+        if not np.isfinite(applied).all(axis=1).any():
+            raise InputError(
+                f"it lacks the commands of {name} from {commands.delay:g} frames before each of "
+                "its own; check --delay"
+            )
+        _check_curl(name, applied @ response, slopes.sensor, warnings)
+        sign = _sign(name, commands, response, frames, residuals, warnings)
+        responses.append(sign * response)
+        turned = ", with its sign reversed" if sign < 0 else ""
+        accounts.append(f"{name} by {origin}{turned}, {commands.delay:g} frames late")
+    assumed = " (assumed; see --delay)" if is_delay_assumed else ""
+    account = f"added back {' and '.join(accounts)}{assumed}"
+    commands_of_all = [each.commands for each in mirrors]
+    return Mirrors(commands_of_all, np.vstack(responses), numbers, account, is_delay_assumed)
+
+
+def _sign(
+    name: str,
+    commands: Commands,
+    response: NDArray,
+    frames: NDArray,
+    residuals: NDArray,
+    warnings: list[str],
+) -> int:
+    """1 if `response` is what the sensor sees: a working loop then moves it against the residual.
+
+    Some recorders store the commands that were made from a frame with the next one.
+    """
+    residuals = np.where(np.isfinite(residuals), residuals, 0)
+    pulls = (residuals - residuals.mean(axis=0)) @ np.nan_to_num(response).T
+    before, now, after = (commands.sent(frames + lag) for lag in (-1, 0, 1))
+    agreements = []
+    for change in (now - before, after - now):
+        works = np.sum(pulls * change, axis=1)
+        works = works[np.isfinite(works) & (works != 0)]
+        limit = 3 * np.median(abs(works)) if len(works) else 1  # so that no wild frame decides
+        works = np.clip(works, -limit, limit)
+        agreements.append((works.sum() / abs(works).sum() if len(works) else 0.0, len(works)))
+    agreement, count = max(agreements, key=lambda each: abs(each[0]))
+    if count >= _FEWEST_TO_JUDGE and abs(agreement) < _LEAST_AGREEMENT:
+        raise InputError(
+            f"the commands of {name} do not follow the slopes, as a closed loop's would; check "
+            "that they are this recording's, and that the matrix's rows are in the slopes' order"
+        )
+    if count < _FEWEST_TO_JUDGE and (count < 3 or abs(agreement) < 0.9):
+        warnings.append(
+            f"{name} moves in too few frames to tell its matrix's sign, which was taken as the "
+            "sensor's response to a command"
+        )
+        return 1
+    return -1 if agreement > 0 else 1
+
+
+def _check_curl(name: str, slopes: NDArray, sensor: ShackHartmann, warnings: list[str]) -> None:
+    """A mirror's slopes are a gradient, unless its matrix is read in the wrong order."""
+    maps = sensor.unpack(slopes, np.nan)
+    loops = circulation(maps)
+    if np.isfinite(loops).any() and np.nanmean(loops**2) > _MOST_CURL * np.nanmean(maps**2):
+        warnings.append(
+            f"the slopes that {name} gives are no wavefront's; check that the matrix's rows are in "
+            "the order of the slopes"
+        )
