@@ -25,10 +25,12 @@ if TYPE_CHECKING:
     from frimgpu.reading.slopes.slope_file import check_layout, open_slopes
     from frimgpu.reading.systems.system_file import load_system
     from frimgpu.runs.run import reconstruct_file
+    from frimgpu.telemetry.night import analyse_telemetry
 
 _compat.install()
 
 _ON_FIRST_USE = {
+    "analyse_telemetry": "telemetry.night",
     "check_layout": "reading.slopes.slope_file",
     "load_system": "reading.systems.system_file",
     "mask_from_pupil": "reading.slopes.masks",
@@ -50,6 +52,7 @@ __all__ = [
     "StructureFunction",
     "VonKarman",
     "__version__",
+    "analyse_telemetry",
     "annulus",
     "check_layout",
     "estimate_parameters",

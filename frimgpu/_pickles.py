@@ -25,6 +25,7 @@ CLASSES = {
     "Kolmogorov": "model.priors",
     "LayerGrid": "tomography.tomograph",
     "MatrixMirror": "loop.matrix_mirror",
+    "Night": "telemetry.night",
     "OopaoLoop": "adapters.oopao",
     "OopaoTomography": "adapters.oopao",
     "Reconstructor": "reconstructor.reconstructor",

@@ -14,6 +14,7 @@ from frimgpu.cli.matrix import matrix
 from frimgpu.cli.reconstruct import reconstruct
 from frimgpu.cli.shared import advising, printable
 from frimgpu.cli.simulate import simulate
+from frimgpu.cli.telemetry import telemetry
 from frimgpu.common.errors import DataWarning, FrimError
 
 
@@ -47,7 +48,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[reconstruct, matrix, simulate, bench, info, demo],
+    commands=[reconstruct, telemetry, matrix, simulate, bench, info, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="frimgpu")

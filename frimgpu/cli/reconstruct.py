@@ -154,14 +154,11 @@ def reconstruct(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
     text. Flags override what a file says. Several inputs are joined end to end; with --system
     they may be one for each star.
     """
-    given = {
-        name: value for name, value in options.items() if value is not None and value is not False
-    }
     advice = shared.advising(
         "use fewer frames at a time (--chunk)", "It goes on from its finished chunks with --resume."
     )
     with advice, shared.progress_bar("frames") as progress:
-        summary = reconstruct_file(inputs, output, progress=progress, **given)
+        summary = reconstruct_file(inputs, output, progress=progress, **shared.given(options))
     name = shared.printable(str(output))
     if summary.solved == 0:
         click.echo(f"{name}: finished; there were no frames left to solve")

@@ -58,6 +58,11 @@ def advising(on_memory: str, on_interrupt: str = "") -> Iterator[None]:
         sys.exit(130)
 
 
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """Without the flags that were left out, whose defaults are the library's to apply."""
+    return {name: each for name, each in options.items() if each is not None and each is not False}
+
+
 def is_given(name: str) -> bool:
     """Whether the user set this parameter of the running command."""
     source = click.get_current_context().get_parameter_source(name)

@@ -149,6 +149,11 @@ class SlopeOptions:
         if self.y_reference is not None and self.reference is None:
             raise InputError("--y-reference goes with --reference, which then holds x alone")
 
+    def named_files(self) -> dict[str, Path]:
+        """The commands and their matrix may be names of arrays in the input, and no files."""
+        paths = {name: as_path(getattr(self, name)) for name in FILE_OPTIONS}
+        return {n: p for n, p in paths.items() if p and (n not in LOOP_OPTIONS or p.exists())}
+
     def over(self, stated: dict[str, Any]) -> "SlopeOptions":
         """These options, with what a file `stated` where they are silent."""
         return replace(self, **{k: v for k, v in stated.items() if getattr(self, k) is None})
@@ -162,3 +167,13 @@ def as_path(value: Any) -> Path | None:
     """The file that one of the FILE_OPTIONS names, unless it is an array or a keyword."""
     keyword = isinstance(value, str) and value in ("nan", "annulus", "own")
     return Path(value) if isinstance(value, str | os.PathLike) and not keyword else None
+
+
+def require_own_commands(inputs: int, options: SlopeOptions) -> None:
+    """Several recordings cannot share one array of commands."""
+    is_name = as_path(options.commands) and "commands" not in options.named_files()
+    if inputs > 1 and options.commands is not None and not is_name:
+        raise InputError(
+            "a file of --commands goes with one input; keep each input's commands in it, and give "
+            "their name"
+        )

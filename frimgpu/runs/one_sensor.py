@@ -17,12 +17,12 @@ from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
-from frimgpu.reading.options import SlopeOptions
+from frimgpu.reading.options import SlopeOptions, require_own_commands
 from frimgpu.reading.slopes.source import Source
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.runs.chunks import ChunkSolver, ModelChange
 from frimgpu.runs.frames import FrameSequence
-from frimgpu.runs.plan import RunPlan, require_own_commands
+from frimgpu.runs.plan import RunPlan
 from frimgpu.runs.smooth import LowOrdersApart
 from frimgpu.runs.stretches import Model, Stretch, stretches_of
 
@@ -41,7 +41,7 @@ class OneSensorPlan(RunPlan):
                 magnitude(name, self.options[name], allow_infinite=name == "outer_scale")
         if len(paths) > 1 and "y_slopes" in self.reading:
             raise InputError("--y-slopes goes with one input file")
-        require_own_commands(paths, self.reading)
+        require_own_commands(len(paths), SlopeOptions(**self.reading))
         files = [Source(path, SlopeOptions(**self.reading)) for path in paths]
         self._frames = FrameSequence(files, self.options["frames"])
         self._sensor = ShackHartmann.from_mask(files[0].mask)

@@ -128,17 +128,6 @@ class RunPlan(ABC):
         )
 
 
-def require_own_commands(paths: list[Path], reading: dict[str, Any]) -> None:
-    """Inputs that are joined end to end cannot share one array of commands."""
-    given = reading.get("commands")
-    is_name = isinstance(given, str) and not Path(given).exists()
-    if len(paths) > 1 and given is not None and not is_name:
-        raise InputError(
-            "a file of --commands goes with one input; keep each input's commands in it, and give "
-            "their name"
-        )
-
-
 def _of_recordings(files: list[Source]) -> dict[str, Any]:
     """Only what the files state."""
     stated: dict[str, Any] = {}

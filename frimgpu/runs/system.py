@@ -20,14 +20,14 @@ from frimgpu.model.tomography.parts import GuideStar, TiltStar
 from frimgpu.model.tomography.weights import StarWeights
 from frimgpu.reading.diagnosis import diagnose
 from frimgpu.reading.diagnosis.stars import comparable, misplaced
-from frimgpu.reading.options import OPTION_NAMES, SlopeOptions
+from frimgpu.reading.options import OPTION_NAMES, SlopeOptions, require_own_commands
 from frimgpu.reading.systems.star_files import star_sources
 from frimgpu.reading.systems.system_file import load_system, system_path
 from frimgpu.runs import plausibility
 from frimgpu.runs.chunks import ChunkSolver
 from frimgpu.runs.frames import FrameSequence
 from frimgpu.runs.one_sensor import OneSensorPlan
-from frimgpu.runs.plan import RunPlan, require_own_commands
+from frimgpu.runs.plan import RunPlan
 from frimgpu.tomography import Tomograph
 from frimgpu.tomography.system import System
 
@@ -79,7 +79,7 @@ class SystemPlan(RunPlan):
             system = load_system(system)
         announce(system)
         sources = star_sources(paths, SlopeOptions(**self.reading), system)
-        require_own_commands([each.path for each in sources[0]], self.reading)
+        require_own_commands(len(sources[0]), SlopeOptions(**self.reading))
         sensors = []
         stars = []
         for star, files in zip(system.stars, sources, strict=True):

@@ -12,7 +12,7 @@ SCIENCE_WAVELENGTH = 1.65e-6
 PITCH = 0.3
 OUTER_SCALE = 25.0
 RATE = 500.0
-PIXELS = 8  # across a subaperture
+PIXELS = 12  # across a subaperture
 BEAM = 5e-3
 START = datetime(2025, 3, 1, 2)
 
@@ -27,7 +27,7 @@ class Bench:
         self.aperture = hcipy.make_obstructed_circular_aperture(self.diameter, 0.2)(self.grid)
         self.magnifier = hcipy.Magnifier(BEAM / self.diameter)
         small = self.grid.scaled(BEAM / self.diameter)
-        f_number = 0.3 * BEAM / size / WAVELENGTH  # a spot is 0.3 subapertures wide
+        f_number = 0.1 * BEAM / size / WAVELENGTH  # a spot is 0.1 subapertures wide
         self.optics = hcipy.SquareShackHartmannWavefrontSensorOptics(small, f_number, size, BEAM)
         index = self.optics.micro_lens_array.mla_index
         self.light = np.bincount(index, self.aperture, self.optics.mla_grid.size)

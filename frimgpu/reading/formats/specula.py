@@ -44,10 +44,14 @@ def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
     aliases = {known: "slopes" for known in (name, *plain.aliases) if plain.find(known) == name}
     slopes = {"slopes": plain.arrays[name]}
     contents = Contents(slopes, stated, needs=needs, aliases=aliases, order="column")
-    ticks = plain.arrays.get(plain.aliases.get("1", ""))
-    if ticks is not None and len(slopes["slopes"].shape) == 2 and name == plain.aliases.get("0"):
-        is_each_frames = ticks.shape == slopes["slopes"].shape[:1]
-        contents.recording = Recording(ticks.whole() / _TICKS_A_SECOND if is_each_frames else None)
+    if (
+        name == plain.aliases.get("0")
+        and "1" in plain.aliases
+        and hdus[1].shape == hdus[0].shape[:1]
+    ):
+        # As floats, unsigned numbers would lose their last bits to FITS's offset.
+        ticks = hdus[1].data.astype(object) + int(hdus[1].header.get("BZERO", 0))
+        contents.recording = Recording(ticks.astype(float) / _TICKS_A_SECOND)
     return contents
 
 

@@ -13,7 +13,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.model.outliers import circulation
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.formats import naming_file, read_contents
-from frimgpu.reading.loops.matrices import Share, given_matrix, stated_matrix
+from frimgpu.reading.loops.matrices import Found, Share, given_matrix, stated_matrix
 from frimgpu.reading.loops.mirrors import Commands, Mirrors
 from frimgpu.reading.options import SlopeOptions, as_path
 from frimgpu.reading.storage.contents import Contents
@@ -60,7 +60,11 @@ def mirrors_of(
     if options.commands is not None:
         delay = stated[0].delay if stated else None
         given = _frames_first(_array("commands", contents, options), slopes.frames)
-        mirrors = [_Mirror("the mirror", _commands(given, None, delay, options), None, "")]
+        commands = _commands(given, _rising(recording.frame_numbers), delay, options)
+        zonal = [_response(each, False, slopes)[0] for each in stated]
+        known = [each for each in zonal if each is not None]
+        response = np.vstack(known) if sum(map(len, known)) == given.shape[1] else None
+        mirrors = [_Mirror("the mirror", commands, response, "its own matrix")]
         is_assumed = delay is None
     elif stated:
         numbers = _rising(recording.frame_numbers)
@@ -129,11 +133,8 @@ def _stated(
     if numbers is None or len(numbers) != stored.shape[0]:
         stored, numbers = _frames_first(stored, slopes.frames), frame_numbers
     commands = _commands(stored, numbers, mirror.delay, options)
-    found = stated_matrix(mirror, is_modal=zonal is None)
-    if found is None:
-        return _Mirror(mirror.name, commands, None, "")
-    response = slopes.pack(found.matrix)
-    if response is None or len(response) != stored.shape[1]:
+    response, found = _response(mirror, zonal is None, slopes)
+    if found is None or response is None or len(response) != stored.shape[1]:
         return _Mirror(mirror.name, commands, None, "")
     if found.is_inverted and options.interaction_matrix is not None:
         return _Mirror(mirror.name, commands, None, "")
@@ -146,6 +147,13 @@ def _stated(
     if flat is not None and math.prod(flat.shape) == len(response):
         commands = _less_offset(commands, flat.whole().astype(float).ravel(), response)
     return _Mirror(mirror.name, commands, response, found.origin)
+
+
+def _response(
+    mirror: StatedMirror, is_modal: bool, slopes: Measured
+) -> tuple[NDArray | None, Found | None]:
+    found = stated_matrix(mirror, is_modal)
+    return None if found is None else slopes.pack(found.matrix), found
 
 
 def _less_offset(commands: Commands, flat: NDArray, response: NDArray) -> Commands:

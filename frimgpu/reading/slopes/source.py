@@ -23,7 +23,7 @@ from frimgpu.reading.formats import naming_file, read_contents
 from frimgpu.reading.loops.matrices import Share, packed_matrix
 from frimgpu.reading.loops.mirrors import Mirrors
 from frimgpu.reading.loops.settling import Measured, mirrors_of
-from frimgpu.reading.options import FILE_OPTIONS, LOOP_OPTIONS, SlopeOptions, as_path
+from frimgpu.reading.options import LOOP_OPTIONS, SlopeOptions, as_path
 from frimgpu.reading.slopes.arrangement import arrange
 from frimgpu.reading.slopes.decoding import decoder_of, is_packed_already
 from frimgpu.reading.slopes.reference import reference_frame
@@ -133,9 +133,14 @@ class Source:
         """As `measured`, with any mirrors added back; NaN where their commands are unknown."""
         slopes = self.measured(frames, dtype, out)
         if self.mirrors:
-            with self._reading():
-                self.mirrors.add_back(range(len(self))[frames], slopes)
+            self.add_back(frames, slopes)
         return slopes
+
+    def add_back(self, frames: slice, slopes: NDArray) -> None:
+        """As `Mirrors.add_back`."""
+        assert self.mirrors
+        with self._reading():
+            self.mirrors.add_back(range(len(self))[frames], slopes)
 
     def applied(self, frames: slice) -> tuple[NDArray, NDArray]:
         """As `Mirrors.applied`."""
@@ -181,12 +186,12 @@ class Source:
 
     def paths(self) -> list[Path]:
         """Every file that the slopes depend on."""
-        return [*self.slope_paths(), *self._named_files().values()]
+        return [*self.slope_paths(), *self.given.named_files().values()]
 
     def recipe(self) -> tuple[Path, SlopeOptions]:
         """Its arguments, with every file's name made absolute."""
         paths: dict[str, Any] = {
-            name: path.absolute() for name, path in self._named_files().items()
+            name: path.absolute() for name, path in self.given.named_files().items()
         }
         return self.path.absolute(), replace(self.given, **paths)
 
@@ -216,13 +221,8 @@ class Source:
     def _convert(self) -> None:
         """A subclass may change `scale`, `pitch` and `wavelength` before any frame is decoded."""
 
-    def _named_files(self) -> dict[str, Path]:
-        """The commands and their matrix may be names of arrays in the input."""
-        paths = {name: as_path(getattr(self.given, name)) for name in FILE_OPTIONS}
-        return {n: p for n, p in paths.items() if p and (n not in LOOP_OPTIONS or p.exists())}
-
     def _loop_files(self) -> list[Path]:
-        named = [path for name, path in self._named_files().items() if name in LOOP_OPTIONS]
+        named = [path for name, path in self.given.named_files().items() if name in LOOP_OPTIONS]
         return [*named, *dict.fromkeys(self.recording.linked_files or ())]
 
 

@@ -1,0 +1,68 @@
+"""frimgpu telemetry"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+from click import option
+
+from frimgpu.cli import reading, shared
+from frimgpu.cli.groups import GroupedCommand, group
+from frimgpu.common.wording import counted
+
+_EXAMPLES = """
+A folder of AOT files:
+  frimgpu telemetry night/ -o night.ecsv --plot night.png
+
+One long recording, in rows of ten seconds:
+  frimgpu telemetry loop.fits -o loop.ecsv --window 10 --science-wavelength 2.2e-6
+"""
+
+
+@click.command(cls=GroupedCommand, epilog=_EXAMPLES)
+@click.argument("inputs", nargs=-1, required=True, type=shared.FILE)
+@group(
+    "Output",
+    option("-o", "--output", type=shared.FILE, required=True, help="An .ecsv table."),
+    option("--plot", type=shared.FILE, help="Draw the night to this .png."),
+    option("--window", type=float, help="Seconds in a row. [default: a whole file]"),
+    option("--science-wavelength", type=float, help="Of the Strehl ratio. [default: 1.65e-6]"),
+    option("--zernikes", type=int, help="How many modes, from tip on. [default: 35]"),
+    shared.overwrite,
+)
+@group(
+    "The night",
+    option("--outer-scale", type=float, help="In metres. [default: 25]"),
+    option("--zenith-angle", type=float, help="In degrees. [default: the file's, or else 0]"),
+    option("--rate", type=float, help="Frames a second. [default: the file's]"),
+)
+@reading.closed_loops(
+    option("--uncorrected", is_flag=True, help="No loop was closed. AOT says that itself.")
+)
+@reading.where_the_slopes_are(reading.keep_zeros)
+@reading.valid_subapertures
+@reading.order_and_signs
+@reading.units
+@group("Hardware", shared.backend)
+def telemetry(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
+    """Turn files or folders of closed-loop telemetry into a table of seeing and Strehl ratio.
+
+    The Zernikes' variances and temporal spectra go beside it, to NAME.zernikes.ecsv. A bad file
+    is reported in its row.
+    """
+    from frimgpu.telemetry.night import analyse_telemetry
+
+    with shared.progress_bar("files") as progress:
+        table = analyse_telemetry(inputs, output, progress=progress, **shared.given(options)).table
+    doubts = (f"Warning: {each}" for each in table["error"] if each)
+    notes = (f"Note: {each}" for each in table["note"] if each)
+    for line in dict.fromkeys([*doubts, *notes]):
+        click.echo(shared.printable(line), err=True)
+    good = table[np.isfinite(table["seeing"])]
+    bad = f" and {len(table) - len(good)} bad" if len(good) < len(table) else ""
+    click.echo(
+        f"{shared.printable(str(output))}: {counted(len(good), 'row')}{bad}, median seeing "
+        f"{np.median(good['seeing'].value):.2f} arcsec, and Strehl ratio "
+        f"{np.median(good['strehl'].value):.2f} at {table.meta['science_wavelength'] * 1e6:g} um"
+    )

@@ -1,0 +1,1 @@
+"""From a night of recordings to its seeing, its Strehl ratio and its spectra."""

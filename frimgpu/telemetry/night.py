@@ -1,0 +1,250 @@
+"""Goes through a night's files. A bad one gets a row that says why."""
+
+import math
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from frimgpu._pickles import Picklable
+from frimgpu.common.checks import magnitude, whole_number
+from frimgpu.common.defaults import defaults_of
+from frimgpu.common.errors import DataWarning, InputError
+from frimgpu.common.folders import is_store
+from frimgpu.common.keywords import with_keywords
+from frimgpu.reading.diagnosis.files import diagnose_file
+from frimgpu.reading.options import DESCRIBED, OPTION_NAMES, SlopeOptions, require_own_commands
+from frimgpu.reading.slopes.source import Source
+from frimgpu.telemetry.picture import night_figure
+from frimgpu.telemetry.tables import Entry, night_table, zernike_table
+from frimgpu.telemetry.window import FEWEST_FRAMES, WindowAnalysis
+from frimgpu.writing.atomic import check_target, replacing
+from frimgpu.writing.pictures import check_can_plot, save_figure
+
+PathLike = str | os.PathLike
+_RECORDINGS = (".fits", ".fit", ".fts", ".gz", ".h5", ".hdf5", ".npz", ".npy", ".mat", ".zarr")
+_READING = {name: each for name, each in defaults_of(SlopeOptions).items() if name != "open_loop"}
+
+
+@dataclass(frozen=True, eq=False)
+class Night(Picklable):
+    """What `analyse_telemetry` returns: two Astropy tables, whose columns have units.
+
+    Attributes
+    ----------
+    table
+        A row for each file or window: `time`, `r0`, `seeing`, `noise`, `residual_rms`, `strehl`
+        and more. A bad file's has NaN, and says why in `error`.
+    zernikes
+        A row for each mode of each good `row`: its variances and temporal spectra.
+    """
+
+    table: Any
+    zernikes: Any
+
+
+@dataclass(frozen=True)
+class _Settings:
+    window: float | None
+    outer_scale: float
+    zernikes: int
+    zenith_angle: float | None
+    rate: float | None
+    solving: dict[str, Any]
+
+
+@with_keywords(_READING, re.sub(r"open_loop\n.*\n", "", DESCRIBED))
+def analyse_telemetry(
+    inputs: PathLike | Sequence[PathLike],
+    output: PathLike | None = None,
+    *,
+    plot: PathLike | None = None,
+    overwrite: bool = False,
+    window: float | None = None,
+    science_wavelength: float = 1.65e-6,
+    outer_scale: float = 25.0,
+    zernikes: int = 35,
+    zenith_angle: float | None = None,
+    rate: float | None = None,
+    uncorrected: bool = False,
+    backend: str = "auto",
+    progress: Callable[[int, int], object] | None = None,
+    **options: Any,
+) -> Night:
+    """Find the seeing, the Strehl ratio and the spectra of recordings, as `frimgpu telemetry` does.
+
+    Parameters
+    ----------
+    inputs
+        Files of one sensor's closed loop, or folders of them.
+    output
+        An .ecsv file for the table. The Zernikes' goes beside it, as NAME.zernikes.ecsv.
+    plot
+        A .png file for the night's picture.
+    overwrite
+        Replace those if they exist.
+    window
+        Seconds in a row. By default each file is one row.
+    science_wavelength
+        Of the Strehl ratio, in metres.
+    outer_scale
+        Of the turbulence, in metres.
+    zernikes
+        How many modes, from tip on. A small sensor gets fewer.
+    zenith_angle, rate
+        In degrees and in Hz, in place of what the files state.
+    uncorrected
+        No loop was closed, so the slopes are the turbulence's. An AOT file says that itself.
+    backend
+        As for `Reconstructor`.
+    progress
+        Called with the files done so far and their total.
+    {options}
+
+    Returns
+    -------
+    Night
+        The two tables.
+    """
+    if unknown := sorted(set(options) - (OPTION_NAMES - {"open_loop"})):
+        raise InputError(f"there is no option {unknown[0]!r}")
+    reading = SlopeOptions(**options, open_loop=not uncorrected)
+    if magnitude("science_wavelength", science_wavelength) > 1e-2:
+        raise InputError("science_wavelength is in metres, such as 1.65e-6")
+    if zenith_angle is not None and not abs(zenith_angle) < 90:
+        raise InputError(f"zenith_angle is in degrees, below 90, not {zenith_angle!r}")
+    settings = _Settings(
+        None if window is None else magnitude("window", window),
+        magnitude("outer_scale", outer_scale, allow_infinite=True),
+        whole_number("zernikes", zernikes, 2),
+        zenith_angle,
+        None if rate is None else magnitude("rate", rate),
+        {"backend": backend},
+    )
+    paths = _files(inputs, reading)
+    tables = [] if output is None else _table_paths(Path(output))
+    if plot is not None:
+        check_can_plot(Path(plot))
+    for target in (*tables, *([] if plot is None else [Path(plot)])):
+        check_target(target, overwrite, paths)
+
+    entries: list[Entry] = []
+    for done, path in enumerate(paths):
+        if progress:
+            progress(done, len(paths))
+        entries += _entries(path, reading, settings)
+    if progress:
+        progress(len(paths), len(paths))
+    if not any(each.window for each in entries):
+        raise InputError(entries[0].error)
+
+    stated = {"science_wavelength": float(science_wavelength), "outer_scale": settings.outer_scale}
+    night = Night(night_table(entries, stated), zernike_table(entries, stated))
+    for path, table in zip(tables[::-1], (night.zernikes, night.table), strict=False):
+        with replacing(path, overwrite) as temporary:
+            table.write(temporary, format="ascii.ecsv")
+    if plot is not None:
+        save_figure(Path(plot), night_figure(night.table, night.zernikes), overwrite)
+    return night
+
+
+def _table_paths(output: Path) -> list[Path]:
+    if output.suffix.lower() != ".ecsv":
+        raise InputError(f"the table is written as ECSV; name it {output.stem}.ecsv")
+    return [output, output.with_suffix(".zernikes.ecsv")]
+
+
+def _files(inputs: PathLike | Sequence[PathLike], reading: SlopeOptions) -> list[Path]:
+    """A folder's come by name, without those that the options name."""
+    given = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
+    named = {path.resolve() for path in reading.named_files().values()}
+    paths = []
+    for path in given:
+        if path.is_dir() and not is_store(path):
+            found = (each for each in sorted(path.iterdir()) if each.suffix.lower() in _RECORDINGS)
+            paths += [each for each in found if each.resolve() not in named]
+        else:
+            paths.append(path)
+    if not paths:
+        raise InputError("there is no recording there; name FITS, HDF5, NumPy or MATLAB files")
+    require_own_commands(len(paths), reading)
+    return paths
+
+
+def _entries(path: Path, reading: SlopeOptions, settings: _Settings) -> list[Entry]:
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
+            file = _opened(path, reading)
+            diagnose_file(file, slice(None))
+        doubts = [str(each.message) for each in caught if each.category is DataWarning]
+        return list(_rows(file, [*file.warnings, *doubts], settings))
+    except InputError as error:
+        return [Entry(str(path), error=_naming(path, error))]
+
+
+def _opened(path: Path, reading: SlopeOptions) -> Source:
+    file = Source(path, reading)
+    if file.recording.is_closed and not reading.open_loop:
+        raise InputError("its loop was closed; leave --uncorrected out")
+    if reading.open_loop and file.recording.is_closed is None and reading.commands is None:
+        raise InputError(
+            "it does not say whether a loop was closed; give --commands and --interaction-matrix, "
+            "or --uncorrected"
+        )
+    if lacking := [f"--{name}" for name in ("pitch", "wavelength") if not getattr(file, name)]:
+        raise InputError(f"it does not give what r0 needs; give {' and '.join(lacking)}")
+    file.mirrors  # noqa: B018  # its doubts belong to the row
+    return file
+
+
+def _rows(file: Source, notes: list[str], settings: _Settings) -> Iterator[Entry]:
+    recording = file.recording
+    rate = settings.rate or recording.rate
+    if rate is None and recording.times is not None and len(file) > 1:
+        step = float(np.median(np.diff(recording.times)))
+        rate = 1 / step if step > 0 else None
+    if rate is None:
+        raise InputError("it does not give its frame rate; give --rate")
+    zenith_angle = settings.zenith_angle
+    if zenith_angle is None and recording.elevation is None:
+        notes.append("taken to be at the zenith")
+    if zenith_angle is None:
+        zenith_angle = 90 - (recording.elevation or 90)
+    if file.mirrors and file.mirrors.is_delay_assumed:
+        notes.append("a delay of 2 frames was assumed")
+    if not file.mirrors:
+        notes.append("the loop was open")
+
+    assert file.wavelength
+    analysis = WindowAnalysis(file, settings.zernikes, settings.outer_scale, settings.solving)
+    for frames in _windows(len(file), settings.window, rate):
+        entry = Entry(
+            str(file.path), frames.start, math.nan, None, rate, file.wavelength, zenith_angle
+        )
+        if recording.times is not None and recording.is_dated:
+            entry = entry._replace(time=float(recording.times[[frames[0], frames[-1]]].mean()))
+        try:
+            window = analysis.of(frames)
+        except InputError as error:
+            yield entry._replace(error=_naming(file.path, error))
+        else:
+            yield entry._replace(window=window, notes=(*notes, *window.strength.remarks))
+
+
+def _windows(frames: int, seconds: float | None, rate: float) -> list[range]:
+    """What is left over joins the last, unless it is half a window or more."""
+    size = frames if seconds is None else round(seconds * rate)
+    if seconds is not None and size < 2 * FEWEST_FRAMES:
+        raise InputError(f"--window must be at least {2 * FEWEST_FRAMES / rate:.3g} s")
+    firsts = range(0, max(1, frames - size // 2 + 1), size) if seconds else [0]
+    return list(map(range, firsts, [*firsts[1:], frames]))
+
+
+def _naming(path: Path, error: InputError) -> str:
+    return str(error) if str(error).startswith(str(path)) else f"{path}: {error}"

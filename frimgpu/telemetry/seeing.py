@@ -1,0 +1,138 @@
+"""r0 from a run of the turbulence's slopes.
+
+It comes from their variance, less the noise's. Two things on a telescope would pass for turbulence:
+a static shape, and a tilt from vibration or a laser's jitter. Each goes where it stands out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, signal
+
+from frimgpu.common.errors import InputError
+from frimgpu.model.priors import Prior, turbulence
+
+_FEWEST_INNER = 12  # subapertures
+_FOLLOWED = 64  # slopes whose whole series is kept
+_EDGE_POINTS = 8
+_WILD = 10.0  # times the median frame's mean square
+_BY_CHANCE = 5.0  # times a static shape's expected variance
+_LEAST_INDEPENDENT = 8.0  # frames, to tell a static shape from slow turbulence
+_MOST_TILT_LEEWAY = 0.6
+_SENSOR_SCATTER = 0.015  # of r0, between simulated recordings of any length
+
+
+class Strength(NamedTuple):
+    r0: float  # in metres, at the sensor's wavelength and along its line of sight
+    scatter: float  # its relative standard uncertainty
+    remarks: list[str]
+
+
+class SlopeMoments:
+    """Collects what `strength` needs, block by block. The pupil's edge is left out."""
+
+    def __init__(self, mask: NDArray) -> None:
+        inner = ndimage.binary_erosion(mask)
+        self.inner = inner if inner.sum() >= _FEWEST_INNER else mask
+        self._step = -(-2 * int(self.inner.sum()) // _FOLLOWED)
+        self._blocks: list[NDArray] = []
+        self._sums = np.zeros((2, 2, self.inner.sum()))  # of each slope less the tilt; its count
+
+    def add(self, maps: NDArray) -> None:
+        """(frames, 2, ny, nx) in radians, with NaN for what is missing."""
+        slopes = maps[:, :, self.inner]
+        is_known = ~np.isnan(slopes)
+        counts = np.where(is_known.any(axis=2), is_known.sum(axis=2), np.nan)
+        tilt = np.where(is_known, slopes, 0).sum(axis=2) / counts
+        rest = np.where(is_known, slopes - tilt[..., None], 0)
+        variance = ((rest**2).sum(axis=2) / counts).mean(axis=1)
+        is_usual = are_tame(variance)
+        self._sums += rest[is_usual].sum(axis=0), is_known[is_usual].sum(axis=0)
+        followed = rest.reshape(len(rest), -1)[:, :: self._step]
+        self._blocks.append(np.c_[variance, tilt, followed].astype(np.float32))
+
+    def strength(
+        self, is_good: NDArray, noise_variance: float, pitch: float, outer_scale: float
+    ) -> Strength:
+        """Of the frames that are good."""
+        series = np.vstack(self._blocks)[is_good].astype(float)
+        series = series[~np.isnan(series[:, 0])]
+        if len(series) == 0:
+            raise InputError("it has no frame with slopes inside the pupil")
+        variance, tilt, followed = series[:, 0], series[:, 1:3], series[:, 3:]
+        of_rest, of_tilt = _expected(self.inner, turbulence(pitch, outer_scale), pitch)
+        count = self.inner.sum()
+        remarks = []
+
+        rest = variance.mean() - noise_variance * (1 - 1 / count)
+        if static := self._static_variance(variance.mean(), independent_frames(followed)):
+            rest -= static
+            remarks.append("a static shape was left out of r0")
+        if not rest > 0:
+            raise InputError("its slopes show no turbulence above their noise")
+
+        usual = rest / of_rest * of_tilt
+        independent = independent_frames(tilt)
+        leeway = min(_MOST_TILT_LEEWAY, 2 / np.sqrt(independent))
+        seen = np.mean(tilt**2) - noise_variance / count
+        if static or seen > _BY_CHANCE * usual:  # a steady offset is no turbulence
+            moving = tilt.var(axis=0).mean() - noise_variance / count
+            seen = moving if independent >= _LEAST_INDEPENDENT else max(moving, usual)
+        kept = float(np.clip(seen, (1 - leeway) * usual, (1 + leeway) * usual))
+        if seen > 4 * usual:
+            remarks.append(f"the tilt has {seen / usual:.0f} times the turbulence's variance")
+
+        doubts = (
+            variance.std() / np.sqrt(independent_frames(variance[:, None])) / 2,
+            min(abs(seen - kept), leeway * usual),
+            noise_variance * np.sqrt(4 / (count * len(variance))),
+        )
+        total = rest + kept
+        scatter = np.hypot(_SENSOR_SCATTER, 0.6 * np.linalg.norm(doubts) / total)
+        return Strength(pitch * (total / (of_rest + of_tilt)) ** -0.6, float(scatter), remarks)
+
+    def _static_variance(self, variance: float, independent: float) -> float:
+        """Zero, unless the slopes' means are beyond what turbulence would leave in them."""
+        sums, counts = self._sums
+        static = np.sum(sums**2 / np.maximum(counts, 1)) / max(1, counts.sum())
+        by_chance = (variance - static) / independent
+        stands_out = independent >= _LEAST_INDEPENDENT and static > _BY_CHANCE * by_chance
+        return float(static - by_chance) if stands_out else 0.0
+
+
+def independent_frames(series: NDArray) -> float:
+    """How many the (frames, quantities) are worth for their means, by their autocorrelation."""
+    moving = series - series.mean(axis=0)
+    sums = signal.fftconvolve(moving, moving[::-1], axes=0)[len(moving) - 1 :].sum(axis=1)
+    if not sums[0] > 0:
+        return 1.0
+    correlated = sums[: np.argmax(np.r_[sums, 0] <= 0)]
+    return float(len(series) / (2 * correlated.sum() / sums[0] - 1))
+
+
+def are_tame(power: NDArray) -> NDArray:
+    """Boolean: the frames that are neither blank nor garbage, by their mean squares."""
+    is_lit = power > 0
+    return is_lit & (power < _WILD * np.median(power[is_lit])) if is_lit.any() else is_lit
+
+
+def _expected(mask: NDArray, law: Prior, pitch: float) -> tuple[float, float]:
+    """The variances of a slope less the tilt, and of the tilt, as means of x and y."""
+    pairs = np.rint(signal.fftconvolve(mask * 1.0, mask[::-1, ::-1] * 1.0))
+    y, x = np.indices(pairs.shape) - (np.array(mask.shape) - 1)[:, None, None]
+    of_tilt = sum(np.sum(pairs * _covariance(law, pitch, a, b)) for a, b in ((y, x), (x, y)))
+    of_tilt /= 2 * pairs.sum()
+    return float(_covariance(law, pitch, np.zeros(()), np.zeros(())) - of_tilt), float(of_tilt)
+
+
+def _covariance(law: Prior, pitch: float, across: NDArray, along: NDArray) -> NDArray:
+    """Of two slopes that many pitches apart. Each is the difference of two edges' mean phases."""
+    offsets = np.arange(1 - _EDGE_POINTS, _EDGE_POINTS) / _EDGE_POINTS
+    weights = (1 - abs(offsets)) / _EDGE_POINTS
+
+    def between_edges(shift: int) -> NDArray:
+        distances = np.hypot(across[..., None] + offsets, along[..., None] + shift)
+        return law.structure_function(distances * pitch) @ weights
+
+    return (between_edges(1) + between_edges(-1)) / 2 - between_edges(0)

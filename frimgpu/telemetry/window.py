@@ -1,0 +1,176 @@
+"""What one stretch of a recording says. Variances are in rad² at the sensor's wavelength."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, signal
+
+from frimgpu.analysis.estimation import white_variance
+from frimgpu.analysis.screening import mean_squares
+from frimgpu.common.errors import InputError
+from frimgpu.model.priors import turbulence
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann, lit_width
+from frimgpu.operators.zernike import Zernike, fit_matrix
+from frimgpu.reading.slopes.source import Source
+from frimgpu.reconstructor import Reconstructor
+from frimgpu.telemetry.seeing import SlopeMoments, Strength, are_tame
+
+FEWEST_FRAMES = 32
+SEGMENT = 512  # frames in each of Welch's transforms
+# Times (pitch / r0)^(5/3): 0.23 lies beyond the sensor's reach, and the loop puts the rest on the
+# mirror as aliasing. With the next, it is fitted to HCIPy's loops.
+FITTING = 0.33
+_CORNERS_SHARE = 0.25  # the centres lose fine detail, and the corners overstate it
+_GARBAGE = 1e8  # radians
+_BLOCK_POINTS = 1 << 20
+_NOISE_FRAMES = 512
+_WEAK_PRIOR = 0.05  # the noise over the turbulence of one pitch; the gain is then 1 for all modes
+
+
+class ModeSeries(NamedTuple):
+    """(modes,) and (modes, frequencies). The spectra hold the noise, and the variances do not."""
+
+    variances: NDArray
+    spectra: NDArray  # in rad² for each cycle a frame
+
+
+class Window(NamedTuple):
+    frames: int  # that were used
+    strength: Strength
+    noise_variance: float  # of a slope
+    residual_variance: float  # as far as the sensor reaches
+    fitting_variance: float
+    frequencies: NDArray  # cycles a frame
+    residual: ModeSeries
+    turbulence: ModeSeries
+    noise: NDArray  # (modes,)
+    theory: NDArray  # (modes,)
+
+
+class WindowAnalysis:
+    """For one file. `solving` has options of the Reconstructor."""
+
+    def __init__(
+        self, file: Source, zernikes: int, outer_scale: float, solving: dict[str, Any]
+    ) -> None:
+        assert file.pitch
+        self._file = file
+        self._pitch = file.pitch
+        self._outer_scale = outer_scale
+        self._sensor = ShackHartmann.from_mask(file.mask)
+        self._fit = _zernike_fit(file.mask, zernikes)
+        self._inside = ndimage.minimum_filter(np.pad(file.mask, 1), 2)[1:, 1:]
+        self._inside |= self._sensor.support * (self._inside.sum() < 2)
+        law = turbulence(self._pitch, outer_scale)
+        self._unit_theory = _variances(self._fit, self._sensor.support.shape, law, self._pitch)
+        self._reconstructor = Reconstructor(file.mask, law, _WEAK_PRIOR, self._pitch, **solving)
+        white = np.random.default_rng(0).normal(size=(_NOISE_FRAMES, self._sensor.count))
+        modes, variance = self._solved(white, _NOISE_FRAMES)
+        self._of_unit_noise = (modes**2).mean(axis=0), variance.mean()
+
+    def of(self, frames: range) -> Window:
+        moments = SlopeMoments(self._file.mask)
+        rows, noises = [], []
+        for residual, whole in self._blocks(frames):
+            maps = self._sensor.unpack(residual, np.nan)
+            moments.add(self._sensor.unpack(whole, np.nan))
+            for burst in np.array_split(maps, max(1, len(maps) // FEWEST_FRAMES)):
+                noises.append([white_variance(burst * where) for where in _areas(moments.inner)])
+            modes, variance = self._solved(residual, len(frames))
+            of_whole = modes if whole is residual else self._solved(whole, len(frames))[0]
+            rows.append(
+                np.c_[mean_squares(residual), mean_squares(whole), variance, modes, of_whole]
+            )
+        series = np.vstack(rows)
+        is_good = are_tame(series[:, 0]) & are_tame(series[:, 1])
+        if is_good.sum() < FEWEST_FRAMES or not np.isfinite(noises).any(axis=0).all():
+            raise InputError(f"it has under {FEWEST_FRAMES} frames with slopes and commands")
+        noise, inner_noise = np.nanmedian(noises, axis=0)
+
+        strength = moments.strength(is_good, inner_noise, self._pitch, self._outer_scale)
+        scale = (self._pitch / strength.r0) ** (5 / 3)
+        of_modes, of_variance = (noise * each for each in self._of_unit_noise)
+        frequencies, spectra = _spectra(series[:, 3:], is_good, of_modes)
+        return Window(
+            frames=int(is_good.sum()),
+            strength=strength,
+            noise_variance=float(noise),
+            residual_variance=max(0.0, float(series[is_good, 2].mean() - of_variance)),
+            fitting_variance=FITTING * scale,
+            frequencies=frequencies,
+            residual=spectra[0],
+            turbulence=spectra[1],
+            noise=of_modes,
+            theory=scale * self._unit_theory,
+        )
+
+    def _blocks(self, frames: range) -> Iterator[tuple[NDArray, NDArray]]:
+        """The measured slopes, and those of the turbulence."""
+        size = max(2 * FEWEST_FRAMES, _BLOCK_POINTS // self._sensor.order.size)
+        for first in frames[::size]:
+            part = slice(first, min(first + size, frames.stop))
+            residual = whole = self._file.measured(part, float)
+            residual[(abs(residual) > _GARBAGE).any(axis=1)] = np.nan
+            if self._file.mirrors:
+                whole = residual.copy()
+                self._file.add_back(part, whole)
+            yield residual, whole
+
+    def _solved(self, slopes: NDArray, total: int) -> tuple[NDArray, NDArray]:
+        """Each frame's Zernikes, and its variance over the pupil."""
+        slopes = np.where(np.isnan(slopes).all(axis=1, keepdims=True), 0, slopes)
+        phase = self._reconstructor.reconstruct(slopes, total_frames=total).phase.astype(float)
+        rows = phase[:, 1:] + phase[:, :-1]
+        centres = ((rows[..., 1:] + rows[..., :-1]) / 4)[:, self._file.mask].var(axis=1)
+        corners = phase[:, self._inside].var(axis=1)
+        modes = phase.reshape(len(phase), -1) @ self._fit.T
+        return modes, centres + _CORNERS_SHARE * (corners - centres)
+
+
+def _areas(inner: NDArray) -> tuple[float, NDArray]:
+    """Factors that keep the whole pupil, and its inside alone."""
+    return 1.0, np.where(inner, 1.0, np.nan)
+
+
+def _zernike_fit(mask: NDArray, count: int) -> NDArray:
+    """(modes, corners). A small sensor gets only as many as it can tell apart.
+
+    They are fitted to the centres, which have no waffle and lie inside the pupil.
+    """
+    rows, columns = np.nonzero(mask)
+    middle = [
+        (each.min() + each.max() - n + 1) / 2
+        for each, n in zip((columns, rows), mask.shape[::-1], strict=True)
+    ]
+    count = max(2, min(count, int(mask.sum()) * 3 // 4))
+    while True:
+        try:
+            fit = fit_matrix(Zernike(mask, count, lit_width(mask), centre=(middle[0], middle[1])))
+            break
+        except InputError:
+            if count <= 2:
+                raise
+            count -= 1
+    spread = signal.convolve(fit.reshape(-1, *mask.shape), np.full((1, 2, 2), 0.25))
+    return spread.reshape(count, -1)
+
+
+def _variances(fit: NDArray, shape: tuple[int, ...], law: Any, pitch: float) -> NDArray:
+    """Of each coefficient under that law. The fit is blind to piston."""
+    y, x = np.ogrid[1 - shape[0] : shape[0], 1 - shape[1] : shape[1]]
+    structure = law.structure_function(np.hypot(y, x) * pitch)
+    maps = fit.reshape(-1, *shape)
+    return np.array([-np.sum(w * signal.fftconvolve(structure, w, "valid")) / 2 for w in maps])
+
+
+def _spectra(series: NDArray, is_good: NDArray, noise: NDArray) -> tuple[NDArray, list[ModeSeries]]:
+    """`series` has the residual's modes and then the turbulence's. Bad frames are bridged."""
+    frames = np.arange(len(series))
+    bridged = np.array([np.interp(frames, frames[is_good], each[is_good]) for each in series.T])
+    length = min(SEGMENT, len(frames) // 2)
+    frequencies, spectra = signal.welch(bridged, nperseg=length)
+    variances = series[is_good].var(axis=0) - np.tile(noise, 2)
+    halves = zip(np.split(variances, 2), np.split(spectra, 2), strict=True)
+    return frequencies, [ModeSeries(*each) for each in halves]
