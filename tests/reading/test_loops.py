@@ -132,3 +132,11 @@ def test_commands_or_a_matrix_that_are_not_the_slopes_are_not_taken_in_silence(r
         )
     with pytest.raises(frimgpu.InputError, match="slopes by actuators"):
         frimgpu.open_slopes("in.npy", commands=other, interaction_matrix=LOOP.matrix[1:], **options)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_sign_is_told_if_the_commands_are_stored_a_frame_late(sign):
+    np.save("in.npy", LOOP.residual[1:])
+    given = {"commands": LOOP.commands[:-1], "interaction_matrix": sign * LOOP.matrix, "delay": 1}
+    file = frimgpu.open_slopes("in.npy", mask=MASK, open_loop=True, **given)
+    np.testing.assert_allclose(file.read()[1:], LOOP.whole[2:], atol=1e-3)

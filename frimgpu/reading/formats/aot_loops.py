@@ -18,10 +18,8 @@ from frimgpu.reading.formats.aot_tables import (
     rows_of,
 )
 from frimgpu.reading.storage.contents import Contents
-from frimgpu.reading.storage.recording import Recording, StatedMirror
+from frimgpu.reading.storage.recording import Recording, StatedMirror, is_a_date
 from frimgpu.reading.storage.stored import Stored
-
-_YEAR_1990 = 6.3e8  # seconds; an earlier time stamp counts from something else
 
 
 def recording_of(hdus: Any, sensor: Row, detector: Row, frames: int, plain: Contents) -> Recording:
@@ -58,7 +56,7 @@ def recording_of(hdus: Any, sensor: Row, detector: Row, frames: int, plain: Cont
     start = _start(hdus[0].header)
     if times is None and rate and start:
         times = (np.arange(frames) if numbers is None else numbers - numbers[0]) / rate
-    if times is not None and times[0] < _YEAR_1990 and start:
+    if times is not None and not is_a_date(times[0]) and start:
         times = times - times[0] + start
     telescope = main_telescope(hdus)
     correctors = {referred(loop["COMMANDED_UID"])[1] for loop in loops if _is_closed(loop)}
@@ -68,7 +66,7 @@ def recording_of(hdus: Any, sensor: Row, detector: Row, frames: int, plain: Cont
         if referred(row_named(hdus, "AOT_WAVEFRONT_CORRECTORS", name).get("TELESCOPE_UID"))[1]
         == telescope.get("UID")
     ]
-    is_dated = times is not None and bool(times[0] >= _YEAR_1990)
+    is_dated = times is not None and is_a_date(times[0])
     elevation = positive(telescope.get("ELEVATION"))
     return Recording(times, is_dated, numbers, rate, elevation, mirrors, tuple(others), linked)
 

@@ -196,9 +196,13 @@ def _joined(
     has_numbers = any(each.commands.numbers is not None for each in mirrors)
     numbers = recording.frame_numbers if has_numbers else None
     step = -(-slopes.frames // _SAMPLE_FRAMES)
-    sample = slice(min(step, slopes.frames - 1), None, step)
+    first = min(max(step, 2), slopes.frames - 1)
+    sample = slice(first, None, step)
     frames = (np.arange(slopes.frames) if numbers is None else numbers)[sample]
-    residuals = slopes.read(sample)
+    with np.errstate(invalid="ignore"):
+        changes = (
+            slopes.read(sample) - slopes.read(slice(max(first - 1, 0), None, step))[: len(frames)]
+        )
     responses, accounts = [], []
     for name, commands, response, origin in mirrors:
         if response is None:
@@ -210,7 +214,7 @@ def _joined(
                 "its own; check --delay"
             )
         _check_curl(name, applied @ response, slopes.sensor, warnings)
-        sign = _sign(name, commands, response, frames, residuals, warnings)
+        sign = _sign(name, commands, response, frames, changes, warnings)
         responses.append(sign * response)
         turned = ", with its sign reversed" if sign < 0 else ""
         accounts.append(f"{name} by {origin}{turned}, {commands.delay:g} frames late")
@@ -225,24 +229,24 @@ def _sign(
     commands: Commands,
     response: NDArray,
     frames: NDArray,
-    residuals: NDArray,
+    changes: NDArray,
     warnings: list[str],
 ) -> int:
     """1 if `response` is what the sensor sees: a working loop then moves it against the residual.
 
-    Some recorders store the commands that were made from a frame with the next one.
+    It compares the slopes' `changes` from the frame before with those of the mirror's steps, since
+    slow things agree by chance. Some recorders store a frame's commands with the next one.
     """
-    residuals = np.where(np.isfinite(residuals), residuals, 0)
-    pulls = (residuals - residuals.mean(axis=0)) @ np.nan_to_num(response).T
-    before, now, after = (commands.sent(frames + lag) for lag in (-1, 0, 1))
-    agreements = []
-    for change in (now - before, after - now):
+    pulls = np.where(np.isfinite(changes), changes, 0) @ np.nan_to_num(response).T
+    found = []
+    for change in np.diff([commands.sent(frames + lag) for lag in (-2, -1, 0, 1)], 2, axis=0):
         works = np.sum(pulls * change, axis=1)
         works = works[np.isfinite(works) & (works != 0)]
         limit = 3 * np.median(abs(works)) if len(works) else 1  # so that no wild frame decides
-        works = np.clip(works, -limit, limit)
-        agreements.append((works.sum() / abs(works).sum() if len(works) else 0.0, len(works)))
-    agreement, count = max(agreements, key=lambda each: abs(each[0]))
+        found.append(np.clip(works, -limit, limit))
+    works = max(found, key=lambda each: abs(each.sum()))
+    count = len(works)
+    agreement = works.sum() / abs(works).sum() if count else 0.0
     if count >= _FEWEST_TO_JUDGE and abs(agreement) < _LEAST_AGREEMENT:
         raise InputError(
             f"the commands of {name} do not follow the slopes, as a closed loop's would; check "

@@ -3,7 +3,7 @@
 import numpy as np
 
 from frimgpu.reading.storage.contents import Contents
-from frimgpu.reading.storage.recording import Recording
+from frimgpu.reading.storage.recording import Recording, is_a_date
 
 _NAMES = ("time", "times", "timestamp", "timestamps")
 
@@ -17,9 +17,11 @@ def with_times(contents: Contents, key: str, frames: int) -> Recording:
     for other, stored in contents.arrays.items():
         own_group, _, name = other.lower().rpartition("/")
         if name in _NAMES and own_group in (group, "") and stored.shape == (frames,):
-            seconds = _seconds_in(contents.units.get(other, "s"))
-            if seconds and stored.written == frames:
-                return recording._replace(times=np.asarray(stored.whole(), float) * seconds)
+            unit = contents.units.get(other, "s")
+            if (seconds := _seconds_in(unit)) and stored.written == frames:
+                times = np.asarray(stored.whole(), float) * seconds
+                from_1970 = " since" not in unit or " since 1970-01-01" in unit
+                return recording._replace(times=times, is_dated=from_1970 and is_a_date(times[0]))
     return recording
 
 

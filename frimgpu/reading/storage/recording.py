@@ -35,3 +35,8 @@ class Recording(NamedTuple):
         if not (self.mirrors or self.other_mirrors):
             return None
         return bool(self.other_mirrors) or any(each.is_closed for each in self.mirrors)
+
+
+def is_a_date(seconds: float) -> bool:
+    """Whether it falls between 1990 and 2100, if it counts from 1970."""
+    return bool(6.3e8 < seconds < 4.1e9)
