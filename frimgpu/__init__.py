@@ -12,6 +12,9 @@ from frimgpu.analysis.estimation import estimate_parameters
 from frimgpu.analysis.metrics import phase_variance, strehl_ratio
 from frimgpu.common.errors import BackendError, DataWarning, FrimError, InputError
 from frimgpu.model.priors import Kolmogorov, StructureFunction, VonKarman
+from frimgpu.model.sensors.builders import curvature_sensor, lenslet_sensor
+from frimgpu.model.sensors.linear import LinearSensor
+from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.model.sensors.shack_hartmann import annulus
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.fractal_operator import FractalOperator
@@ -46,6 +49,8 @@ __all__ = [
     "FrimError",
     "InputError",
     "Kolmogorov",
+    "LinearSensor",
+    "Pyramid",
     "Reconstructor",
     "Result",
     "Stream",
@@ -55,7 +60,9 @@ __all__ = [
     "analyse_telemetry",
     "annulus",
     "check_layout",
+    "curvature_sensor",
     "estimate_parameters",
+    "lenslet_sensor",
     "load_system",
     "mask_from_pupil",
     "open_slopes",

@@ -105,7 +105,7 @@ def test_only_the_edges_name_flags(folder):
 
 def test_the_factor_is_named_in_one_place():
     named = {str(path) for path, node in nodes_in("") if getattr(node, "value", 0) == "cholesky"}
-    assert named == {"solvers/methods.py"}
+    assert named == {"solvers/preconditioners/factor.py"}
 
 
 def test_a_changed_default_reaches_the_run_and_the_help(scratch):

@@ -1,6 +1,7 @@
 """The arithmetic of a control step, in NumPy and SciPy. The other back ends do the same, faster."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +82,14 @@ class LoopKernels:
     def multiply(self, matrix: Any, source: Array, out: Array) -> None:
         """out ← M source."""
         matrix(source, out=out)
+
+    def sensing(self, sensor: Any) -> Callable[[Array, Array], None]:
+        """For a pyramid: what writes the measurements of a flattened phase into a vector."""
+
+        def sense(phase: Array, out: Array) -> None:
+            out[:] = sensor.pack(sensor.forward(phase.reshape(1, *sensor.support.shape)))[0]
+
+        return sense
 
     def sweep(self, matrix: Any, weights: Array, offset: Array, x: Array, previous: Array) -> None:
         """One sweep of `operators/chebyshev.py` on `x`, with `previous` as its second vector.

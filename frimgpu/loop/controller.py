@@ -38,6 +38,8 @@ from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Stream
 from frimgpu.solvers.protocol import Measurements, Solution
 from frimgpu.tomography import Tomograph
 
+_POKES_AT_A_TIME = 64
+
 
 class _FrameLost(Exception):
     """Ends a step on the host before its reconstruction."""
@@ -188,7 +190,9 @@ class Controller(Picklable):
         if has_applied:
             self._applied.take(self._order, out=self._applied_in_order)
             self._delay_line.amend(self._applied_in_order)
-        self._kernels.multiply(self._interaction, self._delay_line.seen, out=self._mirror_slopes)
+        self._kernels.multiply(self._interaction, self._delay_line.seen, out=self._of_mirrors)
+        if self._sense:
+            self._sense(self._of_mirrors, self._mirror_slopes)
         self._readings.hold(frame.arrays, self._mirror_slopes)
         power = self._kernels.open_the_loop(frame.arrays, self._mirror_slopes)
         if power is None or power < math.inf:
@@ -245,7 +249,7 @@ class Controller(Picklable):
         """
         problem = self.stream.problem
         choice = self.stream.choice
-        matrix = self._dense_matrix(self._interaction_matrix.shape[::-1])
+        matrix = self._dense_matrix((len(self._places), problem.matrix_shape[1]))
         with self._guard():
             fit = FitTranspose(self._fit.saved())
             places = to_host(self._places)
@@ -269,10 +273,20 @@ class Controller(Picklable):
         ndarray
             (slopes, commands) on the host, with the slopes as in `control_matrix`.
         """
-        matrix = self._dense_matrix(self._interaction_matrix.shape)
+        problem = self.stream.problem
+        matrix = self._dense_matrix((problem.matrix_shape[1], len(self._places)))
         with self._guard():
             places = to_host(self._places)
-        return self._interaction_matrix[:, places].astype(matrix.dtype).toarray(out=matrix)
+        own = self._interaction_matrix[:, places].astype(matrix.dtype)
+        if not self._sense:
+            return own.toarray(out=matrix)
+        (sensor,) = problem.sensors
+        by_command = own.T.tocsr()
+        for first in range(0, len(places), _POKES_AT_A_TIME):
+            part = slice(first, first + _POKES_AT_A_TIME)
+            phase = by_command[part].toarray().reshape(-1, *sensor.support.shape)
+            matrix[:, part] = sensor.pack(sensor.forward(phase)).T
+        return matrix
 
     def _dense_matrix(self, shape: tuple[int, ...]) -> NDArray:
         dtype = self.stream.choice.dtype
@@ -380,10 +394,15 @@ class Controller(Picklable):
             self._applied = kernels.vector(len(self._order))
             self._applied_in_order = kernels.vector(len(self._order))
             self._law = kernels.vector(2)
+            # Such a sensor's matrix gives only the phase on its corners.
+            first = self.stream.problem.sensors[0]
+            self._sense = kernels.sensing(first) if first.needs_no_matrix else None
+            rows = [self._interaction_matrix.shape[0]] if self._sense else counts
             self._interaction = kernels.matrix(
-                _side_by_side(self._interaction_matrix, np.repeat(kinds, counts))
+                _side_by_side(self._interaction_matrix, np.repeat(kinds, rows))
             )
-            self._mirror_slopes = kernels.vector(self._interaction_matrix.shape[0])
+            self._of_mirrors = kernels.vector(sum(rows))
+            self._mirror_slopes = kernels.vector(sum(counts)) if self._sense else self._of_mirrors
         self._law_in_use = None
         self._buffers: dict[Any, FrameBuffers] = {}
         self._steps: dict[tuple[FrameBuffers, bool], Callable[[], Solution]] = {}

@@ -19,13 +19,14 @@ _MOST_PATCHES = 1024  # across a sensor
 
 
 def seen_by_sensor(sensor: Sensor, pitch: float, mirror: Mirror) -> Any:
-    """For the one sensor of a Reconstructor."""
+    """For the one sensor of a Reconstructor. One that `needs_no_matrix` gets its corners' phase."""
     if isinstance(sensor, ShackHartmann):
         star = GuideStar(sensor.mask, pitch, noise=1.0)
         return seen_by_star(Lenslets(star, None), 1.0, mirror, pitch, "the sensor")
     pupil = ConjugatePlane(sensor.support, pitch, 0.0)
     at = ConjugatePlane.of(mirror, pitch).in_cells(pupil.corners())
-    return sensor.matrix() @ pupil.scattering() @ mirror.phase_at(*at)
+    phase = pupil.scattering() @ mirror.phase_at(*at)
+    return without_tails(phase) if sensor.needs_no_matrix else sensor.matrix() @ phase
 
 
 def seen_by_star(

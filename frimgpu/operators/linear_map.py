@@ -39,8 +39,17 @@ class LinearMap:
         return self.blend(vector, offset=zero, other=zero, weight=1.0, out=out)
 
     def of_each(self, rows: Array) -> Array:
-        """For a dense M and (frames, points). On a GPU, several frames are cuBLAS's."""
-        return self(rows[0])[None] if len(rows) == 1 else rows @ self._copy_for(rows).T
+        """M times each of (frames, points). On a GPU, a dense M and several frames are cuBLAS's."""
+        rows = namespace(rows).ascontiguousarray(rows)
+        matrix = self._copy_for(rows)
+        if not on_device(rows):
+            return (matrix @ rows.T).T
+        if len(rows) == 1:
+            return self(rows[0])[None]
+        if not sparse.issparse(self.matrix):
+            return rows @ matrix.T
+        out = namespace(rows).empty((len(rows), self.matrix.shape[0]), rows.dtype)
+        return _device_kernels()["sparse batch"](*matrix, rows, *self.matrix.shape, out)
 
     def blend(
         self, vector: Array, offset: Array, other: Array, weight: float, out: Array = None
@@ -82,6 +91,18 @@ def _device_kernels() -> dict[str, Any]:
     )
     return {
         "sparse": cupy.ElementwiseKernel(inputs, "T y", row_product, "sparse_blend"),
+        "sparse batch": cupy.ElementwiseKernel(
+            "raw int32 starts, raw int32 columns, raw T values, raw T x, int64 rows, int64 width",
+            "T y",
+            """
+            T sum = 0;
+            for (int k = starts[i % rows]; k < starts[i % rows + 1]; k++) {
+              sum += values[k] * x[i / rows * width + columns[k]];
+            }
+            y = sum;
+            """,
+            "sparse_batch",
+        ),
         "dense": cupy.ReductionKernel(
             "T m, T x", "T y", "m * x", "a + b", "y = a", "0", "dense_product"
         ),

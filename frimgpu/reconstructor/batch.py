@@ -102,6 +102,7 @@ def reconstruct_batch(setup: Setup, slopes: dict[str, Any], request: Request) ->
     if not counts and solver_can_fill(out, job.measurements[0].slopes):
         job.out = out[None] if is_single else out
     solution = _solve(choice, job, request)
+    problem.sensors[0].check_range(first)
     if on_device(first) or on_device(solution.phase):
         solution = Solution(*(placed_like(first, part) for part in solution))
 

@@ -22,7 +22,7 @@ from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Stream
 
 
 class Reconstructor(ReconstructorBase):
-    """Turns Shack-Hartmann slopes into the minimum-variance wavefront.
+    """Turns a sensor's slopes into the minimum-variance wavefront.
 
     Build one for a sensor, and use it for any number of frames. It can be pickled, and shared
     between threads.
@@ -31,13 +31,14 @@ class Reconstructor(ReconstructorBase):
     ----------
     mask
         The valid subapertures, (ny, nx): boolean, or each one's place among packed slopes, with -1
-        where it is invalid.
+        where it is invalid. For another kind of sensor, a `Pyramid` or a `LinearSensor`.
     prior
         The statistics of the wavefront: a `Kolmogorov`, `VonKarman` or `StructureFunction`, with
         lengths in the unit of `pitch`.
     noise
         Standard deviation of the slopes in radians: one number, (ny, nx), (2, ny, nx) or packed.
         A noise too small for the precision is raised; docs/accuracy.md gives the floor.
+        For the other sensors it is in their data's unit. A pyramid's may be left out.
     pitch
         Width of a subaperture.
     backend
@@ -50,7 +51,7 @@ class Reconstructor(ReconstructorBase):
     preconditioner
         "cholesky" is the exact solver, and "matrix" its dense matrix. "balanced", "row-norm",
         "optimal", "jacobi" and "none" iterate. "auto" takes whichever of the first three is
-        quickest for the job.
+        quickest for the job, and "fourier" for a pyramid.
     root
         "auto" fits the grid closely around the sensor; "corners" is the paper's 2^p + 1 grid.
     threads
@@ -83,7 +84,7 @@ class Reconstructor(ReconstructorBase):
         self,
         mask: ArrayLike | Sensor,
         prior: Prior,
-        noise: ArrayLike,
+        noise: ArrayLike | None = None,
         pitch: float = 1.0,
         *,
         backend: str = "auto",
@@ -108,9 +109,11 @@ class Reconstructor(ReconstructorBase):
             device=device,
             path=path,
         )
-        noise = host_array("noise", noise).copy()
         pitch = magnitude("pitch", pitch)
         fractal = build_fractal(max(sensor.shape), prior, pitch, root, piston_ratio(options.dtype))
+        if noise is None:
+            noise = sensor.default_noise(fractal.finest_deviation)
+        noise = host_array("noise", noise).copy()
         problem = SensorProblem(sensor, fractal, one_of("space", space, SPACES), noise=noise)
         arguments = {
             "mask": sensor.as_mask() if isinstance(sensor, ShackHartmann) else sensor,

@@ -1,5 +1,6 @@
 """What a reconstructor keeps between its calls, and shares with its streams."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from frimgpu.backends.choice import Candidates, SolverOptions
 from frimgpu.common.devices import Array, device_of, namespace, on_device, placed_like
 from frimgpu.common.once import computed_once, once_in
 from frimgpu.model.priors import Prior
-from frimgpu.model.problem import Problem
+from frimgpu.model.problem import Problem, SensorProblem
 from frimgpu.model.tomography.geometry import Geometry
 from frimgpu.model.tomography.problem import TomographyProblem
 
@@ -36,7 +37,14 @@ class Setup(Candidates):
 
         Layers of four neighbours are so much quicker that in the same time they err less.
         """
-        if not isinstance(self.problem, TomographyProblem) or self._geometry.neighbours == 4:
+        if isinstance(self.problem, SensorProblem):
+            sensor = self.problem.sensor.for_few_iterations()
+            if sensor is self.problem.sensor:
+                return self
+            return Setup(
+                replace(self.problem, sensor=sensor), self.prior, self.options, self.recipe
+            )
+        if self._geometry.neighbours == 4:
             return self
         problem = TomographyProblem(self._geometry.with_four_neighbours())
         return Setup(problem, self.prior, self.options, self.recipe)

@@ -95,6 +95,8 @@ class Stream(Picklable):
         self._set_stop(job)
         solution = self._session.step(job)
         self._check(solution)
+        if not on_device(given[0]):
+            self.problem.sensors[0].check_range(given[0][None])
         result = self.result_of(solution, given[0])
         if out is not None:
             result = replace(result, phase=delivered(result.phase, out))

@@ -1,4 +1,4 @@
-"""Independent frames of one Fried-geometry sensor."""
+"""Independent frames of one sensor, by the reconstructor's own linear model of it."""
 
 from dataclasses import dataclass
 
@@ -13,9 +13,9 @@ from frimgpu.model.fractal import build_fractal
 from frimgpu.model.priors import Prior
 from frimgpu.model.problem import SensorProblem
 from frimgpu.model.screens import Screens
+from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.fractal import apply as apply_fractal
-from frimgpu.operators.fried import fried
 
 SCREENS = ("fractal", "fourier")
 
@@ -43,7 +43,7 @@ class Simulation(Picklable):
 
 
 def simulate(
-    mask: ArrayLike,
+    mask: ArrayLike | Sensor,
     prior: Prior,
     noise: float = 0.0,
     pitch: float = 1.0,
@@ -88,7 +88,9 @@ def simulate(
     >>> data.slopes.shape, data.phase.shape
     ((4, 2, 16, 16), (4, 17, 17))
     """
-    sensor = ShackHartmann.from_mask(host_array("the mask", mask))
+    sensor = (
+        mask if isinstance(mask, Sensor) else ShackHartmann.from_mask(host_array("the mask", mask))
+    )
     dtype = float_type(dtype)
     noise = 0.0 if np.ndim(noise) == 0 and noise == 0 else magnitude("noise", noise)
     random = np.random.default_rng(whole_number("seed", seed, 0))
@@ -96,9 +98,9 @@ def simulate(
     window = SensorProblem(sensor, fractal).window
     fourier = one_of("screens", screens, SCREENS) == "fourier"
 
-    frame_bytes = (2 * sensor.order.size + sensor.support.size) * dtype.itemsize
+    frame_bytes = (sensor.measured.size + sensor.support.size) * dtype.itemsize
     require_frames_fit(whole_number("frames", frames), 2 * frame_bytes, "simulate fewer at a time")
-    slopes = np.empty((frames, 2, *sensor.shape), dtype)
+    slopes = np.empty((frames, *sensor.data_shape), dtype)
     phase = np.empty((frames, *sensor.support.shape), dtype)
     size = max(1, (1 << 16) // fractal.side**2)
     for first in range(0, frames, size):
@@ -110,7 +112,7 @@ def simulate(
             generators = random.normal(size=(count, fractal.side, fractal.side))
             w = apply_fractal(fractal, generators)[(..., *window)]
         errors = noise * random.normal(size=(count, *slopes.shape[1:]))
-        slopes[first : first + size] = (fried(w) + errors) * sensor.mask
+        slopes[first : first + size] = (sensor.forward(w) + errors) * sensor.measured
         piston = w[:, sensor.support].mean(axis=1)[:, None, None]
         phase[first : first + size] = (w - piston) * sensor.support
     return Simulation(slopes, phase, sensor.mask, sensor.support)

@@ -7,7 +7,7 @@ cost. Making one is free, since the numbers are computed when first used.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,8 @@ from frimgpu.common.errors import InputError
 from frimgpu.common.memory import available_bytes
 from frimgpu.common.once import computed_once
 from frimgpu.model.problem import FriedProblem, Problem, SensorProblem, is_fried
+from frimgpu.model.sensors.linear import LinearSensor
+from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.operators import fractal
 from frimgpu.solvers import costs, stopping
@@ -24,7 +26,9 @@ from frimgpu.solvers.gaps import Gaps
 from frimgpu.solvers.operators import Operators
 from frimgpu.solvers.preconditioners import PRECONDITIONERS, best_preconditioner
 from frimgpu.solvers.preconditioners.base import Diagonal, Preconditioner
+from frimgpu.solvers.preconditioners.factor import Factor
 from frimgpu.solvers.preconditioners.layers import LayerRowNorm
+from frimgpu.solvers.preconditioners.pyramid import Fourier
 from frimgpu.solvers.stopping import Stop
 
 if TYPE_CHECKING:  # these import SciPy, which `import frimgpu` does without
@@ -33,6 +37,10 @@ if TYPE_CHECKING:  # these import SciPy, which `import frimgpu` does without
 
 MATRIX = "matrix"
 ProblemType = TypeVar("ProblemType", bound=Problem)
+_OF_ONE_KIND: dict[str, tuple[Any, type]] = {
+    Fourier.name: (Fourier, Pyramid),
+    Factor.name: (Factor, LinearSensor),
+}
 _FLOAT64_NOISE_FLOOR = 1e-5
 _CAUTION = 1e-3  # tightens the stopping rule where small steps say little of the error
 
@@ -86,6 +94,7 @@ class Iterative(Method[ProblemType]):
         self.preconditioner = preconditioner
         self.name = preconditioner.name
         is_for_phase = isinstance(problem, SensorProblem) and problem.space == "phase"
+        is_for_phase &= preconditioner.quiet_energy is None
         self.is_slow = is_for_phase or preconditioner.is_weak
         if is_for_phase:
             self.max_iterations = 50_000
@@ -105,7 +114,8 @@ class Iterative(Method[ProblemType]):
         if isinstance(problem, TomographyProblem):
             return stopping.stop_for_layers(problem, tolerance, dtype)
         assert isinstance(problem, SensorProblem)
-
+        if (energy := self.preconditioner.quiet_energy) is not None:
+            return stopping.stop_for_close(energy, self.preconditioner.is_exact, tolerance, dtype)
         if self.is_slow or not problem.sensor.is_tuned_for:
             tolerance *= _CAUTION
         return stopping.stop_for(problem, tolerance, dtype)
@@ -140,7 +150,7 @@ class Cholesky(Method[FriedProblem]):
     factor as its preconditioner. Its unknowns are the phase on the sensor's corners.
     """
 
-    name = "cholesky"
+    name = Factor.name
     float32_noise_floor = 2e-3
 
     def __init__(self, problem: FriedProblem) -> None:
@@ -185,7 +195,7 @@ class Cholesky(Method[FriedProblem]):
 
 def method_names() -> tuple[str, ...]:
     """The values of the `preconditioner` option, besides "auto"."""
-    return *PRECONDITIONERS, Cholesky.name, MATRIX
+    return *PRECONDITIONERS, Fourier.name, Cholesky.name, MATRIX
 
 
 def names_to_try(problem: Problem) -> tuple[str, ...]:
@@ -194,6 +204,10 @@ def names_to_try(problem: Problem) -> tuple[str, ...]:
         return (LayerRowNorm.name,)
     if is_fried(problem):
         return best_preconditioner(problem), Cholesky.name
+    if isinstance(problem.sensor, Pyramid):
+        return (Fourier.name,)
+    if isinstance(problem.sensor, LinearSensor) and Factor.pays(problem):
+        return (Factor.name,)
     return (best_preconditioner(problem),)
 
 
@@ -203,11 +217,18 @@ def method_named(name: str, problem: Problem, operators: Operators, dtype: np.dt
         layers = Iterative.floored(problem, dtype)
         return Iterative(layers, LayerRowNorm(layers, operators))
     assert isinstance(problem, SensorProblem)
-    if name != Cholesky.name:
-        one_sensor = Iterative.floored(problem, dtype)
+    if name == Cholesky.name and is_fried(problem):
+        return Cholesky(Cholesky.floored(problem, dtype))
+    one_sensor = Iterative.floored(problem, dtype)
+    if name not in _OF_ONE_KIND:
         return Iterative(one_sensor, PRECONDITIONERS[name](one_sensor, operators))
-    if not is_fried(problem):
-        raise InputError(
-            'the exact solver needs a Shack-Hartmann sensor; use preconditioner "auto"'
-        )
-    return Cholesky(Cholesky.floored(problem, dtype))
+    preconditioner, kind = _OF_ONE_KIND[name]
+    if not isinstance(problem.sensor, kind):
+        needed = "a pyramid" if kind is Pyramid else "a Shack-Hartmann sensor or a LinearSensor"
+        raise InputError(f'"{name}" needs {needed}; use preconditioner "auto"')
+    for_phase = replace(one_sensor, space="phase")
+    return Iterative(for_phase, preconditioner(for_phase, operators))
+
+
+def is_fused_pyramid(method: Method) -> bool:
+    return isinstance(method, Iterative) and isinstance(method.preconditioner, Fourier)

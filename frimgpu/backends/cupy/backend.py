@@ -17,7 +17,7 @@ from frimgpu.common.errors import BackendError
 from frimgpu.model.problem import SensorProblem, is_fried
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.operators.fractal import Fractal
-from frimgpu.solvers.methods import MATRIX, Cholesky, Iterative, Method
+from frimgpu.solvers.methods import MATRIX, Cholesky, Iterative, Method, is_fused_pyramid
 from frimgpu.solvers.operators import Guard, Operator
 from frimgpu.solvers.protocol import Solver
 
@@ -136,6 +136,13 @@ class CupyBackend(Backend):
                 return self._sensor_solver(method, dtype)
             if isinstance(method.problem, TomographyProblem):
                 return self._layer_solver(method, dtype)
+        if isinstance(method, Iterative) and is_fused_pyramid(method):
+            from frimgpu.backends.cupy.pyramid import PyramidPath, PyramidTables
+            from frimgpu.backends.cupy.solver import CupySolver
+
+            return CupySolver(
+                lambda tunable: PyramidTables(method, dtype), PyramidPath, self.device
+            )
         return None
 
     def lane_kernels(self, dtype: np.dtype) -> Any:

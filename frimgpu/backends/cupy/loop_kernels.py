@@ -85,6 +85,11 @@ class CupyLoopKernels(LoopKernels):
     def sweep_matrix(self, matrix: Any) -> Any:
         return LinearMap(matrix)
 
+    def sensing(self, sensor: Any) -> Any:
+        from frimgpu.backends.cupy.pyramid import sensing_of
+
+        return sensing_of(sensor, self._kernels)
+
     def hold_readings(
         self, readings: ReadingArrays, frame: FrameArrays, mirror_slopes: Array
     ) -> None:

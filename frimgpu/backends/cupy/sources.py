@@ -33,6 +33,8 @@ MODULES = (
     "tomography/lattices.cu",
     "tomography/rays.cu",
     "tomography/stars.cu",
+    "pyramid/products.cu",
+    "pyramid/steps.cu",
     "loop/inspect.cu",
     "loop/readings.cu",
     "frames/convert.cu",

@@ -12,13 +12,20 @@ from frimgpu.common.errors import BackendError
 from frimgpu.model.problem import SensorProblem, is_fried
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.operators.fractal import Fractal
-from frimgpu.solvers.methods import MATRIX, Cholesky, Iterative, Method
+from frimgpu.solvers.methods import MATRIX, Cholesky, Iterative, Method, is_fused_pyramid
 from frimgpu.solvers.operators import Operator
 from frimgpu.solvers.protocol import Solver
 
 # In nanoseconds, on the machine of `costs`: to import Numba, and to compile each kind of solver.
 LOADING_TIME = 4e8
-COMPILE_TIMES = {"exact": 6e9, "one sensor": 7e9, "tomography": 14e9, "generic": 4e9, "matrix": 2e9}
+COMPILE_TIMES = {
+    "exact": 6e9,
+    "one sensor": 7e9,
+    "tomography": 14e9,
+    "pyramid": 5e9,
+    "generic": 4e9,
+    "matrix": 2e9,
+}
 _COMPILED_PROBING_SIDE = 150  # on smaller grids NumPy is done before compiled kernels have loaded
 
 
@@ -87,6 +94,10 @@ class NumbaBackend(Backend):
             from frimgpu.backends.numba.tomography.solver import NumbaTomography
 
             return NumbaTomography(method, dtype, self.threads)
+        if _kind_of(method) == "pyramid":
+            from frimgpu.backends.numba.pyramid.solver import NumbaPyramid
+
+            return NumbaPyramid(method, dtype, self.threads)
         return None
 
     def lane_kernels(self, dtype: np.dtype) -> Any:
@@ -112,6 +123,7 @@ class NumbaBackend(Backend):
         from frimgpu.backends.numba import lanes, operators, solver
         from frimgpu.backends.numba.compile import is_compiled
         from frimgpu.backends.numba.exact import solver as exact
+        from frimgpu.backends.numba.pyramid import solver as pyramid
         from frimgpu.backends.numba.tomography import solver as tomography
 
         kind = _kind_of(method)
@@ -121,6 +133,8 @@ class NumbaBackend(Backend):
             kernel = solver.kernel_for(method.problem, dtype, frames)
         elif kind == "tomography":
             kernel = tomography.kernel_for(dtype)
+        elif kind == "pyramid":
+            kernel = pyramid.kernel_for(dtype)
         elif kind == MATRIX:
             kernel = lanes.kernel_for(dtype)
         else:
@@ -139,4 +153,4 @@ def _kind_of(method: Method) -> str:
             return "one sensor"
         if isinstance(method.problem, TomographyProblem):
             return "tomography"
-    return "generic"
+    return "pyramid" if is_fused_pyramid(method) else "generic"

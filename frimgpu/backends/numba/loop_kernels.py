@@ -71,6 +71,11 @@ class NumbaLoopKernels(LoopKernels):
     def multiply(self, matrix: SlicedMatrix, source: NDArray, out: NDArray) -> None:
         self._multiply(matrix, source, out)
 
+    def sensing(self, sensor: Any) -> Any:
+        from frimgpu.backends.numba.pyramid.solver import sensing_of
+
+        return sensing_of(sensor, self.dtype)
+
     def sweep(
         self, matrix: SlicedMatrix, weights: NDArray, offset: NDArray, x: NDArray, previous: NDArray
     ) -> None:

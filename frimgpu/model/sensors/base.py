@@ -2,12 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.devices import Array
+from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
 
 Shape = tuple[int, ...]
@@ -25,6 +26,8 @@ class Sensor(ABC):
 
     # Whether the stopping rule and the "balanced" diagonal were fitted to this kind of sensor.
     is_tuned_for = False
+    # Whether a controller should pass the mirrors' phase through it, since its matrix is dense.
+    needs_no_matrix = False
 
     @property
     @abstractmethod
@@ -87,6 +90,17 @@ class Sensor(ABC):
     def lit_cells(self, weights: NDArray) -> NDArray:
         """Boolean (ny, nx): the part of the pupil that is seen with these weights of the data."""
         return self.mask
+
+    def default_noise(self, finest_deviation: float) -> float:
+        """For turbulence with that α₀."""
+        raise InputError("give the noise: the standard deviation of a slope, in radians")
+
+    def check_range(self, frames: Array) -> None:  # noqa: B027
+        """Warn if an open loop's frames are beyond where it is linear."""
+
+    def for_few_iterations(self) -> Self:
+        """Itself, or a quicker model whose error a few iterations would not reach anyway."""
+        return self
 
     @computed_once
     def gain(self) -> float:

@@ -41,9 +41,12 @@ class SensorEquations(NormalEquations):
         self._positions: dict[Shape, Array] = {}
         self._measured = operators.array(sensor.measured, bool)
         self.weights = operators.array(problem.weights, dtype)
+        self._active = None
         if is_fried(problem):
             self._forward, self._adjoint = operators.fried_operators()
         else:
+            # Their preconditioners leave the other points alone, which must then cost nothing.
+            self._active = operators.array(problem.active, dtype)
             self._forward = sensor.forward
             self._adjoint = sensor.adjoint
 
@@ -74,7 +77,10 @@ class SensorEquations(NormalEquations):
     def prior_gradient(self, x: Array) -> Array:
         if self._for_generators:
             return x
-        return self._fractal("apply_inverse_transpose", self._fractal("apply_inverse", x))
+        u = self._fractal("apply_inverse", x)
+        if self._active is not None:
+            u = u * self._active
+        return self._fractal("apply_inverse_transpose", u)
 
     def phase(self, w: Array) -> Array:
         return self._without_piston(w)

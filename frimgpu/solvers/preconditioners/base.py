@@ -21,6 +21,10 @@ class Preconditioner(ABC, Generic[ProblemType]):
 
     name: ClassVar[str]
     is_weak: ClassVar[bool] = False  # whether a solve with it takes thousands of iterations
+    # One that comes close to the inverse of the phase's A states the step in the cost at which a
+    # frame is done. The phase is then the unknowns.
+    quiet_energy: ClassVar[float | None] = None
+    is_exact: ClassVar[bool] = False
 
     def __init__(self, problem: ProblemType, operators: Operators) -> None:
         self._problem = problem

@@ -1,0 +1,1 @@
+"""The pyramid, compiled. `backends/pyramid_planes.py` describes its arrays."""

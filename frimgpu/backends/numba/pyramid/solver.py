@@ -1,0 +1,157 @@
+"""Sets the compiled pyramid up, for batches, streams and a controller's mirrors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.numba.compile import OneSignature, variant
+from frimgpu.backends.numba.pyramid import pcg, sensing
+from frimgpu.backends.numba.simd import aligned, aligned_zeros, lane_count
+from frimgpu.backends.numba.threads import readable, share_frames
+from frimgpu.backends.pyramid_planes import PlaneSize, UnknownsOrder, columns_of, sensor_planes
+from frimgpu.common.pool import BufferPool
+from frimgpu.model.sensors.pyramid import Pyramid
+from frimgpu.solvers.methods import Iterative
+from frimgpu.solvers.protocol import Job, Session, Solution, Solver
+from frimgpu.solvers.stopping import Stop
+
+_FRAMES_A_TASK = 16
+
+
+def kernel_for(dtype: np.dtype) -> Any:
+    return variant(pcg.solve, "pyramid", dtype)
+
+
+def _terms(sensor: Pyramid, dtype: np.dtype) -> tuple[PlaneSize, sensing.SensorTerms]:
+    size = PlaneSize.of(sensor, sensing.ROWS, lane_count(dtype))
+    planes = {name: aligned(each, dtype) for name, each in sensor_planes(sensor, size).items()}
+    return size, sensing.SensorTerms(**planes, side=size.side, stride=size.stride)
+
+
+def sensing_of(sensor: Pyramid, dtype: np.dtype) -> Callable[[NDArray, NDArray], None]:
+    """As `LoopKernels.sensing`."""
+    size, terms = _terms(sensor, dtype)
+    places = np.flatnonzero(size.padded(sensor.measured)).astype(np.int32)
+    work = aligned_zeros((6 * size.points,), dtype)
+    kernel = OneSignature(variant(sensing.sense, dtype))
+    return lambda phase, out: kernel(terms, phase, places, work, out)
+
+
+def _rows(matrix: Any, dtype: np.dtype) -> pcg.SparseRows:
+    """Nearly all rows of K⁻¹ have five entries, and a loop of fixed length is far quicker."""
+    counts = np.diff(matrix.indptr)
+    pieces = -(-counts // pcg.ENTRIES)
+    starts = pcg.ENTRIES * (np.cumsum(pieces) - pieces)
+    at = np.arange(matrix.nnz) + np.repeat(starts - matrix.indptr[:-1], counts)
+    columns = np.zeros(pcg.ENTRIES * pieces.sum(), np.uint32)
+    values = np.zeros(len(columns), dtype)
+    columns[at], values[at] = matrix.indices, matrix.data
+    return pcg.SparseRows(np.arange(len(counts), dtype=np.uint32).repeat(pieces), columns, values)
+
+
+class NumbaPyramid(Solver):
+    def __init__(self, method: Iterative, dtype: np.dtype, threads: int) -> None:
+        sensor = method.problem.sensor
+        self._dtype = dtype
+        self._threads = threads
+        self._shape = method.problem.phase_shape
+        self._size, self._terms = _terms(sensor, dtype)
+        self.order = UnknownsOrder(method, self._size, lane_count(dtype))
+        whitening = self.order.whitening()
+        self._prior = _rows(whitening, dtype), _rows(-whitening.T.tocsr(), dtype)
+        self._columns = {each: columns_of(sensor, self._size, each) for each in sensor.frame_shapes}
+        self.tuned = self.tuned_for(method)
+        self._arrays = BufferPool(self.allocate)
+
+    def solve(self, job: Job) -> Solution:
+        out = self.empty_solution(job)
+        is_warm = job.initial is not None
+
+        def solve_part(frames: slice) -> None:
+            with self._arrays() as work:
+                if job.initial is not None:
+                    work.x[...] = self.order.vectors(job.initial[frames])[0]
+                kernel_for(self._dtype)(
+                    *self.arguments(job, frames, self.tuned, work, out, is_warm)
+                )
+
+        most = 1 if is_warm else _FRAMES_A_TASK
+        share_frames(solve_part, job, unit=1, most=most, threads=self._threads)
+        return out
+
+    def session(self, stop: Stop) -> Session:
+        return _PyramidSession(self, kernel_for(self._dtype))
+
+    def empty_solution(self, job: Job) -> Solution:
+        return Solution.empty(job, self._shape, self._dtype)
+
+    def allocate(self) -> pcg.PyramidArrays:
+        lengths = 6 * [self.order.length] + 4 * [2 * self._size.points]
+        return pcg.PyramidArrays(*(aligned_zeros((n,), self._dtype) for n in lengths))
+
+    def tuned_for(self, method: Iterative) -> pcg.TunedPlanes:
+        planes = self.order.tuned_planes(method)
+        return pcg.TunedPlanes(**{k: aligned(each, self._dtype) for k, each in planes.items()})
+
+    def arguments(
+        self,
+        job: Job,
+        frames: slice,
+        tuned: pcg.TunedPlanes,
+        work: pcg.PyramidArrays,
+        out: Solution,
+        is_warm: bool,
+    ) -> tuple[Any, ...]:
+        """Of `pcg.solve`."""
+        slopes, factors = job.only
+        weights = readable(np.zeros((1, 0)) if factors is None else factors, self._dtype)[0]
+        given = self._columns[slopes.shape[1:]], readable(slopes[frames], self._dtype), weights
+        how = np.array(job.checkpoints, np.int64), job.stop, job.until_converged, is_warm
+        return self._terms, self._prior, tuned, work, *given, out, frames.start, *how
+
+
+class _PyramidSession(Session[Iterative]):
+    def __init__(self, solver: NumbaPyramid, kernel: Any) -> None:
+        self._solver = solver
+        self._kernel = kernel
+        self._tuned = solver.tuned
+        self._work = solver.allocate()
+
+    def step(self, job: Job) -> Solution:
+        out = self._solver.empty_solution(job)
+        self._kernel(*self._arguments(job, out))
+        return out
+
+    def repeated(
+        self, job: Job, before: Callable[[], None], after: Callable[[Solution], None]
+    ) -> Callable[[], Solution]:
+        if job.until_converged:  # its rule may change from frame to frame
+            return super().repeated(job, before, after)
+        solve = OneSignature(self._kernel)
+        out = self._solver.empty_solution(job)
+        arguments = self._arguments(job, out)
+
+        def step() -> Solution:
+            before()
+            solve(*arguments)
+            after(out)
+            return out
+
+        return step
+
+    def unknowns(self) -> NDArray:
+        return self._solver.order.grid(self._work.x)
+
+    def start_from(self, unknowns: NDArray | None) -> None:
+        for each in self._work:  # after an overflow, any of them may hold NaN
+            each.fill(0)
+        if unknowns is not None:
+            self._work.x[...] = self._solver.order.vectors(unknowns[None])[0]
+
+    def retune(self, method: Iterative, stop: Stop) -> None:
+        self._tuned = self._solver.tuned_for(method)
+
+    def _arguments(self, job: Job, out: Solution) -> tuple[Any, ...]:
+        return self._solver.arguments(job, slice(0, 1), self._tuned, self._work, out, is_warm=True)

@@ -1,0 +1,98 @@
+"""A pyramid's constants as the compiled back ends hold them.
+
+Every map is a plane of rows x stride numbers, with zeros after its own. A pixel sits at its first
+corner. A vector of unknowns is the plane of the corners, and then the prior's other points.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from frimgpu.model.matrices import inverse_fractal_matrix
+from frimgpu.model.sensors.base import Shape
+from frimgpu.model.sensors.pyramid import Pyramid
+from frimgpu.solvers.methods import Iterative
+from frimgpu.solvers.preconditioners.pyramid import Fourier
+
+
+class PlaneSize(NamedTuple):
+    side: int  # corners
+    rows: int
+    stride: int
+
+    @classmethod
+    def of(cls, sensor: Pyramid, row_multiple: int = 1, lanes: int = 1) -> "PlaneSize":
+        side = len(sensor.support)
+        return cls(side, side + -side % row_multiple, side + -side % lanes)
+
+    @property
+    def points(self) -> int:
+        return self.rows * self.stride
+
+    def padded(self, maps: NDArray, fill: float = 0) -> NDArray:
+        """(..., y, x) as planes end to end."""
+        planes = np.full((*maps.shape[:-2], self.rows, self.stride), fill, maps.dtype)
+        planes[..., : maps.shape[-2], : maps.shape[-1]] = maps
+        return planes.ravel()
+
+
+def sensor_planes(sensor: Pyramid, size: PlaneSize) -> dict[str, NDArray]:
+    """`PyramidTerms`, with the transposes that the products need."""
+    terms = sensor.terms
+    turned = {"left_turned": terms.left.swapaxes(2, 3), "right_turned": terms.right.swapaxes(2, 3)}
+    return {name: size.padded(maps) for name, maps in (terms._asdict() | turned).items()}
+
+
+def columns_of(sensor: Pyramid, size: PlaneSize, frame_shape: Shape) -> NDArray:
+    """For each place of two planes, where a frame has its slope, or -1."""
+    return size.padded(sensor.positions(frame_shape), -1).astype(np.int32)
+
+
+class UnknownsOrder:
+    """Between the fractal's grid and a vector of `length` unknowns."""
+
+    def __init__(self, method: Iterative, size: PlaneSize, lanes: int = 1) -> None:
+        problem = self._problem = method.problem
+        self._size = size
+        self.points = np.flatnonzero(problem.active)
+        in_plane = np.arange(size.points).reshape(size.rows, -1)[: size.side, : size.side]
+        self.places = problem.on_grid(in_plane, -1).ravel()[self.points]
+        is_outside = self.places < 0
+        self.places[is_outside] = size.points + np.arange(is_outside.sum())
+        # The mean of four corners reads a row and a point past the plane.
+        length = size.points + max(int(is_outside.sum()), size.stride + lanes + 1)
+        self.length = length + -length % lanes
+
+    def vectors(self, grids: NDArray) -> NDArray:
+        """From (count, side, side) or (count, side²)."""
+        vectors = np.zeros((len(grids), self.length))
+        vectors[:, self.places] = grids.reshape(len(grids), -1)[:, self.points]
+        return vectors
+
+    def grid(self, vector: NDArray) -> NDArray:
+        grid = np.zeros(self._problem.unknowns_shape)
+        grid.flat[self.points] = vector[self.places]
+        return grid
+
+    def whitening(self) -> Any:
+        """K⁻¹, from such a vector to the generators, which have the same places."""
+        own = inverse_fractal_matrix(self._problem.fractal)[self.points][:, self.points].tocoo()
+        entries = own.data, (self.places[own.row], self.places[own.col])
+        return sparse.csr_array(entries, (self.length, self.length))
+
+    def tuned_planes(self, method: Iterative) -> dict[str, NDArray]:
+        """All that depends on the weights, and the rest of the preconditioner."""
+        assert isinstance(method.preconditioner, Fourier)
+        parts = method.preconditioner.parts
+        maps = {
+            "weights": method.problem.weights,
+            "support": method.problem.sensor.support * 1.0,
+            "cosines": parts.cosines,
+            "cosines_turned": parts.cosines.T,
+            "filter": parts.filter,
+        }
+        vectors = {"diagonal": parts.diagonal[None], "petals": parts.petals, "coarse": parts.coarse}
+        planes = {name: self._size.padded(each) for name, each in maps.items()}
+        return planes | {name: self.vectors(each).ravel() for name, each in vectors.items()}

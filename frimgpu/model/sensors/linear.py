@@ -1,0 +1,147 @@
+"""Any linear sensor, by its matrix."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from frimgpu._pickles import Picklable, plain_matrix, restored_matrix
+from frimgpu.common.arrays import host_array
+from frimgpu.common.devices import Array, placed_like, to_host
+from frimgpu.common.errors import InputError
+from frimgpu.common.once import computed_once
+from frimgpu.model.sensors.base import Sensor, Shape
+from frimgpu.model.sensors.shack_hartmann import check_size
+
+_PROBES = 3
+_ROUNDING = 1e-4  # an operator may work in float32
+
+
+class LinearSensor(Picklable, Sensor):
+    """A sensor of your own. Give it to a `Reconstructor` in place of the mask.
+
+    Its data are (frames, rows), and their noise is in their own unit. NaN means missing.
+
+    Parameters
+    ----------
+    matrix
+        From the phase in radians to one frame of data: (rows, corners), dense or sparse, or a SciPy
+        `LinearOperator` with `rmatvec`. Its columns are all corners of the grid, row by row.
+    support
+        Boolean (ny + 1, nx + 1): the corners that the data depend on, and where the phase is given.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import frimgpu
+    >>> steps = np.diff(np.eye(9), axis=0)
+    >>> shears = np.vstack([np.kron(np.eye(9), steps), np.kron(steps, np.eye(9))])
+    >>> sensor = frimgpu.LinearSensor(shears, np.ones((9, 9), bool))
+    >>> rec = frimgpu.Reconstructor(sensor, frimgpu.Kolmogorov(1.0), 0.1, backend="numpy")
+    >>> rec.reconstruct(np.ones(144)).phase.shape
+    (9, 9)
+    """
+
+    def __init__(self, matrix: Any, support: ArrayLike) -> None:
+        from scipy import sparse
+
+        lit = host_array("support", support)
+        if lit.ndim != 2 or min(lit.shape) < 2 or not (np.isin(lit, (0, 1)).all() and lit.any()):
+            raise InputError(
+                f"support must be a 2-D map of true and false, not of shape {lit.shape}"
+            )
+        check_size(lit.shape[0] - 1, lit.shape[1] - 1)
+        self._support = lit != 0
+        self.is_operator = hasattr(matrix, "rmatvec")
+        self.is_sparse = bool(sparse.issparse(matrix))
+        if not (self.is_operator or self.is_sparse):
+            matrix = host_array("the matrix", matrix)
+        if len(matrix.shape) != 2 or matrix.shape[1] != lit.size or matrix.shape[0] == 0:
+            raise InputError(
+                f"the matrix has shape {matrix.shape}; give (rows, {lit.size}), with a column for "
+                f"each of the {lit.shape[0]} x {lit.shape[1]} corners, row by row"
+            )
+        if np.dtype(matrix.dtype).kind == "c":
+            raise InputError("the matrix is complex; stack its real and imaginary parts")
+        self._given: Any = matrix
+        if not self.is_operator:
+            self._given = (sparse.csr_array(matrix) if self.is_sparse else matrix).astype(float)
+        self._check()
+
+    @property
+    def support(self) -> NDArray:
+        return self._support
+
+    @property
+    def data_shape(self) -> Shape:
+        return (int(self._given.shape[0]),)
+
+    def forward(self, phase: Array) -> Array:
+        return self._maps[0](phase.reshape(len(phase), -1))
+
+    def adjoint(self, data: Array) -> Array:
+        return self._maps[1](data).reshape(len(data), *self._support.shape)
+
+    def lit_cells(self, weights: NDArray) -> NDArray:
+        return np.ones(self.shape, bool) if not self.mask.any() else self.mask
+
+    def matrix(self) -> Any:
+        from scipy import sparse
+
+        return super().matrix() if self.is_operator else sparse.csr_array(self._given)
+
+    def dense(self) -> NDArray:
+        """As `matrix`."""
+        return self.matrix().toarray() if self.is_operator or self.is_sparse else self._given
+
+    @computed_once
+    def _maps(self) -> tuple[Any, Any]:
+        from frimgpu.operators.linear_map import LinearMap
+
+        given = self._given
+        if not self.is_operator:
+            return LinearMap(given).of_each, LinearMap(given.T).of_each
+
+        def on_host(apply: Any) -> Any:
+            def batch(rows: Array) -> Array:
+                found = np.array([np.ravel(apply(row)) for row in to_host(rows).astype(float)])
+                return placed_like(rows, found.astype(rows.dtype))
+
+            return batch
+
+        return on_host(given.matvec), on_host(given.rmatvec)
+
+    def _check(self) -> None:
+        random = np.random.default_rng(0)
+        phase = random.normal(size=(_PROBES, *self._support.shape))
+        data = random.normal(size=(_PROBES, *self.data_shape))
+        try:
+            with np.errstate(invalid="ignore", over="ignore"):
+                sensed, seen = self.forward(phase * self._support), self.adjoint(data)
+        except NotImplementedError:
+            raise InputError("the operator has no rmatvec; give it its adjoint") from None
+        if not (np.isfinite(sensed).all() and np.isfinite(seen).all() and sensed.any()):
+            raise InputError("the matrix must be finite, and not zero throughout the support")
+        if np.linalg.norm(seen * ~self._support) > _ROUNDING * np.linalg.norm(seen):
+            raise InputError(
+                "the data depend on corners outside the support; add those to it, or check that "
+                "the columns run row by row"
+            )
+        # Taken with its own result, each side is a sum of squares, so an error cannot hide.
+        pairs = (
+            (np.sum(sensed**2), np.sum(phase * self._support * self.adjoint(sensed))),
+            (np.sum(seen**2), np.sum(data * self.forward(seen))),
+        )
+        if (miss := max(abs(other / own - 1) for own, other in pairs if own)) > _ROUNDING:
+            raise InputError(
+                f"the operator's rmatvec is not the adjoint of its matvec: <S w, d> and <w, Sᵀ d> "
+                f"differ by {miss:.2%}; correct it"
+            )
+        if not seen.any():
+            raise InputError("the operator's rmatvec gives only zeros; give it its adjoint")
+
+    def _saved(self) -> dict[str, Any]:
+        return {"matrix": plain_matrix(self._given), "support": self._support}
+
+    def _load(self, saved: dict[str, Any]) -> None:
+        LinearSensor.__init__(self, restored_matrix(saved["matrix"]), saved["support"])

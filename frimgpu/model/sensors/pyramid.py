@@ -1,0 +1,205 @@
+"""A modulated pyramid sensor, by a linear model that needs no calibration."""
+
+import warnings
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from frimgpu._pickles import Picklable
+from frimgpu.common.arrays import host_array
+from frimgpu.common.checks import magnitude
+from frimgpu.common.devices import Array, namespace, on_device, placed_like, to_host
+from frimgpu.common.errors import DataWarning, InputError
+from frimgpu.common.once import computed_once, once_in
+from frimgpu.model.sensors.base import Sensor, Shape
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+
+_RANK = 4
+_QUICK_RANK = 2  # it changes the slopes by 3 %, where the model misses by 16 %
+_LEAST_MODULATION = 1.0
+_LARGEST = 512  # pixels across
+# Over α₀, at 3 λ/D. It stands for aliasing and the model's error, and is fitted to OOPAO.
+_DEFAULT_NOISE = 0.32
+_SATURATED = 0.45  # RMS of the slopes, at which a fifth of the gain is gone
+_MOST_LOOKED_AT = 64  # frames
+
+
+class PyramidTerms(NamedTuple):
+    """G w = Q [h ∗ (P w) - (M w) (h ∗ P)]."""
+
+    pupil: Array  # P, (n + 1, n + 1)
+    weight: Array  # Q, (n, n)
+    edge: Array  # h ∗ P, (2, n, n)
+    left: Array  # and `right`: h's separable terms, each (2, rank, n, n + 1)
+    right: Array
+
+
+class Pyramid(Picklable, Sensor):
+    """A modulated pyramid sensor. Give it to a `Reconstructor` in place of the mask.
+
+    Its slopes are (2, n, n), x then y, or packed. Each is two of the pupil's images less the other
+    two, over the mask's mean of all four, less that of a flat wavefront. They are positive where
+    the phase rises. Their noise is in that unit too.
+
+    Parameters
+    ----------
+    mask
+        The valid pixels of one image, (n, n): boolean, or each one's place among packed slopes.
+    modulation
+        The radius of its circle, in λ/D, where D is n pixels. The model fails below 1.
+    illumination
+        The lit share of each pixel, (n, n). By default all valid pixels are fully lit.
+
+    Examples
+    --------
+    >>> import frimgpu
+    >>> sensor, prior = frimgpu.Pyramid(frimgpu.annulus(20), 3), frimgpu.VonKarman(30.0, 100.0)
+    >>> data = frimgpu.simulate(sensor, prior, noise=0.02, frames=2)
+    >>> frimgpu.Reconstructor(sensor, prior, backend="numpy").reconstruct(data.slopes).phase.shape
+    (2, 21, 21)
+    """
+
+    needs_no_matrix = True
+
+    def __init__(
+        self, mask: ArrayLike, modulation: float, illumination: ArrayLike | None = None
+    ) -> None:
+        self._take(mask, modulation, illumination, _RANK)
+        if self.modulation < _LEAST_MODULATION:
+            warnings.warn(
+                f"with a modulation of {self.modulation:g} λ/D a pyramid is far from linear, and "
+                "the wavefront will be wrong by half or more; modulate by at least 1 λ/D",
+                DataWarning,
+                stacklevel=2,
+            )
+
+    @property
+    def support(self) -> NDArray:
+        return self.pixels.support
+
+    @property
+    def mask(self) -> NDArray:  # type: ignore[override]
+        return self.pixels.mask
+
+    @property
+    def order(self) -> NDArray:
+        return self.pixels.order
+
+    @property
+    def data_shape(self) -> Shape:
+        return self.pixels.data_shape
+
+    @property
+    def measured(self) -> NDArray:  # type: ignore[override]
+        return self.pixels.measured
+
+    @property
+    def frame_shapes(self) -> tuple[Shape, ...]:
+        return self.pixels.frame_shapes
+
+    @property
+    def noise_shapes(self) -> tuple[Shape, ...]:
+        return self.pixels.noise_shapes
+
+    def positions(self, frame_shape: Shape) -> NDArray:
+        return self.pixels.positions(frame_shape)
+
+    def forward(self, phase: Array) -> Array:
+        from frimgpu.operators.pyramid import mean_of_four
+
+        pupil, weight, edge, left, right = self._terms_for(phase)
+        lit = (pupil * phase)[:, None, None]
+        convolved = (left @ lit @ right.swapaxes(2, 3)).sum(axis=2)
+        return weight * (convolved - mean_of_four(phase)[:, None] * edge)
+
+    def adjoint(self, data: Array) -> Array:
+        from frimgpu.operators.pyramid import mean_of_four
+
+        pupil, weight, edge, left, right = self._terms_for(data)
+        weighted = weight * data
+        correlated = (left.swapaxes(2, 3) @ weighted[:, :, None] @ right).sum(axis=(1, 2))
+        own = namespace(data).pad((weighted * edge).sum(axis=1), ((0, 0), (1, 1), (1, 1)))
+        return pupil * correlated - mean_of_four(own)
+
+    def default_noise(self, finest_deviation: float) -> float:
+        return _DEFAULT_NOISE * finest_deviation * (3 / max(self.modulation, 1)) ** 0.5
+
+    def check_range(self, frames: Array) -> None:
+        sample = to_host(frames[:: -(-len(frames) // _MOST_LOOKED_AT) or 1]).astype(float)
+        places = self.pack(self.positions(sample.shape[1:]))
+        values = sample.reshape(len(sample), np.prod(sample.shape[1:]))[:, places]
+        values = np.where(np.isfinite(values), values, 0).reshape(len(values), 2, len(places) // 2)
+        # Photon noise alone can be as large. Unlike it, the signal is alike in the next pixel.
+        power = (values[..., 1:] * values[..., :-1]).mean(axis=(1, 2))
+        if (power > _SATURATED**2).any():
+            warnings.warn(
+                f"slopes of {power.max() ** 0.5:.2f} RMS saturate the pyramid, so the wavefront "
+                f"comes out too small; in open loop it is linear up to about {self.modulation:g} "
+                "rad RMS. Modulate more, or close the loop",
+                DataWarning,
+                stacklevel=5,
+            )
+
+    def for_few_iterations(self) -> Self:
+        quick = type(self).__new__(type(self))
+        Pyramid._load(quick, self._saved() | {"rank": _QUICK_RANK})
+        vars(quick).update(response=self.response, mean_intensity=self.mean_intensity)
+        return quick
+
+    @computed_once
+    def response(self) -> NDArray:
+        from frimgpu.operators.pyramid import impulse_response
+
+        return impulse_response(len(self.mask), self.modulation)
+
+    @computed_once
+    def mean_intensity(self) -> float:
+        """What the slopes are divided by, over the light of a pixel before the prism."""
+        from frimgpu.operators.pyramid import flat_intensity
+
+        return float(flat_intensity(self.illumination, self.modulation)[self.mask].mean())
+
+    @computed_once
+    def terms(self) -> PyramidTerms:
+        from frimgpu.operators.pyramid import mean_of_four, separable_terms
+
+        left, right = separable_terms(self.response, min(self._rank, len(self.mask)))
+        pupil = mean_of_four(np.pad(self.illumination, 1)) * self.support
+        edge = (left @ pupil @ right.swapaxes(2, 3)).sum(axis=1)
+        weight = self.mask * self.illumination / self.mean_intensity
+        return PyramidTerms(pupil, weight, edge, left, right)
+
+    def _terms_for(self, array: Array) -> PyramidTerms:
+        def convert() -> PyramidTerms:
+            return PyramidTerms(*(placed_like(array, t.astype(array.dtype)) for t in self.terms))
+
+        return once_in(self._copies, (on_device(array) and array.device, array.dtype), convert)
+
+    def _take(self, mask: ArrayLike, modulation: float, illumination: Any, rank: int) -> None:
+        self.pixels = ShackHartmann.from_mask(host_array("the mask", mask))
+        ny, nx = self.pixels.shape
+        if not 2 <= ny == nx <= _LARGEST:
+            raise InputError(
+                f"a pyramid's mask is one square image of the pupil, of 2 to {_LARGEST} pixels "
+                f"across, not {ny} x {nx}"
+            )
+        self.modulation = 0.0 if modulation == 0 else magnitude("modulation", modulation)
+        if self.modulation > nx:
+            raise InputError(f"modulation is in λ/D, and at most the {nx} pixels, not {modulation}")
+        light = self.mask if illumination is None else host_array("illumination", illumination)
+        is_share = light.shape == (ny, nx) and ((light >= 0) & (light < 1.001)).all()
+        if not (is_share and light[self.mask].any()):
+            raise InputError(
+                f"illumination must be {(ny, nx)}, with each pixel's share from 0 to 1"
+            )
+        self.illumination = light.astype(float)
+        self._rank = rank
+        self._copies: dict[Any, PyramidTerms] = {}
+
+    def _saved(self) -> dict[str, Any]:
+        parts = self.pixels.as_mask(), self.modulation, self.illumination, self._rank
+        return dict(zip(("mask", "modulation", "illumination", "rank"), parts, strict=True))
+
+    def _load(self, saved: dict[str, Any]) -> None:
+        self._take(**saved)

@@ -1,0 +1,67 @@
+"""The linear response of a modulated pyramid, as a convolution.
+
+Lengths are in pixels of one pupil image, which is `size` across. The `modulation` is the radius of
+its circle in λ/D, with D = size. docs/sensors.md has the equations.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import j0
+
+_REACH = 1.5  # cycles a pixel, up to which the focal plane is summed
+_STEPS = 4  # of frequency, in one λ/D
+_ALIASES = 9
+_MODULATION_POINTS = 16  # on a quarter of the circle
+
+
+def impulse_response(size: int, modulation: float) -> NDArray:
+    """h for x, from a corner to the pixels at ½ - size … size - ½. Its transpose is for y."""
+    step = 1 / (_STEPS * size)
+    f = np.arange(-_REACH / step, _REACH / step + 0.5) * step
+    k = (f[1:] + f[:-1]) / 2  # no sample lies on an edge of the prism
+
+    # S(k): the modulated spot, from its autocorrelation in the pupil.
+    r = np.arange(-3 * size, 3 * size + 1) / 3
+    to_spot = np.cos(2 * np.pi * k[:, None] * r) / len(k)
+    spot = to_spot @ j0(2 * np.pi * modulation / size * np.hypot(r[:, None], r)) @ to_spot.T
+
+    # T(f), times i: the light at k interferes with that which the phase throws to k + f.
+    side = np.sign(f[:, None] + k)
+    transfer = (1 + side * np.sign(k)) @ spot @ side.T / 2
+
+    # b(f): a pixel's mean, of turbulence that is interpolated between the corners.
+    aliases = (abs(f + np.arange(-_ALIASES, _ALIASES + 1)[:, None]) + 1e-6) ** (-8 / 3)
+    blur = np.sinc(f) * aliases[_ALIASES] / aliases.sum(axis=0) * step
+    angles = 2 * np.pi * (np.arange(-size, size)[:, None] + 0.5) * f
+    return -(np.cos(angles) * blur) @ transfer @ (np.sin(angles) * blur).T
+
+
+def separable_terms(response: NDArray, rank: int) -> tuple[NDArray, NDArray]:
+    """L and R, each (2, rank, pixels, corners), for x and y: h ∗ a is the sum of L a Rᵀ."""
+    size = len(response) // 2
+    u, strengths, v = np.linalg.svd(response)
+    lags = np.arange(size)[:, None] - np.arange(size + 1) + size
+    along_edge, across_edge = (u * strengths).T[:rank, lags], v[:rank, lags]
+    return np.stack([along_edge, across_edge]), np.stack([across_edge, along_edge])
+
+
+def flat_intensity(illumination: NDArray, modulation: float) -> NDArray:
+    """The sum of the four images of a flat wavefront. The prism throws light out of the pupil."""
+    size = len(illumination)
+    at = np.arange(2 * size)  # two samples a pixel
+    lags = at[:, None] - at
+    hilbert = 2 / np.pi * (lags % 2) / np.where(lags, lags, 1)
+    amplitude = np.kron(np.sqrt(illumination), np.ones((2, 2)))
+    total = np.zeros(amplitude.shape)
+    for angle in np.pi / 2 * (np.arange(_MODULATION_POINTS) + 0.5) / _MODULATION_POINTS:
+        tilt = np.pi * modulation / size * (np.cos(angle) * at + np.sin(angle) * at[:, None])
+        for part in (amplitude * np.cos(tilt), amplitude * np.sin(tilt)):
+            across = hilbert @ part
+            total += part**2 + across**2 + (part @ hilbert) ** 2 + (across @ hilbert) ** 2
+    return total.reshape(size, 2, size, 2).mean(axis=(1, 3)) / (4 * _MODULATION_POINTS)
+
+
+def mean_of_four(corners: NDArray) -> NDArray:
+    """M: from (..., n + 1, n + 1) to the pixels between them."""
+    rows = corners[..., 1:, :] + corners[..., :-1, :]
+    return (rows[..., 1:] + rows[..., :-1]) / 4
