@@ -21,6 +21,7 @@ CLASSES = {
     "FriedMirror": "loop.fried_mirror",
     "GuideStar": "model.tomography.parts",
     "HcipyLoop": "adapters.hcipy",
+    "HcipyPyramidLoop": "adapters.hcipy",
     "History": "reconstructor.result",
     "Kolmogorov": "model.priors",
     "LayerGrid": "tomography.tomograph",

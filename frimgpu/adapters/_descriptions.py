@@ -1,38 +1,17 @@
 """A simulator's sensors and mirrors in plain numbers, and what frimgpu makes of those."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.adapters._placement import Placement
+from frimgpu.adapters._pyramid import PyramidSignal
 from frimgpu.loop import SampledMirror
 from frimgpu.loop.mirror import product_with
 from frimgpu.loop.sampling import extrapolated
-from frimgpu.operators.sampling import bilinear, rebinned
-
-
-class Placement(NamedTuple):
-    """Of a sensor on the image of the pupil, which it would otherwise just span."""
-
-    rotation: float = 0.0  # degrees, from x toward y
-    offset: tuple[float, float] = (0.0, 0.0)  # x and y of its centre, in pixels
-    size: float = 1.0  # its width over the image's
-
-    def pixels(self, side: int, centre: float) -> list[NDArray]:
-        """Where the sensor's own side x side pixels lie, as y and x in an image of the pupil.
-
-        The axis is `centre` pixels from that image's corner.
-        """
-        y, x = np.indices((side, side)).reshape(2, -1) - (side - 1) / 2
-        at = (x + 1j * y) * self.size * np.exp(1j * np.radians(self.rotation))
-        at += complex(*self.offset) + (centre - 0.5) * (1 + 1j)
-        return [at.imag, at.real]
-
-    def view_of(self, image: NDArray, side: int, centre: float) -> NDArray:
-        """An image of the pupil as the sensor has it."""
-        seen = bilinear(image.shape, *self.pixels(side, centre)) @ image.ravel().astype(float)
-        return seen.reshape(side, side)
+from frimgpu.operators.sampling import rebinned
 
 
 class SensorDescription(NamedTuple):
@@ -45,6 +24,22 @@ class SensorDescription(NamedTuple):
     placement: Placement = Placement()
     exposure: int = 1  # steps
     ignore: tuple[str, ...] | None = None  # if the simulator says what it cannot measure
+    pyramid: PyramidSignal | None = None
+
+    @classmethod
+    def of_pyramid(cls, signal: PyramidSignal, gain: float | None, *others: Any) -> Self:
+        """Its slopes keep their own unit, so `to_radians` only makes up for its `gain`."""
+        return cls(signal.sensor.order, 1 / (gain or 1), *others)._replace(pyramid=signal)
+
+    def for_loop(self, diameter: float) -> dict[str, Any]:
+        """What `SimulatorLoop` needs of its one sensor, on a pupil that many metres across."""
+        share = self.placement.size / len(self.order)
+        return {
+            "order": self.pyramid or self.order,
+            "to_radians": self.to_radians * (1 if self.pyramid else share),
+            "pitch": diameter * share,
+            "exposure": self.exposure,
+        }
 
 
 class MirrorDescription(NamedTuple):
@@ -65,20 +60,22 @@ class MirrorDescription(NamedTuple):
 
 
 def for_one_sensor(
-    mirror: MirrorDescription, order: NDArray, pupil: NDArray, placement: Placement
+    mirror: MirrorDescription, sensor: SensorDescription, pupil: NDArray
 ) -> SampledMirror:
     """In the sensor's own frame, so that a turned sensor needs no tomography."""
+    order, placement = sensor.order, sensor.placement
+    cubic = sensor.pyramid is not None
     lit = mirror.lit_by(pupil)
     width = len(pupil) / len(order)
     if placement == Placement():
         origin = (mirror.centre - len(pupil) / 2,) * 2
-        return SampledMirror(order, mirror.influence, lit, width, origin, mirror.scale)
+        return SampledMirror(order, mirror.influence, lit, width, origin, mirror.scale, cubic=cubic)
     margin = math.ceil(width)  # a shifted pupil reaches past the sensor
     side = len(pupil) + 2 * margin
     seen = placement.view_of(lit, side, mirror.centre)
     to_sensor = extrapolated(mirror.lit > 0, *placement.pixels(side, mirror.centre))
     influence = product_with(to_sensor, mirror.influence)
-    return SampledMirror(order, influence, seen, width, (margin, margin), mirror.scale)
+    return SampledMirror(order, influence, seen, width, (margin, margin), mirror.scale, cubic=cubic)
 
 
 def for_stars(

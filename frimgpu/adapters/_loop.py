@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu._pickles import Picklable
-from frimgpu.adapters._noise import NoiseGauge
+from frimgpu._pickles import Picklable, plain_matrix, restored_matrix
+from frimgpu.adapters._noise import NoiseGauge, PyramidGauge
+from frimgpu.adapters._pyramid import PyramidSignal
 from frimgpu.common.arrays import host_array, real_array
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.devices import Array, namespace
@@ -15,6 +16,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.loop import Controller, SampledMirror
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.operators.linear_map import LinearMap
 from frimgpu.reconstructor import Reconstructor
 
 _CONTROLLER = defaults_of(Controller)
@@ -41,17 +43,19 @@ class SimulatorLoop(Picklable):
     """`step(slopes)` takes the simulator's slopes and returns its mirror's commands.
 
     Lengths are metres, and `r0` is at the sensing wavelength. `noise` is in radians for a fully lit
-    subaperture; without it, it is read off steps 10 to 29, with one wait for a GPU.
+    subaperture, or in a pyramid's own unit; without it, it is read off steps 10 to 29, with one
+    wait for a GPU.
     Other `options` go to the Reconstructor. `controller` and `reconstructor` are the parts inside.
     """
 
     # For the pickles from before there were these.
     _counts: list[int] | None = None  # of each mirror's commands, if they were given as a list
     _exposure = 1
+    _to_slopes: LinearMap | None = None
 
     def __init__(
         self,
-        order: NDArray,
+        order: NDArray | PyramidSignal,
         mirror: SampledMirror | list[SampledMirror],
         to_radians: float,
         pitch: float,
@@ -70,14 +74,19 @@ class SimulatorLoop(Picklable):
         self._counts = [each.count for each in mirrors] if isinstance(mirror, list) else None
         self._exposure = exposure
         self._to_radians = float(to_radians)
-        self._gauge = NoiseGauge(noise, mirrors[0].illumination, gain)
-        self.reconstructor = Reconstructor(
-            order, turbulence(r0, outer_scale), self._gauge.map(), pitch, **options
-        )
+        prior = turbulence(r0, outer_scale)
+        sensor: Any
+        if isinstance(order, PyramidSignal):
+            sensor, self._to_slopes = order
+            self._sensor = sensor.pixels
+            self._gauge: NoiseGauge = PyramidGauge(noise, pitch / r0, sensor.modulation, gain)
+        else:
+            sensor = self._sensor = ShackHartmann.from_mask(host_array("the mask", order))
+            self._gauge = NoiseGauge(noise, mirrors[0].illumination, gain)
+        self.reconstructor = Reconstructor(sensor, prior, self._gauge.map(), pitch, **options)
         self.controller = Controller(
             self.reconstructor, mirrors, gain, leak, delay, iterations, exposure=exposure, seen=seen
         )
-        self._sensor = ShackHartmann.from_mask(host_array("the mask", order))
 
     def step(self, slopes: Any, *, applied: Any = None) -> Any:
         """Move the mirror for one frame.
@@ -96,9 +105,13 @@ class SimulatorLoop(Picklable):
         """
         slopes = real_array("slopes", slopes)
         sensor = self._sensor
-        if slopes.size != 2 * sensor.valid:
-            raise InputError(f"the sensor has {2 * sensor.valid} slopes, not shape {slopes.shape}")
-        commands = self.controller.step(self._to_radians * slopes.ravel(), applied=joined(applied))
+        count = self._to_slopes.matrix.shape[1] if self._to_slopes else sensor.count
+        if slopes.size != count:
+            raise InputError(f"the sensor has {count} slopes, not shape {slopes.shape}")
+        slopes = self._to_radians * slopes.ravel()
+        if self._to_slopes:
+            slopes = self._to_slopes(slopes)
+        commands = self.controller.step(slopes, applied=joined(applied))
         if not self._gauge.is_settled and (frame := self.controller.open_loop_slopes) is not None:
             self._gauge.watch(sensor, frame, self._exposure)
             if self._gauge.is_settled:
@@ -119,9 +132,12 @@ class SimulatorLoop(Picklable):
         self.controller.reset()
 
     def _saved(self) -> dict[str, Any]:
-        return vars(self) | {"_gauge": self._gauge.saved(), "_sensor": self._sensor.order}
+        saved = vars(self) | {"_gauge": self._gauge.saved(), "_sensor": self._sensor.order}
+        return saved | {"_to_slopes": self._to_slopes and plain_matrix(self._to_slopes.matrix)}
 
     def _load(self, saved: dict[str, Any]) -> None:
         vars(self).update(saved)
-        self._gauge = NoiseGauge.restored(saved["_gauge"])
+        if matrix := saved.get("_to_slopes"):
+            self._to_slopes = LinearMap(restored_matrix(matrix))
+        self._gauge = (PyramidGauge if matrix else NoiseGauge).restored(saved["_gauge"])
         self._sensor = ShackHartmann(saved["_sensor"])

@@ -11,6 +11,7 @@ from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 _FIRST_NOISE = 0.7  # radians; aliasing alone gives about the second
 _LEAST_NOISE = 0.3
+_MODEL_ERROR = 0.08  # of a pyramid at 3 λ/D, whose pixels are r0 wide
 _NOISE_STEPS = range(10, 30)  # once the loop has closed, and the spots are centred
 
 
@@ -44,13 +45,12 @@ class NoiseGauge:
         if len(self._kept) >= _NOISE_STEPS.stop * exposure:
             kept = self._kept[_NOISE_STEPS.start * exposure :: exposure]
             frames = np.array([to_host(frame) for frame in kept])
-            if self._width > 1:
-                variance = _jitter(frames)
-            else:
-                variance = noise_variance(sensor.unpack(frames, np.nan))
-            self.level = float(np.fmax(np.sqrt(variance), self._least))
+            self.level = float(np.fmax(np.sqrt(self._variance(sensor, frames)), self._least))
             self.is_settled = True
             self._kept = []
+
+    def _variance(self, sensor: ShackHartmann, frames: NDArray) -> float:
+        return _jitter(frames) if self._width > 1 else noise_variance(sensor.unpack(frames, np.nan))
 
     @property
     def _least(self) -> float:
@@ -65,6 +65,30 @@ class NoiseGauge:
         gauge = object.__new__(cls)
         vars(gauge).update(saved)
         return gauge
+
+
+class PyramidGauge(NoiseGauge):
+    """A pyramid's slopes have no curl to go by. To their noise comes the error of the model.
+
+    `strength` is a pixel's width over r0.
+    """
+
+    def __init__(
+        self, level: float | None, strength: float, modulation: float, gain: float
+    ) -> None:
+        super().__init__(level, np.ones(()), gain)
+        self._floor = _MODEL_ERROR * strength ** (5 / 6) * (3 / max(modulation, 1)) ** 0.5
+        self.level = self._floor if level is None else level
+
+    def map(self) -> NDArray:
+        return np.array(np.hypot(self.level * self._averaging, self._floor))
+
+    def _variance(self, sensor: ShackHartmann, frames: NDArray) -> float:
+        return _jitter(frames)
+
+    @property
+    def _least(self) -> float:
+        return 0.0
 
 
 def _jitter(frames: NDArray) -> float:

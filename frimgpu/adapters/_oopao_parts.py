@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.adapters._descriptions import MirrorDescription, Placement, SensorDescription
+from frimgpu.adapters._descriptions import MirrorDescription, SensorDescription
 from frimgpu.adapters._gain import PupilImage, given_gains, measured_gain
 from frimgpu.adapters._loop import r0_at
+from frimgpu.adapters._oopao_pyramid import signal_of
+from frimgpu.adapters._placement import Placement
 from frimgpu.common.arrays import host_array
 from frimgpu.common.errors import InputError
 from frimgpu.reading.units import to_radians
@@ -25,9 +27,10 @@ def sources_of(wfs: Any) -> list[Any]:
 def described(sensors: list[Any], r0_at_500_nm: float, sensor_gain: Any) -> list[SensorDescription]:
     """One for each source of each sensor."""
     for n, wfs in enumerate(sensors):
-        if wfs.tag != "shackHartmann":
+        if wfs.tag not in ("shackHartmann", "pyramid"):
             raise InputError(
-                f"sensor {n} is a {wfs.tag}, and this adapter serves only Shack-Hartmann sensors"
+                f"sensor {n} is a {wfs.tag}, and this adapter serves only Shack-Hartmann sensors "
+                "and pyramids"
             )
     wavelength = sensors[0].wavelength_calibration
     finest = max(wfs.nSubap for wfs in sensors)
@@ -36,19 +39,19 @@ def described(sensors: list[Any], r0_at_500_nm: float, sensor_gain: Any) -> list
         wfs = sensors[n]
         telescope = wfs.telescope
         frames = (wfs.cam.integrationTime or 0) / telescope.samplingTime
+        exposure = 1 if getattr(wfs, "is_geometric", False) else max(1, math.ceil(frames - 1e-6))
         for k, source in enumerate(sources_of(wfs)):
+            name = f"sensor {n}"
+            placement = _placement(wfs, source, name)
+            where = tuple(source.coordinates), source.altitude, placement, exposure
+            if wfs.tag == "pyramid":
+                signal = signal_of(wfs, placement, name)
+                descriptions.append(SensorDescription.of_pyramid(signal, gain, *where))
+                continue
             mask = host_array("the mask", wfs.sh_data[f"src_{k}"].valid_subapertures)
-            own_gain = gain or _gain(wfs, k, r0_at_500_nm, finest, f"sensor {n}")
-            descriptions.append(
-                SensorDescription(
-                    mask,
-                    to_radians("pixel", wavelength, telescope.D, wfs.pixel_scale) / own_gain,
-                    tuple(source.coordinates),
-                    source.altitude,
-                    _placement(wfs, source, f"sensor {n}"),
-                    exposure=1 if wfs.is_geometric else max(1, math.ceil(frames - 1e-6)),
-                )
-            )
+            own_gain = gain or _gain(wfs, k, r0_at_500_nm, finest, name)
+            unit = to_radians("pixel", wavelength, telescope.D, wfs.pixel_scale) / own_gain
+            descriptions.append(SensorDescription(mask, unit, *where))
     return descriptions
 
 
@@ -91,7 +94,7 @@ def _gain(wfs: Any, number: int, r0_at_500_nm: float, finest: int, name: str) ->
 def _placement(wfs: Any, source: Any, name: str) -> Placement:
     """From what its FieldTransformer, if it has one, makes of the pupil's coordinates."""
     on_the_way = [part for tag, part in source.optical_path or () if tag == "FieldTransformer"]
-    transformers = on_the_way or list(filter(None, [wfs.em_field_transform]))
+    transformers = on_the_way or list(filter(None, [getattr(wfs, "em_field_transform", None)]))
     if not transformers:
         return Placement()
     side = wfs.telescope.resolution

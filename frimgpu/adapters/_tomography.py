@@ -56,6 +56,11 @@ class TomographyLoop(Picklable):
         seen: Any = _CONTROLLER["seen"],
         **options: Any,
     ) -> None:
+        if any(each.pyramid for each in sensors):
+            raise InputError(
+                "a pyramid is served only as the one sensor, on a natural star and with mirrors in "
+                "the pupil; tomography needs Shack-Hartmann sensors"
+            )
         # The finest sensor becomes the first star, which sets the grid of the phase.
         sizes = [len(each.order) for each in sensors]
         finest = sizes.index(max(sizes))

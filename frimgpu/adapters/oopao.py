@@ -20,7 +20,7 @@ class OopaoLoop(SimulatorLoop):
     Parameters
     ----------
     wfs
-        A Shack-Hartmann sensor.
+        A Shack-Hartmann sensor, or a pyramid.
     dm
         The deformable mirror, or a list of mirrors in the pupil. `step` then gives a list.
     atmosphere
@@ -47,23 +47,13 @@ class OopaoLoop(SimulatorLoop):
         wavelength = wfs.wavelength_calibration
         pupil = host_array("pupil", wfs.telescope.pupil)
         mirrors = [
-            for_one_sensor(
-                described_mirror(each, wavelength), sensor.order, pupil, sensor.placement
-            )
+            for_one_sensor(described_mirror(each, wavelength), sensor, pupil)
             for each in shown(dms, "fitting the mirrors")
         ]
-        model = {
-            "r0": r0_at(wavelength, atmosphere.r0),
-            "outer_scale": atmosphere.L0,
-            "exposure": sensor.exposure,
-        }
-        share = sensor.placement.size / wfs.nSubap
+        model = {"r0": r0_at(wavelength, atmosphere.r0), "outer_scale": atmosphere.L0}
         super().__init__(
-            sensor.order,
-            mirrors if isinstance(dm, list | tuple) else mirrors[0],
-            sensor.to_radians * share,
-            wfs.telescope.D * share,
-            **model | options,
+            mirror=mirrors if isinstance(dm, list | tuple) else mirrors[0],
+            **sensor.for_loop(wfs.telescope.D) | model | options,
         )
 
 

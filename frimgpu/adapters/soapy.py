@@ -16,23 +16,25 @@ from scipy import sparse
 
 from frimgpu.adapters._descriptions import (
     MirrorDescription,
-    Placement,
     SensorDescription,
     for_one_sensor,
 )
 from frimgpu.adapters._gain import PupilImage, given_gains, measured_gain
 from frimgpu.adapters._loop import SimulatorLoop, r0_at, split_up
+from frimgpu.adapters._placement import Placement
 from frimgpu.adapters._progress import Report, shown
+from frimgpu.adapters._pyramid import PyramidSignal, from_slopes, pyramid_signal
 from frimgpu.adapters._tomography import TomographyLoop, layered
 from frimgpu.common.errors import InputError
 from frimgpu.model.sensors.shack_hartmann import index_map
 from frimgpu.reading.units import to_radians
 
 _FAINTEST_INFLUENCE = 1e-4
+_LEAST_MODULATION_POINTS = 32
 
 
 class FrimReconstructor:
-    """Takes the place of soapy's reconstructor, for any Shack-Hartmann sensors and mirrors.
+    """Takes the place of soapy's reconstructor, for Shack-Hartmann sensors or one pyramid.
 
     The gain is that of the mirror with the most actuators. With several sensors, the science
     cameras are the targets.
@@ -60,10 +62,13 @@ class FrimReconstructor:
         if not self._dms or not self._sensors:
             raise InputError("FrimReconstructor needs a sensor and a mirror; check nGS and nDM")
         for n, wfs in enumerate(self._sensors):
-            if wfs.config.type != "ShackHartmann":
+            if wfs.config.type != "ShackHartmann" and (wfs.config.type, len(wfss)) != (
+                "Pyramid",
+                1,
+            ):
                 raise InputError(
                     f"WFS {n} has the type {wfs.config.type}, and FrimReconstructor serves only "
-                    "ShackHartmann; change its type, or use soapy's MVM"
+                    "ShackHartmann, or one Pyramid alone; change its type, or use soapy's MVM"
                 )
 
     def makeCMat(self, progressCallback: Report | None = None, **unused: Any) -> None:
@@ -99,20 +104,13 @@ class FrimReconstructor:
             return
         (sensor,) = sensors
         fitted = [
-            for_one_sensor(each, sensor.order, pupil, Placement())
+            for_one_sensor(each, sensor, pupil)
             for each in shown(mirrors, "fitting the mirrors", report)
         ]
-        model: dict[str, Any] = {
-            "r0": r0,
-            "outer_scale": getattr(air.prior, "outer_scale", None),
-            "exposure": sensor.exposure,
-        }
+        model: dict[str, Any] = {"r0": r0, "outer_scale": getattr(air.prior, "outer_scale", None)}
         self.loop = SimulatorLoop(
-            sensor.order,
-            fitted if len(fitted) > 1 else fitted[0],
-            sensor.to_radians / len(sensor.order),
-            self._sensors[0].subap_diam,
-            **model | options,
+            mirror=fitted if len(fitted) > 1 else fitted[0],
+            **sensor.for_loop(config.tel.telDiam) | model | options,
         )
 
     def reconstruct(self, slopes: NDArray) -> NDArray:
@@ -136,6 +134,18 @@ class FrimReconstructor:
         config = self._config
         wfs = self._sensors[n]
         own = wfs.config
+        y, x = own.GSPosition
+        # soapy's default is the text "False", and it takes nothing but True for true.
+        loses_tilt = own.removeTT in (True, 1) or bool(own.lgs and own.lgs.uplink)
+        others = (
+            (math.hypot(x, y), math.degrees(math.atan2(y, x))),
+            own.GSHeight or math.inf,
+            Placement(),
+            max(1, math.ceil(own.exposureTime / config.sim.loopTime - 1e-6)),
+            ("tilt",) if loses_tilt else (),
+        )
+        if own.type == "Pyramid":
+            return SensorDescription.of_pyramid(_pyramid(wfs, f"WFS {n}"), gain, *others)
         rows, columns = np.rint(wfs.pupil_subap_coords / wfs.nx_subap_pupil).astype(int).T
         if gain is None:
             image = PupilImage(
@@ -145,16 +155,10 @@ class FrimReconstructor:
                 corrected=min(each.nx_subap_pupil for each in self._sensors),
             )
             gain = measured_gain(self._response(n), image, wfs.n_subaps, f"WFS {n}", report)
-        y, x = own.GSPosition
-        # soapy's default is the text "False", and it takes nothing but True for true.
-        loses_tilt = own.removeTT in (True, 1) or bool(own.lgs and own.lgs.uplink)
         return SensorDescription(
             index_map((wfs.nx_subaps, wfs.nx_subaps), rows, columns),
             -to_radians("pixel", wavelength, config.tel.telDiam, wfs.pixel_scale) / gain,
-            polar=(math.hypot(x, y), math.degrees(math.atan2(y, x))),
-            height=own.GSHeight or math.inf,
-            exposure=max(1, math.ceil(own.exposureTime / config.sim.loopTime - 1e-6)),
-            ignore=("tilt",) if loses_tilt else (),
+            *others,
         )
 
     def _response(self, n: int) -> Callable[[NDArray], NDArray]:
@@ -173,7 +177,7 @@ class FrimReconstructor:
 
     def _relative_flux(self, wfs: Any) -> Any:
         """For each slope. soapy's quad cell does not divide by it."""
-        if wfs.config.centMethod != "quadCell":
+        if wfs.config.type == "Pyramid" or wfs.config.centMethod != "quadCell":
             return 1.0
         wfs.frame(None, iMatFrame=True)
         flux = wfs.centSubapArrays.sum(axis=(1, 2))
@@ -191,6 +195,23 @@ class FrimReconstructor:
         return MirrorDescription(
             influence, np.ones((size, size)), size / 2, scale, dm.config.altitude
         )
+
+
+def _pyramid(wfs: Any, name: str) -> PyramidSignal:
+    """soapy divides by the light of all valid pixels, and not by their mean."""
+    if wfs.nb_modulation < _LEAST_MODULATION_POINTS:
+        raise InputError(
+            f"with an nb_modulation below {_LEAST_MODULATION_POINTS}, soapy adds memory that it "
+            f"never set to the image of {name}; raise it"
+        )
+    size = wfs.nx_subaps
+    first = int(wfs.detector_size // 2 - size - wfs.pupil_separation / 2 + 0.5)
+    rows, columns = np.nonzero(wfs.detector_mask[first : first + size, first : first + size])
+    to_grid = from_slopes(index_map((size, size), rows, columns), len(rows))
+    modulation = wfs.amplitude_modulation * wfs.telescope_diameter / wfs.wavelength
+    return pyramid_signal(
+        to_grid, modulation, _central(wfs.mask, wfs.pupil_size), Placement(), name
+    )
 
 
 def _poke(dm: Any, actuator: int, size: int) -> sparse.csr_array:

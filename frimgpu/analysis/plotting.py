@@ -47,6 +47,19 @@ def frame_figure(slopes: NDArray, phase: NDArray, mask: NDArray, title: str) -> 
     return figure
 
 
+def fit_figure(data: NDArray, model: NDArray, phase: NDArray, title: str) -> Any:
+    """For any sensor: its packed `data` against the `model`'s, and the phase with NaN outside."""
+    figure = new_figure((8.4, 3.6), title)
+    left, right = figure.subplots(1, 2)
+    limit = np.max(np.nan_to_num(abs(phase))) or 1.0
+    shown = left.imshow(phase, "RdBu_r", vmin=-limit, vmax=limit, origin="lower")
+    figure.colorbar(shown, label="rad", shrink=0.85)
+    left.set(title="wavefront", xlabel="x", ylabel="y", facecolor="0.9")
+    right.plot(model, data, ".", markersize=2)
+    right.set(title="fit", xlabel="of the wavefront", ylabel="measured")
+    return figure
+
+
 def system_figure(tomograph: Any, layers: list[NDArray], phase: NDArray, title: str) -> Any:
     """The stars on the sky, then one frame's `layers`, and its `phase` toward each target."""
     panels = []

@@ -29,8 +29,12 @@ class Case:
         self.size = size
         self.noise = noise
         self.mask = annulus(size, OBSTRUCTION)
-        frames = int(np.clip(_DISTINCT_POINTS // size**2, 2, 128))
-        self._data = simulate(self.mask, Kolmogorov(1.0), noise, frames=frames)
+        self._simulate(self.mask, Kolmogorov(1.0))
+
+    def _simulate(self, sensor: Any, prior: Kolmogorov) -> None:
+        self._model = sensor, prior, self.noise
+        frames = int(np.clip(_DISTINCT_POINTS // self.size**2, 2, 128))
+        self._data = simulate(*self._model, frames=frames)
         self.slopes = self._data.slopes
 
     @computed_once
@@ -44,7 +48,7 @@ class Case:
         return self.reconstructor(preconditioner=Cholesky.name, **options)
 
     def reconstructor(self, **options: Any) -> Reconstructor:
-        return Reconstructor(self.mask, Kolmogorov(1.0), self.noise, **options)
+        return Reconstructor(*self._model, **options)
 
     def batch(self, frames: int) -> NDArray:
         """That many frames of `slopes`, repeated as needed."""

@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.runs.chunk_size import chunk_size
 from frimgpu.runs.pipeline import ChunkPipeline
-from frimgpu.runs.run import plan_of, reconstruct_file
+from frimgpu.runs.plans import plan_of
+from frimgpu.runs.run import reconstruct_file
 from frimgpu.writing.partial import PartialOutput
 
 _BYTES = 1 << 30  # of input, unless the frames are given

@@ -68,7 +68,7 @@ def measure_system(
 
     def row(name: str, batch: int, calls: NDArray, latencies: NDArray, phase: NDArray) -> ReportRow:
         return replace(
-            _row_of_calls(case, name, tomograph.dtype.name, batch, latencies),
+            row_of_calls(case.size, name, tomograph.dtype.name, batch, latencies),
             frames_per_second=batch / np.median(calls),
             setup_seconds=setup,
             peak_memory_mib=peak,
@@ -100,7 +100,7 @@ def measure_dense(case: SystemCase, batches: list[int], seconds: float) -> Itera
     columns = sum(2 * star.sensor.valid for star in system.stars)
     for batch in (None, *batches):
         times = durations(dense_product(rows, columns, batch), seconds)
-        row = _row_of_calls(case, "dense BLAS", "float32", batch or 1, times)
+        row = row_of_calls(case.size, "dense BLAS", "float32", batch or 1, times)
         yield replace(row, peak_memory_mib=4 * rows * columns / 2**20)
 
 
@@ -126,12 +126,12 @@ def measure_matrix(
         slopes = [each.take(np.arange(batch), axis=0, mode="wrap") for each in case.batch]
         times = durations(partial(tomograph.reconstruct, slopes), seconds)
         name = f"{tomograph.backend} matrix"
-        yield replace(_row_of_calls(case, name, tomograph.dtype.name, batch, times), **known)
+        yield replace(row_of_calls(case.size, name, tomograph.dtype.name, batch, times), **known)
 
 
-def _row_of_calls(case: SystemCase, name: str, dtype: str, batch: int, times: NDArray) -> ReportRow:
+def row_of_calls(size: int, name: str, dtype: str, batch: int, times: NDArray) -> ReportRow:
     return ReportRow(
-        size=case.size,
+        size=size,
         method=name,
         dtype=dtype,
         batch=batch,

@@ -23,7 +23,7 @@ class _Notes(logging.Handler):
         click.echo(printable(record.getMessage()), err=True)
 
 
-class _Commands(click.Group):
+class _CommandGroup(click.Group):
     """Sends notes and warnings to standard error, and makes each failure one line."""
 
     def invoke(self, context: click.Context) -> Any:
@@ -47,7 +47,7 @@ class _Commands(click.Group):
 
 
 @click.group(
-    cls=_Commands,
+    cls=_CommandGroup,
     commands=[reconstruct, telemetry, matrix, simulate, bench, info, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

@@ -76,6 +76,7 @@ def _several(*names: str, kind: click.ParamType, default: str, help: str) -> Cal
     default=shared.RECONSTRUCTOR["preconditioner"],
     help="cholesky is the exact solver.",
 )
+@shared.modulation
 @shared.system
 @option("--noise", default=0.3, help="Of a slope, in radians.")
 @option("--iterations", type=int, help="Run exactly this many. By default, until converged.")
@@ -92,6 +93,7 @@ def bench(
     backends: list[str],
     dtypes: list[str],
     preconditioners: list[str],
+    modulation: float | None,
     system: str | None,
     noise: float,
     iterations: int | None,
@@ -109,6 +111,9 @@ def bench(
     and a warm stream, and errors are over that of a converged solve. With --peers it then also
     builds the matrix, and times batches of 2048 beside a bare product.
 
+    With --modulation it times a pyramid: cold batches, and a controller's whole step with the
+    mirror's fit. With --peers it then also times a dense control matrix.
+
     With --folder it writes temporary files there, of size 80 unless told otherwise. It gives the
     rate of a whole run and of each stage alone, and names the stage that limits the run.
     """
@@ -121,18 +126,25 @@ def bench(
     threads = threads if threads is None else whole_number("threads", threads, 1, LARGEST_COUNT)
     backends = list(dict.fromkeys(open_backend(name).name for name in backends))
     settings: dict[str, Any] = {"iterations": iterations, "threads": threads}
+    if modulation is not None and (folder is not None or shared.is_given("preconditioners")):
+        raise InputError("--modulation goes with neither --folder nor --preconditioner")
     if folder is not None:
         bench_files(click.get_current_context().params | {"backends": backends})
         return
     if frames is not None:
         raise InputError("--frames goes with --folder; --batch sets the frames in a call")
     shared_by_both = backends, dtypes, iterations, threads, seconds, peers
-    if system is None:
+    if system is None and modulation is not None:
+        given = noise if shared.is_given("noise") else None
+        settings = {"modulation": modulation, "noise": given} | settings
+        title = f"a pyramid with a modulation of {modulation:g}"
+        entries = _of_a_pyramid(sizes, batches, modulation, given, *shared_by_both)
+    elif system is None:
         settings = {"noise": noise} | settings
         title = f"noise {noise} rad"
         entries = _of_one_sensor(sizes, batches, preconditioners, noise, *shared_by_both)
     else:
-        shared.refuse_beside_system("sizes", "preconditioners", "noise")
+        shared.refuse_beside_system("sizes", "preconditioners", "noise", "modulation")
         loaded = load_system(system)
         settings["system"] = loaded.name
         title = shared.printable(loaded.name)
@@ -197,6 +209,35 @@ def _of_one_sensor(
                     yield from map(asdict, measure.measure(case, contender, batches, seconds))
 
     return entries()
+
+
+def _of_a_pyramid(
+    sizes: list[int],
+    batches: list[int],
+    modulation: float,
+    noise: float | None,
+    backends: list[str],
+    dtypes: list[str],
+    iterations: int | None,
+    threads: int | None,
+    seconds: float,
+    peers: bool,
+) -> Iterator[dict[str, Any]]:
+    from frimgpu.bench import contenders, measure, pyramid
+
+    warm_up = pyramid.PyramidCase(8, 3, noise)
+    for size in sizes:
+        case = pyramid.PyramidCase(size, modulation, noise)
+        for backend, dtype in itertools.product(backends, dtypes):
+            options = {"dtype": dtype, "preconditioner": "auto", "threads": threads}
+            contenders.ours(warm_up, backend, iterations, **options).set_up()(warm_up.slopes[:1])
+            ours = contenders.ours(case, backend, iterations, **options)
+            yield from map(asdict, measure.measure(case, ours, batches, seconds))
+            yield asdict(
+                pyramid.measure_step(case, iterations, seconds, backend=backend, **options)
+            )
+        if peers:
+            yield asdict(pyramid.measure_control_matrix(case, seconds))
 
 
 def _of_a_system(

@@ -9,11 +9,12 @@ from frimgpu.analysis.metrics import phase_variance, strehl_ratio
 from frimgpu.backends import open_backend
 from frimgpu.cli import shared
 from frimgpu.common.memory import require_frames_fit
-from frimgpu.model.priors import VonKarman
+from frimgpu.model.priors import Kolmogorov, Prior, VonKarman
 from frimgpu.model.sensors.shack_hartmann import annulus
 from frimgpu.reading.systems.system_file import load_system
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.simulation import simulate
+from frimgpu.simulation.one_sensor import faint_pyramid
 
 _DIAMETER = 39.0  # the ELT, and a fairly bright star
 _OBSTRUCTION = 0.28
@@ -24,14 +25,17 @@ _PRIOR = VonKarman(r0=0.5, outer_scale=25.0)  # median seeing at 1.4 µm
 @click.command(context_settings={"show_default": True})
 @click.option("--size", default=80, help="Subapertures across the pupil.")
 @click.option("--frames", type=int, show_default="500, or 20 of a system")
+@shared.modulation
 @shared.system
 @shared.backend
 @shared.advising("lower --frames or --size")
-def demo(size: int, frames: int | None, system: str | None, backend: str) -> None:
+def demo(
+    size: int, frames: int | None, modulation: float | None, system: str | None, backend: str
+) -> None:
     """Simulate an ELT-size sensor or a system, reconstruct it, and print the error and speed."""
     backend = open_backend(backend).name  # it shows the speed, so it waits for the compiler
     if system is not None:
-        shared.refuse_beside_system("size")
+        shared.refuse_beside_system("size", "modulation")
         loaded = load_system(system)
         tomograph = loaded.tomograph(backend=backend)
         data = loaded.simulate(frames=20 if frames is None else frames)
@@ -41,13 +45,19 @@ def demo(size: int, frames: int | None, system: str | None, backend: str) -> Non
         return
     mask = annulus(size, _OBSTRUCTION)
     frames = 500 if frames is None else frames
-    reconstructor = Reconstructor(mask, _PRIOR, _NOISE, _DIAMETER / size, backend=backend)
+    pitch = _DIAMETER / size
+    sensor: Any = mask
+    prior: Prior = _PRIOR
+    noise = _NOISE
+    described = f"{mask.sum()} subapertures, noise {noise} rad"
+    if modulation is not None:
+        sensor, r0, noise = faint_pyramid(mask, modulation)
+        prior = Kolmogorov(r0 * pitch)
+        described = f"a pyramid of {mask.sum()} pixels, noise {noise:.2g}, in its linear range"
+    reconstructor = Reconstructor(sensor, prior, noise, pitch, backend=backend)
     require_frames_fit(frames, 48 * (size + 1) ** 2, "lower --frames or --size")
-    frames_of_one = simulate(mask, _PRIOR, _NOISE, _DIAMETER / size, frames=frames)
-    click.echo(
-        f"sensor     {size} x {size} on {_DIAMETER:g} m, {mask.sum()} subapertures, "
-        f"noise {_NOISE} rad"
-    )
+    frames_of_one = simulate(sensor, prior, noise, pitch, frames=frames)
+    click.echo(f"sensor     {size} x {size} on {_DIAMETER:g} m, {described}")
     _show(reconstructor, frames_of_one)
 
 
@@ -59,9 +69,11 @@ def _show(reconstructor: Any, data: Any) -> None:
 
     error = result.phase - data.phase
     support = data.support
+    whole, left = (phase_variance(each, support).mean() for each in (data.phase, error))
+    more = 2 * int(whole < 1)  # digits
     click.echo(
-        f"wavefront  {phase_variance(data.phase, support).mean():.1f} rad^2\n"
-        f"error      {phase_variance(error, support).mean():.3f} rad^2 "
+        f"wavefront  {whole:.{1 + more}f} rad^2\n"
+        f"error      {left:.{3 + more}f} rad^2 "
         f"(Strehl {strehl_ratio(error, support).mean():.2f}) "
         f"after {result.iterations.mean():.0f} iterations\n"
         f"speed      {rate:.0f} frames/s on {reconstructor.backend}"

@@ -33,6 +33,11 @@ Every tenth frame of two files, in a run that can be stopped and resumed:
 The turbulence behind a closed loop's telemetry:
   frimgpu reconstruct loop.fits -o turbulence.fits --open-loop
 
+Hexagonal lenslets, a pyramid, and any other linear sensor:
+  frimgpu reconstruct slopes.npy -o phase.fits --lenslets hexagonal
+  frimgpu reconstruct slopes.npy -o phase.fits --modulation 3
+  frimgpu reconstruct data.npy -o phase.fits --sensor-matrix matrix.npz
+
 Laser tomography:
   frimgpu reconstruct stars.npz -o phase.npz --system kapa
 """
@@ -90,6 +95,25 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
     ),
 )
 @reading.valid_subapertures
+@group(
+    "Other sensors than square lenslets",
+    option(
+        "--lenslets",
+        metavar="hexagonal|oblong|own|FILE",
+        help="Their grid, the input's own x and y columns, or a list of x and y.",
+    ),
+    option("--row-pitch", type=float, help="Between that grid's rows, in the unit of the pitch."),
+    option(
+        "--row-shift", type=float, help="Of its odd rows, in pitches. By default the data decide."
+    ),
+    shared.modulation,
+    option("--illumination", type=shared.FILE, help="The lit share of each of a pyramid's pixels."),
+    option(
+        "--sensor-matrix",
+        type=shared.FILE,
+        help="From the corners' phase to the data: dense, or a sparse .npz of SciPy's.",
+    ),
+)
 @reading.order_and_signs
 @reading.units
 @reading.closed_loops(
@@ -188,7 +212,8 @@ def _model(known: dict[str, Any]) -> str:
         values = sorted({each[name] for each in known.get("by_input", [known])} - {None})
         return " to ".join(f"{each:g}" for each in dict.fromkeys(values[:1] + values[-1:]))
 
-    return f"noise {span('noise')} rad, " + (f"r0 {span('r0')}" if span("r0") else "the residual")
+    unit = "" if known.get("sensor_kind") in ("pyramid", "matrix") else " rad"
+    return f"noise {span('noise')}{unit}, " + (f"r0 {span('r0')}" if span("r0") else "the residual")
 
 
 def _speed(summary: Summary) -> str:

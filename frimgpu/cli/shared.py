@@ -41,6 +41,9 @@ system = click.option(
     metavar="NAME|FILE",
     help=f"For tomography: a TOML, TIPTOP or pyTomoAO file, or one of {', '.join(preset_names())}.",
 )
+modulation = click.option(
+    "--modulation", type=float, help="Makes the sensor a pyramid, with this radius in lambda/D."
+)
 outer_scale = click.option(
     "--outer-scale", type=float, help="In the unit of the pitch. Without it the law is Kolmogorov."
 )

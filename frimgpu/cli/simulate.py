@@ -1,6 +1,7 @@
 """frimgpu simulate"""
 
 from pathlib import Path
+from typing import Any
 
 import click
 from click import option
@@ -12,6 +13,7 @@ from frimgpu.common.memory import require_frames_fit
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import annulus
 from frimgpu.reading.systems.system_file import load_system
+from frimgpu.simulation.one_sensor import faint_pyramid
 from frimgpu.tomography.system import System
 from frimgpu.writing.atomic import check_target
 from frimgpu.writing.containers import container_for
@@ -23,6 +25,7 @@ _DEFAULTS = defaults_of(simulation.simulate)
 @click.command(context_settings={"show_default": True})
 @shared.output
 @shared.system
+@shared.modulation
 @option("--size", default=80, help="Subapertures across the pupil.")
 @option("--obstruction", default=1 / 3, show_default="1/3", help="As a fraction of the diameter.")
 @option("--noise", default=0.3, help="Of a slope, in radians.")
@@ -37,6 +40,7 @@ _DEFAULTS = defaults_of(simulation.simulate)
 def simulate(
     output: Path,
     system: str | None,
+    modulation: float | None,
     size: int,
     obstruction: float,
     noise: float,
@@ -48,26 +52,42 @@ def simulate(
     screens: str,
     overwrite: bool,
 ) -> None:
-    """Write turbulent slopes, their mask and the true phase, ready for reconstruct."""
+    """Write turbulent slopes, their mask and the true phase, ready for reconstruct.
+
+    A pyramid's slopes are those of its linear model, with the noise in their unit. By default its
+    turbulence is weak enough for that, and its noise is lower to match.
+    """
     container_for(output)
     check_target(output, overwrite)
     if system is not None:
         shared.refuse_beside_system(
-            "size", "obstruction", "noise", "pitch", "r0", "outer_scale", "screens"
+            "modulation", "size", "obstruction", "noise", "pitch", "r0", "outer_scale", "screens"
         )
         _simulate_system(output, load_system(system), frames, seed, overwrite)
         return
     mask = annulus(size, obstruction)
-    prior = turbulence(pitch if r0 is None else r0, outer_scale)
+    sensor: Any = mask
+    usual_r0 = 1.0
+    if modulation is not None:
+        sensor, usual_r0, usual_noise = faint_pyramid(mask, modulation)
+        noise = noise if shared.is_given("noise") else usual_noise
+    prior = turbulence(usual_r0 * pitch if r0 is None else r0, outer_scale)
     require_frames_fit(frames, 24 * (size + 1) ** 2, "write several files, by --seed")
     result = simulation.simulate(
-        mask, prior, noise, pitch, frames=frames, seed=seed, screens=screens
+        sensor, prior, noise, pitch, frames=frames, seed=seed, screens=screens
     )
     finite_scale = outer_scale if prior.variance else None
-    parameters = {"pitch": pitch, "r0": prior.r0, "outer_scale": finite_scale, "noise": noise}
-    write_simulation(output, result, parameters | {"seed": seed, "screens": screens}, overwrite)
+    parameters: dict[str, Any] = {
+        "pitch": pitch,
+        "r0": prior.r0,
+        "outer_scale": finite_scale,
+        "noise": noise,
+    }
+    parameters |= {"seed": seed, "screens": screens}
+    write_simulation(output, result, parameters, overwrite, modulation)
     name = shared.printable(str(output))
-    click.echo(f"{name}: {frames} frames of {size} x {size} subapertures, {mask.sum()} valid")
+    cells = "subapertures" if modulation is None else "pixels of a pyramid"
+    click.echo(f"{name}: {frames} frames of {size} x {size} {cells}, {mask.sum()} valid")
 
 
 def _simulate_system(output: Path, system: System, frames: int, seed: int, overwrite: bool) -> None:

@@ -30,7 +30,7 @@ from frimgpu.loop.plan import planned
 from frimgpu.loop.readings import HeldReadings
 from frimgpu.model.timing import Timing
 from frimgpu.reconstructor import Reconstructor
-from frimgpu.reconstructor.matrices import summed_rows
+from frimgpu.reconstructor.matrices import matrix_of
 from frimgpu.reconstructor.placing import delivered
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import setup_of
@@ -248,7 +248,6 @@ class Controller(Picklable):
             stream's present noise and r0.
         """
         problem = self.stream.problem
-        choice = self.stream.choice
         matrix = self._dense_matrix((len(self._places), problem.matrix_shape[1]))
         with self._guard():
             fit = FitTranspose(self._fit.saved())
@@ -258,10 +257,7 @@ class Controller(Picklable):
         def sums(commands: slice) -> NDArray:
             return fit(places[commands])[on_support].T
 
-        rows = range(len(matrix))
-        for commands, values in summed_rows(
-            problem, choice.backend, choice.dtype, rows, sums, progress
-        ):
+        for commands, values in matrix_of(self.stream.choice, sums, len(matrix), progress):
             matrix[commands] = values
         return matrix
 

@@ -20,7 +20,7 @@ from frimgpu.loop.mirror import (
 )
 from frimgpu.operators.chebyshev import Chebyshev
 from frimgpu.operators.linear_map import LinearMap
-from frimgpu.operators.sampling import bilinear
+from frimgpu.operators.sampling import bicubic, bilinear
 
 _FIT_CONDITION = 300  # weaker modes follow with a lag, which keeps noise out of them
 _FLAT = 0.01  # the deviation of a mode that is a piston, over its mean
@@ -48,6 +48,9 @@ class SampledMirror(Mirror):
         For tomography: the distance that it is conjugate to, in metres.
     pitch
         The width of a cell of `mask`, in metres; by default the sensor's, or the first star's.
+    cubic
+        Fit it to a cubic curve between the corners' phases, and not a straight line. Use that with
+        a pyramid, which measures the finest scales well.
 
     Attributes
     ----------
@@ -68,6 +71,7 @@ class SampledMirror(Mirror):
         *,
         height: float = 0.0,
         pitch: float | None = None,
+        cubic: bool = False,
     ) -> None:
         super().__init__(mask, height, pitch)
         sensor = self.sensor
@@ -107,7 +111,10 @@ class SampledMirror(Mirror):
             seen = seen.toarray()
         if filled > 0.5 and (seen.std(axis=0) >= _FLAT * abs(seen.mean(axis=0))).all():
             seen -= seen.mean(axis=0)  # modes may have a piston, and none is there to take it away
-        to_pixels = bilinear(grown.shape, y[used] + 1, x[used] + 1)
+        rings, between = (2, bicubic) if cubic else (1, bilinear)
+        to_pixels = between(
+            (ny + 1 + 2 * rings, nx + 1 + 2 * rings), y[used] + rings, x[used] + rings
+        )
         gram, cross = (without_tails(seen.T @ other) for other in (seen, to_pixels))
         # Actuators at the edge are sped up, but not those that are barely seen.
         energy = gram.diagonal()
@@ -117,7 +124,7 @@ class SampledMirror(Mirror):
         self.order = order = np.argsort(abs(cross).argmax(axis=1), kind="stable")
         scaled = scaled[order][:, order]
         self.projection = LinearMap(
-            (inverse @ cross).tocsr()[order] @ sampling.continuation(sensor.support, 1)
+            (inverse @ cross).tocsr()[order] @ sampling.continuation(sensor.support, rings)
         )
         highest = abs(scaled).sum(axis=1).max()
         self.solver = Chebyshev.of(scaled, highest / _FIT_CONDITION, highest, WARM_REDUCTION)

@@ -6,11 +6,13 @@ its circle in λ/D, with D = size. docs/sensors.md has the equations.
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import grey_closing
 from scipy.special import j0
 
 _REACH = 1.5  # cycles a pixel, up to which the focal plane is summed
 _STEPS = 4  # of frequency, in one λ/D
 _ALIASES = 9
+_GAP = 4  # corners; a shadow narrower than this is a spider's
 _MODULATION_POINTS = 16  # on a quarter of the circle
 
 
@@ -59,6 +61,17 @@ def flat_intensity(illumination: NDArray, modulation: float) -> NDArray:
             across = hilbert @ part
             total += part**2 + across**2 + (part @ hilbert) ** 2 + (across @ hilbert) ** 2
     return total.reshape(size, 2, size, 2).mean(axis=(1, 3)) / (4 * _MODULATION_POINTS)
+
+
+def light_on_corners(illumination: NDArray) -> NDArray:
+    """P. A corner in a spider's shadow gets less than its pixels' mean.
+
+    That mean would bridge the gap with light that is not there, and a step in the phase across it
+    would show where the real sensor sees next to nothing.
+    """
+    light = mean_of_four(np.pad(illumination, 1))
+    around = grey_closing(np.pad(light, _GAP), _GAP)[_GAP:-_GAP, _GAP:-_GAP]
+    return light * np.sqrt(light / np.where(around > 0, around, 1))
 
 
 def mean_of_four(corners: NDArray) -> NDArray:

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 _ROUNDING = 1e-10
+_KEYS = -0.75  # sharper than the usual -0.5, and closer to the best guess at turbulence
 
 
 def bilinear(shape: tuple[int, ...], y: NDArray, x: NDArray) -> sparse.csr_array:
@@ -17,6 +18,22 @@ def bilinear(shape: tuple[int, ...], y: NDArray, x: NDArray) -> sparse.csr_array
     matrix = sparse.csr_array(entries, (len(y), shape[0] * shape[1]))
     matrix.eliminate_zeros()
     return matrix
+
+
+def bicubic(shape: tuple[int, ...], y: NDArray, x: NDArray) -> sparse.csr_array:
+    """As `bilinear`, by Keys's kernel, which keeps the frequencies near the grid's limit."""
+
+    def along(at: NDArray, count: int) -> tuple[NDArray, NDArray]:
+        near = np.floor(at).astype(int)[:, None] + np.arange(-1, 3)
+        d = abs(at[:, None] - near)
+        inner = (_KEYS + 2) * d**3 - (_KEYS + 3) * d**2 + 1
+        return near.clip(0, count - 1), np.where(d < 1, inner, _KEYS * (d - 1) * (d - 2) ** 2)
+
+    (rows, of_rows), (columns, of_columns) = along(y, shape[0]), along(x, shape[1])
+    weights = (of_rows[:, :, None] * of_columns[:, None]).ravel()
+    places = (rows[:, :, None] * shape[1] + columns[:, None]).ravel()
+    starts = np.arange(0, weights.size + 1, 16)
+    return sparse.csr_array((weights, places, starts), (len(y), shape[0] * shape[1]))
 
 
 def mean_gradients(light: NDArray, steps: int) -> sparse.csr_array:

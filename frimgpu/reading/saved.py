@@ -105,7 +105,7 @@ def read_result(path: str | os.PathLike) -> SavedResult:
     """
     parameters, arrays = read_parts(path, (*_REQUIRED, *_OPTIONAL))
     if "x" not in arrays:  # version 0.1 did not write them
-        corners = Presentation(arrays["mask"], None, parameters["pitch"])
+        corners = Presentation(arrays["mask"], arrays["support"], None, parameters["pitch"])
         arrays["x"], arrays["y"] = corners.coordinates()
     frames = len(arrays["chi2"])
     maps = (frames, len(arrays["directions"])) if "directions" in arrays else (frames,)

@@ -1,31 +1,35 @@
 """The reconstructor as a matrix, or sums of its rows, for those who ask for it."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.base import Backend
-from frimgpu.backends.choice import Candidates
+from frimgpu.backends.choice import ENDLESS, Candidates, Choice, JobOutline, choose
 from frimgpu.common.checks import magnitude
-from frimgpu.common.devices import Array
-from frimgpu.common.memory import available_bytes
-from frimgpu.model.problem import Problem
+from frimgpu.common.devices import Array, to_host
+from frimgpu.common.memory import available_bytes, require_room
+from frimgpu.model.problem import Problem, is_fried
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.solvers.gaps import pattern_in
 from frimgpu.solvers.matrix.method import BuiltMatrix, Matrix
-from frimgpu.solvers.protocol import ignore_progress
+from frimgpu.solvers.protocol import Job, Measurements, ignore_progress
 
 if TYPE_CHECKING:
     from frimgpu.solvers.matrix.rows import Sums
 
 Progress = Callable[[int], object] | None
 _ROWS_AT_A_TIME = 256
+_COLUMN_TOLERANCE = 1e-6  # a frame sums the errors of all columns
 
 
 def whole_matrix(candidates: Candidates, tolerance: float, progress: Progress) -> NDArray:
     """It stays with the candidates for later jobs, if there is room for two."""
+    if not _has_a_matrix_method(candidates.problem):
+        choice = choose(candidates, JobOutline(ENDLESS))
+        return _by_columns(choice, magnitude("tolerance", tolerance), progress)
     method = candidates.matrix((), magnitude("tolerance", tolerance))
     count, _ = method.problem.matrix_shape
     tell = in_rows(progress, count)
@@ -70,6 +74,46 @@ def summed_rows(
             stretch = slice(first, min(first + _ROWS_AT_A_TIME, rows.stop))
             yield stretch, whole[stretch] if sums is None else sums(stretch).astype(dtype) @ whole
     tell(1.0)
+
+
+def matrix_of(
+    choice: Choice, sums: "Sums", count: int, progress: Progress
+) -> Iterator[tuple[slice, NDArray]]:
+    """As `summed_rows`, for that many rows and the problem that `choice` solves."""
+    problem = choice.method.problem
+    if _has_a_matrix_method(problem):
+        yield from summed_rows(problem, choice.backend, choice.dtype, range(count), sums, progress)
+        return
+    whole = _by_columns(choice, 1.0, progress, count)
+    for first in range(0, count, _ROWS_AT_A_TIME):
+        stretch = slice(first, min(first + _ROWS_AT_A_TIME, count))
+        yield stretch, sums(stretch).astype(whole.dtype) @ whole
+
+
+def _has_a_matrix_method(problem: Problem) -> bool:
+    return is_fried(problem) or isinstance(problem, TomographyProblem)
+
+
+def _by_columns(choice: Choice, tolerance: float, progress: Progress, rows: int = 0) -> NDArray:
+    """For any other sensor: the phase of each measurement alone. `progress` counts to `rows`."""
+    problem = choice.method.problem
+    (sensor,) = problem.sensors
+    shape = problem.matrix_shape
+    what = f"a matrix of {shape[0]} x {shape[1]}"
+    require_room(shape[0] * shape[1] * choice.dtype.itemsize, what, lambda _: "a stream needs none")
+    matrix = np.empty(shape, choice.dtype)
+    tell = in_rows(progress, rows or shape[0])
+    stop = choice.stop(tolerance * _COLUMN_TOLERANCE)._replace(energy=np.inf, variance=np.inf)
+    for first in range(0, sensor.count, _ROWS_AT_A_TIME):
+        units = np.eye(min(_ROWS_AT_A_TIME, sensor.count - first), sensor.count, first)
+        data = np.zeros((len(units), *sensor.data_shape), choice.dtype)
+        data[:, sensor.measured] = units
+        job = Job((Measurements(data),), (choice.method.max_iterations,), stop, True)
+        phase = to_host(choice.solver.solve(job).phase[-1])
+        matrix[:, first : first + len(units)] = phase[:, sensor.support].T
+        tell(len(units) / sensor.count)
+    tell(1.0)
+    return matrix
 
 
 def in_rows(progress: Progress, rows: int) -> Callable[[float], None]:

@@ -12,6 +12,7 @@ from frimgpu._version import __version__
 from frimgpu.common.arrays import float_type
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
+from frimgpu.model.sensors.shack_hartmann import corners_of
 from frimgpu.reading.options import OPTION_NAMES
 from frimgpu.reading.slopes.source import Source
 from frimgpu.reconstructor import Reconstructor
@@ -60,7 +61,7 @@ class RunPlan(ABC):
         shown = {name: self.options[name] for name in defaults_of(Presentation)}
         first = self.sensors[0].files[0]
         pitch = float(first.pitch or defaults_of(Reconstructor)["pitch"])
-        self.presentation = Presentation(first.mask, self.wavelength, pitch, **shown)
+        self.presentation = Presentation(*self.grid(), self.wavelength, pitch, **shown)
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
@@ -76,6 +77,11 @@ class RunPlan(ABC):
 
     @abstractmethod
     def open_sensors(self, paths: list[Path]) -> list[FrameSequence]: ...
+
+    def grid(self) -> tuple[NDArray, NDArray]:
+        """The cells and the corners on which the phase is given."""
+        mask = self.sensors[0].files[0].mask
+        return mask, corners_of(mask)
 
     @abstractmethod
     def model(self) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -122,7 +128,7 @@ class RunPlan(ABC):
             "frames": [chosen.start, chosen.stop, chosen.step],
             "input_options": {k: _for_json(value) for k, value in sorted(self.reading.items())},
         }
-        masks = tuple(frames.files[0].mask for frames in self.sensors)
+        masks = self.presentation.mask, *(frames.files[0].mask for frames in self.sensors[1:])
         return Record(
             len(chosen), self.dtype, masks, self.presentation, settings | more, self.directions
         )

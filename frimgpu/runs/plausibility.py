@@ -86,6 +86,7 @@ def check_frames(
     chosen: range,
     slopes: int,
     judge: Callable[[NDArray], NDArray] | None = None,
+    may_reject: bool = True,
 ) -> None:
     """Name the frames that fit far worse than the others, or are `suspect` already, or blank.
 
@@ -114,7 +115,7 @@ def check_frames(
                 "those apart with --frames, or give their --r0"
             )
     if odd.any():
-        fix = ". --reject 5 leaves wild slopes out" if not was_cleaned else ""
+        fix = ". --reject 5 leaves wild slopes out" if may_reject and not was_cleaned else ""
         warn(
             f"wild slopes or garbage make the wavefront unreliable in "
             f"{listed(chosen, np.flatnonzero(odd))}; the other frames are unharmed{fix}"

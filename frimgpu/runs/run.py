@@ -25,7 +25,7 @@ from frimgpu.runs.finished import NAMING, finished_run, input_digest, warn_if_ol
 from frimgpu.runs.local import LocalWorker
 from frimgpu.runs.one_sensor import OneSensorPlan
 from frimgpu.runs.plan import RunPlan
-from frimgpu.runs.system import SystemPlan
+from frimgpu.runs.plans import SENSOR_OPTIONS, plan_of
 from frimgpu.solvers.matrix.method import BuiltMatrix
 from frimgpu.solvers.methods import MATRIX
 from frimgpu.tomography.system import System
@@ -89,7 +89,10 @@ class Summary(Picklable):
 
 
 # None stands for the default, and is what a run with a system takes for those of one sensor.
-@with_keywords(dict.fromkeys(OneSensorPlan.defaults()) | defaults_of(SlopeOptions), DESCRIBED)
+@with_keywords(
+    dict.fromkeys([*OneSensorPlan.defaults(), *SENSOR_OPTIONS]) | defaults_of(SlopeOptions),
+    DESCRIBED,
+)
 def reconstruct_file(
     inputs: PathLike | Sequence[PathLike],
     output: PathLike,
@@ -137,6 +140,17 @@ def reconstruct_file(
         In the unit of the pitch. By default r0 is estimated, and the turbulence is Kolmogorov's.
     low_orders
         Fit polynomials up to this degree, 0 to 4, apart from the prior. By default the data decide.
+    sensor_matrix
+        For any linear sensor: a `LinearSensor`, its matrix, or a file of that. `mask` may then map
+        the corners.
+    lenslets
+        For lenslets off a square grid: "hexagonal", "oblong", "own" for the input's x and y, or an
+        array or file of their x and y.
+    row_pitch, row_shift
+        Of such a grid: the rows' distance in the unit of the pitch, and the odd ones' shift in
+        pitches.
+    modulation, illumination
+        For a pyramid, as `Pyramid` takes them. The illumination may be a file.
     output_units
         "rad" (the default), "waves", "nm" or "um".
     no_phase
@@ -180,12 +194,6 @@ def reconstruct_file(
     paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
     run = FileRun(plan_of(paths, options | {"system": system}), output, picture, overwrite, resume)
     return run.complete(scheduler, workers, chunk, progress)
-
-
-def plan_of(paths: list[Path], options: dict[str, Any]) -> RunPlan:
-    if options.get("system") is not None:
-        return SystemPlan(paths, options)
-    return OneSensorPlan(paths, {name: each for name, each in options.items() if name != "system"})
 
 
 class FileRun:

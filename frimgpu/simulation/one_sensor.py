@@ -14,6 +14,7 @@ from frimgpu.model.priors import Prior
 from frimgpu.model.problem import SensorProblem
 from frimgpu.model.screens import Screens
 from frimgpu.model.sensors.base import Sensor
+from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.fractal import apply as apply_fractal
 
@@ -42,6 +43,12 @@ class Simulation(Picklable):
     support: NDArray
 
 
+def faint_pyramid(mask: NDArray, modulation: float) -> tuple[Pyramid, float, float]:
+    """For examples: the sensor, an r0 in pixels that leaves it linear, and a fitting noise."""
+    r0 = 2.0 * len(mask) * max(1.0, 3 / max(modulation, 1)) ** 1.2
+    return Pyramid(mask, modulation), r0, 0.3 * r0 ** (-5 / 6)
+
+
 def simulate(
     mask: ArrayLike | Sensor,
     prior: Prior,
@@ -58,7 +65,8 @@ def simulate(
     Parameters
     ----------
     mask
-        The valid subapertures, (ny, nx).
+        The valid subapertures, (ny, nx), or a `Pyramid` or `LinearSensor`. Their data are those of
+        the linear model, with the noise in their own unit.
     prior
         The statistics of the turbulence.
     noise

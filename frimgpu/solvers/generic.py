@@ -40,7 +40,8 @@ class GenericSolver(Solver):
 
     def __init__(self, method: Iterative, operators: Operators, dtype: np.dtype) -> None:
         self.operators = operators
-        self.dtype = dtype
+        self.result_dtype = dtype
+        self.dtype = dtype = method.working_precision(dtype)
         self._problem = method.problem
         self._guard = operators.guard()
         with self._guard():
@@ -79,7 +80,7 @@ class GenericSolver(Solver):
 
     def _empty_solution(self, job: Job) -> Solution:
         xp = namespace(job.measurements[0].slopes)
-        return Solution.empty(job, self._problem.phase_shape, self.dtype, xp)
+        return Solution.empty(job, self._problem.phase_shape, self.result_dtype, xp)
 
     def _iterate(self, job: Job, frames: slice, x: Array, out: Solution) -> Array:
         """Improve `x` in place, and fill these frames of `out`. Returns which have a finite χ²."""
@@ -149,4 +150,4 @@ class _GenericSession(Session[Iterative]):
                 self._x[0] = self._solver.operators.array(unknowns, self._solver.dtype)
 
     def retune(self, method: Iterative, stop: Stop) -> None:
-        self._solver = GenericSolver(method, self._solver.operators, self._solver.dtype)
+        self._solver = GenericSolver(method, self._solver.operators, self._solver.result_dtype)

@@ -109,13 +109,20 @@ class Iterative(Method[ProblemType]):
         assert isinstance(self.preconditioner, Diagonal)
         return self.preconditioner.values
 
+    def working_precision(self, dtype: np.dtype) -> np.dtype:
+        """Beside an exact preconditioner the rest is cheap, and float64 spares a noise floor."""
+        return np.dtype(float) if self.preconditioner.is_exact else dtype
+
     def stop(self, tolerance: float, dtype: np.dtype) -> Stop:
         problem = self.problem
+        dtype = self.working_precision(dtype)
         if isinstance(problem, TomographyProblem):
             return stopping.stop_for_layers(problem, tolerance, dtype)
         assert isinstance(problem, SensorProblem)
         if (energy := self.preconditioner.quiet_energy) is not None:
-            return stopping.stop_for_close(energy, self.preconditioner.is_exact, tolerance, dtype)
+            if self.preconditioner.is_exact:  # as in `stop_for_factor`
+                energy *= min(1.0, problem.noise_ratio**2)
+            return stopping.stop_for_close(energy, tolerance, dtype)
         if self.is_slow or not problem.sensor.is_tuned_for:
             tolerance *= _CAUTION
         return stopping.stop_for(problem, tolerance, dtype)
@@ -219,7 +226,7 @@ def method_named(name: str, problem: Problem, operators: Operators, dtype: np.dt
     assert isinstance(problem, SensorProblem)
     if name == Cholesky.name and is_fried(problem):
         return Cholesky(Cholesky.floored(problem, dtype))
-    one_sensor = Iterative.floored(problem, dtype)
+    one_sensor = Iterative.floored(problem, np.dtype(float) if name == Factor.name else dtype)
     if name not in _OF_ONE_KIND:
         return Iterative(one_sensor, PRECONDITIONERS[name](one_sensor, operators))
     preconditioner, kind = _OF_ONE_KIND[name]

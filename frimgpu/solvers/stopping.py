@@ -33,7 +33,7 @@ NARROW_FIELD = 0.045  # `Geometry.beam_shear`
 TILT_STARS_CAUTION = 0.12
 MOST_CAUTION = 0.008
 _RELATIVE_STEP = 1e-4
-_EXACT_FLOOR = 1e-11
+_EXACT_FLOOR = 1e-19  # one step of an exact solver gets below it
 _CUT_OUTLINE = 1.55  # an annulus has 1 plus its obstruction
 
 
@@ -89,13 +89,12 @@ def stop_for_factor(problem: SensorProblem, tolerance: float, dtype: np.dtype) -
     )
 
 
-def stop_for_close(energy: float, is_exact: bool, tolerance: float, dtype: np.dtype) -> Stop:
+def stop_for_close(energy: float, tolerance: float, dtype: np.dtype) -> Stop:
     """With a preconditioner close to A⁻¹, a step's gain in the cost is about all that is left.
 
     A cost left of ε adds at most the share ε to the variance of any mode's error.
     """
-    rounding = (10 * float(np.finfo(dtype).eps)) ** 2
-    floor = max(rounding, _EXACT_FLOOR * min(tolerance, 1)) if is_exact else rounding
+    floor = max((10 * float(np.finfo(dtype).eps)) ** 2, _EXACT_FLOOR * min(tolerance, 1))
     return Stop(math.inf, tolerance * energy, tolerance * _RELATIVE_STEP, floor)
 
 

@@ -12,7 +12,6 @@ from frimgpu.analysis.pupil import Disc
 from frimgpu.common.checks import one_of, whole_number
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
-from frimgpu.model.sensors.shack_hartmann import corners_of
 
 OUTPUT_UNITS = ("rad", "nm", "um", "waves")
 SAMPLES = ("corners", "centres")
@@ -22,9 +21,10 @@ _MOST_ZERNIKES = 2000
 
 @dataclass(frozen=True, eq=False)
 class Presentation:
-    """For phase on the corners of `mask`. `wavelength` is in metres, if it is known."""
+    """For phase on those `corners`, around the cells of `mask`. Any `wavelength` is in metres."""
 
     mask: NDArray
+    corners: NDArray
     wavelength: float | None
     pitch: float
     output_units: str = OUTPUT_UNITS[0]
@@ -37,6 +37,8 @@ class Presentation:
 
     def __post_init__(self) -> None:
         one_of("samples", self.samples, SAMPLES)
+        if self.samples == "centres" and not self.mask.any():
+            raise InputError("no cell has all its corners in the support; leave out --samples")
         is_length = one_of("output_units", self.output_units, OUTPUT_UNITS) in _PER_METRE
         if is_length and self.wavelength is None:
             raise InputError(f"optical path in {self.output_units} needs --wavelength, in metres")
@@ -52,7 +54,7 @@ class Presentation:
     @property
     def support(self) -> NDArray:
         """Where the samples are."""
-        return self.mask if self.samples == "centres" else corners_of(self.mask)
+        return self.mask if self.samples == "centres" else self.corners
 
     def coordinates(self) -> tuple[NDArray, NDArray]:
         """x of each column and y of each row, from the middle of the sensor's grid."""
@@ -83,7 +85,7 @@ class Presentation:
         """(zernikes, corners): to Noll's modes from tip on, as RMS in the output's unit."""
         from frimgpu.operators.zernike import fit_matrix
 
-        fit = np.zeros((self.zernikes, *corners_of(self.mask).shape))
+        fit = np.zeros((self.zernikes, *self.corners.shape))
         on_box = fit[(slice(None), *self._box)]
         on_box[...] = fit_matrix(self._modes).reshape(on_box.shape) * self.scale
         return fit.reshape(self.zernikes, -1)
@@ -100,7 +102,7 @@ class Presentation:
 
     @computed_once
     def _box(self) -> tuple[slice, ...]:
-        return tuple(slice(int(at.min()), int(at.max()) + 2) for at in np.nonzero(self.mask))
+        return tuple(slice(int(at.min()), int(at.max()) + 1) for at in np.nonzero(self.corners))
 
     @property
     def _middle_of_box(self) -> tuple[float, float]:
@@ -115,6 +117,6 @@ class Presentation:
         x, y, diameter = self.disc
         centre = x - self._middle_of_box[0], y - self._middle_of_box[1]
         try:
-            return Zernike(corners_of(self.mask)[self._box], self.zernikes, diameter, centre=centre)
+            return Zernike(self.corners[self._box], self.zernikes, diameter, centre=centre)
         except InputError as error:
             raise InputError(f"--zernikes: {error}") from None

@@ -15,16 +15,24 @@ from frimgpu.writing.atomic import replacing
 
 ONE_SENSOR_FORMAT = 1
 STARS_FORMAT = 2
+PYRAMID_FORMAT = 3
 
 
 def write_simulation(
-    path: Path, simulation: Simulation, parameters: dict[str, Any], overwrite: bool
+    path: Path,
+    simulation: Simulation,
+    parameters: dict[str, Any],
+    overwrite: bool,
+    modulation: float | None = None,
 ) -> None:
     """A .npy file has room for the slopes alone, so NaN marks what is outside the mask."""
     arrays = {"slopes": simulation.slopes, "mask": simulation.mask, "phase": simulation.phase}
+    if modulation is not None:
+        arrays["modulation"] = np.array([modulation], float)
     if not containers.container_for(path).holds_record:
         arrays["slopes"] = np.where(simulation.mask, simulation.slopes, np.nan)
-    _write(path, arrays, parameters | {"format_version": ONE_SENSOR_FORMAT}, overwrite)
+    version = ONE_SENSOR_FORMAT if modulation is None else PYRAMID_FORMAT
+    _write(path, arrays, parameters | {"format_version": version}, overwrite)
 
 
 def write_stars(path: Path, system: System, simulation: Any, seed: int, overwrite: bool) -> None:

@@ -20,7 +20,9 @@ struct PyramidBatch {
   int length, petal_count;
 };
 
-#define EACH(i, count) for (int i = threadIdx.x; i < (count); i += PLANE_THREADS)
+// Unrolled, these loops would need more registers than a block of this size has.
+#define EACH(i, count) \
+  _Pragma("unroll 1") for (int i = threadIdx.x; i < (count); i += PLANE_THREADS)
 
 // A frame's own share of each array.
 __device__ __forceinline__ PyramidBatch own_frame(PyramidBatch b, int size) {
@@ -40,10 +42,12 @@ __device__ __forceinline__ real row_product(const int* starts, const int* column
   return sum;
 }
 
+__device__ __forceinline__ int in_its_plane(int at, int size) { return at < size ? at : at - size; }
+
 // G w at place `at` of two planes, from h ∗ (P w).
 __device__ __forceinline__ real sensed(const PyramidModel& m, const real* w, const real* convolved,
                                        int at) {
-  int i = at % (m.side * m.side);
+  int i = in_its_plane(at, m.side * m.side);
   if (m.weight[i] == 0) {
     return 0;
   }
@@ -52,7 +56,7 @@ __device__ __forceinline__ real sensed(const PyramidModel& m, const real* w, con
 }
 
 // The first direction is x itself, so that the first step finds its misfit.
-extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
+extern "C" __global__ void __launch_bounds__(PLANE_THREADS, 1)
     pyramid_load(PyramidModel m, PyramidBatch batch, Input input, int warm) {
   int size = m.side * m.side;
   PyramidBatch b = own_frame(batch, size);
@@ -86,7 +90,7 @@ extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
 }
 
 // After G's products: the step, and what goes into those of Gᵀ.
-extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
+extern "C" __global__ void __launch_bounds__(PLANE_THREADS, 1)
     pyramid_advance(PyramidModel m, PyramidBatch batch, int starting, int may_stop) {
   int size = m.side * m.side;
   PyramidBatch b = own_frame(batch, size);
@@ -104,28 +108,26 @@ extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
     sums[CURVATURE] += generator * generator;
     sums[DESCENT] += starting ? 0 : b.r[i] * b.p[i];
   }
-  block_reduce<PLANE_THREADS>(sums, [&] {
+  block_sum<PLANE_THREADS>(sums);
+  real alpha = starting ? 1 : sums[CURVATURE] > 0 ? sums[DESCENT] / sums[CURVATURE] : 0;
+  if (!starting && threadIdx.x == 0) {
     State& state = *b.state;
-    state.alpha = starting ? 1 : sums[CURVATURE] > 0 ? sums[DESCENT] / sums[CURVATURE] : 0;
-    if (!starting) {
-      state.steps++;
-      state.quiet = state.alpha * sums[DESCENT] <= state.quiet_energy ? state.quiet + 1 : 0;
-      *b.running = !may_stop || state.quiet < QUIET_STEPS;
-    }
-  });
-  real alpha = b.state->alpha;
+    state.steps++;
+    state.quiet = alpha * sums[DESCENT] <= state.quiet_energy ? state.quiet + 1 : 0;
+    *b.running = !may_stop || state.quiet < QUIET_STEPS;
+  }
   EACH(i, b.length) {
     b.x[i] += starting ? 0 : alpha * b.p[i];
     b.white[i] = starting ? b.z[i] : b.white[i] + alpha * b.z[i];
   }
   EACH(at, 2 * size) {
     b.misfit[at] -= alpha * b.from[at];
-    b.into[at] = m.weight[at % size] * b.own_weights[at] * b.misfit[at];
+    b.into[at] = m.weight[in_its_plane(at, size)] * b.own_weights[at] * b.misfit[at];
   }
 }
 
 // After Gᵀ's products: the residual. The second plane of `from` gets its part on the support.
-extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
+extern "C" __global__ void __launch_bounds__(PLANE_THREADS, 1)
     pyramid_residual(PyramidModel m, PyramidBatch batch) {
   int size = m.side * m.side;
   PyramidBatch b = own_frame(batch, size);
@@ -147,7 +149,7 @@ extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
 }
 
 // After the filter's products: the next direction.
-extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
+extern "C" __global__ void __launch_bounds__(PLANE_THREADS, 1)
     pyramid_direct(PyramidModel m, PyramidBatch batch) {
   int size = m.side * m.side;
   PyramidBatch b = own_frame(batch, size);
@@ -179,7 +181,7 @@ extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
   }
 }
 
-extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
+extern "C" __global__ void __launch_bounds__(PLANE_THREADS, 1)
     pyramid_store(PyramidModel m, PyramidBatch batch, Output output, int fixed) {
   int size = m.side * m.side;
   PyramidBatch b = own_frame(batch, size);
@@ -200,12 +202,12 @@ extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
 }
 
 // For a controller's mirrors, around G's products: P w, and then the slopes at those places.
-extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
+extern "C" __global__ void __launch_bounds__(PLANE_THREADS, 1)
     pyramid_light(PyramidModel m, const real* phase, real* lit) {
   EACH(i, m.side * m.side) { lit[i] = m.pupil[i] * phase[i]; }
 }
 
-extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
+extern "C" __global__ void __launch_bounds__(PLANE_THREADS, 1)
     pyramid_sense(PyramidModel m, const real* phase, const real* convolved, const int* places,
                   int count, real* slopes) {
   EACH(k, count) { slopes[k] = sensed(m, phase, convolved, places[k]); }

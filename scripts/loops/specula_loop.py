@@ -47,6 +47,14 @@ def trigger(objects, time):
             each.post_trigger()
 
 
+def turbulence(main, folder, screen):
+    """The values that drive it, and its one layer."""
+    weather = {"seeing": 0.9759 * 0.5 / (4.848 * c.R0), "wind_speed": c.WIND, "wind_direction": 0}
+    values = {name: BaseValue(value=np.float32([x])) for name, x in weather.items()}
+    air = AtmoEvolution(main, c.OUTER_SCALE, [0], [1], folder, pixel_phasescreens=1024, seed=screen)
+    return values, connect(air, **values)
+
+
 def subapertures_of(pupil, size, spot_pixels):
     columns, rows = np.nonzero(mask_from_pupil(pupil.A, size).T)  # SPECULA goes column by column
     detector = np.arange((size * spot_pixels) ** 2).reshape(2 * (size, spot_pixels))
@@ -82,22 +90,8 @@ class Example:
         self.chain = [self.dm]
         layers = {"common_layer_list": [self.pupil, self.dm.layer]}
         if in_the_sky:
-            weather = {
-                "seeing": 0.9759 * 0.5 / (4.848 * c.R0),
-                "wind_speed": c.WIND,
-                "wind_direction": 0,
-            }
-            self.weather = {name: BaseValue(value=np.float32([x])) for name, x in weather.items()}
-            air = AtmoEvolution(
-                self.main,
-                c.OUTER_SCALE,
-                [0],
-                [1],
-                self.screens.name,
-                pixel_phasescreens=1024,
-                seed=screen,
-            )
-            self.chain.append(connect(air, **self.weather))
+            self.weather, air = turbulence(self.main, self.screens.name, screen)
+            self.chain.append(air)
             layers["atmo_layer_list"] = air.layer_list
         path = connect(AtmoPropagation(self.main, {"star": self.star}), **layers)
         self.field = path.outputs["out_star_ef"]

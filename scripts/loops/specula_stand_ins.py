@@ -9,7 +9,7 @@ specula.init(-1, precision=1)
 from specula.data_objects.ifunc import IFunc
 from specula.data_objects.subap_data import SubapData
 
-from frimgpu.adapters._descriptions import Placement
+from frimgpu.adapters._placement import Placement
 from frimgpu.operators.sampling import rebinned
 
 ELT_OBSTRUCTION = 0.283

@@ -9,12 +9,12 @@ import frimgpu
 from frimgpu.adapters import _progress
 from frimgpu.adapters._descriptions import (
     MirrorDescription,
-    Placement,
     SensorDescription,
     for_one_sensor,
 )
 from frimgpu.adapters._gain import PupilImage, measured_gain
 from frimgpu.adapters._loop import SimulatorLoop
+from frimgpu.adapters._placement import Placement
 from frimgpu.adapters._tomography import TomographyLoop, layered
 
 SIDE = 48
@@ -58,7 +58,7 @@ def test_one_sensor_may_lie_any_way(random):
     placement = Placement(random.uniform(-180, 180), tuple(random.uniform(-2, 2, 2)), 1.05)
     amounts = random.normal(0, 10, len(POWERS))
     mask, _ = slopes_of(amounts, 8, placement)
-    mirror = for_one_sensor(MIRROR, mask, PUPIL, placement)
+    mirror = for_one_sensor(MIRROR, SensorDescription(mask, 1, (0, 0), np.inf, placement), PUPIL)
     loop = SimulatorLoop(mask, mirror, 1.05 / 8, 0.5, r0=0.2, noise=0.05, backend="numba")
     assert left_by(lambda slopes: loop.step(slopes[0]), [(8, placement)], amounts) < 0.05
 

@@ -85,7 +85,7 @@ def test_the_true_wavefront_comes_out(case, line, error, note):
         ),
         ("csv_tables", "coords_x.csv --y-slopes coords_y.csv", "of 20 x 20 subapertures"),
         ("csv_tables", "first_frame_lost.csv --mask mask6.npy", "or zero in frame 0, left flat"),
-        ("hexagonal_lenslets", "in.npy", "hexagonal lenslets are not supported"),
+        ("hexagonal_lenslets", "in.npy", "give --lenslets hexagonal"),
         ("high_chi2_no_warning", "flipped.npy", "times better with --flip-x or with --flip-y"),
         ("high_chi2_no_warning", "flipped.npy", "better with --flip-x or with --flip-y"),
         ("high_chi2_no_warning", "oblong.npy", "Warning: chi2 is 19"),

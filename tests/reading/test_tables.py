@@ -102,7 +102,7 @@ def test_wide_rows_take_little_more_memory_than_their_numbers(random):
 @pytest.mark.parametrize(
     ("x_of", "y_step", "message"),
     [
-        (lambda y, x: x + y % 2 / 2, 0.866, "not staggered, hexagonal"),
+        (lambda y, x: x + y % 2 / 2, 0.866, "give --lenslets own"),
         (lambda y, x: x, 1.2, "1 apart in x and 1.2 in y"),
         (lambda y, x: x // 2, 1.0, "a place more than once"),
     ],

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 
 import frimgpu
 from frimgpu.common import memory
-from frimgpu.runs.run import plan_of
+from frimgpu.runs.plans import plan_of
 from frimgpu.writing.partial import PartialOutput
 from tests.support import PRIOR, lopsided_mask, run_python
 

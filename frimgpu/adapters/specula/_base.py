@@ -25,7 +25,7 @@ class LoopObject(BaseProcessingObj):
         )
         gains = given_gains(self._options.pop("sensor_gain", None), len(sensors))
         self._sensors = [
-            SpeculaSensor(sh, slopec, gains[n], f"sensor {n}")
+            self._sensor_kind(sh)(sh, slopec, gains[n], f"sensor {n}")
             for n, (sh, slopec) in enumerate(sensors)
         ]
         self._mirrors = [SpeculaMirror(dm, f"mirror {n}") for n, dm in enumerate(dms)]
@@ -35,8 +35,11 @@ class LoopObject(BaseProcessingObj):
         ]
         self._applied: list[Array] | None = None
 
+    def _sensor_kind(self, sensor: Any) -> Any:
+        return SpeculaSensor
+
     def _readings(self, slopes: list[Any]) -> list[Array]:
-        finest = max(sensor.sh.subap_on_diameter for sensor in self._sensors)
+        finest = max(sensor.across for sensor in self._sensors)
         pairs = zip(self._sensors, slopes, strict=True)
         return [sensor.reading(own, self._r0, finest) for sensor, own in pairs]
 

@@ -10,9 +10,10 @@ from specula import cpuArray
 from specula.processing_objects.sh import SH
 from specula.processing_objects.sh_slopec import ShSlopec
 
-from frimgpu.adapters._descriptions import Placement, SensorDescription
+from frimgpu.adapters._descriptions import SensorDescription
 from frimgpu.adapters._gain import MOST_TILTS, PupilImage, measured_gain
 from frimgpu.adapters._loop import r0_at
+from frimgpu.adapters._placement import Placement
 from frimgpu.common.devices import Array
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
@@ -36,7 +37,7 @@ class SpeculaSensor:
         if not isinstance(sh, SH) or not isinstance(slopec, ShSlopec):
             raise InputError(
                 f"{name} is a {type(sh).__name__} with a {type(slopec).__name__}; only SH with "
-                "ShSlopec is served"
+                "ShSlopec is served, and in FrimController a ModulatedPyramid with PyrSlopec"
             )
         if slopec.recmat:
             raise InputError(f"the slopec of {name} has a recmat, and so gives modes; take it out")
@@ -46,6 +47,7 @@ class SpeculaSensor:
                 "sensor_gain"
             )
         self.sh = sh
+        self.across = sh.subap_on_diameter
         self._slopec = slopec
         self._gain = gain or 1.0
         self._is_measured = gain is None
@@ -60,7 +62,7 @@ class SpeculaSensor:
         self, wavelength: float, diameter: float, source: Any = None
     ) -> SensorDescription:
         """After the sensor's own set-up, which settles its field of view."""
-        self._placed = self._placement()
+        self._placed = placement_of(self.sh)
         return SensorDescription(
             self._order,
             to_radians("pixel", wavelength, diameter, self.sh.subap_real_fov_arcsec / 2),
@@ -72,13 +74,13 @@ class SpeculaSensor:
 
     def reading(self, slopes: Any, r0_at_500_nm: float, finest: int) -> Array:
         """Its last slopes at unit gain, or NaN before its first. `finest` counts subapertures."""
-        if self._placement() != self._placed:
+        if placement_of(self.sh) != self._placed:
             raise InputError(
                 f"{self._name} was turned, shifted or magnified after the set-up; give its "
                 "rotAnglePhInDeg and shifts from the start"
             )
         if slopes.generation_time < 0:
-            return _values(slopes) * np.nan
+            return values_of(slopes) * np.nan
         self._keep_residual(slopes.generation_time)
         conditions = (
             len(self._residuals) == _CLOSING + MOST_TILTS,
@@ -88,7 +90,7 @@ class SpeculaSensor:
         if self._is_measured and conditions != self._measured_with and self._has_light():
             self._gain = self._measured_gain(r0_at_500_nm, finest)
             self._measured_with = conditions
-        return _values(slopes) if self._gain == 1 else _values(slopes) / self._gain
+        return values_of(slopes) if self._gain == 1 else values_of(slopes) / self._gain
 
     def _has_light(self) -> bool:
         """It has none if the slopes come from other objects than those that were given."""
@@ -108,17 +110,6 @@ class SpeculaSensor:
         if self._is_measured and self._gain != 1 and len(self._residuals) < _CLOSING + MOST_TILTS:
             in_nm = cpuArray(self.sh.local_inputs["in_ef"].phaseInNm)
             self._residuals[time] = in_nm * (math.tau / self.sh.wavelength_in_nm)
-
-    def _placement(self) -> Placement:
-        """SPECULA turns the pupil and not the sensor, and its x shift runs along the rows."""
-        sh = self.sh
-        moved = getattr(sh.ef_interpolator, "interp", None)
-        if moved is None:
-            shift = float(sh._yShiftPhInPixel), float(sh._xShiftPhInPixel)
-            return Placement(-float(sh._rotAnglePhInDeg), shift)
-        shift = float(moved.shift_x), float(moved.shift_y)
-        degrees = math.remainder(round(math.degrees(moved.rot_angle), 9), 360)
-        return Placement(degrees, shift, 1 / float(moved.magnification))
 
     def _filtered_modes(self) -> tuple[str, ...] | None:
         """A filter may take out tilt and focus, which the star then ignores."""
@@ -163,7 +154,7 @@ class SpeculaSensor:
             image = rebinned(cpuArray(spots), pixels.shape)
             pixels[...] = slopec.xp.asarray(image * flux / image.sum())
             slopec.compute_slopes()
-            return unit * np.array(cpuArray(_values(slopec.slopes))).ravel()
+            return unit * np.array(cpuArray(values_of(slopec.slopes))).ravel()
 
         r0 = r0_at(wavelength, r0_at_500_nm) / field.pixel_pitch
         image = PupilImage(
@@ -179,5 +170,18 @@ class SpeculaSensor:
             slopec.slopes.slopes = reading
 
 
-def _values(slopes: Any) -> Array:
+def values_of(slopes: Any) -> Array:
     return slopes.slopes.reshape(-1, 2).T if slopes.interleave else slopes.slopes
+
+
+def placement_of(sensor: Any) -> Placement:
+    """SPECULA turns the pupil and not the sensor, and its x shift runs along the rows."""
+    moved = getattr(sensor.ef_interpolator, "interp", None)
+    if moved is None:
+        prefix = "_" if isinstance(sensor, SH) else ""
+        names = "rotAnglePhInDeg", "xShiftPhInPixel", "yShiftPhInPixel"
+        degrees, along_rows, along_columns = (float(getattr(sensor, prefix + n)) for n in names)
+        return Placement(-degrees, (along_columns, along_rows))
+    shift = float(moved.shift_x), float(moved.shift_y)
+    degrees = math.remainder(round(math.degrees(moved.rot_angle), 9), 360)
+    return Placement(degrees, shift, 1 / float(moved.magnification))

@@ -8,10 +8,12 @@ from specula.base_processing_obj import InputDesc, OutputDesc
 from specula.base_value import BaseValue
 from specula.connections import InputValue
 from specula.data_objects.slopes import Slopes
+from specula.processing_objects.modulated_pyramid import ModulatedPyramid
 
 from frimgpu.adapters._descriptions import for_one_sensor
 from frimgpu.adapters._loop import SimulatorLoop, r0_at
 from frimgpu.adapters.specula._base import LoopObject
+from frimgpu.adapters.specula._pyramid import SpeculaPyramid
 from frimgpu.common.errors import InputError
 
 
@@ -21,7 +23,8 @@ class FrimController(LoopObject):
     Parameters
     ----------
     sh, slopec, dm
-        The simulation's sensor, slope computer and mirror.
+        The simulation's sensor, slope computer and mirror. The sensor is an SH or a
+        ModulatedPyramid.
     r0
         In metres, at 500 nm.
     options
@@ -53,7 +56,7 @@ class FrimController(LoopObject):
 
     @classmethod
     def input_names(cls) -> dict[str, Any]:
-        return {"in_slopes": InputDesc(Slopes, "Residual Shack-Hartmann slopes")}
+        return {"in_slopes": InputDesc(Slopes, "Residual slopes")}
 
     @classmethod
     def output_names(cls) -> dict[str, Any]:
@@ -65,20 +68,23 @@ class FrimController(LoopObject):
         dm = self._mirrors[0].dm
         wavelength = self._sensors[0].sh.wavelength_in_nm * 1e-9
         diameter = dm.pixel_pupil * dm.pixel_pitch
-        sensor = self._sensors[0].description(wavelength, diameter)
-        if sensor.ignore:
-            raise InputError("a slopec with a filter, such as a filtmat, needs FrimTomography")
         pupil = np.ones((dm.pixel_pupil,) * 2) if self._pupil is None else cpuArray(self._pupil.A)
         mirror = self._mirrors[0].description(wavelength)
-        share = sensor.placement.size / len(sensor.order)
+        (own,) = self._sensors
+        if isinstance(own, SpeculaPyramid):
+            sensor = own.description(mirror.lit_by(pupil))
+        else:
+            sensor = own.description(wavelength, diameter)
+        if sensor.ignore:
+            raise InputError("a slopec with a filter, such as a filtmat, needs FrimTomography")
         self.loop = SimulatorLoop(
-            sensor.order,
-            for_one_sensor(mirror, sensor.order, pupil, sensor.placement),
-            sensor.to_radians * share,
-            diameter * share,
-            r0_at(wavelength, self._r0),
-            **self._options,
+            mirror=for_one_sensor(mirror, sensor, pupil),
+            **sensor.for_loop(diameter) | {"r0": r0_at(wavelength, self._r0)} | self._options,
         )
+
+    def _sensor_kind(self, sensor: Any) -> Any:
+        is_pyramid = isinstance(sensor, ModulatedPyramid)
+        return SpeculaPyramid if is_pyramid else super()._sensor_kind(sensor)
 
     def trigger_code(self) -> None:
         (slopes,) = self._readings([self.local_inputs["in_slopes"]])

@@ -134,9 +134,9 @@ class Pyramid(Picklable, Sensor):
         power = (values[..., 1:] * values[..., :-1]).mean(axis=(1, 2))
         if (power > _SATURATED**2).any():
             warnings.warn(
-                f"slopes of {power.max() ** 0.5:.2f} RMS saturate the pyramid, so the wavefront "
-                f"comes out too small; in open loop it is linear up to about {self.modulation:g} "
-                "rad RMS. Modulate more, or close the loop",
+                f"slopes of over {_SATURATED} RMS saturate the pyramid, so the wavefront comes out "
+                f"too small; in open loop it is linear up to about {self.modulation:g} rad RMS. "
+                "Modulate more, or close the loop",
                 DataWarning,
                 stacklevel=5,
             )
@@ -162,10 +162,10 @@ class Pyramid(Picklable, Sensor):
 
     @computed_once
     def terms(self) -> PyramidTerms:
-        from frimgpu.operators.pyramid import mean_of_four, separable_terms
+        from frimgpu.operators.pyramid import light_on_corners, separable_terms
 
         left, right = separable_terms(self.response, min(self._rank, len(self.mask)))
-        pupil = mean_of_four(np.pad(self.illumination, 1)) * self.support
+        pupil = light_on_corners(self.illumination) * self.support
         edge = (left @ pupil @ right.swapaxes(2, 3)).sum(axis=1)
         weight = self.mask * self.illumination / self.mean_intensity
         return PyramidTerms(pupil, weight, edge, left, right)

@@ -78,7 +78,8 @@ def stretched(maps: NDArray) -> Finding | None:
             left = 2 * (xx + 2 * factor * xy + factor**2 * yy) / (1 + factor**2)
             words = (
                 f"the slopes are nearer to a wavefront with y scaled by {factor:.2f}, so x and y "
-                "have unequal pitches or gains; scale them alike, as phase across a subaperture"
+                "have unequal pitches or gains; scale them alike, as phase across a subaperture, "
+                "or give --lenslets oblong and --row-pitch"
             )
             return Finding(variance / (left + rounding_in(maps)), words)
     return None
@@ -89,8 +90,8 @@ def staggered(maps: NDArray) -> Finding | None:
     if not (_rows_alternate(maps) or _rows_alternate(maps.swapaxes(2, 3))):
         return None
     words = (
-        "every other row seems shifted by half a pitch; staggered or hexagonal lenslets are not "
-        "supported, and the wavefront will be distorted"
+        "every other row seems shifted by half a pitch; for staggered or hexagonal lenslets give "
+        "--lenslets hexagonal, or the wavefront will be distorted"
     )
     return Finding(LEAST_GAIN, words)
 

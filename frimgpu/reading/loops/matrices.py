@@ -18,7 +18,7 @@ from frimgpu.reading.storage.stored import Stored
 _WEAKEST = 1e-4  # of a matrix's singular values, that its inverse keeps
 
 
-class Share(NamedTuple):
+class StarRows(NamedTuple):
     """One star's stretch of a matrix that has all stars' slopes end to end."""
 
     start: int
@@ -72,7 +72,7 @@ def _chained(first: NDArray, second: NDArray) -> NDArray:
     return np.tensordot(first, second, 1)
 
 
-def given_matrix(stored: Stored, actuators: int, shares: tuple[Share, ...]) -> list[NDArray]:
+def given_matrix(stored: Stored, actuators: int, shares: tuple[StarRows, ...]) -> list[NDArray]:
     """Each way to read it with the actuators first, the usual one first: slopes by actuators."""
     values = np.asarray(stored.whole(), float)
     ways = [np.moveaxis(values, axis, 0) for axis in (-1, 0) if values.shape[axis] == actuators]

@@ -13,7 +13,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.model.outliers import circulation
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.formats import naming_file, read_contents
-from frimgpu.reading.loops.matrices import Found, Share, given_matrix, stated_matrix
+from frimgpu.reading.loops.matrices import Found, StarRows, given_matrix, stated_matrix
 from frimgpu.reading.loops.mirrors import Commands, Mirrors
 from frimgpu.reading.options import SlopeOptions, as_path
 from frimgpu.reading.storage.contents import Contents
@@ -39,10 +39,10 @@ class Measured(NamedTuple):
     sensor: ShackHartmann
     read: Callable[[slice], NDArray]  # packed, in radians
     pack: Callable[[NDArray], NDArray | None]  # a matrix with the actuators first, likewise
-    shares: tuple[Share, ...]
+    shares: tuple[StarRows, ...]
 
 
-class _Mirror(NamedTuple):
+class _Recorded(NamedTuple):
     name: str
     commands: Commands
     response: NDArray | None
@@ -64,7 +64,7 @@ def mirrors_of(
         zonal = [_response(each, False, slopes)[0] for each in stated]
         known = [each for each in zonal if each is not None]
         response = np.vstack(known) if sum(map(len, known)) == given.shape[1] else None
-        mirrors = [_Mirror("the mirror", commands, response, "its own matrix")]
+        mirrors = [_Recorded("the mirror", commands, response, "its own matrix")]
         is_assumed = delay is None
     elif stated:
         numbers = _rising(recording.frame_numbers)
@@ -124,7 +124,7 @@ def _stated(
     options: SlopeOptions,
     slopes: Measured,
     warnings: list[str],
-) -> _Mirror:
+) -> _Recorded:
     zonal = mirror.image("COMMANDS")
     stored = zonal or mirror.image("MODAL_COEFFICIENTS")
     if stored is None:
@@ -135,9 +135,9 @@ def _stated(
     commands = _commands(stored, numbers, mirror.delay, options)
     response, found = _response(mirror, zonal is None, slopes)
     if found is None or response is None or len(response) != stored.shape[1]:
-        return _Mirror(mirror.name, commands, None, "")
+        return _Recorded(mirror.name, commands, None, "")
     if found.is_inverted and options.interaction_matrix is not None:
-        return _Mirror(mirror.name, commands, None, "")
+        return _Recorded(mirror.name, commands, None, "")
     if found.is_inverted and len(response) > _FEW_ACTUATORS:
         warnings.append(
             f"it has no interaction matrix for {mirror.name}, and {found.origin} overstates any "
@@ -146,7 +146,7 @@ def _stated(
     flat = None if zonal is None else mirror.image("REF_COMMANDS")
     if flat is not None and math.prod(flat.shape) == len(response):
         commands = _less_offset(commands, flat.whole().astype(float).ravel(), response)
-    return _Mirror(mirror.name, commands, response, found.origin)
+    return _Recorded(mirror.name, commands, response, found.origin)
 
 
 def _response(
@@ -166,7 +166,7 @@ def _less_offset(commands: Commands, flat: NDArray, response: NDArray) -> Comman
     return commands._replace(offset=flat) if without < with_it else commands
 
 
-def _with_matrix(mirrors: list[_Mirror], stored: Stored, slopes: Measured) -> list[_Mirror]:
+def _with_matrix(mirrors: list[_Recorded], stored: Stored, slopes: Measured) -> list[_Recorded]:
     """It is for the mirrors that lack one, or else for all, side by side."""
     everyone = list(range(len(mirrors)))
     for chosen in filter(None, ([n for n in everyone if mirrors[n].response is None], everyone)):
@@ -187,7 +187,7 @@ def _with_matrix(mirrors: list[_Mirror], stored: Stored, slopes: Measured) -> li
 
 
 def _joined(
-    mirrors: list[_Mirror],
+    mirrors: list[_Recorded],
     recording: Recording,
     slopes: Measured,
     is_delay_assumed: bool,

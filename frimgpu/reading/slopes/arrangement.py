@@ -111,7 +111,7 @@ def arrange(selected: Selected, contents: Contents, options: SlopeOptions) -> Ar
     if fit is None and len(shape) == 2 and shape[1] in (4, 5) and shape[0] > shape[1]:
         # With a mask, that may be what is wrong, and the error below says so.
         with nullcontext() if given is None else suppress(InputError):
-            maps, remark = spot_lists.by_order(readings[0].stored.whole())
+            maps, remark = spot_lists.by_order(readings[0].stored.whole(), contents)
             fit = _first_fit([Reading(Loaded.of(maps), remark)], sensors, options)
     if fit is None and "choice" in contents.needs and "/" not in selected.key:
         raise InputError(contents.needs["choice"])

@@ -20,14 +20,14 @@ from frimgpu.common.wording import encodable
 from frimgpu.model.decoding import Decoder, RowFormat
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.formats import naming_file, read_contents
-from frimgpu.reading.loops.matrices import Share, packed_matrix
+from frimgpu.reading.loops.matrices import StarRows, packed_matrix
 from frimgpu.reading.loops.mirrors import Mirrors
 from frimgpu.reading.loops.settling import Measured, mirrors_of
 from frimgpu.reading.options import LOOP_OPTIONS, SlopeOptions, as_path
-from frimgpu.reading.slopes.arrangement import arrange
+from frimgpu.reading.slopes.arrangement import Arrangement, arrange
 from frimgpu.reading.slopes.decoding import decoder_of, is_packed_already
 from frimgpu.reading.slopes.reference import reference_frame
-from frimgpu.reading.slopes.scaling import scaling_of, with_stated
+from frimgpu.reading.slopes.scaling import Scaling, scaling_of, with_stated
 from frimgpu.reading.slopes.selection import Selected, slopes_in
 from frimgpu.reading.slopes.times import with_times
 from frimgpu.reading.storage.contents import Contents
@@ -59,12 +59,10 @@ class Source:
             slopes, options = self._select(contents)
             others = filter(None, (as_path(given.y_slopes), *contents.other_files))
             self._stamps = {each: _stamp(each) for each in others} | self._stamps
-            arranged = arrange(slopes, contents, options)
+            arranged = self._arrange(slopes, contents, options)
             self.frames, self.sensor, options = arranged[:3]
-            self.scale, unit = scaling_of(given, options, contents)
-            self._reference = reference_frame(
-                contents, slopes, self.frames.template, self.sensor, options
-            )
+            self.scale, unit = self._scaling(options, contents)
+            self._reference = self._reference_frame(contents, slopes, options)
         remarks = [arranged.remark, *contents.remarks]
         if options.reference is None and contents.nearest(slopes.key, "reference"):
             remarks.append("it holds reference slopes, which --reference own subtracts")
@@ -74,7 +72,7 @@ class Source:
         self.warnings = contents.warnings
         self._contents = contents if given.open_loop else None
         self.recording = with_times(contents, slopes.key, len(self.frames))
-        self.shares: tuple[Share, ...] = ()  # of a matrix for several stars
+        self.shares: tuple[StarRows, ...] = ()  # of a matrix for several stars
         self._other_files = contents.other_files
         self.options = options
         self.pitch = options.pitch
@@ -217,6 +215,17 @@ class Source:
     def _select(self, contents: Contents) -> tuple[Selected, SlopeOptions]:
         slopes = slopes_in(self.path, contents, self.given)
         return slopes, with_stated(self.given, contents, slopes)
+
+    def _arrange(self, slopes: Selected, contents: Contents, options: SlopeOptions) -> Arrangement:
+        return arrange(slopes, contents, options)
+
+    def _scaling(self, options: SlopeOptions, contents: Contents) -> Scaling:
+        return scaling_of(self.given, options, contents)
+
+    def _reference_frame(
+        self, contents: Contents, slopes: Selected, options: SlopeOptions
+    ) -> NDArray | None:
+        return reference_frame(contents, slopes, self.frames.template, self.sensor, options)
 
     def _convert(self) -> None:
         """A subclass may change `scale`, `pitch` and `wavelength` before any frame is decoded."""

@@ -16,7 +16,7 @@ _LEEWAY = 0.25  # of a step, between a spot and its place on the grid
 _OBLONG = 0.02
 _MOST_SPOTS = 0.9
 COLUMNS = "a list of spots has the columns x, y, and then the two slopes or the spot's x and y"
-SQUARE_ONLY = "frimgpu supports only square grids, not staggered, hexagonal or turned lenslets"
+SQUARE_ONLY = "for staggered, hexagonal, oblong or turned lenslets, give --lenslets own"
 
 
 def beside(contents: Contents, keys: list[str], options: SlopeOptions) -> Stored | None:
@@ -37,14 +37,14 @@ def beside(contents: Contents, keys: list[str], options: SlopeOptions) -> Stored
     table = np.column_stack([each.whole().ravel() for each in columns])
     if flags:
         del contents.arrays[flags]  # the NaN of the maps now hold the mask
-    maps, step, remark = on_grid(table[:, :4], table[:, 4] if flags else None)
+    maps, step, remark = on_grid(table[:, :4], table[:, 4] if flags else None, contents.places)
     if metres := units.metres_in(contents.units.get(str(places[0]), "")):
         contents.options.setdefault("pitch", step * metres)
     contents.remarks.append(remark)
     return Loaded.of(maps)
 
 
-def by_order(table: NDArray) -> tuple[NDArray, str]:
+def by_order(table: NDArray, contents: Contents) -> tuple[NDArray, str]:
     """Maps and a remark, from four columns, or five of which the first or last holds flags."""
     flags = None
     if table.shape[1] == 5:
@@ -56,14 +56,23 @@ def by_order(table: NDArray) -> tuple[NDArray, str]:
             )
         flags = table[:, ends[0]]
         table = np.delete(table, ends[0], axis=1)
-    maps, _, remark = on_grid(table, flags)
+    maps, _, remark = on_grid(table, flags, contents.places)
     return maps, f"its columns were taken as x, y and two slopes, and {remark}"
 
 
-def on_grid(table: NDArray, flags: NDArray | None = None) -> tuple[NDArray, float, str]:
+def packing_mask(count: int) -> NDArray:
+    """The first cells of a square, for that many spots that have no grid."""
+    side = math.isqrt(count) + 1
+    return np.arange(side**2).reshape(side, side) < count
+
+
+def on_grid(
+    table: NDArray, flags: NDArray | None = None, places: list[NDArray] | None = None
+) -> tuple[NDArray, float, str]:
     """Rows of x, y and two slopes as maps (2, ny, nx) with NaN between, their step, and a remark.
 
     A row whose flag is zero has no slopes. In place of slopes the rows may hold positions.
+    With `places`, as in `Contents`, the maps only hold the spots one after another.
     """
     table = table.astype(float)
     if flags is not None:
@@ -79,17 +88,20 @@ def on_grid(table: NDArray, flags: NDArray | None = None) -> tuple[NDArray, floa
     from scipy.spatial import KDTree
 
     nearest = float(np.median(KDTree(table[:, :2]).query(table[:, :2], 2)[0][:, 1]))
-    (columns, x_step), (rows, y_step) = (_indices(table[:, n], nearest) for n in (0, 1))
-    if abs(x_step / y_step - 1) > _OBLONG:
-        raise InputError(
-            f"its spots are {x_step:.4g} apart in x and {y_step:.4g} in y; {SQUARE_ONLY}"
+    if places is None:
+        rows, columns, step = _cells(table, nearest)
+        maps = np.full((2, rows.max() + 1, columns.max() + 1), np.nan)
+        remark = (
+            f"the list was put on a grid of {maps.shape[1]} x {maps.shape[2]}, {step:.4g} apart"
         )
-    check_size(rows.max() + 1, columns.max() + 1)
-    maps = np.full((2, rows.max() + 1, columns.max() + 1), np.nan)
-    if len(np.unique(rows * maps.shape[2] + columns)) < len(table):
-        raise InputError("two spots of the list fall in one subaperture; remove the stray one")
-    step = (x_step + y_step) / 2
-    remark = f"the list was put on a grid of {maps.shape[1]} x {maps.shape[2]}, {step:.4g} apart"
+    else:
+        rows, columns = np.nonzero(mask := packing_mask(len(table)))
+        maps, step = np.full((2, *mask.shape), np.nan), nearest
+        places.append(maps.copy())
+        places[-1][:, mask] = table[:, :2].T
+        remark = (
+            f"its {len(table)} spots keep their places, of which the nearest are {step:.4g} apart"
+        )
     values = table[:, 2:]
     shifts = values - table[:, :2]
     is_found = np.isfinite(values).all(axis=1) & values.any(axis=1)
@@ -98,6 +110,19 @@ def on_grid(table: NDArray, flags: NDArray | None = None) -> tuple[NDArray, floa
         remark += "; it held the spots' positions, so their places were subtracted"
     maps[:, rows, columns] = values.T
     return maps, step, remark
+
+
+def _cells(table: NDArray, nearest: float) -> tuple[NDArray, NDArray, float]:
+    """Each spot's row and column, and the grid's step."""
+    (columns, x_step), (rows, y_step) = (_indices(table[:, n], nearest) for n in (0, 1))
+    if abs(x_step / y_step - 1) > _OBLONG:
+        raise InputError(
+            f"its spots are {x_step:.4g} apart in x and {y_step:.4g} in y; {SQUARE_ONLY}"
+        )
+    check_size(rows.max() + 1, columns.max() + 1)
+    if len(np.unique(rows * (columns.max() + 1) + columns)) < len(table):
+        raise InputError("two spots of the list fall in one subaperture; remove the stray one")
+    return rows, columns, (x_step + y_step) / 2
 
 
 def _repeats(table: NDArray) -> bool:

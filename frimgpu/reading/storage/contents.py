@@ -56,6 +56,8 @@ class Contents:
     # Why each of these could not be read. To ask for one is an error: nothing is guessed past it.
     unreadable: dict[str, str] = field(default_factory=dict)
     is_in_own_frame: bool = False  # the file says that the sensor is turned, mirrored or shifted
+    # If this is a list, spots may lie anywhere, and it gets their x and y as maps (2, ny, nx).
+    places: list[np.ndarray] | None = None
     recording: Recording = field(default_factory=Recording)
     other_files: list[Path] = field(default_factory=list)
     read_linked: Callable[[Path], "Contents"] | None = None  # for a dialect of FITS

@@ -10,7 +10,7 @@ import numpy as np
 from frimgpu.common.errors import InputError
 from frimgpu.model.tomography.parts import GuideStar, TiltStar
 from frimgpu.reading.formats import naming_file, read_contents
-from frimgpu.reading.loops.matrices import Share
+from frimgpu.reading.loops.matrices import StarRows
 from frimgpu.reading.options import ANY_SENSOR, SlopeOptions
 from frimgpu.reading.slopes.scaling import with_stated
 from frimgpu.reading.slopes.selection import Selected, slopes_in
@@ -108,7 +108,7 @@ def star_sources(paths: list[Path], options: SlopeOptions, system: System) -> li
         stored = [math.prod(each.frames.stored.shape) // len(each) for each in files]
         for ends in (np.cumsum([0, *widths]).tolist() for widths in (stored, packed)):
             for file, start, stop in zip(files, ends, ends[1:], strict=False):
-                file.shares += (Share(start, stop, ends[-1]),)
+                file.shares += (StarRows(start, stop, ends[-1]),)
     return by_star
 
 

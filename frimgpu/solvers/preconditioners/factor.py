@@ -36,15 +36,14 @@ class Factor(Preconditioner[SensorProblem[LinearSensor]]):
         return points <= _MOST_DENSE and 2 * 8 * numbers < available_bytes()
 
     def operator(self, operators: Operators, dtype: np.dtype) -> Operator:
-        """It works in float64: the modes that only the prior holds would drown the others."""
         points = operators.array(np.flatnonzero(self._problem.active), np.intp)
         is_dense = len(points) <= (_MOST_DENSE if operators.on_device else _SMALL)
         inverse = None
         if is_dense or not _is_local(self._problem.sensor):
-            inverse = operators.array(self._inverse, float)
+            inverse = operators.array(self._inverse, dtype)
 
         def apply(r: Array) -> Array:
-            own = r.reshape(len(r), -1).take(points, axis=1).astype(float)
+            own = r.reshape(len(r), -1).take(points, axis=1)
             if inverse is None:
                 solved = placed_like(own, self._sparse.solve(to_host(own).T).T)
             else:

@@ -87,9 +87,11 @@ def test_a_call_works_where_its_arrays_are(name, emulator):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_run_works_on_its_gpu(scratch, emulator):
+def test_a_run_works_on_its_gpu(scratch):
     import cupy
 
+    if cupy.cuda.runtime.getDeviceCount() < 2:
+        pytest.skip("needs two GPUs, as the emulator has")
     cupy.zeros(1)
     np.savez("in.npz", slopes=DATA.slopes, mask=MASK)
     options = {"iterations": 3, "zernikes": 3, "samples": "centres", "chunk": 6}

@@ -1,0 +1,56 @@
+"""Measures a pyramid, on the slopes of its own linear model."""
+
+import itertools
+from typing import Any
+
+from frimgpu.bench.case import OBSTRUCTION, Case
+from frimgpu.bench.measure import ReportRow
+from frimgpu.bench.system import dense_product, row_of_calls
+from frimgpu.bench.timing import durations
+from frimgpu.common.once import computed_once
+from frimgpu.loop import Controller, FriedMirror
+from frimgpu.model.priors import Kolmogorov
+from frimgpu.model.sensors.shack_hartmann import annulus
+from frimgpu.reconstructor.stream import STREAM_ITERATIONS
+from frimgpu.simulation.one_sensor import faint_pyramid
+
+_CONVERGED = 1e-3  # a tolerance
+_LEAK = 0.3  # recorded frames do not answer to the mirror, and this keeps its commands bounded
+
+
+class PyramidCase(Case):
+    """Errors are over that of a solve that has converged far beyond the default."""
+
+    def __init__(self, size: int, modulation: float, noise: float | None) -> None:
+        self.size = size
+        self.mask = annulus(size, OBSTRUCTION)
+        self.sensor, r0, usual = faint_pyramid(self.mask, modulation)
+        self.noise = usual if noise is None else noise
+        self._simulate(self.sensor, Kolmogorov(r0))
+
+    @computed_once
+    def exact_error(self) -> float:
+        closely = self.reconstructor(dtype="float64").reconstruct(self.slopes, tolerance=_CONVERGED)
+        return self._error(closely.phase)
+
+
+def measure_step(
+    case: PyramidCase, iterations: int | None, seconds: float, **options: Any
+) -> ReportRow:
+    """From slopes to commands. `options` are for the Reconstructor."""
+    reconstructor = case.reconstructor(**options)
+    controller = Controller(
+        reconstructor,
+        FriedMirror(case.mask),
+        leak=_LEAK,
+        iterations=iterations or STREAM_ITERATIONS,
+    )
+    frames = itertools.cycle(case.slopes)
+    controller.step(next(frames))  # compiles
+    times = durations(lambda: controller.step(next(frames)), seconds)
+    return row_of_calls(case.size, f"{reconstructor.backend} step", options["dtype"], 1, times)
+
+
+def measure_control_matrix(case: PyramidCase, seconds: float) -> ReportRow:
+    product = dense_product(int(case.sensor.support.sum()), case.sensor.count)
+    return row_of_calls(case.size, "dense step", "float32", 1, durations(product, seconds))

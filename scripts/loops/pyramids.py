@@ -1,0 +1,106 @@
+"""Closes a pyramid's loop with frimgpu, and with --compare also with a calibrated integrator.
+
+An example is a class made from the pixels across and whether there are spiders. It has `influence`,
+(lit pixels, commands), `calibrate()`, which gives Karhunen-Loève modes and the signal of each, and
+`run(make, photons, steps, screen)`. That starts the turbulence anew, takes a controller from
+`make()`, and yields the residual in nm on the lit pixels. `frim(**options)` gives frimgpu's
+controller, and `own(matrix, gain)` the integrator.
+"""
+
+import argparse
+import contextlib
+import io
+import logging
+import time
+from functools import partial
+
+import comparison as c
+import numpy as np
+
+PITCH = 0.2
+SAMPLES = 4  # of the pupil, across one pixel of the sensor
+MODULATION = 3
+WAVELENGTH = 790e-9
+OBSTRUCTION, SPIDER_WIDTH = 0.3, 1.5 * PITCH  # only with the six spiders
+PHOTONS = {"bright": 1000, "faint": 2}  # in a frame, on the four images of one lit pixel
+STEPS, SETTLING = 120, 50
+GAINS = {
+    "bright": (0.5, 0.7, 0.9, 1.1, 1.3, 1.5),
+    "faint": (0.1, 0.14, 0.19, 0.25, 0.33, 0.45, 0.6),
+}
+KEPT_MODES = {
+    "bright": (0.5, 0.7, 0.85, 0.95, 1.0),
+    "faint": (0.12, 0.2, 0.3, 0.4, 0.55, 0.7, 0.85),
+}
+
+
+class Trial:
+    def __init__(self, example):
+        self.example = example
+        shapes = np.c_[np.ones(len(example.influence)), example.influence].astype(float)
+        strengths, axes = np.linalg.eigh(shapes.T @ shapes)
+        is_sound = strengths > 1e-10 * strengths.max()
+        self._span = (shapes @ (axes[:, is_sound] / np.sqrt(strengths[is_sound]))).astype("f4")
+
+    def variances(self, make, star, screen):
+        """In nm²: of the residual, and of that part of it which the mirror could have taken."""
+        left = np.array(list(self.example.run(make, PHOTONS[star], STEPS, screen))[SETTLING:], "f4")
+        left -= left.mean(axis=1, keepdims=True)
+        return np.array([np.sum(left**2), np.sum((left @ self._span) ** 2)]) / left.size
+
+    def at_best(self, maker, star, *axes):
+        """The settings are searched on a screen of their own."""
+
+        def score(*settings):
+            return -np.nan_to_num(self.variances(maker(*settings), star, 99)[0], nan=np.inf)
+
+        _, settings = c.best(score, *axes)
+        runs = [self.variances(maker(*settings), star, screen) for screen in c.SCREENS]
+        return np.sqrt(np.mean(runs, axis=0)), settings
+
+
+def compare(example, stars):
+    timed = c.Timed(example.frim)
+    list(example.run(timed, PHOTONS["bright"], 0, 1))
+    start = time.perf_counter()
+    modes, signals = example.calibrate()
+    modes @ np.linalg.pinv(signals)
+    yield f"set-up: {timed.seconds[0]:.2f} s against {time.perf_counter() - start:.1f} s"
+
+    def ours(gain):
+        return partial(example.frim, gain=gain)
+
+    def theirs(gain, share):
+        kept = round(share * modes.shape[1])
+        return partial(example.own, modes[:, :kept] @ np.linalg.pinv(signals[:, :kept]), gain)
+
+    trial = Trial(example)
+    for star in stars:
+        for name, maker, axes in (("frimgpu", ours, ()), ("its own", theirs, (KEPT_MODES[star],))):
+            (whole, own), settings = trial.at_best(maker, star, GAINS[star], *axes)
+            yield f"{star}, {name}: {whole:.1f} nm, {own:.1f} less the fitting error, at {settings}"
+
+
+def alone(example):
+    whole, own = np.sqrt(Trial(example).variances(example.frim, "bright", 1))
+    yield f"{whole:.1f} nm, and {own:.1f} nm less the fitting error"
+
+
+def main(example_for):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--compare", action="store_true")
+    parser.add_argument("--pixels", type=int, default=20)
+    parser.add_argument("--spiders", action="store_true")
+    parser.add_argument("--stars", nargs="+", choices=PHOTONS, default=list(PHOTONS))
+    arguments = parser.parse_args()
+    logging.disable(logging.INFO)
+    quiet = partial(contextlib.redirect_stdout, io.StringIO())
+    with quiet():
+        example = example_for(arguments.pixels, arguments.spiders)
+    lines = compare(example, arguments.stars) if arguments.compare else alone(example)
+    while True:
+        with quiet():
+            line = next(lines, None)
+        if line is None:
+            return
+        print(line, flush=True)

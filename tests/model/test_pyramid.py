@@ -1,0 +1,168 @@
+"""The pyramid's model against OOPAO's diffractive one, and its solvers against dense algebra."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import frimgpu
+from frimgpu import Pyramid, Reconstructor
+from frimgpu.loop import Controller, FriedMirror
+from tests import dense
+from tests.support import DATA, error_variance, lopsided_mask, six_petals
+
+OOPAO = dict(np.load(DATA / "pyramid" / "oopao_a.npz"))
+SENSOR = Pyramid(OOPAO["mask"], OOPAO["modulation"].item(), OOPAO["illumination"])
+PRIOR = frimgpu.VonKarman(200.0, 125.0)
+
+
+def random_pyramid(random):
+    size = int(random.integers(8, 23))
+    mask = six_petals(size) if size > 17 else lopsided_mask(size, size)
+    return Pyramid(mask, random.uniform(1, 6), mask * random.uniform(0.8, 1, mask.shape))
+
+
+@pytest.mark.parametrize("noise", [OOPAO["noise"], None])
+def test_oopaos_frames_come_close_to_a_calibrated_dense_solver(noise, backend):
+    result = Reconstructor(SENSOR, PRIOR, noise, backend=backend).reconstruct(OOPAO["slopes"])
+    assert result.converged.all() and result.preconditioner == "fourier"
+    assert error_variance(result.phase, OOPAO["phase"], SENSOR.support) < 1.4 * OOPAO["dense_error"]
+
+
+def test_the_model_gives_oopaos_slopes():
+    error = SENSOR.forward(OOPAO["phase"]) - OOPAO["slopes"]
+    assert np.linalg.norm(error) < 0.17 * np.linalg.norm(OOPAO["slopes"])
+
+
+def test_a_petals_piston_has_most_of_its_true_signal():
+    known = np.load(DATA / "pyramid" / "oopao_petals.npz")
+    labels = known["petals"]
+    nearest = labels[tuple(ndimage.distance_transform_edt(labels == 0, return_indices=True)[1])]
+    pistons = np.pad(nearest, 1, "edge") == np.arange(1, 7)[:, None, None]
+    on_corners = ndimage.uniform_filter(1.0 * pistons, (1, 2, 2))[:, 1::4, 1::4]
+    model = Pyramid(known["mask"], 3, known["illumination"]).forward(on_corners)
+    assert 0.65 < np.sum(model * known["signals"]) / np.sum(model**2) < 1.2
+
+
+def test_the_adjoint_is_one_and_piston_gives_nothing(random):
+    sensor = random_pyramid(random)
+    phase = random.normal(size=(3, *sensor.support.shape))
+    data = random.normal(size=(3, *sensor.data_shape))
+    assert np.sum(sensor.forward(phase) * data) == pytest.approx(
+        np.sum(phase * sensor.adjoint(data))
+    )
+    assert abs(sensor.forward(1.0 + 0 * phase)).max() < 1e-12
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_random_pyramids_against_dense_algebra(backend, dtype, draw):
+    random = np.random.default_rng([draw, *map(ord, backend + dtype)])
+    sensor = random_pyramid(random)
+    noise = 10 ** random.uniform(-2.7, -1.3)
+    data = frimgpu.simulate(sensor, PRIOR, noise, frames=3, seed=draw)
+    packed = sensor.pack(data.slopes)
+    packed[1, random.random(sensor.count) < 0.1] = np.nan
+    matrix, covariance = sensor.matrix().toarray(), dense.covariance(sensor.mask, PRIOR)
+    best = []
+    for frame in packed:
+        s, d = matrix[~np.isnan(frame)], frame[~np.isnan(frame)]
+        best.append(
+            covariance @ s.T @ np.linalg.solve(s @ covariance @ s.T + noise**2 * np.eye(len(d)), d)
+        )
+    best = np.reshape(best, data.phase.shape)
+    least = error_variance(best, data.phase, sensor.support)
+    rec = Reconstructor(sensor, PRIOR, noise, backend=backend, dtype=dtype)
+    for tolerance, share in (1, 0.03), (1e-4, 1e-4):
+        phase = rec.reconstruct(packed, tolerance=tolerance).phase
+        assert error_variance(phase, best, sensor.support) < share * least
+
+
+def test_the_back_ends_take_the_same_steps(backend):
+    rec, plain = (Reconstructor(SENSOR, PRIOR, backend=name) for name in (backend, "numpy"))
+    options = {"iterations": 4, "initial": OOPAO["phase"][5], "history": [0, 2]}
+    found, expected = (each.reconstruct(OOPAO["slopes"][:2], **options) for each in (rec, plain))
+    np.testing.assert_allclose(found.history.phase, expected.history.phase, atol=1e-4)
+    np.testing.assert_allclose(found.chi2, expected.chi2, rtol=1e-2)
+    streams = rec.stream(), plain.stream()
+    weights = np.random.default_rng(0).random(SENSOR.data_shape)
+    for step, frame in enumerate(OOPAO["slopes"][:4]):
+        for stream in streams if step == 2 else ():
+            stream.update(noise=0.02, r0=100.0)
+        found, expected = (each.step(frame, weights).phase for each in streams)
+        np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_a_loop_closes_as_its_matrices_say_and_goes_on_from_a_pickle(backend):
+    sensor = Pyramid(lopsided_mask(10, 10), 2)
+    mirror = FriedMirror(sensor.mask)
+    controller = Controller(Reconstructor(sensor, PRIOR, 1e-3, backend=backend), mirror, gain=0.7)
+    truth = frimgpu.simulate(sensor, PRIOR).phase[0]
+    commands = np.zeros(mirror.count)
+    for _ in range(20):
+        residual = truth - mirror.shape(commands)
+        slopes = sensor.pack(sensor.forward(residual[None]))[0]
+        twin = pickle.loads(pickle.dumps(controller))
+        commands = controller.step(slopes)
+    assert residual[sensor.support].var() < 0.01 * truth[sensor.support].var()
+    np.testing.assert_allclose(twin.step(slopes), commands, atol=1e-4)
+    fit = controller.control_matrix() @ (slopes + controller.interaction_matrix() @ commands)
+    assert np.std(mirror.shape(fit - commands)) < 0.02 * truth.std()
+
+
+def test_a_warm_gpu_step_is_one_graph(watched):
+    import cupy
+
+    on_gpu, on_cpu = (
+        Controller(Reconstructor(SENSOR, PRIOR, backend=name), FriedMirror(SENSOR.mask))
+        for name in ("cupy", "numpy")
+    )
+    slopes = OOPAO["slopes"][0].astype("f4")
+    there, spoilt = cupy.asarray(slopes), cupy.asarray(slopes + np.inf)
+    for _ in range(3):
+        watched.clear()
+        commands, expected = on_gpu.step(there), on_cpu.step(slopes)
+    watched.expect(graph=1, sync=0, transfer=0, most_others=2)  # a copy in, and a copy out
+    np.testing.assert_allclose(commands.get(), expected, atol=1e-4)
+    np.testing.assert_array_equal(on_gpu.step(spoilt).get(), commands.get())
+    np.testing.assert_allclose(on_gpu.step(there).get(), on_cpu.step(slopes), atol=1e-4)
+
+
+def test_it_says_where_the_model_ends(random):
+    with pytest.warns(frimgpu.DataWarning, match="modulation of 0.5"):
+        Pyramid(SENSOR.mask, 0.5)
+    rec = Reconstructor(SENSOR, PRIOR, backend="numpy")
+    saturated = np.tanh(SENSOR.forward(70 * OOPAO["phase"][:3]))
+    for solve in rec.reconstruct, lambda frames: rec.stream().step(frames[0]):
+        with pytest.warns(frimgpu.DataWarning, match="saturate"):
+            solve(saturated)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_faint_star_is_not_taken_for_saturation(random):
+    noisy = OOPAO["slopes"] + random.normal(0, 0.7, OOPAO["slopes"].shape)
+    rec = Reconstructor(SENSOR, PRIOR, 0.7, backend="numpy")
+    assert rec.reconstruct(noisy).chi2.mean() == pytest.approx(1, abs=0.05)
+    assert rec.reconstruct(noisy[:0]).phase.shape == (0, 21, 21)
+
+
+def test_an_infinite_slope_is_refused(backend):
+    slopes = OOPAO["slopes"][:2].copy()
+    slopes[1, 0, 9, 9] = np.inf
+    with pytest.raises(frimgpu.InputError, match="frame 1 has an infinite slope"):
+        Reconstructor(SENSOR, PRIOR, backend=backend).reconstruct(slopes)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((np.ones((8, 9), bool), 3), "one square image"),
+        ((np.ones((8, 8), bool), -1), "modulation"),
+        ((np.ones((8, 8), bool), 80), "is in λ/D"),
+        ((np.ones((8, 8), bool), 3, np.ones((9, 9))), "illumination"),
+        ((np.ones((8, 8), bool), 3, np.full((8, 8), 900.0)), "from 0 to 1"),
+    ],
+)
+def test_a_bad_pyramid_is_refused(arguments, message):
+    with pytest.raises(frimgpu.InputError, match=message):
+        Pyramid(*arguments)
