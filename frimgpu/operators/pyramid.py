@@ -47,20 +47,24 @@ def separable_terms(response: NDArray, rank: int) -> tuple[NDArray, NDArray]:
     return np.stack([along_edge, across_edge]), np.stack([across_edge, along_edge])
 
 
-def flat_intensity(illumination: NDArray, modulation: float) -> NDArray:
-    """The sum of the four images of a flat wavefront. The prism throws light out of the pupil."""
+def flat_parts(illumination: NDArray, modulation: float) -> NDArray:
+    """(4, n, n), whose mean is the sum of a flat wavefront's four images.
+
+    The prism's edges throw light out of the pupil, by a Hilbert transform: these are the light with
+    none, with one along y, along x, and along both.
+    """
     size = len(illumination)
     at = np.arange(2 * size)  # two samples a pixel
     lags = at[:, None] - at
     hilbert = 2 / np.pi * (lags % 2) / np.where(lags, lags, 1)
     amplitude = np.kron(np.sqrt(illumination), np.ones((2, 2)))
-    total = np.zeros(amplitude.shape)
+    total = np.zeros((4, *amplitude.shape))
     for angle in np.pi / 2 * (np.arange(_MODULATION_POINTS) + 0.5) / _MODULATION_POINTS:
         tilt = np.pi * modulation / size * (np.cos(angle) * at + np.sin(angle) * at[:, None])
         for part in (amplitude * np.cos(tilt), amplitude * np.sin(tilt)):
             across = hilbert @ part
-            total += part**2 + across**2 + (part @ hilbert) ** 2 + (across @ hilbert) ** 2
-    return total.reshape(size, 2, size, 2).mean(axis=(1, 3)) / (4 * _MODULATION_POINTS)
+            total += np.square([part, across, part @ hilbert, across @ hilbert])
+    return total.reshape(4, size, 2, size, 2).mean(axis=(2, 4)) / _MODULATION_POINTS
 
 
 def light_on_corners(illumination: NDArray) -> NDArray:

@@ -42,17 +42,15 @@ __device__ __forceinline__ real row_product(const int* starts, const int* column
   return sum;
 }
 
-__device__ __forceinline__ int in_its_plane(int at, int size) { return at < size ? at : at - size; }
-
 // G w at place `at` of two planes, from h ∗ (P w).
 __device__ __forceinline__ real sensed(const PyramidModel& m, const real* w, const real* convolved,
                                        int at) {
-  int i = in_its_plane(at, m.side * m.side);
-  if (m.weight[i] == 0) {
+  int size = m.side * m.side, i = at < size ? at : at - size;
+  if (m.weight[at] == 0) {
     return 0;
   }
   real mean = (w[i] + w[i + 1] + w[i + m.side] + w[i + m.side + 1]) / 4;
-  return m.weight[i] * (convolved[at] - mean * m.edge[at]);
+  return m.weight[at] * (convolved[at] - mean * m.edge[at]);
 }
 
 // The first direction is x itself, so that the first step finds its misfit.
@@ -122,7 +120,7 @@ extern "C" __global__ void __launch_bounds__(PLANE_THREADS, 1)
   }
   EACH(at, 2 * size) {
     b.misfit[at] -= alpha * b.from[at];
-    b.into[at] = m.weight[in_its_plane(at, size)] * b.own_weights[at] * b.misfit[at];
+    b.into[at] = m.weight[at] * b.own_weights[at] * b.misfit[at];
   }
 }
 

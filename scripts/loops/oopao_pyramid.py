@@ -27,7 +27,9 @@ class Example:
             telescope.apply_spiders(range(0, 360, 60), p.SPIDER_WIDTH)
         self.star = Source("I", 0)
         self.star**telescope
-        self.atmosphere = Atmosphere(telescope, c.R0, c.OUTER_SCALE, [c.WIND], [1], [20], [0])
+        self.atmosphere = Atmosphere(
+            telescope, c.R0, c.OUTER_SCALE, [c.WIND], [1], [p.WIND_DIRECTION], [0]
+        )
         self.atmosphere.initializeAtmosphere(telescope)
         self.dm = DeformableMirror(telescope, pixels, mechCoupling=0.35)
         settings = {"modulation": p.MODULATION, "n_pix_separation": 4, "n_pix_edge": 2} | settings

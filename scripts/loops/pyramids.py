@@ -11,6 +11,7 @@ import argparse
 import contextlib
 import io
 import logging
+import sys
 import time
 from functools import partial
 
@@ -20,6 +21,7 @@ import numpy as np
 PITCH = 0.2
 SAMPLES = 4  # of the pupil, across one pixel of the sensor
 MODULATION = 3
+WIND_DIRECTION = 0 if "--wind-along-spider" in sys.argv else 20
 WAVELENGTH = 790e-9
 OBSTRUCTION, SPIDER_WIDTH = 0.3, 1.5 * PITCH  # only with the six spiders
 PHOTONS = {"bright": 1000, "faint": 2}  # in a frame, on the four images of one lit pixel
@@ -91,6 +93,7 @@ def main(example_for):
     parser.add_argument("--compare", action="store_true")
     parser.add_argument("--pixels", type=int, default=20)
     parser.add_argument("--spiders", action="store_true")
+    parser.add_argument("--wind-along-spider", action="store_true")
     parser.add_argument("--stars", nargs="+", choices=PHOTONS, default=list(PHOTONS))
     arguments = parser.parse_args()
     logging.disable(logging.INFO)

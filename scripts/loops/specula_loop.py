@@ -47,9 +47,13 @@ def trigger(objects, time):
             each.post_trigger()
 
 
-def turbulence(main, folder, screen):
+def turbulence(main, folder, screen, degrees=0):
     """The values that drive it, and its one layer."""
-    weather = {"seeing": 0.9759 * 0.5 / (4.848 * c.R0), "wind_speed": c.WIND, "wind_direction": 0}
+    weather = {
+        "seeing": 0.9759 * 0.5 / (4.848 * c.R0),
+        "wind_speed": c.WIND,
+        "wind_direction": degrees,
+    }
     values = {name: BaseValue(value=np.float32([x])) for name, x in weather.items()}
     air = AtmoEvolution(main, c.OUTER_SCALE, [0], [1], folder, pixel_phasescreens=1024, seed=screen)
     return values, connect(air, **values)

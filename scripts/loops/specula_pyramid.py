@@ -67,7 +67,7 @@ class Example:
         layers = {"common_layer_list": [self.pupil, self.dm.layer]}
         self.weather = {}
         if screen is not None:
-            self.weather, air = s.turbulence(self.main, self.screens.name, screen)
+            self.weather, air = s.turbulence(self.main, self.screens.name, screen, p.WIND_DIRECTION)
             self.chain.append(air)
             layers["atmo_layer_list"] = air.layer_list
         nanometres = self.settings["wavelengthInNm"]

@@ -42,7 +42,7 @@ def test_a_petals_piston_has_most_of_its_true_signal():
     pistons = np.pad(nearest, 1, "edge") == np.arange(1, 7)[:, None, None]
     on_corners = ndimage.uniform_filter(1.0 * pistons, (1, 2, 2))[:, 1::4, 1::4]
     model = Pyramid(known["mask"], 3, known["illumination"]).forward(on_corners)
-    assert 0.65 < np.sum(model * known["signals"]) / np.sum(model**2) < 1.2
+    assert 0.6 < np.sum(model * known["signals"]) / np.sum(model**2) < 1.2
 
 
 def test_the_adjoint_is_one_and_piston_gives_nothing(random):

@@ -29,7 +29,7 @@ class PyramidTerms(NamedTuple):
     """G w = Q [h ∗ (P w) - (M w) (h ∗ P)]."""
 
     pupil: Array  # P, (n + 1, n + 1)
-    weight: Array  # Q, (n, n)
+    weight: Array  # Q, (2, n, n)
     edge: Array  # h ∗ P, (2, n, n)
     left: Array  # and `right`: h's separable terms, each (2, rank, n, n + 1)
     right: Array
@@ -144,7 +144,7 @@ class Pyramid(Picklable, Sensor):
     def for_few_iterations(self) -> Self:
         quick = type(self).__new__(type(self))
         Pyramid._load(quick, self._saved() | {"rank": _QUICK_RANK})
-        vars(quick).update(response=self.response, mean_intensity=self.mean_intensity)
+        vars(quick).update(response=self.response, flat_parts=self.flat_parts)
         return quick
 
     @computed_once
@@ -154,11 +154,15 @@ class Pyramid(Picklable, Sensor):
         return impulse_response(len(self.mask), self.modulation)
 
     @computed_once
+    def flat_parts(self) -> NDArray:
+        from frimgpu.operators.pyramid import flat_parts
+
+        return flat_parts(self.illumination, self.modulation)
+
+    @property
     def mean_intensity(self) -> float:
         """What the slopes are divided by, over the light of a pixel before the prism."""
-        from frimgpu.operators.pyramid import flat_intensity
-
-        return float(flat_intensity(self.illumination, self.modulation)[self.mask].mean())
+        return float(self.flat_parts[:, self.mask].mean())
 
     @computed_once
     def terms(self) -> PyramidTerms:
@@ -167,7 +171,9 @@ class Pyramid(Picklable, Sensor):
         left, right = separable_terms(self.response, min(self._rank, len(self.mask)))
         pupil = light_on_corners(self.illumination) * self.support
         edge = (left @ pupil @ right.swapaxes(2, 3)).sum(axis=1)
-        weight = self.mask * self.illumination / self.mean_intensity
+        # Half of an x slope comes with the light that is thrown along y, which fills the shadows.
+        light = (self.illumination + np.maximum(self.illumination, self.flat_parts[1:3])) / 2
+        weight = self.mask * light / self.mean_intensity
         return PyramidTerms(pupil, weight, edge, left, right)
 
     def _terms_for(self, array: Array) -> PyramidTerms:

@@ -56,7 +56,7 @@ class Fourier(Preconditioner[SensorProblem[Pyramid]]):
         problem = self._problem
         sensor = problem.sensor
         size = len(sensor.mask)
-        seen = problem.weights.mean(axis=0) * sensor.terms.weight**2  # by each pixel
+        seen = (problem.weights * sensor.terms.weight**2).mean(axis=0)  # by each pixel
         active = problem.active.ravel()
         inverse = inverse_fractal_matrix(problem.fractal)[active]
         precision = (inverse.T @ inverse).tocsr()

@@ -115,10 +115,9 @@ def _respond(terms: SensorTerms, whitening: SparseRows, work: PyramidArrays, ste
 def _residual(terms: SensorTerms, unwhitening: SparseRows, work: PyramidArrays) -> None:
     """`unwhitening` is -K⁻ᵀ."""
     size = len(terms.pupil)
-    for i in range(0, size, span(work.r)):
-        for at in (i, size + i):
-            weighted = load(work.weights, at) * load(work.misfit, at)
-            store(work.sensed, at, load(terms.weight, i) * weighted)
+    for at in range(0, 2 * size, span(work.r)):
+        weighted = load(work.weights, at) * load(work.misfit, at)
+        store(work.sensed, at, load(terms.weight, at) * weighted)
     adjoint(terms, work.sensed, work.scratch, work.r)
     clear(work.r[size:])
     _add_product(unwhitening, work.white, work.r)

@@ -92,7 +92,9 @@ def forward(terms: SensorTerms, w: NDArray, scratch: NDArray, slopes: NDArray) -
         mean = _mean_of_four(w, i, terms.stride)
         for at in (i, size + i):
             store(
-                slopes, at, load(terms.weight, i) * (load(slopes, at) - mean * load(terms.edge, at))
+                slopes,
+                at,
+                load(terms.weight, at) * (load(slopes, at) - mean * load(terms.edge, at)),
             )
 
 
