@@ -192,5 +192,5 @@ def _pupil_images(prism: Any, diameter: float, side: int) -> tuple[NDArray, Plac
             "separation a whole number of pixels, with all four on the output grid"
         )
     offset = ((centre - first - (size - 1) / 2) * pixel * side / diameter).round(5)
-    places = y[::-1, None, :, None] * grid.dims[0] + x[None, ::-1, None, :]
+    places = y[:, None, :, None] * grid.dims[0] + x[None, :, None, :]
     return places, Placement(0.0, tuple(offset.tolist()), round(size * pixel / diameter, 5))

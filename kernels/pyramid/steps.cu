@@ -36,6 +36,7 @@ __device__ __forceinline__ PyramidBatch own_frame(PyramidBatch b, int size) {
 __device__ __forceinline__ real row_product(const int* starts, const int* columns,
                                             const real* values, int row, const real* source) {
   real sum = 0;
+#pragma unroll 1
   for (int k = starts[row]; k < starts[row + 1]; k++) {
     sum += values[k] * source[columns[k]];
   }

@@ -17,6 +17,8 @@ from OOPAO.Telescope import Telescope
 
 from frimgpu.adapters.oopao import OopaoLoop
 
+WIND_DIRECTION = 90 if p.ALONG_SPIDER else 20  # from y
+
 
 class Example:
     def __init__(self, pixels=20, spiders=False, **settings):
@@ -28,7 +30,7 @@ class Example:
         self.star = Source("I", 0)
         self.star**telescope
         self.atmosphere = Atmosphere(
-            telescope, c.R0, c.OUTER_SCALE, [c.WIND], [1], [p.WIND_DIRECTION], [0]
+            telescope, c.R0, c.OUTER_SCALE, [c.WIND], [1], [WIND_DIRECTION], [0]
         )
         self.atmosphere.initializeAtmosphere(telescope)
         self.dm = DeformableMirror(telescope, pixels, mechCoupling=0.35)

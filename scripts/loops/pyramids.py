@@ -21,7 +21,7 @@ import numpy as np
 PITCH = 0.2
 SAMPLES = 4  # of the pupil, across one pixel of the sensor
 MODULATION = 3
-WIND_DIRECTION = 0 if "--wind-along-spider" in sys.argv else 20
+ALONG_SPIDER = "--wind-along-spider" in sys.argv
 WAVELENGTH = 790e-9
 OBSTRUCTION, SPIDER_WIDTH = 0.3, 1.5 * PITCH  # only with the six spiders
 PHOTONS = {"bright": 1000, "faint": 2}  # in a frame, on the four images of one lit pixel

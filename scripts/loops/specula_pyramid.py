@@ -12,6 +12,7 @@ from specula.processing_objects.modulated_pyramid import ModulatedPyramid
 from specula.processing_objects.pyr_pupdata_calibrator import PyrPupdataCalibrator
 from specula.processing_objects.pyr_slopec import PyrSlopec
 
+WIND_DIRECTION = 0 if p.ALONG_SPIDER else 90  # at other angles its screens are resampled
 STROKE = 5.0  # nm
 WIDE_MODULATION = 10  # for sharp images of the pupil
 
@@ -67,7 +68,7 @@ class Example:
         layers = {"common_layer_list": [self.pupil, self.dm.layer]}
         self.weather = {}
         if screen is not None:
-            self.weather, air = s.turbulence(self.main, self.screens.name, screen, p.WIND_DIRECTION)
+            self.weather, air = s.turbulence(self.main, self.screens.name, screen, WIND_DIRECTION)
             self.chain.append(air)
             layers["atmo_layer_list"] = air.layer_list
         nanometres = self.settings["wavelengthInNm"]

@@ -20,7 +20,7 @@ AIR = {"scrnNo": 2, "scrnHeights": [0, 6000], "scrnStrengths": [7, 3], "windDirs
 AIR |= {"windSpeeds": [6, 8], "wholeScrnSize": 256, "r0": 0.15, "L0": [25, 25], "randomSeed": 3}
 
 
-def simulation(sensors, mirrors, target=(0, 0)):
+def simulation(sensors, mirrors, target=(0, 0), **settings):
     import soapy
 
     camera = {"position": list(target), "FOV": 1.0, "wavelength": 1.6e-6, "pxls": 16}
@@ -30,7 +30,7 @@ def simulation(sensors, mirrors, target=(0, 0)):
     config |= {"nSci": 1, "Science": {0: camera | {"fftwFlag": "FFTW_ESTIMATE"}}}
     config["Telescope"] = {"telDiam": 2.4, "obsDiam": 0.0, "mask": "circle"}
     config["Reconstructor"] = {"type": "FrimReconstructor", "loadModule": "frimgpu.adapters.soapy"}
-    Path("loop.yaml").write_text(yaml.safe_dump(config))
+    Path("loop.yaml").write_text(yaml.safe_dump(config | settings))
     sim = soapy.Sim("loop.yaml")
     sim.aoinit()
     return sim

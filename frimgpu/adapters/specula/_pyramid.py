@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,13 @@ from frimgpu.adapters._placement import Placement
 from frimgpu.adapters._pyramid import from_slopes, pyramid_signal
 from frimgpu.adapters.specula._sensors import placement_of, values_of
 from frimgpu.common.devices import Array, placed_like
-from frimgpu.common.errors import InputError
+from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.model.sensors.shack_hartmann import index_map
 from frimgpu.operators.sampling import rebinned
 
 _SIGNS = np.array([[1, 1, -1, -1], [-1, 1, 1, -1]])  # of its images, in xslopes and in yslopes
 _MOST_OTHER_LIGHT = 0.05
+_MOST_MISPLACED = 0.6  # pixels
 
 
 class SpeculaPyramid:
@@ -60,12 +62,8 @@ class SpeculaPyramid:
         height, width = self._slopec.pupdata.framesize
         rows, columns = np.divmod(self._pixels, width)
         at = columns - (width - 1) / 2 + 1j * (rows - (height - 1) / 2)
-        sides = np.sign(at.mean(axis=1).real) + 1j * np.sign(at.mean(axis=1).imag)
-        # The phase rises toward the images in the first rows or columns.
-        axes = -_SIGNS @ sides / 4
-        if sorted(abs(axes.real)) != [0, 1] or sorted(abs(axes.imag)) != [0, 1]:
-            raise InputError(f"the pupdata of {self._name} does not list its images in a circle")
         across = pyramid.pup_diam * width / pyramid.final_ccd_side
+        axes = self._axes(at.mean(axis=1), across)
         size = max(math.ceil(across - 1e-6), np.ptp(rows[0]) + 1, np.ptp(columns[0]) + 1)
         first = [(own.min() + own.max() + 1 - size) // 2 for own in (rows[0], columns[0])]
         order = index_map((size, size), rows[0] - first[0], columns[0] - first[1])
@@ -73,7 +71,7 @@ class SpeculaPyramid:
         # The four images lie around the frame's middle, so their mean is the pupil's centre.
         middle = first[1] - columns[0, 0] + 1j * (first[0] - rows[0, 0]) + (size - 1) / 2 * (1 + 1j)
         moved = complex(*pyramid.pup_shifts) * width / pyramid.final_ccd_side
-        shift = (middle + at[:, 0].mean() - moved) * len(pupil) / across
+        shift = (middle + at[:, 0].mean() + moved) * len(pupil) / across
         self._placed = placed = placement_of(pyramid)
         offset = complex(*placed.offset) + shift * cmath.rect(
             placed.size, math.radians(placed.rotation)
@@ -103,6 +101,24 @@ class SpeculaPyramid:
             flat = np.zeros(values.shape) if self._slopec.sn else self._flat_slopes()
             self._flat = placed_like(values, flat.astype(values.dtype))
         return values - self._flat
+
+    def _axes(self, centres: NDArray, across: float) -> NDArray:
+        """As x + iy: along which the phase rises for each of its slopes. Lengths are pixels."""
+        centres = centres - centres.mean()
+        # That is toward the images in the first rows or columns.
+        axes = -_SIGNS @ (np.sign(centres.real) + 1j * np.sign(centres.imag)) / 4
+        if sorted(abs(axes.real)) != [0, 1] or sorted(abs(axes.imag)) != [0, 1]:
+            raise InputError(f"the pupdata of {self._name} does not list its images in a circle")
+        apart = across * 2 * self.sh.fft_res / self.sh.tilt_scale
+        listed = 2 * abs(np.r_[centres.real, centres.imag])
+        if abs(listed - apart).max() > _MOST_MISPLACED:
+            warnings.warn(
+                f"the images of {self._name} are {apart:.3g} pixels apart, and its pupdata has "
+                f"them {listed.mean():.3g} apart; the loop will do worse until that is mended",
+                DataWarning,
+                stacklevel=2,
+            )
+        return axes
 
     def _check_pupil(self) -> None:
         lit = cpuArray(self.sh.local_inputs["in_ef"].A) > 0.5
