@@ -23,10 +23,12 @@ from specula_stand_ins import make_stand_ins, of_class, source_of
 specula.init(-1, precision=1)
 
 from specula.data_objects.recmat import Recmat
+from specula.data_objects.slopes import Slopes
 from specula.simul import Simul
 
 OPTICS = "SimulParams", "Source", "Pupilstop", "AtmoEvolution", "AtmoPropagation", "DM"
-SENSING = "LaserLaunchTelescope", "SH", "CCD", "ShSlopec"
+SENSING = "LaserLaunchTelescope", "SH", "CCD", "ShSlopec", "ModulatedPyramid", "PyrSlopec"
+SLOPECS = "ShSlopec", "PyrSlopec"
 WEATHER = "seeing", "wind_speed", "wind_direction", "sodium_altitude", "sodium_intensity"
 STROKE = 20.0  # nm, of a mode's push
 CUTOFFS = 0.003, 0.03
@@ -47,7 +49,7 @@ def read(path):
     # A mirror that no controller drives is a disturbance, from a file that is not there.
     config = {k: v for k, v in config.items() if not k.startswith(("dm_", "dm4"))}
     (path,) = of_class(config, "AtmoPropagation").values()
-    layers = path["inputs"]["common_layer_list"]
+    layers = [each.replace("_ctrl.out_layer", "") for each in path["inputs"]["common_layer_list"]]
     path["inputs"]["common_layer_list"] = [each for each in layers if each.split(".")[0] in config]
     for part in config.values():
         part.pop("outputs", None)
@@ -66,12 +68,19 @@ def read(path):
 def shrink(config, factor):
     """A smaller telescope with the same subapertures and actuators, and the same beam overlap."""
     main = config["main"]
-    across = max(sh["subap_on_diameter"] for sh in of_class(config, "SH").values())
+    pyramids = of_class(config, "ModulatedPyramid").values()
+    widths = [sh["subap_on_diameter"] for sh in of_class(config, "SH").values()]
+    across = max(widths + [each["pup_diam"] for each in pyramids])
     scale = round(across / factor) / across
     main["pixel_pupil"] = 2 * round(main["pixel_pupil"] * scale / 2)
     for camera in of_class(config, "CCD").values():
         sh = config[source_of(camera, "in_i")]
-        if sh["subap_on_diameter"] == across:
+        if sh in pyramids:
+            sh["pup_diam"] = round(across * scale)
+            sh["pup_dist"] = sh["pup_diam"] + 4 + sh["pup_diam"] % 2
+            sh["output_resolution"] = 2 * sh["pup_dist"] + 4
+            camera["size"] = [sh["output_resolution"]] * 2
+        elif sh["subap_on_diameter"] == across:
             sh["subap_on_diameter"] = round(across * scale)
             camera["size"] = [sh["subap_on_diameter"] * sh["subap_npx"]] * 2
         else:  # as many lenslets, each smaller, with the same pixels to a spot and the same light
@@ -92,7 +101,7 @@ def with_frimgpu(config, delay, gain, may_be_single=True):
     """The file with FrimTomography for its controller, or FrimController if that is enough."""
     config = copy.deepcopy(config)
     config["main"]["add_modules"] = ["frimgpu.adapters.specula"]
-    slopecs = list(of_class(config, "ShSlopec"))
+    slopecs = list(of_class(config, *SLOPECS))
     cameras = [source_of(config[name], "in_pixels") for name in slopecs]
     sensors = [source_of(config[name], "in_i") for name in cameras]
     sources = [config[name]["inputs"]["in_ef"].split(".out_")[1][:-3] for name in sensors]
@@ -168,7 +177,7 @@ def calibrated(config):
     for slopec in of_class(config, "ShSlopec").values():
         slopec.pop("weight_int_pixel_dt", None)
     simul = started(config)
-    slopecs = [simul.objs[name] for name in of_class(config, "ShSlopec")]
+    slopecs = [simul.objs[name] for name in of_class(config, *SLOPECS)]
 
     def measure():
         simul.loop.iter()
@@ -182,6 +191,9 @@ def calibrated(config):
             push[mode] = -STROKE
             columns.append((measure() - flat) / STROKE)
             push[mode] = 0
+    if of_class(config, "PyrSlopec"):
+        Slopes(slopes=flat).save(str(Path(config["main"]["root_dir"], "slopenulls", "flat.fits")))
+        return np.transpose(columns), sparse.eye_array(len(flat))
     return np.transpose(columns), weighting(config, simul.objs)
 
 
@@ -207,7 +219,9 @@ def with_integrator(config, matrix, gain, delay):
     folder = Path(config["main"]["root_dir"], "rec")
     folder.mkdir(exist_ok=True)
     Recmat(matrix.astype("f4")).save(str(folder / "own.fits"), overwrite=True)
-    slopes = [f"{name}.out_slopes" for name in of_class(config, "ShSlopec")]
+    slopes = [f"{name}.out_slopes" for name in of_class(config, *SLOPECS)]
+    for slopec in of_class(config, "PyrSlopec").values():
+        slopec["sn_object"] = "flat"
     config["modes"] = {
         "class": "Modalrec",
         "recmat_object": "own",
@@ -237,10 +251,13 @@ def main():
     parser.add_argument("file")
     parser.add_argument("--shrink", type=float, default=1)
     parser.add_argument("--frames", type=int, default=90)
+    parser.add_argument("--modes", type=int, help="of the mirror, if only its data would tell")
     parser.add_argument("--gain", type=float, help="frimgpu's, if not its default")
     parser.add_argument("--only", choices=["specula", "frimgpu"])
     arguments = parser.parse_args()
     config, gain, delay = read(arguments.file)
+    for dm in of_class(config, "DM").values() if arguments.modes else ():
+        dm["nmodes"] = arguments.modes
     if arguments.shrink != 1:
         shrink(config, arguments.shrink)
     with tempfile.TemporaryDirectory() as folder:

@@ -32,7 +32,7 @@ def petals(side):
 
 
 class Example:
-    def __init__(self, pixels=20, spiders=False, **settings):
+    def __init__(self, pixels=20, spiders=False, intensities=False, **settings):
         side = p.SAMPLES * pixels
         self.main = s.SimulParams(side, p.PITCH / p.SAMPLES, time_step=c.FRAME_TIME)
         self.pupil = s.Pupilstop(self.main, input_mask=1.0 * petals(side) if spiders else None)
@@ -54,6 +54,7 @@ class Example:
             "mod_amp": p.MODULATION,
             "fft_res": 2.5,
         } | settings
+        self.intensities = intensities
         self.pupils = self.flat = None
         self.build(mod_amp=WIDE_MODULATION)
         self.measure(0)
@@ -85,7 +86,9 @@ class Example:
         )
         self.chain += [path, self.pyramid, s.connect(camera, in_i=self.pyramid.out_i)]
         if self.pupils is not None:
-            self.slopec = PyrSlopec(self.pupils, sn=self.flat)
+            self.slopec = PyrSlopec(
+                self.pupils, sn=self.flat, slopes_from_intensity=self.intensities
+            )
             self.chain.append(s.connect(self.slopec, in_pixels=camera.outputs["out_pixels"]))
 
     def measure(self, commands):

@@ -7,6 +7,7 @@ from scipy import linalg, ndimage
 specula.init(-1, precision=1)
 
 from specula.data_objects.ifunc import IFunc
+from specula.data_objects.pupdata import PupData
 from specula.data_objects.subap_data import SubapData
 
 from frimgpu.adapters._placement import Placement
@@ -15,8 +16,8 @@ from frimgpu.operators.sampling import rebinned
 ELT_OBSTRUCTION = 0.283
 
 
-def of_class(config, name):
-    return {key: part for key, part in config.items() if part["class"] == name}
+def of_class(config, *names):
+    return {key: part for key, part in config.items() if part["class"] in names}
 
 
 def source_of(part, name):
@@ -61,11 +62,21 @@ def karhunen_loeve(lit, count):
     return np.vstack([tilts, modes]) * np.sqrt(lit.sum())
 
 
+def pupil_images(pyramid, pupil):
+    """The pixels that are a third lit, in the order of SPECULA's own search."""
+    size, apart, side = (round(pyramid[n]) for n in ("pup_diam", "pup_dist", "output_resolution"))
+    y, x = np.nonzero(rebinned(pupil, (size, size)) > 0.3)
+    first = (side - apart - size) // 2 + apart * np.array([[0, 1], [0, 0], [1, 0], [1, 1]])
+    return PupData(
+        (y[:, None] + first[:, 0]) * side + x[:, None] + first[:, 1], framesize=[side] * 2
+    )
+
+
 def make_stand_ins(config, folder):
     main = config["main"]
     main["root_dir"] = str(folder)
     side = main["pixel_pupil"]
-    for kind in ("subapdata", "ifunc"):
+    for kind in ("subapdata", "ifunc", "pupils", "slopenulls"):
         (folder / kind).mkdir()
     (stop,) = of_class(config, "Pupilstop").values()
     if stop.pop("tag", None):
@@ -93,6 +104,12 @@ def make_stand_ins(config, folder):
             )
             modes = modes[: 3 if "_3_" in filtered else 2]
             slopec["filtmat"] = [modes.T.tolist(), np.linalg.pinv(modes).tolist()]
+
+    for name, slopec in of_class(config, "PyrSlopec").items():
+        pyramid = config[source_of(config[source_of(slopec, "in_pixels")], "in_i")]
+        pupil_images(pyramid, pupil).save(folder / "pupils" / f"{name}.fits")
+        slopec["pupdata_object"] = name
+        slopec.pop("sn_object", None)
 
     widest = max(source["polar_coordinates"][0] for source in of_class(config, "Source").values())
     for name, dm in of_class(config, "DM").items():

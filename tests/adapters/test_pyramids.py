@@ -92,6 +92,7 @@ def test_oopao_settings_that_the_model_lacks_are_refused(example):
         {},
         {"mod_amp": 5, "pup_dist": 22},
         {"pup_diam": 11.5},
+        {"intensities": True},
         {"rotAnglePhInDeg": 30},
         {"xShiftPhInPixel": 1.5},
         {"pup_shifts": (1.0, -0.5)},

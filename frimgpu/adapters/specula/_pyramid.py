@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from specula import cpuArray
 from specula.processing_objects.modulated_pyramid import ModulatedPyramid
 from specula.processing_objects.pyr_slopec import PyrSlopec
@@ -39,7 +40,6 @@ class SpeculaPyramid:
             "pyr_tlt_coeff": pyramid.pyr_tlt_coeff is not None,
             "shlike": slopec.shlike,
             "norm_factor": slopec.norm_factor is not None,
-            "slopes_from_intensity": slopec.slopes_from_intensity,
             "recmat": slopec.recmat,
             "filter": slopec.filt_intmat,
         }
@@ -85,6 +85,8 @@ class SpeculaPyramid:
         to_grid = from_slopes(order, np.reshape([axes.real.sum(), axes.imag.sum()], (2, 1, 1)))
         if axes[0].imag:
             to_grid = to_grid[:, np.roll(np.arange(2 * rows.shape[1]), rows.shape[1])]
+        if self._slopec.slopes_from_intensity:
+            to_grid = to_grid @ sparse.kron(_SIGNS / 4, sparse.eye_array(rows.shape[1]))
         self._pupil = pupil
         modulation = pyramid.mod_amp / placed.size
         signal = pyramid_signal(to_grid, modulation, pupil, placement, self._name)
@@ -140,4 +142,5 @@ class SpeculaPyramid:
             pyramid.post_trigger()
             images.append(np.array(cpuArray(pyramid.out_i.i)))
         pixels = rebinned(images[0], tuple(self._slopec.pupdata.framesize)).ravel()[self._pixels]
-        return (_SIGNS @ pixels).ravel() / pixels.sum(axis=0).mean()
+        signal = 4 * pixels if self._slopec.slopes_from_intensity else _SIGNS @ pixels
+        return signal.ravel() / pixels.sum(axis=0).mean()
