@@ -59,7 +59,7 @@ class GenericSolver(Solver):
                 x = self.zeros(count)
                 if job.initial is not None:
                     x[...] = self.operators.array(job.initial[frames], self.dtype)
-                self._iterate(job, frames, x, out)
+                self._iterate(job, frames, x, out, is_warm=job.initial is not None)
                 job.progress(count)
         return out
 
@@ -71,7 +71,7 @@ class GenericSolver(Solver):
         with self._guard():
             out = self._empty_solution(job)
             improved = x.copy()
-            is_finite = self._iterate(job, slice(0, 1), improved, out)
+            is_finite = self._iterate(job, slice(0, 1), improved, out, is_warm=True)
             x[...] = self.operators.xp.where(is_finite, improved, x)
         return out
 
@@ -82,7 +82,7 @@ class GenericSolver(Solver):
         xp = namespace(job.measurements[0].slopes)
         return Solution.empty(job, self._problem.phase_shape, self.result_dtype, xp)
 
-    def _iterate(self, job: Job, frames: slice, x: Array, out: Solution) -> Array:
+    def _iterate(self, job: Job, frames: slice, x: Array, out: Solution, is_warm: bool) -> Array:
         """Improve `x` in place, and fill these frames of `out`. Returns which have a finite χ²."""
         equations = self._equations
         xp = self.operators.xp
@@ -94,10 +94,13 @@ class GenericSolver(Solver):
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             data, weights = equations.load(job, frames)
             count = xp.maximum(sum(each.count for each in weights), 1)
-            _, flat_misfit = _weighted_misfit(weights, data, model=[0] * len(data))
+            weighted, flat_misfit = _weighted_misfit(weights, data, model=[0] * len(data))
             # As in the paper's Appendix B, the data are subtracted before Sᵀ is applied.
-            weighted, _ = _weighted_misfit(weights, data, equations.sense(equations.expand(x)))
-            residual = equations.back_project(weighted) - equations.prior_gradient(x)
+            if is_warm:
+                weighted, _ = _weighted_misfit(weights, data, equations.sense(equations.expand(x)))
+            residual = equations.back_project(weighted)
+            if is_warm:
+                residual -= equations.prior_gradient(x)
 
             steps = conjugate_gradients(normal, self._precondition, x, residual, flat_misfit, job)
             for checkpoint, (iterations, converged) in enumerate(steps):

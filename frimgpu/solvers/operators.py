@@ -58,6 +58,13 @@ class Operators:
         """S and Sᵀ of a Shack-Hartmann sensor, between its corners and its maps of slopes."""
         return fried, fried_transpose
 
+    def sparse_inverse(self, matrix: Any, y: Array, x: Array) -> Operator:
+        """Of a positive definite matrix, whose unknowns lie at [y, x]; on float64 rows."""
+        from frimgpu.model.matrices import factorise
+
+        factor = factorise(matrix)
+        return lambda rows: factor.solve(rows.T).T
+
     def probing_operator(self, problem: SensorProblem) -> Operator | None:
         """A quicker A than NumPy's, on float32 host arrays, for setting up a diagonal; or None."""
         return None

@@ -50,18 +50,18 @@ class Trial:
         left -= left.mean(axis=1, keepdims=True)
         return np.array([np.sum(left**2), np.sum((left @ self._span) ** 2)]) / left.size
 
-    def at_best(self, maker, star, *axes):
+    def at_best(self, maker, star, screens, *axes):
         """The settings are searched on a screen of their own."""
 
         def score(*settings):
             return -np.nan_to_num(self.variances(maker(*settings), star, 99)[0], nan=np.inf)
 
         _, settings = c.best(score, *axes)
-        runs = [self.variances(maker(*settings), star, screen) for screen in c.SCREENS]
+        runs = [self.variances(maker(*settings), star, screen) for screen in range(1, screens + 1)]
         return np.sqrt(np.mean(runs, axis=0)), settings
 
 
-def compare(example, stars):
+def compare(example, stars, screens):
     timed = c.Timed(example.frim)
     list(example.run(timed, PHOTONS["bright"], 0, 1))
     start = time.perf_counter()
@@ -79,7 +79,7 @@ def compare(example, stars):
     trial = Trial(example)
     for star in stars:
         for name, maker, axes in (("frimgpu", ours, ()), ("its own", theirs, (KEPT_MODES[star],))):
-            (whole, own), settings = trial.at_best(maker, star, GAINS[star], *axes)
+            (whole, own), settings = trial.at_best(maker, star, screens, GAINS[star], *axes)
             yield f"{star}, {name}: {whole:.1f} nm, {own:.1f} less the fitting error, at {settings}"
 
 
@@ -92,6 +92,7 @@ def main(example_for):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--compare", action="store_true")
     parser.add_argument("--pixels", type=int, default=20)
+    parser.add_argument("--screens", type=int, default=5)
     parser.add_argument("--spiders", action="store_true")
     parser.add_argument("--wind-along-spider", action="store_true")
     parser.add_argument("--stars", nargs="+", choices=PHOTONS, default=list(PHOTONS))
@@ -100,7 +101,11 @@ def main(example_for):
     quiet = partial(contextlib.redirect_stdout, io.StringIO())
     with quiet():
         example = example_for(arguments.pixels, arguments.spiders)
-    lines = compare(example, arguments.stars) if arguments.compare else alone(example)
+    lines = (
+        compare(example, arguments.stars, arguments.screens)
+        if arguments.compare
+        else alone(example)
+    )
     while True:
         with quiet():
             line = next(lines, None)

@@ -10,6 +10,7 @@ import numpy as np
 WAVELENGTH = 0.7e-6
 SCIENCE_WAVELENGTH = 1.65e-6
 PITCH = 0.3
+OBSTRUCTION = 0.2
 OUTER_SCALE = 25.0
 RATE = 500.0
 PIXELS = 12  # across a subaperture
@@ -24,7 +25,9 @@ class Bench:
     def __init__(self, size):
         self.diameter = size * PITCH
         self.grid = hcipy.make_pupil_grid(PIXELS * (size + 2), PITCH * (size + 2))
-        self.aperture = hcipy.make_obstructed_circular_aperture(self.diameter, 0.2)(self.grid)
+        self.aperture = hcipy.make_obstructed_circular_aperture(self.diameter, OBSTRUCTION)(
+            self.grid
+        )
         self.magnifier = hcipy.Magnifier(BEAM / self.diameter)
         small = self.grid.scaled(BEAM / self.diameter)
         f_number = 0.1 * BEAM / size / WAVELENGTH  # a spot is 0.1 subapertures wide

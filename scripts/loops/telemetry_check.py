@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from recorded_loop import PITCH, WAVELENGTH, Bench
+from recorded_loop import OBSTRUCTION, PITCH, WAVELENGTH, Bench
 
 import frimgpu
 from frimgpu.loop import Zernike
@@ -24,6 +24,7 @@ FITTED, MODELLED = 15, 100  # turlib's modes, with piston
 
 def turlib_r0(path):
     """From the variances of Zernikes 4 to 15, which it corrects for the modes beyond."""
+    np.infty = np.inf  # noqa: NPY201  # turlib still uses this name
     try:
         from turlib import estimation_methods as turlib
     except ImportError:
@@ -33,7 +34,14 @@ def turlib_r0(path):
     fine = Zernike(np.ones((8 * SIZE + 1,) * 2), MODELLED - 1).modes
     y, x = (np.diff(fine, axis=axis) * 8 for axis in (1, 2))
     x, y = x[:, :-1] / 2 + x[:, 1:] / 2, y[..., :-1] / 2 + y[..., 1:] / 2
-    means = [each.reshape(-1, SIZE, 8, SIZE, 8).mean(axis=(2, 4))[:, file.mask] for each in (x, y)]
+    # A slope is the mean over the lit part of its subaperture.
+    radius = np.hypot(*np.indices(x.shape[1:]) - (8 * SIZE - 1) / 2) / (4 * SIZE)
+    lit = (radius > OBSTRUCTION) & (radius < 1)
+
+    def binned(maps):
+        return maps.reshape(-1, SIZE, 8, SIZE, 8).sum(axis=(2, 4))[:, file.mask]
+
+    means = [binned(each * lit) / binned(lit) for each in (x, y)]
     gradients = np.c_[np.zeros(slopes.shape[1]), np.hstack(means).T]
     inverse = np.linalg.pinv(gradients[:, :FITTED])
     modes = inverse @ slopes.T
@@ -64,7 +72,9 @@ if __name__ == "__main__":
     np.savetxt(sys.stdout, found, "%.3f")
     ours, error, theirs, _, strehl = found[:, 3:].T
     for name, ratio in (("frimgpu", ours), ("turlib", theirs)):
-        print(f"{name}: {ratio.mean():.3f} ± {ratio.std():.3f}, worst {abs(ratio - 1).max():.3f}")
+        low, median, high = np.quantile(ratio, [0, 0.5, 1])
+        close = np.sum(abs(ratio - 1) < 0.1)
+        print(f"{name}: median {median:.3f}, from {low:.3f} to {high:.3f}, {close} within 10 %")
     print(
         *(f"within {n} sigma: {np.sum(abs(ours - 1) < n * error)} of {len(ours)}," for n in (1, 2))
     )

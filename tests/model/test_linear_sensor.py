@@ -74,16 +74,23 @@ def test_iterating_is_close_to_it_too(kind, random):
     assert error_variance(rec.reconstruct(data.slopes).phase, best, sensor.support) < 0.02 * least
 
 
-def test_a_large_sparse_one_is_the_fried_sensor_that_it_copies(backend):
+@pytest.mark.parametrize(("frames", "noise"), [(1, 0.3), (19, 0.3), (5, 1e-9)])
+def test_a_large_sparse_one_is_the_fried_sensor_that_it_copies(frames, noise, backend):
     mask = lopsided_mask(48, 44)
-    data = frimgpu.simulate(mask, PRIOR, 0.3, frames=3)
+    data = frimgpu.simulate(mask, PRIOR, noise, frames=frames, dtype="float64")
     matrix = sparse.csr_array(dense.fried_matrix(mask))
-    packed = data.slopes[:, :, mask].reshape(3, -1)
-    rec = Reconstructor(LinearSensor(matrix, data.support), PRIOR, 0.3, backend=backend)
+    packed = data.slopes[:, :, mask].reshape(frames, -1)
+    rec = Reconstructor(
+        LinearSensor(matrix, data.support), PRIOR, noise, dtype="float64", backend=backend
+    )
     result = rec.reconstruct(packed)
-    own = Reconstructor(mask, PRIOR, 0.3, backend="numpy", preconditioner="cholesky")
+    own = Reconstructor(
+        mask, PRIOR, noise, backend="numpy", dtype="float64", preconditioner="cholesky"
+    )
     np.testing.assert_allclose(result.phase, own.reconstruct(packed).phase, atol=2e-3)
-    assert result.preconditioner == "cholesky" and result.iterations.max() <= 3
+    assert result.preconditioner == "cholesky" and result.iterations.max() <= (
+        1 if noise == 0.3 else 9
+    )
 
 
 @pytest.mark.parametrize("form", FORMS)

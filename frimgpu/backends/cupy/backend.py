@@ -119,6 +119,13 @@ class CupyBackend(Backend):
 
         return fried.forward, fried.adjoint
 
+    def sparse_inverse(self, matrix: Any, y: Any, x: Any) -> Operator:
+        from frimgpu.backends.cupy.exact.inverse import inverse_of
+        from frimgpu.backends.cupy.launch import Kernels
+        from frimgpu.solvers.exact.blocks import Blocks
+
+        return inverse_of(Blocks(matrix, y, x, np.zeros(0, int)), Kernels(np.dtype(float)))
+
     def probing_operator(self, problem: SensorProblem) -> Operator | None:
         with suppress(BackendError):  # NumPy gives the same numbers, more slowly
             if is_fried(problem):

@@ -72,6 +72,12 @@ class NumbaBackend(Backend):
 
         return operators.fried, operators.fried_transpose
 
+    def sparse_inverse(self, matrix: Any, y: Any, x: Any) -> Operator:
+        from frimgpu.backends.numba.exact.inverse import inverse_of
+        from frimgpu.solvers.exact.blocks import Blocks
+
+        return inverse_of(Blocks(matrix, y, x, np.zeros(0, int)))
+
     def probing_operator(self, problem: SensorProblem) -> Operator | None:
         if not is_fried(problem) or problem.fractal.side <= _COMPILED_PROBING_SIDE:
             return None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from frimgpu.common.devices import Array, placed_like, to_host
+from frimgpu.common.devices import Array
 from frimgpu.common.memory import available_bytes, require_room
 from frimgpu.common.once import computed_once
 from frimgpu.model.problem import SensorProblem
@@ -20,6 +20,7 @@ _MOST_DENSE = 7000
 _MOST_SPARSE = 300_000
 _LONGEST_ROW = 400  # entries; beyond, a factor fills up
 _DENSE_COPIES = 4
+_VERY_BRIGHT = 1e-3  # a noise ratio
 
 
 class Factor(Preconditioner[SensorProblem[LinearSensor]]):
@@ -36,42 +37,50 @@ class Factor(Preconditioner[SensorProblem[LinearSensor]]):
         return points <= _MOST_DENSE and 2 * 8 * numbers < available_bytes()
 
     def operator(self, operators: Operators, dtype: np.dtype) -> Operator:
-        points = operators.array(np.flatnonzero(self._problem.active), np.intp)
-        is_dense = len(points) <= (_MOST_DENSE if operators.on_device else _SMALL)
-        inverse = None
-        if is_dense or not _is_local(self._problem.sensor):
+        problem = self._problem
+        active = np.flatnonzero(problem.active)
+        points = operators.array(active, np.intp)
+        solve: Operator
+        if len(active) > _SMALL and _is_local(problem.sensor):
+            solve = operators.sparse_inverse(
+                self._normal(), *np.divmod(active, problem.fractal.side)
+            )
+        else:
             inverse = operators.array(self._inverse, dtype)
+            solve = lambda rows: rows @ inverse  # noqa: E731
 
         def apply(r: Array) -> Array:
-            own = r.reshape(len(r), -1).take(points, axis=1)
-            if inverse is None:
-                solved = placed_like(own, self._sparse.solve(to_host(own).T).T)
-            else:
-                solved = own @ inverse
+            solved = solve(r.reshape(len(r), -1).take(points, axis=1))
             z = operators.xp.zeros((len(r), r[0].size), dtype)
             z[:, points] = solved
             return z.reshape(r.shape)
 
         return apply
 
-    @computed_once
-    def _sparse(self) -> Any:
-        from frimgpu.model.matrices import factorise, normal_matrix
+    @property
+    def _stiffening(self) -> float:
+        """Of the diagonal, where rounding could leave the piston unbounded."""
+        return 1 + 4e-15 * (self._problem.noise_ratio < _VERY_BRIGHT)
 
-        return factorise(normal_matrix(self._problem, np.flatnonzero(self._problem.active)))
+    def _normal(self) -> Any:
+        from frimgpu.model.matrices import normal_matrix
+
+        matrix = normal_matrix(self._problem, np.flatnonzero(self._problem.active))
+        matrix.setdiag(matrix.diagonal() * self._stiffening)
+        return matrix
 
     @computed_once
     def _inverse(self) -> Any:
         from scipy import linalg
 
-        from frimgpu.model.matrices import inverse_fractal_matrix, normal_matrix
+        from frimgpu.model.matrices import inverse_fractal_matrix
 
         problem = self._problem
         points = np.flatnonzero(problem.active)
         what = f"the exact solver for {len(points)} points"
         require_room(8 * _DENSE_COPIES * len(points) ** 2, what, lambda _: 'use "row-norm"')
         if _is_local(problem.sensor):
-            matrix = normal_matrix(problem, points).toarray()
+            matrix = self._normal().toarray()
         else:
             whitening = inverse_fractal_matrix(problem.fractal)[points][:, points]
             matrix = (whitening.T @ whitening).toarray()
@@ -79,6 +88,7 @@ class Factor(Preconditioner[SensorProblem[LinearSensor]]):
             seen *= problem.weights[:, None] ** 0.5
             own = np.flatnonzero(problem.on_grid(problem.sensor.support).flat[points])
             matrix[np.ix_(own, own)] += seen.T @ seen
+            matrix.flat[:: len(points) + 1] *= self._stiffening
         return linalg.cho_solve(linalg.cho_factor(matrix), np.eye(len(points)))
 
 

@@ -6,7 +6,7 @@ import cupy
 import numpy as np
 
 from frimgpu.backends.cupy.exact.tables import ExactTables
-from frimgpu.backends.cupy.launch import Struct, upload
+from frimgpu.backends.cupy.launch import Kernels, Struct, upload
 from frimgpu.backends.cupy.sources import TASK_ITEMS, THREADS
 from frimgpu.backends.cupy.workspace import IterationRange, Workspace
 from frimgpu.solvers.methods import Cholesky
@@ -21,6 +21,20 @@ def _groups(items: int, size: int = TASK_ITEMS) -> int:
     return -(-items // size)
 
 
+def frames_struct(kernels: Kernels, frames: int) -> Struct:
+    """For threads that each take one frame."""
+    tile_bits = (min(frames, _WARP) - 1).bit_length()
+    stride = _groups(frames, 1 << tile_bits) << tile_bits
+    return kernels.struct("Frames", count=frames, stride=stride, tile_bits=tile_bits)
+
+
+def launch_tasks(
+    kernels: Kernels, name: str, tasks: int, subject: Struct, frames: Struct, *arguments: Any
+) -> None:
+    blocks = _groups(tasks * _groups(frames.members["stride"], _WARP), THREADS // _WARP)
+    kernels.launch(name, blocks, subject, frames, *arguments)
+
+
 class ExactPath(Workspace[Cholesky]):
     """The buffers and launches of the exact solver, for a batch of `frames`.
 
@@ -31,12 +45,9 @@ class ExactPath(Workspace[Cholesky]):
 
     def __init__(self, tables: ExactTables, frames: int) -> None:
         super().__init__(tables, frames)
-        tile_bits = (min(frames, _WARP) - 1).bit_length()
-        self._stride = stride = _groups(frames, 1 << tile_bits) << tile_bits
-        self._lanes, self._warps = (
-            self.kernels.struct("Frames", count=frames, stride=stride, tile_bits=bits)
-            for bits in (tile_bits, 0)
-        )
+        self._lanes = frames_struct(self.kernels, frames)
+        self._stride = stride = self._lanes.members["stride"]
+        self._warps = self.kernels.struct("Frames", count=frames, stride=stride, tile_bits=0)
         self._unknowns = tables.factor.size
         self._slopes = 2 * tables.problem.sensor.valid
         self._points = tables.problem.sensor.support.size
@@ -143,8 +154,7 @@ class ExactPath(Workspace[Cholesky]):
         self.kernels.launch("exact_store", squares, exact, self._lanes, output)
 
     def _launch(self, name: str, tasks: int, subject: Struct, *arguments: Any) -> None:
-        blocks = _groups(tasks * _groups(self._stride, _WARP), THREADS // _WARP)
-        self.kernels.launch(name, blocks, subject, self._lanes, *arguments)
+        launch_tasks(self.kernels, name, tasks, subject, self._lanes, *arguments)
 
     def _launch_per_frame(self, name: str, exact: Struct, *arguments: Any) -> None:
         blocks = _groups(self._stride, THREADS // _WARP)

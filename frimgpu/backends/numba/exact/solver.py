@@ -21,14 +21,14 @@ from frimgpu.solvers.exact.host import HostFactorSolver
 from frimgpu.solvers.methods import Cholesky
 from frimgpu.solvers.protocol import Job, Solution
 
-_FEWEST_IN_BATCH = 4  # fewer are quicker one by one
+FEWEST_IN_BATCH = 4  # fewer are quicker one by one
 _POINTS_PER_TASK = 1 << 21
 _VALUES_A_THREAD = 1 << 21  # with fewer, starting a thread costs more than it saves
 
 
 def kernel_for(dtype: np.dtype, frames: int) -> Any:
     """The variant of `kernels.reconstruct` that a job of that many frames runs."""
-    return variant(kernels.reconstruct, dtype, "batch" if frames >= _FEWEST_IN_BATCH else "frame")
+    return variant(kernels.reconstruct, dtype, "batch" if frames >= FEWEST_IN_BATCH else "frame")
 
 
 class NumbaFactorSolver(HostFactorSolver):
@@ -44,14 +44,14 @@ class NumbaFactorSolver(HostFactorSolver):
         }
         self._kernels = {
             False: OneSignature(kernel_for(dtype, 1)),
-            True: OneSignature(kernel_for(dtype, _FEWEST_IN_BATCH)),
+            True: OneSignature(kernel_for(dtype, FEWEST_IN_BATCH)),
         }
         self._branches: dict[int, tuple[list[range], list[int]]] = {}
 
     def solve(self, job: Job) -> Solution:
         out = self.empty_solution(job)
         threads = min(self._threads, job.threads or self._threads)
-        if job.frames < _FEWEST_IN_BATCH:
+        if job.frames < FEWEST_IN_BATCH:
             self.solve_part(job, slice(0, job.frames), out, threads)
             job.progress(job.frames)
         else:
@@ -69,7 +69,7 @@ class NumbaFactorSolver(HostFactorSolver):
     def reconstruct(self, slopes: NDArray, out: Solution, offset: int, threads: int) -> bool:
         tables = self._tables
         rows = readable(slopes, self.dtype)
-        batch = len(slopes) >= _FEWEST_IN_BATCH
+        batch = len(slopes) >= FEWEST_IN_BATCH
         threads = 1 if batch else min(threads, len(self._blocks.values) // _VALUES_A_THREAD)
         arrays = self._arrays[batch].borrow()
         kernel = self._kernels[batch]
@@ -89,7 +89,7 @@ class NumbaFactorSolver(HostFactorSolver):
     def respond(self, at: SlopeIndex, values: NDArray, threads: int) -> NDArray:
         results = np.empty(len(values))
         corners = self._tables.corners(at.slopes)
-        with self._arrays[at.frames[-1] + 1 >= _FEWEST_IN_BATCH]() as arrays:
+        with self._arrays[at.frames[-1] + 1 >= FEWEST_IN_BATCH]() as arrays:
             kernels.respond(self._tables.tree, arrays.y, at.frames, corners, values, results)
         return results
 

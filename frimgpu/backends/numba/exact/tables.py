@@ -29,6 +29,12 @@ def tree_of(blocks: Blocks, dtype: np.dtype) -> FactorTree:
     )
 
 
+def room_for(blocks: Blocks, lanes: int) -> int:
+    """Of one frame in the sweeps: its unknowns and the scratch room, in whole vectors."""
+    size = len(blocks.order) + 2 + int((blocks.own + blocks.border).max()) + 4 * lanes
+    return size - size % lanes
+
+
 class NumbaExactTables:
     """All that `kernels.reconstruct` reads: the `tree`, the `plane` and its `unknowns`.
 
@@ -86,11 +92,9 @@ class NumbaExactTables:
         }
 
     def allocate(self, batch: bool) -> ExactArrays:
-        blocks = self._factor.blocks
         lanes = self.lanes
         size = len(self.plane.support)
-        unknowns = self.tree.scratch + int((blocks.own + blocks.border).max()) + 4 * lanes
-        unknowns -= unknowns % lanes
+        unknowns = room_for(self._factor.blocks, lanes)
         return ExactArrays(
             y=zeros_on_huge_pages(
                 (HALVES * unknowns, lanes) if batch else (unknowns,), self._dtype
