@@ -28,8 +28,8 @@ class SensorDescription(NamedTuple):
 
     @classmethod
     def of_pyramid(cls, signal: PyramidSignal, gain: float | None, *others: Any) -> Self:
-        """Its slopes keep their own unit, so `to_radians` only makes up for its `gain`."""
-        return cls(signal.sensor.order, 1 / (gain or 1), *others)._replace(pyramid=signal)
+        """Its slopes keep their own unit."""
+        return cls(signal.sensor.order, 1.0, *others)._replace(pyramid=signal._replace(gain=gain))
 
     def for_loop(self, diameter: float) -> dict[str, Any]:
         """What `SimulatorLoop` needs of its one sensor, on a pupil that many metres across."""

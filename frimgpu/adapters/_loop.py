@@ -77,9 +77,13 @@ class SimulatorLoop(Picklable):
         prior = turbulence(r0, outer_scale)
         sensor: Any
         if isinstance(order, PyramidSignal):
-            sensor, self._to_slopes = order
+            sensor, self._to_slopes, _ = order
+            optical = order.optical_gain(pitch / r0, max(each.count for each in mirrors))
+            self._to_radians /= optical
             self._sensor = sensor.pixels
-            self._gauge: NoiseGauge = PyramidGauge(noise, pitch / r0, sensor.modulation, gain)
+            self._gauge: NoiseGauge = PyramidGauge(
+                noise, pitch / r0, sensor.modulation, gain, optical
+            )
         else:
             sensor = self._sensor = ShackHartmann.from_mask(host_array("the mask", order))
             self._gauge = NoiseGauge(noise, mirrors[0].illumination, gain)

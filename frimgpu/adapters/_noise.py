@@ -70,21 +70,23 @@ class NoiseGauge:
 class PyramidGauge(NoiseGauge):
     """A pyramid's slopes have no curl to go by. To their noise comes the error of the model.
 
-    `strength` is a pixel's width over r0.
+    `strength` is a pixel's width over r0. The slopes are divided by the `optical` gain, but
+    `level` is in the sensor's own unit.
     """
 
     def __init__(
-        self, level: float | None, strength: float, modulation: float, gain: float
+        self, level: float | None, strength: float, modulation: float, gain: float, optical: float
     ) -> None:
         super().__init__(level, np.ones(()), gain)
+        self._optical = optical
         self._floor = _MODEL_ERROR * strength ** (5 / 6) * (3 / max(modulation, 1)) ** 0.5
         self.level = self._floor if level is None else level
 
     def map(self) -> NDArray:
-        return np.array(np.hypot(self.level * self._averaging, self._floor))
+        return np.array(np.hypot(self.level * self._averaging / self._optical, self._floor))
 
     def _variance(self, sensor: ShackHartmann, frames: NDArray) -> float:
-        return _jitter(frames)
+        return _jitter(frames) * self._optical**2
 
     @property
     def _least(self) -> float:

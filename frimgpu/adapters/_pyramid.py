@@ -1,5 +1,6 @@
 """A simulator's pyramid as a `Pyramid`, and its signal as that one's slopes."""
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -15,12 +16,30 @@ from frimgpu.operators.sampling import rebinned
 
 # Of the four images, by whether each is in the later rows and the later columns.
 _SIGNS = np.array([[[1, -1], [1, -1]], [[1, 1], [-1, -1]]])
+_FITTING = 0.25  # rad², for actuators that are r0 apart
+_HALO = 1.3  # its typical radius, over that of the corrected field
+_LEAST_GAIN = 0.5  # a loop bears twice the gain that it was made for, and no more
 _LEAST_COVER = 0.8  # of the pupil's light, that the valid pixels must have
 
 
 class PyramidSignal(NamedTuple):
     sensor: Pyramid
     to_slopes: LinearMap  # from the simulator's flattened signal to packed slopes
+    gain: float | None = None  # if the user gave it
+
+    def optical_gain(self, strength: float, commands: int) -> float:
+        """What is left of the signal in a closed loop. `strength` is a pixel's width over r0.
+
+        The turbulence that the mirror cannot fit throws light into a halo, which acts as a wider
+        modulation.
+        """
+        sensor = self.sensor
+        pitch = math.sqrt(sensor.illumination.sum() / commands)  # of the actuators, in pixels
+        strehl = math.exp(-_FITTING * (pitch * strength) ** (5 / 3))
+        halo = _HALO * len(sensor.mask) / (2 * pitch)
+        return self.gain or max(
+            _LEAST_GAIN, strehl + (1 - strehl) * min(1, sensor.modulation / halo)
+        )
 
 
 def from_slopes(order: NDArray, sign: Any = 1) -> Any:

@@ -40,7 +40,8 @@ class HcipyLoop(SimulatorLoop):
         `gain` (0.7), `leak`, `delay`, `exposure`, `seen` and `iterations`, as for `Controller`.
         `noise` is in radians for a fully lit subaperture, and by default is measured over the first
         30 steps. `sensor_gain` is the slopes over the true ones, and by default is measured with a
-        few tilts. For a pyramid `noise` is in its slopes' unit, and `sensor_gain` is 1 by default.
+        few tilts. For a pyramid `noise` is in its slopes' unit, and `sensor_gain` is by default
+        its optical gain, as r0 and the mirror imply it.
         `outer_scale` is in metres. Any others go to the Reconstructor.
 
     Attributes

@@ -61,25 +61,26 @@ class Trial:
         return np.sqrt(np.mean(runs, axis=0)), settings
 
 
-def compare(example, stars, screens):
-    timed = c.Timed(example.frim)
-    list(example.run(timed, PHOTONS["bright"], 0, 1))
-    start = time.perf_counter()
-    modes, signals = example.calibrate()
-    modes @ np.linalg.pinv(signals)
-    yield f"set-up: {timed.seconds[0]:.2f} s against {time.perf_counter() - start:.1f} s"
-
-    def ours(gain):
-        return partial(example.frim, gain=gain)
-
-    def theirs(gain, share):
-        kept = round(share * modes.shape[1])
-        return partial(example.own, modes[:, :kept] @ np.linalg.pinv(signals[:, :kept]), gain)
-
+def compare(example, stars, screens, only):
     trial = Trial(example)
-    for star in stars:
-        for name, maker, axes in (("frimgpu", ours, ()), ("its own", theirs, (KEPT_MODES[star],))):
-            (whole, own), settings = trial.at_best(maker, star, screens, GAINS[star], *axes)
+    makers = {"frimgpu": lambda gain: partial(example.frim, gain=gain)}
+    if only != "frimgpu":
+        timed = c.Timed(example.frim)
+        list(example.run(timed, PHOTONS["bright"], 0, 1))
+        start = time.perf_counter()
+        modes, signals = example.calibrate()
+
+        def matrix(share):
+            kept = round(share * modes.shape[1])
+            return modes[:, :kept] @ np.linalg.pinv(signals[:, :kept])
+
+        matrix(1)
+        yield f"set-up: {timed.seconds[0]:.2f} s against {time.perf_counter() - start:.1f} s"
+        makers["its own"] = lambda gain, share: partial(example.own, matrix(share), gain)
+    for star in stars if only != "set-up" else ():
+        for name, maker in makers.items():
+            axes = [GAINS[star]] if name == "frimgpu" else [GAINS[star], KEPT_MODES[star]]
+            (whole, own), settings = trial.at_best(maker, star, screens, *axes)
             yield f"{star}, {name}: {whole:.1f} nm, {own:.1f} less the fitting error, at {settings}"
 
 
@@ -93,6 +94,7 @@ def main(example_for):
     parser.add_argument("--compare", action="store_true")
     parser.add_argument("--pixels", type=int, default=20)
     parser.add_argument("--screens", type=int, default=5)
+    parser.add_argument("--only", choices=["frimgpu", "set-up"])
     parser.add_argument("--spiders", action="store_true")
     parser.add_argument("--wind-along-spider", action="store_true")
     parser.add_argument("--stars", nargs="+", choices=PHOTONS, default=list(PHOTONS))
@@ -102,7 +104,7 @@ def main(example_for):
     with quiet():
         example = example_for(arguments.pixels, arguments.spiders)
     lines = (
-        compare(example, arguments.stars, arguments.screens)
+        compare(example, arguments.stars, arguments.screens, arguments.only)
         if arguments.compare
         else alone(example)
     )

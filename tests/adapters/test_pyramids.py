@@ -14,7 +14,7 @@ from tests.support import ROOT
 pytestmark = pytest.mark.usefixtures("scratch")
 needs_simulators = pytest.mark.simulators
 TILT = np.array([1.2, -0.5])  # radians across the pupil, along x and y
-OPEN = {"gain": 1.0, "iterations": None, "noise": 0.0, "backend": "numpy"}
+OPEN = {"gain": 1.0, "iterations": None, "noise": 0.0, "sensor_gain": 1, "backend": "numpy"}
 
 
 def plane(side, pupil=48):
@@ -75,6 +75,29 @@ def test_oopao_with_a_known_tilt(example, settings):
     bench.wfs.wfs_measure(phase_in=plane(48) * lit)
     path = (bench.dm.modes @ step(bench.wfs.signal)).reshape(lit.shape)
     assert_takes_the_tilt_away(plane(48) + path * 2 * np.pi / bench.star.wavelength, lit)
+
+
+@needs_simulators
+@pytest.mark.parametrize("r0", [0.15, 0.06])
+def test_the_optical_gain_is_that_under_the_fitting_error(example, r0):
+    bench = example("oopao")
+    bench.atmosphere.r0 = r0
+    *_, left = bench.run(bench.frim, 1000, 20, 1)
+    lit = bench.telescope.pupil > 0
+    blur = np.zeros(lit.shape)
+    blur[lit] = left * 2e-9 * np.pi / bench.star.wavelength
+    bench.wfs.cam.photonNoise = False
+
+    def response(around):
+        signals = []
+        for sign in 1, -1:
+            bench.wfs.wfs_measure(phase_in=around + 0.1 * sign * plane(48) * lit)
+            signals.append(bench.wfs.signal)
+        return signals[0] - signals[1]
+
+    flat = response(0)
+    measured = response(blur) @ flat / (flat @ flat)
+    assert 1 / bench.loop._to_radians == pytest.approx(measured, abs=0.12)
 
 
 @needs_simulators
