@@ -10,6 +10,7 @@ import pytest
 import frimgpu
 from frimgpu import loop, tomography
 from frimgpu.cli.reconstruct import reconstruct
+from frimgpu.model.sensors.base import Sensor
 from tests.support import ROOT, run_python
 
 DOCS = ROOT / "docs"
@@ -41,6 +42,8 @@ def callables(public):
         return []
     internal = "checked", "repeated", "result_of", "seen_by", "slopes_over"
     members = inspect.getmembers(public, inspect.isfunction)
+    if issubclass(public, Sensor):  # docs/api.md makes only these public
+        return [public, public.forward, public.adjoint]
     methods = [each for name, each in members if name[0] != "_" and name not in internal]
     return methods + [public] * (public not in MADE_BY_FRIMGPU)
 
@@ -122,3 +125,9 @@ def test_the_example_of_a_matrix_runs():
     (example,) = python_blocks((DOCS / "matrix.md").read_text())
     run = run_python("-c", example + "print(matrix.shape)")
     assert run.stdout == "matrix\n(348, 2402)\n", run.stderr
+
+
+def test_the_example_of_a_pyramid_runs():
+    (code,) = python_blocks((DOCS / "sensors.md").read_text())
+    run = run_python("-W", "error::UserWarning", "-c", code, CUDA_VISIBLE_DEVICES="")
+    assert run.stdout == "(10, 41, 41)\n", run.stderr

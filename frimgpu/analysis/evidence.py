@@ -36,7 +36,7 @@ def likeliest(
     """
     size = _rms(sensor.pack(data))
     if not size > 0:
-        raise InputError("the frames sampled hold only zeros and NaN; give --noise and --r0")
+        raise InputError("the frames sampled hold only zeros and NaN; give the noise and r0")
     gaps = 0 * data[np.arange(len(screens)) % len(data)]
     signal = sensor.forward(screens) + gaps
     white = np.random.default_rng(0).normal(size=signal.shape)

@@ -53,4 +53,4 @@ class _CommandGroup(click.Group):
 )
 @click.version_option(__version__, prog_name="frimgpu")
 def main() -> None:
-    """Minimum-variance wavefronts from Shack-Hartmann slopes, in O(N)."""
+    """Minimum-variance wavefronts from Shack-Hartmann, pyramid and other sensors, in O(N)."""

@@ -45,6 +45,13 @@ def test_a_petals_piston_has_most_of_its_true_signal():
     assert 0.6 < np.sum(model * known["signals"]) / np.sum(model**2) < 1.2
 
 
+def test_a_phase_of_integers_is_one_of_floats():
+    tilt = np.indices(SENSOR.support.shape)
+    np.testing.assert_allclose(SENSOR.forward(tilt), SENSOR.forward(1.0 * tilt))
+    with pytest.raises(frimgpu.InputError, match=r"shape \(frames, 21, 21\)"):
+        SENSOR.forward(tilt[0])
+
+
 def test_the_adjoint_is_one_and_piston_gives_nothing(random):
     sensor = random_pyramid(random)
     phase = random.normal(size=(3, *sensor.support.shape))

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.common.arrays import real_array
 from frimgpu.common.devices import Array
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
@@ -41,11 +42,33 @@ class Sensor(ABC):
 
     @abstractmethod
     def forward(self, phase: Array) -> Array:
-        """S w: (frames, ny + 1, nx + 1) in radians, to (frames, *data_shape)."""
+        """Give the noise-free data of some wavefronts: S w.
+
+        Parameters
+        ----------
+        phase
+            (frames, ny + 1, nx + 1), in radians.
+
+        Returns
+        -------
+        array
+            (frames, rows), or a pyramid's (frames, 2, n, n).
+        """
 
     @abstractmethod
     def adjoint(self, data: Array) -> Array:
-        """Sᵀ d: (frames, *data_shape) to (frames, ny + 1, nx + 1)."""
+        """Apply the transpose of `forward`: Sᵀ d.
+
+        Parameters
+        ----------
+        data
+            Shaped as `forward` gives them.
+
+        Returns
+        -------
+        array
+            (frames, ny + 1, nx + 1).
+        """
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -120,3 +143,12 @@ class Sensor(ABC):
             data = self.forward(pokes.reshape(-1, *self.support.shape) * self.support)
             blocks.append(sparse.csr_array(self.pack(data).T))
         return sparse.hstack(blocks, format="csr")
+
+
+def float_frames(name: str, frames: Any, shape: Shape) -> Array:
+    """A caller's frames of that shape. Integers would round the sensor's own numbers."""
+    frames = real_array(name, frames)
+    if frames.shape[1:] != shape:
+        wanted = ", ".join(map(str, shape))
+        raise InputError(f"{name} must have shape (frames, {wanted}), not {frames.shape}")
+    return frames.astype(np.result_type(frames.dtype.newbyteorder("="), np.float32), copy=False)

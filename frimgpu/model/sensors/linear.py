@@ -10,7 +10,7 @@ from frimgpu.common.arrays import host_array
 from frimgpu.common.devices import Array, placed_like, to_host
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
-from frimgpu.model.sensors.base import Sensor, Shape
+from frimgpu.model.sensors.base import Sensor, Shape, float_frames
 from frimgpu.model.sensors.shack_hartmann import check_size
 
 _PROBES = 3
@@ -77,9 +77,11 @@ class LinearSensor(Picklable, Sensor):
         return (int(self._given.shape[0]),)
 
     def forward(self, phase: Array) -> Array:
-        return self._maps[0](phase.reshape(len(phase), -1))
+        phase = float_frames("phase", phase, self._support.shape)
+        return self._maps[0](phase.reshape(len(phase), self._support.size))
 
     def adjoint(self, data: Array) -> Array:
+        data = float_frames("data", data, self.data_shape)
         return self._maps[1](data).reshape(len(data), *self._support.shape)
 
     def lit_cells(self, weights: NDArray) -> NDArray:

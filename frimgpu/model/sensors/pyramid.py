@@ -12,7 +12,7 @@ from frimgpu.common.checks import magnitude
 from frimgpu.common.devices import Array, namespace, on_device, placed_like, to_host
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.common.once import computed_once, once_in
-from frimgpu.model.sensors.base import Sensor, Shape
+from frimgpu.model.sensors.base import Sensor, Shape, float_frames
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 _RANK = 4
@@ -108,6 +108,7 @@ class Pyramid(Picklable, Sensor):
     def forward(self, phase: Array) -> Array:
         from frimgpu.operators.pyramid import mean_of_four
 
+        phase = float_frames("phase", phase, self.support.shape)
         pupil, weight, edge, left, right = self._terms_for(phase)
         lit = (pupil * phase)[:, None, None]
         convolved = (left @ lit @ right.swapaxes(2, 3)).sum(axis=2)
@@ -116,6 +117,7 @@ class Pyramid(Picklable, Sensor):
     def adjoint(self, data: Array) -> Array:
         from frimgpu.operators.pyramid import mean_of_four
 
+        data = float_frames("data", data, self.data_shape)
         pupil, weight, edge, left, right = self._terms_for(data)
         weighted = weight * data
         correlated = (left.swapaxes(2, 3) @ weighted[:, :, None] @ right).sum(axis=(1, 2))
