@@ -79,11 +79,13 @@ def places_in(given: Any) -> NDArray:
 
 
 def _as_places(table: NDArray) -> NDArray:
-    if table.ndim != 2 or 2 not in table.shape or table.size < 6 or not np.isfinite(table).all():
+    if table.ndim != 2 or 2 not in table.shape or table.size < 6:
         raise InputError(
-            f"a list of lenslets has a finite x and y for each of three or more, not shape "
+            f"a list of lenslets has an x and a y for each of three or more, not shape "
             f"{table.shape}; name its columns x and y if it has others"
         )
+    if not np.isfinite(table).all():
+        raise InputError("some lenslet of the list lacks its x or y; give each a finite place")
     return table.astype(float) if len(table) == 2 else table.T.astype(float)
 
 

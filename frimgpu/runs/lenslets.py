@@ -39,6 +39,11 @@ class LensletArray(NamedTuple):
         if not distances[:, 1].all():
             raise InputError("the list of lenslets has a place more than once")
         places = places / np.median(distances[:, 1])
+        if (span := np.ptp(places, axis=1).max()) > places.shape[1]:
+            raise InputError(
+                f"the {places.shape[1]} lenslets span {span:.0f} times their spacing; check their "
+                "x and y, and the file's decimal sign"
+            )
         try:
             triangles = places.T[Delaunay(places.T).simplices]
         except QhullError:

@@ -155,12 +155,19 @@ def _listed(paths: list[Path], reading: SlopeOptions, given: Any) -> tuple[list[
     places = places_in(given)
     count = places.shape[1]
     stated = stated_in(paths[0], reading, "mask")
-    if reading.mask is None and (stated is None or stated.ndim != 2):
+    has_mask = reading.mask is not None or (stated is not None and stated.ndim == 2)
+    if not has_mask:
         reading = replace(reading, mask=packing_mask(count), order="row")
     files = [Source(path, reading) for path in paths]
+    is_packed = all(f.frames.template.frame in ("M", "CV", "VC") for f in files)
+    if not (has_mask or is_packed):
+        raise InputError(
+            f"the list has {count} lenslets, so each frame must be {2 * count} packed slopes; "
+            "check both, or give --mask for maps"
+        )
     if (valid := files[0].sensor.valid) != count:
         raise InputError(f"{paths[0]} has {valid} valid lenslets, and the list {count}")
-    if files[0].frames.template.frame in ("M", "CV", "VC"):
+    if is_packed:
         places = places[:, np.argsort(np.argsort(files[0].decoder.positions[:count]))]
     return files, places
 

@@ -159,6 +159,13 @@ def test_a_list_is_in_the_order_of_packed_slopes_whatever_the_mask(spots):
     assert missed_share(result, x, y) < 0.01
 
 
+def test_a_list_that_lacks_a_lenslet_is_refused(random):
+    """24 places fill all but one cell of a square, whose 25 must not pass for the slopes."""
+    np.save("in.npy", random.normal(size=50))
+    np.save("places.npy", random.random((24, 2)))
+    fails("has 24 lenslets", "reconstruct", "in.npy", "-o", "o.npz", "--lenslets", "places.npy")
+
+
 def test_flipped_lenslets_are_warned_of(spots):
     x, y, slopes = spots
     np.savetxt("spots.csv", np.c_[x, y, -slopes[0], slopes[1]], delimiter=",")
@@ -208,7 +215,7 @@ def test_demo_and_bench_take_a_pyramid():
         ("does not go with --system", ["--system", "kapa", "--lenslets", "hexagonal"]),
         ("--row-pitch goes with --lenslets", ["--row-pitch", 1]),
         ("hexagonal, oblong, own or a file", ["--lenslets", "hex"]),
-        ("a finite x and y", ["--lenslets", "small.npy"]),
+        ("an x and a y for each", ["--lenslets", "small.npy"]),
         ("--units does not go with a pyramid", ["--modulation", 3, "--units", "arcsec"]),
     ],
 )
