@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 from click import option
@@ -36,6 +36,17 @@ _COLUMNS = (
     ("GPU MiB", "device_memory_mib", "7.0f"),
     ("error/exact", "error_ratio", "11.3f"),
 )
+
+
+class _Trials(NamedTuple):
+    """The flags that every kind of sensor takes."""
+
+    backends: list[str]
+    dtypes: list[str]
+    iterations: int | None
+    threads: int | None
+    seconds: float
+    peers: bool
 
 
 def _several(*names: str, kind: click.ParamType, default: str, help: str) -> Callable:
@@ -133,16 +144,16 @@ def bench(
         return
     if frames is not None:
         raise InputError("--frames goes with --folder; --batch sets the frames in a call")
-    shared_by_both = backends, dtypes, iterations, threads, seconds, peers
+    how = _Trials(backends, dtypes, iterations, threads, seconds, peers)
     if system is None and modulation is not None:
         given = noise if shared.is_given("noise") else None
         settings = {"modulation": modulation, "noise": given} | settings
         title = f"a pyramid with a modulation of {modulation:g}"
-        entries = _of_a_pyramid(sizes, batches, modulation, given, *shared_by_both)
+        entries = _of_a_pyramid(sizes, batches, modulation, given, how)
     elif system is None:
         settings = {"noise": noise} | settings
         title = f"noise {noise} rad"
-        entries = _of_one_sensor(sizes, batches, preconditioners, noise, *shared_by_both)
+        entries = _of_one_sensor(sizes, batches, preconditioners, noise, how)
     else:
         shared.refuse_beside_system("sizes", "preconditioners", "noise", "modulation")
         loaded = load_system(system)
@@ -152,7 +163,7 @@ def bench(
             batches = [_SYSTEM_BATCH]
         elif not peers:
             raise InputError("--batch does not go with --system, unless with --peers")
-        entries = _of_a_system(loaded, batches, *shared_by_both)
+        entries = _of_a_system(loaded, batches, how)
     report: dict[str, Any] = {"format_version": measure.REPORT_VERSION, "settings": settings}
     report |= {"hardware": measure.hardware(backends, threads), "results": [], "skipped": []}
 
@@ -177,12 +188,7 @@ def _of_one_sensor(
     batches: list[int],
     preconditioners: list[str],
     noise: float,
-    backends: list[str],
-    dtypes: list[str],
-    iterations: int | None,
-    threads: int | None,
-    seconds: float,
-    peers: bool,
+    how: _Trials,
 ) -> Iterator[dict[str, Any]]:
     """Bad settings are refused by this call, before any row is asked for."""
     from frimgpu.bench import contenders, measure
@@ -191,8 +197,8 @@ def _of_one_sensor(
 
     check_size(max(sizes), max(sizes))
     variants = []
-    for backend, dtype, name in itertools.product(backends, dtypes, preconditioners):
-        count = None if name in (Cholesky.name, MATRIX) else iterations
+    for backend, dtype, name in itertools.product(how.backends, how.dtypes, preconditioners):
+        count = None if name in (Cholesky.name, MATRIX) else how.iterations
         variants.append((backend, count, {"dtype": dtype, "preconditioner": name}))
     warm_up = Case(min(sizes[0], 16), noise)
     for backend, count, options in variants:  # so that no set-up time includes compiling
@@ -201,12 +207,13 @@ def _of_one_sensor(
     def entries() -> Iterator[dict[str, Any]]:
         for size in sizes:
             case = Case(size, noise)
-            ours = [contenders.ours(case, b, n, threads=threads, **o) for b, n, o in variants]
-            for contender in ours + (contenders.peers(case, "cupy" in backends) if peers else []):
+            ours = [contenders.ours(case, b, n, threads=how.threads, **o) for b, n, o in variants]
+            others = contenders.peers(case, "cupy" in how.backends) if how.peers else []
+            for contender in ours + others:
                 if contender.skipped:
                     yield {"size": size, "method": contender.name, "reason": contender.skipped}
                 else:
-                    yield from map(asdict, measure.measure(case, contender, batches, seconds))
+                    yield from map(asdict, measure.measure(case, contender, batches, how.seconds))
 
     return entries()
 
@@ -216,54 +223,45 @@ def _of_a_pyramid(
     batches: list[int],
     modulation: float,
     noise: float | None,
-    backends: list[str],
-    dtypes: list[str],
-    iterations: int | None,
-    threads: int | None,
-    seconds: float,
-    peers: bool,
+    how: _Trials,
 ) -> Iterator[dict[str, Any]]:
     from frimgpu.bench import contenders, measure, pyramid
 
     warm_up = pyramid.PyramidCase(8, 3, noise)
     for size in sizes:
         case = pyramid.PyramidCase(size, modulation, noise)
-        for backend, dtype in itertools.product(backends, dtypes):
-            options = {"dtype": dtype, "preconditioner": "auto", "threads": threads}
-            contenders.ours(warm_up, backend, iterations, **options).set_up()(warm_up.slopes[:1])
-            ours = contenders.ours(case, backend, iterations, **options)
-            yield from map(asdict, measure.measure(case, ours, batches, seconds))
+        for backend, dtype in itertools.product(how.backends, how.dtypes):
+            options = {"dtype": dtype, "preconditioner": "auto", "threads": how.threads}
+            compiling = contenders.ours(warm_up, backend, how.iterations, **options)
+            compiling.set_up()(warm_up.slopes[:1])
+            ours = contenders.ours(case, backend, how.iterations, **options)
+            yield from map(asdict, measure.measure(case, ours, batches, how.seconds))
             yield asdict(
-                pyramid.measure_step(case, iterations, seconds, backend=backend, **options)
+                pyramid.measure_step(case, how.iterations, how.seconds, backend=backend, **options)
             )
-        if peers:
-            yield asdict(pyramid.measure_control_matrix(case, seconds))
+        if how.peers:
+            yield asdict(pyramid.measure_control_matrix(case, how.seconds))
 
 
 def _of_a_system(
     system: System,
     batches: list[int],
-    backends: list[str],
-    dtypes: list[str],
-    iterations: int | None,
-    threads: int | None,
-    seconds: float,
-    peers: bool,
+    how: _Trials,
 ) -> Iterator[dict[str, Any]]:
     from frimgpu.bench.system import SystemCase, measure_dense, measure_matrix, measure_system
 
     case = SystemCase(system)
-    for backend, dtype in itertools.product(backends, dtypes):
-        options = {"backend": backend, "dtype": dtype, "threads": threads}
-        yield from map(asdict, measure_system(case, iterations, seconds, **options))
+    for backend, dtype in itertools.product(how.backends, how.dtypes):
+        options = {"backend": backend, "dtype": dtype, "threads": how.threads}
+        yield from map(asdict, measure_system(case, how.iterations, how.seconds, **options))
         try:
             yield from map(
-                asdict, measure_matrix(case, batches, seconds, **options) if peers else ()
+                asdict, measure_matrix(case, batches, how.seconds, **options) if how.peers else ()
             )
         except FrimError as error:  # it does not fit
             yield {"size": case.size, "method": f"{backend} matrix", "reason": str(error)}
-    if peers:
-        yield from map(asdict, measure_dense(case, batches, seconds))
+    if how.peers:
+        yield from map(asdict, measure_dense(case, batches, how.seconds))
 
 
 def _cell(value: Any, style: str) -> str:

@@ -27,6 +27,8 @@ class FrameSequence:
     def __init__(self, files: Sequence[Source], selection: slice) -> None:
         self.files = files
         first = files[0]
+        for file in files:
+            file.check_kind()
         for other in files[1:]:
             if not np.array_equal(other.mask, first.mask):
                 raise InputError(f"{other.path} and {first.path} have different masks; give --mask")

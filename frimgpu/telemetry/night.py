@@ -190,6 +190,7 @@ def _entries(path: Path, reading: SlopeOptions, settings: _Settings) -> list[Ent
 
 def _opened(path: Path, reading: SlopeOptions) -> Source:
     file = Source(path, reading)
+    file.check_kind()
     if file.recording.is_closed and not reading.open_loop:
         raise InputError("its loop was closed; leave --uncorrected out")
     if reading.open_loop and file.recording.is_closed is None and reading.commands is None:

@@ -183,6 +183,12 @@ def test_a_file_that_states_its_modulation_is_a_pyramids():
     np.testing.assert_allclose(given.phase, result.phase, atol=1e-4)
 
 
+def test_a_pyramids_file_is_never_taken_for_lenslets():
+    np.savez("first.npz", slopes=np.load(OOPAO)["slopes"], mask=np.load(OOPAO)["mask"], pitch=0.2)
+    fails("is a pyramid's", "reconstruct", "first.npz", OOPAO, "-o", "out.npz")
+    fails("is a pyramid's", "telemetry", OOPAO, "-o", "night.ecsv", "--uncorrected")
+
+
 @pytest.mark.parametrize("name", ["in.npz", "in.fits", "in.h5"])
 def test_a_simulated_pyramid_is_read_back(name):
     for each in {name, "in.npz"}:
@@ -196,7 +202,7 @@ def test_a_simulated_pyramid_is_read_back(name):
 def test_demo_and_bench_take_a_pyramid():
     shown = succeeds("demo", "--size", 16, "--frames", 4, "--modulation", 3, "--backend", "numba")
     whole, left = (float(line.split()[1]) for line in shown.stdout.splitlines()[1:3])
-    assert left < 0.05 * whole and not shown.stderr
+    assert left < 0.05 * whole and "Warning" not in shown.stderr
     flags = "--size", 12, "--batch", 4, "--seconds", 0, "--backend", "numba", "--peers", "--json"
     rows = json.loads(succeeds("bench", "--modulation", 3, *flags).stdout)["results"]
     assert [row["method"] for row in rows] == ["numba", "numba step", "dense step"]

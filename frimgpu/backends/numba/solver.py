@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.numba import pcg
-from frimgpu.backends.numba.compile import OneSignature, variant
+from frimgpu.backends.numba.compile import variant
 from frimgpu.backends.numba.fried import SensorPlanes
 from frimgpu.backends.numba.simd import lane_count
+from frimgpu.backends.numba.steps import fixed_step
 from frimgpu.backends.numba.tables import NumbaTables
 from frimgpu.backends.numba.threads import readable, share_frames
 from frimgpu.common.once import once_in
@@ -121,17 +122,9 @@ class _NumbaSession(Session[Iterative[FriedProblem]]):
     ) -> Callable[[], Solution]:
         if job.has_weights:
             return super().repeated(job, before, after)
-        solve = OneSignature(self._kernel)
         out = Solution.empty(job, self._tables.problem.phase_shape, self._tables.dtype)
         arguments = self._arguments(job, self._sensor, out)
-
-        def step() -> Solution:
-            before()
-            solve(*arguments)
-            after(out)
-            return out
-
-        return step
+        return fixed_step(self._kernel, arguments, out, before, after)
 
     def unknowns(self) -> NDArray:
         return self._tables.unknowns_of(self._work.x)

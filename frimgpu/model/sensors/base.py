@@ -116,7 +116,7 @@ class Sensor(ABC):
 
     def default_noise(self, finest_deviation: float) -> float:
         """For turbulence with that α₀."""
-        raise InputError("give the noise: the standard deviation of a slope, in radians")
+        raise InputError("give the noise: the standard deviation of one measurement")
 
     def check_range(self, frames: Array) -> None:  # noqa: B027
         """Warn if an open loop's frames are beyond where it is linear."""

@@ -39,6 +39,9 @@ class ListedSource(Source):
 class UnitlessSource(Source):
     """Its numbers keep their own unit, and a zero among them is a measurement."""
 
+    def check_kind(self) -> None:
+        """Any will do."""
+
     def _select(self, contents: Contents) -> tuple[Selected, SlopeOptions]:
         slopes = slopes_in(self.path, contents, self.given)._replace(unit=None)
         contents.units.pop(slopes.key, None)

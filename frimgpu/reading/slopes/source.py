@@ -70,6 +70,7 @@ class Source:
         self.account = "; ".join([*taken, *filter(None, remarks)])
         self.has_inferred_mask = arranged.has_inferred_mask
         self.warnings = contents.warnings
+        self._states_modulation = any(map(contents.is_scalar, contents.called("modulation")))
         self._contents = contents if given.open_loop else None
         self.recording = with_times(contents, slopes.key, len(self.frames))
         self.shares: tuple[StarRows, ...] = ()  # of a matrix for several stars
@@ -111,6 +112,14 @@ class Source:
         if self.given.open_loop:
             return "; its loop was open, so there is nothing to add back"
         return _RESIDUAL if self.is_residual else ""
+
+    def check_kind(self) -> None:
+        """For what takes its slopes as a Shack-Hartmann sensor's."""
+        if self._states_modulation:
+            raise InputError(
+                f"{self.path} states a modulation, so it is a pyramid's; reconstruct it on its "
+                "own, with no --system or --lenslets"
+            )
 
     def announce(self) -> None:
         # A log cannot take a name that is not valid UTF-8.

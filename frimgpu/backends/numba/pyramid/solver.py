@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from frimgpu.backends.numba.compile import OneSignature, variant
 from frimgpu.backends.numba.pyramid import pcg, sensing
 from frimgpu.backends.numba.simd import aligned, aligned_zeros, lane_count
+from frimgpu.backends.numba.steps import fixed_step
 from frimgpu.backends.numba.threads import readable, share_frames
 from frimgpu.backends.pyramid_planes import PlaneSize, UnknownsOrder, columns_of, sensor_planes
 from frimgpu.common.pool import BufferPool
@@ -129,17 +130,9 @@ class _PyramidSession(Session[Iterative]):
     ) -> Callable[[], Solution]:
         if job.until_converged:  # its rule may change from frame to frame
             return super().repeated(job, before, after)
-        solve = OneSignature(self._kernel)
         out = self._solver.empty_solution(job)
         arguments = self._arguments(job, out)
-
-        def step() -> Solution:
-            before()
-            solve(*arguments)
-            after(out)
-            return out
-
-        return step
+        return fixed_step(self._kernel, arguments, out, before, after)
 
     def unknowns(self) -> NDArray:
         return self._solver.order.grid(self._work.x)

@@ -1,0 +1,26 @@
+"""A stream's step with the least Python around it."""
+
+from collections.abc import Callable
+from typing import Any
+
+from frimgpu.backends.numba.compile import OneSignature
+from frimgpu.solvers.protocol import Solution
+
+
+def fixed_step(
+    kernel: Any,
+    arguments: tuple[Any, ...],
+    out: Solution,
+    before: Callable[[], None],
+    after: Callable[[Solution], None],
+) -> Callable[[], Solution]:
+    """As `Session.repeated`, for a kernel that fills `out` from the same arguments every time."""
+    solve = OneSignature(kernel)
+
+    def step() -> Solution:
+        before()
+        solve(*arguments)
+        after(out)
+        return out
+
+    return step
