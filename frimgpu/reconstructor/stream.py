@@ -54,7 +54,8 @@ class Stream(Picklable):
         are_few = iterations is not None and iterations <= _FEW_ITERATIONS
         candidates = setup.for_few_iterations if are_few else setup
         self.choice = choose(candidates, JobOutline(ENDLESS, iterations))
-        self.problem = self.choice.method.problem  # with any updates
+        self.method = self.choice.method  # with any updates, as is the next
+        self.problem = self.method.problem
         self._checkpoints = (iterations or self.choice.method.max_iterations,)
         self._stop = self.choice.stop(1.0)
         self._session = self.choice.solver.session(self._stop)
@@ -127,6 +128,7 @@ class Stream(Picklable):
         method = self.choice.method.reweighted(problem)
         stop = method.stop(1.0, self.choice.dtype)
         self._session.retune(method, stop)
+        self.method = method
         self.problem = problem
         self._updates = updates
         self._stop = stop
@@ -135,7 +137,7 @@ class Stream(Picklable):
         """Forget the last frame, so that the next starts from a flat wavefront."""
         self._session.start_from(None)
 
-    # The next three, `choice` and `problem` serve the Controller, and are not public.
+    # The next three, `choice`, `method` and `problem` serve the Controller, and are not public.
 
     def checked(self, slopes: Any, weights: Any) -> tuple[tuple[Measurements, ...], list[Array]]:
         """A step's arguments as a solver takes them, and each sensor's slopes as they came."""

@@ -27,6 +27,25 @@ def test_one_sensors_loop_flattens_the_wavefront(backend):
     assert abs(commands[:2]).max() > 0.1
 
 
+@pytest.mark.parametrize("kind", ["lenslets", "pyramid", "matrix"])
+def test_the_control_matrix_follows_an_update(kind):
+    sensor = {
+        "lenslets": MASK,
+        "pyramid": frimgpu.Pyramid(MASK, 3),
+        "matrix": frimgpu.lenslet_sensor(*np.nonzero(MASK), 1.0),
+    }[kind]
+
+    def controller_for(r0, noise):
+        prior = frimgpu.VonKarman(r0, 25.0)
+        rec = frimgpu.Reconstructor(sensor, prior, noise, PITCH, backend="numpy", dtype="float64")
+        return Controller(rec, FriedMirror(rec.mask))
+
+    updated = controller_for(0.3, 0.05)
+    updated.stream.update(r0=2.0, noise=0.4)
+    expected = controller_for(2.0, 0.4).control_matrix()
+    np.testing.assert_allclose(updated.control_matrix(), expected, atol=0.01 * abs(expected).max())
+
+
 @pytest.mark.parametrize("heights", [(0,), (0, 6000)])
 def test_with_several_stars_they_settle_where_the_controller_does(heights):
     air = Atmosphere(PRIOR, [0, 6000], [0.6, 0.4])
