@@ -238,10 +238,12 @@ def test_a_pickled_stream_goes_on_where_it_was(backend):
 def test_layouts_history_and_iteration_counts_match_numpy(backend):
     slopes = list(SLOPES)
     slopes[1] = slopes[1][:, :, STARS[1].mask].reshape(4, -1)
-    ours = exact(backend).reconstruct(slopes, history=[0, 2])
-    reference = exact("numpy").reconstruct(SLOPES, history=[0, 2])
+    # From about 30 iterations on, rounding has grown enough to move the stop.
+    options = {"history": [0, 2], "tolerance": 100}
+    ours = exact(backend).reconstruct(slopes, **options)
+    reference = exact("numpy").reconstruct(SLOPES, **options)
     np.testing.assert_allclose(ours.history.phase, reference.history.phase, atol=1e-9)
-    assert abs(ours.iterations - reference.iterations).max() <= 2
+    np.testing.assert_array_equal(ours.iterations, reference.iterations)
 
 
 @pytest.mark.parametrize("star", [0, 4])

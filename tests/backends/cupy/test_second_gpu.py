@@ -70,11 +70,18 @@ CALLS = {
 }
 
 
-@pytest.mark.filterwarnings("error")  # CuPy only warns when it reaches across GPUs
-@pytest.mark.parametrize("name", CALLS)
-def test_a_call_works_where_its_arrays_are(name, emulator):
+@pytest.fixture
+def cupy():
     import cupy
 
+    if cupy.cuda.runtime.getDeviceCount() < 2:
+        pytest.skip("needs two GPUs, as the emulator has")
+    return cupy
+
+
+@pytest.mark.filterwarnings("error")  # CuPy only warns when it reaches across GPUs
+@pytest.mark.parametrize("name", CALLS)
+def test_a_call_works_where_its_arrays_are(name, cupy):
     def put(array):
         with cupy.cuda.Device(1):
             return cupy.asarray(array)
@@ -87,11 +94,7 @@ def test_a_call_works_where_its_arrays_are(name, emulator):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_run_works_on_its_gpu(scratch):
-    import cupy
-
-    if cupy.cuda.runtime.getDeviceCount() < 2:
-        pytest.skip("needs two GPUs, as the emulator has")
+def test_a_run_works_on_its_gpu(cupy, scratch):
     cupy.zeros(1)
     np.savez("in.npz", slopes=DATA.slopes, mask=MASK)
     options = {"iterations": 3, "zernikes": 3, "samples": "centres", "chunk": 6}
@@ -100,9 +103,7 @@ def test_a_run_works_on_its_gpu(scratch):
     np.testing.assert_allclose(found.zernikes, expected.zernikes, atol=1e-3)
 
 
-def test_an_operator_on_another_gpu_says_so(emulator):
-    import cupy
-
+def test_an_operator_on_another_gpu_says_so(cupy):
     with cupy.cuda.Device(1):
         grid = cupy.ones((9, 9))
         operator = frimgpu.FractalOperator(8, PRIOR, backend="cupy")
