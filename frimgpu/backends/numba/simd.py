@@ -235,7 +235,14 @@ def store_first(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
     """The first `count` lanes into a 1-D array."""
 
     def generate(e: Emitter) -> None:
-        e.masked("store", e.address(0, e.index(1)), e.first_lanes(e.index(2)), e.values[3])
+        address = e.address(0, e.index(1))
+        count = e.index(2)
+        is_whole = e.builder.icmp_signed(">=", count, count.type(e.vector.lanes))
+        with e.builder.if_else(is_whole) as (whole, part):
+            with whole:  # with AMD's AVX2, a masked store takes twenty times as long
+                e.store(address, e.values[3])
+            with part:
+                e.masked("store", address, e.first_lanes(count), e.values[3])
 
     return types.void(array, index, count, value), emit(generate)
 
