@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from frimgpu._pickles import Picklable
 from frimgpu.analysis.low_orders import HIGHEST_DEGREE, LowOrders
-from frimgpu.analysis.screening import sample_step, screened
+from frimgpu.analysis.screening import in_blocks, sample_step, screened
 from frimgpu.common.arrays import host_array, real_array
 from frimgpu.common.checks import magnitude
 from frimgpu.common.devices import to_host
@@ -205,20 +205,19 @@ def slope_variance(prior: Prior, pitch: float) -> float:
 def _strength(maps: NDArray, unit_law: Prior, pitch: float) -> Callable[[float], float]:
     """(pitch / r0)^(5/3) as a function of the noise's variance; the law has r0 at the pitch."""
     measured = expected = pairs = 0.0
-    is_known = ~np.isnan(maps)
-    values = np.where(is_known, maps, 0)
     for lag, (component, axis) in itertools.product(_LAGS, np.ndindex(2, 2)):
-        later = (slice(None), component, *[slice(None)] * axis, slice(lag, None))
+        later = (*[slice(None)] * (1 + axis), slice(lag, None))
         earlier = (*later[:-1], slice(-lag))
-        are_known = is_known[later] & is_known[earlier]
-        differences = values[later] - values[earlier]
-        differences *= are_known
+        count = 0
+        for block in in_blocks(maps[:, component]):
+            differences = block[later] - block[earlier]
+            known = differences[~np.isnan(differences)]
+            count += known.size
+            measured += float(known @ known)
         # Transposed, the y slopes have the geometry of x slopes.
         dy, dx = (0, lag) if axis != component else (lag, 0)
         shifted = {(y + dy, x + dx): -value for (y, x), value in _FRIED_X.items()}
-        count = np.count_nonzero(are_known)
         pairs += count
-        measured += float(np.vdot(differences, differences))
         expected += count * _variance_of(_FRIED_X | shifted, unit_law, pitch)
     if expected == 0:  # too small a sensor to have such pairs
         return lambda variance: (_mean_square(maps) - variance) / slope_variance(unit_law, pitch)

@@ -3,6 +3,7 @@
 Maps are (frames, 2, ny, nx) in any unit, with NaN where there is no slope.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ _WILD = 8.0  # in deviations of a frame's differences, and of its circulation
 _UNCLOSED = 6.0
 _LOOP_SHARE = 0.25  # a wild slope puts 1/√8 of itself into each loop; a sharp feature, less
 _LEAST_PAIRS = 12
+_QUANTILE = 0.8
+_BEYOND_QUANTILE = 1.3  # deviations; that share of a Gaussian lies within 1.28
 BEYOND_CHANCE = 3
 
 
@@ -31,7 +34,7 @@ def circulation(maps: NDArray) -> NDArray:
     return loop / np.sqrt(8)
 
 
-def robust_deviation(values: NDArray, quantile: float = 0.8) -> NDArray:
+def robust_deviation(values: NDArray, quantile: float = _QUANTILE) -> NDArray:
     """Of each frame's zero-mean Gaussian values (frames, ...), whatever its largest ones are."""
     from statistics import NormalDist
 
@@ -41,22 +44,30 @@ def robust_deviation(values: NDArray, quantile: float = 0.8) -> NDArray:
 
 def wild_subapertures(maps: NDArray) -> NDArray:
     """Boolean (frames, ny, nx): those far from their neighbours, and from any gradient."""
-    steps = np.concatenate(
-        [np.diff(maps, axis=axis).reshape(len(maps), -1) for axis in (-2, -1)], axis=1
-    )
-    # On a smooth wavefront half of these differences may be nil.
-    spread = robust_deviation(steps)
-    spread[np.count_nonzero(~np.isnan(steps), axis=1) < _LEAST_PAIRS] = np.nan
-    limit = _WILD * np.where(spread > 0, spread, np.nan)
     wild = np.zeros((len(maps), *maps.shape[2:]), bool)
-    for frame in np.flatnonzero(np.fmax.reduce(abs(steps), axis=1, initial=0) > limit):
+    for frame, limit in _with_wild_steps(maps):
         beside = np.delete(_around(maps[frame], 3, np.nan), 4, axis=-1)
         jump = np.fmax.reduce(abs(maps[frame] - _quantile(beside, 0.5)), axis=0)
         loops = circulation(maps[frame])
         unclosed = np.fmax.reduce(_around(abs(loops), 2, np.nan), axis=-1) if loops.size else np.nan
         least = np.fmax(_LOOP_SHARE * jump, _UNCLOSED * robust_deviation(loops[None]))
-        wild[frame] = (jump > limit[frame]) & ~(unclosed <= least)
+        wild[frame] = (jump > limit) & ~(unclosed <= least)
     return wild
+
+
+def _with_wild_steps(maps: NDArray) -> Iterator[tuple[int, float]]:
+    """The frames in which two neighbours differ by more than a limit, each with that limit."""
+    for frame, own in enumerate(maps):
+        steps = abs(np.concatenate([np.diff(own, axis=axis) for axis in (1, 2)], axis=None))
+        count = np.count_nonzero(steps >= 0)
+        largest = np.fmax.reduce(steps, initial=0)
+        # Counting is far quicker than the quantile, and clears nearly every frame.
+        are_small = steps < largest / _WILD * _BEYOND_QUANTILE
+        if count < _LEAST_PAIRS or np.count_nonzero(are_small) < _QUANTILE * (count - 1) - 1:
+            continue
+        limit = _WILD * robust_deviation(steps[None]).item()
+        if largest > limit > 0:  # on a smooth wavefront half of the steps may be nil
+            yield frame, limit
 
 
 def is_local_peak(values: NDArray) -> NDArray:

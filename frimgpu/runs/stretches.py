@@ -25,6 +25,8 @@ logger = logging.getLogger("frimgpu")
 _GRAIN = 1e-6
 _LONG_ENOUGH = 16  # frames; a shorter file joins the one before, unless it is plainly unlike it
 _UNLIKE = 1.5  # a ratio of variances
+_CHECKED_POINTS = 1 << 16  # enough of a sample, if there is nothing to estimate
+_FEWEST = 16  # frames in that
 _BURSTS = 8
 _BURST = 16  # frames
 
@@ -97,7 +99,10 @@ class Stretch:
         self.file, _ = next(frames.by_file())
         self._about = f"{encodable(self.file.path.name)}: " if several else ""
         self._sensor = ShackHartmann.from_mask(self.file.mask)
-        self._step = sample_step(len(frames), self._sensor.order.size)
+        points = self._sensor.order.size
+        self._step = sample_step(len(frames), points)
+        if options["noise"] is not None and options["r0"] is not None:
+            self._step = sample_step(len(frames), points, max(_FEWEST, _CHECKED_POINTS // points))
         sample = self._sample()
         maps, suspect = screened(sample)
         self._suspect = np.flatnonzero(suspect) * self._step

@@ -73,6 +73,22 @@ def test_one_warning_names_the_cause(words, draw):
     assert re.search(words, warning), warning
 
 
+@pytest.mark.parametrize("odd_one", ["blank", "noisy", "the only strong one"])
+def test_an_odd_frame_does_not_hide_a_large_sensors_flip(odd_one, random):
+    mask = frimgpu.annulus(72)
+    slopes = frimgpu.simulate(mask, PRIOR, frames=8).slopes * [[[-1]], [[1]]]
+    noise = random.normal(0, 0.5, slopes.shape)
+    if odd_one == "blank":
+        slopes[0] = noise[0] = 0
+    elif odd_one == "noisy":
+        noise[0] *= 8
+    else:
+        slopes[1:] = 0
+        noise /= 3
+    (warning,) = diagnosis_of(slopes + noise, mask=mask)
+    assert "--flip-x" in warning
+
+
 def test_the_advice_mends_turned_slopes():
     right = frimgpu.simulate(MASK, PRIOR, 0.02, frames=4, dtype="float64").slopes
     (warning,) = diagnosis_of(turned(right, -52), mask=MASK)

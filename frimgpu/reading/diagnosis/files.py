@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.analysis.screening import ENORMOUS, SAMPLE_POINTS, sample_step, screened
+from frimgpu.analysis.screening import ENORMOUS, SAMPLE_POINTS, mean_squares, sample_step, screened
 from frimgpu.model.outliers import circulation
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.diagnosis import Finding, diagnose, one_sensor
@@ -20,6 +20,7 @@ from frimgpu.reading.diagnosis.circulation import (
     LEAST_GAIN,
     LOOP_SIZES,
     is_significant,
+    loops_of,
     mean_turn,
     rounding_in,
     twist,
@@ -28,6 +29,8 @@ from frimgpu.reading.diagnosis.lookalikes import not_slopes
 from frimgpu.reading.slopes.source import Source
 
 _SAMPLE_FRAMES = 16
+_ENOUGH_LOOPS = 1000  # independent ones, which give a variance to 5 %
+_PROMISING = 1.2  # times less twist
 _LIKELY_TURN = 0.1  # radians, between the lenslets and the detector
 
 
@@ -75,7 +78,10 @@ def _misread(file: Source, rows: NDArray) -> Finding | None:
     turn = mean_turn(maps)
     tests = [test for test in tests if test[1] > 100 * floor and test[2] > 4]
     scores = []
-    for changes in _other_readings(file) if tests or turn > _LIKELY_TURN else ():
+    readings = _other_readings(file) if tests or turn > _LIKELY_TURN else []
+    if turn <= _LIKELY_TURN and readings:
+        readings = _promising(file, rows, maps, readings)
+    for changes in readings:
         other = _maps(file, rows, changes)
         for size, variance, freedom in tests:
             gain = variance / (twist(other, size)[0] + floor)
@@ -96,6 +102,27 @@ def _misread(file: Source, rows: NDArray) -> Finding | None:
         "check their order and sign against a known tilt"
     )
     return Finding(best, words)
+
+
+def _promising(
+    file: Source, rows: NDArray, maps: NDArray, readings: list[dict[str, Any]]
+) -> list[dict[str, Any]]:
+    """On a large sensor, two frames rule most of them out: the typical one, and the worst."""
+    twists = [twist(frame[None], 1) for frame in maps]
+    ranked = [n for n in np.argsort([each[0] for each in twists]) if twists[n][1]]
+    frames = [ranked[(len(ranked) - 1) // 2], ranked[-1]] if len(ranked) > 2 else []
+    if not frames or min(twists[n][1] for n in frames) < _ENOUGH_LOOPS:
+        return readings
+
+    def twists_of(two: NDArray) -> NDArray:
+        return np.array([mean_squares(loops_of(two, size)) for size in LOOP_SIZES])
+
+    own = twists_of(maps[frames])
+
+    def may_be_better(changes: dict[str, Any]) -> bool:
+        return not (_PROMISING * twists_of(_maps(file, rows[frames], changes)) > own).all()
+
+    return list(filter(may_be_better, readings))
 
 
 def _maps(file: Source, rows: NDArray, changes: dict[str, Any]) -> NDArray:
