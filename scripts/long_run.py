@@ -28,6 +28,7 @@ MASK = frimgpu.annulus(80, 0.28)
 PRIOR = frimgpu.VonKarman(1.0, 50.0)
 MODEL = {"mask": MASK, "noise": 0.3, "r0": 1.0, "outer_scale": 50.0}
 BARE_FRAMES = 500  # at a time
+FEW_BYTES = 1 << 16
 TURNS = 3
 SHORT = 30_000
 
@@ -101,7 +102,10 @@ def compare(name, frames, job, floor):
 
 
 def idle_emulator():
-    """Its launches and transfers do nothing, so only the host's own work is left."""
+    """Its launches and transfers do nothing, so only the host's own work is left.
+
+    The frames' few numbers do cross, or else stale memory would pass for wild frames.
+    """
     sys.path.append(str(Path(__file__).parents[1]))
     os.environ["FRIMGPU_EMULATE"] = "1"
     from tests.emulator import install_unless_gpu, runtime
@@ -109,7 +113,8 @@ def idle_emulator():
     submit, allocate = runtime.Runtime.submit, runtime.Runtime._allocate  # noqa: SLF001
 
     def do_nothing(self, stream, call, action, *rest):
-        submit(self, stream, call, lambda: None, *rest)
+        is_small = call.kind == "transfer" and self.transfers[-1].size <= FEW_BYTES
+        submit(self, stream, call, action if is_small else lambda: None, *rest)
 
     def zeroed(self, size, kind):
         return ctypes.memset(allocate(self, size, kind), 0, size)

@@ -21,10 +21,12 @@ Finish = Callable[[Array, Array], None]
 
 
 class FrameKernels:
-    decodes_in_place = True  # whether the slopes may start where the rows do, if no longer
-
     def __init__(self, dtype: np.dtype) -> None:
         self.dtype = dtype
+
+    def decodes_in_place(self, row_bytes: int, slope_bytes: int) -> bool:
+        """Whether frames of these sizes may have their slopes start where their rows do."""
+        return slope_bytes <= row_bytes
 
     def decoding(self, form: RowFormat) -> Decode:
         def decode(rows: NDArray, slopes: NDArray, valid: NDArray) -> None:

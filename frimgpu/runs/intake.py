@@ -127,10 +127,10 @@ class Intake:
         dtype = self._kernels.dtype
         first = next(iter(rows.values()))
         is_alone = len(rows) == len(self._sensors) == 1 and len(first) == shape[0]
-        if not (self._kernels.decodes_in_place and is_alone):
+        slope_bytes = shape[1] * dtype.itemsize
+        if not (is_alone and self._kernels.decodes_in_place(first.shape[1], slope_bytes)):
             return None
-        size = math.prod(shape) * dtype.itemsize
-        return first.ravel()[:size].view(dtype).reshape(shape) if size <= first.size else None
+        return first.ravel()[: len(first) * slope_bytes].view(dtype).reshape(shape)
 
     def _add_back(self, commands: Array, response: Array, slopes: Array, room: Room) -> None:
         of_mirrors = room("mirrors", slopes.shape, slopes.dtype)

@@ -12,6 +12,11 @@ MASK = lopsided_mask(21, 19)
 VALID = int(MASK.sum())
 
 
+@pytest.fixture(autouse=True)
+def threads_for_few_frames(monkeypatch):
+    monkeypatch.setattr("frimgpu.backends.numba.frame_kernels._BYTES_A_THREAD", 1)
+
+
 def random_format(random, stored):
     width = 2 * VALID + 40
     positions = random.choice(
@@ -41,9 +46,10 @@ def random_format(random, stored):
 )
 @pytest.mark.parametrize("name", ["numba", "cupy"])
 def test_any_stored_form_is_decoded(name, stored, dtype, random):
-    backend = open_backend(name)
     lost_any = False
     for _ in range(25):
+        backend = open_backend(name, threads=int(random.choice([1, 3])))
+        kernels = backend.frame_kernels(np.dtype(dtype))
         form, width = random_format(random, stored)
         values = random.integers(0 if stored == "u1" else -120, 120, (5, width)).astype(float)
         x, y = form.start + form.decoder.positions.reshape(2, -1)
@@ -58,10 +64,9 @@ def test_any_stored_form_is_decoded(name, stored, dtype, random):
         lost_any |= np.isnan(expected[1, :9]).all()
 
         slopes, valid = backend.xp.empty(expected.shape, dtype), backend.xp.empty(5, "i4")
-        if name == "numba" and slopes.nbytes <= rows.nbytes and random.random() < 0.7:
+        if kernels.decodes_in_place(rows[0].nbytes, slopes[0].nbytes) and random.random() < 0.7:
             slopes = rows.ravel().view("u1")[: slopes.nbytes].view(dtype).reshape(slopes.shape)
-        decode = backend.frame_kernels(np.dtype(dtype)).decoding(form)
-        decode(backend.xp.asarray(rows.view("u1")), slopes, valid)
+        kernels.decoding(form)(backend.xp.asarray(rows.view("u1")), slopes, valid)
         np.testing.assert_allclose(to_host(slopes), expected, atol=1e-4)
         is_whole = ~np.isnan(expected.reshape(5, 2, -1)).any(axis=1)
         np.testing.assert_array_equal(to_host(valid), is_whole.sum(axis=1))
@@ -71,7 +76,7 @@ def test_any_stored_form_is_decoded(name, stored, dtype, random):
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize(("scale", "swaps"), [(1.0, False), (2.5, False), (1.0, True), (0.1, True)])
 def test_maps_are_centred_summed_and_converted(backend, dtype, scale, swaps, random):
-    opened = open_backend(backend)
+    opened = open_backend(backend, threads=2)
     xp, kernels = opened.xp, opened.frame_kernels(np.dtype(dtype))
     corners = random.normal(size=(3, 22, 20)).astype(dtype)
     windows = np.lib.stride_tricks.sliding_window_view(corners, (2, 2), (1, 2))

@@ -55,6 +55,7 @@ def test_the_ring_survives_any_schedule_and_a_slow_disk(emulator, order, monkeyp
 def test_the_buss_waits_are_needed(emulator, missing, monkeypatch):
     from frimgpu.backends.cupy.bus import CupyBus
 
+    emulator.scheduler.order = "lazy"
     assert is_right(-1)
     lane = CupyBus.lane
     if missing == "host":

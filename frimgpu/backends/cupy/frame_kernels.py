@@ -10,7 +10,8 @@ from frimgpu.model.decoding import RowFormat
 
 
 class CupyFrameKernels(FrameKernels):
-    decodes_in_place = False
+    def decodes_in_place(self, row_bytes: int, slope_bytes: int) -> bool:
+        return False
 
     def decoding(self, form: RowFormat) -> Decode:
         kernels = Kernels(self.dtype)

@@ -119,7 +119,7 @@ class NumbaBackend(Backend):
     def frame_kernels(self, dtype: np.dtype) -> Any:
         from frimgpu.backends.numba.frame_kernels import NumbaFrameKernels
 
-        return NumbaFrameKernels(dtype)
+        return NumbaFrameKernels(dtype, self.threads)
 
     @classmethod
     def loading_time(cls) -> float:

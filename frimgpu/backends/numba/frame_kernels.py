@@ -3,6 +3,8 @@
 The loops are plain enough for the compiler to vectorise.
 """
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ from frimgpu.model.decoding import Packing, RowFormat
 from frimgpu.model.outliers import are_lost
 
 _SHORTEST_RUN = 6  # on average; shorter ones are quicker to take one by one
+_BYTES_A_THREAD = 1 << 22  # with fewer, starting a thread costs more than it saves
 _SUMS = 64  # that are under way at a time
 
 _are_lost = inner(are_lost)
@@ -34,6 +37,14 @@ class _Terms(NamedTuple):
 
 
 class NumbaFrameKernels(FrameKernels):
+    def __init__(self, dtype: np.dtype, threads: int) -> None:
+        super().__init__(dtype)
+        self._threads = threads
+
+    def decodes_in_place(self, row_bytes: int, slope_bytes: int) -> bool:
+        """Shorter slopes would overwrite the rows that another thread has yet to read."""
+        return slope_bytes == row_bytes or (slope_bytes < row_bytes and self._threads == 1)
+
     def decoding(self, form: RowFormat) -> Decode:
         positions, reference, factors = form.terms()
         runs = runs_of(np.arange(len(positions)), positions)
@@ -50,25 +61,40 @@ class NumbaFrameKernels(FrameKernels):
         )
         native = form.dtype.newbyteorder("=")
         kernel = variant(_decode, native, self.dtype)
-        picked = np.empty(len(positions), native)
-        is_ready = (
-            terms.is_plain and form.dtype == self.dtype and runs.tolist() == [[0, 0, len(picked)]]
-        )
+        is_in_order = runs.tolist() == [[0, 0, len(positions)]]
+        is_ready = terms.is_plain and form.dtype == self.dtype and is_in_order
 
         def decode(rows: NDArray, slopes: NDArray, valid: NDArray) -> None:
             is_there = rows.ctypes.data == slopes.ctypes.data and rows.nbytes == slopes.nbytes
+            picked = np.empty(len(positions), native)
             kernel(terms, rows.view(native), picked, slopes, valid, is_ready and is_there)
 
-        return decode
+        return self._shared(decode)
 
     def centring(self, mask: NDArray) -> Centre:
         lit = np.array(mask, self.dtype, order="C")
-        return lambda corners, centres: variant(_centre, self.dtype)(corners, lit, centres)
+        kernel = variant(_centre, self.dtype)
+        return self._shared(lambda corners, centres: kernel(corners, lit, centres))
 
     def finishing(self, scale: float, swaps: bool) -> Finish:
         kernel = variant(_finish, self.dtype)
-        sums = np.empty(_SUMS)
-        return lambda maps, squares: kernel(maps, self.dtype.type(scale), swaps, sums, squares)
+        factor = self.dtype.type(scale)
+        return self._shared(
+            lambda maps, squares: kernel(maps, factor, swaps, np.empty(_SUMS), squares)
+        )
+
+    def _shared(self, task: Callable[..., None]) -> Callable[..., None]:
+        """The same task, with its arrays' frames shared among the threads."""
+
+        def in_threads(*arrays: NDArray) -> None:
+            count = min(self._threads, len(arrays[0]), arrays[0].nbytes // _BYTES_A_THREAD)
+            if count < 2:
+                task(*arrays)
+                return
+            with ThreadPoolExecutor(count) as pool:
+                list(pool.map(task, *(np.array_split(each, count) for each in arrays)))
+
+        return in_threads
 
 
 @intrinsic
@@ -157,7 +183,9 @@ def _decode(
     terms: _Terms, rows: NDArray, picked: NDArray, slopes: NDArray, valid: NDArray, is_done: bool
 ) -> None:
     """The `slopes` may overwrite the `rows`. If that `is_done`, they need only a look."""
-    for frame in range(len(rows)):
+    for step in range(len(rows)):
+        # The last frames to be read are still in the cache, and the solver starts with the first.
+        frame = len(rows) - 1 - step if is_done else step
         out = slopes[frame]
         if not is_done:
             _pick(terms, rows[frame], picked)
@@ -190,7 +218,7 @@ def _centre(corners: NDArray, lit: NDArray, centres: NDArray) -> None:
 
 
 def _finish(maps: NDArray, scale: float, swaps: bool, sums: NDArray, squares: NDArray) -> None:
-    for n in range(len(maps)):
+    for n in range(len(maps) - 1, -1, -1):  # from those that the solver left in the cache
         own = maps[n]
         for k in range(_SUMS):
             sums[k] = 0
