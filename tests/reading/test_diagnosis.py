@@ -84,7 +84,7 @@ def test_an_odd_frame_does_not_hide_a_large_sensors_flip(odd_one, random):
         noise[0] *= 8
     else:
         slopes[1:] = 0
-        noise /= 3
+        noise *= 0.8
     (warning,) = diagnosis_of(slopes + noise, mask=mask)
     assert "--flip-x" in warning
 
