@@ -31,6 +31,7 @@ FACTOR_STEP = 1e-5
 LAYERS_STEP = 0.04
 NARROW_FIELD = 0.045  # `Geometry.beam_shear`
 TILT_STARS_CAUTION = 0.12
+BRIGHT_STARS = 0.7  # `TomographyProblem.noise_ratio`
 MOST_CAUTION = 0.008
 _RELATIVE_STEP = 1e-4
 _EXACT_FLOOR = 1e-19  # one step of an exact solver gets below it
@@ -103,7 +104,7 @@ def stop_for_layers(problem: TomographyProblem, tolerance: float, dtype: np.dtyp
 
     In a narrow field that hardly reaches the targets. Where the beams part in the turbulence, or
     where only tilt stars tell the layers' curvatures apart, it does, and a few such modes hold much
-    of the error. There the rule tightens.
+    of the error. There the rule tightens. So it does for bright stars, whose steps are shorter.
     """
     geometry = problem.geometry
     slopes = sum(sensor.count for sensor in problem.sensors)
@@ -111,6 +112,7 @@ def stop_for_layers(problem: TomographyProblem, tolerance: float, dtype: np.dtyp
     lacks_tilt = any("tilt" in star.ignore for star in geometry.stars)
     if lacks_tilt and sum("tilt" not in star.ignore for star in geometry.stars) > 1:
         caution *= TILT_STARS_CAUTION
+    caution = min(caution, (problem.noise_ratio / BRIGHT_STARS) ** 2)
     return Stop(
         variance=math.inf,
         energy=tolerance * max(caution, MOST_CAUTION) * LAYERS_STEP * slopes**0.5,

@@ -116,10 +116,11 @@ def test_a_controller_that_iterates_in_float64_stays_one_graph(watched):
     np.testing.assert_allclose(commands.get(), expected, atol=0.02)
 
 
-def test_a_wide_field_does_not_stop_early():
+@pytest.mark.parametrize("radius", [10, 60])
+def test_bright_lasers_do_not_stop_early(radius):
     air = Atmosphere(frimgpu.VonKarman(0.15, 25.0), [0, 12000], [0.6, 0.4])
     mask = frimgpu.annulus(16)
-    ring = np.array([(60, 0), (0, 60), (-60, 0), (0, -60)])
+    ring = radius * np.array([(1, 0), (0, 1), (-1, 0), (0, -1)])
     stars = [GuideStar(mask, 0.5, 0.2, xy, 90e3, "tilt") for xy in ring]
     stars.append(TiltStar(mask, 0.5, 0.02))
     targets = ring @ [[0.55, 0.23], [-0.23, 0.55]]

@@ -60,6 +60,12 @@ class TomographyProblem(Problem):
         pairs = zip(self.geometry.stars, self.weights, strict=True)
         return float(sum(weights.cells[::2].sum() * star.gain**2 for star, weights in pairs))
 
+    @property
+    def noise_ratio(self) -> float:
+        """σ/α₀, as for one sensor, with the σ of the slopes' mean weight."""
+        slopes = sum(sensor.count for sensor in self.sensors)
+        return (slopes / self.total_weight) ** 0.5 / self.finest_deviation
+
     def by_sensor(self, name: str, given: Any) -> dict[str, Any]:
         count = len(self.geometry.stars)
         if not isinstance(given, list | tuple) or len(given) != count:
