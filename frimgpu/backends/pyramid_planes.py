@@ -1,6 +1,6 @@
 """A pyramid's constants as the compiled back ends hold them.
 
-Every map is a plane of rows x stride numbers, with zeros after its own. A pixel sits at its first
+Every map is a plane of side x stride numbers, with zeros after its own. A pixel sits at its first
 corner. A vector of unknowns is the plane of the corners, and then the prior's other points.
 """
 
@@ -14,35 +14,32 @@ from frimgpu.model.matrices import inverse_fractal_matrix
 from frimgpu.model.sensors.base import Shape
 from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.solvers.methods import Iterative
-from frimgpu.solvers.preconditioners.pyramid import Fourier
+from frimgpu.solvers.preconditioners.pyramid import Fourier, PyramidInverse
 
 
 class PlaneSize(NamedTuple):
     side: int  # corners
-    rows: int
     stride: int
 
     @classmethod
-    def of(cls, sensor: Pyramid, row_multiple: int = 1, lanes: int = 1) -> "PlaneSize":
+    def of(cls, sensor: Pyramid, lanes: int = 1) -> "PlaneSize":
         side = len(sensor.support)
-        return cls(side, side + -side % row_multiple, side + -side % lanes)
+        return cls(side, side + -side % lanes)
 
     @property
     def points(self) -> int:
-        return self.rows * self.stride
+        return self.side * self.stride
 
     def padded(self, maps: NDArray, fill: float = 0) -> NDArray:
         """(..., y, x) as planes end to end."""
-        planes = np.full((*maps.shape[:-2], self.rows, self.stride), fill, maps.dtype)
+        planes = np.full((*maps.shape[:-2], self.side, self.stride), fill, maps.dtype)
         planes[..., : maps.shape[-2], : maps.shape[-1]] = maps
         return planes.ravel()
 
 
-def sensor_planes(sensor: Pyramid, size: PlaneSize) -> dict[str, NDArray]:
-    """`PyramidTerms`, with the transposes that the products need."""
-    terms = sensor.terms
-    turned = {"left_turned": terms.left.swapaxes(2, 3), "right_turned": terms.right.swapaxes(2, 3)}
-    return {name: size.padded(maps) for name, maps in (terms._asdict() | turned).items()}
+def inverse_of(method: Iterative) -> PyramidInverse:
+    assert isinstance(method.preconditioner, Fourier)
+    return method.preconditioner.parts
 
 
 def columns_of(sensor: Pyramid, size: PlaneSize, frame_shape: Shape) -> NDArray:
@@ -57,7 +54,7 @@ class UnknownsOrder:
         problem = self._problem = method.problem
         self._size = size
         self.points = np.flatnonzero(problem.active)
-        in_plane = np.arange(size.points).reshape(size.rows, -1)[: size.side, : size.side]
+        in_plane = np.arange(size.points).reshape(size.side, -1)[:, : size.side]
         self.places = problem.on_grid(in_plane, -1).ravel()[self.points]
         is_outside = self.places < 0
         self.places[is_outside] = size.points + np.arange(is_outside.sum())
@@ -83,16 +80,9 @@ class UnknownsOrder:
         return sparse.csr_array(entries, (self.length, self.length))
 
     def tuned_planes(self, method: Iterative) -> dict[str, NDArray]:
-        """All that depends on the weights, and the rest of the preconditioner."""
-        assert isinstance(method.preconditioner, Fourier)
-        parts = method.preconditioner.parts
-        maps = {
-            "weights": method.problem.weights,
-            "support": method.problem.sensor.support * 1.0,
-            "cosines": parts.cosines,
-            "cosines_turned": parts.cosines.T,
-            "filter": parts.filter,
-        }
+        """All that depends on the weights, but for the preconditioner's filter."""
+        parts = inverse_of(method)
+        maps = {"weights": method.problem.weights, "support": method.problem.sensor.support * 1.0}
         vectors = {"diagonal": parts.diagonal[None], "petals": parts.petals, "coarse": parts.coarse}
         planes = {name: self._size.padded(each) for name, each in maps.items()}
         return planes | {name: self.vectors(each).ravel() for name, each in vectors.items()}

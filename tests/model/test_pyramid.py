@@ -100,6 +100,26 @@ def test_the_back_ends_take_the_same_steps(backend):
         np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_folding_suits_every_size_and_forgets_an_overflow(dtype, random):
+    """Odd and even sizes, from less than a vector to each width of a product's tiles."""
+    for size in (*range(2, 19), 31, 32, 33, 47, 64, 79):
+        sensor = Pyramid(np.ones((size, size), bool), 2, random.uniform(0.8, 1, (size, size)))
+        frames = frimgpu.simulate(sensor, PRIOR, 1e-3, frames=2).slopes
+        compiled, plain = (
+            Controller(
+                Reconstructor(sensor, PRIOR, 1e-3, backend=name, dtype=dtype),
+                FriedMirror(sensor.mask),
+            )
+            for name in ("numba", "numpy")
+        )
+        with pytest.raises(frimgpu.InputError, match="overflows"):
+            compiled.step(np.full(sensor.data_shape, np.finfo(dtype).max / 2))
+        for slopes in frames:
+            found, expected = compiled.step(slopes), plain.step(slopes)
+        np.testing.assert_allclose(found, expected, atol=2e-3 * abs(expected).max(), err_msg=size)
+
+
 def test_a_loop_closes_as_its_matrices_say_and_goes_on_from_a_pickle(backend):
     sensor = Pyramid(lopsided_mask(10, 10), 2)
     mirror = FriedMirror(sensor.mask)

@@ -13,7 +13,7 @@ from frimgpu.backends.cupy.sources import PLANE_THREADS
 from frimgpu.backends.cupy.stepwise import StepwiseWorkspace
 from frimgpu.backends.cupy.tables import DeviceTables
 from frimgpu.backends.cupy.workspace import Workspace
-from frimgpu.backends.pyramid_planes import PlaneSize, UnknownsOrder, columns_of, sensor_planes
+from frimgpu.backends.pyramid_planes import PlaneSize, UnknownsOrder, columns_of, inverse_of
 from frimgpu.common.devices import Array
 from frimgpu.model.frames import FrameShapes
 from frimgpu.model.sensors.pyramid import Pyramid
@@ -30,8 +30,9 @@ class DevicePyramid:
     def __init__(self, sensor: Pyramid, kernels: Kernels) -> None:
         self.size = PlaneSize.of(sensor)
         self.rank = sensor.terms.left.shape[1]
-        planes = sensor_planes(sensor, self.size)
-        self.planes = {name: upload(each, kernels.dtype) for name, each in planes.items()}
+        maps = sensor.terms._asdict()
+        maps |= {f"{name}_turned": maps[name].swapaxes(2, 3) for name in ("left", "right")}
+        self.planes = {k: upload(self.size.padded(each), kernels.dtype) for k, each in maps.items()}
         own = {name: self.planes[name] for name in ("pupil", "weight", "edge")}
         self.model = kernels.struct("PyramidModel", **own, side=self.size.side)
 
@@ -129,7 +130,7 @@ class PyramidTables(DeviceTables):
         self.frame_bytes = (
             (len(_VECTORS) + 2 * len(_PAIRS) + 2 * self.pyramid.rank) * self.points * dtype.itemsize
         )
-        self.tuned = {k: upload(v, dtype) for k, v in self.order.tuned_planes(method).items()}
+        self.tuned = {k: upload(v, dtype) for k, v in self.tuned_planes(method).items()}
         self._columns = {
             s: upload(columns_of(sensor, size, s), np.int32) for s in sensor.frame_shapes
         }
@@ -139,6 +140,13 @@ class PyramidTables(DeviceTables):
             self.prior[f"{prefix}starts"] = upload(rows.indptr, np.int32)
             self.prior[f"{prefix}columns"] = upload(rows.indices, np.int32)
             self.prior[f"{prefix}values"] = upload(rows.data, dtype)
+
+    def tuned_planes(self, method: Iterative) -> dict[str, NDArray]:
+        """All that a stream's update changes."""
+        parts = inverse_of(method)
+        maps = {"cosines": parts.cosines, "cosines_turned": parts.cosines.T, "filter": parts.filter}
+        planes = {name: self.pyramid.size.padded(each) for name, each in maps.items()}
+        return self.order.tuned_planes(method) | planes
 
     def places(self, frame_shapes: FrameShapes, frames: int) -> dict[str, Any]:
         (shape,) = frame_shapes
@@ -186,7 +194,7 @@ class PyramidPath(StepwiseWorkspace):
         return self.tables.order.grid(self.x[0].get())
 
     def retuned(self, method: Iterative) -> Workspace:
-        for name, values in self.tables.order.tuned_planes(method).items():
+        for name, values in self.tables.tuned_planes(method).items():
             self.tables.tuned[name].set(values.astype(self.kernels.dtype))
         return self
 

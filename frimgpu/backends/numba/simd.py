@@ -118,6 +118,25 @@ class Emitter:
             value = self.builder.fadd(value, swapped)
         return value
 
+    def accumulate(self, total: Any, factor: Any, value: Any) -> None:
+        """Adds their product to the variable `total`."""
+        product = self.builder.fmul(factor, value, flags=("contract",))
+        before = self.builder.load(total)
+        self.builder.store(self.builder.fadd(before, product, flags=("contract",)), total)
+
+    def unrolled(self, count: Any, most: int, generate: Callable[[int], None]) -> None:
+        """Has `generate` write code for each count from 1 to `most`, and runs that of `count`."""
+        builder = self.builder
+        end = builder.append_basic_block("done")
+        choice = builder.switch(count, end)
+        for each in range(1, most + 1):
+            block = builder.append_basic_block(f"count{each}")
+            choice.add_case(each, block)
+            builder.position_at_end(block)
+            generate(each)
+            builder.branch(end)
+        builder.position_at_end(end)
+
     def first_lanes(self, count: Any) -> Any:
         lanes = ir.Constant(
             ir.VectorType(_INDEX, self.vector.lanes), list(range(self.vector.lanes))
@@ -445,6 +464,16 @@ def either(_: Any, flag: Any, chosen: Any, other: Any) -> Any:
 def halve(_: Any, value: Any) -> Any:
     def generate(e: Emitter) -> Any:
         return e.builder.fmul(e.values[0], ir.Constant(e.vector.llvm, [0.5] * e.vector.lanes))
+
+    return value(value), emit(generate)
+
+
+@intrinsic
+def mirrored(_: Any, value: Any) -> Any:
+    """Its lanes from last to first."""
+
+    def generate(e: Emitter) -> Any:
+        return e.shuffle(e.values[0], e.values[0], reversed(range(e.vector.lanes)))
 
     return value(value), emit(generate)
 

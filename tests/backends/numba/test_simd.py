@@ -123,6 +123,18 @@ def test_partial_vectors(dtype, count, random):
     np.testing.assert_array_equal(out, expected)
 
 
+@numba.njit
+def mirror(array):
+    simd.store_first(array, 1, len(array), simd.mirrored(simd.load(array, 1)))
+
+
+def test_a_whole_vector_is_mirrored(dtype):
+    lanes = simd.lane_count(dtype)
+    array = np.arange(lanes + 2, dtype=dtype)
+    mirror(array)
+    np.testing.assert_array_equal(array, [0, *range(lanes, 0, -1), lanes + 1])
+
+
 def test_aligned_arrays_start_on_a_cache_line(dtype):
     assert all(simd.aligned_zeros((n,), dtype).ctypes.data % 64 == 0 for n in range(1, 20))
 

@@ -32,16 +32,7 @@ def _panel(forward: bool) -> Callable:
     """
 
     def generate(e: Emitter) -> None:
-        builder = e.builder
-        end = e.builder.append_basic_block("done")
-        choice = builder.switch(e.index(_ROWS), end)
-        for rows in range(1, ROWS + 1):
-            block = builder.append_basic_block(f"rows{rows}")
-            choice.add_case(rows, block)
-            builder.position_at_end(block)
-            _product(e, rows, forward)
-            builder.branch(end)
-        builder.position_at_end(end)
+        e.unrolled(e.index(_ROWS), ROWS, lambda rows: _product(e, rows, forward))
 
     @intrinsic
     def panel(
@@ -80,10 +71,7 @@ def _product(e: Emitter, rows: int, forward: bool) -> None:
         for row in range(rows):
             factor = e.broadcast(builder.gep(first, [builder.mul(number(row), along_rows)]))
             for total, value in zip(sums[row], inputs, strict=True):
-                product = builder.fmul(factor, value, flags=("contract",))
-                builder.store(
-                    builder.fadd(builder.load(total), product, flags=("contract",)), total
-                )
+                e.accumulate(total, factor, value)
     for row in range(rows):
         for total, address in zip(sums[row], halves(number(row), forward), strict=True):
             result = builder.load(total)

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from frimgpu.backends.numba.compile import inner
 from frimgpu.backends.numba.fried import clear
-from frimgpu.backends.numba.pyramid.sensing import SensorTerms, adjoint, forward, multiply
+from frimgpu.backends.numba.pyramid.folding import Blocks, apply_term, fold, unfold
+from frimgpu.backends.numba.pyramid.sensing import Scratch, SensorTerms, adjoint, forward
 from frimgpu.backends.numba.simd import load, span, splat, store, total_of, zero
 from frimgpu.solvers.protocol import Solution
 from frimgpu.solvers.stopping import QUIET_STEPS, Stop
@@ -28,16 +29,15 @@ class SparseRows(NamedTuple):
 class TunedPlanes(NamedTuple):
     weights: NDArray
     support: NDArray
-    cosines: NDArray
-    cosines_turned: NDArray
-    filter: NDArray
     diagonal: NDArray
     petals: NDArray
     coarse: NDArray
+    cosines: Blocks  # the transform, and then its inverse
+    filter: NDArray  # four quadrants
 
 
 class PyramidArrays(NamedTuple):
-    """The first six are vectors of unknowns, and the others are two planes each."""
+    """The first six are vectors of unknowns, and the next three are two planes each."""
 
     x: NDArray
     p: NDArray
@@ -48,7 +48,7 @@ class PyramidArrays(NamedTuple):
     weights: NDArray  # of this frame
     misfit: NDArray
     sensed: NDArray
-    scratch: NDArray
+    scratch: Scratch
 
 
 ENTRIES = 5
@@ -119,7 +119,6 @@ def _residual(terms: SensorTerms, unwhitening: SparseRows, work: PyramidArrays) 
         weighted = load(work.weights, at) * load(work.misfit, at)
         store(work.sensed, at, load(terms.weight, at) * weighted)
     adjoint(terms, work.sensed, work.scratch, work.r)
-    clear(work.r[size:])
     _add_product(unwhitening, work.white, work.r)
 
 
@@ -127,20 +126,22 @@ def _residual(terms: SensorTerms, unwhitening: SparseRows, work: PyramidArrays) 
 def _precondition(terms: SensorTerms, tuned: TunedPlanes, work: PyramidArrays) -> None:
     size = len(terms.pupil)
     r, z = work.r, work.z
-    a, b = work.scratch, work.scratch[size:]
+    plane, source, spectrum = work.scratch
+    quadrant = terms.quadrant
+    zeroth = size - size  # literals would be compiled for once more
     never = size < 0
     for i in range(0, size, span(r)):
-        store(a, i, load(tuned.support, i) * load(r, i))
-    multiply(terms, a, tuned.cosines_turned, b, never)
-    multiply(terms, tuned.cosines, b, a, never)
-    for i in range(0, size, span(r)):
-        store(a, i, load(tuned.filter, i) * load(a, i))
-    multiply(terms, a, tuned.cosines, b, never)
-    multiply(terms, tuned.cosines_turned, b, a, never)
+        store(plane, i, load(tuned.support, i) * load(r, i))
+    fold(quadrant, plane, terms.side, terms.stride, source)
+    apply_term(quadrant, tuned.cosines, zeroth, zeroth, source, spectrum, never)
+    for i in range(0, len(tuned.filter), span(r)):
+        store(spectrum, i, load(tuned.filter, i) * load(spectrum, i))
+    apply_term(quadrant, tuned.cosines, zeroth + 1, zeroth, spectrum, source, never)
+    unfold(quadrant, source, plane, terms.side, terms.stride)
     for i in range(0, len(r), span(r)):
         store(z, i, load(tuned.diagonal, i) * load(r, i))
     for i in range(0, size, span(r)):
-        store(z, i, load(z, i) + load(tuned.support, i) * load(a, i))
+        store(z, i, load(z, i) + load(tuned.support, i) * load(plane, i))
     for start in range(0, len(tuned.petals), len(r)):
         _add(z, _dot(r, tuned.coarse[start:]), tuned.petals[start:])
 

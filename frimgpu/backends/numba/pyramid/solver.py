@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.numba.compile import OneSignature, variant
-from frimgpu.backends.numba.pyramid import pcg, sensing
+from frimgpu.backends.numba.pyramid import folding, pcg, sensing
 from frimgpu.backends.numba.simd import aligned, aligned_zeros, lane_count
 from frimgpu.backends.numba.steps import fixed_step
 from frimgpu.backends.numba.threads import readable, share_frames
-from frimgpu.backends.pyramid_planes import PlaneSize, UnknownsOrder, columns_of, sensor_planes
+from frimgpu.backends.pyramid_planes import PlaneSize, UnknownsOrder, columns_of, inverse_of
 from frimgpu.common.pool import BufferPool
 from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.solvers.methods import Iterative
@@ -26,18 +26,43 @@ def kernel_for(dtype: np.dtype) -> Any:
 
 
 def _terms(sensor: Pyramid, dtype: np.dtype) -> tuple[PlaneSize, sensing.SensorTerms]:
-    size = PlaneSize.of(sensor, sensing.ROWS, lane_count(dtype))
-    planes = {name: aligned(each, dtype) for name, each in sensor_planes(sensor, size).items()}
-    return size, sensing.SensorTerms(**planes, side=size.side, stride=size.stride)
+    size = PlaneSize.of(sensor, lane_count(dtype))
+    quadrant = folding.quadrant_size(size.side, lane_count(dtype))
+    *maps, left, right = sensor.terms
+    pupil, weight, edge = (aligned(size.padded(each), dtype) for each in maps)
+    blocks, transposed = (
+        _blocks(quadrant, folding.halves_of(along_y), folding.halves_of(along_x), dtype)
+        for along_y, along_x in ((left, right), (left.swapaxes(2, 3), right.swapaxes(2, 3)))
+    )
+    rank = left.shape[1]
+    return size, sensing.SensorTerms(pupil, weight, edge, blocks, transposed, rank, *size, quadrant)
+
+
+def _blocks(
+    size: folding.QuadrantSize, left: NDArray, right: NDArray, dtype: np.dtype
+) -> folding.Blocks:
+    pair = left, right.swapaxes(-2, -1)
+    return folding.Blocks(*(aligned(folding.padded(size, each), dtype) for each in pair))
+
+
+def _with_margin(length: int, dtype: np.dtype) -> NDArray:
+    """Zeros, with room before them for the vector that folding may touch."""
+    return aligned_zeros((lane_count(dtype) + length,), dtype)[lane_count(dtype) :]
+
+
+def _scratch(terms: sensing.SensorTerms, dtype: np.dtype) -> sensing.Scratch:
+    lengths = 2 * len(terms.pupil), 5 * terms.quadrant.points, 5 * terms.quadrant.points
+    return sensing.Scratch(*(_with_margin(n, dtype) for n in lengths))
 
 
 def sensing_of(sensor: Pyramid, dtype: np.dtype) -> Callable[[NDArray, NDArray], None]:
     """As `LoopKernels.sensing`."""
     size, terms = _terms(sensor, dtype)
     places = np.flatnonzero(size.padded(sensor.measured)).astype(np.int32)
-    work = aligned_zeros((6 * size.points,), dtype)
+    scratch = _scratch(terms, dtype)
+    work = aligned_zeros((4 * size.points,), dtype)
     kernel = OneSignature(variant(sensing.sense, dtype))
-    return lambda phase, out: kernel(terms, phase, places, work, out)
+    return lambda phase, out: kernel(terms, phase, places, scratch, work, out)
 
 
 def _rows(matrix: Any, dtype: np.dtype) -> pcg.SparseRows:
@@ -89,12 +114,29 @@ class NumbaPyramid(Solver):
         return Solution.empty(job, self._shape, self._dtype)
 
     def allocate(self) -> pcg.PyramidArrays:
-        lengths = 6 * [self.order.length] + 4 * [2 * self._size.points]
-        return pcg.PyramidArrays(*(aligned_zeros((n,), self._dtype) for n in lengths))
+        lengths = 6 * [self.order.length] + 3 * [2 * self._size.points]
+        vectors = [_with_margin(n, self._dtype) for n in lengths]
+        return pcg.PyramidArrays._make([*vectors, _scratch(self._terms, self._dtype)])
 
     def tuned_for(self, method: Iterative) -> pcg.TunedPlanes:
+        quadrant = self._terms.quadrant
+        parts = inverse_of(method)
+        side = self._size.side
+        # A cosine of even order is even about the middle, and one of odd order is odd.
+        of_orders = folding.by_parity(parts.cosines)
+        transforms = np.zeros((2, 2, side, side))
+        half = slice(quadrant.half)
+        transforms[0, :, half, half] = folding.halves_of(of_orders)[[0, 1], [0, 1]]
+        transforms[1, :, :, half] = of_orders.swapaxes(1, 2)
+        filters = [
+            folding.by_parity(rows.T).swapaxes(1, 2) for rows in folding.by_parity(parts.filter)
+        ]
         planes = self.order.tuned_planes(method)
-        return pcg.TunedPlanes(**{k: aligned(each, self._dtype) for k, each in planes.items()})
+        planes["filter"] = folding.padded(quadrant, np.array(filters))
+        return pcg.TunedPlanes(
+            cosines=_blocks(quadrant, transforms, transforms, self._dtype),
+            **{name: aligned(each, self._dtype) for name, each in planes.items()},
+        )
 
     def arguments(
         self,
@@ -138,8 +180,7 @@ class _PyramidSession(Session[Iterative]):
         return self._solver.order.grid(self._work.x)
 
     def start_from(self, unknowns: NDArray | None) -> None:
-        for each in self._work:  # after an overflow, any of them may hold NaN
-            each.fill(0)
+        self._work.x.fill(0)
         if unknowns is not None:
             self._work.x[...] = self._solver.order.vectors(unknowns[None])[0]
 
