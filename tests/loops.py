@@ -59,7 +59,9 @@ def as_rows(matrix):
     return maps.swapaxes(1, 2)[:, MASK.T].swapaxes(0, 1)
 
 
-def write_aot(path, slopes, loops, unit="rad", numbers=None, elevation=90.0, start=START):
+def write_aot(
+    path, slopes, loops, unit="rad", numbers=None, elevation=90.0, start=START, has_mask=True
+):
     """Each of `loops` has keywords of aotpy's ControlLoop. Arrays become images."""
     import aotpy
 
@@ -73,7 +75,7 @@ def write_aot(path, slopes, loops, unit="rad", numbers=None, elevation=90.0, sta
         source=star,
         n_valid_subapertures=VALID,
         measurements=aotpy.Image("slopes", as_rows(slopes.T).T * TO_ANGLE, unit=unit, time=clock),
-        subaperture_mask=aotpy.Image("mask", order),
+        subaperture_mask=aotpy.Image("mask", order) if has_mask else None,
         wavelength=WAVELENGTH,
     )
     system = aotpy.AOSystem(ao_mode="SCAO", main_telescope=telescope)

@@ -19,6 +19,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.model.frames import is_single_frame
 from frimgpu.model.outliers import circulation, lost_spots
 from frimgpu.model.priors import Prior, turbulence
+from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann, is_packed
 from frimgpu.operators.fried import fried
 
@@ -95,6 +96,8 @@ def estimate_parameters(
     >>> print(f"noise {found.noise:.1f} rad, r0 {found.r0:.0f}")
     noise 0.5 rad, r0 1
     """
+    if isinstance(mask, Sensor):
+        raise InputError("this needs square lenslets; reconstruct_file estimates for other sensors")
     sensor = ShackHartmann.from_mask(host_array("the mask", mask))
     slopes = real_array("slopes", slopes)
     pitch = magnitude("pitch", pitch)

@@ -18,6 +18,7 @@ from frimgpu.common.devices import Array, on_the_arrays_gpu, placed_like
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
 from frimgpu.loop import sampling
+from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.chebyshev import Chebyshev
 from frimgpu.operators.linear_map import LinearMap
@@ -47,6 +48,8 @@ class Mirror(Picklable):
     _image: "ShapeImage"
 
     def __init__(self, mask: ArrayLike, height: float, pitch: float | None) -> None:
+        if isinstance(mask, Sensor):
+            raise InputError("a mirror is made for a mask; give it the sensor's .mask")
         given = ShackHartmann.from_mask(host_array("the mask", mask))
         self.sensor = ShackHartmann.from_mask(given.mask)
         if not isinstance(height, Real) or not math.isfinite(height):

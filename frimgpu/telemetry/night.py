@@ -5,7 +5,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.common.folders import is_store
 from frimgpu.common.keywords import with_keywords
+from frimgpu.model.sensors.shack_hartmann import lit_width
 from frimgpu.reading.diagnosis.files import diagnose_file
 from frimgpu.reading.options import DESCRIBED, OPTION_NAMES, SlopeOptions, require_own_commands
 from frimgpu.reading.slopes.source import Source
@@ -190,6 +191,8 @@ def _entries(path: Path, reading: SlopeOptions, settings: _Settings) -> list[Ent
 
 def _opened(path: Path, reading: SlopeOptions) -> Source:
     file = Source(path, reading)
+    if file.pitch is None and file.recording.diameter:  # it has no mask of its own
+        file = Source(path, replace(reading, pitch=file.recording.diameter / lit_width(file.mask)))
     file.check_kind()
     if file.recording.is_closed and not reading.open_loop:
         raise InputError("its loop was closed; leave --uncorrected out")

@@ -173,6 +173,13 @@ def test_a_faint_star_is_not_taken_for_saturation(random):
     assert rec.reconstruct(noisy[:0]).phase.shape == (0, 21, 21)
 
 
+def test_it_is_not_taken_for_a_mask():
+    with pytest.raises(frimgpu.InputError, match=r"the sensor's \.mask"):
+        FriedMirror(SENSOR)
+    with pytest.raises(frimgpu.InputError, match="needs square lenslets"):
+        frimgpu.estimate_parameters(OOPAO["slopes"], SENSOR)
+
+
 def test_an_infinite_slope_is_refused(backend):
     slopes = OOPAO["slopes"][:2].copy()
     slopes[1, 0, 9, 9] = np.inf

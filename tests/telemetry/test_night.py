@@ -120,3 +120,15 @@ def test_a_file_that_does_not_say_what_it_is_gets_no_seeing():
     assert "at the zenith" in succeeds(*job, "--rate", 500, "--plot", "n.png").stderr
     shutil.copy(LOOP_A, "a.fits.gz")
     fails("leave --uncorrected out", "telemetry", "a.fits.gz", "-o", "m.ecsv", "--uncorrected")
+
+
+def test_a_file_with_no_mask_needs_only_that():
+    loop = loops.closed(loops.turbulence(100))
+    for name, has_mask in ("with.fits", True), ("without.fits", False):
+        stated = {"unit": None, "has_mask": has_mask}
+        loops.write_aot(name, loop.residual, [loops.zonal(loop)], **stated)
+    scale = 1 / loops.TO_ANGLE
+    with pytest.raises(frimgpu.InputError, match=r"subapertures lie: give --mask$"):
+        analyse("without.fits", scale=scale)
+    found = analyse("without.fits", scale=scale, mask=loops.MASK, order="column").table
+    assert found["r0"] == pytest.approx(analyse("with.fits", scale=scale).table["r0"])

@@ -45,14 +45,17 @@ def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
         _warn_of_gain(contents, column, details.get(column), plain)
     if "slopes" not in contents.units:
         contents.needs["scale"] = "it does not give the slopes' unit: give --units or --scale"
+    if "mask" not in contents.arrays and len(contents.arrays["slopes"].shape) == 3:
+        contents.needs["mask"] = "it does not say where its subapertures lie: give --mask"
 
     detector = row_named(hdus, "AOT_DETECTORS", referred(sensor.get("DETECTOR_UID"))[1])
     telescope = main_telescope(hdus)
     frames = contents.arrays["slopes"].shape[0]
-    contents.recording = recording_of(hdus, sensor, detector, frames, plain)
+    diameter = positive(telescope.get("ENCLOSING_D", telescope.get("ENCLOSING_DIAMETER")))
+    recording = recording_of(hdus, sensor, detector, frames, plain)
+    contents.recording = recording._replace(diameter=diameter)
     for part, row in (("sensor", sensor), ("detector", detector), ("telescope", telescope)):
         _warn_of_transformation(contents, part, row.get("TRANSFORMATION_MATRIX"), plain)
-    diameter = positive(telescope.get("ENCLOSING_D", telescope.get("ENCLOSING_DIAMETER")))
     pixel = positive(detector.get("PIXEL_SCALE"))
     mask = contents.arrays.get("mask")
     contents.options = {

@@ -28,6 +28,7 @@ class Recording(NamedTuple):
     mirrors: tuple[StatedMirror, ...] = ()
     other_mirrors: tuple[str, ...] = ()  # of the telescope, that only other sensors control
     linked_files: list[Path] | None = None  # which grows as `image` opens them
+    diameter: float | None = None  # of the telescope, in metres
 
     @property
     def is_closed(self) -> bool | None:
