@@ -1,5 +1,6 @@
 """A run from file to file in a folder of the user's, and each of its stages alone."""
 
+import logging
 import os
 import shutil
 import tempfile
@@ -50,7 +51,7 @@ def measure_files(
         raise InputError(f"{folder} is no folder that can be written to; name one on your disk")
     with (
         tempfile.TemporaryDirectory(prefix="frimgpu-bench-", dir=folder) as name,
-        warnings.catch_warnings(action="ignore", category=DataWarning),  # of repeated frames
+        _quietly(),
     ):
         source, output = Path(name, "slopes.npy"), Path(name, "phase.npy")
         np.save(source, sample)
@@ -83,6 +84,19 @@ def measure_files(
     ]
     slowest = min(stages[:-1], key=lambda each: each.frames_per_second)
     return FileReport(frames, " ".join(chosen.values()), stages, slowest.stage)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """A run's notes and warnings would be about the test's own, repeated frames."""
+    logger = logging.getLogger("frimgpu")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            yield
+    finally:
+        logger.setLevel(level)
 
 
 def _stage_by_stage(

@@ -22,7 +22,7 @@ WARM_ITERATIONS = 5
 _FRAMES = 60
 _SETTLING = 30
 _JUDGED_EVERY = 5
-_CONVERGED = 0.01  # a tolerance
+_CONVERGED = 1e-4  # a tolerance
 
 
 class SystemCase:
@@ -110,7 +110,9 @@ def measure_matrix(
     """Whole calls of `reconstruct` with the matrix. The set-up is to build that."""
     system = case.system
     coarse = replace(system.stars[0], mask=np.ones((2, 2), bool), noise=1.0, illumination=None)
-    small = replace(system, stars=[replace(coarse, offset=(0, 0))], targets=np.zeros((1, 2)))
+    small = replace(
+        system, stars=[replace(coarse, offset=(0, 0), ignore=())], targets=np.zeros((1, 2))
+    )
     small.tomograph(preconditioner=MATRIX, **options).reconstruct([np.zeros(8)])  # compiles
     memory = PeakMemory()
     start = time.perf_counter()

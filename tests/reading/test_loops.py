@@ -140,3 +140,17 @@ def test_the_sign_is_told_if_the_commands_are_stored_a_frame_late(sign):
     given = {"commands": LOOP.commands[:-1], "interaction_matrix": sign * LOOP.matrix, "delay": 1}
     file = frimgpu.open_slopes("in.npy", mask=MASK, open_loop=True, **given)
     np.testing.assert_allclose(file.read()[1:], LOOP.whole[2:], atol=1e-3)
+
+
+def test_a_matrix_that_is_not_finite_is_named():
+    np.save("in.npy", LOOP.residual)
+    matrix = LOOP.matrix.copy()
+    given = {"mask": MASK, "open_loop": True, "commands": LOOP.commands}
+    matrix[7, 3] = np.nan
+    with pytest.warns(frimgpu.DataWarning, match="NaN for 1 of the slopes"):
+        found = frimgpu.open_slopes("in.npy", interaction_matrix=matrix, **given).read()
+    assert np.flatnonzero(np.isnan(found[2:]).any(axis=0)).tolist() == [7]
+    for place, value in ((7, 3), np.inf), (np.s_[:, 3], np.nan):
+        matrix[place] = value
+        with pytest.raises(frimgpu.InputError, match="is not finite"):
+            frimgpu.open_slopes("in.npy", interaction_matrix=matrix, **given)

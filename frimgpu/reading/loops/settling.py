@@ -30,6 +30,7 @@ _FEWEST_TO_JUDGE = 12  # frames
 _LEAST_AGREEMENT = 0.5  # between frames, on the sign; a working loop has nearly 1
 _MOST_CURL = 0.15  # of the mirror's slopes' mean square; slopes in a wrong order have about 1
 _FEW_ACTUATORS = 3
+_MOST_LACKING = 0.5  # of the slopes; one actuator's NaN takes them all
 
 
 class Measured(NamedTuple):
@@ -207,6 +208,7 @@ def _joined(
     for name, commands, response, origin in mirrors:
         if response is None:
             raise InputError(f"it has no matrix that fits {name}; give --interaction-matrix")
+        _check_finite(name, response, warnings)
         applied = commands.applied(frames)
         if not np.isfinite(applied).all(axis=1).any():
             raise InputError(
@@ -259,6 +261,16 @@ def _sign(
         )
         return 1
     return -1 if agreement > 0 else 1
+
+
+def _check_finite(name: str, response: NDArray, warnings: list[str]) -> None:
+    lacking = np.isnan(response).any(axis=0)
+    if np.isinf(response).any() or lacking.mean() > _MOST_LACKING:
+        raise InputError(f"the matrix of {name} is not finite; give a mended --interaction-matrix")
+    if lacking.any():
+        warnings.append(
+            f"the matrix of {name} has NaN for {lacking.sum()} of the slopes, which are left out"
+        )
 
 
 def _check_curl(name: str, slopes: NDArray, sensor: ShackHartmann, warnings: list[str]) -> None:
