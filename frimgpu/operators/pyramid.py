@@ -14,6 +14,10 @@ _STEPS = 4  # of frequency, in one λ/D
 _ALIASES = 9
 _GAP = 4  # corners; a shadow narrower than this is a spider's
 _MODULATION_POINTS = 16  # on a quarter of the circle
+# A convolution knows nothing of the pupil's edges. These, fitted to OOPAO, stand for them.
+_RIM_POWER = 0.75  # between the light and its amplitude
+_SHADOW_POWER = 1.75  # more gives a truer signal of a petal, but a worse loop
+_LOST_SIGNAL = 0.12  # at 1 λ/D
 
 
 def impulse_response(size: int, modulation: float) -> NDArray:
@@ -68,14 +72,19 @@ def flat_parts(illumination: NDArray, modulation: float) -> NDArray:
 
 
 def light_on_corners(illumination: NDArray) -> NDArray:
-    """P. A corner in a spider's shadow gets less than its pixels' mean.
+    """P. A corner on the rim gets more than its pixels' mean, and one in a spider's shadow less.
 
     That mean would bridge the gap with light that is not there, and a step in the phase across it
     would show where the real sensor sees next to nothing.
     """
     light = mean_of_four(np.pad(illumination, 1))
     around = grey_closing(np.pad(light, _GAP), _GAP)[_GAP:-_GAP, _GAP:-_GAP]
-    return light * np.sqrt(light / np.where(around > 0, around, 1))
+    return around**_RIM_POWER * (light / np.where(around > 0, around, 1)) ** _SHADOW_POWER
+
+
+def light_on_pixels(illumination: NDArray, thrown: NDArray, modulation: float) -> NDArray:
+    """Q for x and y, but for its scale. Light that is `thrown` along an edge fills the shadows."""
+    return np.maximum(illumination, thrown) * (1 - _LOST_SIGNAL / max(modulation, 1))
 
 
 def mean_of_four(corners: NDArray) -> NDArray:

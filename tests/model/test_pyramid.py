@@ -27,7 +27,7 @@ def random_pyramid(random):
 def test_oopaos_frames_come_close_to_a_calibrated_dense_solver(noise, backend):
     result = Reconstructor(SENSOR, PRIOR, noise, backend=backend).reconstruct(OOPAO["slopes"])
     assert result.converged.all() and result.preconditioner == "fourier"
-    assert error_variance(result.phase, OOPAO["phase"], SENSOR.support) < 1.4 * OOPAO["dense_error"]
+    assert error_variance(result.phase, OOPAO["phase"], SENSOR.support) < 1.2 * OOPAO["dense_error"]
 
 
 def test_the_model_gives_oopaos_slopes():
@@ -35,14 +35,16 @@ def test_the_model_gives_oopaos_slopes():
     assert np.linalg.norm(error) < 0.17 * np.linalg.norm(OOPAO["slopes"])
 
 
-def test_a_petals_piston_has_most_of_its_true_signal():
+def test_a_petals_piston_has_about_its_true_signal():
     known = np.load(DATA / "pyramid" / "oopao_petals.npz")
     labels = known["petals"]
     nearest = labels[tuple(ndimage.distance_transform_edt(labels == 0, return_indices=True)[1])]
     pistons = np.pad(nearest, 1, "edge") == np.arange(1, 7)[:, None, None]
     on_corners = ndimage.uniform_filter(1.0 * pistons, (1, 2, 2))[:, 1::4, 1::4]
     model = Pyramid(known["mask"], 3, known["illumination"]).forward(on_corners)
-    assert 0.6 < np.sum(model * known["signals"]) / np.sum(model**2) < 1.2
+    norm, true_norm = np.linalg.norm(model), np.linalg.norm(known["signals"])
+    assert 0.8 < norm / true_norm < 1.4
+    assert np.sum(model * known["signals"]) > 0.6 * norm * true_norm
 
 
 def test_a_phase_of_integers_is_one_of_floats():

@@ -168,13 +168,12 @@ class Pyramid(Picklable, Sensor):
 
     @computed_once
     def terms(self) -> PyramidTerms:
-        from frimgpu.operators.pyramid import light_on_corners, separable_terms
+        from frimgpu.operators.pyramid import light_on_corners, light_on_pixels, separable_terms
 
         left, right = separable_terms(self.response, min(self._rank, len(self.mask)))
         pupil = light_on_corners(self.illumination) * self.support
         edge = (left @ pupil @ right.swapaxes(2, 3)).sum(axis=1)
-        # Half of an x slope comes with the light that is thrown along y, which fills the shadows.
-        light = (self.illumination + np.maximum(self.illumination, self.flat_parts[1:3])) / 2
+        light = light_on_pixels(self.illumination, self.flat_parts[1:3], self.modulation)
         weight = self.mask * light / self.mean_intensity
         return PyramidTerms(pupil, weight, edge, left, right)
 
