@@ -18,9 +18,12 @@ _FOLLOWED = 64  # slopes whose whole series is kept
 _EDGE_POINTS = 8
 _WILD = 10.0  # times the median frame's mean square
 _BY_CHANCE = 5.0  # times a static shape's expected variance
+_BEYOND_DOUBT = 12.0
 _LEAST_INDEPENDENT = 8.0  # frames, to tell a static shape from slow turbulence
 _MOST_TILT_LEEWAY = 0.6
-_SENSOR_SCATTER = 0.015  # of r0, between simulated recordings of any length
+# These two are fitted to HCIPy's loops.
+_SENSOR_SCATTER = 0.008  # of r0, between recordings of any length
+_UNSEEN = 0.27  # of the scatter of a row's variance: what the slopes miss of its own turbulence
 
 
 class Strength(NamedTuple):
@@ -66,7 +69,8 @@ class SlopeMoments:
         remarks = []
 
         rest = variance.mean() - noise_variance * (1 - 1 / count)
-        if static := self._static_variance(variance.mean(), independent_frames(followed)):
+        static, maybe_static = self._static_variance(variance.mean(), independent_frames(followed))
+        if static:
             rest -= static
             remarks.append("a static shape was left out of r0")
         if not rest > 0:
@@ -84,7 +88,8 @@ class SlopeMoments:
             remarks.append(f"the tilt has {seen / usual:.0f} times the turbulence's variance")
 
         doubts = (
-            variance.std() / np.sqrt(independent_frames(variance[:, None])) / 2,
+            _UNSEEN * variance.std() / np.sqrt(independent_frames(variance[:, None])),
+            maybe_static / np.sqrt(2),  # it is there or not
             min(abs(seen - kept), leeway * usual),
             noise_variance * np.sqrt(4 / (count * len(variance))),
         )
@@ -92,13 +97,18 @@ class SlopeMoments:
         scatter = np.hypot(_SENSOR_SCATTER, 0.6 * np.linalg.norm(doubts) / total)
         return Strength(pitch * (total / (of_rest + of_tilt)) ** -0.6, float(scatter), remarks)
 
-    def _static_variance(self, variance: float, independent: float) -> float:
-        """Zero, unless the slopes' means are beyond what turbulence would leave in them."""
+    def _static_variance(self, variance: float, independent: float) -> tuple[float, float]:
+        """That of the slopes' means beyond what turbulence leaves in them: sure, and doubtful.
+
+        In a short row a few slow modes can look static, so it takes more to be sure.
+        """
         sums, counts = self._sums
         static = np.sum(sums**2 / np.maximum(counts, 1)) / max(1, counts.sum())
         by_chance = (variance - static) / independent
-        stands_out = independent >= _LEAST_INDEPENDENT and static > _BY_CHANCE * by_chance
-        return float(static - by_chance) if stands_out else 0.0
+        if independent < _LEAST_INDEPENDENT or static <= _BY_CHANCE * by_chance:
+            return 0.0, 0.0
+        excess = float(static - by_chance)
+        return (excess, 0.0) if static > _BEYOND_DOUBT * by_chance else (0.0, excess)
 
 
 def independent_frames(series: NDArray) -> float:

@@ -81,6 +81,21 @@ def test_what_is_no_turbulence_leaves_r0_alone(extra, draw):
     assert other["frames"] == 1996 if extra == "garbage" else extra in other["note"]
 
 
+def test_a_short_row_is_unsure_of_a_faint_static_shape(draw):
+    whole, shape = loops.turbulence(400, draw), loops.turbulence(100, 99)[0]
+    shape = (shape.reshape(2, -1) - shape.reshape(2, -1).mean(axis=1, keepdims=True)).ravel()
+    names = []
+    for size in (0, 0.5, 0.65, 0.8, 1, 1.3, 2):
+        names.append(f"{size}.npy")
+        np.save(names[-1], whole + size * shape)
+    options = {"mask": loops.MASK, "pitch": loops.PITCH, "wavelength": loops.WAVELENGTH}
+    table = analyse(names, rate=500, uncorrected=True, **options).table
+    is_sure = np.char.find(table["note"], "static") >= 0
+    assert is_sure[-1] and not is_sure[0]
+    last_unsure = table[~is_sure][-1]
+    assert last_unsure["r0_error"] > abs(last_unsure["r0"] - table["r0"][0]) / 3
+
+
 def test_a_folder_in_windows_with_a_bad_file_and_a_low_star():
     Path("night").mkdir()
     loop = loops.closed(loops.turbulence(520))
