@@ -13,7 +13,7 @@ from oopao_pyramid import Example
 
 import frimgpu
 
-CASES = (12, 2), (16, 1), (16, 5), (20, 3), (20, 10), (28, 2), (32, 6)
+CASES = (12, 2), (16, 1), (16, 5), (20, 2), (20, 10), (28, 2), (32, 6), (36, 3)
 PRIOR = frimgpu.VonKarman(40.0, 25.0)  # so weak that the sensor is linear
 NOISE = 0.004  # at 3 λ/D; the signal falls as the modulation grows, and this with it
 FRAMES = 48
