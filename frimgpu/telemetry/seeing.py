@@ -18,7 +18,7 @@ _FOLLOWED = 64  # slopes whose whole series is kept
 _EDGE_POINTS = 8
 _WILD = 10.0  # times the median frame's mean square
 _BY_CHANCE = 5.0  # times a static shape's expected variance
-_BEYOND_DOUBT = 12.0
+_BEYOND_DOUBT = 12.0  # likewise
 _LEAST_INDEPENDENT = 8.0  # frames, to tell a static shape from slow turbulence
 _MOST_TILT_LEEWAY = 0.6
 # These two are fitted to HCIPy's loops.

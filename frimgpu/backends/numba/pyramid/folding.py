@@ -29,7 +29,7 @@ class QuadrantSize(NamedTuple):
     points: int
 
 
-class Blocks(NamedTuple):
+class FoldedTerms(NamedTuple):
     """Of each term's L, and of its Rᵀ: one for an even source, and then one for an odd one."""
 
     left: NDArray
@@ -111,7 +111,7 @@ def unfold(size: QuadrantSize, quadrants: NDArray, plane: NDArray, count: int, s
 @inner
 def apply_term(
     size: QuadrantSize,
-    blocks: Blocks,
+    blocks: FoldedTerms,
     term: int,
     flips: int,
     source: NDArray,

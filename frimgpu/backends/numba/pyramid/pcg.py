@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from frimgpu.backends.numba.compile import inner
 from frimgpu.backends.numba.fried import clear
-from frimgpu.backends.numba.pyramid.folding import Blocks, apply_term, fold, unfold
+from frimgpu.backends.numba.pyramid.folding import FoldedTerms, apply_term, fold, unfold
 from frimgpu.backends.numba.pyramid.sensing import Scratch, SensorTerms, adjoint, forward
 from frimgpu.backends.numba.simd import load, span, splat, store, total_of, zero
 from frimgpu.solvers.protocol import Solution
@@ -32,7 +32,7 @@ class TunedPlanes(NamedTuple):
     diagonal: NDArray
     petals: NDArray
     coarse: NDArray
-    cosines: Blocks  # the transform, and then its inverse
+    cosines: FoldedTerms  # the transform, and then its inverse
     filter: NDArray  # four quadrants
 
 
@@ -128,7 +128,7 @@ def _precondition(terms: SensorTerms, tuned: TunedPlanes, work: PyramidArrays) -
     r, z = work.r, work.z
     plane, source, spectrum = work.scratch
     quadrant = terms.quadrant
-    zeroth = size - size  # literals would be compiled for once more
+    zeroth = np.int64(size < 0)  # literals would be compiled for once more
     never = size < 0
     for i in range(0, size, span(r)):
         store(plane, i, load(tuned.support, i) * load(r, i))

@@ -6,7 +6,13 @@ from numpy.typing import NDArray
 
 from frimgpu.backends.numba.compile import inner
 from frimgpu.backends.numba.fried import clear
-from frimgpu.backends.numba.pyramid.folding import Blocks, QuadrantSize, apply_term, fold, unfold
+from frimgpu.backends.numba.pyramid.folding import (
+    FoldedTerms,
+    QuadrantSize,
+    apply_term,
+    fold,
+    unfold,
+)
 from frimgpu.backends.numba.simd import halve, item, load, span, store, zero
 
 
@@ -14,8 +20,8 @@ class SensorTerms(NamedTuple):
     pupil: NDArray
     weight: NDArray
     edge: NDArray
-    blocks: Blocks  # the terms for x, and then those for y
-    transposed: Blocks
+    blocks: FoldedTerms  # the terms for x, and then those for y
+    transposed: FoldedTerms
     rank: int
     side: int
     stride: int

@@ -40,9 +40,22 @@ def _terms(sensor: Pyramid, dtype: np.dtype) -> tuple[PlaneSize, sensing.SensorT
 
 def _blocks(
     size: folding.QuadrantSize, left: NDArray, right: NDArray, dtype: np.dtype
-) -> folding.Blocks:
+) -> folding.FoldedTerms:
     pair = left, right.swapaxes(-2, -1)
-    return folding.Blocks(*(aligned(folding.padded(size, each), dtype) for each in pair))
+    return folding.FoldedTerms(*(aligned(folding.padded(size, each), dtype) for each in pair))
+
+
+def _cosine_blocks(
+    size: folding.QuadrantSize, cosines: NDArray, dtype: np.dtype
+) -> folding.FoldedTerms:
+    """The transform and its inverse. A cosine has the parity of its order, about the middle."""
+    of_orders = folding.by_parity(cosines)
+    half = slice(size.half)
+    transforms = np.zeros((2, 2, *cosines.shape))
+    for parity, own in enumerate(of_orders):
+        transforms[0, parity, half, half] = folding.halves_of(own)[parity]
+        transforms[1, parity, :, half] = own.T
+    return _blocks(size, transforms, transforms, dtype)
 
 
 def _with_margin(length: int, dtype: np.dtype) -> NDArray:
@@ -121,20 +134,11 @@ class NumbaPyramid(Solver):
     def tuned_for(self, method: Iterative) -> pcg.TunedPlanes:
         quadrant = self._terms.quadrant
         parts = inverse_of(method)
-        side = self._size.side
-        # A cosine of even order is even about the middle, and one of odd order is odd.
-        of_orders = folding.by_parity(parts.cosines)
-        transforms = np.zeros((2, 2, side, side))
-        half = slice(quadrant.half)
-        transforms[0, :, half, half] = folding.halves_of(of_orders)[[0, 1], [0, 1]]
-        transforms[1, :, :, half] = of_orders.swapaxes(1, 2)
-        filters = [
-            folding.by_parity(rows.T).swapaxes(1, 2) for rows in folding.by_parity(parts.filter)
-        ]
-        planes = self.order.tuned_planes(method)
-        planes["filter"] = folding.padded(quadrant, np.array(filters))
+        by_rows = folding.by_parity(parts.filter)
+        filters = np.array([folding.by_parity(each.T).swapaxes(1, 2) for each in by_rows])
+        planes = self.order.tuned_planes(method) | {"filter": folding.padded(quadrant, filters)}
         return pcg.TunedPlanes(
-            cosines=_blocks(quadrant, transforms, transforms, self._dtype),
+            cosines=_cosine_blocks(quadrant, parts.cosines, self._dtype),
             **{name: aligned(each, self._dtype) for name, each in planes.items()},
         )
 
