@@ -107,7 +107,7 @@ class Sensor(ABC):
         return np.where(self.measured, places, -1)
 
     def pack(self, data: NDArray) -> NDArray:
-        """(..., *data_shape) to (..., count), in the order of the rows of `matrix`."""
+        """Frames of `data_shape` to (..., count), in the order of the rows of `matrix`."""
         return data[..., self.measured]
 
     def lit_cells(self, weights: NDArray) -> NDArray:
