@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from frimgpu._pickles import Picklable, plain_matrix, restored_matrix
 from frimgpu.adapters._noise import NoiseGauge, PyramidGauge
 from frimgpu.adapters._pyramid import PyramidSignal
-from frimgpu.common.arrays import host_array, real_array
+from frimgpu.common.arrays import real_array
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.devices import Array, namespace
 from frimgpu.common.errors import InputError
@@ -85,7 +85,7 @@ class SimulatorLoop(Picklable):
                 noise, pitch / r0, sensor.modulation, gain, optical
             )
         else:
-            sensor = self._sensor = ShackHartmann.from_mask(host_array("the mask", order))
+            sensor = self._sensor = ShackHartmann.from_mask(order)
             self._gauge = NoiseGauge(noise, mirrors[0].illumination, gain)
         self.reconstructor = Reconstructor(sensor, prior, self._gauge.map(), pitch, **options)
         self.controller = Controller(

@@ -12,14 +12,13 @@ from numpy.typing import ArrayLike, NDArray
 from frimgpu._pickles import Picklable
 from frimgpu.analysis.low_orders import HIGHEST_DEGREE, LowOrders
 from frimgpu.analysis.screening import in_blocks, sample_step, screened
-from frimgpu.common.arrays import host_array, real_array
+from frimgpu.common.arrays import real_array
 from frimgpu.common.checks import magnitude
 from frimgpu.common.devices import to_host
 from frimgpu.common.errors import InputError
 from frimgpu.model.frames import is_single_frame
 from frimgpu.model.outliers import circulation, lost_spots
 from frimgpu.model.priors import Prior, turbulence
-from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann, is_packed
 from frimgpu.operators.fried import fried
 
@@ -96,9 +95,7 @@ def estimate_parameters(
     >>> print(f"noise {found.noise:.1f} rad, r0 {found.r0:.0f}")
     noise 0.5 rad, r0 1
     """
-    if isinstance(mask, Sensor):
-        raise InputError("this needs square lenslets; reconstruct_file estimates for other sensors")
-    sensor = ShackHartmann.from_mask(host_array("the mask", mask))
+    sensor = ShackHartmann.from_mask(mask)
     slopes = real_array("slopes", slopes)
     pitch = magnitude("pitch", pitch)
     frames = slopes[None] if is_single_frame(sensor, slopes.shape) else slopes

@@ -52,6 +52,11 @@ def host_array(name: str, value: Any) -> NDArray:
     return to_host(real_array(name, value))
 
 
+def floating(array: Array) -> Array:
+    """As native floats that hold its values, since integers would round all that follows."""
+    return array.astype(np.result_type(array.dtype.newbyteorder("="), np.float32), copy=False)
+
+
 def float_type(dtype: DTypeLike) -> np.dtype:
     with suppress(TypeError):
         if np.dtype(dtype) in (np.float32, np.float64):

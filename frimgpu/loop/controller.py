@@ -16,7 +16,6 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from frimgpu._pickles import Picklable, plain_matrix, restored_matrix
-from frimgpu.backends.choice import Choice
 from frimgpu.common.arrays import check_out, real_array
 from frimgpu.common.devices import Array, on_device, placed_like, to_host
 from frimgpu.common.errors import InputError
@@ -258,7 +257,7 @@ class Controller(Picklable):
         def sums(commands: slice) -> NDArray:
             return fit(places[commands])[on_support].T
 
-        present = Choice(self.stream.method, self.stream.choice.backend, matrix.dtype)
+        present = self.stream.updated_choice()
         for commands, values in matrix_of(present, sums, len(matrix), progress):
             matrix[commands] = values
         return matrix

@@ -12,13 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from frimgpu._pickles import Picklable, plain_matrix, restored_matrix
-from frimgpu.common.arrays import host_array, real_array
+from frimgpu.common.arrays import floating, host_array, real_array
 from frimgpu.common.checks import positive
 from frimgpu.common.devices import Array, on_the_arrays_gpu, placed_like
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
 from frimgpu.loop import sampling
-from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.chebyshev import Chebyshev
 from frimgpu.operators.linear_map import LinearMap
@@ -48,9 +47,7 @@ class Mirror(Picklable):
     _image: "ShapeImage"
 
     def __init__(self, mask: ArrayLike, height: float, pitch: float | None) -> None:
-        if isinstance(mask, Sensor):
-            raise InputError("a mirror is made for a mask; give it the sensor's .mask")
-        given = ShackHartmann.from_mask(host_array("the mask", mask))
+        given = ShackHartmann.from_mask(mask)
         self.sensor = ShackHartmann.from_mask(given.mask)
         if not isinstance(height, Real) or not math.isfinite(height):
             raise InputError(f"a mirror's height is a number of metres, not {height!r}")
@@ -195,9 +192,7 @@ def _vector(name: str, values: Any, shape: tuple[int, ...]) -> Array:
     values = real_array(name, values)
     if values.shape != shape:
         raise InputError(f"{name} must have shape {shape}, not {values.shape}")
-    return values.astype(
-        np.result_type(values.dtype.newbyteorder("="), np.float32), copy=False
-    ).ravel()
+    return floating(values).ravel()
 
 
 def checked_matrix(name: str, matrix: Any) -> Any:

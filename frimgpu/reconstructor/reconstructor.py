@@ -96,11 +96,7 @@ class Reconstructor(ReconstructorBase):
         device: int | None = None,
         path: str = "auto",
     ) -> None:
-        sensor = (
-            mask
-            if isinstance(mask, Sensor)
-            else ShackHartmann.from_mask(host_array("the mask", mask))
-        )
+        sensor = mask if isinstance(mask, Sensor) else ShackHartmann.from_mask(mask)
         options = SolverOptions(
             float_type(dtype),
             backend=backend,

@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu._pickles import Picklable
-from frimgpu.backends.choice import ENDLESS, JobOutline, choose
+from frimgpu.backends.choice import ENDLESS, Choice, JobOutline, choose
 from frimgpu.common.arrays import check_out, real_array
 from frimgpu.common.checks import LARGEST_COUNT, whole_number
 from frimgpu.common.devices import Array, device_of, on_device, placed_like, to_host
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.model.frames import is_single_frame, measurements_in, refuse_infinite
 from frimgpu.model.priors import strength_at
+from frimgpu.model.problem import Problem
 from frimgpu.model.sensors.base import Sensor
 from frimgpu.reconstructor import caution
 from frimgpu.reconstructor.placing import delivered, for_backend
@@ -54,8 +55,7 @@ class Stream(Picklable):
         are_few = iterations is not None and iterations <= _FEW_ITERATIONS
         candidates = setup.for_few_iterations if are_few else setup
         self.choice = choose(candidates, JobOutline(ENDLESS, iterations))
-        self.method = self.choice.method  # with any updates, as is the next
-        self.problem = self.method.problem
+        self._method = self.choice.method  # with any updates
         self._checkpoints = (iterations or self.choice.method.max_iterations,)
         self._stop = self.choice.stop(1.0)
         self._session = self.choice.solver.session(self._stop)
@@ -128,8 +128,7 @@ class Stream(Picklable):
         method = self.choice.method.reweighted(problem)
         stop = method.stop(1.0, self.choice.dtype)
         self._session.retune(method, stop)
-        self.method = method
-        self.problem = problem
+        self._method = method
         self._updates = updates
         self._stop = stop
 
@@ -137,7 +136,16 @@ class Stream(Picklable):
         """Forget the last frame, so that the next starts from a flat wavefront."""
         self._session.start_from(None)
 
-    # The next three, `choice`, `method` and `problem` serve the Controller, and are not public.
+    # The next five and `choice` serve the Controller, and are not public.
+
+    @property
+    def problem(self) -> Problem:
+        """With any updates."""
+        return self._method.problem
+
+    def updated_choice(self) -> Choice:
+        """`choice` with any updates. Its solver is not the stream's."""
+        return Choice(self._method, self.choice.backend, self.choice.dtype)
 
     def checked(self, slopes: Any, weights: Any) -> tuple[tuple[Measurements, ...], list[Array]]:
         """A step's arguments as a solver takes them, and each sensor's slopes as they came."""

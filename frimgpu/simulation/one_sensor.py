@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from frimgpu._pickles import Picklable
-from frimgpu.common.arrays import float_type, host_array
+from frimgpu.common.arrays import float_type
 from frimgpu.common.checks import magnitude, one_of, whole_number
 from frimgpu.common.memory import require_frames_fit
 from frimgpu.model.fractal import build_fractal
@@ -96,9 +96,7 @@ def simulate(
     >>> data.slopes.shape, data.phase.shape
     ((4, 2, 16, 16), (4, 17, 17))
     """
-    sensor = (
-        mask if isinstance(mask, Sensor) else ShackHartmann.from_mask(host_array("the mask", mask))
-    )
+    sensor = mask if isinstance(mask, Sensor) else ShackHartmann.from_mask(mask)
     dtype = float_type(dtype)
     noise = 0.0 if np.ndim(noise) == 0 and noise == 0 else magnitude("noise", noise)
     random = np.random.default_rng(whole_number("seed", seed, 0))

@@ -107,7 +107,7 @@ def stop_for_layers(problem: TomographyProblem, tolerance: float, dtype: np.dtyp
     of the error. There the rule tightens. So it does for bright stars, whose steps are shorter.
     """
     geometry = problem.geometry
-    slopes = sum(sensor.count for sensor in problem.sensors)
+    _, slopes = problem.matrix_shape
     caution = (NARROW_FIELD / max(NARROW_FIELD, geometry.beam_shear)) ** 8
     lacks_tilt = any("tilt" in star.ignore for star in geometry.stars)
     if lacks_tilt and sum("tilt" not in star.ignore for star in geometry.stars) > 1:

@@ -9,6 +9,7 @@ from scipy import ndimage
 import frimgpu
 from frimgpu import Pyramid, Reconstructor
 from frimgpu.loop import Controller, FriedMirror
+from frimgpu.tomography import GuideStar
 from tests import dense
 from tests.support import DATA, error_variance, lopsided_mask, six_petals
 
@@ -175,11 +176,18 @@ def test_a_faint_star_is_not_taken_for_saturation(random):
     assert rec.reconstruct(noisy[:0]).phase.shape == (0, 21, 21)
 
 
-def test_it_is_not_taken_for_a_mask():
-    with pytest.raises(frimgpu.InputError, match=r"the sensor's \.mask"):
-        FriedMirror(SENSOR)
-    with pytest.raises(frimgpu.InputError, match="needs square lenslets"):
-        frimgpu.estimate_parameters(OOPAO["slopes"], SENSOR)
+@pytest.mark.parametrize(
+    "take",
+    [
+        FriedMirror,
+        lambda mask: frimgpu.estimate_parameters(OOPAO["slopes"], mask),
+        lambda mask: GuideStar(mask, pitch=0.2, noise=0.1),
+        lambda mask: Pyramid(mask, 3),
+    ],
+)
+def test_it_is_not_taken_for_a_mask(take):
+    with pytest.raises(frimgpu.InputError, match="mask of square lenslets, not a Pyramid"):
+        take(SENSOR)
 
 
 def test_an_infinite_slope_is_refused(backend):

@@ -4,7 +4,6 @@ The loops are plain enough for the compiler to vectorise.
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 
 from frimgpu.backends.frame_kernels import Centre, Decode, Finish, FrameKernels
 from frimgpu.backends.numba.compile import inner, variant
+from frimgpu.backends.numba.threads import run_shares
 from frimgpu.backends.numba.transfer import runs_of
 from frimgpu.model.decoding import Packing, RowFormat
 from frimgpu.model.outliers import are_lost
@@ -87,12 +87,10 @@ class NumbaFrameKernels(FrameKernels):
         """The same task, with its arrays' frames shared among the threads."""
 
         def in_threads(*arrays: NDArray) -> None:
-            count = min(self._threads, len(arrays[0]), arrays[0].nbytes // _BYTES_A_THREAD)
-            if count < 2:
-                task(*arrays)
-                return
-            with ThreadPoolExecutor(count) as pool:
-                list(pool.map(task, *(np.array_split(each, count) for each in arrays)))
+            frames = len(arrays[0])
+            count = max(1, min(self._threads, frames, arrays[0].nbytes // _BYTES_A_THREAD))
+            shares = [slice(frames * n // count, frames * (n + 1) // count) for n in range(count)]
+            run_shares(lambda share: task(*(each[share] for each in arrays)), shares, count)
 
         return in_threads
 

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.solvers.protocol import Job
+from frimgpu.solvers.protocol import Job, ignore_progress
 
 
 def share_frames(
@@ -18,16 +18,26 @@ def share_frames(
     for_balance = total if threads == 1 else total // (8 * threads)
     size = unit * max(1, min(most, for_balance + unit - 1) // unit)
     shares = [slice(first, min(first + size, total)) for first in range(0, total, size)]
+    run_shares(task, shares, threads, job.progress)
+
+
+def run_shares(
+    task: Callable[[slice], None],
+    shares: list[slice],
+    threads: int,
+    progress: Callable[[int], object] = ignore_progress,
+) -> None:
+    """`progress` gets each share's count of frames, in order and on the caller's thread."""
     if threads == 1 or len(shares) == 1:
         for share in shares:
             task(share)
-            job.progress(share.stop - share.start)
+            progress(share.stop - share.start)
         return
     # A pool for each call costs little, and leaves no threads behind to trouble a fork.
     with ThreadPoolExecutor(threads) as pool:
         try:
             for share, _ in zip(shares, pool.map(task, shares), strict=True):
-                job.progress(share.stop - share.start)
+                progress(share.stop - share.start)
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.arrays import real_array
+from frimgpu.common.arrays import floating, host_array, real_array
 from frimgpu.common.devices import Array
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
@@ -146,9 +146,19 @@ class Sensor(ABC):
 
 
 def float_frames(name: str, frames: Any, shape: Shape) -> Array:
-    """A caller's frames of that shape. Integers would round the sensor's own numbers."""
+    """A caller's frames of that shape."""
     frames = real_array(name, frames)
     if frames.shape[1:] != shape:
         wanted = ", ".join(map(str, shape))
         raise InputError(f"{name} must have shape (frames, {wanted}), not {frames.shape}")
-    return frames.astype(np.result_type(frames.dtype.newbyteorder("="), np.float32), copy=False)
+    return floating(frames)
+
+
+def mask_array(mask: Any) -> NDArray:
+    """A caller's mask on the host, where a whole sensor will not do."""
+    if isinstance(mask, Sensor):
+        raise InputError(
+            f"this takes the mask of square lenslets, not a {type(mask).__name__}. A mirror is "
+            "made for the sensor's .mask, and reconstruct_file estimates for any sensor"
+        )
+    return host_array("the mask", mask)

@@ -184,7 +184,7 @@ class Pyramid(Picklable, Sensor):
         return once_in(self._copies, (on_device(array) and array.device, array.dtype), convert)
 
     def _take(self, mask: ArrayLike, modulation: float, illumination: Any, rank: int) -> None:
-        self.pixels = ShackHartmann.from_mask(host_array("the mask", mask))
+        self.pixels = ShackHartmann.from_mask(mask)
         ny, nx = self.pixels.shape
         if not 2 <= ny == nx <= _LARGEST:
             raise InputError(

@@ -11,7 +11,7 @@ from frimgpu.common.checks import whole_number
 from frimgpu.common.devices import Array
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
-from frimgpu.model.sensors.base import Sensor, Shape
+from frimgpu.model.sensors.base import Sensor, Shape, mask_array
 from frimgpu.operators.fried import fried, fried_transpose
 
 MAX_SUBAPERTURES = 2048
@@ -81,8 +81,8 @@ class ShackHartmann(Sensor):
     @classmethod
     def from_mask(cls, mask: Any) -> "ShackHartmann":
         """From a boolean or 0/1 map (packed row-major), or from a map of slope indices."""
-        values = np.asarray(mask)
-        if values.ndim != 2 or values.dtype.kind not in "biuf":
+        values = mask_array(mask)
+        if values.ndim != 2:
             raise InputError(
                 f"the mask must be a 2-D boolean or integer map, not {values.dtype} of shape "
                 f"{values.shape}"

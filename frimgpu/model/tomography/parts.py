@@ -15,6 +15,7 @@ from frimgpu.common.checks import magnitude, one_of
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.common.once import computed_once
 from frimgpu.model.priors import Prior
+from frimgpu.model.sensors.base import mask_array
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 ARCSEC = math.pi / 648_000
@@ -134,7 +135,7 @@ class GuideStar(Picklable):
     def __post_init__(self) -> None:
         words = self.ignore if isinstance(self.ignore, list | tuple | set) else [self.ignore]
         vars(self).update(
-            mask=host_array("the mask", self.mask).copy(),
+            mask=mask_array(self.mask).copy(),
             pitch=magnitude("pitch", self.pitch),
             noise=host_array("noise", self.noise).astype(float),
             direction=tuple(directions_of("direction", [self.direction])[0].tolist()),
@@ -227,7 +228,7 @@ def elongated_noise(
     ndarray
         (ny, nx, 2, 2) covariances in rad², for `GuideStar`.
     """
-    shape = ShackHartmann.from_mask(host_array("the mask", mask)).shape
+    shape = ShackHartmann.from_mask(mask).shape
     start = _place("launcher", launcher)
     centres = (np.indices(shape).T.swapaxes(0, 1) - (np.array(shape) - 1) / 2)[..., ::-1]
     stretch = magnitude("thickness", thickness) / magnitude("height", height) ** 2

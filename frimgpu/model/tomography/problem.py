@@ -63,7 +63,7 @@ class TomographyProblem(Problem):
     @property
     def noise_ratio(self) -> float:
         """σ/α₀, as for one sensor, with the σ of the slopes' mean weight."""
-        slopes = sum(sensor.count for sensor in self.sensors)
+        _, slopes = self.matrix_shape
         return (slopes / self.total_weight) ** 0.5 / self.finest_deviation
 
     def by_sensor(self, name: str, given: Any) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from frimgpu.backends.numba.compile import inner
 from frimgpu.backends.numba.simd import VECTOR_BYTES, Emitter, emit, load, mirrored, span, store
+from frimgpu.backends.pyramid_planes import PlaneSize
 
 # Of a product at a time. Their sums just fit into 32 registers, or into 16.
 _ROWS, _VECTORS = (6, 4) if VECTOR_BYTES == 64 else (4, 3)
@@ -60,10 +61,7 @@ def by_parity(matrix: NDArray) -> NDArray:
 
 def padded(size: QuadrantSize, parts: NDArray) -> NDArray:
     """(..., y, x) as quadrants end to end, each cut or filled with zeros to fit."""
-    parts = parts[..., : size.rows, : size.stride]
-    quadrants = np.zeros((*parts.shape[:-2], size.rows, size.stride))
-    quadrants[..., : parts.shape[-2], : parts.shape[-1]] = parts
-    return quadrants.ravel()
+    return PlaneSize(size.rows, size.stride).padded(parts[..., : size.rows, : size.stride])
 
 
 @inner
