@@ -71,7 +71,8 @@ commands
 interaction_matrix
     (slopes, actuators), likewise, in the slopes' own unit and order. The data tell its sign.
 delay
-    Frames from a measurement to its commands' effect. By default the file's, or else 2.
+    Frames from a row of commands to its effect. By default the file's, or else 2 from the slopes
+    that gave them.
 """
 
 

@@ -134,12 +134,36 @@ def test_commands_or_a_matrix_that_are_not_the_slopes_are_not_taken_in_silence(r
         frimgpu.open_slopes("in.npy", commands=other, interaction_matrix=LOOP.matrix[1:], **options)
 
 
+def out_of_step(lag, sign=1, **options):
+    """Frames 10 to 70, with the commands of each stored `lag` rows after it."""
+    np.save("in.npy", LOOP.residual[10:70])
+    options |= {"commands": LOOP.commands[10 - lag : 70 - lag]}
+    return frimgpu.open_slopes(
+        "in.npy", mask=MASK, open_loop=True, interaction_matrix=sign * LOOP.matrix, **options
+    )
+
+
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_sign_is_told_if_the_commands_are_stored_a_frame_late(sign):
-    np.save("in.npy", LOOP.residual[1:])
-    given = {"commands": LOOP.commands[:-1], "interaction_matrix": sign * LOOP.matrix, "delay": 1}
-    file = frimgpu.open_slopes("in.npy", mask=MASK, open_loop=True, **given)
-    np.testing.assert_allclose(file.read()[1:], LOOP.whole[2:], atol=1e-3)
+@pytest.mark.parametrize("lag", [-2, -1, 0, 1, 2])
+def test_commands_that_are_stored_out_of_step_keep_their_sign_and_delay(lag, sign, caplog):
+    caplog.set_level("INFO", "frimgpu")
+    for options in {}, {"delay": 2 - lag}:
+        found = out_of_step(lag, sign, **options).read()
+        np.testing.assert_allclose(found[4:], LOOP.whole[14:70], atol=1e-3)
+    assert ("stored" in caplog.text) == (lag != 0)
+
+
+@pytest.mark.parametrize("lag", [-9, -6, -5, -4, 5, 6, 7, 9])
+def test_commands_far_out_of_step_are_refused(lag):
+    with pytest.raises(frimgpu.InputError, match=r"out of step|do not follow"):
+        out_of_step(lag)
+
+
+def test_a_stated_delay_is_doubted_if_the_commands_are_stored_late():
+    late = LOOP._replace(commands=LOOP.commands[:-1])
+    write_aot("in.fits", LOOP.residual[1:], [zonal(late, delay=2)])
+    with pytest.warns(frimgpu.DataWarning, match="give --delay 1"):
+        frimgpu.open_slopes("in.fits", open_loop=True)
 
 
 def test_a_matrix_that_is_not_finite_is_named():

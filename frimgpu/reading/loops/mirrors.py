@@ -16,6 +16,7 @@ class Commands(NamedTuple):
     numbers: NDArray | None
     delay: float
     offset: NDArray  # (actuators,): the commands at which it is flat
+    delay_origin: str  # "given" as an option, "stated" by the file, or "assumed"
 
     def applied(self, frames: NDArray) -> NDArray:
         """(frames, actuators) as they were on the mirror at those frame numbers, or NaN."""

@@ -13,6 +13,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.model.outliers import circulation
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.formats import naming_file, read_contents
+from frimgpu.reading.loops.following import following_of, stored_at
 from frimgpu.reading.loops.matrices import Found, StarRows, given_matrix, stated_matrix
 from frimgpu.reading.loops.mirrors import Commands, Mirrors
 from frimgpu.reading.options import SlopeOptions, as_path
@@ -26,8 +27,6 @@ _NAMES = {
     "interaction_matrix": ("interaction_matrix", "imat", "im", "matrix"),
 }
 _SAMPLE_FRAMES = 64
-_FEWEST_TO_JUDGE = 12  # frames
-_LEAST_AGREEMENT = 0.5  # between frames, on the sign; a working loop has nearly 1
 _MOST_CURL = 0.15  # of the mirror's slopes' mean square; slopes in a wrong order have about 1
 _FEW_ACTUATORS = 3
 _MOST_LACKING = 0.5  # of the slopes; one actuator's NaN takes them all
@@ -66,11 +65,9 @@ def mirrors_of(
         known = [each for each in zonal if each is not None]
         response = np.vstack(known) if sum(map(len, known)) == given.shape[1] else None
         mirrors = [_Recorded("the mirror", commands, response, "its own matrix")]
-        is_assumed = delay is None
     elif stated:
         numbers = _rising(recording.frame_numbers)
         mirrors = [_stated(each, numbers, options, slopes, warnings) for each in stated]
-        is_assumed = any(each.delay is None for each in stated)
     else:
         both = "" if options.interaction_matrix is not None else " and --interaction-matrix"
         raise InputError(f"it records no commands for this sensor's loop; give --commands{both}")
@@ -81,7 +78,7 @@ def mirrors_of(
         )
     if options.interaction_matrix is not None:
         mirrors = _with_matrix(mirrors, _array("interaction_matrix", contents, options), slopes)
-    return _joined(mirrors, recording, slopes, is_assumed and options.delay is None, warnings)
+    return _joined(mirrors, recording, slopes, warnings)
 
 
 def _array(option: str, contents: Contents, options: SlopeOptions) -> Stored:
@@ -110,8 +107,9 @@ def _frames_first(commands: Stored, frames: int) -> Stored:
 def _commands(
     stored: Stored, numbers: NDArray | None, stated_delay: float | None, options: SlopeOptions
 ) -> Commands:
-    delay = next(each for each in (options.delay, stated_delay, USUAL_DELAY) if each is not None)
-    return Commands(stored, numbers, float(delay), np.zeros(stored.shape[1]))
+    delays = {"given": options.delay, "stated": stated_delay, "assumed": USUAL_DELAY}
+    origin, delay = next((origin, each) for origin, each in delays.items() if each is not None)
+    return Commands(stored, numbers, float(delay), np.zeros(stored.shape[1]), origin)
 
 
 def _rising(numbers: NDArray | None) -> NDArray | None:
@@ -188,11 +186,7 @@ def _with_matrix(mirrors: list[_Recorded], stored: Stored, slopes: Measured) -> 
 
 
 def _joined(
-    mirrors: list[_Recorded],
-    recording: Recording,
-    slopes: Measured,
-    is_delay_assumed: bool,
-    warnings: list[str],
+    mirrors: list[_Recorded], recording: Recording, slopes: Measured, warnings: list[str]
 ) -> Mirrors:
     has_numbers = any(each.commands.numbers is not None for each in mirrors)
     numbers = recording.frame_numbers if has_numbers else None
@@ -204,7 +198,7 @@ def _joined(
         changes = (
             slopes.read(sample) - slopes.read(slice(max(first - 1, 0), None, step))[: len(frames)]
         )
-    responses, accounts = [], []
+    commands_of_all, responses, accounts = [], [], []
     for name, commands, response, origin in mirrors:
         if response is None:
             raise InputError(f"it has no matrix that fits {name}; give --interaction-matrix")
@@ -216,51 +210,28 @@ def _joined(
                 "its own; check --delay"
             )
         _check_curl(name, applied @ response, slopes.sensor, warnings)
-        sign = _sign(name, commands, response, frames, changes, warnings)
+        sign, lag = following_of(name, commands, response, frames, changes, warnings)
+        commands = _in_step(name, commands, lag, warnings)
+        commands_of_all.append(commands)
         responses.append(sign * response)
         turned = ", with its sign reversed" if sign < 0 else ""
-        accounts.append(f"{name} by {origin}{turned}, {commands.delay:g} frames late")
+        stored = f", {stored_at(lag)}" if lag else ""
+        accounts.append(f"{name} by {origin}{turned}{stored}, {commands.delay:g} frames late")
+    is_delay_assumed = any(each.delay_origin == "assumed" for each in commands_of_all)
     assumed = " (assumed; see --delay)" if is_delay_assumed else ""
     account = f"added back {' and '.join(accounts)}{assumed}"
-    commands_of_all = [each.commands for each in mirrors]
     return Mirrors(commands_of_all, np.vstack(responses), numbers, account, is_delay_assumed)
 
 
-def _sign(
-    name: str,
-    commands: Commands,
-    response: NDArray,
-    frames: NDArray,
-    changes: NDArray,
-    warnings: list[str],
-) -> int:
-    """1 if `response` is what the sensor sees: a working loop then moves it against the residual.
-
-    It compares the slopes' `changes` from the frame before with those of the mirror's steps, since
-    slow things agree by chance. Some recorders store a frame's commands with the next one.
-    """
-    pulls = np.where(np.isfinite(changes), changes, 0) @ np.nan_to_num(response).T
-    found = []
-    for change in np.diff([commands.sent(frames + lag) for lag in (-2, -1, 0, 1)], 2, axis=0):
-        works = np.sum(pulls * change, axis=1)
-        works = works[np.isfinite(works) & (works != 0)]
-        limit = 3 * np.median(abs(works)) if len(works) else 1  # so that no wild frame decides
-        found.append(np.clip(works, -limit, limit))
-    works = max(found, key=lambda each: abs(each.sum()))
-    count = len(works)
-    agreement = works.sum() / abs(works).sum() if count else 0.0
-    if count >= _FEWEST_TO_JUDGE and abs(agreement) < _LEAST_AGREEMENT:
-        raise InputError(
-            f"the commands of {name} do not follow the slopes, as a closed loop's would; check "
-            "that they are this recording's, and that the matrix's rows are in the slopes' order"
-        )
-    if count < _FEWEST_TO_JUDGE and (count < 3 or abs(agreement) < 0.9):
+def _in_step(name: str, commands: Commands, lag: int, warnings: list[str]) -> Commands:
+    """A delay counts rows, so commands that are stored `lag` rows late have had that much of it."""
+    rest = max(commands.delay - lag, 0.0)
+    if lag and commands.delay_origin == "stated":
         warnings.append(
-            f"{name} moves in too few frames to tell its matrix's sign, which was taken as the "
-            "sensor's response to a command"
+            f"the commands of {name} are {stored_at(lag)}; if its delay of {commands.delay:g} "
+            f"counts from those slopes, give --delay {rest:g}"
         )
-        return 1
-    return -1 if agreement > 0 else 1
+    return commands._replace(delay=rest) if commands.delay_origin == "assumed" else commands
 
 
 def _check_finite(name: str, response: NDArray, warnings: list[str]) -> None:
