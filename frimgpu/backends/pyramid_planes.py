@@ -47,6 +47,16 @@ def columns_of(sensor: Pyramid, size: PlaneSize, frame_shape: Shape) -> NDArray:
     return size.padded(sensor.positions(frame_shape), -1).astype(np.int32)
 
 
+def rim_between_planes(sensor: Pyramid, size: PlaneSize) -> Any:
+    """E as a sparse array, from a plane of corners to two planes of pixels."""
+    places = np.arange(2 * size.points).reshape(2, size.side, size.stride)
+    pixels = places[:, : size.side - 1, : size.side - 1].ravel()
+    corners = places[0, :, : size.side].ravel()
+    rim = sensor.rim.tocoo()
+    entries = rim.data, (pixels[rim.row], corners[rim.col])
+    return sparse.csr_array(entries, (2 * size.points, size.points))
+
+
 class UnknownsOrder:
     """Between the fractal's grid and a vector of `length` unknowns."""
 

@@ -51,6 +51,12 @@ def separable_terms(response: NDArray, rank: int) -> tuple[NDArray, NDArray]:
     return np.stack([along_edge, across_edge]), np.stack([across_edge, along_edge])
 
 
+def hilbert_matrix(samples: int) -> NDArray:
+    """What one edge of the prism does to a row of the field, but for a factor i."""
+    lags = np.arange(samples)[:, None] - np.arange(samples)
+    return 2 / np.pi * (lags % 2) / np.where(lags, lags, 1)
+
+
 def flat_parts(illumination: NDArray, modulation: float) -> NDArray:
     """(4, n, n), whose mean is the sum of a flat wavefront's four images.
 
@@ -59,8 +65,7 @@ def flat_parts(illumination: NDArray, modulation: float) -> NDArray:
     """
     size = len(illumination)
     at = np.arange(2 * size)  # two samples a pixel
-    lags = at[:, None] - at
-    hilbert = 2 / np.pi * (lags % 2) / np.where(lags, lags, 1)
+    hilbert = hilbert_matrix(len(at))
     amplitude = np.kron(np.sqrt(illumination), np.ones((2, 2)))
     total = np.zeros((4, *amplitude.shape))
     for angle in np.pi / 2 * (np.arange(_MODULATION_POINTS) + 0.5) / _MODULATION_POINTS:
@@ -82,9 +87,14 @@ def light_on_corners(illumination: NDArray) -> NDArray:
     return around**_RIM_POWER * (light / np.where(around > 0, around, 1)) ** _SHADOW_POWER
 
 
-def light_on_pixels(illumination: NDArray, thrown: NDArray, modulation: float) -> NDArray:
+def light_on_pixels(illumination: NDArray, thrown: NDArray) -> NDArray:
     """Q for x and y, but for its scale. Light that is `thrown` along an edge fills the shadows."""
-    return np.maximum(illumination, thrown) * (1 - _LOST_SIGNAL / max(modulation, 1))
+    return np.maximum(illumination, thrown)
+
+
+def kept_signal(modulation: float) -> float:
+    """Of an endless prism's, where the four images lie close and the light between them mixes."""
+    return 1 - _LOST_SIGNAL / max(modulation, 1)
 
 
 def mean_of_four(corners: NDArray) -> NDArray:

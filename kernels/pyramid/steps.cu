@@ -5,6 +5,8 @@
 
 struct PyramidModel {
   const real *pupil, *weight, *edge;
+  const int *starts, *columns, *turned_starts, *turned_columns;  // the rim's E and Eᵀ by rows
+  const real *values, *turned_values;
   int side;
 };
 
@@ -51,7 +53,8 @@ __device__ __forceinline__ real sensed(const PyramidModel& m, const real* w, con
     return 0;
   }
   real mean = (w[i] + w[i + 1] + w[i + m.side] + w[i + m.side + 1]) / 4;
-  return m.weight[at] * (convolved[at] - mean * m.edge[at]);
+  real of_rim = row_product(m.starts, m.columns, m.values, at, w);
+  return m.weight[at] * (convolved[at] - mean * m.edge[at] + of_rim);
 }
 
 // The first direction is x itself, so that the first step finds its misfit.
@@ -141,6 +144,7 @@ extern "C" __global__ void __launch_bounds__(PLANE_THREADS, 1)
     if (i < size) {
       real around = of_pixel(i) + of_pixel(i - 1) + of_pixel(i - m.side) + of_pixel(i - m.side - 1);
       r += m.pupil[i] * b.from[i] - around / 4;
+      r += row_product(m.turned_starts, m.turned_columns, m.turned_values, i, b.into);
       b.from[size + i] = b.support[i] * r;
     }
     b.r[i] = r;

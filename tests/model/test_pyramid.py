@@ -9,6 +9,7 @@ from scipy import ndimage
 import frimgpu
 from frimgpu import Pyramid, Reconstructor
 from frimgpu.loop import Controller, FriedMirror
+from frimgpu.operators.pyramid_rim import PrismOptics
 from frimgpu.tomography import GuideStar
 from tests import dense
 from tests.support import DATA, error_variance, lopsided_mask, six_petals
@@ -28,7 +29,59 @@ def random_pyramid(random):
 def test_oopaos_frames_come_close_to_a_calibrated_dense_solver(noise, backend):
     result = Reconstructor(SENSOR, PRIOR, noise, backend=backend).reconstruct(OOPAO["slopes"])
     assert result.converged.all() and result.preconditioner == "fourier"
-    assert error_variance(result.phase, OOPAO["phase"], SENSOR.support) < 1.2 * OOPAO["dense_error"]
+    assert error_variance(result.phase, OOPAO["phase"], SENSOR.support) < 1.1 * OOPAO["dense_error"]
+
+
+def test_little_modulation_comes_close_to_it_too(backend):
+    """Here the rim matters: a convolution alone has over twice the dense solver's error."""
+    known = np.load(DATA / "pyramid" / "oopao_b.npz")
+    sensor = Pyramid(known["mask"], known["modulation"].item(), known["illumination"])
+    phase = Reconstructor(sensor, PRIOR, backend=backend).reconstruct(known["slopes"]).phase
+    assert error_variance(phase, known["phase"], sensor.support) < 1.35 * known["dense_error"]
+
+
+@pytest.mark.parametrize("modulation", [1.3, 4.0])
+def test_the_rims_optics_are_the_derivative_of_four_images(modulation, random):
+    size = 8
+    samples = 2 if modulation < 2 else 4
+    light = lopsided_mask(size, size) * 1.0
+    phase = random.normal(size=(size + 1, size + 1))
+    at = (np.arange(samples * size) + 0.5) / samples
+    fine = ndimage.map_coordinates(phase, np.meshgrid(at, at, indexing="ij"), order=1)
+    amplitude = np.kron(light, np.ones((samples, samples)))
+    is_positive = (1 + np.sign(np.fft.fftfreq(512)) * (np.arange(512) != 256)) / 2
+    slopes = np.zeros((2, *fine.shape))
+    for angle in np.linspace(0, 2 * np.pi, 40, endpoint=False):
+        tilt = 2 * np.pi * modulation / size * (np.cos(angle) * at + np.sin(angle) * at[:, None])
+        for poke in 1e-4, -1e-4:
+            spot = np.fft.fft2(amplitude * np.exp(1j * (tilt + poke * fine)), (512, 512))
+            for x, y in np.ndindex(2, 2):
+                face = np.outer(abs(1 - y - is_positive), abs(1 - x - is_positive))
+                image = abs(np.fft.ifft2(face * spot)[: len(at), : len(at)]) ** 2
+                slopes += np.multiply.outer([2 * x - 1, 2 * y - 1], image) / (80 * poke)
+    expected = slopes.reshape(2, size, samples, size, samples).mean(axis=(2, 4))
+    pixels = np.argwhere(np.ones_like(light))
+    optics = PrismOptics(light, modulation, pixels)
+    found = [np.sum(optics.response(n) * phase, axis=(1, 2)) for n in range(len(pixels))]
+    np.testing.assert_allclose(np.transpose(found), expected.reshape(2, -1), atol=3e-3)
+
+
+def test_a_loop_of_few_iterations_never_computes_the_rim():
+    sensor = Pyramid(SENSOR.mask, 3)
+    rec = Reconstructor(sensor, PRIOR, backend="numpy")
+    Controller(rec, FriedMirror(sensor.mask)).step(OOPAO["slopes"][0])
+    assert "rim" not in vars(sensor)
+
+
+def test_a_loop_of_many_iterations_takes_the_rim_on_every_back_end(backend):
+    ours, plain = (
+        Controller(
+            Reconstructor(SENSOR, PRIOR, backend=name), FriedMirror(SENSOR.mask), iterations=9
+        )
+        for name in (backend, "numpy")
+    )
+    for frame in OOPAO["slopes"][:3]:
+        np.testing.assert_allclose(ours.step(frame), plain.step(frame), atol=2e-4)
 
 
 def test_the_model_gives_oopaos_slopes():
@@ -44,8 +97,8 @@ def test_a_petals_piston_has_about_its_true_signal():
     on_corners = ndimage.uniform_filter(1.0 * pistons, (1, 2, 2))[:, 1::4, 1::4]
     model = Pyramid(known["mask"], 3, known["illumination"]).forward(on_corners)
     norm, true_norm = np.linalg.norm(model), np.linalg.norm(known["signals"])
-    assert 0.8 < norm / true_norm < 1.4
-    assert np.sum(model * known["signals"]) > 0.6 * norm * true_norm
+    assert 0.9 < norm / true_norm < 1.1
+    assert np.sum(model * known["signals"]) > 0.75 * norm * true_norm
 
 
 def test_a_phase_of_integers_is_one_of_floats():

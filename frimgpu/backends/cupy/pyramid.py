@@ -13,7 +13,13 @@ from frimgpu.backends.cupy.sources import PLANE_THREADS
 from frimgpu.backends.cupy.stepwise import StepwiseWorkspace
 from frimgpu.backends.cupy.tables import DeviceTables
 from frimgpu.backends.cupy.workspace import Workspace
-from frimgpu.backends.pyramid_planes import PlaneSize, UnknownsOrder, columns_of, inverse_of
+from frimgpu.backends.pyramid_planes import (
+    PlaneSize,
+    UnknownsOrder,
+    columns_of,
+    inverse_of,
+    rim_between_planes,
+)
 from frimgpu.common.devices import Array
 from frimgpu.model.frames import FrameShapes
 from frimgpu.model.sensors.pyramid import Pyramid
@@ -22,6 +28,16 @@ from frimgpu.solvers.methods import Iterative
 _TILE = 32
 _VECTORS = "x", "p", "r", "z", "white"
 _PAIRS = "own_weights", "misfit", "into", "from"
+
+
+def _both_ways(matrix: Any, dtype: np.dtype) -> dict[str, Array]:
+    """A sparse array and its transpose, each by rows, under the kernels' names."""
+    members = {}
+    for prefix, rows in (("", matrix), ("turned_", matrix.T.tocsr())):
+        members[f"{prefix}starts"] = upload(rows.indptr, np.int32)
+        members[f"{prefix}columns"] = upload(rows.indices, np.int32)
+        members[f"{prefix}values"] = upload(rows.data, dtype)
+    return members
 
 
 class DevicePyramid:
@@ -34,7 +50,8 @@ class DevicePyramid:
         maps |= {f"{name}_turned": maps[name].swapaxes(2, 3) for name in ("left", "right")}
         self.planes = {k: upload(self.size.padded(each), kernels.dtype) for k, each in maps.items()}
         own = {name: self.planes[name] for name in ("pupil", "weight", "edge")}
-        self.model = kernels.struct("PyramidModel", **own, side=self.size.side)
+        rim = _both_ways(rim_between_planes(sensor, self.size), kernels.dtype)
+        self.model = kernels.struct("PyramidModel", **own, **rim, side=self.size.side)
 
 
 class PlaneProducts:
@@ -134,12 +151,7 @@ class PyramidTables(DeviceTables):
         self._columns = {
             s: upload(columns_of(sensor, size, s), np.int32) for s in sensor.frame_shapes
         }
-        whitening = self.order.whitening()
-        self.prior = {}
-        for prefix, rows in (("", whitening), ("turned_", whitening.T.tocsr())):
-            self.prior[f"{prefix}starts"] = upload(rows.indptr, np.int32)
-            self.prior[f"{prefix}columns"] = upload(rows.indices, np.int32)
-            self.prior[f"{prefix}values"] = upload(rows.data, dtype)
+        self.prior = _both_ways(self.order.whitening(), dtype)
 
     def tuned_planes(self, method: Iterative) -> dict[str, NDArray]:
         """All that a stream's update changes."""

@@ -129,7 +129,8 @@ class Sensor(ABC):
     def gain(self) -> float:
         """The RMS of the data for a white phase of 1 rad. A Fried sensor's is 1."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_GAIN_PROBES, *self.support.shape))
-        return float(np.sqrt(np.mean(self.pack(self.forward(signs * self.support)) ** 2)))
+        quick = self.for_few_iterations()  # so that a loop never waits for the full model
+        return float(np.sqrt(np.mean(self.pack(quick.forward(signs * self.support)) ** 2)))
 
     def matrix(self) -> Any:
         """S as a SciPy sparse array, (count, all corners row by row). This pokes each corner."""

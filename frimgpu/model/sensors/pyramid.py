@@ -1,7 +1,7 @@
 """A modulated pyramid sensor, by a linear model that needs no calibration."""
 
 import warnings
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +15,9 @@ from frimgpu.common.once import computed_once, once_in
 from frimgpu.model.sensors.base import Sensor, Shape, float_frames
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
+if TYPE_CHECKING:
+    from frimgpu.operators.linear_map import LinearMap
+
 _RANK = 4
 _QUICK_RANK = 2  # it changes the slopes by 3 %, where the model misses by 16 %
 _LEAST_MODULATION = 1.0
@@ -26,7 +29,7 @@ _MOST_LOOKED_AT = 64  # frames
 
 
 class PyramidTerms(NamedTuple):
-    """G w = Q [h ∗ (P w) - (M w) (h ∗ P)]."""
+    """G w = Q [h ∗ (P w) - (M w) (h ∗ P) + E w], but for E, which is `Pyramid.rim`."""
 
     pupil: Array  # P, (n + 1, n + 1)
     weight: Array  # Q, (2, n, n)
@@ -112,6 +115,8 @@ class Pyramid(Picklable, Sensor):
         pupil, weight, edge, left, right = self._terms_for(phase)
         lit = (pupil * phase)[:, None, None]
         convolved = (left @ lit @ right.swapaxes(2, 3)).sum(axis=2)
+        on_rim = self._rim_maps[0].of_each(phase.reshape(len(phase), self.support.size))
+        convolved += on_rim.reshape(convolved.shape)
         return weight * (convolved - mean_of_four(phase)[:, None] * edge)
 
     def adjoint(self, data: Array) -> Array:
@@ -122,7 +127,8 @@ class Pyramid(Picklable, Sensor):
         weighted = weight * data
         correlated = (left.swapaxes(2, 3) @ weighted[:, :, None] @ right).sum(axis=(1, 2))
         own = namespace(data).pad((weighted * edge).sum(axis=1), ((0, 0), (1, 1), (1, 1)))
-        return pupil * correlated - mean_of_four(own)
+        from_rim = self._rim_maps[1].of_each(weighted.reshape(len(data), weight.size))
+        return pupil * correlated - mean_of_four(own) + from_rim.reshape(correlated.shape)
 
     def default_noise(self, finest_deviation: float) -> float:
         return _DEFAULT_NOISE * finest_deviation * (3 / max(self.modulation, 1)) ** 0.5
@@ -168,14 +174,45 @@ class Pyramid(Picklable, Sensor):
 
     @computed_once
     def terms(self) -> PyramidTerms:
-        from frimgpu.operators.pyramid import light_on_corners, light_on_pixels, separable_terms
+        from frimgpu.operators.pyramid import (
+            kept_signal,
+            light_on_corners,
+            light_on_pixels,
+            separable_terms,
+        )
 
         left, right = separable_terms(self.response, min(self._rank, len(self.mask)))
         pupil = light_on_corners(self.illumination) * self.support
         edge = (left @ pupil @ right.swapaxes(2, 3)).sum(axis=1)
-        light = light_on_pixels(self.illumination, self.flat_parts[1:3], self.modulation)
-        weight = self.mask * light / self.mean_intensity
+        light = light_on_pixels(self.illumination, self.flat_parts[1:3])
+        weight = self.mask * light * kept_signal(self.modulation) / self.mean_intensity
         return PyramidTerms(pupil, weight, edge, left, right)
+
+    @computed_once
+    def rim(self) -> Any:
+        """E, a sparse (2 n², (n + 1)²). It is empty in the model for a few iterations."""
+        from scipy import sparse
+
+        from frimgpu.operators.pyramid import light_on_pixels
+        from frimgpu.operators.pyramid_rim import rim_correction
+
+        if self._rank == _QUICK_RANK:
+            return sparse.csr_array((2 * self.mask.size, self.support.size))
+        pupil, _, edge, left, right = self.terms
+
+        def convolved(y: int, x: int) -> NDArray:
+            rows = pupil * (left[:, :, y].swapaxes(1, 2) @ right[:, :, x])
+            rows[:, y : y + 2, x : x + 2] -= edge[:, y, x, None, None] / 4
+            return rows
+
+        light = self.mask * light_on_pixels(self.illumination, self.flat_parts[1:3])
+        return rim_correction(self.illumination, self.modulation, light, self.support, convolved)
+
+    @computed_once
+    def _rim_maps(self) -> tuple["LinearMap", "LinearMap"]:
+        from frimgpu.operators.linear_map import LinearMap
+
+        return LinearMap(self.rim), LinearMap(self.rim.T)
 
     def _terms_for(self, array: Array) -> PyramidTerms:
         def convert() -> PyramidTerms:

@@ -13,17 +13,10 @@ from frimgpu.backends.numba.compile import inner
 from frimgpu.backends.numba.fried import clear
 from frimgpu.backends.numba.pyramid.folding import FoldedTerms, apply_term, fold, unfold
 from frimgpu.backends.numba.pyramid.sensing import Scratch, SensorTerms, adjoint, forward
+from frimgpu.backends.numba.pyramid.sparse_rows import SparseRows, add_product
 from frimgpu.backends.numba.simd import load, span, splat, store, total_of, zero
 from frimgpu.solvers.protocol import Solution
 from frimgpu.solvers.stopping import QUIET_STEPS, Stop
-
-
-class SparseRows(NamedTuple):
-    """In pieces of five entries. `places` has the row of each piece."""
-
-    places: NDArray
-    columns: NDArray
-    values: NDArray
 
 
 class TunedPlanes(NamedTuple):
@@ -49,19 +42,6 @@ class PyramidArrays(NamedTuple):
     misfit: NDArray
     sensed: NDArray
     scratch: Scratch
-
-
-ENTRIES = 5
-
-
-@inner
-def _add_product(rows: SparseRows, source: NDArray, out: NDArray) -> None:
-    places, columns, values = rows
-    for row in range(len(places)):
-        k = ENTRIES * row
-        first = values[k] * source[columns[k]] + values[k + 1] * source[columns[k + 1]]
-        second = values[k + 2] * source[columns[k + 2]] + values[k + 3] * source[columns[k + 3]]
-        out[places[row]] += first + second + values[k + 4] * source[columns[k + 4]]
 
 
 @inner
@@ -108,7 +88,7 @@ def _load(
 def _respond(terms: SensorTerms, whitening: SparseRows, work: PyramidArrays, step: NDArray) -> None:
     forward(terms, step, work.scratch, work.sensed)
     clear(work.white_step)
-    _add_product(whitening, step, work.white_step)
+    add_product(whitening, step, work.white_step)
 
 
 @inner
@@ -119,7 +99,7 @@ def _residual(terms: SensorTerms, unwhitening: SparseRows, work: PyramidArrays) 
         weighted = load(work.weights, at) * load(work.misfit, at)
         store(work.sensed, at, load(terms.weight, at) * weighted)
     adjoint(terms, work.sensed, work.scratch, work.r)
-    _add_product(unwhitening, work.white, work.r)
+    add_product(unwhitening, work.white, work.r)
 
 
 @inner

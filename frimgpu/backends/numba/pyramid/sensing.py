@@ -13,6 +13,7 @@ from frimgpu.backends.numba.pyramid.folding import (
     fold,
     unfold,
 )
+from frimgpu.backends.numba.pyramid.sparse_rows import SparseRows, add_product
 from frimgpu.backends.numba.simd import halve, item, load, span, store, zero
 
 
@@ -22,6 +23,8 @@ class SensorTerms(NamedTuple):
     edge: NDArray
     blocks: FoldedTerms  # the terms for x, and then those for y
     transposed: FoldedTerms
+    rim: SparseRows
+    rim_transposed: SparseRows
     rank: int
     side: int
     stride: int
@@ -54,6 +57,7 @@ def forward(terms: SensorTerms, w: NDArray, scratch: Scratch, slopes: NDArray) -
             term = axis * terms.rank + k
             apply_term(terms.quadrant, terms.blocks, term, 1 + axis, source, product, k > 0)
         unfold(terms.quadrant, product, slopes[axis * size :], terms.side - 1, terms.stride)
+    add_product(terms.rim, w, slopes)
     for i in range(0, size, span(w)):
         mean = _mean_of_four(w, i, terms.stride)
         for at in (i, size + i):
@@ -82,6 +86,7 @@ def adjoint(terms: SensorTerms, weighted: NDArray, scratch: Scratch, w: NDArray)
     for i in range(0, size, span(w)):
         own = _mean_of_four(planes, i + span(w) - 1, terms.stride)
         store(w, i, load(terms.pupil, i) * load(w, i) - own)
+    add_product(terms.rim_transposed, weighted, w)
 
 
 def sense(

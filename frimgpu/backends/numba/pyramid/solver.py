@@ -8,10 +8,17 @@ from numpy.typing import NDArray
 
 from frimgpu.backends.numba.compile import OneSignature, variant
 from frimgpu.backends.numba.pyramid import folding, pcg, sensing
+from frimgpu.backends.numba.pyramid.sparse_rows import in_pieces
 from frimgpu.backends.numba.simd import aligned, aligned_zeros, lane_count
 from frimgpu.backends.numba.steps import fixed_step
 from frimgpu.backends.numba.threads import readable, share_frames
-from frimgpu.backends.pyramid_planes import PlaneSize, UnknownsOrder, columns_of, inverse_of
+from frimgpu.backends.pyramid_planes import (
+    PlaneSize,
+    UnknownsOrder,
+    columns_of,
+    inverse_of,
+    rim_between_planes,
+)
 from frimgpu.common.pool import BufferPool
 from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.solvers.methods import Iterative
@@ -34,8 +41,20 @@ def _terms(sensor: Pyramid, dtype: np.dtype) -> tuple[PlaneSize, sensing.SensorT
         _blocks(quadrant, folding.halves_of(along_y), folding.halves_of(along_x), dtype)
         for along_y, along_x in ((left, right), (left.swapaxes(2, 3), right.swapaxes(2, 3)))
     )
-    rank = left.shape[1]
-    return size, sensing.SensorTerms(pupil, weight, edge, blocks, transposed, rank, *size, quadrant)
+    rim = rim_between_planes(sensor, size)
+    return size, sensing.SensorTerms(
+        pupil,
+        weight,
+        edge,
+        blocks,
+        transposed,
+        rim=in_pieces(rim, dtype),
+        rim_transposed=in_pieces(rim.T, dtype),
+        rank=left.shape[1],
+        side=size.side,
+        stride=size.stride,
+        quadrant=quadrant,
+    )
 
 
 def _blocks(
@@ -78,18 +97,6 @@ def sensing_of(sensor: Pyramid, dtype: np.dtype) -> Callable[[NDArray, NDArray],
     return lambda phase, out: kernel(terms, phase, places, scratch, work, out)
 
 
-def _rows(matrix: Any, dtype: np.dtype) -> pcg.SparseRows:
-    """Nearly all rows of K⁻¹ have five entries, and a loop of fixed length is far quicker."""
-    counts = np.diff(matrix.indptr)
-    pieces = -(-counts // pcg.ENTRIES)
-    starts = pcg.ENTRIES * (np.cumsum(pieces) - pieces)
-    at = np.arange(matrix.nnz) + np.repeat(starts - matrix.indptr[:-1], counts)
-    columns = np.zeros(pcg.ENTRIES * pieces.sum(), np.uint32)
-    values = np.zeros(len(columns), dtype)
-    columns[at], values[at] = matrix.indices, matrix.data
-    return pcg.SparseRows(np.arange(len(counts), dtype=np.uint32).repeat(pieces), columns, values)
-
-
 class NumbaPyramid(Solver):
     def __init__(self, method: Iterative, dtype: np.dtype, threads: int) -> None:
         sensor = method.problem.sensor
@@ -99,7 +106,7 @@ class NumbaPyramid(Solver):
         self._size, self._terms = _terms(sensor, dtype)
         self.order = UnknownsOrder(method, self._size, lane_count(dtype))
         whitening = self.order.whitening()
-        self._prior = _rows(whitening, dtype), _rows(-whitening.T.tocsr(), dtype)
+        self._prior = in_pieces(whitening, dtype), in_pieces(-whitening.T, dtype)
         self._columns = {each: columns_of(sensor, self._size, each) for each in sensor.frame_shapes}
         self.tuned = self.tuned_for(method)
         self._arrays = BufferPool(self.allocate)
