@@ -13,7 +13,7 @@ from oopao_pyramid import Example
 
 import frimgpu
 
-CASES = (12, 2), (16, 1), (16, 5), (20, 2), (20, 10), (28, 2), (32, 6), (36, 3)
+CASES = ["12,2", "16,1", "16,5", "20,2", "20,10", "28,2", "32,1", "32,6", "40,2", "44,5", "48,3"]
 PRIOR = frimgpu.VonKarman(40.0, 25.0)  # so weak that the sensor is linear
 NOISE = 0.004  # at 3 λ/D; the signal falls as the modulation grows, and this with it
 FRAMES = 48
@@ -70,7 +70,7 @@ def errors(sensor, slopes, truth, response):
 
 if __name__ == "__main__":
     print("pixels modulation dense_error_% same_noise/dense default/dense")
-    for pixels, modulation in [tuple(map(int, each.split(","))) for each in sys.argv[1:]] or CASES:
+    for pixels, modulation in (map(int, each.split(",")) for each in sys.argv[1:] or CASES):
         with contextlib.redirect_stdout(io.StringIO()):
             frames = frames_of(pixels, modulation)
         same, default, dense = errors(*frames)
