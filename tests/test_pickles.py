@@ -15,6 +15,7 @@ from frimgpu.solvers import stopping
 from tests.support import DATA, run_python
 
 RELEASED = pickle.loads(lzma.decompress((DATA / "release_0_2" / "pickles.xz").read_bytes()))
+OF_0_3 = pickle.loads(lzma.decompress((DATA / "release_0_3" / "pickles.xz").read_bytes()))
 PLAIN = "numpy", "pathlib", "builtins"
 
 
@@ -38,15 +39,23 @@ def test_the_pickles_of_version_0_1_load():
 
 @pytest.mark.parametrize("name", RELEASED["cases"])
 def test_an_object_of_version_0_2_goes_on_and_pickles_anew(name, monkeypatch):
-    case = RELEASED["cases"][name]
-    old = pickle.loads(case["pickle"])
     # That version stopped tomography early in a field as wide as this one.
     monkeypatch.setattr(stopping, "MOST_CAUTION", 1.0)
+    assert_goes_on(RELEASED["cases"][name])
+
+
+@pytest.mark.parametrize("name", OF_0_3["cases"])
+def test_an_object_of_version_0_3_goes_on_and_pickles_anew(name):
+    assert_goes_on(OF_0_3["cases"][name], share=2e-3)  # the stop may fall an iteration apart
+
+
+def assert_goes_on(case, share=1e-4):
+    old = pickle.loads(case["pickle"])
     for thing in (through_a_plain_pickle(old), old):
         for given, expected in zip(case["inputs"], case["outputs"], strict=True):
             found = getattr(thing, case["method"])(given)
             found = np.asarray(getattr(found, "phase", found))
-            np.testing.assert_allclose(found, expected, atol=1e-4 * abs(expected).max())
+            np.testing.assert_allclose(found, expected, atol=share * abs(expected).max())
 
 
 def test_the_state_in_those_pickles_matters():
