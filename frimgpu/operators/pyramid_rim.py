@@ -43,8 +43,7 @@ def rim_correction(
 
     def missed(index: int) -> NDArray:
         y, x = pixels[index]
-        exact = support * optics.response(index)
-        return exact * inverse_light[:, y, x, None, None] - convolved(y, x)
+        return optics.response(index) * inverse_light[:, y, x, None, None] - convolved(y, x)
 
     return _sparse_estimates(missed, pixels, support)
 
@@ -132,7 +131,7 @@ def _sparse_estimates(
     """(2 n², (n + 1)²), with the rows of those `pixels` filled.
 
     `missed` gives a pixel's two dense rows as maps. Each sparse row is the kriging estimate of the
-    dense one's signal from the corners around its pixel, and like it gives nothing for a piston.
+    dense one's signal from the `support` around its pixel, and like it gives nothing for a piston.
     """
     side = len(support)
     size = side - 1

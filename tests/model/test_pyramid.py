@@ -40,6 +40,15 @@ def test_little_modulation_comes_close_to_it_too(backend):
     assert error_variance(phase, known["phase"], sensor.support) < 1.35 * known["dense_error"]
 
 
+def test_light_outside_the_mask_still_counts():
+    """The well-lit pixels alone give their own corners better than all give the whole support."""
+    light = OOPAO["illumination"]
+    sensor = Pyramid(light > 0.99, 3, light)
+    slopes = OOPAO["slopes"] * SENSOR.mean_intensity / sensor.mean_intensity
+    phase = Reconstructor(sensor, PRIOR, backend="numpy").reconstruct(slopes).phase
+    assert error_variance(phase, OOPAO["phase"], sensor.support) < 0.7 * OOPAO["dense_error"]
+
+
 @pytest.mark.parametrize("modulation", [1.3, 4.0])
 def test_the_rims_optics_are_the_derivative_of_four_images(modulation, random):
     size = 8
@@ -64,6 +73,30 @@ def test_the_rims_optics_are_the_derivative_of_four_images(modulation, random):
     optics = PrismOptics(light, modulation, pixels)
     found = [np.sum(optics.response(n) * phase, axis=(1, 2)) for n in range(len(pixels))]
     np.testing.assert_allclose(np.transpose(found), expected.reshape(2, -1), atol=3e-3)
+
+
+ODD = {
+    "one pixel": (np.arange(36).reshape(6, 6) == 15, 2),
+    "no pixel on the rim": (np.pad(np.ones((4, 4), bool), 8), 3, np.ones((20, 20))),
+    "the most modulation": (frimgpu.annulus(10), 10),
+    "mostly dark": (np.ones((12, 12), bool), 2, np.pad(np.ones((3, 3)), (0, 9))),
+    "speckled": (np.ones((9, 9), bool), 2, np.random.default_rng(0).random((9, 9))),
+}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("name", ODD)
+def test_odd_pupils_against_dense_algebra(name, backend):
+    sensor = Pyramid(*ODD[name])
+    data = frimgpu.simulate(sensor, PRIOR, 1e-3)
+    s, covariance = sensor.matrix().toarray(), dense.covariance(sensor.mask, PRIOR)
+    of_slopes = s @ covariance @ s.T + 1e-6 * np.eye(len(s))
+    best = covariance @ s.T @ np.linalg.solve(of_slopes, sensor.pack(data.slopes[0]))
+    best = best.reshape(data.phase.shape)
+    rec = Reconstructor(sensor, PRIOR, 1e-3, backend=backend)
+    phase = rec.reconstruct(data.slopes, tolerance=1e-4).phase
+    least = error_variance(best, data.phase, sensor.support)
+    assert error_variance(phase, best, sensor.support) < 0.01 * least
 
 
 def test_a_loop_of_few_iterations_never_computes_the_rim():

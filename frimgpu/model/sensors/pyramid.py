@@ -139,7 +139,7 @@ class Pyramid(Picklable, Sensor):
         values = sample.reshape(len(sample), np.prod(sample.shape[1:]))[:, places]
         values = np.where(np.isfinite(values), values, 0).reshape(len(values), 2, len(places) // 2)
         # Photon noise alone can be as large. Unlike it, the signal is alike in the next pixel.
-        power = (values[..., 1:] * values[..., :-1]).mean(axis=(1, 2))
+        power = (values[..., 1:] * values[..., :-1]).sum(axis=(1, 2)) / max(len(places) - 2, 1)
         if (power > _SATURATED**2).any():
             warnings.warn(
                 f"slopes of over {_SATURATED} RMS saturate the pyramid, so the wavefront comes out "
