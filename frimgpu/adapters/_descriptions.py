@@ -92,7 +92,7 @@ def for_stars(
         mask = owners @ (lit >= lit.max() / 2) @ owners.T
     origin = (mirror.centre - cells * width / 2,) * 2
     return SampledMirror(
-        mask, mirror.influence, lit, width, origin, mirror.scale, height=mirror.height
+        mask, mirror.influence, lit, width, origin, mirror.scale, height=mirror.height, cubic=True
     )
 
 

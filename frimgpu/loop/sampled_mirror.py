@@ -50,7 +50,7 @@ class SampledMirror(Mirror):
         The width of a cell of `mask`, in metres; by default the sensor's, or the first star's.
     cubic
         Fit it to a cubic curve between the corners' phases, and not a straight line. Use that with
-        a pyramid, which measures the finest scales well.
+        a pyramid or with tomography: they give the finest scales well, and a line blurs those.
 
     Attributes
     ----------
