@@ -1,5 +1,6 @@
 """Cases and helpers that several test files share."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -35,6 +36,12 @@ def six_petals(size):
     for angle in np.radians([30, 90, 150]):
         mask &= abs(y * np.cos(angle) - x * np.sin(angle)) > 1
     return mask
+
+
+def hide_cupy(monkeypatch):
+    """OOPAO would take the emulated GPU, which lacks most of CUDA's libraries."""
+    importlib.import_module("astropy.io.fits")  # its import looks into every module, CuPy's too
+    monkeypatch.setitem(sys.modules, "cupy", None)
 
 
 def choice_of(reconstructor, iterations=None):

@@ -1,13 +1,12 @@
 """Each adapter against the real simulator: its slopes must give back the simulator's own phase."""
 
 import importlib
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from tests.support import ROOT, run_python
+from tests.support import ROOT, hide_cupy, run_python
 
 LOOPS = ROOT / "scripts" / "loops"
 needs_simulators = pytest.mark.simulators
@@ -21,9 +20,8 @@ def example(monkeypatch, scratch):
     def load(name, **settings):
         for key, value in settings.items():
             monkeypatch.setattr(importlib.import_module("comparison"), key, value)
-        if name == "oopao":  # it would take the emulated GPU, which has no cuBLAS
-            importlib.import_module("astropy.io.fits")  # which looks through all modules
-            monkeypatch.setitem(sys.modules, "cupy", None)
+        if name == "oopao":
+            hide_cupy(monkeypatch)
         return importlib.import_module(f"{name}_loop").Example("bright")
 
     return load
@@ -131,11 +129,14 @@ def test_specula_objects_that_never_ran_keep_a_gain_of_one_and_say_so(example):
 
 @needs_simulators
 @pytest.mark.parametrize("heights", [(0,), (0, 9000)])
-@pytest.mark.parametrize("name", ["oopao", "specula"])
-def test_the_laser_loops_close(example, monkeypatch, name, heights):
-    """With a wrong direction or cone, tomography does worse than the lasers' average."""
+@pytest.mark.parametrize(("name", "limit"), [("oopao", 0.31), ("specula", 0.26)])
+def test_the_laser_loops_close(example, monkeypatch, name, limit, heights):
+    """With a wrong direction or cone, tomography does worse than the lasers' average.
+
+    A mirror fitted to straight lines between the corners misses the limit, which is in rad².
+    """
     if name == "oopao":
-        monkeypatch.setitem(sys.modules, "cupy", None)
+        hide_cupy(monkeypatch)
     lasers = importlib.import_module("lasers")
     simulation = importlib.import_module(f"{name}_lasers").Example(heights)
 
@@ -143,10 +144,11 @@ def test_the_laser_loops_close(example, monkeypatch, name, heights):
         return np.var(list(simulation.run(controller, 34))[12:], axis=-1).mean(axis=0)
 
     on, off = residuals(simulation.frim(0.7, lasers.TARGETS[heights]))
+    assert on < limit
     if len(heights) == 1:
-        assert on < 0.4 and on < 0.7 * residuals(lasers.average(simulation, 0.7, 0.04))[0]
+        assert on < 0.7 * residuals(lasers.average(simulation, 0.7, 0.04))[0]
     else:
-        assert max(on, off) < 0.45
+        assert off < 0.4
 
 
 @needs_simulators

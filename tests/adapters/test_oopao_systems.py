@@ -1,13 +1,11 @@
 """Small OOPAO systems with sensors that are undersampled, slow, turned or shifted."""
 
-import importlib
-import sys
-
 import numpy as np
 import pytest
 
 import frimgpu
 from frimgpu.adapters.oopao import OopaoLoop, OopaoTomography
+from tests.support import hide_cupy
 
 pytestmark = pytest.mark.simulators
 
@@ -49,8 +47,7 @@ class Bench:
 
 @pytest.fixture(autouse=True)
 def without_the_emulated_gpu(monkeypatch, scratch):
-    importlib.import_module("astropy")  # its import looks into every module, CuPy's too
-    monkeypatch.setitem(sys.modules, "cupy", None)
+    hide_cupy(monkeypatch)
     monkeypatch.setenv("MPLBACKEND", "agg")
 
 

@@ -2,14 +2,13 @@
 
 import importlib
 import pickle
-import sys
 
 import numpy as np
 import pytest
 
 import frimgpu
 from tests.adapters.test_soapy_systems import residual, simulation
-from tests.support import ROOT
+from tests.support import ROOT, hide_cupy
 
 pytestmark = pytest.mark.usefixtures("scratch")
 needs_simulators = pytest.mark.simulators
@@ -35,9 +34,8 @@ def example(monkeypatch):
     monkeypatch.setenv("OOPAO_PRECISION", "64")
 
     def load(name, **settings):
-        if name == "oopao":  # it would take the emulated GPU, which has no cuFFT
-            importlib.import_module("astropy.io.fits")  # which looks through all modules
-            monkeypatch.setitem(sys.modules, "cupy", None)
+        if name == "oopao":
+            hide_cupy(monkeypatch)
         else:  # on so small a pupil, its search for the images needs them far apart
             settings = {"pup_dist": 20, "output_resolution": 40, "fft_res": 4} | settings
         return importlib.import_module(f"{name}_pyramid").Example(12, **settings)

@@ -83,7 +83,9 @@ def residual(simul, steps=40):
     ids=str,
 )
 def test_the_loop_closes(started, kind, changes):
-    assert residual(started(kind, **changes)) < 100
+    simul = started(kind, **changes)
+    residual(simul, 20)
+    assert np.mean([residual(simul, 1) for _ in range(60)]) < 97  # one frame's varies by 8 nm
 
 
 def test_a_filtered_sensor_leaves_tilt_and_focus_to_a_slower_coarse_one(started):
