@@ -14,8 +14,9 @@ autodoc_default_options = {"members": True, "inherited-members": "BaseException,
 autodoc_mock_imports = ["specula"]
 
 # These have no underscore because other modules or simulators call them, but they are not public.
-INTERNAL = {"measured", "repeated", "result_of", "slopes_over", "in_radians", "grid", "sensor"}
-INTERNAL |= {"makeCMat", "setup"}
+INTERNAL = {"checked", "problem", "repeated", "result_of", "updated_choice"}  # of a stream
+INTERNAL |= {"grid", "in_radians", "measured", "seen_by", "sensor", "slopes_over"}
+INTERNAL |= {"makeCMat", "setup"}  # of the adapters
 
 
 def setup(app):

@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import runpy
 import shlex
 
 import pytest
@@ -14,6 +15,7 @@ from frimgpu.model.sensors.base import Sensor
 from tests.support import ROOT, run_python
 
 DOCS = ROOT / "docs"
+INTERNAL = runpy.run_path(str(DOCS / "conf.py"))["INTERNAL"]  # what the manual leaves out
 MODULES = frimgpu, tomography, loop
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -40,11 +42,10 @@ def callables(public):
         return [public]
     if issubclass(public, Exception):
         return []
-    internal = "checked", "repeated", "result_of", "seen_by", "slopes_over"
     members = inspect.getmembers(public, inspect.isfunction)
     if issubclass(public, Sensor):  # docs/api.md makes only these public
         return [public, public.forward, public.adjoint]
-    methods = [each for name, each in members if name[0] != "_" and name not in internal]
+    methods = [each for name, each in members if name[0] != "_" and name not in INTERNAL]
     return methods + [public] * (public not in MADE_BY_FRIMGPU)
 
 
