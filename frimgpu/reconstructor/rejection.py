@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.choice import Choice
+from frimgpu.common.arrays import floating
 from frimgpu.common.devices import to_host
 from frimgpu.common.errors import InputError
 from frimgpu.model import outliers
@@ -47,8 +48,7 @@ def without_outliers(choice: Choice, job: Job, limit: float) -> tuple[Job, NDArr
 
 def _as_maps(sensor: Sensor, measurements: Measurements) -> NDArray:
     assert isinstance(sensor, ShackHartmann)
-    slopes = to_host(measurements.slopes)
-    values = np.asarray(slopes, np.result_type(slopes.dtype.newbyteorder("="), np.float32))
+    values = floating(to_host(measurements.slopes))
     if is_packed(values):
         return sensor.unpack(values, np.nan)
     return np.where(sensor.mask, values, np.nan)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from frimgpu.backends.cupy.launch import Kernels, Struct, upload
 from frimgpu.backends.cupy.sources import PLANE_THREADS
 from frimgpu.backends.cupy.stepwise import StepwiseWorkspace
-from frimgpu.backends.cupy.tables import DeviceTables
+from frimgpu.backends.cupy.tables import DeviceTables, uploaded_rows
 from frimgpu.backends.cupy.workspace import Workspace
 from frimgpu.backends.pyramid_planes import (
     PlaneSize,
@@ -32,12 +32,8 @@ _PAIRS = "own_weights", "misfit", "into", "from"
 
 def _both_ways(matrix: Any, dtype: np.dtype) -> dict[str, Array]:
     """A sparse array and its transpose, each by rows, under the kernels' names."""
-    members = {}
-    for prefix, rows in (("", matrix), ("turned_", matrix.T.tocsr())):
-        members[f"{prefix}starts"] = upload(rows.indptr, np.int32)
-        members[f"{prefix}columns"] = upload(rows.indices, np.int32)
-        members[f"{prefix}values"] = upload(rows.data, dtype)
-    return members
+    turned = uploaded_rows(matrix.T.tocsr(), dtype)
+    return uploaded_rows(matrix, dtype) | {f"turned_{name}": part for name, part in turned.items()}
 
 
 class DevicePyramid:

@@ -32,18 +32,22 @@ def generator_order(fractal: Fractal) -> NDArray:
     return np.concatenate([part.ravel() for part in parts])
 
 
+def uploaded_rows(rows: Any, dtype: np.dtype) -> dict[str, Array]:
+    """A CSR array's parts on the device, under the kernels' names."""
+    return {
+        "starts": upload(rows.indptr, np.int32),
+        "columns": upload(rows.indices, np.int32),
+        "values": upload(rows.data, dtype),
+    }
+
+
 def inverse_rows(kernels: Kernels, fractal: Fractal, transposed: bool) -> Struct:
     """K⁻¹ or K⁻ᵀ by rows."""
     from frimgpu.model.matrices import inverse_fractal_matrix
 
     matrix = inverse_fractal_matrix(fractal)
     rows = matrix.T.tocsr() if transposed else matrix
-    return kernels.struct(
-        "Rows",
-        starts=upload(rows.indptr, np.int32),
-        columns=upload(rows.indices, np.int32),
-        values=upload(rows.data, kernels.dtype),
-    )
+    return kernels.struct("Rows", **uploaded_rows(rows, kernels.dtype))
 
 
 class DeviceTables(ABC):

@@ -174,18 +174,12 @@ class Pyramid(Picklable, Sensor):
 
     @computed_once
     def terms(self) -> PyramidTerms:
-        from frimgpu.operators.pyramid import (
-            kept_signal,
-            light_on_corners,
-            light_on_pixels,
-            separable_terms,
-        )
+        from frimgpu.operators.pyramid import kept_signal, light_on_corners, separable_terms
 
         left, right = separable_terms(self.response, min(self._rank, len(self.mask)))
         pupil = light_on_corners(self.illumination) * self.support
         edge = (left @ pupil @ right.swapaxes(2, 3)).sum(axis=1)
-        light = light_on_pixels(self.illumination, self.flat_parts[1:3])
-        weight = self.mask * light * kept_signal(self.modulation) / self.mean_intensity
+        weight = self._light * kept_signal(self.modulation) / self.mean_intensity
         return PyramidTerms(pupil, weight, edge, left, right)
 
     @computed_once
@@ -193,7 +187,6 @@ class Pyramid(Picklable, Sensor):
         """E, a sparse (2 n², (n + 1)²). It is empty in the model for a few iterations."""
         from scipy import sparse
 
-        from frimgpu.operators.pyramid import light_on_pixels
         from frimgpu.operators.pyramid_rim import rim_correction
 
         if self._rank == _QUICK_RANK:
@@ -205,8 +198,16 @@ class Pyramid(Picklable, Sensor):
             rows[:, y : y + 2, x : x + 2] -= edge[:, y, x, None, None] / 4
             return rows
 
-        light = self.mask * light_on_pixels(self.illumination, self.flat_parts[1:3])
-        return rim_correction(self.illumination, self.modulation, light, self.support, convolved)
+        return rim_correction(
+            self.illumination, self.modulation, self._light, self.support, convolved
+        )
+
+    @computed_once
+    def _light(self) -> NDArray:
+        """Q but for its scale, (2, n, n)."""
+        from frimgpu.operators.pyramid import light_on_pixels
+
+        return self.mask * light_on_pixels(self.illumination, self.flat_parts[1:3])
 
     @computed_once
     def _rim_maps(self) -> tuple["LinearMap", "LinearMap"]:
