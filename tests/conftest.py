@@ -1,10 +1,11 @@
 import gc
+import os
 
 import numpy as np
 import pytest
 
 from tests.emulator import install_unless_gpu
-from tests.quick import is_quick
+from tests.quick import is_quick, uses_the_gpu
 
 EMULATOR = install_unless_gpu()
 
@@ -29,7 +30,47 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("draw", range(metafunc.config.getoption("seeds") or 1))
 
 
+def missing_package(error):
+    """Name the package whose absence caused an error, unless all are meant to be installed."""
+    while error is not None and not os.environ.get("FRIMGPU_ALL_INSTALLED"):
+        name = (getattr(error, "name", None) or "").partition(".")[0]
+        if isinstance(error, ModuleNotFoundError) and name not in ("", "frimgpu", "tests", "cupy"):
+            return name
+        error = error.__cause__ or error.__context__
+    return None
+
+
+class SkippingModule(pytest.Module):
+    def collect(self):
+        try:
+            return super().collect()
+        except Exception as error:
+            if name := missing_package(error):
+                pytest.skip(f"{self.nodeid} needs {name}", allow_module_level=True)
+            raise
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    return SkippingModule.from_parent(parent, path=module_path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    try:
+        return (yield)
+    except Exception as error:
+        if name := missing_package(error):
+            pytest.skip(f"needs {name}")
+        raise
+
+
+pytest_runtest_setup = pytest_runtest_call
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    for item in filter(uses_the_gpu, items):
+        item.add_marker("gpu")
     if config.getoption("seeds"):
         items[:] = [item for item in items if "draw" in item.fixturenames]
     if config.getoption("quick"):
@@ -86,6 +127,7 @@ def emulator():
     if EMULATOR is None:
         pytest.skip("inspects the emulator, and this machine has a GPU; set FRIMGPU_EMULATE=1")
     names = "thread_order", "shared_limit", "memory", "overstated_memory"
+    names += "multiprocessors", "capability", "memory_kilohertz"
     settings = {name: getattr(EMULATOR, name) for name in names}
     Watched().clear()
     yield EMULATOR

@@ -1,4 +1,4 @@
-"""The selection of `scripts/test --quick`: all but GPU tests and those that start programs."""
+"""Selects the tests of `pytest -m gpu`, and those of `scripts/test --quick`."""
 
 SLOW_FILES = (
     "tests/backends/cupy/",
@@ -7,17 +7,34 @@ SLOW_FILES = (
     "tests/test_packaging.py",
     "tests/test_paper.py",
 )
+# These test the compilers, the emulator and the scripts.
+_WITHOUT_A_DEVICE = tuple(
+    f"tests/backends/cupy/test_{name}.py"
+    for name in ("architectures", "harness", "installs", "gpu_check")
+)
 _GPU_FIXTURES = {"emulator", "watched", "path"}
 _GPU_PARAMETERS = {"cupy", "levels", "fused"}
-_SLOW_NAMES = {"run_python", "cupy", "--check", "local", "bench"}
+_SLOW_NAMES = {"run_python", "--check", "local", "bench"}
+
+
+def uses_the_gpu(item):
+    if item.nodeid.startswith(_WITHOUT_A_DEVICE):
+        return False
+    parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    return bool(
+        item.nodeid.startswith("tests/backends/cupy/")
+        or _GPU_FIXTURES.intersection(item.fixturenames)
+        or _GPU_PARAMETERS.intersection(map(str, parameters))
+        or "cupy" in _names_in(item)
+    )
 
 
 def is_quick(item):
-    parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    """All tests are, but those that use the GPU or start programs."""
+    is_slow = item.nodeid.startswith(SLOW_FILES) or _SLOW_NAMES & _names_in(item)
+    return not (is_slow or uses_the_gpu(item))
+
+
+def _names_in(item):
     code = item.function.__code__
-    return not (
-        item.nodeid.startswith(SLOW_FILES)
-        or _GPU_FIXTURES.intersection(item.fixturenames)
-        or _GPU_PARAMETERS.intersection(map(str, parameters))
-        or _SLOW_NAMES.intersection(map(str, code.co_names + code.co_consts))
-    )
+    return set(map(str, code.co_names + code.co_consts))

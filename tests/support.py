@@ -44,6 +44,16 @@ def hide_cupy(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
 
 
+def kapa_with_its_matrix():
+    """Return KAPA on a GPU and on Numba. Numba builds the matrix, far sooner than the emulator."""
+    kapa = frimgpu.load_system("kapa")
+    on_gpu, on_cpu = kapa.tomograph(backend="cupy"), kapa.tomograph(backend="numba")
+    setup = setup_of(on_cpu)
+    rows = setup.matrix((), 0.1).built(setup.best_backend, lambda share: None)
+    setup_of(on_gpu).matrix((), 1.0).adopt(rows)
+    return on_gpu, on_cpu
+
+
 def choice_of(reconstructor, iterations=None):
     """The method and the back end of a job of one frame."""
     return choose(setup_of(reconstructor), JobOutline(1, iterations))

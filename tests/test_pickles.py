@@ -53,7 +53,10 @@ def assert_goes_on(case, share=1e-4):
     old = pickle.loads(case["pickle"])
     for thing in (through_a_plain_pickle(old), old):
         for given, expected in zip(case["inputs"], case["outputs"], strict=True):
-            found = getattr(thing, case["method"])(given)
+            # The stored outputs are the iterative solver's, where a GPU now takes the exact one.
+            is_exact = isinstance(thing, frimgpu.Reconstructor) and thing.backend_for(1) == "cupy"
+            options = {"history": []} if is_exact else {}
+            found = getattr(thing, case["method"])(given, **options)
             found = np.asarray(getattr(found, "phase", found))
             np.testing.assert_allclose(found, expected, atol=share * abs(expected).max())
 

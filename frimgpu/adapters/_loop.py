@@ -18,6 +18,7 @@ from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.linear_map import LinearMap
 from frimgpu.reconstructor import Reconstructor
+from frimgpu.reconstructor.stream import Iterations
 
 _CONTROLLER = defaults_of(Controller)
 GAIN = 0.7
@@ -65,7 +66,7 @@ class SimulatorLoop(Picklable):
         gain: float = GAIN,
         leak: float = _CONTROLLER["leak"],
         delay: float = _CONTROLLER["delay"],
-        iterations: int | None = _CONTROLLER["iterations"],
+        iterations: Iterations = _CONTROLLER["iterations"],
         exposure: int = _CONTROLLER["exposure"],
         seen: Any = _CONTROLLER["seen"],
         **options: Any,

@@ -21,6 +21,8 @@ from frimgpu.loop import Controller
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.tomography.lenslets import COARSE
+from frimgpu.reconstructor.setup import setup_of
+from frimgpu.reconstructor.stream import WARM_ITERATIONS, Iterations, settled_iterations
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph
 
 _CONTROLLER = defaults_of(Controller)
@@ -51,7 +53,7 @@ class TomographyLoop(Picklable):
         gain: float = GAIN,
         leak: float = _CONTROLLER["leak"],
         delay: Any = _CONTROLLER["delay"],
-        iterations: int | None = defaults_of(Tomograph.stream)["iterations"],
+        iterations: Iterations = "auto",
         exposure: Any = None,
         seen: Any = _CONTROLLER["seen"],
         **options: Any,
@@ -112,7 +114,7 @@ class TomographyLoop(Picklable):
             gain,
             leak,
             by_star("delay", delay),
-            iterations,
+            settled_iterations(setup_of(self.tomograph), iterations, WARM_ITERATIONS),
             target_weights=target_weights,
             exposure=self._exposures,
             seen=seen,

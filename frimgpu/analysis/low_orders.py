@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from frimgpu.common.devices import Array, namespace, placed_like, to_host
 from frimgpu.model.priors import Prior
 from frimgpu.model.sensors.shack_hartmann import corners_of
 from frimgpu.operators.fried import fried, fried_transpose
@@ -33,24 +34,32 @@ class LowOrders:
         self._modes, self.degrees = self._orthonormal_modes(degree)
         self.count = self._modes.shape[1]
 
-    def fit(self, maps: NDArray) -> NDArray:
-        """Least-squares coefficients (frames, count) of maps (frames, 2, ny, nx) with NaN."""
-        known = ~np.isnan(maps) & self._mask
-        values = np.where(known, maps, 0)
-        products = sum(y.T @ values[:, n] @ x for n, (y, x) in enumerate(self._slopes))
-        coefficients = np.reshape(products, (len(maps), -1)) @ self._modes
-        for frame in np.flatnonzero(known.sum(axis=(1, 2, 3)) < 2 * self._mask.sum()):
-            gram = self._modes.T @ self._gram(known[frame]) @ self._modes
+    def fit(self, maps: Array) -> Array:
+        """Least-squares coefficients (frames, count) of maps (frames, 2, ny, nx) with NaN.
+
+        This and `phase` work where their arrays are, on the host or on a GPU.
+        """
+        xp = namespace(maps)
+        known = ~xp.isnan(maps) & placed_like(maps, self._mask)
+        values = xp.where(known, maps, 0)
+        products = sum(_on_both_sides(y, values[:, n], x) for n, (y, x) in enumerate(self._slopes))
+        coefficients = xp.reshape(products, (len(maps), -1)) @ placed_like(maps, self._modes)
+        frames = np.flatnonzero(to_host(known.sum(axis=(1, 2, 3))) < 2 * self._mask.sum())
+        if len(frames):
+            grams = self._modes.T @ to_host(self._grams(known[frames])) @ self._modes
             # A mode that the remaining slopes barely see is left to the prior.
-            coefficients[frame] = np.linalg.pinv(gram, 1e-3, hermitian=True) @ coefficients[frame]
+            inverses = placed_like(maps, np.linalg.pinv(grams, 1e-3, hermitian=True))
+            coefficients[frames] = (inverses * coefficients[frames][:, None]).sum(axis=2)
         return coefficients
 
-    def phase(self, coefficients: NDArray) -> NDArray:
+    def phase(self, coefficients: Array) -> Array:
         """(frames, ny + 1, nx + 1), with no piston and zero outside the support."""
         y, x = self._corners
-        terms = (coefficients @ self._modes.T).reshape(len(coefficients), y.shape[1], -1)
-        phase = y @ terms @ x.T
-        return (phase - phase[:, self._support].mean(axis=1)[:, None, None]) * self._support
+        terms = coefficients @ placed_like(coefficients, self._modes.T)
+        phase = _on_both_sides(y.T, terms.reshape(len(terms), y.shape[1], x.shape[1]), x.T)
+        support = placed_like(phase, self._support)
+        piston = (phase * support).sum(axis=(1, 2), keepdims=True) / int(self._support.sum())
+        return (phase - piston) * support
 
     def variances(self, prior: Prior, pitch: float) -> NDArray:
         """Of each coefficient under `prior`, in rad²."""
@@ -66,18 +75,18 @@ class LowOrders:
             found.append(-np.mean(power * structure.real) / 2)
         return np.array(found)
 
-    def _gram(self, known: NDArray) -> NDArray:
-        """Of the slopes of all products, over `known` (2, ny, nx)."""
+    def _grams(self, known: Array) -> Array:
+        """Return each frame's Gram matrix of the slopes of all products, over `known` slopes."""
         size = HIGHEST_DEGREE + 1
-        total = np.zeros(())
-        for used, (y, x) in zip(known, self._slopes, strict=True):
+        total: Array = 0
+        for axis, (y, x) in enumerate(self._slopes):
             yy, xx = ((each[:, :, None] * each[:, None]).reshape(len(each), -1) for each in (y, x))
-            total = total + (yy.T @ used @ xx).reshape((size,) * 4).transpose(0, 2, 1, 3)
-        return total.reshape(size**2, -1)
+            total = total + _on_both_sides(yy, known[:, axis].astype(float), xx)
+        return total.reshape(-1, *(size,) * 4).swapaxes(2, 3).reshape(-1, size**2, size**2)
 
     def _orthonormal_modes(self, degree: int) -> tuple[NDArray, NDArray]:
         """As columns over the products, and their degrees; without any that the mask confuses."""
-        gram = self._gram(np.stack([self._mask] * 2))
+        (gram,) = self._grams(np.stack([self._mask] * 2)[None])
         size = HIGHEST_DEGREE + 1
         modes = np.zeros((size**2, 0))
         degrees = []
@@ -90,6 +99,11 @@ class LowOrders:
                     modes = np.column_stack([modes, mode / np.sqrt(norm)])
                     degrees.append(a + b)
         return modes, np.array(degrees)
+
+
+def _on_both_sides(y: NDArray, maps: Array, x: NDArray) -> Array:
+    """Return yᵀ map x for each of the maps (frames, rows, columns), where they are."""
+    return placed_like(maps, y.T) @ maps @ placed_like(maps, x)
 
 
 def _polynomials(lit: ArrayLike) -> NDArray:

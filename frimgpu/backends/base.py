@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from frimgpu.backends.bus import Bus
 from frimgpu.backends.frame_kernels import FrameKernels
@@ -11,7 +12,7 @@ from frimgpu.solvers.generic import GenericSolver
 from frimgpu.solvers.matrix.method import Matrix
 from frimgpu.solvers.methods import Cholesky, Iterative, Method
 from frimgpu.solvers.operators import Operators
-from frimgpu.solvers.protocol import Solver
+from frimgpu.solvers.protocol import DirectStep, ProductForm, Solver
 
 if TYPE_CHECKING:  # it imports SciPy, which `import frimgpu` does without
     from frimgpu.backends.loop_kernels import LoopKernels
@@ -27,6 +28,7 @@ class Backend(Operators, ABC):
     """
 
     name: ClassVar[str]
+    free_set_up = 0.0  # nanoseconds of a method's set-up that "auto" does not hold against it
 
     def __init__(self, threads: int | None = None, device: int | None = None, path: str = PATHS[0]):
         self.threads = threads
@@ -43,13 +45,13 @@ class Backend(Operators, ABC):
 
     def solver(self, method: Method, dtype: np.dtype) -> Solver:
         """The fast path, or else the solver that all back ends share."""
+        solver = self.fast_path(method, dtype)
+        if solver is not None:
+            return solver
         if isinstance(method, Matrix):
             from frimgpu.solvers.matrix.product import MatrixSolver
 
             return MatrixSolver(method, self)
-        solver = self.fast_path(method, dtype)
-        if solver is not None:
-            return solver
         if isinstance(method, Iterative):
             return GenericSolver(method, self, dtype)
         from frimgpu.solvers.exact.dispatch import ExactSolver
@@ -57,6 +59,31 @@ class Backend(Operators, ABC):
 
         assert isinstance(method, Cholesky)
         return ExactSolver(method, dtype, NumpyFactorSolver)
+
+    def product_form(
+        self, method: Method, dtype: np.dtype, frames: int, calls: float, tolerance: float
+    ) -> ProductForm | None:
+        """Choose how to apply a direct method as dense products, if the back end does that.
+
+        It weighs the set-up against that many `calls`, each of `frames`.
+        """
+        return None
+
+    # A back end that has product forms gives the next three, so that its streams can take them.
+
+    def direct_step(
+        self, method: Method, dead: NDArray, dtype: np.dtype, form: ProductForm
+    ) -> DirectStep:
+        """Build the products for one frame that lacks the packed slopes `dead`."""
+        raise NotImplementedError
+
+    def direct_step_time(self, form: ProductForm) -> float:
+        """Estimate the nanoseconds of such a step."""
+        raise NotImplementedError
+
+    def iterating_step_time(self, method: Method, dtype: np.dtype, iterations: int | None) -> float:
+        """Estimate the nanoseconds of a step of that many iterations, or of one that converges."""
+        raise NotImplementedError
 
     def loop_kernels(self, dtype: np.dtype) -> "LoopKernels":
         """The arithmetic of a control step."""

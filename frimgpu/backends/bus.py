@@ -49,6 +49,14 @@ class Bus:
     def wait_for(self, mark: Any) -> None:
         """Blocks the host."""
 
+    def table(self, array: NDArray) -> Array:
+        """Put a constant array, which may be large, where the frames are solved."""
+        return array
+
+    def product(self, a: Array, b: Array, out: Array = None) -> Array:
+        """Multiply two matrices there, in their own precision."""
+        return np.matmul(a, b, out=out)
+
     def upload(self, array: NDArray, room: Room, name: Hashable) -> Array:
         """`array` is in a host room, and must stay as it is until the next mark is reached."""
         return array

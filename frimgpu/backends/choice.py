@@ -29,7 +29,7 @@ from frimgpu.solvers.methods import (
     names_to_try,
 )
 from frimgpu.solvers.operators import Operators
-from frimgpu.solvers.protocol import Solver
+from frimgpu.solvers.protocol import ProductForm, Solver
 from frimgpu.solvers.stopping import Stop
 
 ENDLESS = sys.maxsize  # the frames of a stream
@@ -97,6 +97,7 @@ class Choice:
         self.backend = backend
         self.dtype = dtype
         self._last_stop: tuple[float, Stop] | None = None
+        self._last_form: tuple[tuple[int, float], ProductForm | None] | None = None
 
     @computed_once
     def solver(self) -> Solver:
@@ -109,20 +110,47 @@ class Choice:
             self._last_stop = last
         return last[1]
 
-    def time(self, job: JobOutline) -> float:
-        """Nanoseconds for the job and the method's set-up, by fixed numbers. It may be infinite."""
+    def product_form(self, job: JobOutline) -> ProductForm | None:
+        """Return how a GPU would apply the method to the job's complete frames, if as products."""
+        if not self.backend.on_device or job.must_iterate or job.frames == ENDLESS:
+            return None
+        key = job.frames, job.tolerance
+        last = self._last_form
+        if last is None or last[0] != key:  # it asks the device for its free memory
+            frames = max(job.frames, 1)
+            last = key, self.backend.product_form(self.method, self.dtype, frames, 1, job.tolerance)
+            self._last_form = last
+        return last[1]
+
+    def time(self, job: JobOutline, free_set_up: float = 0.0) -> float:
+        """Nanoseconds for the job and the method's set-up, by fixed numbers. It may be infinite.
+
+        The set-up counts only as far as it exceeds `free_set_up`.
+        """
         cost = self._cost
         iterations = cost.iterations
         if job.iterations is not None and not isinstance(self.method, Cholesky):
             iterations = job.iterations + 1  # the first residual costs as much as one
+        rounds = max(job.frames, 1) * iterations
         if job.gaps.frames:
-            iterations *= self.method.slowdown(job.gaps)
-        return self._time_of(cost, max(job.frames, 1) * iterations, job)
+            rounds *= self.method.slowdown(job.gaps)
+        form = self.product_form(job)
+        if form is not None:  # only the frames with gaps are left to iterate
+            rounds -= max(job.frames, 1) * (1 - job.gaps.frames)
+        return self._time_of(cost, rounds, job, form, free_set_up)
 
-    def _time_of(self, cost: Cost, rounds: float, job: JobOutline) -> float:
-        times = self.backend.costs
+    def _time_of(
+        self, cost: Cost, rounds: float, job: JobOutline, form: ProductForm | None, free: float
+    ) -> float:
+        times = self.backend.unit_times(self.dtype)
         loading = cost.loading if job.frames < costs.LONG_JOB else 0.0
-        return loading + cost.set_up + cost.building.time(times) + rounds * cost.work.time(times)
+        set_up = loading + cost.set_up + cost.building.time(times)
+        running = rounds * cost.work.time(times) if rounds else 0.0
+        if rounds and self.backend.on_device:  # however few the frames, the launches take this long
+            running += self.backend.iterating_step_time(self.method, self.dtype, job.iterations)
+        if form is not None:
+            set_up, running = set_up + form.set_up, running + form.time
+        return max(0.0, set_up - free) + running
 
     @computed_once
     def _cost(self) -> Cost:
@@ -141,17 +169,21 @@ class MatrixChoice(Choice):
         super().__init__(method, fallback.backend, fallback.dtype)
         self.fallback = fallback
 
-    def time(self, job: JobOutline) -> float:
+    def time(self, job: JobOutline, free_set_up: float = 0.0) -> float:
         free = math.inf if self.method.is_built else self.backend.free_bytes()
         cost = self.method.cost(free)
         is_set_up = "solver" in vars(self)
         if not is_set_up:  # or else the matrix is on the device already
             cost = self._if_it_fits(cost)
-        if self.method.suits_tiles(self.backend):
+        form = self.product_form(job)
+        if form is None and self.method.suits_tiles:
             cost = costs.with_tiles(cost, is_set_up)
-        time = self._time_of(cost, job.frames + costs.MATRIX_PASS, job)
+        rounds = 0.0 if form else job.frames + costs.MATRIX_PASS
+        time = self._time_of(cost, rounds, job, form, free_set_up)
         others = math.ceil(job.pattern.others * job.frames)
-        return time + (self.fallback.time(job._replace(frames=others)) if others else 0.0)
+        return time + (
+            self.fallback.time(job._replace(frames=others), free_set_up) if others else 0.0
+        )
 
 
 class Candidates:
@@ -250,8 +282,7 @@ class Candidates:
             return False
         if asked == MATRIX or any(each.is_built for each in self._matrices):
             return True
-        is_served = is_fried(self.problem) or self.problem.takes_lists
-        return is_served and job.frames >= costs.SHORTEST_MATRIX_JOB
+        return Matrix.serves(self.problem) and job.frames >= costs.SHORTEST_MATRIX_JOB
 
     def matrix(self, dead: tuple[int, ...], tolerance: float) -> Matrix:
         """One that is built already, if there is such a one."""
@@ -295,6 +326,11 @@ def with_gaps(
     candidates: Candidates, job: JobOutline, sample: Callable[[], Sequence[Array]]
 ) -> JobOutline:
     """`job` with the gaps of its frames. `sample` gives some of each sensor's, if they matter."""
+    settled = candidates.settled
+    if job.on_device and settled is not None and settled[0] == job and settled[1].product_form(job):
+        # The last such job had no gaps. To look would wait for the GPU once for each sensor, and
+        # the products find any gaps by themselves.
+        return job
     problem = candidates.problem
     is_open = candidates.options.preconditioner == "auto" and candidates.pinned_method is None
     needs_gaps = is_open and job.iterations is None and not job.must_iterate and is_fried(problem)
@@ -304,6 +340,7 @@ def with_gaps(
     batches = sample()
     if needs_pattern and len(batches[0]):
         job = job._replace(pattern=pattern_in(problem.sensors, batches))
+        needs_gaps = needs_gaps and not (job.on_device and job.pattern.others == 0)
     if needs_gaps and is_fried(problem) and len(batches[0]) > 1:
         job = job._replace(gaps=gaps_in(problem.sensor, batches[0], job.frames))
     return job
@@ -367,7 +404,11 @@ def _quickest_method(candidates: Candidates, backend: Backend, job: JobOutline) 
         return solver
     matrix = candidates.matrix_on(backend, job)
     is_asked_for = MATRIX in (candidates.pinned_method, candidates.options.preconditioner)
-    return matrix if is_asked_for or matrix.time(job) < solver.time(job) else solver
+    if is_asked_for:
+        return matrix
+    if not (is_fried(candidates.problem) or candidates.problem.takes_lists or backend.on_device):
+        return solver  # on a CPU, a pyramid's matrix takes too long to build
+    return min(solver, matrix, key=lambda choice: choice.time(job, backend.free_set_up))
 
 
 def _quickest_solver(candidates: Candidates, backend: Backend, job: JobOutline) -> Choice:
@@ -381,4 +422,5 @@ def _quickest_solver(candidates: Candidates, backend: Backend, job: JobOutline) 
     possible = [choice for choice in choices if choice.time(job) < math.inf]
     # One that must overstate the noise would be quick at the price of the wavefront.
     faithful = [choice for choice in possible if choice.method.name not in candidates.raising_noise]
-    return min(faithful or possible[-1:] or choices[:1], key=lambda choice: choice.time(job))
+    left = faithful or possible[-1:] or choices[:1]
+    return min(left, key=lambda choice: choice.time(job, backend.free_set_up))

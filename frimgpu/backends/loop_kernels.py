@@ -62,6 +62,13 @@ class LoopKernels:
         self.dtype = dtype
         self.power = np.zeros(1)  # see `open_the_loop`
 
+    def prepare_for(self, counts: list[int]) -> None:
+        """Make any room that the frames of sensors with that many measurements need."""
+
+    def forget_power(self) -> None:
+        """Clear `power`, which a GPU would otherwise still show in the step after a reset."""
+        self.power[0] = 0
+
     def vector(self, length: int) -> Array:
         """Zeros. It must stay finite."""
         return self.xp.zeros(length, self.dtype)
@@ -74,10 +81,6 @@ class LoopKernels:
     def matrix(self, matrix: Any) -> Any:
         """A SciPy sparse array, as `multiply` wants it."""
         return LinearMap(matrix)
-
-    def sweep_matrix(self, matrix: Any) -> Any:
-        """As `sweep` wants it."""
-        return self.matrix(matrix)
 
     def multiply(self, matrix: Any, source: Array, out: Array) -> None:
         """out ← M source."""

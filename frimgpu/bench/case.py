@@ -1,6 +1,7 @@
 """One benchmark problem, with its truth and its exact solution."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from frimgpu.analysis.metrics import phase_variance
 from frimgpu.common.errors import InputError
 from frimgpu.common.memory import available_bytes
 from frimgpu.common.once import computed_once
+from frimgpu.loop import FriedMirror
 from frimgpu.model.fractal import build_fractal
 from frimgpu.model.priors import Kolmogorov
 from frimgpu.model.problem import SensorProblem
@@ -20,6 +22,18 @@ from frimgpu.solvers.methods import Cholesky
 OBSTRUCTION = 1 / 3
 MAX_SIZE_TO_FACTOR = 512
 _DISTINCT_POINTS = 1 << 21
+_JUDGED = 8
+
+
+class JudgedFrames(NamedTuple):
+    """A few frames of any kind of sensor, by which the errors on a GPU are judged."""
+
+    size: int
+    reconstructor: Callable[..., Any]  # from its options
+    mirrors: Callable[[Any], list[Any]]  # for that reconstructor
+    slopes: list[NDArray]  # of each sensor
+    truth: NDArray
+    exact: NDArray
 
 
 class Case:
@@ -62,12 +76,25 @@ class Case:
 
     @computed_once
     def exact_error(self) -> float:
+        return self._error(self._exact_phase(self.slopes))
+
+    def judged_frames(self) -> JudgedFrames:
+        slopes, truth = self.slopes[:_JUDGED], self._data.phase[:_JUDGED]
+        exact = self._exact_phase(slopes)
+        return JudgedFrames(
+            self.size,
+            self.reconstructor,
+            lambda _: [FriedMirror(self.mask)],
+            [slopes],
+            truth,
+            exact,
+        )
+
+    def _exact_phase(self, slopes: NDArray) -> NDArray:
         if self.size <= MAX_SIZE_TO_FACTOR:
-            return self._error(
-                self.exact(backend="numpy", dtype="float64").reconstruct(self.slopes).phase
-            )
+            return self.exact(backend="numpy", dtype="float64").reconstruct(slopes).phase
         iterated = self.reconstructor(dtype="float64", preconditioner="balanced")
-        return self._error(iterated.reconstruct(self.slopes, tolerance=1e-2).phase)
+        return iterated.reconstruct(slopes, tolerance=1e-2).phase
 
     def _error(self, phase: NDArray) -> float:
         return float(phase_variance(phase - self._data.phase, self._data.support).mean())

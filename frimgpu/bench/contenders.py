@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from frimgpu.bench.case import MAX_SIZE_TO_FACTOR, Case
 from frimgpu.bench.fourier import FourierPeer
 from frimgpu.bench.timing import best_seconds
-from frimgpu.common.devices import Array, namespace, placed_like
+from frimgpu.common.devices import Array
 from frimgpu.common.memory import available_bytes
 
 Solve = Callable[[Array], Array]
@@ -53,30 +53,22 @@ def ours(case: Case, backend: str, iterations: int | None, **options: Any) -> Co
     return Contender(name, options["dtype"], set_up, on_device=backend == "cupy")
 
 
-def peers(case: Case, with_gpu: bool) -> list[Contender]:
+def peers(case: Case) -> list[Contender]:
+    """List those on the CPU. `on_device.py` has the GPU's."""
     too_slow = "its factorisation takes minutes" if case.size > MAX_SIZE_TO_FACTOR else None
     missing = None if importlib.util.find_spec("sksparse") else "scikit-sparse is not installed"
     sensor = case.problem.sensor
     size = 4 * 2 * sensor.valid * int(sensor.support.sum())
     too_large = f"its {size / 2**30:.1f} GiB do not fit"
     no_room = too_large if 2 * size > available_bytes() else None
-    found = [
+    return [
         Contender("scipy splu", "float64", partial(SparsePeer, case, _splu), skipped=too_slow),
         Contender(
             "cholmod", "float64", partial(SparsePeer, case, _cholmod), skipped=missing or too_slow
         ),
         Contender("Fourier", "float32", partial(FourierPeer, case)),
-        Contender(
-            "dense BLAS", "float32", partial(DensePeer, case, on_device=False), skipped=no_room
-        ),
+        Contender("dense BLAS", "float32", partial(DensePeer, case), skipped=no_room),
     ]
-    if with_gpu:
-        from frimgpu.backends.cupy.device import free_bytes
-
-        no_room = no_room or (too_large if 1.2 * size > free_bytes() else None)
-        set_up = partial(DensePeer, case, on_device=True)
-        found.append(Contender("dense cuBLAS", "float32", set_up, on_device=True, skipped=no_room))
-    return found
 
 
 class SparsePeer:
@@ -128,28 +120,24 @@ def _cholmod(matrix: Any) -> Solve:
 class DensePeer:
     """The control matrix. frimgpu's exact solver builds it, much sooner than inversion."""
 
-    def __init__(self, case: Case, on_device: bool) -> None:
+    def __init__(self, case: Case) -> None:
         exact = case.exact()
         sensor = case.problem.sensor
         count = 2 * sensor.valid
         matrix = np.empty((sensor.support.sum(), count), np.float32)
         for first in range(0, count, 512):
             pokes = np.eye(min(512, count - first), count, first, np.float32)
-            matrix[:, first : first + 512] = exact.reconstruct(pokes).phase[:, sensor.support].T
-        columns = np.concatenate([sensor.cells, sensor.cells + sensor.order.size])
-        tables: Any = matrix, columns, np.flatnonzero(sensor.support)
-        if on_device:
-            import cupy
-
-            tables = map(cupy.asarray, tables)
-        self._matrix, self._columns, self._inside = tables
+            phase = exact.reconstruct(pokes, tolerance=1e-9).phase  # so a GPU takes no float16
+            matrix[:, first : first + 512] = phase[:, sensor.support].T
+        self._matrix = matrix
+        self._columns = np.concatenate([sensor.cells, sensor.cells + sensor.order.size])
+        self._inside = np.flatnonzero(sensor.support)
         self._shape = sensor.support.shape
 
-    def __call__(self, slopes: Array) -> Array:
-        xp = namespace(self._matrix)
-        packed = xp.asarray(slopes).reshape(len(slopes), -1).take(self._columns, axis=1)
-        phase = xp.zeros((len(slopes), self._shape[0] * self._shape[1]), np.float32)
+    def __call__(self, slopes: NDArray) -> NDArray:
+        packed = slopes.reshape(len(slopes), -1).take(self._columns, axis=1)
+        phase = np.zeros((len(slopes), self._shape[0] * self._shape[1]), np.float32)
         phase[:, self._inside] = (
             self._matrix @ packed[0] if len(packed) == 1 else packed @ self._matrix.T
         )
-        return placed_like(slopes, phase.reshape(-1, *self._shape))
+        return phase.reshape(-1, *self._shape)

@@ -3,15 +3,15 @@
 import itertools
 from typing import Any
 
+from numpy.typing import NDArray
+
 from frimgpu.bench.case import OBSTRUCTION, Case
 from frimgpu.bench.measure import ReportRow
 from frimgpu.bench.system import dense_product, row_of_calls
 from frimgpu.bench.timing import durations
-from frimgpu.common.once import computed_once
 from frimgpu.loop import Controller, FriedMirror
 from frimgpu.model.priors import Kolmogorov
 from frimgpu.model.sensors.shack_hartmann import annulus
-from frimgpu.reconstructor.stream import STREAM_ITERATIONS
 from frimgpu.simulation.one_sensor import faint_pyramid
 
 _CONVERGED = 1e-3  # a tolerance
@@ -28,10 +28,8 @@ class PyramidCase(Case):
         self.noise = usual if noise is None else noise
         self._simulate(self.sensor, Kolmogorov(r0))
 
-    @computed_once
-    def exact_error(self) -> float:
-        closely = self.reconstructor(dtype="float64").reconstruct(self.slopes, tolerance=_CONVERGED)
-        return self._error(closely.phase)
+    def _exact_phase(self, slopes: NDArray) -> NDArray:
+        return self.reconstructor(dtype="float64").reconstruct(slopes, tolerance=_CONVERGED).phase
 
 
 def measure_step(
@@ -43,7 +41,7 @@ def measure_step(
         reconstructor,
         FriedMirror(case.mask),
         leak=_LEAK,
-        iterations=iterations or STREAM_ITERATIONS,
+        iterations=iterations or "auto",
     )
     frames = itertools.cycle(case.slopes)
     controller.step(next(frames))  # compiles

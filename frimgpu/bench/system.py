@@ -11,14 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.analysis.metrics import phase_variance
+from frimgpu.bench.case import JudgedFrames
 from frimgpu.bench.measure import ReportRow
 from frimgpu.bench.timing import PeakMemory, durations
 from frimgpu.common.memory import require_frames_fit
 from frimgpu.common.once import computed_once
+from frimgpu.loop import FriedMirror
+from frimgpu.reconstructor.stream import WARM_ITERATIONS
 from frimgpu.solvers.methods import MATRIX
 from frimgpu.tomography.system import System
 
-WARM_ITERATIONS = 5
 _FRAMES = 60
 _SETTLING = 30
 _JUDGED_EVERY = 5
@@ -43,9 +45,21 @@ class SystemCase:
 
     @computed_once
     def converged_error(self) -> float:
-        return self.error(
-            self.system.tomograph().reconstruct(self.batch, tolerance=_CONVERGED).phase
+        return self.error(self._converged)
+
+    def judged_frames(self) -> JudgedFrames:
+        def mirrors(tomograph: Any) -> list[Any]:
+            heights = self.system.mirror_heights or [0.0]
+            return [FriedMirror(tomograph.metapupil(each), height=each) for each in heights]
+
+        truth = self._data.phase[self.judged]
+        return JudgedFrames(
+            self.size, self.system.tomograph, mirrors, self.batch, truth, self._converged
         )
+
+    @computed_once
+    def _converged(self) -> NDArray:
+        return self.system.tomograph().reconstruct(self.batch, tolerance=_CONVERGED).phase
 
     def warm(self, stream: Any) -> tuple[NDArray, Callable[[], object]]:
         """The stream's judged phases, and a function that takes it one frame on."""

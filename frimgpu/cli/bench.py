@@ -13,6 +13,7 @@ from click import option
 
 from frimgpu.backends import open_backend
 from frimgpu.cli import shared
+from frimgpu.cli.bench_device import bench_device
 from frimgpu.cli.bench_files import bench_files
 from frimgpu.common.checks import LARGEST_COUNT, whole_number
 from frimgpu.common.errors import FrimError, InputError
@@ -21,6 +22,7 @@ from frimgpu.solvers.methods import MATRIX, Cholesky
 from frimgpu.tomography.system import System
 
 _SYSTEM_BATCH = 2048
+_DEVICE_BATCH = 16384
 # Heading, field of a row, and format.
 _COLUMNS = (
     ("size", "size", "5d"),
@@ -47,6 +49,11 @@ class _Trials(NamedTuple):
     threads: int | None
     seconds: float
     peers: bool
+    cases: list[Any]  # gets each one that is measured
+
+    @property
+    def has_a_dense_peer_on_the_cpu(self) -> bool:
+        return self.peers and self.backends != ["cupy"]
 
 
 def _several(*names: str, kind: click.ParamType, default: str, help: str) -> Callable:
@@ -125,6 +132,9 @@ def bench(
     With --modulation it times a pyramid: cold batches, and a controller's whole step with the
     mirror's fit. With --peers it then also times a dense control matrix.
 
+    With --backend cupy, --peers also runs dense products on the GPU, in float32, TF32 and float16.
+    A second table times batches of 16384, one frame and a control step, with arrays on the device.
+
     With --folder it writes temporary files there, of size 80 unless told otherwise. It gives the
     rate of a whole run and of each stage alone, and names the stage that limits the run.
     """
@@ -144,7 +154,8 @@ def bench(
         return
     if frames is not None:
         raise InputError("--frames goes with --folder; --batch sets the frames in a call")
-    how = _Trials(backends, dtypes, iterations, threads, seconds, peers)
+    on_device = batches if shared.is_given("batches") else [_DEVICE_BATCH]
+    how = _Trials(backends, dtypes, iterations, threads, seconds, peers, [])
     if system is None and modulation is not None:
         given = noise if shared.is_given("noise") else None
         settings = {"modulation": modulation, "noise": given} | settings
@@ -179,6 +190,10 @@ def bench(
                 say(f"{entry['size']:5d} {entry['method']:<15} skipped: {entry['reason']}")
             else:
                 say(" ".join(_cell(entry[field], style) for _, field, style in shown))
+        if peers and "cupy" in backends:
+            variants = itertools.product(dtypes, preconditioners)
+            options = [{"dtype": dtype, "preconditioner": name} for dtype, name in variants]
+            bench_device(how.cases, options, on_device, seconds, report, say)
     if as_json:
         click.echo(json.dumps(report, indent=1))
 
@@ -207,8 +222,9 @@ def _of_one_sensor(
     def entries() -> Iterator[dict[str, Any]]:
         for size in sizes:
             case = Case(size, noise)
+            how.cases.append(case)
             ours = [contenders.ours(case, b, n, threads=how.threads, **o) for b, n, o in variants]
-            others = contenders.peers(case, "cupy" in how.backends) if how.peers else []
+            others = contenders.peers(case) if how.peers else []
             for contender in ours + others:
                 if contender.skipped:
                     yield {"size": size, "method": contender.name, "reason": contender.skipped}
@@ -230,6 +246,7 @@ def _of_a_pyramid(
     warm_up = pyramid.PyramidCase(8, 3, noise)
     for size in sizes:
         case = pyramid.PyramidCase(size, modulation, noise)
+        how.cases.append(case)
         for backend, dtype in itertools.product(how.backends, how.dtypes):
             options = {"dtype": dtype, "preconditioner": "auto", "threads": how.threads}
             compiling = contenders.ours(warm_up, backend, how.iterations, **options)
@@ -239,7 +256,7 @@ def _of_a_pyramid(
             yield asdict(
                 pyramid.measure_step(case, how.iterations, how.seconds, backend=backend, **options)
             )
-        if how.peers:
+        if how.has_a_dense_peer_on_the_cpu:
             yield asdict(pyramid.measure_control_matrix(case, how.seconds))
 
 
@@ -251,6 +268,7 @@ def _of_a_system(
     from frimgpu.bench.system import SystemCase, measure_dense, measure_matrix, measure_system
 
     case = SystemCase(system)
+    how.cases.append(case)
     for backend, dtype in itertools.product(how.backends, how.dtypes):
         options = {"backend": backend, "dtype": dtype, "threads": how.threads}
         yield from map(asdict, measure_system(case, how.iterations, how.seconds, **options))
@@ -260,7 +278,7 @@ def _of_a_system(
             )
         except FrimError as error:  # it does not fit
             yield {"size": case.size, "method": f"{backend} matrix", "reason": str(error)}
-    if how.peers:
+    if how.has_a_dense_peer_on_the_cpu:
         yield from map(asdict, measure_dense(case, batches, how.seconds))
 
 

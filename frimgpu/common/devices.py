@@ -13,6 +13,7 @@ from frimgpu.common.errors import BackendError
 
 Array = Any  # NumPy or CuPy
 Function = TypeVar("Function", bound=Callable)
+_MOST_PINNED_BYTES = 1 << 20
 _DLPACK_DEVICES = (2, 13)  # CUDA and CUDA managed memory
 
 
@@ -38,6 +39,21 @@ def namespace(array: Any) -> ModuleType:
 def to_host(array: Array) -> NDArray:
     # Zeros cost no more than stale memory, and a benchmark of the host leaves the copy out.
     return array.get(out=np.zeros(array.shape, array.dtype)) if on_device(array) else array
+
+
+def to_device(array: NDArray) -> Array:
+    """Copy a host array to the current GPU.
+
+    `cupy.asarray` goes through a pinned copy, which CuPy's pool then keeps for good. That suits a
+    frame, which is sent with no wait, but not a matrix.
+    """
+    import cupy
+
+    if array.nbytes <= _MOST_PINNED_BYTES:
+        return cupy.asarray(array)
+    copy = cupy.empty(array.shape, array.dtype.newbyteorder("="))
+    copy.set(np.ascontiguousarray(array, copy.dtype))
+    return copy
 
 
 @contextmanager
@@ -81,4 +97,5 @@ def placed_like(template: Array, array: Array) -> Array:
     if not on_device(template):
         return to_host(array)
     with device_of(template):
-        return namespace(template).asarray(array)
+        is_plain = isinstance(array, np.ndarray)
+        return to_device(array) if is_plain else namespace(template).asarray(array)

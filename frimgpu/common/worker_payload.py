@@ -24,6 +24,10 @@ class WorkerPayload:
         self._pickled = cloudpickle.dumps(content)
         self.token = hashlib.sha256(self._pickled).hexdigest()
 
+    def __sizeof__(self) -> int:
+        """Dask's scheduler places and spills an object by its size."""
+        return object.__sizeof__(self) + len(self._pickled)
+
     def open(self) -> Any:
         with _lock:
             if self.token not in _unpacked:

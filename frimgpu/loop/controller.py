@@ -34,7 +34,7 @@ from frimgpu.reconstructor.matrices import matrix_of
 from frimgpu.reconstructor.placing import delivered
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import setup_of
-from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Stream
+from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Iterations, Stream, settled_iterations
 from frimgpu.solvers.protocol import Measurements, Solution
 from frimgpu.tomography import Tomograph
 
@@ -66,7 +66,8 @@ class Controller(Picklable):
         How many steps later the sensors first see a command: 1 for the very next frame, and 1.5
         for half of that frame. With a Tomograph it may be a list, with one for each star.
     iterations
-        Of the reconstructor, in each step. None runs it until it has converged.
+        How many the reconstructor runs in each step. With None, it solves each frame to the end.
+        "auto" runs three, unless a GPU solves a frame to the end sooner than that.
     target_weights
         How much each of a Tomograph's targets counts in the fit. By default they count alike.
     exposure
@@ -103,7 +104,7 @@ class Controller(Picklable):
         gain: float = 0.5,
         leak: float = 0.0,
         delay: float | Sequence[float] = 1,
-        iterations: int | None = STREAM_ITERATIONS,
+        iterations: Iterations = "auto",
         *,
         target_weights: ArrayLike | None = None,
         exposure: int | Sequence[int] = 1,
@@ -114,7 +115,8 @@ class Controller(Picklable):
             raise InputError("the mirror must be one of frimgpu.loop's, made for the same mask")
         gain, leak = _checked_law(gain, leak)
         interaction_matrix, fit = planned(reconstructor, mirrors, target_weights, seen)
-        timing = Timing.of(delay, exposure, len(setup_of(reconstructor).problem.sensors))
+        setup = setup_of(reconstructor)
+        timing = Timing.of(delay, exposure, len(setup.problem.sensors))
         steps = timing.memory
         # Inside, the commands run in each mirror's `order`, which makes the products quick.
         starts = np.cumsum([0] + [each.count for each in mirrors])
@@ -126,7 +128,7 @@ class Controller(Picklable):
         )
         self._load(
             {
-                "stream": reconstructor.stream(iterations),
+                "stream": Stream(setup, settled_iterations(setup, iterations, STREAM_ITERATIONS)),
                 "gain": gain,
                 "leak": leak,
                 "interaction_matrix": interaction_matrix[:, order],
@@ -214,7 +216,7 @@ class Controller(Picklable):
         if self._solution is None:
             return None
         with self._guard():
-            copy = Solution(*(part.copy() for part in self._solution))
+            copy = type(self._solution)(*(part.copy() for part in self._solution))
         return self.stream.result_of(copy, self._like)
 
     @property
@@ -298,6 +300,7 @@ class Controller(Picklable):
             self._delay_line.clear()
             self._commands.fill(0)
             self._readings.clear()
+            self._kernels.forget_power()
         self._solution = None
         self._watch.clear()
         self.stream.reset()

@@ -118,7 +118,7 @@ class _WarmFit:
         self._right_side = kernels.matrix(self._matrices["right_side"])
         self._iteration = None
         if "iteration" in self._matrices:
-            self._iteration = kernels.sweep_matrix(self._matrices["iteration"])
+            self._iteration = kernels.matrix(self._matrices["iteration"])
         self._commands = commands
         self._of_commands = None
         if "of_commands" in self._matrices:

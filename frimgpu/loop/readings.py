@@ -21,6 +21,7 @@ class HeldReadings:
         self, kernels: LoopKernels, counts: list[int], exposures: list[int], saved: Any
     ) -> None:
         xp = kernels.xp
+        kernels.prepare_for(counts)
         self._kernels = kernels
         self._arrays = ReadingArrays(
             starts=xp.asarray(np.cumsum([0, *counts]).astype(np.int32)),

@@ -1,13 +1,17 @@
 """Slopes that no wavefront would give: wild values, and lost spots stored as zeros.
 
-Maps are (frames, 2, ny, nx) in any unit, with NaN where there is no slope.
+Maps are (frames, 2, ny, nx) in any unit, with NaN where there is no slope. The search for wild
+values takes NumPy or CuPy arrays, and works where they are.
 """
 
-from collections.abc import Iterator
+import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from frimgpu.common.devices import Array, namespace, on_device, to_host
 
 _WILD = 8.0  # in deviations of a frame's differences, and of its circulation
 _UNCLOSED = 6.0
@@ -16,6 +20,8 @@ _LEAST_PAIRS = 12
 _QUANTILE = 0.8
 _BEYOND_QUANTILE = 1.3  # deviations; that share of a Gaussian lies within 1.28
 BEYOND_CHANCE = 3
+_HOST_SLOPES = 1 << 15  # at a time, so that they stay in the cache
+_DEVICE_SLOPES = 1 << 23
 
 
 def circulation(maps: NDArray) -> NDArray:
@@ -34,7 +40,7 @@ def circulation(maps: NDArray) -> NDArray:
     return loop / np.sqrt(8)
 
 
-def robust_deviation(values: NDArray, quantile: float = _QUANTILE) -> NDArray:
+def robust_deviation(values: Array, quantile: float = _QUANTILE) -> Array:
     """Of each frame's zero-mean Gaussian values (frames, ...), whatever its largest ones are."""
     from statistics import NormalDist
 
@@ -42,37 +48,58 @@ def robust_deviation(values: NDArray, quantile: float = _QUANTILE) -> NDArray:
     return _quantile(sizes, quantile) / NormalDist().inv_cdf((1 + quantile) / 2)
 
 
-def wild_subapertures(maps: NDArray) -> NDArray:
+def wild_subapertures(maps: Array) -> Array:
     """Boolean (frames, ny, nx): those far from their neighbours, and from any gradient."""
-    wild = np.zeros((len(maps), *maps.shape[2:]), bool)
-    for frame, limit in _with_wild_steps(maps):
-        beside = np.delete(_around(maps[frame], 3, np.nan), 4, axis=-1)
-        jump = np.fmax.reduce(abs(maps[frame] - _quantile(beside, 0.5)), axis=0)
-        loops = circulation(maps[frame])
-        unclosed = np.fmax.reduce(_around(abs(loops), 2, np.nan), axis=-1) if loops.size else np.nan
-        least = np.fmax(_LOOP_SHARE * jump, _UNCLOSED * robust_deviation(loops[None]))
-        wild[frame] = (jump > limit) & ~(unclosed <= least)
+    xp = namespace(maps)
+    wild = xp.zeros((len(maps), *maps.shape[2:]), bool)
+    size = max(1, (_HOST_SLOPES if xp is np else _DEVICE_SLOPES) // math.prod(maps.shape[1:]))
+    for first in range(0, len(maps), size):
+        part = maps[first : first + size]
+        frames, limits = _with_wild_steps(part)
+        if len(frames):
+            wild[first + frames] = _wild_in(part[frames], limits[:, None, None])
     return wild
 
 
-def _with_wild_steps(maps: NDArray) -> Iterator[tuple[int, float]]:
-    """The frames in which two neighbours differ by more than a limit, each with that limit."""
-    for frame, own in enumerate(maps):
-        steps = abs(np.concatenate([np.diff(own, axis=axis) for axis in (1, 2)], axis=None))
-        count = np.count_nonzero(steps >= 0)
-        largest = np.fmax.reduce(steps, initial=0)
-        # Counting is far quicker than the quantile, and clears nearly every frame.
-        are_small = steps < largest / _WILD * _BEYOND_QUANTILE
-        if count < _LEAST_PAIRS or np.count_nonzero(are_small) < _QUANTILE * (count - 1) - 1:
-            continue
-        limit = _WILD * robust_deviation(steps[None]).item()
-        if largest > limit > 0:  # on a smooth wavefront half of the steps may be nil
-            yield frame, limit
+def _wild_in(maps: Array, limits: Array) -> Array:
+    xp = namespace(maps)
+    around = _around(maps, 3, np.nan)
+    beside = xp.stack(around[:4] + around[5:], axis=-1)
+    jump = xp.fmax(*abs(maps - _quantile(beside, 0.5)).swapaxes(0, 1))
+    loops = circulation(maps)
+    unclosed = reduce(xp.fmax, _around(abs(loops), 2, np.nan)) if loops.size else np.nan
+    least = xp.fmax(_LOOP_SHARE * jump, _UNCLOSED * robust_deviation(loops)[:, None, None])
+    return (jump > limits) & ~(unclosed <= least)
 
 
-def is_local_peak(values: NDArray) -> NDArray:
+def _with_wild_steps(maps: Array) -> tuple[Array, Array]:
+    """Find the frames in which two neighbours differ by more than a limit, and each one's limit."""
+    xp = namespace(maps)
+    steps = abs(xp.hstack([xp.diff(maps, axis=axis).reshape(len(maps), -1) for axis in (2, 3)]))
+    is_known = steps >= 0
+    count = _counts(is_known)
+    largest = xp.where(is_known, steps, 0).max(axis=1) if steps.size else 0 * count
+    # Counting is far quicker than the quantile, and clears nearly every frame.
+    small = _counts(steps < (largest / _WILD * _BEYOND_QUANTILE)[:, None])
+    frames = np.flatnonzero(
+        to_host((count >= _LEAST_PAIRS) & (small >= _QUANTILE * (count - 1) - 1))
+    )
+    if len(frames) == 0:
+        return frames, frames
+    limits = _WILD * robust_deviation(steps[frames])
+    # On a smooth wavefront half of the steps may be nil.
+    kept = np.flatnonzero(to_host((largest[frames] > limits) & (limits > 0)))
+    return frames[kept], limits[kept]
+
+
+def _counts(flags: Array) -> Array:
+    """Count along the second of two axes. NumPy does that far more quickly row by row."""
+    return flags.sum(axis=1) if on_device(flags) else np.array(list(map(np.count_nonzero, flags)))
+
+
+def is_local_peak(values: Array) -> Array:
     """Whether each of (..., y, x) is the largest of the 3 x 3 around it."""
-    return values >= _around(values, 3, -np.inf).max(axis=-1)
+    return values >= reduce(namespace(values).maximum, _around(values, 3, -np.inf))
 
 
 def lost_spots(x: NDArray, y: NDArray) -> NDArray:
@@ -94,16 +121,19 @@ def are_lost(pairs: Any, x_zeros: Any, y_zeros: Any, known: Any) -> Any:
     return (pairs > BEYOND_CHANCE * by_chance) & (2 * pairs < known)
 
 
-def _around(values: NDArray, size: int, fill: float) -> NDArray:
-    """The size² values around each point of (..., y, x) padded by one, along a last axis."""
-    padded = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(1, 1)] * 2, constant_values=fill)
-    windows = np.lib.stride_tricks.sliding_window_view(padded, (size, size), (-2, -1))
-    return windows.reshape(*windows.shape[:-2], size * size)
+def _around(values: Array, size: int, fill: float) -> list[Array]:
+    """List the size² shifted views that hold the values around each point of (..., y, x)."""
+    *lead, ny, nx = values.shape
+    padded = namespace(values).full((*lead, ny + 2, nx + 2), fill, values.dtype)
+    padded[..., 1:-1, 1:-1] = values
+    shifts = np.ndindex(size, size)
+    return [padded[..., y : ny + 3 - size + y, x : nx + 3 - size + x] for y, x in shifts]
 
 
-def _quantile(values: NDArray, share: float) -> NDArray:
+def _quantile(values: Array, share: float) -> Array:
     """Along the last axis, without the NaN; much quicker than NumPy's own."""
+    xp = namespace(values)
     if values.shape[-1] == 0:
-        return np.full(values.shape[:-1], np.nan)
-    last = np.maximum(np.count_nonzero(~np.isnan(values), axis=-1, keepdims=True) - 1, 0)
-    return np.take_along_axis(np.sort(values), (share * last).astype(int), -1)[..., 0]
+        return xp.full(values.shape[:-1], np.nan)
+    last = xp.maximum((values == values).sum(axis=-1, keepdims=True) - 1, 0)
+    return xp.take_along_axis(xp.sort(values), (share * last).astype(int), -1)[..., 0]

@@ -21,7 +21,7 @@ from frimgpu.reconstructor.rejection import without_outliers
 from frimgpu.reconstructor.result import History, Result
 from frimgpu.reconstructor.setup import Setup
 from frimgpu.solvers.methods import Method
-from frimgpu.solvers.protocol import Job, Measurements, Solution, ignore_progress
+from frimgpu.solvers.protocol import Job, Measurements, Solution, ignore_progress, precision_of
 
 _LEAST_REJECT = 2  # less would throw good slopes away in every round
 
@@ -90,6 +90,7 @@ def reconstruct_batch(setup: Setup, slopes: dict[str, Any], request: Request) ->
     outline = request.outline(len(first), on_device(first))
     choice = choose(setup, with_gaps(setup, outline, lambda: batches))
     job = _job(choice, batches, request)
+    job.form = choice.product_form(outline)
     rejected = None
     if request.reject is not None:
         job, rejected = without_outliers(choice, job, float(request.reject))
@@ -101,7 +102,8 @@ def reconstruct_batch(setup: Setup, slopes: dict[str, Any], request: Request) ->
         job.layers = setup.layer_buffer(job.measurements[0].slopes)
     if not counts and solver_can_fill(out, job.measurements[0].slopes):
         job.out = out[None] if is_single else out
-    solution = _solve(choice, job, request)
+    solution = _solve(setup, choice, job, request)
+    precision = precision_of(solution)
     problem.sensors[0].check_range(first)
     if on_device(first) or on_device(solution.phase):
         solution = Solution(*(placed_like(first, part) for part in solution))
@@ -123,6 +125,7 @@ def reconstruct_batch(setup: Setup, slopes: dict[str, Any], request: Request) ->
         rejected=None if rejected is None else placed_like(first, rejected)[frames],
         layers=layers,
         backend=choice.backend.name,
+        precision=precision,
     )
 
 
@@ -187,7 +190,7 @@ def _require_results_fit(choice: Choice, request: Request, frames: int, iterates
     require_room(frames * numbers * choice.dtype.itemsize, what, fix)
 
 
-def _solve(choice: Choice, job: Job, request: Request) -> Solution:
+def _solve(setup: Setup, choice: Choice, job: Job, request: Request) -> Solution:
     """Refuses the first frame that has an infinite slope, or overflows."""
     problem = choice.method.problem
     if job.frames == 0:
@@ -197,6 +200,7 @@ def _solve(choice: Choice, job: Job, request: Request) -> Solution:
     # Infinities spread to chi2, so looking there spares a pass over the slopes.
     chi2 = to_host(solution.chi2[-1])
     if isinstance(choice, MatrixChoice) and not np.isfinite(chi2).all():
+        setup.settled = None  # so that the next job is searched for dead slopes
         _solve_the_others(
             choice.fallback, job, request, np.flatnonzero(~np.isfinite(chi2)), solution
         )

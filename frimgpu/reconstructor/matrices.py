@@ -15,14 +15,13 @@ from frimgpu.model.problem import Problem, is_fried
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.solvers.gaps import pattern_in
 from frimgpu.solvers.matrix.method import BuiltMatrix, Matrix
-from frimgpu.solvers.protocol import Job, Measurements, ignore_progress
+from frimgpu.solvers.protocol import ignore_progress
 
 if TYPE_CHECKING:
     from frimgpu.solvers.matrix.rows import Sums
 
 Progress = Callable[[int], object] | None
 _ROWS_AT_A_TIME = 256
-_COLUMN_TOLERANCE = 1e-6  # a frame sums the errors of all columns
 
 
 def whole_matrix(candidates: Candidates, tolerance: float, progress: Progress) -> NDArray:
@@ -67,7 +66,8 @@ def summed_rows(
         builder = RowBuilder(
             method.problem, method.dead, tolerance, backend, dtype, len(rows), tell
         )
-        yield from builder.blocks(sums, rows.start)
+        for stretch, values in builder.blocks(sums, rows.start):
+            yield stretch, to_host(values)
     else:
         whole = method.built(backend, tell)
         for first in rows[::_ROWS_AT_A_TIME]:
@@ -96,22 +96,16 @@ def _has_a_matrix_method(problem: Problem) -> bool:
 
 def _by_columns(choice: Choice, tolerance: float, progress: Progress, rows: int = 0) -> NDArray:
     """For any other sensor: the phase of each measurement alone. `progress` counts to `rows`."""
+    from frimgpu.solvers.matrix.tables import fill_by_columns, job_for_columns
+
     problem = choice.method.problem
-    (sensor,) = problem.sensors
     shape = problem.matrix_shape
     what = f"a matrix of {shape[0]} x {shape[1]}"
     require_room(shape[0] * shape[1] * choice.dtype.itemsize, what, lambda _: "a stream needs none")
     matrix = np.empty(shape, choice.dtype)
     tell = in_rows(progress, rows or shape[0])
-    stop = choice.stop(tolerance * _COLUMN_TOLERANCE)._replace(energy=np.inf, variance=np.inf)
-    for first in range(0, sensor.count, _ROWS_AT_A_TIME):
-        units = np.eye(min(_ROWS_AT_A_TIME, sensor.count - first), sensor.count, first)
-        data = np.zeros((len(units), *sensor.data_shape), choice.dtype)
-        data[:, sensor.measured] = units
-        job = Job((Measurements(data),), (choice.method.max_iterations,), stop, True)
-        phase = to_host(choice.solver.solve(job).phase[-1])
-        matrix[:, first : first + len(units)] = phase[:, sensor.support].T
-        tell(len(units) / sensor.count)
+    job = job_for_columns(choice.method, choice.dtype, tolerance)
+    fill_by_columns(matrix, problem, choice.solver, job, choice.dtype, tell)
     tell(1.0)
     return matrix
 

@@ -18,7 +18,7 @@ from frimgpu.reconstructor.batch import Request
 from frimgpu.reconstructor.lazy import reconstruct
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import Setup
-from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Stream
+from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Iterations, Stream, settled_iterations
 
 
 class Reconstructor(ReconstructorBase):
@@ -162,7 +162,8 @@ class Reconstructor(ReconstructorBase):
         history
             True records the solution after 0, 1, 2... iterations; a list records those counts.
         tolerance
-            Multiplies the convergence thresholds: 1e-4 comes about 100 times closer.
+            Multiplies the convergence thresholds: 1e-4 comes about 100 times closer. Below 1, it
+            also multiplies the 0.5 % that float16 may add to the error variance on a GPU.
         max_iterations
             Where a frame gives up, and is flagged in `converged`.
         progress
@@ -172,7 +173,7 @@ class Reconstructor(ReconstructorBase):
             preconditioner can weigh a factorisation against all of it.
         reject
             Leave out each subaperture whose slopes miss the wavefront by this many times their
-            noise, such as 5, and count them in `rejected`. The search runs on the host.
+            noise, such as 5, and count them in `rejected`.
         out
             An array to write the phase into, which `Result.phase` then is. It has that shape and
             this reconstructor's `dtype`, and is where `slopes` is. An error may leave it changed.
@@ -195,20 +196,21 @@ class Reconstructor(ReconstructorBase):
         )
         return reconstruct(self._setup, slopes, request)
 
-    def stream(self, iterations: int | None = STREAM_ITERATIONS) -> Stream:
+    def stream(self, iterations: Iterations = "auto") -> Stream:
         """Make a solver for one frame after another, each starting from the last.
 
         Parameters
         ----------
         iterations
-            In each step. With None, each frame runs until it has converged, by the exact solver
-            where that is quicker. On a GPU such a step waits for the device.
+            How many to run in each step. With None, each frame is solved to the end, by whatever
+            is quickest. "auto" runs three, unless a GPU solves a frame to the end sooner than that.
+            On a GPU, only a step with a count of iterations never waits for the device.
 
         Returns
         -------
         Stream
         """
-        return Stream(self._setup, iterations)
+        return Stream(self._setup, settled_iterations(self._setup, iterations, STREAM_ITERATIONS))
 
     def __repr__(self) -> str:
         ny, nx = self._sensor.shape

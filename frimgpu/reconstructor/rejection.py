@@ -1,14 +1,19 @@
-"""Leaves out the subapertures whose slopes the wavefront does not explain, and solves again."""
+"""Leaves out the subapertures whose slopes the wavefront does not explain, and solves again.
 
+The search runs where the back end works, so on a GPU only a few numbers a frame reach the host.
+"""
+
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.choice import Choice
 from frimgpu.common.arrays import floating
-from frimgpu.common.devices import to_host
+from frimgpu.common.devices import Array, namespace, placed_like, to_host
 from frimgpu.common.errors import InputError
 from frimgpu.model import outliers
 from frimgpu.model.problem import is_fried
@@ -22,10 +27,11 @@ from frimgpu.solvers.protocol import Job, Measurements
 
 _MOST_ROUNDS = 24
 _SHARE_OF_WORST = 1 / 3  # lesser misfits may be the worst one's echo, and wait for the next round
-_POINTS_AT_A_TIME = 1 << 21
+_HOST_POINTS = 1 << 21  # at a time
+_DEVICE_POINTS = 1 << 24
 
 # From each sensor's maps to the size of their misfits, in deviations of the noise.
-Misfits = Callable[[list[NDArray]], list[NDArray]]
+Misfits = Callable[[list[Array]], list[Array]]
 
 
 def without_outliers(choice: Choice, job: Job, limit: float) -> tuple[Job, NDArray]:
@@ -36,28 +42,34 @@ def without_outliers(choice: Choice, job: Job, limit: float) -> tuple[Job, NDArr
     """
     problem = choice.method.problem
     misfits = _misfits_of(choice, job)
-    maps = list(map(_as_maps, problem.sensors, job.measurements))
+    backend = choice.backend
     counts = np.zeros(job.frames, np.int32)
-    size = max(1, _POINTS_AT_A_TIME // int(np.prod(problem.unknowns_shape)))
-    with np.errstate(invalid="ignore", over="ignore"):  # the last solve names such a frame
+    points = _DEVICE_POINTS if backend.on_device else _HOST_POINTS
+    size = max(1, points // math.prod(problem.unknowns_shape))
+    # The last solve names a frame that overflows.
+    with backend.guard()(), np.errstate(invalid="ignore", over="ignore"):
+        maps = list(map(_as_maps, problem.sensors, job.measurements))
         for first in range(0, job.frames, size):
             part = slice(first, first + size)
-            counts[part] = _reject([each[part] for each in maps], limit, misfits)
+            there = [backend.array(each[part], each.dtype) for each in maps]
+            counts[part] = _reject(there, limit, misfits)
+            for each, searched in zip(maps, there, strict=True):
+                each[part] = placed_like(each, searched)
     return replace(job, measurements=tuple(map(Measurements, maps))), counts
 
 
-def _as_maps(sensor: Sensor, measurements: Measurements) -> NDArray:
+def _as_maps(sensor: Sensor, measurements: Measurements) -> Array:
     assert isinstance(sensor, ShackHartmann)
-    values = floating(to_host(measurements.slopes))
+    values = floating(measurements.slopes)
     if is_packed(values):
         return sensor.unpack(values, np.nan)
-    return np.where(sensor.mask, values, np.nan)
+    return namespace(values).where(placed_like(values, sensor.mask), values, np.nan)
 
 
 def _misfits_of(choice: Choice, job: Job) -> Misfits:
     problem = choice.method.problem
 
-    def trial(maps: list[NDArray]) -> Job:
+    def trial(maps: list[Array]) -> Job:
         # An unfinished solve leaves misfits that are no outliers, so these trials run to the end.
         return job.as_trial(
             measurements=tuple(map(Measurements, maps)),
@@ -68,57 +80,78 @@ def _misfits_of(choice: Choice, job: Job) -> Misfits:
 
     if is_fried(problem):
         amplitude = np.sqrt(problem.weights)
-        return lambda maps: [
-            abs(fried(choice.solver.solve(trial(maps)).phase[0]) - maps[0]) * amplitude
-        ]
+
+        def of_sensor(maps: list[Array]) -> list[Array]:
+            phase = choice.solver.solve(trial(maps)).phase[0]
+            return [abs(fried(phase) - maps[0]) * placed_like(phase, amplitude)]
+
+        return of_sensor
     if not isinstance(problem, TomographyProblem):
         raise InputError("reject needs a Shack-Hartmann sensor; mark the bad data with NaN")
-    equations = LayerEquations(problem, Operators(), choice.dtype)
+    equations = (
+        None if choice.backend.on_device else LayerEquations(problem, Operators(), choice.dtype)
+    )
 
-    def of_stars(maps: list[NDArray]) -> list[NDArray]:
-        solving = trial(maps)
+    def weighted_misfits(solving: Job) -> list[Array]:
+        """Weighting takes out the modes that each star ignores."""
+        if equations is None:
+            xp = choice.backend.xp
+            solving.misfits = [
+                xp.empty(each.slopes.shape, choice.dtype) for each in solving.measurements
+            ]
+            choice.solver.solve(solving)
+            return solving.misfits
         solving.layers = np.empty((solving.frames, *problem.unknowns_shape), choice.dtype)
         choice.solver.solve(solving)
         layers = solving.layers * np.concatenate(problem.geometry.footprints, axis=None)
         sensed = equations.sense(problem.geometry.split(np.nan_to_num(layers)))
         data, weights = equations.load(solving, slice(None))
+        return [w.apply(d - s) for w, d, s in zip(weights, data, sensed, strict=True)]
+
+    def of_stars(maps: list[Array]) -> list[Array]:
+        xp = namespace(maps[0])
         found = []
-        for n, star in enumerate(problem.weights):
-            # Weighting takes out the modes that the star ignores.
-            weighted = weights[n].apply(data[n] - sensed[n])
-            scaled = abs(weighted) / np.sqrt(np.where(star.cells[::2] > 0, star.cells[::2], np.inf))
-            is_tilt_star = star.of_mean is not None  # nothing else can vouch for its slopes
+        for star, own, weighted in zip(
+            problem.weights, maps, weighted_misfits(trial(maps)), strict=True
+        ):
+            if star.of_mean is not None:  # nothing else can vouch for a tilt star's slopes
+                found.append(0 * own)
+                continue
+            amplitude = np.sqrt(np.where(star.cells[::2] > 0, star.cells[::2], np.inf))
             found.append(
-                0 * maps[n] if is_tilt_star else np.where(np.isnan(maps[n]), np.nan, scaled)
+                xp.where(xp.isnan(own), np.nan, abs(weighted) / placed_like(own, amplitude))
             )
         return found
 
     return of_stars
 
 
-def _reject(maps: list[NDArray], limit: float, misfits: Misfits) -> NDArray:
+def _reject(maps: list[Array], limit: float, misfits: Misfits) -> NDArray:
+    xp = namespace(maps[0])
     counts = np.zeros(len(maps[0]), np.int32)
 
-    def drop(own: NDArray, frames: NDArray, bad: NDArray) -> None:
-        own[frames] = np.where(bad[:, None], np.nan, own[frames])
-        counts[frames] += bad.sum(axis=(1, 2))
+    def drop(own: Array, frames: NDArray, bad: Array) -> NDArray:
+        """Mark the `bad` subapertures of those frames, and return which frames had any."""
+        own[frames] = xp.where(bad[:, None], np.nan, own[frames])
+        dropped = to_host(bad.sum(axis=(1, 2)))
+        counts[frames] += dropped
+        return dropped > 0
 
     frames = np.arange(len(counts))
     for own in maps:
-        drop(own, frames, np.isinf(own).any(axis=1))
+        drop(own, frames, xp.isinf(own).any(axis=1))
         # At the pupil's edge the wavefront bends to a wild slope, and leaves little misfit to see.
         drop(own, frames, outliers.wild_subapertures(own.astype(float)))
     for _ in range(_MOST_ROUNDS):
         found = misfits([own[frames] for own in maps])
-        worsts = [np.nan_to_num(np.fmax.reduce(misfit, axis=1)) for misfit in found]
-        echo = _SHARE_OF_WORST * np.max([worst.max(axis=(1, 2)) for worst in worsts], axis=0)
+        worsts = [xp.nan_to_num(xp.fmax(misfit[:, 0], misfit[:, 1])) for misfit in found]
+        echo = _SHARE_OF_WORST * reduce(xp.maximum, [worst.max(axis=(1, 2)) for worst in worsts])
         has_changed = np.zeros(len(frames), bool)
         for own, misfit, worst in zip(maps, found, worsts, strict=True):
             # In a frame that is noisy throughout, nothing stands out.
-            least = np.maximum(limit * np.fmax(1, outliers.robust_deviation(misfit, 0.5)), echo)
+            least = xp.maximum(limit * xp.fmax(1, outliers.robust_deviation(misfit, 0.5)), echo)
             bad = (worst > least[:, None, None]) & outliers.is_local_peak(worst)
-            drop(own, frames, bad)
-            has_changed |= bad.any(axis=(1, 2))
+            has_changed |= drop(own, frames, bad)
         frames = frames[has_changed]
         if len(frames) == 0:
             break

@@ -60,6 +60,9 @@ class Result(Picklable):
     backend
         The name of the one that was used. Dask's workers may each have their own, so lazy results
         have None.
+    precision
+        The lowest precision in which the frames were solved: "float64", "float32" or, where a GPU
+        took its tensor cores, "float16". Lazy results have None.
     """
 
     phase: Array
@@ -71,3 +74,10 @@ class Result(Picklable):
     rejected: Array | None = None
     layers: list[Array] | None = None
     backend: str | None = None
+    precision: str | None = None
+
+    def __sizeof__(self) -> int:
+        """Count the arrays too, since Dask's scheduler places and spills a result by its size."""
+        parts = [*vars(self).values(), *(self.layers or ())]
+        parts += vars(self.history).values() if self.history else ()
+        return object.__sizeof__(self) + sum(getattr(each, "nbytes", 0) for each in parts)

@@ -4,7 +4,8 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,13 +21,33 @@ from frimgpu.model.priors import strength_at
 from frimgpu.model.problem import Problem
 from frimgpu.model.sensors.base import Sensor
 from frimgpu.reconstructor import caution
-from frimgpu.reconstructor.placing import delivered, for_backend
+from frimgpu.reconstructor.direct_steps import DirectSteps
+from frimgpu.reconstructor.placing import delivered, for_backend, solver_can_fill
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import Setup, setup_from
-from frimgpu.solvers.protocol import Job, Measurements, Solution
+from frimgpu.solvers.protocol import Job, Measurements, Session, Solution, precision_of
 
+Iterations = int | Literal["auto"] | None
+
+# What "auto" stands for where a stream iterates: in general, and for a Tomograph's own streams.
 STREAM_ITERATIONS = 3
+WARM_ITERATIONS = 5
 _FEW_ITERATIONS = 8
+
+
+def settled_iterations(setup: Setup, iterations: Iterations, few: int) -> int | None:
+    """Turn "auto" into None where a GPU solves a frame to the end sooner than `few` iterations."""
+    if not (isinstance(iterations, str) and iterations == "auto"):
+        return iterations
+    if not setup.best_backend.on_device:
+        return few
+    converging, counting = _choice_for(setup, None), _choice_for(setup, few)
+    return None if DirectSteps.for_stream(setup, converging, counting, few) else few
+
+
+def _choice_for(setup: Setup, iterations: int | None) -> Choice:
+    are_few = iterations is not None and iterations <= _FEW_ITERATIONS
+    return choose(setup.for_few_iterations if are_few else setup, JobOutline(ENDLESS, iterations))
 
 
 class Stream(Picklable):
@@ -47,18 +68,23 @@ class Stream(Picklable):
     """
 
     def __init__(self, setup: Setup, iterations: int | None, layers: bool = False) -> None:
-        if iterations is not None:
-            iterations = whole_number("iterations", iterations, 1, LARGEST_COUNT)
+        count = iterations
+        if count is not None:
+            count = whole_number("iterations", count, 1, LARGEST_COUNT)
+        self.choice = _choice_for(setup, count)
+        self._direct = None
+        if count is None and not layers:
+            self._direct = DirectSteps.for_stream(setup, self.choice, self.choice, None)
         self._setup = setup
-        self._iterations = iterations
+        self._iterations = count
         self._with_layers = layers
-        are_few = iterations is not None and iterations <= _FEW_ITERATIONS
-        candidates = setup.for_few_iterations if are_few else setup
-        self.choice = choose(candidates, JobOutline(ENDLESS, iterations))
         self._method = self.choice.method  # with any updates
-        self._checkpoints = (iterations or self.choice.method.max_iterations,)
+        self._checkpoints = (count or self.choice.method.max_iterations,)
         self._stop = self.choice.stop(1.0)
-        self._session = self.choice.solver.session(self._stop)
+        self._opened: Session | None = None
+        if self._direct is None:  # or else it is set up only if a frame needs it
+            self._session  # noqa: B018
+        self._last_method = self.choice.method.name  # that solved the last frame
         self._can_vouch = True  # for the last frame's convergence
         self._updates: dict[str, Any] = {"r0": None, "noise": None}
 
@@ -83,7 +109,7 @@ class Stream(Picklable):
 
         Notes
         -----
-        Device arrays are not checked, as that would wait for the GPU. An infinite slope there, or a
+        Device arrays are not checked on the host. An infinite slope there, or a
         weight that is negative or not finite, gives a frame of NaN that is not `converged`. Later
         frames are unharmed.
         """
@@ -93,9 +119,11 @@ class Stream(Picklable):
         job = self._job(measurements)
         if self._with_layers:
             job.layers = self._setup.layer_buffer(measurements[0].slopes)
-        self._set_stop(job)
-        solution = self._session.step(job)
-        self._check(solution)
+        if self._direct is not None and solver_can_fill(out, measurements[0].slopes):
+            job.out = out[None]
+        solution = self._noted(self._direct.step(job) if self._direct else None) or self._iterate(
+            job
+        )
         if not on_device(given[0]):
             self.problem.sensors[0].check_range(given[0][None])
         result = self.result_of(solution, given[0])
@@ -127,14 +155,18 @@ class Stream(Picklable):
             updates["r0"] = r0
         method = self.choice.method.reweighted(problem)
         stop = method.stop(1.0, self.choice.dtype)
-        self._session.retune(method, stop)
+        if self._opened is not None:
+            self._opened.retune(method, stop)
+        if self._direct is not None:
+            self._direct.update(method.problem)
         self._method = method
         self._updates = updates
         self._stop = stop
 
     def reset(self) -> None:
         """Forget the last frame, so that the next starts from a flat wavefront."""
-        self._session.start_from(None)
+        if self._opened is not None:
+            self._opened.start_from(None)
 
     # The next five and `choice` serve the Controller, and are not public.
 
@@ -171,11 +203,21 @@ class Stream(Picklable):
             self._check(solution)
             after(solution)
 
+        def step_directly(job: Job, attempt: Callable[[], Solution | None]) -> Solution:
+            solution = self._noted(attempt())
+            if solution is None:
+                solution = self._iterate(job)
+                after(solution)
+            return solution
+
         def bind() -> Callable[[], Solution]:
             job = self._job(measurements)
+            if self._direct is not None and not job.has_weights:
+                return partial(step_directly, job, self._direct.repeated(job, before, after))
 
             def prepare() -> None:
                 before()
+                self._noted(None)
                 self._set_stop(job)
 
             return self._session.repeated(job, prepare, after_check)
@@ -200,7 +242,8 @@ class Stream(Picklable):
                 frame = frame._replace(chi2=frame.chi2 / self.problem.strength)
         if on_device(template) != on_device(frame.phase):
             frame = Solution(*(placed_like(template, part)[()] for part in frame))
-        return Result(*frame, self.choice.method.name, backend=self.choice.backend.name)
+        backend = self.choice.backend.name
+        return Result(*frame, self._last_method, backend=backend, precision=precision_of(solution))
 
     def _saved(self) -> dict[str, Any]:
         return self._updates | {
@@ -208,7 +251,7 @@ class Stream(Picklable):
             "iterations": self._iterations,
             "layers": self._with_layers,
             "method": self.choice.method.name,  # which says what the unknowns are
-            "unknowns": self._session.unknowns(),
+            "unknowns": self._opened and self._opened.unknowns(),
         }
 
     def _load(self, saved: dict[str, Any]) -> None:
@@ -217,12 +260,34 @@ class Stream(Picklable):
         Stream.__init__(self, setup, saved["iterations"], saved["layers"])
         self._resume(saved["r0"], saved["noise"], saved["unknowns"])
 
-    def _resume(self, r0: float | None, noise: Any, unknowns: NDArray) -> None:
+    def _resume(self, r0: float | None, noise: Any, unknowns: NDArray | None) -> None:
         if r0 is not None or noise is not None:
             self.update(r0=r0, noise=noise)
         # Release 0.2 gave some systems coarser layers. Their streams start afresh.
-        if unknowns.shape == self._session.unknowns().shape:
+        if unknowns is not None and unknowns.shape == self._session.unknowns().shape:
             self._session.start_from(unknowns)
+
+    @property
+    def _session(self) -> Session:
+        """The solver's own steps, with any updates."""
+        if self._opened is None:
+            self._opened = self.choice.solver.session(self.choice.stop(1.0))
+            if self._method is not self.choice.method:
+                self._opened.retune(self._method, self._stop)
+        return self._opened
+
+    def _noted(self, direct: Solution | None) -> Solution | None:
+        """Note whether the stored reconstructor solved this frame, for its result to say."""
+        is_direct = direct is not None
+        self._last_method = self._direct.name if self._direct and is_direct else self._method.name
+        return direct
+
+    def _iterate(self, job: Job) -> Solution:
+        job.out = None
+        self._set_stop(job)
+        solution = self._session.step(job)
+        self._check(solution)
+        return solution
 
     def _job(self, measurements: tuple[Measurements, ...]) -> Job:
         until_converged = self._iterations is None

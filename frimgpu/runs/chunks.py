@@ -47,7 +47,6 @@ class ChunkSolver:
     statistics: np.dtype  # what is kept of each frame
     stored: np.dtype  # the phase's type, in the output's byte order
     takes_lists: bool = False
-    needs_host_frames: bool = False
     changes: list[ModelChange] = field(default_factory=list)  # if its inputs differ
     overrides: dict[str, Any] = field(default_factory=dict)  # what a worker adds to `setup`
 
@@ -71,17 +70,16 @@ class ChunkSolver:
 
     @property
     def converting_backend(self) -> Backend:
-        """That of the solver, once it is settled, unless the frames must stay on the host."""
-        backend = setup_of(self.reconstructor).pinned_backend
-        if backend is None or (backend.on_device and self.needs_host_frames):
-            return NumpyBackend()
-        return backend
+        """That of the solver, once it is settled."""
+        return setup_of(self.reconstructor).pinned_backend or NumpyBackend()
 
     def fingerprints(self) -> list[dict[str, Any]]:
         return [fingerprint(file) for frames in self.sensors for file in frames.files]
 
     def settle(self, settled: dict[str, str] | None) -> dict[str, str]:
         """Fix the run's "backend" and "preconditioner" for all its chunks, and return them.
+
+        If a GPU will multiply in float16, "precision" says so too.
 
         "auto" depends on the state of the machine. So whatever was `settled` at the start of the
         run, or by another worker, is adopted. Only a back end that cannot run here is replaced.
@@ -99,7 +97,10 @@ class ChunkSolver:
 
         def present_choice() -> dict[str, str]:
             choice = choose(setup, job, will_run=False)
-            return {"backend": choice.backend.name, "preconditioner": choice.method.name}
+            names = {"backend": choice.backend.name, "preconditioner": choice.method.name}
+            form = choice.product_form(job)
+            is_reduced = form is not None and form.precision != choice.dtype.name
+            return names | ({"precision": form.precision} if form and is_reduced else {})
 
         settled = settled or present_choice()
         setup.pin(settled["preconditioner"], settled["backend"])

@@ -135,7 +135,7 @@ class Intake:
     def _add_back(self, commands: Array, response: Array, slopes: Array, room: Room) -> None:
         of_mirrors = room("mirrors", slopes.shape, slopes.dtype)
         with np.errstate(over="ignore", invalid="ignore"):  # the reconstructor names the frame
-            slopes -= self._bus.xp.matmul(commands.view(slopes.dtype), response, out=of_mirrors)
+            slopes -= self._bus.product(commands.view(slopes.dtype), response, of_mirrors)
 
     def _tables_of(self, sensor: int, file: Source) -> _Tables:
         """A night has thousands of files, so it keeps only the latest one's."""
@@ -143,7 +143,7 @@ class Intake:
         def build() -> _Tables:
             kept.clear()
             response = file.mirrors and file.mirrors.response.astype(self._kernels.dtype, "C")
-            on_device = None if response is None else self._bus.xp.asarray(response)
+            on_device = None if response is None else self._bus.table(response)
             return _Tables(self._kernels.decoding(file.row_format), on_device)
 
         kept = self._tables[sensor]

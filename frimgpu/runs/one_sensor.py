@@ -71,7 +71,6 @@ class OneSensorPlan(RunPlan):
     def task(self) -> ChunkSolver:
         task = super().task()
         models = [each.model for each in self._stretches]
-        task.needs_host_frames |= any(each.low_orders for each in models)
         if len(set(models)) == 1:
             task.reconstructor_type = _reconstructor_type(models[0])
         else:

@@ -45,7 +45,7 @@ class Outlet:
         self._finish = kernels.finishing(*conversion)
         self._fit = None
         if shown.zernikes:
-            self._fit = bus.xp.asarray(shown.zernike_fit().astype(kernels.dtype))
+            self._fit = bus.table(shown.zernike_fit().astype(kernels.dtype))
 
     def convert(self, result: Result, slopes: Slopes, room: Room) -> dict[str, Array]:
         """The arrays to download, by name. It uses up the result's phase."""
@@ -58,7 +58,7 @@ class Outlet:
         for name in {"iterations", "converged", "chi2", "rejected"} & {*self._statistics.names}:  # type: ignore[misc]
             arrays[name] = getattr(result, name)
         if self._fit is not None:
-            arrays["zernikes"] = xp.matmul(maps.reshape(len(maps), -1), self._fit.T)
+            arrays["zernikes"] = self._bus.product(maps.reshape(len(maps), -1), self._fit.T)
         if self._centre:
             corners, maps = maps, room("centres", (len(maps), *self._shown.mask.shape), maps.dtype)
             self._centre(corners, maps)

@@ -107,7 +107,6 @@ class RunPlan(ABC):
             statistics=self.record({}).statistics,
             stored=self.dtype,
             takes_lists=self.directions is not None,
-            needs_host_frames=solve["reject"] is not None,
         )
 
     def record(self, more: dict[str, Any]) -> Record:

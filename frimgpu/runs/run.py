@@ -269,6 +269,8 @@ class FileRun:
             )
             both = {*begun["backend"].split("+"), *chosen["backend"].split("+")}
             chosen["backend"] = "+".join(sorted(both))
+        if "precision" in begun:  # the lowest that any of its chunks has had
+            chosen["precision"] = begun["precision"]
         return chosen
 
     def _identity(self, record: Record) -> dict[str, Any]:

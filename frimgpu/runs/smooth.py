@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from frimgpu.analysis.low_orders import LowOrders
+from frimgpu.common.devices import device_of, namespace, placed_like
 from frimgpu.model.outliers import wild_subapertures
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.fried import fried
@@ -26,12 +27,14 @@ class LowOrdersApart(Reconstructor):
         self._modes = LowOrders(self.mask, degree)
 
     def reconstruct(self, slopes: Any, *arguments: Any, **options: Any) -> Result:
-        """For a batch of host frames."""
-        values = np.asarray(slopes, float)
-        maps = ShackHartmann.from_mask(self.mask).unpack(values) if values.ndim == 2 else values
-        maps = np.where(self.mask, maps, np.nan)
-        usable = np.where(abs(maps) < np.finfo(np.float32).max, maps, np.nan)
-        usable = np.where(wild_subapertures(usable)[:, None], np.nan, usable)
-        smooth = self._modes.phase(self._modes.fit(usable))
-        result = super().reconstruct(maps - fried(smooth), *arguments, **options)
-        return replace(result, phase=(result.phase + smooth).astype(self.dtype))
+        """For a batch of frames, on the host or on a GPU."""
+        xp = namespace(slopes)
+        with device_of(slopes):
+            values = xp.asarray(slopes, float)
+            maps = ShackHartmann.from_mask(self.mask).unpack(values) if values.ndim == 2 else values
+            maps = xp.where(placed_like(maps, self.mask), maps, np.nan)
+            usable = xp.where(abs(maps) < np.finfo(np.float32).max, maps, np.nan)
+            usable = xp.where(wild_subapertures(usable)[:, None], np.nan, usable)
+            smooth = self._modes.phase(self._modes.fit(usable))
+            result = super().reconstruct(maps - fried(smooth), *arguments, **options)
+            return replace(result, phase=(result.phase + smooth).astype(self.dtype))

@@ -18,6 +18,7 @@ FACTOR_SET_UP = 70.0  # nanoseconds a multiply-add
 PROBE_SET_UP = 7000.0  # nanoseconds a point
 LOADING = 1e8  # nanoseconds, to import what factors
 LONG_JOB = 2000  # frames; such batches come one after another, so loading is not held against them
+STREAM_FRAMES = 1e6  # that a stream is expected to run, against which its set-up is weighed
 # In exact solves: to find a frame's gaps, an iteration, and its own work if all were missing.
 GAP_FINDING = 0.5
 GAP_ITERATION = 0.3
@@ -26,6 +27,8 @@ GAP_WORK = 10.0
 PEAK_BYTES = 16.0  # a multiply-add, while factoring
 
 ROW_ITERATIONS = 250.0
+COLUMN_ITERATIONS = 25.0
+PYRAMID_POINT = 8.0  # on a GPU, in the points of a Shack-Hartmann sensor that take as long
 DENSE_A_LANE_POINT = 150.0  # multiply-adds that take as long
 FEW_SLOPES = 4000  # their dense factor takes a second at most
 SHORTEST_MATRIX_JOB = 200  # frames; a shorter one would gain little, and keeps its exact χ²
@@ -103,6 +106,11 @@ def of_rows(rows: int, slopes: int, points: int, dtype: np.dtype, free_bytes: fl
         dense = slopes**3 / 6 + slopes**2 * rows
         return Work({"lane point": points * (slopes + 3 * rows), "dense": dense})
     return Work({"lane point": points * rows * ROW_ITERATIONS})
+
+
+def of_columns(corners: int, slopes: int) -> Work:
+    """To build a pyramid's matrix, by one solve for each slope."""
+    return Work(point=slopes * corners * COLUMN_ITERATIONS * PYRAMID_POINT)
 
 
 def factoring_pays(rows: int, slopes: int, points: int, dtype: np.dtype, free_bytes: float) -> bool:

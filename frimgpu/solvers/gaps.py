@@ -1,8 +1,9 @@
 """Which slopes a batch lacks. That decides the quicker method, and how far iterating must go."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,7 +43,7 @@ def gaps_in(sensor: ShackHartmann, slopes: Array, frames: int) -> Gaps:
         return Gaps()
     measured = sensor.positions(slopes.shape[1:])[sensor.measured]
     shares = is_missing[:, measured].mean(axis=1)
-    holes = sum(_is_hole(sensor, each, slopes.shape[1:]) for each in is_missing)
+    holes = np.count_nonzero(_are_holes(sensor, is_missing, slopes.shape[1:]))
     if 2 * holes >= np.count_nonzero(shares):  # across holes, iterating is no quicker
         return Gaps()
     return Gaps(float(np.mean(shares > 0)), float(shares[shares > 0].mean()))
@@ -60,17 +61,13 @@ def pattern_in(sensors: Sequence[Sensor], batches: Sequence[Array]) -> Pattern:
     frames = len(batches[0])
     count = min(frames, _MOST_SAMPLED)
     picked = np.arange(count) if count == frames else frames * (np.arange(count) * _GOLDEN % 1)
-    found = []
-    for sensor, batch in zip(sensors, batches, strict=True):
+    sample = []
+    for batch in batches:
         with device_of(batch):
-            own = _missing_in(batch[placed_like(batch, picked.astype(int))])
-        if own is None:
-            found.append(np.zeros((count, sensor.count), bool))
-        else:
-            found.append(own[:, packed_places(sensor, batch.shape[1:])])
-    if not any(each.any() for each in found):
+            sample.append(batch[placed_like(batch, picked.astype(int))])
+    is_missing = missing_in(sensors, sample)
+    if not is_missing.any():
         return Pattern()
-    is_missing = np.hstack(found)
     is_dead = is_missing.mean(axis=0) > 0.5
     if is_dead.all():
         is_dead[:] = False
@@ -78,50 +75,80 @@ def pattern_in(sensors: Sequence[Sensor], batches: Sequence[Array]) -> Pattern:
     return Pattern(tuple(np.flatnonzero(is_dead).tolist()), float(others))
 
 
+def missing_in(sensors: Sequence[Sensor], batches: Sequence[Array]) -> NDArray:
+    """Mark the NaN in a few frames of each sensor, as boolean (frames, all packed slopes)."""
+    found = []
+    for sensor, batch in zip(sensors, batches, strict=True):
+        own = _missing_in(batch)
+        if own is None:
+            found.append(np.zeros((len(batch), sensor.count), bool))
+        else:
+            found.append(own[:, packed_places(sensor, batch.shape[1:])])
+    return np.hstack(found)
+
+
 def with_holes(sensor: ShackHartmann, frames: Measurements) -> NDArray:
     """Boolean (frames,): those whose missing slopes lie together, as a shadow or a spider does.
 
-    Only the prior carries the phase across such a hole, and iterations do that slowly.
+    Only the prior carries the phase across such a hole, and iterations do that slowly. Frames on a
+    GPU are searched there.
     """
     slopes, weights = frames
-    shape = slopes.shape[1:]
     found = np.zeros(len(slopes), bool)
     numbers = _DEVICE_NUMBERS if on_device(slopes) else _HOST_NUMBERS
-    size = max(1, numbers // math.prod(shape))
+    size = max(1, numbers // math.prod(slopes.shape[1:]))
     for first in range(0, len(slopes), size):
         part = slice(first, first + size)
-        is_missing = _missing_in(slopes[part], None if weights is None else weights[part])
-        verdicts: dict[bytes, bool] = {}  # frames mostly lack the same, as outside the mask
-        for number, frame in enumerate(() if is_missing is None else is_missing, first):
-            key = np.packbits(frame).tobytes()
-            if key not in verdicts:
-                verdicts[key] = _is_hole(sensor, frame, shape)
-            found[number] = verdicts[key]
+        own = slopes[part], None if weights is None else weights[part]
+        found[part] = _where_it_fits(partial(_holes_in, sensor), *own)
     return found
 
 
-def _missing_in(slopes: Array, weights: Array | None = None) -> NDArray | None:
+def _holes_in(sensor: ShackHartmann, slopes: Array, weights: Array | None) -> NDArray | bool:
+    is_missing = _is_missing(slopes, weights)
+    return bool(is_missing.any()) and to_host(_are_holes(sensor, is_missing, slopes.shape[1:]))
+
+
+def _missing_in(slopes: Array) -> NDArray | None:
     """Boolean (frames, numbers) on the host, or None if nothing is missing."""
+
+    def search(slopes: Array, weights: None) -> NDArray | None:
+        is_missing = _is_missing(slopes, weights)
+        return to_host(is_missing) if is_missing.any() else None
+
+    return _where_it_fits(search, slopes, None)
+
+
+def _is_missing(slopes: Array, weights: Array | None) -> Array:
+    is_missing = namespace(slopes).isnan(slopes)
+    if weights is not None:
+        is_missing |= placed_like(slopes, weights) == 0
+    return is_missing.reshape(len(slopes), -1)
+
+
+def _where_it_fits(search: Callable[[Any, Any], Any], slopes: Array, weights: Array | None) -> Any:
     try:
         with device_of(slopes):
-            is_missing = namespace(slopes).isnan(slopes)
-            if weights is not None:
-                is_missing |= placed_like(slopes, weights) == 0
-            return to_host(is_missing).reshape(len(slopes), -1) if is_missing.any() else None
+            return search(slopes, weights)
     except MemoryError:
         if not on_device(slopes):
             raise
     # The GPU is full, which the solver will say better. Single frames are copied without any room.
     frames = np.array([to_host(frame) for frame in slopes])
-    return _missing_in(frames, None if weights is None else to_host(weights))
+    return search(frames, None if weights is None else to_host(weights))
 
 
-def _is_hole(sensor: ShackHartmann, is_missing: NDArray, shape: tuple[int, ...]) -> bool:
-    """`is_missing` is a flattened frame of that shape."""
-    lost = is_missing[sensor.positions(shape)[0]] & sensor.mask
-    count = np.count_nonzero(lost)
-    if count < max(3, _LEAST_HOLE * sensor.valid):
-        return False
-    around = np.pad(lost, 1).view(np.uint8)
-    neighbours = around[:-2, 1:-1] + around[2:, 1:-1] + around[1:-1, :-2] + around[1:-1, 2:]
-    return bool(np.count_nonzero(lost & (neighbours >= 2)) > _CLUMPED * count)
+def _are_holes(sensor: ShackHartmann, is_missing: Array, shape: tuple[int, ...]) -> Array:
+    """Judge each flattened frame of that shape, where `is_missing` (frames, numbers) is."""
+    xp = namespace(is_missing)
+    places = placed_like(is_missing, sensor.positions(shape)[0])
+    lost = is_missing.take(places, axis=1) & (places >= 0)
+    counts = xp.count_nonzero(lost, axis=(1, 2))
+    are_many = counts >= max(3, _LEAST_HOLE * sensor.valid)
+    if not are_many.any():
+        return are_many
+    around = xp.zeros((len(lost), lost.shape[1] + 2, lost.shape[2] + 2), np.uint8)
+    around[:, 1:-1, 1:-1] = lost
+    neighbours = around[:, :-2, 1:-1] + around[:, 2:, 1:-1]
+    neighbours += around[:, 1:-1, :-2] + around[:, 1:-1, 2:]
+    return are_many & (xp.count_nonzero(lost & (neighbours >= 2), axis=(1, 2)) > _CLUMPED * counts)

@@ -34,6 +34,10 @@ class Operators:
         """`values` where the operators work. It may be `values` itself."""
         return np.asarray(values, dtype)
 
+    def unit_times(self, dtype: np.dtype) -> Mapping[str, float]:
+        """Return the `costs` in that precision."""
+        return self.costs
+
     def free_bytes(self) -> float:
         """Where the operators work."""
         return available_bytes()

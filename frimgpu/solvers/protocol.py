@@ -35,6 +35,16 @@ def ignore_progress(amount: float) -> None:
     """The progress of a job that nobody watches."""
 
 
+class ProductForm(NamedTuple):
+    """How a GPU applies a direct method to complete frames, as a chain of dense products."""
+
+    precision: str  # of the operands: "float16", or the job's own
+    excess: float  # the share that rounding them may add to a frame's error variance
+    is_tiled: bool
+    set_up: float  # nanoseconds, beyond the method's own
+    time: float  # nanoseconds, for all the frames
+
+
 @dataclass(slots=True)
 class Job:
     """A batch of frames to solve.
@@ -58,6 +68,10 @@ class Job:
     out
         Room for the phase of a job with one checkpoint. It is contiguous, has the solver's
         precision, and is where the slopes are.
+    misfits
+        In tomography on a GPU, room there for each star's weighted misfits, shaped as its maps.
+    form
+        What the back end's `product_form` gave for the whole job.
     """
 
     measurements: tuple[Measurements, ...]
@@ -69,6 +83,8 @@ class Job:
     progress: Callable[[int], object] = ignore_progress
     layers: Array | None = None
     out: Array | None = None
+    misfits: list[Array] | None = None
+    form: ProductForm | None = None
 
     @property
     def frames(self) -> int:
@@ -125,6 +141,15 @@ class Solution(NamedTuple):
         )
 
 
+class HalfSolution(Solution):
+    """A solution whose products had operands in float16."""
+
+
+def precision_of(solution: Solution) -> str:
+    """Name the lowest precision in which a solution was worked out."""
+    return "float16" if isinstance(solution, HalfSolution) else solution.phase.dtype.name
+
+
 MethodType = TypeVar("MethodType")
 
 
@@ -166,6 +191,28 @@ class Session(ABC, Generic[MethodType]):
         """Go on with the same method for other weights, and keep the unknowns."""
 
 
+class DirectStep(ABC):
+    """Solves a stream's frame at once, if it has the slopes that the stored numbers were made for.
+
+    For any other frame it gives None, and the stream's `Session` iterates.
+    """
+
+    @property
+    @abstractmethod
+    def needs_more_bits(self) -> bool:
+        """Whether the last frame was refused only because float16 will not do for it."""
+
+    @abstractmethod
+    def step(self, job: Job) -> Solution | None:
+        """Solve a job of one frame that has no weights."""
+
+    @abstractmethod
+    def repeated(
+        self, job: Job, before: Callable[[], None], after: Callable[[Solution], None]
+    ) -> Callable[[], Solution | None]:
+        """Do as `Session.repeated` does, but stop after `before` if the frame is refused."""
+
+
 class Solver(ABC):
     """One method for one problem, set up on one back end and in one precision."""
 
@@ -184,7 +231,7 @@ class Solver(ABC):
             index = placed_like(slopes, frames)
             initial = None if job.initial is None else job.initial[frames]
             picked = tuple(Measurements(each.slopes[index]) for each in job.measurements)
-            again = self.solve(job.as_trial(measurements=picked, initial=initial))
+            again = self.solve(job.as_trial(measurements=picked, initial=initial, form=None))
             with np.errstate(over="ignore"):  # `solution` may have less precision
                 for field, part in zip(solution, again, strict=True):
                     field[:, index] = part

@@ -9,12 +9,15 @@ from scipy import ndimage, signal
 
 from frimgpu.analysis.estimation import white_variance
 from frimgpu.analysis.screening import mean_squares
+from frimgpu.backends.choice import JobOutline, choose
+from frimgpu.common.devices import Array, placed_like, to_host
 from frimgpu.common.errors import InputError
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann, lit_width
 from frimgpu.operators.zernike import Zernike, fit_matrix
 from frimgpu.reading.slopes.source import Source
 from frimgpu.reconstructor import Reconstructor
+from frimgpu.reconstructor.setup import setup_of
 from frimgpu.telemetry.seeing import SlopeMoments, Strength, are_tame
 
 FEWEST_FRAMES = 32
@@ -121,12 +124,20 @@ class WindowAnalysis:
     def _solved(self, slopes: NDArray, total: int) -> tuple[NDArray, NDArray]:
         """Each frame's Zernikes, and its variance over the pupil."""
         slopes = np.where(np.isnan(slopes).all(axis=1, keepdims=True), 0, slopes)
-        phase = self._reconstructor.reconstruct(slopes, total_frames=total).phase.astype(float)
-        rows = phase[:, 1:] + phase[:, :-1]
-        centres = ((rows[..., 1:] + rows[..., :-1]) / 4)[:, self._file.mask].var(axis=1)
-        corners = phase[:, self._inside].var(axis=1)
-        modes = phase.reshape(len(phase), -1) @ self._fit.T
+        backend = choose(setup_of(self._reconstructor), JobOutline(total), will_run=False).backend
+        with backend.guard()():  # on a GPU the phases stay there
+            given = backend.array(slopes, slopes.dtype)
+            phase = self._reconstructor.reconstruct(given, total_frames=total).phase.astype(float)
+            rows = phase[:, 1:] + phase[:, :-1]
+            centres = _variance_over((rows[..., 1:] + rows[..., :-1]) / 4, self._file.mask)
+            corners = _variance_over(phase, self._inside)
+            modes = to_host(phase.reshape(len(phase), -1) @ placed_like(phase, self._fit).T)
         return modes, centres + _CORNERS_SHARE * (corners - centres)
+
+
+def _variance_over(maps: Array, where: NDArray) -> NDArray:
+    places = placed_like(maps, np.flatnonzero(where))
+    return to_host(maps.reshape(len(maps), -1).take(places, axis=1).var(axis=1))
 
 
 def _areas(inner: NDArray) -> tuple[float, NDArray]:

@@ -30,7 +30,7 @@ from frimgpu.reconstructor.batch import Request
 from frimgpu.reconstructor.lazy import reconstruct
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import Setup
-from frimgpu.reconstructor.stream import Stream
+from frimgpu.reconstructor.stream import WARM_ITERATIONS, Iterations, Stream, settled_iterations
 from frimgpu.solvers.methods import MATRIX
 from frimgpu.solvers.preconditioners.layers import LayerRowNorm
 
@@ -250,13 +250,14 @@ class Tomograph(ReconstructorBase):
         step = self.stars[0].pitch if pitch is None else magnitude("pitch", pitch)
         return self._geometry.metapupil(float(height), step)
 
-    def stream(self, iterations: int | None = 5, *, layers: bool = False) -> Stream:
+    def stream(self, iterations: Iterations = "auto", *, layers: bool = False) -> Stream:
         """A solver for one frame after another, each starting from the last.
 
         Parameters
         ----------
         iterations
-            For each frame; None runs until it has converged.
+            How many to run in each step. With None, each frame is solved to the end, by whatever
+            is quickest. "auto" runs five, unless a GPU solves a frame sooner by the stored matrix.
         layers
             Whether each step also returns the layers.
 
@@ -265,7 +266,10 @@ class Tomograph(ReconstructorBase):
         Stream
             Its `step` takes a list with a frame of each star, and its `update` a list of noises.
         """
-        return Stream(self._setup, iterations, layers=bool(layers))
+        if layers and iterations == "auto":  # a matrix has none
+            iterations = WARM_ITERATIONS
+        count = settled_iterations(self._setup, iterations, WARM_ITERATIONS)
+        return Stream(self._setup, count, layers=bool(layers))
 
     def __repr__(self) -> str:
         return (

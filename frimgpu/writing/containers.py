@@ -37,6 +37,7 @@ FITS_KEYWORDS = {
     "delay": "DELAY",
     "backend": "BACKEND",
     "preconditioner": "PRECOND",
+    "precision": "PRECISN",
 }
 
 

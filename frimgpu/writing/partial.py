@@ -157,7 +157,8 @@ class PartialOutput:
 
     def _checked(self, manifest: dict[str, Any], identity: dict[str, Any]) -> dict[str, Any]:
         expected = {"version": PARTIAL_VERSION} | identity
-        del expected["backend"]  # another one changes only the rounding
+        for name in ("backend", "precision"):  # others change only the rounding
+            expected.pop(name, None)
         if changed := [name for name, value in expected.items() if manifest.get(name) != value]:
             raise InputError(
                 f"cannot resume {self._output}: {', '.join(changed)} changed since the run began; "

@@ -11,6 +11,7 @@ struct State {
   real quiet_energy, count, step_variance, piston;
   int steps, quiet, spoilt;
   int raised;  // the exact solver: some weight is above the factor's
+  int moving;  // the pyramid: the step of length alpha is still to be taken
   int even;  // the fused kernel: each subaperture has UNIFORM_WEIGHT on both slopes, or on neither
 };
 

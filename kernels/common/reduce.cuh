@@ -57,3 +57,55 @@ __device__ __forceinline__ void block_sum(real (&values)[N]) {
     values[k] = totals[k];
   }
 }
+
+// The sum of `count` numbers in memory, in every lane of the warp.
+__device__ __forceinline__ real warp_total(const real* values, int count) {
+  real sum[1] = {0};
+  for (int k = threadIdx.x % 32; k < count; k += 32) {
+    sum[0] += values[k];
+  }
+  lane_sum<32>(sum);
+  return sum[0];
+}
+
+// Whether this block is the last of `blocks` to get here. It then sees what thread 0 of each of the
+// others wrote before, and can finish their sums with no further launch. `arrivals` counts them,
+// and is zero between launches.
+__device__ __forceinline__ bool arrives_last(int* arrivals, int blocks) {
+  __shared__ int is_last;
+  if (threadIdx.x == 0) {
+    __threadfence();
+    is_last = atomicAdd(arrivals, 1) == blocks - 1;
+    if (is_last) {
+      *arrivals = 0;
+    }
+    __threadfence();
+  }
+  __syncthreads();  // thread 0 knows
+  return is_last;
+}
+
+// As `block_reduce`, but over `tiles` blocks, which leave N rows of `partials`. Only the last of
+// them concludes, and returns true. It adds the tiles in order, so the bits are always the same.
+template <int N, class Conclude>
+__device__ __forceinline__ bool grid_reduce(real (&values)[N], volatile real* partials, int tile,
+                                            int tiles, int* arrivals, Conclude conclude) {
+  block_reduce(values, [&] {
+#pragma unroll
+    for (int k = 0; k < N; k++) {
+      partials[k * tiles + tile] = values[k];
+    }
+  });
+  if (!arrives_last(arrivals, tiles)) {
+    return false;
+  }
+#pragma unroll
+  for (int k = 0; k < N; k++) {
+    values[k] = 0;
+    for (int other = threadIdx.x; other < tiles; other += THREADS) {
+      values[k] += partials[k * tiles + other];
+    }
+  }
+  block_reduce(values, conclude);
+  return true;
+}

@@ -1,20 +1,6 @@
 // The two sweeps for phase unknowns. K^-1 and K^-T are sparse, and are given by rows.
 #include "levels/tiles.cuh"
-
-// A sparse matrix, compressed by rows.
-struct Rows {
-  const int* starts;
-  const int* columns;
-  const real* values;
-};
-
-__device__ __forceinline__ real row_product(const Rows& matrix, int row, const real* vector) {
-  real sum = 0;
-  for (int k = matrix.starts[row]; k < matrix.starts[row + 1]; k++) {
-    sum += matrix.values[k] * vector[matrix.columns[k]];
-  }
-  return sum;
-}
+#include "common/sparse.cuh"
 
 // products = matrix times each frame's vector.
 extern "C" __global__ void __launch_bounds__(THREADS)

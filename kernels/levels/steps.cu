@@ -104,29 +104,17 @@ extern "C" __global__ void __launch_bounds__(THREADS)
 // alpha = rho / p^T A p.
 extern "C" __global__ void __launch_bounds__(THREADS)
     step_length(Batch batch, Scratch scratch, int tiles, int vector_slots) {
-  int frame = blockIdx.x;
-  State state = batch.state[frame];
-  if (!batch.running[frame]) {
-    return;
+  if (batch.running[blockIdx.x]) {
+    find_step_length(batch, scratch, blockIdx.x, tiles, vector_slots);
   }
-  collect_sums(scratch, frame, tiles, vector_slots, [&](const real* sums) {
-    choose_step(batch, state, sums[VECTOR_ROW], sums);
-    batch.state[frame] = state;
-  });
 }
 
 // beta from the new rho, and whether the frame goes on.
 extern "C" __global__ void __launch_bounds__(THREADS)
     end_step(Batch batch, Scratch scratch, int vector_slots, int may_stop) {
-  int frame = blockIdx.x;
-  State state = batch.state[frame];
-  if (!batch.running[frame]) {
-    return;
+  if (batch.running[blockIdx.x]) {
+    finish_step(batch, scratch, blockIdx.x, vector_slots, may_stop);
   }
-  collect_sums(scratch, frame, 0, vector_slots, [&](const real* sums) {
-    batch.running[frame] = conclude_step(batch, state, sums[VECTOR_ROW], may_stop);
-    batch.state[frame] = state;
-  });
 }
 
 // The sums of w = K x that give its chi-square and its piston.

@@ -54,18 +54,18 @@ __device__ __forceinline__ void write_vector_sum(const Scratch& scratch, int fra
 }
 
 // Thread 0 calls conclude(sums), with the first `tiles` slots of the sensor's rows added up and the
-// first `vector_slots` of the vector's.
-template <class Conclude>
+// first `vector_slots` of the vector's. They may have been written in this same launch.
+template <int BLOCK = THREADS, class Conclude>
 __device__ __forceinline__ void collect_sums(const Scratch& scratch, int frame, int tiles,
                                              int vector_slots, Conclude conclude) {
   real sums[PARTIAL_ROWS] = {};
 #pragma unroll 1
-  for (int slot = threadIdx.x; slot < tiles || slot < vector_slots; slot += THREADS) {
+  for (int slot = threadIdx.x; slot < tiles || slot < vector_slots; slot += BLOCK) {
     real found[PARTIAL_ROWS];
 #pragma unroll
     for (int k = 0; k < PARTIAL_ROWS; k++) {
       found[k] = slot < (k == VECTOR_ROW ? vector_slots : tiles)
-                     ? partial_row(scratch, frame, k)[slot]
+                     ? ((volatile real*)partial_row(scratch, frame, k))[slot]
                      : 0;
     }
 #pragma unroll
@@ -73,7 +73,24 @@ __device__ __forceinline__ void collect_sums(const Scratch& scratch, int frame, 
       sums[k] += found[k];
     }
   }
-  block_reduce(sums, [&] { conclude(sums); });
+  block_reduce<BLOCK>(sums, [&] { conclude(sums); });
+}
+
+// alpha = rho / p^T A p, by one block, once all of a frame's sums are in.
+template <int BLOCK = THREADS>
+__device__ __forceinline__ void find_step_length(const Batch& batch, const Scratch& scratch,
+                                                 int frame, int tiles, int vector_slots) {
+  collect_sums<BLOCK>(scratch, frame, tiles, vector_slots, [&](const real* sums) {
+    choose_step(batch, batch.state[frame], sums[VECTOR_ROW], sums);
+  });
+}
+
+// Likewise beta from the new rho, and whether the frame goes on.
+__device__ __forceinline__ void finish_step(const Batch& batch, const Scratch& scratch, int frame,
+                                            int vector_slots, bool may_stop) {
+  collect_sums(scratch, frame, 0, vector_slots, [&](const real* sums) {
+    batch.running[frame] = conclude_step(batch, batch.state[frame], sums[VECTOR_ROW], may_stop);
+  });
 }
 
 // Feeds K with p = z + beta p, storing it on the way, or with the unknowns as they are.

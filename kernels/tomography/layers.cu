@@ -12,9 +12,10 @@ struct Stencils {
 };
 
 // A block's work: the stretches of `points` between bounds[first] and bounds[end], one after
-// another. The points of a stretch do not depend on each other.
+// another. The points of a stretch do not depend on each other. For K^T, a block `gathers` into its
+// points, `descends` at them, or does both.
 struct LayerTask {
-  int layer, first_point, first, end, slot;
+  int layer, first_point, first, end, slot, gathers, descends;
 };
 
 struct Sweep {
@@ -69,9 +70,10 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
 }
 
 // With the transposes, from fine to coarse: z += neighbours z, and a step along own z.
+// With `arrivals`, this is a step's last launch, and its last block ends the step.
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
     gather_layers(const Batch* batches, const Scratch* scratches, Sweep sweep, Stencils own,
-                  Stencils neighbours, int stepping) {
+                  Stencils neighbours, int stepping, int* arrivals, int slots, int may_stop) {
   Tile tile(sweep.count);
   LayerTask task = sweep.tasks[tile.index];
   Batch batch = batches[task.layer];
@@ -83,11 +85,20 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
   real* z = scratch.gradient + frame_start(tile.frame, batch.side * batch.side);
   auto at = [&](int j) { return z[j]; };
   for (int stretch = task.end - 1; stretch >= task.first; stretch--) {
-    for_stretch(sweep, stretch,
-                [&](int i) { z[i] += stencil_sum(neighbours, task.first_point, i, at); });
-    for_stretch(sweep, stretch, [&](int i) {
-      descent.take(i, descent.fetch(i), stencil_sum(own, task.first_point, i, at));
-    });
+    if (task.gathers) {
+      for_stretch(sweep, stretch,
+                  [&](int i) { z[i] += stencil_sum(neighbours, task.first_point, i, at); });
+    }
+    if (task.descends) {
+      for_stretch(sweep, stretch, [&](int i) {
+        descent.take(i, descent.fetch(i), stencil_sum(own, task.first_point, i, at));
+      });
+    }
   }
-  write_vector_sum(scratch, tile.frame, task.slot, descent.rho);
+  if (task.descends) {
+    write_vector_sum(scratch, tile.frame, task.slot, descent.rho);
+  }
+  if (arrivals && arrives_last(arrivals + tile.frame, sweep.count)) {
+    finish_step(batch, scratch, tile.frame, slots, may_stop);
+  }
 }

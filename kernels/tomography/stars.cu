@@ -231,8 +231,10 @@ extern "C" __global__ void __launch_bounds__(PLANE_THREADS, 1)
 }
 
 // In a step the data are left out. `reporting` leaves chi-square in the place of the input's sums.
+// A step's last block goes on to find its length, from those sums and the layers' `vector_slots`.
 extern "C" __global__ void __launch_bounds__(PLANE_THREADS, 1)
-    weigh_stars(Batch batch, Stars stars, Scratch scratch, int stepping, int reporting) {
+    weigh_stars(Batch batch, Stars stars, Scratch scratch, int stepping, int reporting,
+                int vector_slots, int* arrivals) {
   Tile tile(stars.count);
   if (is_finished(batch, tile.frame, stepping)) {
     return;
@@ -242,5 +244,8 @@ extern "C" __global__ void __launch_bounds__(PLANE_THREADS, 1)
     for (int k = 0; k < 3; k++) {
       partial_row(scratch, tile.frame, k)[tile.index] = k == MISFIT ? misfit : 0;
     }
+  }
+  if (stepping && arrives_last(arrivals + tile.frame, stars.count)) {
+    find_step_length<PLANE_THREADS>(batch, scratch, tile.frame, stars.count, vector_slots);
   }
 }

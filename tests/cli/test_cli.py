@@ -246,9 +246,9 @@ def test_info_check_passes_a_sound_gpu_and_fails_a_faulty_one(monkeypatch):
     from frimgpu.backends.cupy import tables
 
     monkeypatch.setattr(sys.modules["frimgpu.cli.info"], "device_count", lambda: 1)
-    assert succeeds("info", "--check").stdout.count(": ok") == 8
+    assert succeeds("info", "--check", "--size", 10).stdout.count(": ok") == 23
     monkeypatch.setattr(tables, "generator_order", lambda fractal: np.arange(fractal.side**2))
-    run = command("info", "--check")
+    run = command("info", "--check", "--size", 10)
     assert run.exit_code == 1 and "FAILED" in run.stdout
 
 

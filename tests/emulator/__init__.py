@@ -4,7 +4,8 @@ CuPy's bindings to the CUDA runtime are replaced by `runtime.Runtime`. NVRTC sti
 kernel, as it would for a GPU; what runs is a g++ build of the same text, with one fiber a thread.
 Fresh memory reads as NaN, and a stream's work is put off until something waits for it.
 
-cuBLAS's matrix product is NumPy's, and it says nothing about speed or GPU rounding. It stands on
+Kernels fuse multiplies with adds, flush subnormal numbers and fault on misaligned addresses, as on
+a GPU. NumPy stands in for cuBLAS and cuSOLVER. The emulator says nothing about speed. It stands on
 CuPy's private parts, so the version of CuPy is pinned.
 """
 

@@ -8,8 +8,9 @@ import ctypes
 import os
 import sys
 import sysconfig
+from functools import partial
 
-from tests.emulator import compiler, cublas
+from tests.emulator import compiler, libraries
 
 _python = ctypes.pythonapi
 _python.PyCapsule_GetName.restype = ctypes.c_void_p
@@ -31,7 +32,7 @@ def install(emulator):
     signatures = [_python.PyCapsule_GetName(m.__pyx_capi__[name]) for m, name in replaced]
     stubs = "".join(_stub(n, ctypes.string_at(s).decode()) for n, s in enumerate(signatures))
     source = f'#include <Python.h>\nextern "C" {{\nPyObject* methods[{len(replaced)}];\n{stubs}}}\n'
-    library = ctypes.PyDLL(compiler.build(source, ["-I" + sysconfig.get_paths()["include"]]))
+    library = ctypes.PyDLL(compiler.build(source, ["-I" + sysconfig.get_paths()["include"]], None))
     methods = (ctypes.c_void_p * len(replaced)).in_dll(library, "methods")
 
     for number, ((module, name), signature) in enumerate(zip(replaced, signatures, strict=True)):
@@ -45,10 +46,13 @@ def install(emulator):
 
     from cupy_backends.cuda import libs
 
-    libs.cublas = stand_in = cublas.binding(emulator)
-    sys.modules[stand_in.__name__] = stand_in
+    for name, stand_in in libraries.bindings(emulator).items():
+        setattr(libs, name, stand_in)
+        sys.modules[stand_in.__name__] = stand_in
 
     import cupy
+
+    cupy.cuda.thrust.sort = partial(libraries.sort, emulator)
 
     def compile_module(source, options=(), *others, name_expressions=None, **unused):
         kernels, mangled = compiler.load(source, options, name_expressions)

@@ -15,7 +15,7 @@ namespace emulator {
 struct Launch {
   unsigned shape[6], shared, order;  // order 0 is forward, 1 is reverse, and others seed a shuffle
   void** arguments;
-  size_t *bounds, bound_count, traffic;
+  size_t *bounds, bound_count, traffic, busiest_block, distinct_bytes;
   const char* error;
 };
 
@@ -40,11 +40,18 @@ static char* dynamic_shared;
 
 }  // namespace emulator
 
+// What -fsanitize=alignment calls, in the place of its own runtime.
+extern "C" __attribute__((no_sanitize("alignment"))) void __ubsan_handle_type_mismatch_v1(void*, void* at) {
+  if (emulator::current && at) emulator::current->error = "misaligned address";
+}
+
 #ifdef TRAFFIC
 #include "traffic.h"
 #define NEXT_PERIOD() period++
+#define NEXT_LAUNCH() forget_accesses()
 #else
 #define NEXT_PERIOD()
+#define NEXT_LAUNCH()
 #endif
 
 namespace emulator {
@@ -139,8 +146,19 @@ static void run_block(int count, const uint3* positions) {
   } while (release_barrier(count) && !current->error);
 }
 
+// CuPy compiles with -ftz=true, so subnormal numbers count as zero.
+struct FlushToZero {
+#if defined(__x86_64__)
+  unsigned before = __builtin_ia32_stmxcsr();
+  FlushToZero() { __builtin_ia32_ldmxcsr(before | 0x8040); }
+  ~FlushToZero() { __builtin_ia32_ldmxcsr(before); }
+#endif
+};
+
 static void run(void (*body)(void**), Launch* launch) {
   const unsigned* shape = launch->shape;
+  FlushToZero as_on_a_gpu;
+  NEXT_LAUNCH();
   current = launch, kernel = body, random_state = launch->order;
   gridDim = {shape[0], shape[1], shape[2]}, blockDim = {shape[3], shape[4], shape[5]};
   size_t block_count = (size_t)shape[0] * shape[1] * shape[2];
@@ -152,7 +170,9 @@ static void run(void (*body)(void**), Launch* launch) {
   fill_in_order(blocks, block_count);
   for (size_t i = 0; i < block_count && !launch->error; i++) {
     blockIdx = position(blocks[i], gridDim);
+    size_t before = launch->traffic;
     run_block(thread_count, positions);
+    if (launch->traffic - before > launch->busiest_block) launch->busiest_block = launch->traffic - before;
   }
   free(dynamic_shared);
   free(blocks);

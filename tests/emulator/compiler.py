@@ -4,18 +4,25 @@ import ctypes
 import hashlib
 import json
 import os
+import platform
 import re
 import subprocess
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 HERE = Path(__file__).parent
 CACHE = Path(os.environ.get("FRIMGPU_EMULATOR_CACHE", HERE.parents[1] / ".emulator_cache"))
 # Set before the first kernel is built: "plain", "address" (AddressSanitizer) or "traffic".
 BUILD = os.environ.get("FRIMGPU_EMULATOR_BUILD", "plain")
 _INSTRUMENTATION = {
-    "plain": [],
+    None: [],  # not a kernel
+    # As a GPU does, it fuses multiplies with adds, and faults on a misaligned address.
+    "plain": [
+        *(["-mfma"] if platform.machine() == "x86_64" else []),
+        *("-ffp-contract=fast", "-fexpensive-optimizations", "-fsanitize=alignment"),
+    ],
     "address": [
         "-g1",
         "-fsanitize=address",
@@ -28,6 +35,14 @@ _INSTRUMENTATION = {
 
 class KernelError(RuntimeError):
     """A kernel did what CUDA leaves undefined."""
+
+
+class Traffic(NamedTuple):
+    """The bytes that one launch moves. `traffic.h` says how they are counted."""
+
+    of_blocks: int
+    of_busiest_block: int
+    of_memory: int
 
 
 @dataclass
@@ -49,7 +64,7 @@ class Kernel:
         ]
 
     def run(self, shape, shared, arguments, order, device_ranges):
-        """Returns the bytes of device memory moved, in a build that counts them."""
+        """Return the `Traffic` in device memory, which only some builds count."""
         bounds = [bound for pair in sorted(device_ranges) for bound in pair]
         launch = _Launch(
             (ctypes.c_uint * 6)(*shape),
@@ -62,7 +77,7 @@ class Kernel:
         self.function(ctypes.byref(launch))
         if launch.error:
             raise KernelError(f"{self.name}: {launch.error.decode()}")
-        return launch.traffic
+        return Traffic(launch.traffic, launch.busiest_block, launch.distinct_bytes)
 
 
 class _Launch(ctypes.Structure):
@@ -74,12 +89,15 @@ class _Launch(ctypes.Structure):
         ("bounds", ctypes.POINTER(ctypes.c_size_t)),
         ("bound_count", ctypes.c_size_t),
         ("traffic", ctypes.c_size_t),
+        ("busiest_block", ctypes.c_size_t),
+        ("distinct_bytes", ctypes.c_size_t),
         ("error", ctypes.c_char_p),
     )
 
 
 def load(source, options, name_expressions):
     """The kernels of `source` by name, and the mangled name of each of `name_expressions`."""
+    source.encode("ascii")  # CuPy writes it to a file in the locale's encoding, which may be ASCII
     interface = _cached(".json", (source, options, name_expressions), _describe)
     entries, mangled = json.loads(interface.read_text())
     expressions = {name: expression for expression, name in mangled.items()}
@@ -101,7 +119,7 @@ def load(source, options, name_expressions):
     return kernels, mangled
 
 
-def build(source, flags, kind="plain"):
+def build(source, flags, kind):
     """Path of a shared library built from `source`."""
 
     def compile_and_link(target, source, flags, kind, headers):
@@ -110,7 +128,8 @@ def build(source, flags, kind="plain"):
         _gxx(*flags, *_INSTRUMENTATION[kind], "-c", cpp, "-o", target.with_suffix(".o"))
         _gxx("-shared", "-Wl,-Bsymbolic", target.with_suffix(".o"), "-o", target)
 
-    return str(_cached(".so", (source, flags, kind, _headers()), compile_and_link))
+    inputs = source, flags, kind, [*_headers(), *_INSTRUMENTATION[kind]]
+    return str(_cached(".so", inputs, compile_and_link))
 
 
 def _precompiled(text, flags, kind):
@@ -119,7 +138,7 @@ def _precompiled(text, flags, kind):
     def precompile(target, header, flags, kind, headers):
         _gxx(*flags, *_INSTRUMENTATION[kind], "-x", "c++-header", header, "-o", target)
 
-    inputs = flags, kind, _headers()
+    inputs = flags, kind, [*_headers(), *_INSTRUMENTATION[kind]]
     header = _cached(".h", (text, *inputs), lambda target, *unused: target.write_text(text))
     _cached(".gch", (header, *inputs), precompile, path=header.with_suffix(".h.gch"))
     return str(header)

@@ -50,7 +50,9 @@ T __shfl_xor_sync(unsigned mask, T value, int bits) {
   return emulator::shuffle(mask, value, emulator::running % emulator::WARP ^ bits);
 }
 
-// One fiber runs at a time, so plain code is atomic.
+// One fiber runs at a time, so plain code is atomic, and every write is seen at once.
+inline void __threadfence() {}
+
 template <class T>
 T atomicAdd(T* target, T value) {
   return std::exchange(*target, *target + value);
@@ -81,6 +83,8 @@ MIN_AND_MAX(unsigned long long)
 MIN_AND_MAX(float)
 MIN_AND_MAX(double)
 
-// CuPy 13's headers name these. No kernel here has half precision, so they are never called.
-inline unsigned short __float2half_rn(float value) { abort(); }
-inline float __half2float(unsigned short value) { abort(); }
+// Half precision as its bits, which kernels/common/half.cuh converts by PTX on a device.
+inline unsigned short __float2half_rn(float value) {
+  return __builtin_bit_cast(unsigned short, _Float16(value));
+}
+inline float __half2float(unsigned short bits) { return __builtin_bit_cast(_Float16, bits); }

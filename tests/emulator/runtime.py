@@ -6,15 +6,19 @@ import time
 from collections import deque
 from dataclasses import dataclass
 
+from tests.emulator.compiler import Traffic
 from tests.emulator.streams import DEFAULT_STREAM, Scheduler
 
 FORWARD, REVERSE, SHUFFLED = 0, 1, 2  # any larger number seeds another shuffle
-_INVALID_VALUE, _OUT_OF_MEMORY, _NOT_READY, _ILLEGAL_IN_CAPTURE = 1, 2, 600, 900
+_INVALID_VALUE, _OUT_OF_MEMORY, _NOT_READY = 1, 2, 600
+_ILLEGAL_IN_CAPTURE, _CAPTURE_INVALIDATED = 900, 901
 _UNREGISTERED, _PINNED, _DEVICE = 0, 1, 2
 _MAX_DYNAMIC_SHARED, _NON_BLOCKING, _DEFAULT_SHARED = 8, 1, 48 * 1024
 
+_ALIGNMENT = 256
+
 _libc = ctypes.CDLL(None)
-_libc.malloc.restype, _libc.malloc.argtypes = ctypes.c_void_p, [ctypes.c_size_t]
+_libc.posix_memalign.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_size_t]
 _libc.free.argtypes = [ctypes.c_void_p]
 
 
@@ -33,7 +37,13 @@ class Call:
     name: str = ""
     threads: int = 0
     shared: int = 0
+    blocks: int = 0
     nodes: tuple["Call", ...] = ()
+    # Of a call to a library.
+    multiply_adds: int = 0
+    bytes: int = 0
+    operands: str = ""
+    is_aligned: bool = True
 
 
 @dataclass(frozen=True)
@@ -51,23 +61,31 @@ def _error(status):
 
 
 class Runtime:
-    """Two imaginary GPUs. Tests may set the public attributes."""
+    """Two imaginary GPUs, as fast as an H100 but with less memory. Tests may set the attributes.
+
+    Besides what CUDA refuses during a capture, it refuses what would make a replay wrong: an
+    allocation, a copy to or from the host, and an event.
+    """
 
     def __init__(self):
-        self.thread_order = FORWARD
+        self.thread_order = SHUFFLED
+        self.multiprocessors = 132
+        self.capability = 9, 0
+        self.memory_kilohertz = 2_619_000
         self.shared_limit = 99 * 1024
         self.memory = 1 << 30
         self.overstated_memory = 0  # what memGetInfo claims beyond the truth
         self.scheduler = Scheduler()
         self.log: list[Call] = []
         self.transfers: deque[Transfer] = deque(maxlen=10_000)
-        self.traffic: dict[str, int] = {}  # bytes by kernel, from builds that count them
+        self.traffic: list[tuple[Call, Traffic]] = []  # from builds that count it
         self.contexts: set[int] = set()  # the GPUs that have one
         self._device = 0
         self._allocations: dict[int, Allocation] = {}
         self._objects: dict[int, object] = {}
         self._handles = itertools.count(100)
         self._captures: dict[int, list] = {}
+        self._invalidated: set[int] = set()
         self._event_times: dict[int, float] = {}
 
     def handle(self, thing=None):
@@ -98,8 +116,17 @@ class Runtime:
         return {"name": b"emulated GPU", "warpSize": 32}
 
     def deviceGetAttribute(self, attribute, device):
-        multiprocessors, major, opt_in_shared = 16, 75, 97
-        return {multiprocessors: 1, major: 8, opt_in_shared: self.shared_limit}.get(attribute, 0)
+        by_number = {  # cudaDeviceAttr
+            13: 1_980_000,  # the clock in kHz
+            16: self.multiprocessors,
+            36: self.memory_kilohertz,
+            37: 5120,  # the memory bus in bits
+            38: 50 << 20,  # L2
+            75: self.capability[0],
+            76: self.capability[1],
+            97: self.shared_limit,
+        }
+        return by_number.get(attribute, 0)
 
     def driverGetVersion(self):
         return 13000
@@ -142,9 +169,8 @@ class Runtime:
     def memcpyAsync(self, target, source, size, direction, stream):
         kinds = self.pointerGetMemoryType(target), self.pointerGetMemoryType(source)
         call = Call("copy" if kinds == (_DEVICE, _DEVICE) else "transfer")
-        if _UNREGISTERED in kinds and stream in self._captures:
-            raise _error(_ILLEGAL_IN_CAPTURE)
         if call.kind == "transfer":
+            self._refuse_in_capture(stream)
             is_upload = kinds[0] == _DEVICE
             host = source if is_upload else target
             self.transfers.append(Transfer(size, is_upload, _PINNED in kinds, host))
@@ -184,24 +210,27 @@ class Runtime:
         return self.streamCreateWithFlags(flags)
 
     def streamSynchronize(self, stream):
-        if stream in self._captures:
-            raise _error(_ILLEGAL_IN_CAPTURE)
+        self._refuse_in_capture(stream)
         self.log.append(Call("sync"))
         self.scheduler.wait_for(self.scheduler.submit(self._named(stream)))
 
     def deviceSynchronize(self):
-        if self._captures:
+        if self._captures:  # whichever thread calls it
+            self._invalidated.update(self._captures)
             raise _error(_ILLEGAL_IN_CAPTURE)
         self.log.append(Call("sync"))
         self.scheduler.drain()
 
     def streamWaitEvent(self, stream, event):
+        self._refuse_in_capture(stream)
         self.scheduler.submit(self._named(stream), after=self._objects[event])
 
     def eventCreateWithFlags(self, flags):
         return self.handle()
 
     def eventRecord(self, event, stream):
+        self._refuse_in_capture(stream)
+
         def stamp():
             self._event_times[event] = time.perf_counter()
 
@@ -229,18 +258,36 @@ class Runtime:
     def streamBeginCapture(self, stream):
         if stream in self.scheduler.blocking:
             raise _error(_ILLEGAL_IN_CAPTURE)
+        import cupy
+
+        class Allocations(cupy.cuda.MemoryHook):
+            name = f"capture {stream}"
+
+            def malloc_preprocess(hook, **facts):
+                self._refuse_in_capture(cupy.cuda.get_current_stream().ptr)
+
         self._captures[stream] = []
+        self._objects[stream] = Allocations().__enter__()
 
     def streamIsCapturing(self, stream):
         return stream in self._captures
 
     def streamEndCapture(self, stream):
-        return self.handle(self._captures.pop(stream))
+        self._objects[stream].__exit__()
+        nodes = self._captures.pop(stream)
+        if stream in self._invalidated:
+            self._invalidated.remove(stream)
+            raise _error(_CAPTURE_INVALIDATED)
+        return self.handle(nodes)
+
+    def _refuse_in_capture(self, stream):
+        assert stream not in self._captures, "a graph could not replay this"
 
     def graphInstantiate(self, graph):
         return self.handle(self._objects[graph])
 
     def graphLaunch(self, graph, stream):
+        self._refuse_in_capture(stream)
         nodes = self._objects[graph]
         call = Call("graph", nodes=tuple(node for node, _ in nodes))
         self.submit(stream, call, lambda: [action() for _, action in nodes])
@@ -264,9 +311,12 @@ class Runtime:
         kernel, threads = self._objects[function], bx * by * bz
         allowed = kernel.allowed_shared or _DEFAULT_SHARED - kernel.static_shared
         too_large = threads > kernel.max_threads or gx >= 2**31 or max(gy, gz) > 65535
-        if too_large or shared > min(allowed, self.shared_limit - kernel.static_shared):
+        if too_large or min(gx, gy, gz, threads) < 1:
+            raise _error(_INVALID_VALUE)
+        if shared > min(allowed, self.shared_limit - kernel.static_shared):
             raise _error(_INVALID_VALUE)
         arguments = kernel.copy_arguments(parameters)  # now, as the driver does
+        call = Call("launch", kernel.name, threads, shared, gx * gy * gz)
 
         def run():
             ranges = self._device_ranges() if kernel.counts_traffic else []
@@ -274,11 +324,13 @@ class Runtime:
                 (gx, gy, gz, bx, by, bz), shared, arguments, self.thread_order, ranges
             )
             if kernel.counts_traffic:
-                self.traffic[kernel.name] = self.traffic.get(kernel.name, 0) + moved
+                self.traffic.append((call, moved))
 
-        self.submit(stream, Call("launch", kernel.name, threads, shared), run)
+        self.submit(stream, call, run)
 
     def submit(self, stream, call, action, upload=False):
+        if stream in self._invalidated:
+            raise _error(_CAPTURE_INVALIDATED)
         if stream in self._captures:
             self._captures[stream].append((call, action))
         else:
@@ -291,7 +343,9 @@ class Runtime:
         return DEFAULT_STREAM if stream == legacy_default else stream
 
     def _allocate(self, size, kind):
-        pointer = _libc.malloc(size)
+        pointer = ctypes.c_void_p()
+        _libc.posix_memalign(ctypes.byref(pointer), _ALIGNMENT, size)
+        pointer = pointer.value
         ctypes.memset(pointer, 0xFF, size)
         self._allocations[pointer] = Allocation(size, kind, self._device)
         return pointer

@@ -126,9 +126,7 @@ def test_what_a_coarse_mirror_cannot_take_goes_to_one_at_another_height(coarse, 
     assert together < 1.1 * alone + 0.02 and high[SUPPORT].var() < low[SUPPORT].var()
 
 
-def test_every_back_end_shares_alike_and_pickles(backend, phase, monkeypatch):
-    if backend == "cupy":
-        monkeypatch.setattr("frimgpu.backends.cupy.loop_kernels._PIECE", 5)
+def test_every_back_end_shares_alike_and_pickles(backend, phase):
     mirrors = [MIRRORS[name] for name in ("fine", "tilt", "woofer")]
     ours, reference = (
         Controller(reconstructor("one sensor", b), mirrors) for b in (backend, "numpy")

@@ -180,7 +180,7 @@ def test_the_back_ends_take_the_same_steps(backend):
     found, expected = (each.reconstruct(OOPAO["slopes"][:2], **options) for each in (rec, plain))
     np.testing.assert_allclose(found.history.phase, expected.history.phase, atol=1e-4)
     np.testing.assert_allclose(found.chi2, expected.chi2, rtol=1e-2)
-    streams = rec.stream(), plain.stream()
+    streams = rec.stream(3), plain.stream(3)
     weights = np.random.default_rng(0).random(SENSOR.data_shape)
     for step, frame in enumerate(OOPAO["slopes"][:4]):
         for stream in streams if step == 2 else ():
@@ -212,7 +212,9 @@ def test_folding_suits_every_size_and_forgets_an_overflow(dtype, random):
 def test_a_loop_closes_as_its_matrices_say_and_goes_on_from_a_pickle(backend):
     sensor = Pyramid(lopsided_mask(10, 10), 2)
     mirror = FriedMirror(sensor.mask)
-    controller = Controller(Reconstructor(sensor, PRIOR, 1e-3, backend=backend), mirror, gain=0.7)
+    controller = Controller(
+        Reconstructor(sensor, PRIOR, 1e-3, backend=backend), mirror, 0.7, iterations=3
+    )
     truth = frimgpu.simulate(sensor, PRIOR).phase[0]
     commands = np.zeros(mirror.count)
     for _ in range(20):
@@ -230,7 +232,9 @@ def test_a_warm_gpu_step_is_one_graph(watched):
     import cupy
 
     on_gpu, on_cpu = (
-        Controller(Reconstructor(SENSOR, PRIOR, backend=name), FriedMirror(SENSOR.mask))
+        Controller(
+            Reconstructor(SENSOR, PRIOR, backend=name), FriedMirror(SENSOR.mask), iterations=3
+        )
         for name in ("cupy", "numpy")
     )
     slopes = OOPAO["slopes"][0].astype("f4")

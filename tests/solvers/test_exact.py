@@ -222,7 +222,8 @@ def test_threads_share_one_frame(threads, monkeypatch):
 
 def test_auto_factors_only_where_it_pays(backend):
     rec = Reconstructor(MASK, PRIOR, 0.1, backend=backend)
-    assert rec.reconstruct(SLOPES[:2]).preconditioner == rec.preconditioner_for(2) == "balanced"
+    few = "cholesky" if backend == "cupy" else "balanced"  # a GPU's start outlasts the factoring
+    assert rec.reconstruct(SLOPES[:2]).preconditioner == rec.preconditioner_for(2) == few
     assert rec.reconstruct(SLOPES[:2], 2, total_frames=10**7).preconditioner == "balanced"
     many = rec.reconstruct(SLOPES[:2], total_frames=10**7)
     quickest = "matrix" if backend == "numpy" else "cholesky"  # BLAS beats an uncompiled factor

@@ -270,3 +270,12 @@ def test_a_dask_array_builds_one_matrix_for_all_its_chunks(builds):
     phase, iterations = dask.compute(lazy.phase, lazy.iterations)
     assert [len(dead) for dead in builds] == [2] and (iterations == 1).all()
     np.testing.assert_allclose(phase, converged(slopes).phase, atol=3e-3)
+
+
+def test_dask_knows_the_size_of_a_matrix_and_of_a_result():
+    from dask.sizeof import sizeof
+
+    result = Tomograph(AIR, STARS, backend="numba").reconstruct(FRAMES.slopes, 1, layers=True)
+    arrays = result.phase.nbytes + sum(each.nbytes for each in result.layers)
+    assert arrays < sizeof(result) < 1.1 * arrays
+    assert 8e6 < sizeof(method.BuiltMatrix((), np.zeros((1000, 1000)))) < 8.1e6

@@ -2,28 +2,39 @@
 
 import ctypes
 import importlib.util
+import math
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from frimgpu.backends.base import PATHS, Backend
+from frimgpu.backends.cupy.card import WAIT_TIME
+from frimgpu.backends.cupy.products import estimates
 from frimgpu.backends.numba.backend import NumbaBackend
-from frimgpu.common.devices import Array, on_device
+from frimgpu.common.devices import Array, made_current, on_device
 from frimgpu.common.errors import BackendError
+from frimgpu.common.memory import available_bytes
 from frimgpu.model.problem import SensorProblem, is_fried
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.operators.fractal import Fractal
+from frimgpu.solvers.matrix.method import Matrix
 from frimgpu.solvers.methods import MATRIX, Cholesky, Iterative, Method, is_fused_pyramid
 from frimgpu.solvers.operators import Guard, Operator
-from frimgpu.solvers.protocol import Solver
+from frimgpu.solvers.protocol import DirectStep, ProductForm, Solver
+
+if TYPE_CHECKING:  # it imports CuPy
+    from frimgpu.backends.cupy.products.solver import ProductSolver
 
 _INSTALL = "in the frimgpu checkout run pip install '.[cuda13]' ('.[cuda12]' for a CUDA 12 driver)"
 _NO_GPU = "it needs an NVIDIA GPU and its driver (check nvidia-smi); or use the numba back end"
 _TABLES_SHARE = 0.25  # of the free memory
+_CUT_SHARE = 0.1  # of the host's, which holds a cut factor in float64 while it is made
+_LOOKS_A_STEP = 3  # that the host takes at a step that runs until it has converged
 # In nanoseconds: to import CuPy and start a GPU, and for NVRTC to compile one solver. CuPy's cache
 # cannot be asked beforehand, so the second counts until this process has made such a solver.
 _LOADING_TIME = 1e9
@@ -65,12 +76,15 @@ def _require_cupy_and_driver() -> None:
 class CupyBackend(Backend):
     name = "cupy"
     on_device = True
+    # A GPU takes about this long to start and to compile. So a direct method, whose frames are many
+    # times quicker, is taken unless its set-up would keep the user waiting much longer.
+    free_set_up = 4e9
 
     def __init__(self, threads: int | None = None, device: int | None = None, path: str = PATHS[0]):
         count = device_count()
         import cupy
 
-        from frimgpu.backends.cupy.device import check
+        from frimgpu.backends.cupy.device import card_of, check
 
         self.device: int = cupy.cuda.runtime.getDevice() if device is None else device
         if self.device >= count:
@@ -78,13 +92,55 @@ class CupyBackend(Backend):
         check(self.device)
         self.xp = cupy
         self.path = path
-        # From the simulated rates in docs/gpu.md; that of a point lies between the two paths'.
-        costs = {"point": 0.08, "layer point": 0.5}
-        if path == PATHS[0]:  # to name a path is to ask for the iterative kernels
-            costs["multiply-add"] = 0.002
-            # Not simulated: from the same GPU's bandwidth and peak rate.
-            costs |= {"lane point": 0.1, "dense": 0.0002, "number": 0.05}
-        self.costs = costs
+        self.card = card_of(self.device)
+        with made_current(self.device):
+            self.memory_bytes: int = cupy.cuda.runtime.memGetInfo()[1]
+
+    def unit_times(self, dtype: np.dtype) -> Mapping[str, float]:
+        times = self.card.unit_times(dtype.name)
+        if self.path == PATHS[0]:
+            return times
+        # To name a path is to ask for the iterative kernels.
+        return {unit: times[unit] for unit in ("point", "layer point")}
+
+    def product_form(
+        self, method: Method, dtype: np.dtype, frames: int, calls: float, tolerance: float
+    ) -> ProductForm | None:
+        if self.path != PATHS[0] or not isinstance(method, Cholesky | Matrix):
+            return None
+        room = math.inf  # a matrix has no other form, and `has_room` weighs it
+        if isinstance(method, Cholesky):
+            room = min(_TABLES_SHARE * self.memory_bytes, _CUT_SHARE * available_bytes())
+        form = estimates.product_form(self.card, method, dtype, frames, calls, tolerance, room)
+        if form is None or isinstance(method, Matrix):
+            return form
+        # The factor's tree needs no more set-up, and fewer multiply-adds.
+        by_tree = estimates.iterating_step_time(self.card, method, 1, is_fused=False)
+        by_tree += frames * method.cost().work.time(self.card.unit_times(dtype.name))
+        set_up = max(0.0, form.set_up - self.free_set_up)
+        return form if set_up + calls * form.time < calls * by_tree else None
+
+    def direct_step(
+        self, method: Method, dead: NDArray, dtype: np.dtype, form: ProductForm
+    ) -> DirectStep:
+        from frimgpu.backends.cupy.products.step import ProductStep
+
+        return ProductStep(self._product_solver(method, dead, dtype).tables(form), self.device)
+
+    def direct_step_time(self, form: ProductForm) -> float:
+        return estimates.direct_step_time(form)
+
+    def iterating_step_time(self, method: Method, dtype: np.dtype, iterations: int | None) -> float:
+        from frimgpu.backends.cupy.fused_path import FusedPath
+        from frimgpu.backends.cupy.path_choice import iterative_path
+
+        problem = method.problem
+        is_fused = isinstance(method, Iterative) and is_fried(problem)
+        if is_fused and is_fried(problem):
+            is_fused = iterative_path(problem, dtype, self.device, self.path)[1] is FusedPath
+        count = iterations or method.cost().iterations
+        time = estimates.iterating_step_time(self.card, method, count, is_fused)
+        return time if iterations else time + _LOOKS_A_STEP * WAIT_TIME
 
     def describe(self) -> str:
         from frimgpu.backends.cupy import device
@@ -134,6 +190,8 @@ class CupyBackend(Backend):
 
     def fast_path(self, method: Method, dtype: np.dtype) -> Solver | None:
         _started.add((method.name, dtype))
+        if isinstance(method, Matrix):
+            return self._product_solver(method, method.dead, dtype)
         if isinstance(method, Cholesky):
             from frimgpu.solvers.exact.dispatch import ExactSolver
 
@@ -204,9 +262,18 @@ class CupyBackend(Backend):
     def _factor_solver(self, method: Cholesky, dtype: np.dtype) -> Solver:
         from frimgpu.backends.cupy.exact.path import ExactPath
         from frimgpu.backends.cupy.exact.tables import ExactTables
+        from frimgpu.backends.cupy.products.solver import FactorSolver
         from frimgpu.backends.cupy.solver import CupySolver
 
-        return CupySolver(lambda tunable: ExactTables(method, dtype), ExactPath, self.device)
+        return FactorSolver(
+            self._product_solver(method, np.zeros(0, int), dtype),
+            lambda: CupySolver(lambda tunable: ExactTables(method, dtype), ExactPath, self.device),
+        )
+
+    def _product_solver(self, method: Method, dead: NDArray, dtype: np.dtype) -> "ProductSolver":
+        from frimgpu.backends.cupy.products.solver import ProductSolver
+
+        return ProductSolver(method, dead, dtype, self, self.device)
 
     def _layer_solver(self, method: Iterative, dtype: np.dtype) -> Solver:
         from frimgpu.backends.cupy.solver import CupySolver

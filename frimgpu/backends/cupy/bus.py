@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.bus import Bus, Lane, Room
-from frimgpu.backends.cupy import device
-from frimgpu.common.devices import Array
+from frimgpu.backends.cupy import blas, device
+from frimgpu.common.devices import Array, to_device
 
 
 @cache
@@ -55,6 +55,12 @@ class CupyBus(Bus):
 
     def wait_for(self, mark: Any) -> None:
         mark.synchronize()
+
+    def table(self, array: NDArray) -> Array:
+        return to_device(array)
+
+    def product(self, a: Array, b: Array, out: Array = None) -> Array:
+        return blas.product(a, b, out)
 
     def upload(self, array: NDArray, room: Room, name: Hashable) -> Array:
         target = room(name, array.shape, array.dtype)

@@ -11,11 +11,18 @@ import cupy
 import numpy as np
 from cupy.cuda import runtime
 
+from frimgpu.backends.cupy.card import Card
 from frimgpu.backends.cupy.launch import DEFAULT_SHARED_BYTES
 from frimgpu.common.devices import Array, made_current
 from frimgpu.common.errors import BackendError, InputError
 
-_MULTIPROCESSORS = 16  # cudaDeviceAttr
+_KILOHERTZ = 13  # cudaDeviceAttr
+_MULTIPROCESSORS = 16
+_MEMORY_KILOHERTZ = 36
+_BUS_BITS = 37
+_L2_BYTES = 38
+_MAJOR = 75
+_MINOR = 76
 _OPT_IN_SHARED_BYTES = 97
 _PINNED = 1  # cudaMemoryType
 
@@ -32,6 +39,30 @@ def check(device: int) -> None:
             f"GPU {device} cannot run CuPy kernels ({reason}); install frimgpu's cuda12 or cuda13 "
             "extra to match the driver (GPUs before Turing need cuda12)"
         ) from error
+    try:  # or the lack would end a job in its middle
+        from cupy_backends.cuda.libs import cublas, cusolver  # noqa: F401
+    except ImportError as error:
+        reason = str(error).strip().partition("\n")[0][:120]
+        raise BackendError(
+            f"the cupy back end needs cuBLAS and cuSOLVER ({reason}); install frimgpu's cuda12 or "
+            "cuda13 extra, which brings them"
+        ) from error
+
+
+def card_of(device: int) -> Card:
+    """Read the card's properties. Some integrated GPUs give no clock, and get a modest one."""
+
+    def attribute(number: int) -> int:
+        return runtime.deviceGetAttribute(number, device)
+
+    transfers = 2e-6 * attribute(_MEMORY_KILOHERTZ)  # a nanosecond, at both edges of the clock
+    return Card(
+        multiprocessors=multiprocessors(device),
+        gigahertz=1e-6 * attribute(_KILOHERTZ) or 1.0,
+        bandwidth=transfers * attribute(_BUS_BITS) / 8 or 100.0,
+        cache_bytes=attribute(_L2_BYTES),
+        capability=(attribute(_MAJOR), attribute(_MINOR)),
+    )
 
 
 def name(device: int) -> str:

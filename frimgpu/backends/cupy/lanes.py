@@ -1,13 +1,24 @@
 """The arithmetic of the matrix method on a GPU. The dense products are cuBLAS's."""
 
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import cupy
+import cupyx
 import numpy as np
 
+from frimgpu.backends.cupy import blas
+from frimgpu.backends.cupy.device import free_bytes
 from frimgpu.backends.cupy.launch import upload
+from frimgpu.common.blas import blas_threads
 from frimgpu.common.devices import Array, on_device
-from frimgpu.solvers.matrix.lanes import LaneKernels
+from frimgpu.solvers.matrix.lanes import Item, LaneKernels, Value
+
+_MOST_LANES = 1024
+_ROWS_A_POINT = 12  # in all the work arrays
+_WORK_SHARE = 0.2  # of the free memory
 
 # Neighbouring threads take neighbouring lanes, so they share each entry and read x in a row.
 _multiply = cupy.ElementwiseKernel(
@@ -37,12 +48,35 @@ class _DeviceCsr(NamedTuple):
 
 class CupyLaneKernels(LaneKernels):
     xp = cupy
-    block_numbers = 1 << 24
+    groups = 2
+
+    def suited_to(self, slopes: int, points: int) -> LaneKernels:
+        """Wide launches and tiles fill the GPU, as far as its memory has room for them."""
+        suited = CupyLaneKernels(self.dtype)
+        fitting = _WORK_SHARE * free_bytes() / (_ROWS_A_POINT * points * self.dtype.itemsize)
+        while 2 * suited.lanes <= min(_MOST_LANES, slopes / 8, fitting):
+            suited.lanes *= 2
+        suited.panel = max(suited.panel, 2 * suited.lanes)
+        return suited
+
+    def map_on_host(self, task: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
+        with blas_threads(1), ThreadPoolExecutor(os.cpu_count()) as pool:
+            yield from pool.map(task, items)
+
+    def product(self, a: Array, b: Array) -> Array:
+        return blas.product(a, b)
+
+    def inverse_root(self, tile: Array) -> Array:
+        """It takes cuSOLVER's potrf and cuBLAS's trsm, in float64."""
+        with cupyx.errstate(linalg="raise"):
+            root = cupy.linalg.cholesky(tile.astype(float))
+        # In column-major order the root is Lᵀ, so solving Lᵀ X = I leaves L⁻¹ in row-major order.
+        return blas.solve_upper(root, cupy.eye(len(root))).astype(self.dtype)
 
     def array(self, values: Array) -> Array:
         if on_device(values):
             return cupy.ascontiguousarray(values, self.dtype)
-        return cupy.asarray(super().array(values))
+        return upload(super().array(values), self.dtype)
 
     def sparse(self, matrix: Any) -> _DeviceCsr:
         indices = upload(matrix.indptr, np.int32), upload(matrix.indices, np.int32)

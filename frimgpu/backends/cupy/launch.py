@@ -1,7 +1,8 @@
 """The one place where kernels are launched. CuPy checks none of what is checked here."""
 
 import numbers
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import cupy
@@ -10,6 +11,7 @@ import numpy as np
 from frimgpu.backends.cupy import sources
 from frimgpu.backends.cupy.sources import THREADS, Parameter
 from frimgpu.common.compiling import compiling
+from frimgpu.common.devices import to_device
 
 DEFAULT_SHARED_BYTES = 48 * 1024
 _MAX_BLOCKS = 2**31 - 1
@@ -33,6 +35,7 @@ class Kernels:
     def __init__(self, dtype: np.dtype) -> None:
         self.dtype = dtype
         self.device = cupy.cuda.runtime.getDevice()
+        self._layouts: dict[str, np.dtype] = {}
         self._types = {
             "real": dtype,
             "double": np.dtype(float),
@@ -41,7 +44,11 @@ class Kernels:
             "unsigned char": np.dtype(np.uint8),
         }
 
-    def launch(
+    def launch(self, name: str, blocks: int, *arguments: Any, **how: Any) -> None:
+        """Launch on the current stream. It takes the arguments of `prepared`."""
+        self.prepared(name, blocks, *arguments, **how)()
+
+    def prepared(
         self,
         name: str,
         blocks: int,
@@ -49,8 +56,11 @@ class Kernels:
         threads: int = THREADS,
         shared: int = 0,
         geometry: tuple | None = None,
-    ) -> None:
-        """Launch on the current stream, in a 1-D grid: the other two axes stop at 65535."""
+    ) -> Callable[[], None]:
+        """Check a launch once, and return a function that enqueues it on the current stream.
+
+        The grid has one axis, since the other two stop at 65535.
+        """
         module, parameters = sources.kernels()[name]
         if not 0 <= blocks <= _MAX_BLOCKS or threads % 32:
             raise ValueError(f"{name}: cannot launch {blocks} blocks of {threads} threads")
@@ -58,19 +68,22 @@ class Kernels:
             raise TypeError(f"{name} takes {len(parameters)} arguments, not {len(arguments)}")
         values = tuple(map(self._checked, parameters, arguments))
         if blocks == 0:  # CuPy would launch one
-            return
+            return lambda: None
         kernel = _kernel(sources.DIRECTORY, module, name, self.dtype, geometry, self.device)
         if shared > kernel.allowed_shared:
             kernel.function.max_dynamic_shared_size_bytes = kernel.allowed_shared = shared
-        kernel.function((blocks,), (threads,), values, shared_mem=shared)
+        return partial(kernel.function, (blocks,), (threads,), values, shared_mem=shared)
 
     def struct(self, name: str, **members: Any) -> Struct:
+        """Fill a struct. A member that is an array takes a list, and the rest of it is zero."""
         value = np.zeros(1, self.layout(name))
         if set(members) != set(value.dtype.names or ()):
             raise TypeError(f"{name} has the members {value.dtype.names}, not {tuple(members)}")
         for field in sources.fields(name):
-            checked = self._checked(field, members[field.name])
-            value[field.name] = checked.data.ptr if isinstance(checked, cupy.ndarray) else checked
+            given = members[field.name] if field.shape else [members[field.name]]
+            checked = [self._checked(field, each) for each in given]
+            plain = [each.data.ptr if isinstance(each, cupy.ndarray) else each for each in checked]
+            value[field.name].flat[: len(plain)] = plain
         return Struct(name, value, members)
 
     def array_of(self, structs: list[Struct]) -> Any:
@@ -81,12 +94,16 @@ class Kernels:
 
     def layout(self, name: str) -> np.dtype:
         """The C layout of a struct."""
-        fields = sources.fields(name)
-        kinds = [(f.name, np.uint64 if f.is_pointer else self._types[f.kind]) for f in fields]
-        return np.dtype(kinds, align=True)
+        if name not in self._layouts:
+            kinds = [
+                (each.name, np.uint64 if each.is_pointer else self._types[each.kind], each.shape)
+                for each in sources.fields(name)
+            ]
+            self._layouts[name] = np.dtype(kinds, align=True)
+        return self._layouts[name]
 
     def _checked(self, parameter: Parameter, value: Any) -> Any:
-        name, kind, is_pointer = parameter
+        name, kind, is_pointer, _ = parameter
         if is_pointer:
             if value is None:
                 return np.uint64(0)
@@ -100,6 +117,8 @@ class Kernels:
             if not isinstance(value, numbers.Integral) or not -(2**31) <= int(value) < 2**31:
                 raise TypeError(f"{name} must be a 32-bit integer, not {value!r}")
             return np.int32(int(value))
+        if kind == "real":
+            return self.dtype.type(value)
         if not isinstance(value, Struct) or value.name != kind:
             raise TypeError(f"{name} must be a {kind}")
         return value.value
@@ -127,4 +146,17 @@ def _module(source: str) -> Any:
 
 def upload(values: np.ndarray, dtype: Any) -> Any:
     """A host array on the device, C-ordered and in native byte order."""
-    return cupy.asarray(np.ascontiguousarray(values, dtype))
+    return to_device(np.ascontiguousarray(values, dtype))
+
+
+def pinned_number(dtype: np.dtype) -> tuple[np.ndarray, Any]:
+    """Return one number of pinned memory, as a NumPy array and as a CuPy array.
+
+    A kernel writes straight into it, so the host can read it with no copy.
+    """
+    pinned = cupy.cuda.alloc_pinned_memory(dtype.itemsize)
+    on_host = np.frombuffer(pinned, dtype, 1)
+    on_host[0] = 0
+    device = cupy.cuda.runtime.getDevice()
+    memory = cupy.cuda.UnownedMemory(pinned.ptr, dtype.itemsize, pinned, device)
+    return on_host, cupy.ndarray(1, dtype, cupy.cuda.MemoryPointer(memory, 0))

@@ -6,15 +6,12 @@ import cupy
 import numpy as np
 from scipy import sparse
 
-from frimgpu.backends.cupy.launch import Kernels
-from frimgpu.backends.cupy.sources import PLANE_THREADS
+from frimgpu.backends.cupy.launch import Kernels, pinned_number, upload
+from frimgpu.backends.cupy.sources import THREADS
+from frimgpu.backends.cupy.tables import uploaded_rows
 from frimgpu.backends.loop_kernels import DelayArrays, FrameArrays, LoopKernels, ReadingArrays
 from frimgpu.common.devices import Array
-from frimgpu.operators.linear_map import LinearMap
 
-_add_at = cupy.ElementwiseKernel(
-    "int32 position, T value", "raw T out", "out[position] += value", "add_at"
-)
 _take_phase = cupy.ElementwiseKernel(
     "T phase, raw T chi2", "T out", "if (isfinite(chi2[0])) out = phase", "take_phase"
 )
@@ -44,23 +41,29 @@ _shift = cupy.ElementwiseKernel(
 )
 
 
-_PIECE = 64  # entries; a thread takes a row, so a row of many more is cut into pieces
+_ENTRIES_A_THREAD = 4  # in a row of the mean length
+_MOST_ENTRIES_A_THREAD = 32
 
 
-class _CutMatrix:
-    """A matrix with a few long rows, such as a tip-tilt mirror's fit, as two with short ones."""
+class _SharedRows:
+    """A sparse matrix on the device, with each row shared among threads by its length."""
 
-    def __init__(self, matrix: sparse.csr_array, dtype: np.dtype) -> None:
-        starts = np.union1d(matrix.indptr, np.arange(0, matrix.nnz, _PIECE))
-        count = len(starts) - 1
-        pieces = sparse.csr_array((matrix.data, matrix.indices, starts), (count, matrix.shape[1]))
-        of_rows = np.ones(count), np.arange(count), starts.searchsorted(matrix.indptr)
-        self._pieces = LinearMap(pieces)
-        self._sums = LinearMap(sparse.csr_array(of_rows, (matrix.shape[0], count)))
-        self._between = cupy.empty(count, dtype)
-
-    def __call__(self, vector: Array, out: Array) -> None:
-        self._sums(self._pieces(vector, out=self._between), out=out)
+    def __init__(self, matrix: sparse.csr_array, kernels: Kernels) -> None:
+        lengths = np.diff(matrix.indptr)
+        wanted = max(1, int(lengths.mean() / _ENTRIES_A_THREAD))
+        lanes = min(32, 1 << wanted.bit_length() - 1)
+        longest = _MOST_ENTRIES_A_THREAD * lanes
+        long_rows = np.flatnonzero(lengths > longest)
+        self.blocks = len(long_rows) + -(-len(lengths) * lanes // THREADS)
+        self.rows = kernels.struct("Rows", **uploaded_rows(matrix, kernels.dtype))
+        self.shares = kernels.struct(
+            "RowShares",
+            long_rows=upload(long_rows, np.int32),
+            long_count=len(long_rows),
+            longest_short=longest,
+            lanes=lanes,
+            rows=len(lengths),
+        )
 
 
 class CupyLoopKernels(LoopKernels):
@@ -70,20 +73,31 @@ class CupyLoopKernels(LoopKernels):
 
     def __init__(self, dtype: np.dtype) -> None:
         super().__init__(dtype)
-        # A kernel writes straight into pinned memory, so the host can look with no copy or wait.
-        pinned = cupy.cuda.alloc_pinned_memory(dtype.itemsize)
-        self.power = np.frombuffer(pinned, dtype, 1)
-        self.power[0] = 0
+        self.power, self._power = pinned_number(dtype)
         self._kernels = Kernels(dtype)
-        memory = cupy.cuda.UnownedMemory(pinned.ptr, dtype.itemsize, pinned, self._kernels.device)
-        self._power = cupy.ndarray(1, dtype, cupy.cuda.MemoryPointer(memory, 0))
 
-    def matrix(self, matrix: Any) -> Any:
-        is_long = np.diff(matrix.indptr).max() > 8 * _PIECE
-        return _CutMatrix(matrix, self.dtype) if is_long else LinearMap(matrix)
+    def prepare_for(self, counts: list[int]) -> None:
+        self._tiles = -(-max(counts) // THREADS)  # of each sensor
+        self._partials = self.vector(3 * self._tiles * len(counts))
+        self._arrivals = cupy.zeros(len(counts), np.int32)
 
-    def sweep_matrix(self, matrix: Any) -> Any:
-        return LinearMap(matrix)
+    def forget_power(self) -> None:
+        cupy.cuda.get_current_stream().synchronize()  # a step in flight would write it again
+        super().forget_power()
+
+    def matrix(self, matrix: Any) -> _SharedRows:
+        return _SharedRows(sparse.csr_array(matrix), self._kernels)
+
+    def multiply(self, matrix: _SharedRows, source: Array, out: Array) -> None:
+        self._blend(matrix, source, None, None, 1.0, out)
+
+    def sweep(self, matrix: Any, weights: Array, offset: Array, x: Array, previous: Array) -> None:
+        for weight in weights.tolist():
+            self._blend(matrix, x, offset, previous, weight, previous)
+            x, previous = previous, x
+
+    def _blend(self, matrix: _SharedRows, *arguments: Any) -> None:
+        self._kernels.launch("blend_rows", matrix.blocks, matrix.rows, matrix.shares, *arguments)
 
     def sensing(self, sensor: Any) -> Any:
         from frimgpu.backends.cupy.pyramid import sensing_of
@@ -93,31 +107,20 @@ class CupyLoopKernels(LoopKernels):
     def hold_readings(
         self, readings: ReadingArrays, frame: FrameArrays, mirror_slopes: Array
     ) -> None:
-        shared = (
-            self._kernels.struct("Readings", **readings._asdict()),
-            frame.residual,
-            frame.positions,
-        )
         sensors = len(readings.kinds)
-        self._kernels.launch("compare_readings", sensors, *shared, threads=PLANE_THREADS)
-        self._kernels.launch(
-            "hold_readings", sensors, *shared, mirror_slopes, threads=PLANE_THREADS
-        )
+        described = self._kernels.struct("Readings", **readings._asdict())
+        shared = sensors * self._tiles, described, frame.residual, frame.positions, self._tiles
+        self._kernels.launch("compare_readings", *shared, self._partials, self._arrivals)
+        self._kernels.launch("hold_readings", *shared, mirror_slopes)
 
     def open_the_loop(self, frame: FrameArrays, mirror_slopes: Array) -> None:
+        count = len(frame.positions)
         frame.open_loop[...] = frame.residual
-        _add_at(frame.positions, mirror_slopes, frame.open_loop)
         self._kernels.launch(
-            "inspect_frame",
-            1,
-            frame.residual,
-            frame.factors,
-            frame.positions,
-            len(frame.positions),
-            frame.least,
-            frame.open_loop,
-            self._power,
-            threads=PLANE_THREADS,
+            "open_the_loop",
+            -(-count // THREADS),
+            *(frame.residual, frame.factors, frame.positions, count, frame.least, mirror_slopes),
+            *(frame.open_loop, self._power, self._partials, self._arrivals),
         )
 
     def take_phase(self, phase: Array, chi2: Array, out: Array) -> None:

@@ -1,13 +1,14 @@
 """Moves a job through a workspace, batch by batch.
 
-Device arrays are copied in and out on the caller's stream. Host arrays go through two sets of
-pinned buffers on three streams, so that one batch is uploaded and another downloaded while a third
-is solved.
+Device arrays are solved on the caller's stream, in place if the path can. Host arrays go through
+two sets of pinned buffers on three streams, so that one batch is uploaded and another downloaded
+while a third is solved.
 """
 
 from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import cupy
 import cupyx
@@ -15,7 +16,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.cupy.device import is_pinned
-from frimgpu.backends.cupy.workspace import InputBuffer, IterationRange, OutputBuffer, Workspace
+from frimgpu.backends.cupy.workspace import (
+    BatchWorkspace,
+    InputBuffer,
+    IterationRange,
+    OutputBuffer,
+    output_struct,
+)
 from frimgpu.common.devices import Array
 from frimgpu.common.once import computed_once
 from frimgpu.solvers.protocol import Job, Solution
@@ -24,7 +31,7 @@ from frimgpu.solvers.protocol import Job, Solution
 class _Slot:
     """One of the two sets of buffers, and the events that guard it."""
 
-    def __init__(self, workspace: Workspace) -> None:
+    def __init__(self, workspace: BatchWorkspace) -> None:
         self.inputs = InputBuffer(workspace.tables, workspace.frames)
         self.outputs = OutputBuffer(workspace.tables, workspace.frames)
         self.uploaded, self.computed, self.downloaded = (
@@ -41,20 +48,27 @@ class _Slot:
 
 
 class Pipeline:
-    """A last, short batch is padded with zeros, which converge before their first step."""
+    """A last, short batch is padded with zeros, which converge before their first step.
+
+    Host arrays need two `slots`. Device arrays need one, or none if the path reads them in place.
+    """
 
     GRIDS_A_FRAME = 6
 
-    def __init__(self, workspace: Workspace, fills_memory: bool) -> None:
+    def __init__(self, workspace: Any, fills_memory: bool, slots: int) -> None:
         self.workspace = workspace
         self.fills_memory = fills_memory
-        self._slots = [_Slot(workspace), _Slot(workspace)]
+        self.slots = slots
+        self._slots = [_Slot(workspace) for _ in range(slots)]
         self._upload, self._compute, self._download = (
             cupy.cuda.Stream(non_blocking=True) for _ in range(3)
         )
 
     def from_device(self, job: Job, solution: Solution) -> None:
         """On the caller's stream, with no copy to or from the host."""
+        if self.workspace.READS_IN_PLACE:
+            self._in_place(job, solution)
+            return
         slot = self._slots[0]
         slopes = slot.inputs.views(slot.inputs.slopes, job.frame_shapes)
         results = slot.outputs.split(slot.outputs.bytes)
@@ -65,9 +79,16 @@ class Pipeline:
                 if count < len(buffer):
                     buffer[count:].fill(0)
             for checkpoint, run in enumerate(self._runs(job, frames)):
-                self.workspace.run(run, slot.inputs.struct(job.frame_shapes), slot.outputs.struct)
+                self.workspace.run(run, slot.inputs.source(job.frame_shapes), slot.outputs.struct)
                 _deliver(results, solution, checkpoint, frames)
             job.progress(count)
+
+    def _in_place(self, job: Job, solution: Solution) -> None:
+        for frames in self._batches(job):
+            slopes = [each.slopes[frames] for each in job.measurements]
+            results = Solution(*(field[0, frames] for field in solution))
+            self.workspace.enqueue(slopes, output_struct(self.workspace.kernels, results))
+            job.progress(frames.stop - frames.start)
 
     def from_host(self, job: Job, solution: Solution) -> None:
         cupy.cuda.get_current_stream().synchronize()  # the tables were uploaded on it
@@ -109,7 +130,7 @@ class Pipeline:
                     if checkpoint > 0:  # this slot's results are still on their way
                         collect()
                     self.workspace.run(
-                        run, slot.inputs.struct(job.frame_shapes), slot.outputs.struct
+                        run, slot.inputs.source(job.frame_shapes), slot.outputs.struct
                     )
                     slot.computed.record(self._compute)
                     self._download.wait_event(slot.computed)
@@ -158,6 +179,8 @@ class Pipeline:
             )
         if job.layers is not None:
             self.workspace.copy_layers(job.layers[frames])
+        if job.misfits is not None:
+            self.workspace.copy_misfits([each[frames] for each in job.misfits])
 
 
 def _deliver(results: Solution, solution: Solution, checkpoint: int, frames: slice) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.cupy.launch import Kernels, Struct, upload
-from frimgpu.backends.cupy.sources import PLANE_THREADS
+from frimgpu.backends.cupy.sources import THREADS
 from frimgpu.backends.cupy.stepwise import StepwiseWorkspace
 from frimgpu.backends.cupy.tables import DeviceTables, uploaded_rows
 from frimgpu.backends.cupy.workspace import Workspace
@@ -26,6 +26,7 @@ from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.solvers.methods import Iterative
 
 _TILE = 32
+_SUMS = 3
 _VECTORS = "x", "p", "r", "z", "white"
 _PAIRS = "own_weights", "misfit", "into", "from"
 
@@ -122,10 +123,12 @@ def sensing_of(sensor: Pyramid, kernels: Kernels) -> Callable[[Array, Array], No
     places = upload(np.flatnonzero(on_device.size.padded(sensor.measured)), np.int32)
 
     def sense(phase: Array, out: Array) -> None:
-        kernels.launch("pyramid_light", 1, on_device.model, phase, lit, threads=PLANE_THREADS)
+        kernels.launch(
+            "pyramid_light", math.ceil(len(phase) / THREADS), on_device.model, phase, lit
+        )
         products.launch(products.forward)
         arguments = on_device.model, phase, convolved, places, len(places), out
-        kernels.launch("pyramid_sense", 1, *arguments, threads=PLANE_THREADS)
+        kernels.launch("pyramid_sense", math.ceil(len(places) / THREADS), *arguments)
 
     return sense
 
@@ -172,6 +175,8 @@ class PyramidPath(StepwiseWorkspace):
         self.x = arrays["x"]
         self.running = cupy.empty(frames, np.int32)
         tuned = tables.tuned
+        petals = len(tuned["petals"]) // length
+        self._tiles = math.ceil(max(length, pairs[1]) / THREADS)
         self._batch = kernels.struct(
             "PyramidBatch",
             **{
@@ -183,7 +188,10 @@ class PyramidPath(StepwiseWorkspace):
             state=cupy.empty(frames * kernels.layout("State").itemsize, np.uint8),
             running=self.running,
             length=length,
-            petal_count=len(tuned["petals"]) // length,
+            petal_count=petals,
+            tiles=self._tiles,
+            partials=cupy.empty((frames, _SUMS + petals, self._tiles), kernels.dtype),
+            arrivals=cupy.zeros(frames, np.int32),
         )
         self._products = PlaneProducts(
             tables.pyramid, kernels, arrays["into"], arrays["from"], self.running
@@ -208,8 +216,7 @@ class PyramidPath(StepwiseWorkspace):
 
     def _start(self, source: Struct, warm: bool) -> None:
         self._launch("pyramid_load", source, warm)
-        self._products.launch(self._products.forward)
-        self._launch("pyramid_advance", True, False)
+        self._step(starting=True, may_stop=False)
 
     def _steps(self, count: int, may_stop: bool) -> None:
         products = self._products
@@ -217,13 +224,19 @@ class PyramidPath(StepwiseWorkspace):
             products.launch(products.adjoint)
             self._launch("pyramid_residual")
             products.launch(self._filtering)
+            self._launch("pyramid_precondition")
             self._launch("pyramid_direct")
-            products.launch(products.forward)
-            self._launch("pyramid_advance", False, may_stop)
+            self._step(False, may_stop)
+
+    def _step(self, starting: bool, may_stop: bool) -> None:
+        self._products.launch(self._products.forward)
+        self._launch("pyramid_step_length", starting, may_stop)
+        self._launch("pyramid_advance", starting)
 
     def _finish(self, output: Struct, fixed: int) -> None:
-        self._launch("pyramid_store", output, fixed)
+        self._launch("pyramid_report", output, fixed)
+        self._launch("pyramid_store", output)
 
     def _launch(self, name: str, *arguments: Any) -> None:
         parts = self.tables.pyramid.model, self._batch, *arguments
-        self.kernels.launch(name, self.frames, *parts, threads=PLANE_THREADS)
+        self.kernels.launch(name, self.frames * self._tiles, *parts)

@@ -1,13 +1,13 @@
 """A stream on the GPU: a step is a copy in, one graph replay and a copy out."""
 
 from collections.abc import Callable
-from typing import Any
 
 import cupy
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.cupy import device
+from frimgpu.backends.cupy.graphs import Replay
 from frimgpu.backends.cupy.workspace import InputBuffer, IterationRange, OutputBuffer, Workspace
 from frimgpu.common.devices import Array
 from frimgpu.solvers.methods import Method
@@ -42,7 +42,7 @@ class CupySession(Session[Method]):
         self, job: Job, before: Callable[[], None], after: Callable[[Solution], None]
     ) -> Callable[[], Solution]:
         solution = Solution(*(part[None] for part in self._outputs.split(self._outputs.bytes)))
-        graphs: list[Any] = []
+        replay = Replay()
 
         def whole() -> None:
             before()
@@ -53,10 +53,8 @@ class CupySession(Session[Method]):
             with self._in_order():
                 if job.until_converged:  # the host has to look in
                     whole()
-                elif graphs:
-                    graphs[0].launch(cupy.cuda.get_current_stream())
                 else:
-                    graphs.append(self._workspace.run_and_capture(whole))
+                    replay(whole)
             return solution
 
         return step
@@ -92,7 +90,7 @@ class CupySession(Session[Method]):
             until_converged=job.until_converged,
             total=iterations,
         )
-        self._workspace.run(run, inputs.struct(job.frame_shapes), self._outputs.struct)
+        self._workspace.run(run, inputs.source(job.frame_shapes), self._outputs.struct)
 
     def _put(self, sources: list[Array], inputs: InputBuffer, flat: Array, job: Job) -> None:
         if not any(isinstance(source, cupy.ndarray) for source in sources):

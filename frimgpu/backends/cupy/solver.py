@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import cupy
 from cupy.cuda.memory import OutOfMemoryError
@@ -11,14 +12,14 @@ from cupy.cuda.memory import OutOfMemoryError
 from frimgpu.backends.cupy import device
 from frimgpu.backends.cupy.pipeline import Pipeline
 from frimgpu.backends.cupy.session import CupySession
-from frimgpu.backends.cupy.tables import DeviceTables
-from frimgpu.backends.cupy.workspace import Workspace
+from frimgpu.backends.cupy.tables import BatchTables
 from frimgpu.common.errors import BackendError
 from frimgpu.solvers.protocol import Job, Session, Solution, Solver
 from frimgpu.solvers.stopping import Stop
 
 # Enough to fill any GPU, and few enough that a long job has batches to overlap.
 MAX_POINTS_PER_BATCH = 1 << 24
+_IN_PLACE = 16  # times as many, where there are no copies, and launches are not in a graph
 _MEMORY_SHARE = 0.8
 _BATCHES_TO_OVERLAP = 4
 _KEPT_PIPELINES = 3
@@ -30,9 +31,7 @@ class CupySolver(Solver):
     It keeps a few pipelines of different batch sizes, since each has captured its own graphs.
     """
 
-    def __init__(
-        self, make_tables: Callable[..., DeviceTables], path: type[Workspace], gpu: int
-    ) -> None:
+    def __init__(self, make_tables: Callable[..., BatchTables], path: Any, gpu: int) -> None:
         self._make_tables = make_tables
         self._path = path
         self._gpu = gpu
@@ -78,21 +77,24 @@ class CupySolver(Solver):
 
     def _pipeline_for(self, frames: int, resident: bool) -> Pipeline:
         """One of about the right size will do, since a new one has to capture its graphs."""
-        wanted = min(frames, max(1, MAX_POINTS_PER_BATCH // self._tables.points))
+        slots = 2 if not resident else 0 if self._path.READS_IN_PLACE else 1
+        points = MAX_POINTS_PER_BATCH * (1 if slots else _IN_PLACE)
+        wanted = min(frames, max(1, points // self._tables.points))
         if not resident:  # copies can only overlap the solving of another batch
             share = math.ceil(frames / _BATCHES_TO_OVERLAP)
             wanted = min(wanted, max(share, device.multiprocessors(self._gpu)))
-        pipeline = next(filter(partial(self._suits, wanted), self._pipelines), None)
-        pipeline = pipeline or self._new_pipeline(frames, wanted)
+        pipeline = next(filter(partial(self._suits, wanted, slots), self._pipelines), None)
+        pipeline = pipeline or self._new_pipeline(frames, wanted, slots)
         others = [each for each in self._pipelines if each is not pipeline]
         self._pipelines = [pipeline, *others][:_KEPT_PIPELINES]
         return pipeline
 
-    def _suits(self, wanted: int, pipeline: Pipeline) -> bool:
+    def _suits(self, wanted: int, slots: int, pipeline: Pipeline) -> bool:
         size = pipeline.workspace.frames
-        return (wanted <= 2 * size or pipeline.fills_memory) and size <= 4 * wanted
+        is_large_enough = wanted <= 2 * size or pipeline.fills_memory
+        return is_large_enough and size <= 4 * wanted and slots <= pipeline.slots
 
-    def _new_pipeline(self, frames: int, wanted: int) -> Pipeline:
+    def _new_pipeline(self, frames: int, wanted: int, slots: int) -> Pipeline:
         def fitting() -> int:
             return int(_MEMORY_SHARE * device.free_bytes()) // self._bytes_a_frame()
 
@@ -102,7 +104,7 @@ class CupySolver(Solver):
         size = math.ceil(frames / math.ceil(frames / largest))
         while size > 0:
             try:
-                return Pipeline(self._path(self._tables, size), fills_memory=2 * size < wanted)
+                return Pipeline(self._path(self._tables, size), 2 * size < wanted, slots)
             except OutOfMemoryError:
                 self._pipelines = []
                 size = size // 2

@@ -21,6 +21,9 @@ CELL_LANES = 16  # that share one subaperture of a turned or coarse sensor
 PANEL_ROWS = 8  # results that a thread of the exact solver keeps in registers
 PANEL_INPUTS = 4  # that it loads at a time
 TASK_ITEMS = 32  # slopes or unknowns in one warp's share of a frame
+FRAMES_A_BLOCK = 8  # that share the tables around a chain of products
+SOURCES = 16  # sensors whose slopes one launch reads
+
 MODULES = (
     "levels/levels.cu",
     "levels/steps.cu",
@@ -29,16 +32,36 @@ MODULES = (
     "exact/sweeps.cu",
     "exact/frames.cu",
     "exact/steps.cu",
+    "products/load.cu",
+    "products/stages.cu",
+    "products/store.cu",
     "tomography/layers.cu",
     "tomography/lattices.cu",
     "tomography/rays.cu",
     "tomography/stars.cu",
     "pyramid/products.cu",
     "pyramid/steps.cu",
-    "loop/inspect.cu",
+    "loop/sparse.cu",
     "loop/readings.cu",
     "frames/convert.cu",
 )
+
+_CONSTANTS = {
+    "THREADS": THREADS,
+    "TILE": TILE,
+    "COARSE_SIDE": COARSE_SIDE,
+    "COARSE_THREADS": COARSE_THREADS,
+    "PLANE_THREADS": PLANE_THREADS,
+    "CELL_LANES": CELL_LANES,
+    "BEYOND_CHANCE": BEYOND_CHANCE,
+    "NEVER_READ": NEVER_READ,
+    "QUIET_STEPS": QUIET_STEPS,
+    "PANEL_ROWS": PANEL_ROWS,
+    "PANEL_INPUTS": PANEL_INPUTS,
+    "TASK_ITEMS": TASK_ITEMS,
+    "FRAMES_A_BLOCK": FRAMES_A_BLOCK,
+    "SOURCES": SOURCES,
+}
 
 _PACKAGE = Path(__file__).parents[2]
 # A wheel has the kernels inside the package, a checkout beside it.
@@ -49,6 +72,7 @@ class Parameter(NamedTuple):
     name: str
     kind: str  # a C type, without const or *
     is_pointer: bool
+    shape: tuple[int, ...] = ()  # of a member that is an array
 
 
 def module_source(name: str, dtype: np.dtype, geometry: Any = None) -> str:
@@ -57,23 +81,11 @@ def module_source(name: str, dtype: np.dtype, geometry: Any = None) -> str:
     The fields of `geometry`, a named tuple, become constants in capitals.
     """
     real = "float" if dtype == np.float32 else "double"
-    values = {
-        "THREADS": THREADS,
-        "TILE": TILE,
-        "COARSE_SIDE": COARSE_SIDE,
-        "COARSE_THREADS": COARSE_THREADS,
-        "PLANE_THREADS": PLANE_THREADS,
-        "CELL_LANES": CELL_LANES,
-        "BEYOND_CHANCE": BEYOND_CHANCE,
-        "NEVER_READ": NEVER_READ,
-        "QUIET_STEPS": QUIET_STEPS,
-        "PANEL_ROWS": PANEL_ROWS,
-        "PANEL_INPUTS": PANEL_INPUTS,
-        "TASK_ITEMS": TASK_ITEMS,
-    } | (geometry._asdict() if geometry else {})
+    values = _CONSTANTS | (geometry._asdict() if geometry else {})
     constants = ", ".join(f"{key.upper()} = {value}" for key, value in values.items())
     head = f"typedef {real} real;\nenum {{ {constants} }};\n#define LEAST_PIVOT real({LEAST_PIVOT})"
-    return f"{head}\n{_with_includes(name)}"
+    # CuPy writes the text to a file in the locale's encoding, so it must hold nothing but ASCII.
+    return f"{head}\n{_with_includes(name)}".encode("ascii", "backslashreplace").decode()
 
 
 def _with_includes(name: str) -> str:
@@ -114,5 +126,8 @@ def _parameters(text: str, separator: str) -> list[Parameter]:
         first, *others = declaration.replace("const ", "").split(",")
         *kind, name = first.replace("*", " ").split()
         names = name, *(other.strip(" *") for other in others)
-        parameters += [Parameter(n.strip(), " ".join(kind), "*" in first) for n in names]
+        for each in names:
+            bare, _, length = each.strip().removesuffix("]").partition("[")
+            shape = (_CONSTANTS[length],) if length else ()
+            parameters.append(Parameter(bare, " ".join(kind), "*" in first, shape))
     return parameters

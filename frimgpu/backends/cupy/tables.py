@@ -13,7 +13,7 @@ from frimgpu.common.devices import Array
 from frimgpu.common.once import computed_once
 from frimgpu.model.frames import FrameShapes
 from frimgpu.model.problem import FriedProblem
-from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.model.sensors.base import Sensor
 from frimgpu.operators.fractal import Fractal
 from frimgpu.solvers.methods import Iterative
 from frimgpu.solvers.stopping import Stop
@@ -50,16 +50,30 @@ def inverse_rows(kernels: Kernels, fractal: Fractal, transposed: bool) -> Struct
     return kernels.struct("Rows", **uploaded_rows(rows, kernels.dtype))
 
 
-class DeviceTables(ABC):
-    """What every path's tables have: the shapes of a frame, and the stopping rule's numbers."""
+class BatchTables(ABC):
+    """What the tables of every path have: the shapes of a frame, and the memory that it takes."""
 
-    sensors: tuple[ShackHartmann, ...]
+    sensors: tuple[Sensor, ...]
     phase_shape: tuple[int, ...]
     points: int  # of a frame's grids
     frame_bytes: int  # that the widest of its paths needs
 
-    def __init__(self, dtype: np.dtype, uniform_weight: float = 0) -> None:
+    def __init__(self, dtype: np.dtype) -> None:
         self.kernels = Kernels(dtype)
+
+    @abstractmethod
+    def source(self, slopes: Array, factors: Array, frame_shapes: FrameShapes, frames: int) -> Any:
+        """Describe the vectors of an `InputBuffer` as the path's `run` takes them."""
+
+    def set_stop(self, stop: Stop) -> None:  # noqa: B027
+        """Put the stopping rule on the device, if the path iterates."""
+
+
+class DeviceTables(BatchTables):
+    """The tables of an iterative path, with the stopping rule's numbers."""
+
+    def __init__(self, dtype: np.dtype, uniform_weight: float = 0) -> None:
+        super().__init__(dtype)
         self.settings = cupy.empty(1 + len(Stop._fields), dtype)
         self._uniform = uniform_weight
         self._stop = _UNSET
@@ -67,6 +81,10 @@ class DeviceTables(ABC):
     @abstractmethod
     def places(self, frame_shapes: FrameShapes, frames: int) -> dict[str, Any]:
         """The members of Input that say where each slope is."""
+
+    def source(self, slopes: Array, factors: Array, frame_shapes: FrameShapes, frames: int) -> Any:
+        places = self.places(frame_shapes, frames)
+        return self.kernels.struct("Input", slopes=slopes, factors=factors, **places)
 
     def set_stop(self, stop: Stop) -> None:
         if stop != self._stop:

@@ -1,15 +1,17 @@
 """The device memory for a batch of frames. All of it is allocated here, before any launch."""
 
 from abc import ABC, abstractmethod
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Generic, NamedTuple
 
 import cupy
 import numpy as np
 
-from frimgpu.backends.cupy.launch import Struct, upload
-from frimgpu.backends.cupy.tables import DeviceTables, GridTables
+from frimgpu.backends.cupy.graphs import Replay
+from frimgpu.backends.cupy.launch import Kernels, Struct, upload
+from frimgpu.backends.cupy.tables import BatchTables, GridTables
 from frimgpu.common.devices import Array
 from frimgpu.common.once import once_in
 from frimgpu.model.frames import FrameShapes, views_by_sensor
@@ -41,46 +43,41 @@ class InputBuffer:
     next's.
     """
 
-    def __init__(self, tables: DeviceTables, frames: int, with_factors: bool = False) -> None:
+    def __init__(self, tables: BatchTables, frames: int, with_factors: bool = False) -> None:
         self._tables = tables
         self._frames = frames
-        size = frames * sum(2 * sensor.order.size for sensor in tables.sensors)
+        size = frames * sum(sensor.measured.size for sensor in tables.sensors)
         self.slopes = cupy.empty(size, tables.kernels.dtype)
         self.factors = cupy.empty_like(self.slopes) if with_factors else None
-        self._structs: dict[FrameShapes, Struct] = {}
+        self._sources: dict[FrameShapes, Any] = {}
 
-    def struct(self, frame_shapes: FrameShapes) -> Struct:
-        def build() -> Struct:
-            places = self._tables.places(frame_shapes, self._frames)
-            return self._tables.kernels.struct(
-                "Input", slopes=self.slopes, factors=self.factors, **places
-            )
-
-        return once_in(self._structs, frame_shapes, build)
+    def source(self, frame_shapes: FrameShapes) -> Any:
+        """Return it as the tables' kernels take it, for frames of these shapes."""
+        build = partial(self._tables.source, self.slopes, self.factors, frame_shapes, self._frames)
+        return once_in(self._sources, frame_shapes, build)
 
     def views(self, flat: Array, frame_shapes: FrameShapes) -> list[Array]:
         """Each sensor's frames in `slopes`, in `factors` or in a copy of either."""
         return views_by_sensor(flat, frame_shapes, self._frames)
 
 
+def output_struct(kernels: Kernels, results: Solution) -> Struct:
+    """Describe contiguous device arrays, each with the frame first, as the kernels' Output."""
+    members = results._asdict() | {"converged": results.converged.view(np.uint8)}
+    return kernels.struct("Output", **members)
+
+
 class OutputBuffer:
     """The results of a batch in one block of bytes, so that one copy moves them all."""
 
-    def __init__(self, tables: DeviceTables, frames: int) -> None:
+    def __init__(self, tables: BatchTables, frames: int) -> None:
         self._dtype = tables.kernels.dtype
         self._frames = frames
         self._shape = tables.phase_shape
         size = self._dtype.itemsize
         self._ends = np.cumsum([frames * n for n in (int(np.prod(self._shape)) * size, size, 4, 1)])
         self.bytes = cupy.empty(int(self._ends[-1]), np.uint8)
-        phase, iterations, converged, chi2 = self.split(self.bytes)
-        self.struct = tables.kernels.struct(
-            "Output",
-            phase=phase,
-            chi2=chi2,
-            iterations=iterations,
-            converged=converged.view(np.uint8),
-        )
+        self.struct = output_struct(tables.kernels, self.split(self.bytes))
 
     def split(self, block: Array) -> Solution:
         """Views, each with the frame first, of `bytes` or of a copy of it."""
@@ -93,27 +90,37 @@ class OutputBuffer:
         )
 
 
-class Workspace(ABC, Generic[MethodType]):
-    """The vectors and scalars of conjugate gradients for `frames` frames, and the launches on them.
+class BatchWorkspace(ABC):
+    """The device memory for `frames` frames, and the launches on it.
 
-    Each path is a subclass. `x` holds the unknowns, and `running` flags the frames that have not
-    stopped. `host_tasks` are copies that the host can do while it would otherwise wait.
+    `host_tasks` are copies that the host can do while it would otherwise wait.
+    """
+
+    READS_IN_PLACE = False  # whether it has an `enqueue` for a caller's own device arrays
+
+    def __init__(self, tables: Any, frames: int) -> None:
+        self.tables = tables
+        self.frames = frames
+        self.kernels = tables.kernels
+        self.host_tasks: deque[Callable[[], None]] = deque()
+
+    @abstractmethod
+    def run(self, run: IterationRange, source: Any, output: Struct) -> None:
+        """Enqueue `run` on the current stream, from an input's `source` to an output's struct."""
+
+
+class Workspace(BatchWorkspace, Generic[MethodType]):
+    """The vectors and scalars of conjugate gradients. Each iterative path is a subclass.
+
+    `x` holds the unknowns, and `running` flags the frames that have not stopped.
     """
 
     x: Array
     running: Array
 
     def __init__(self, tables: Any, frames: int) -> None:
-        self.tables = tables
-        self.frames = frames
-        self.kernels = tables.kernels
-        self._graphs: dict[Any, Any] = {}
-        self._within_graph = False
-        self.host_tasks: deque[Callable[[], None]] = deque()
-
-    @abstractmethod
-    def run(self, run: IterationRange, source: Struct, output: Struct) -> None:
-        """Enqueue `run` on the current stream, between an input's and an output's struct."""
+        super().__init__(tables, frames)
+        self._replays: defaultdict[Any, Replay] = defaultdict(Replay)
 
     @abstractmethod
     def set_unknowns(self, values: np.ndarray) -> None:
@@ -138,33 +145,9 @@ class Workspace(ABC, Generic[MethodType]):
         return bool(self.running.get().any())
 
     def replay(self, enqueue: Any, *arguments: Struct | IterationRange | int) -> None:
-        """Do what enqueue(*arguments) does, as one graph launch from the second time on.
-
-        The first time runs it as it is, which loads its kernels, and then captures it. `enqueue`
-        must not allocate: a replay would write to memory that has since been given to others.
-        """
+        """Do what enqueue(*arguments) does, with a `Replay` for each set of arguments."""
         key = enqueue.__name__, *(id(a) if isinstance(a, Struct) else a for a in arguments)
-        if self._within_graph:
-            enqueue(*arguments)
-        elif key in self._graphs:
-            self._graphs[key].launch(cupy.cuda.get_current_stream())
-        else:
-            self._graphs[key] = self.run_and_capture(lambda: enqueue(*arguments))
-
-    def run_and_capture(self, enqueue: Callable[[], None]) -> Any:
-        """The graph holds any replays within `enqueue` too."""
-        self._within_graph = True
-        try:
-            enqueue()
-            with cupy.cuda.Stream(non_blocking=True) as capturing:
-                capturing.begin_capture()
-                try:
-                    enqueue()
-                finally:
-                    graph = capturing.end_capture()
-        finally:
-            self._within_graph = False
-        return graph
+        self._replays[key](lambda: enqueue(*arguments))
 
 
 class GridWorkspace(Workspace[Iterative]):

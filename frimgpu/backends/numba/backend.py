@@ -91,7 +91,8 @@ class NumbaBackend(Backend):
             from frimgpu.solvers.exact.dispatch import ExactSolver
 
             return ExactSolver(method, dtype, partial(NumbaFactorSolver, threads=self.threads))
-        assert isinstance(method, Iterative)
+        if not isinstance(method, Iterative):
+            return None
         if _kind_of(method) == "one sensor":
             from frimgpu.backends.numba.solver import NumbaSolver
 

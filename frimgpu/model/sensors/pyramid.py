@@ -1,15 +1,15 @@
 """A modulated pyramid sensor, by a linear model that needs no calibration."""
 
+import math
 import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from frimgpu._pickles import Picklable
 from frimgpu.common.arrays import host_array
 from frimgpu.common.checks import magnitude
-from frimgpu.common.devices import Array, namespace, on_device, placed_like, to_host
+from frimgpu.common.devices import Array, device_of, namespace, on_device, placed_like, to_host
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.common.once import computed_once, once_in
 from frimgpu.model.sensors.base import Sensor, Shape, float_frames
@@ -134,12 +134,15 @@ class Pyramid(Picklable, Sensor):
         return _DEFAULT_NOISE * finest_deviation * (3 / max(self.modulation, 1)) ** 0.5
 
     def check_range(self, frames: Array) -> None:
-        sample = to_host(frames[:: -(-len(frames) // _MOST_LOOKED_AT) or 1]).astype(float)
-        places = self.pack(self.positions(sample.shape[1:]))
-        values = sample.reshape(len(sample), np.prod(sample.shape[1:]))[:, places]
-        values = np.where(np.isfinite(values), values, 0).reshape(len(values), 2, len(places) // 2)
-        # Photon noise alone can be as large. Unlike it, the signal is alike in the next pixel.
-        power = (values[..., 1:] * values[..., :-1]).sum(axis=(1, 2)) / max(len(places) - 2, 1)
+        xp = namespace(frames)
+        with device_of(frames):
+            sample = frames[:: -(-len(frames) // _MOST_LOOKED_AT) or 1].astype(float)
+            places = placed_like(sample, self.pack(self.positions(sample.shape[1:])))
+            values = sample.reshape(len(sample), math.prod(sample.shape[1:])).take(places, axis=1)
+            values = xp.where(xp.isfinite(values), values, 0).reshape(-1, 2, len(places) // 2)
+            # Photon noise alone can be as large. Unlike it, the signal is alike in the next pixel.
+            products = to_host((values[..., 1:] * values[..., :-1]).sum(axis=(1, 2)))
+        power = products / max(len(places) - 2, 1)
         if (power > _SATURATED**2).any():
             warnings.warn(
                 f"slopes of over {_SATURATED} RMS saturate the pyramid, so the wavefront comes out "
@@ -219,7 +222,8 @@ class Pyramid(Picklable, Sensor):
         def convert() -> PyramidTerms:
             return PyramidTerms(*(placed_like(array, t.astype(array.dtype)) for t in self.terms))
 
-        return once_in(self._copies, (on_device(array) and array.device, array.dtype), convert)
+        gpu = array.device.id if on_device(array) else None
+        return once_in(self._copies, (gpu, array.dtype), convert)
 
     def _take(self, mask: ArrayLike, modulation: float, illumination: Any, rank: int) -> None:
         self.pixels = ShackHartmann.from_mask(mask)

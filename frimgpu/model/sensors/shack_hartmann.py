@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.checks import whole_number
-from frimgpu.common.devices import Array
+from frimgpu.common.devices import Array, namespace, placed_like
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
 from frimgpu.model.sensors.base import Sensor, Shape, mask_array
@@ -191,11 +191,11 @@ class ShackHartmann(Sensor):
         flat = data.reshape(*lead, 2, self.order.size)
         return flat[..., self.cells].reshape(*lead, 2 * self.valid)
 
-    def unpack(self, packed: NDArray, fill: float = 0.0) -> NDArray:
+    def unpack(self, packed: Array, fill: float = 0.0) -> Array:
         """(..., 2 * valid) to (..., 2, ny, nx), with `fill` outside the mask."""
         lead = packed.shape[:-1]
-        maps = np.full((*lead, 2, self.order.size), fill, packed.dtype)
-        maps[..., self.cells] = packed.reshape(*lead, 2, self.valid)
+        maps = namespace(packed).full((*lead, 2, self.order.size), fill, packed.dtype)
+        maps[..., placed_like(packed, self.cells)] = packed.reshape(*lead, 2, self.valid)
         return maps.reshape(*lead, 2, *self.shape)
 
 

@@ -54,7 +54,8 @@ class Cluster:
         if settled is None:
             (self._settled,) = ask(addresses[:1])
         answers = ask(addresses)
-        return {key: "+".join(sorted({answer[key] for answer in answers})) for key in answers[0]}
+        keys = dict.fromkeys(key for answer in answers for key in answer)
+        return {k: "+".join(sorted({each[k] for each in answers if k in each})) for k in keys}
 
     def build_matrix(self) -> BuiltMatrix:
         """One worker builds it, and Dask passes it to the others."""

@@ -22,6 +22,8 @@ class LaneKernels:
 
     xp: Any = np
     lanes = 64
+    groups = 8  # of lanes, that the dense factor solves at a time
+    panel = 256  # rows of the dense factor
     threads = 1
     block_numbers = 1 << 23  # slopes in one product
 
@@ -33,6 +35,25 @@ class LaneKernels:
     ) -> Iterator[Value]:
         """As the built-in, on that many threads at the most."""
         return map(task, items)
+
+    def map_on_host(self, task: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
+        """Map a task that needs no device. On a CPU, `map` has the threads already."""
+        return map(task, items)
+
+    def suited_to(self, slopes: int, points: int) -> "LaneKernels":
+        """Return kernels whose `lanes` and `panel` suit a problem of that size."""
+        return self
+
+    def product(self, a: Array, b: Array) -> Array:
+        """Multiply two dense matrices, which may be slices or transposes."""
+        return a @ b
+
+    def inverse_root(self, tile: Array) -> Array:
+        """Return L⁻¹, where tile = L Lᵀ. It raises LinAlgError if there is no such L."""
+        from scipy import linalg
+
+        inverse, _ = linalg.lapack.dtrtri(np.linalg.cholesky(tile.astype(float)), lower=True)
+        return self.array(inverse)
 
     def sharing_products(self, threads: int) -> AbstractContextManager:
         """Inside, a dense product takes that many threads. NumPy leaves it to BLAS."""
@@ -63,18 +84,18 @@ class LaneKernels:
         a *= of_a
         a += of_b * b
 
-    # Frames, which lie along the first axis
+    # Frames, which lie along the first axis. A GPU applies its matrix by other kernels.
 
     def columns(self, source: NDArray, target: NDArray) -> Any:
         """Pairs of indices, as `copy_columns` takes them."""
-        return self.xp.asarray(source), self.xp.asarray(target)
+        return source, target
 
     def copy_columns(self, columns: Any, source: Array, target: Array) -> None:
         target[:, columns[1]] = source.take(columns[0], axis=1)
 
     def energy(self, matrix: Any, slopes: Array, product: Array) -> Array:
         """(frames,): |M x|², where x is a frame's slopes and then its product."""
-        stacked = self.xp.ascontiguousarray(self.xp.concatenate([slopes.T, product.T]))
-        misfits = self.xp.empty((matrix.shape[0], len(slopes)), self.dtype)
+        stacked = np.ascontiguousarray(np.concatenate([slopes.T, product.T]))
+        misfits = np.empty((matrix.shape[0], len(slopes)), self.dtype)
         self.multiply(matrix, stacked, misfits)
         return self.dots(misfits, misfits)

@@ -8,21 +8,27 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.common.devices import Array, to_host
 from frimgpu.common.errors import InputError
 from frimgpu.common.memory import SMALL, available_bytes, require_room
 from frimgpu.common.once import once_in
 from frimgpu.model.frames import packed_places
-from frimgpu.model.problem import Problem, is_fried
+from frimgpu.model.problem import Problem, SensorProblem, is_fried
+from frimgpu.model.sensors.pyramid import Pyramid
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.solvers import costs
+from frimgpu.solvers.chain import Chain
 from frimgpu.solvers.costs import Cost, Work
-from frimgpu.solvers.methods import MATRIX, Cholesky, Iterative, Method
+from frimgpu.solvers.methods import MATRIX, Cholesky, Iterative, Method, method_named, names_to_try
 from frimgpu.solvers.operators import Operators
-from frimgpu.solvers.protocol import ignore_progress
+from frimgpu.solvers.protocol import Job, ignore_progress
 from frimgpu.solvers.stopping import Stop
 
 if TYPE_CHECKING:  # it imports SciPy, which `import frimgpu` does without
     from frimgpu.solvers.matrix.tiles import Tiles
+
+_TILES_SHARE_ON_A_GPU = 0.5  # of the tolerance, which leaves room for float16
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +38,13 @@ class BuiltMatrix:
     dead: tuple[int, ...]
     rows: NDArray
 
+    def __sizeof__(self) -> int:
+        """Dask's scheduler places and spills a result by its size."""
+        return object.__sizeof__(self) + self.rows.nbytes
+
 
 class Matrix(Method[Problem]):
-    """The reconstructor as a dense matrix, for long batches. It has no unknowns, and no stream.
+    """The reconstructor as a dense matrix, for long batches and a GPU's streams.
 
     It has no weight for the packed slopes at the indices `dead`, and serves the frames that lack
     just those. In tomography its rows are as close to exact as the `tolerance` asks.
@@ -45,11 +55,13 @@ class Matrix(Method[Problem]):
     def __init__(
         self, problem: Problem, dtype: np.dtype, dead: tuple[int, ...], tolerance: float
     ) -> None:
-        if not (is_fried(problem) or isinstance(problem, TomographyProblem)):
-            raise InputError('the matrix needs Shack-Hartmann sensors; use preconditioner "auto"')
+        if not self.serves(problem):
+            raise InputError(
+                'the matrix needs Shack-Hartmann sensors or a pyramid; use preconditioner "auto"'
+            )
         stands_for: Any = Cholesky if is_fried(problem) else Iterative
         super().__init__(stands_for.floored(problem, dtype))
-        if dead and is_fried(self.problem):
+        if dead and isinstance(self.problem, SensorProblem):
             sensor = self.problem.sensor
             self.problem = self.problem.without(
                 packed_places(sensor, sensor.data_shape)[list(dead)]
@@ -57,30 +69,61 @@ class Matrix(Method[Problem]):
         self.dtype = dtype
         self.dead = np.array(dead, int)
         self.tolerance = 0.0 if is_fried(problem) else min(tolerance, 1.0)
-        self._kept: dict[str, NDArray] = {}
+        self._kept: dict[str, Array] = {}
+
+    @staticmethod
+    def serves(problem: Problem) -> bool:
+        """Tell whether a problem of this kind can take a matrix."""
+        return isinstance(problem.sensors[0], ShackHartmann | Pyramid)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Its rows give the phase, and then the misfits that `tables.py` describes."""
+        rows, slopes = self.problem.matrix_shape
+        if isinstance(self.problem, TomographyProblem):
+            return rows + costs.probes_for(rows), slopes
+        return rows + (0 if is_fried(self.problem) else slopes), slopes
 
     @property
     def is_built(self) -> bool:
         return "rows" in self._kept
 
-    def built(self, backend: Operators, progress: Callable[[float], object]) -> NDArray:
-        """Its rows, on the host. `progress` is called with each share of the work that is done."""
+    def rows(self, backend: Operators, progress: Callable[[float], object]) -> Array:
+        """Return it where it was built. `progress` gets each share of the work that is done."""
         return once_in(self._kept, "rows", lambda: self._build(backend, progress))
 
-    def suits_tiles(self, backend: Operators) -> bool:
-        """A GPU's dense product waits for the bus as it is. One sensor's tolerance is zero."""
-        is_large = math.prod(self._shape) >= costs.SMALLEST_TILED
-        return is_large and self.tolerance >= costs.TIGHTEST_TILED and not backend.on_device
+    def built(self, backend: Operators, progress: Callable[[float], object]) -> NDArray:
+        """Return its `rows` on the host."""
+        if backend.on_device:
+            self._require_room()
+        with backend.guard()():
+            return to_host(self.rows(backend, progress))
 
-    def tiles(self, backend: Operators) -> "Tiles | None":
-        """A quicker form of it, if that back end gains by one."""
+    @property
+    def suits_tiles(self) -> bool:
+        is_large = math.prod(self.shape) >= costs.SMALLEST_TILED
+        is_loose = self.tolerance >= costs.TIGHTEST_TILED
+        return is_large and is_loose and isinstance(self.problem, TomographyProblem)
+
+    def tiles(self, backend: Operators, share: float = 1.0) -> "Tiles | None":
+        """Cut it into tiles within that `share` of its tolerance, if they are a quicker form."""
         from frimgpu.solvers.matrix.tiles import tiles_of
 
         problem = self.problem
-        if not (self.suits_tiles(backend) and isinstance(problem, TomographyProblem)):
+        if not (self.suits_tiles and isinstance(problem, TomographyProblem)):
             return None
-        rows = self.built(backend, ignore_progress)
-        return tiles_of(rows, problem, self.dead, self.tolerance, backend.lane_kernels(self.dtype))
+        kernels = backend.lane_kernels(self.dtype)
+        rows = (self.rows if backend.on_device else self.built)(backend, ignore_progress)
+        return tiles_of(kernels.array(rows), problem, self.dead, share * self.tolerance, kernels)
+
+    def tiled_chain(self, backend: Operators) -> Chain | None:
+        """Return its tiles for a GPU, whose streams and batches all share them."""
+
+        def cut() -> Chain | None:
+            tiles = self.tiles(backend, _TILES_SHARE_ON_A_GPU)
+            return None if tiles is None else tiles.chain()
+
+        return once_in(self._kept, "tiles", cut)
 
     def adopt(self, rows: NDArray) -> None:
         """What another process has built."""
@@ -92,13 +135,17 @@ class Matrix(Method[Problem]):
     def cost(self, free_bytes: float = math.inf) -> Cost:
         """`free_bytes` are those where it would be built."""
         problem = self.problem
-        rows, slopes = self._shape
+        rows, slopes = self.shape
         if is_fried(problem):
             building = Work({"multiply-add": 2 * slopes * costs.factor_products(rows)})
-        else:
+        elif isinstance(problem, TomographyProblem):
             points = math.prod(problem.unknowns_shape)
             building = costs.of_rows(rows, slopes, points, self.dtype, free_bytes)
+        else:
+            building = costs.of_columns(*problem.matrix_shape)
         cost = costs.of_product(rows, slopes, building, self.dtype)
+        if is_fried(problem):  # its columns come from the exact factor
+            cost = cost._replace(set_up=cost.set_up + costs.of_factoring(rows).set_up)
         if self.is_built:
             return cost._replace(set_up=0.0, building=Work(), loading=0.0)
         fits = cost.device_bytes <= max(SMALL, costs.MATRIX_SHARE * available_bytes())
@@ -108,40 +155,49 @@ class Matrix(Method[Problem]):
         raise NotImplementedError("a job with a start never takes the matrix")
 
     def reweighted(self, problem: Problem) -> Self:
-        raise NotImplementedError("a stream never takes the matrix")
+        raise NotImplementedError("a stream builds a new matrix for new weights")
 
-    def _build(self, backend: Any, progress: Callable[[float], object]) -> NDArray:
-        from frimgpu.solvers.exact.plain import NumpyFactorSolver
-        from frimgpu.solvers.matrix import tables
-        from frimgpu.solvers.matrix.rows import RowBuilder
-
-        problem = self.problem
-        rows, slopes = problem.matrix_shape
+    def _require_room(self) -> None:
+        rows, slopes = self.problem.matrix_shape
         require_room(
-            1.1 * rows * slopes * self.dtype.itemsize,
+            1.1 * math.prod(self.shape) * self.dtype.itemsize,
             f"the matrix of {rows} x {slopes}",
             lambda share: (
                 f"about {int(share * rows)} rows would fit. Take fewer targets, or reconstruct "
                 "without a matrix"
             ),
         )
-        matrix = np.empty(self._shape, self.dtype)
+
+    def _build(self, backend: Any, progress: Callable[[float], object]) -> Array:
+        if not backend.on_device:
+            self._require_room()
+        with backend.guard()():  # on a GPU, leaving it waits for the last row
+            matrix = backend.xp.empty(self.shape, self.dtype)
+            self._fill(matrix, backend, progress)
+        return matrix
+
+    def _fill(self, matrix: Array, backend: Any, progress: Callable[[float], object]) -> None:
+        from frimgpu.solvers.exact.plain import NumpyFactorSolver
+        from frimgpu.solvers.matrix import tables
+        from frimgpu.solvers.matrix.rows import RowBuilder
+
+        problem = self.problem
+        rows, slopes = problem.matrix_shape
         if isinstance(problem, TomographyProblem):
             builder = RowBuilder(
                 problem, self.dead, self.tolerance, backend, self.dtype, rows, progress
             )
             tables.fill_for_stars(matrix, builder)
-            return matrix
-        assert is_fried(problem)
-        exact = Cholesky(problem)
-        precise = np.dtype(np.float64)
-        # A small one is done before compiled kernels would have loaded.
-        make_solver = backend.solver if slopes > costs.FEW_SLOPES else NumpyFactorSolver
-        solver = make_solver(exact, precise)
-        tables.fill_for_one_sensor(matrix, problem, solver, exact.stop(1, precise), progress)
-        return matrix
-
-    @property
-    def _shape(self) -> tuple[int, int]:
-        rows, slopes = self.problem.matrix_shape
-        return rows + (0 if is_fried(self.problem) else costs.probes_for(rows)), slopes
+        elif is_fried(problem):
+            exact = Cholesky(problem)
+            precise = np.dtype(np.float64)
+            # A small one is done before compiled kernels would have loaded.
+            is_small = slopes <= costs.FEW_SLOPES and not backend.on_device
+            solver = (NumpyFactorSolver if is_small else backend.solver)(exact, precise)
+            job = Job((), (1,), exact.stop(1, precise), until_converged=True)
+            tables.fill_by_columns(matrix, problem, solver, job, precise, progress)
+        else:
+            method = method_named(names_to_try(problem)[0], problem, backend, self.dtype)
+            job = tables.job_for_columns(method, self.dtype, self.tolerance)
+            solver = backend.solver(method, self.dtype)
+            tables.fill_by_columns(matrix, problem, solver, job, self.dtype, progress)

@@ -2,13 +2,8 @@
 
 from collections.abc import Callable
 
-import numpy as np
-from scipy import linalg
-
-from frimgpu.common.devices import Array, to_host
+from frimgpu.common.devices import Array
 from frimgpu.solvers.matrix.lanes import LaneKernels
-
-_PANEL = 256  # rows
 
 
 class PanelFactor:
@@ -25,26 +20,28 @@ class PanelFactor:
         kernels: LaneKernels,
         on_panel: Callable[[slice], object],
     ) -> None:
+        self._product = product = kernels.product
         self._panels: list[tuple[slice, Array]] = []
-        for first in range(0, size, _PANEL):
-            own = slice(first, min(first + _PANEL, size))
+        for first in range(0, size, kernels.panel):
+            own = slice(first, min(first + kernels.panel, size))
             panel = rows_of(own)
             for tile, earlier in self._panels:
                 done = slice(tile.start)
-                left = panel[:, tile] - panel[:, done] @ earlier[:, done].T
-                panel[:, tile] = left @ earlier[:, tile].T
-            corner = to_host(panel[:, own] - panel[:, :first] @ panel[:, :first].T).astype(float)
-            inverse, _ = linalg.lapack.dtrtri(np.linalg.cholesky(corner), lower=True)
-            panel[:, own] = kernels.array(inverse)
+                left = panel[:, tile] - product(panel[:, done], earlier[:, done].T)
+                panel[:, tile] = product(left, earlier[:, tile].T)
+            corner = panel[:, own] - product(panel[:, :first], panel[:, :first].T)
+            panel[:, own] = kernels.inverse_root(corner)
             self._panels.append((own, panel))
             on_panel(own)
 
     def solve(self, b: Array) -> Array:
         """H⁻¹ b, for b of (size, count)."""
+        product = self._product
         x = b.copy()
         for own, panel in self._panels:
-            x[own] = panel[:, own] @ (x[own] - panel[:, : own.start] @ x[: own.start])
+            known = product(panel[:, : own.start], x[: own.start])
+            x[own] = product(panel[:, own], x[own] - known)
         for own, panel in reversed(self._panels):
-            x[own] = panel[:, own].T @ x[own]
-            x[: own.start] -= panel[:, : own.start].T @ x[own]
+            x[own] = product(panel[:, own].T, x[own])
+            x[: own.start] -= product(panel[:, : own.start].T, x[own])
         return x

@@ -1,4 +1,4 @@
-"""Reconstructs a batch by one product for each block of frames."""
+"""Reconstructs a batch on a CPU, by one product for each block of frames."""
 
 import math
 from functools import partial
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frimgpu.common.devices import Array, namespace, on_device, placed_like
+from frimgpu.common.devices import Array
 from frimgpu.common.once import once_in
 from frimgpu.common.pool import BufferPool
 from frimgpu.model.frames import FrameShapes, packed_places
@@ -36,8 +36,6 @@ class MatrixSolver(Solver):
         problem = self._problem = method.problem
         rows = method.built(backend, ignore_progress)
         self._dead = method.dead
-        self._backend = backend
-        self._guard = backend.guard()
         self._sources: dict[FrameShapes, list[_SensorColumns]] = {}
         kernels = self._kernels = backend.lane_kernels(method.dtype)
         slopes = rows.shape[1]
@@ -47,10 +45,9 @@ class MatrixSolver(Solver):
         tiles = self._tiles = method.tiles(backend)
         self._place_of_slope = tiles.place_of_slope if tiles else np.arange(slopes)
         place_of_row = tiles.place_of_row if tiles else np.arange(len(rows))
-        with self._guard():
-            self._rows = kernels.array(rows)
-            self._misfit = kernels.sparse(misfit_matrix(problem)) if is_fried(problem) else None
-            self._to_phase = kernels.columns(place_of_row[: len(corners)], corners)
+        self._rows = kernels.array(rows)
+        self._misfit = kernels.sparse(misfit_matrix(problem)) if is_fried(problem) else None
+        self._to_phase = kernels.columns(place_of_row[: len(corners)], corners)
 
     def solve(self, job: Job) -> Solution:
         kernels = self._kernels
@@ -58,15 +55,13 @@ class MatrixSolver(Solver):
         count = math.ceil(job.frames / self._block / threads) * threads
         size = max(_LEAST_SHARE, 16 * math.ceil(job.frames / count / 16))
         blocks = [slice(n, min(n + size, job.frames)) for n in range(0, job.frames, size)]
-        with self._guard():
-            xp = namespace(job.measurements[0].slopes)
-            out = Solution.empty(job, self._problem.phase_shape, kernels.dtype, xp)
-            out.iterations.fill(1)
-            out.converged.fill(True)
-            shapes = job.frame_shapes
-            sources = once_in(self._sources, shapes, partial(self._sources_for, shapes))
-            for done in kernels.map(partial(self._solve, job, sources, out), blocks, threads):
-                job.progress(done)
+        out = Solution.empty(job, self._problem.phase_shape, kernels.dtype)
+        out.iterations.fill(1)
+        out.converged.fill(True)
+        shapes = job.frame_shapes
+        sources = once_in(self._sources, shapes, partial(self._sources_for, shapes))
+        for done in kernels.map(partial(self._solve, job, sources, out), blocks, threads):
+            job.progress(done)
         return out
 
     def session(self, stop: Stop) -> Session:
@@ -74,7 +69,6 @@ class MatrixSolver(Solver):
 
     def _solve(self, job: Job, sources: list[_SensorColumns], out: Solution, frames: slice) -> int:
         kernels = self._kernels
-        xp = kernels.xp
         count = frames.stop - frames.start
         with self._buffers() as buffers, np.errstate(invalid="ignore", over="ignore"):
 
@@ -85,37 +79,31 @@ class MatrixSolver(Solver):
 
             unlike = []
             for source, measurements in zip(sources, job.measurements, strict=True):
-                given = measurements.slopes[frames]
-                given = self._backend.array(given, kernels.dtype) if on_device(given) else given
-                given = kernels.array(given).reshape(count, -1)
+                given = kernels.array(measurements.slopes[frames]).reshape(count, -1)
                 if source.columns is None:
                     slopes = given
                 else:  # nothing is ever written to the dead ones
                     slopes = buffer("slopes", self._rows.shape[1])
                     kernels.copy_columns(source.columns, given, slopes)
                 if len(source.dead):
-                    unlike.append(~xp.isnan(given.take(source.dead, axis=1)).all(axis=1))
+                    unlike.append(~np.isnan(given.take(source.dead, axis=1)).all(axis=1))
 
             product = buffer("product", len(self._rows))
             if self._tiles:
                 self._tiles.multiply(slopes, product, buffer)
             else:
-                xp.matmul(slopes, self._rows.T, out=product)
+                np.matmul(slopes, self._rows.T, out=product)
             if self._misfit is None:
                 chi2 = (product[:, self._problem.matrix_shape[0] :] ** 2).sum(axis=1)
             else:
                 chi2 = kernels.energy(self._misfit, slopes, product)
             for each in unlike:
-                chi2 = xp.where(each, xp.nan, chi2)
-            out.chi2[0, frames] = placed_like(out.chi2, chi2)
+                chi2 = np.where(each, np.nan, chi2)
+            out.chi2[0, frames] = chi2
 
-            target = out.phase[0, frames].reshape(count, -1)
-            is_here = on_device(target) == self._backend.on_device
-            phase = target if is_here else buffer("phase", target.shape[1])
+            phase = out.phase[0, frames].reshape(count, -1)
             phase.fill(0)
             kernels.copy_columns(self._to_phase, product, phase)
-            if not is_here:
-                phase.get(out=target)
         return count
 
     def _sources_for(self, shapes: FrameShapes) -> list[_SensorColumns]:
@@ -128,6 +116,6 @@ class MatrixSolver(Solver):
             is_ready = len(shapes) == len(shape) == 1 and not is_dead.any() and not self._tiles
             pairs = places[~is_dead], self._place_of_slope[own[~is_dead]]
             columns = None if is_ready else self._kernels.columns(*pairs)
-            sources.append(_SensorColumns(columns, self._kernels.xp.asarray(places[is_dead])))
+            sources.append(_SensorColumns(columns, places[is_dead]))
             start += len(places)
         return sources

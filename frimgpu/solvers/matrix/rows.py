@@ -19,6 +19,7 @@ from frimgpu.solvers.operators import Operators
 EXCESS = 1e-3  # the most that a row adds to its error's variance, at a tolerance of 1
 _LEAST_EXCESS = 1e-12
 _ROUNDINGS = 5  # in an entry of the dense factor
+_SIGNS_A_SEED = 64
 _WORK_BYTES = 8 * 64 * 4  # of a thread, for each point
 
 Sums = Callable[[slice], NDArray]  # for those rows, weights of the phase: (rows, targets x corners)
@@ -42,6 +43,7 @@ class RowBuilder:
     ) -> None:
         self._weights = SparseWeights.of(problem, dead)
         self._layers = SparseLayers.of(problem.geometry)
+        self._sizes = self._layers.sensors.shape[0], self._layers.own.shape[0]  # slopes and points
         self._directions = len(problem.geometry.target_beams)
         self._excess = max(EXCESS * min(tolerance, 1), _LEAST_EXCESS)
         self._backend = backend
@@ -56,10 +58,10 @@ class RowBuilder:
             if dtype == np.float32 and not rounding**2 / self._operators.slopes < self._excess:
                 self._work_in(np.dtype(np.float64))
 
-    def blocks(self, sums: Sums | None = None, first: int = 0) -> Iterator[tuple[slice, NDArray]]:
-        """Each stretch of rows from `first` on, as (rows, slopes). The pistons are taken out.
+    def blocks(self, sums: Sums | None = None, first: int = 0) -> Iterator[tuple[slice, Array]]:
+        """Each stretch of rows from `first` on, as (rows, slopes) where the kernels work.
 
-        Without `sums`, each row is that of one corner.
+        The pistons are taken out. Without `sums`, each row is that of one corner.
         """
         end = first + self.count
         with self._guard():
@@ -73,7 +75,7 @@ class RowBuilder:
                 yield rows, values
                 self._progress(self._share_of_rows * len(values) / self.count)
 
-    def probes(self, count: int) -> NDArray:
+    def probes(self, count: int) -> Array:
         """(count, slopes): rows whose results' squares sum, on average, to a frame's mean χ².
 
         Each is the weighted misfit that the reconstructor leaves of a frame of pure noise.
@@ -89,13 +91,15 @@ class RowBuilder:
                 lambda n: operators.backward(noises[n], work), len(noises), work
             )
             pairs = zip(noises, fits, strict=True)
-            columns = [to_host(operators.weigh(noise - fit, work)).copy() for noise, fit in pairs]
-        return np.hstack(columns).T[:count] / np.sqrt(count * max(1, self._weights.live))
+            columns = [operators.weigh(noise - fit, work).copy() for noise, fit in pairs]
+            return kernels.xp.hstack(columns).T[:count] / math.sqrt(
+                count * max(1, self._weights.live)
+            )
 
     def _corners(self, rows: slice) -> NDArray:
         return np.eye(rows.stop - rows.start, self._layers.targets.shape[0], rows.start, np.float32)
 
-    def _rows(self, sums: Sums, rows: slice) -> NDArray:
+    def _rows(self, sums: Sums, rows: slice) -> Array:
         kernels = self._kernels
         operators = self._operators
         work = operators.work()
@@ -110,8 +114,8 @@ class RowBuilder:
             return operators.contract(on_layers, work)
 
         found = self._solver.solve(target, len(phases), work)
-        columns = [to_host(operators.weigh(each, work)).copy() for each in found]
-        return np.hstack(columns).T[: rows.stop - rows.start]
+        columns = [operators.weigh(each, work).copy() for each in found]
+        return kernels.xp.hstack(columns).T[: rows.stop - rows.start]
 
     def _without_piston(self, weights: NDArray) -> Array:
         """From (rows, targets x corners) to (targets x corners, lanes)."""
@@ -140,12 +144,15 @@ class RowBuilder:
             return Factoring(operators, kernels, self._excess, on_panel)
 
     def _work_in(self, dtype: np.dtype) -> None:
-        self._kernels = self._backend.lane_kernels(dtype)
+        self._kernels = self._backend.lane_kernels(dtype).suited_to(*self._sizes)
         operators = self._operators = LaneOperators(self._layers, self._weights, self._kernels)
         self._from_targets = self._kernels.sparse(self._layers.targets.T.tocsr())
         seen = operators.backward(self._signs(operators.slopes, 0), operators.work())
         self._diagonal = to_host((seen**2).mean(axis=1)).astype(float)  # of Fᵀ F, roughly
 
-    def _signs(self, points: int, seed: int) -> Array:
-        bits = np.random.default_rng(seed).integers(0, 2, (points, self._kernels.lanes), np.int8)
+    def _signs(self, points: int, group: int) -> Array:
+        """Draw random signs for that group of lanes, the same ones however wide the groups are."""
+        parts = self._kernels.lanes // _SIGNS_A_SEED
+        seeds = map(np.random.default_rng, range(group * parts, (group + 1) * parts))
+        bits = np.hstack([each.integers(0, 2, (points, _SIGNS_A_SEED), np.int8) for each in seeds])
         return self._kernels.array(2 * bits - 1)

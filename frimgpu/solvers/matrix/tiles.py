@@ -1,4 +1,4 @@
-"""A large tomographic matrix as tiles of low rank, which a CPU applies several times sooner.
+"""A large tomographic matrix as tiles of low rank, which are several times quicker to apply.
 
 A patch of the pupil needs few sums of the slopes in another patch, unless the two are near. So each
 tile is U V, and a product has two stages: all V of one patch of slopes, then all U of one patch of
@@ -13,7 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from frimgpu.common.devices import Array, on_device, to_host
 from frimgpu.model.tomography.problem import TomographyProblem
+from frimgpu.solvers.chain import Block, Chain
 from frimgpu.solvers.matrix.lanes import LaneKernels
 from frimgpu.solvers.matrix.model_frames import ModelFrames, exact_modes, slope_places
 
@@ -40,14 +42,16 @@ class _Spectrum(NamedTuple):
 class Tiles:
     """`place_of_slope` and `place_of_row` say where `multiply` has each of the matrix's own.
 
-    `matrix` has a row for each corner of each target, and then the probes, which stay dense. So do
-    the `modes` (slopes, count): a laser's tilt may be huge, and none of it must leak.
+    The matrix has a row for each corner of each target, and then the `probes`, which stay dense. So
+    do the `modes` (slopes, count), to which it gives the `responses` (rows, count): a laser's tilt
+    may be huge, and none of it must leak. All arrays are on the host.
     """
 
     def __init__(
         self,
-        matrix: NDArray,
+        probes: NDArray,
         modes: NDArray,
+        responses: NDArray,
         directions: int,
         patches: tuple[list[NDArray], list[NDArray]],
         lefts: list[list[NDArray]],
@@ -56,9 +60,10 @@ class Tiles:
     ) -> None:
         self._kernels = kernels
         row_patches, slope_patches = patches
-        rows = self._rows = sum(map(len, row_patches))
-        row_order = _completed(row_patches, len(matrix))
-        slope_order = _completed(slope_patches, matrix.shape[1])
+        self._slope_patches = slope_patches
+        rows = self._rows = len(responses)
+        row_order = _completed(row_patches, rows + len(probes))
+        slope_order = _completed(slope_patches, probes.shape[1])
         self.place_of_row = np.argsort(row_order)
         self.place_of_slope = np.argsort(slope_order)
         self._first = rights
@@ -66,11 +71,12 @@ class Tiles:
         ranks = np.array([[left.shape[1] for left in of_patch] for of_patch in lefts])
         row_patch = np.tile(np.arange(ranks.shape[1]), len(ranks)).repeat(ranks.ravel())
         self._rank = len(row_patch)
-        self._regroup = kernels.columns(np.argsort(row_patch, kind="stable"), np.arange(self._rank))
+        self._by_row_patch = np.argsort(row_patch, kind="stable")
+        self._regroup = kernels.columns(self._by_row_patch, np.arange(self._rank))
 
-        self._dense = kernels.array(np.vstack([matrix[rows:], modes.T])[:, slope_order])
-        self._probes = len(matrix) - rows
-        missed = (matrix[:rows] @ modes)[row_order[:rows]]
+        self._dense = kernels.array(np.vstack([probes, modes.T])[:, slope_order])
+        self._probes = len(probes)
+        missed = responses[row_order[:rows]]
         tiled = np.empty((modes.shape[1], rows), kernels.dtype)
         self._by_tiles(kernels.array(modes.T[:, slope_order]), tiled, fresh(tiled))
         self._of_modes = kernels.array(missed.T - tiled)
@@ -88,6 +94,29 @@ class Tiles:
         phase += np.matmul(dense[:, self._probes :], self._of_modes, out=term)
         phase -= np.matmul(phase @ self._means, self._targets, out=term)
 
+    def chain(self) -> Chain:
+        """Write the two stages as a chain, for slopes that have had their modes taken out.
+
+        Each row of the first stage is scaled to unit length, so its results are like slopes.
+        """
+        chain = Chain(len(self.place_of_slope))
+        ends = np.cumsum([len(own) for own in self._slope_patches])
+        probes = np.hsplit(self._dense[: self._probes, : ends[-1]], ends[:-1])
+        first = [np.vstack(pair) for pair in zip(self._first, probes, strict=True)]
+        lengths = [np.linalg.norm(each, axis=1).clip(1e-30) for each in first]
+        parts = zip(first, lengths, self._slope_patches, strict=True)
+        sums = chain.add([Block(each / length[:, None], own) for each, length, own in parts])
+
+        # The second stage has a block for each patch of corners, and one that adds up the probes.
+        is_probe = np.concatenate([np.arange(len(each))[::-1] < self._probes for each in first])
+        order = np.r_[np.flatnonzero(~is_probe)[self._by_row_patch], np.flatnonzero(is_probe)]
+        second = [*self._second, np.tile(np.eye(self._probes, dtype=np.float32), len(first))]
+        ends = np.cumsum([each.shape[1] for each in second])[:-1]
+        inputs, factors = (np.split(np.concatenate(each)[order], ends) for each in (sums, lengths))
+        blocks = [Block(m * f, own) for m, f, own in zip(second, factors, inputs, strict=True)]
+        chain.outputs = np.concatenate(chain.add(blocks))[self.place_of_row]
+        return chain
+
     def _by_tiles(self, slopes: NDArray, out: NDArray, buffer: Buffer) -> None:
         sums, regrouped = buffer("sums", self._rank), buffer("regrouped", self._rank)
         _multiply_blocks(self._first, slopes, sums)
@@ -100,13 +129,13 @@ def fresh(like: NDArray) -> Buffer:
 
 
 def tiles_of(
-    matrix: NDArray,
+    matrix: Array,
     problem: TomographyProblem,
     dead: NDArray,
     tolerance: float,
     kernels: LaneKernels,
 ) -> Tiles | None:
-    """None if tiles would save little, or fail their check."""
+    """None if tiles would save little, or fail their check. The matrix is where `kernels` work."""
     rows, _ = problem.matrix_shape
     directions = len(problem.geometry.target_beams)
     corners = np.tile(np.argwhere(problem.geometry.support), (directions, 1))
@@ -115,37 +144,52 @@ def tiles_of(
     slope_patches = _patches(places, np.flatnonzero(~np.isnan(places[:, 0])), _SLOPES)
     excess = MOST_EXCESS * tolerance
 
+    there, product = kernels.array, kernels.product
+
+    def phase_of(slopes: NDArray) -> NDArray:
+        return to_host(product(there(slopes), matrix[:rows].T))
+
     with kernels.sharing_products(kernels.threads):
-        modes = kernels.array(exact_modes(problem, dead))
+        modes = exact_modes(problem, dead).astype(kernels.dtype)
         model = ModelFrames(problem, dead, kernels)
         slopes, truth = model.draw(_CHOOSING_FRAMES)
-        deviations = model.error_deviations(slopes @ matrix[:rows].T - truth)
+        deviations = model.error_deviations(phase_of(slopes) - truth)
         slopes -= slopes @ modes @ modes.T
     budget = _AIM * excess * rows
     negligible = budget / (rows * len(slope_patches))  # even if every direction had that much
 
+    def scaled_tiles(own: NDArray) -> list[Array]:
+        """Give the tiles of a patch of slopes, with each row over the deviation of its error."""
+        scaled = matrix[:rows, own] / there(deviations[:, None])
+        return [scaled[patch] for patch in row_patches]
+
     def spectra_of(own: NDArray) -> list[_Spectrum]:
-        shares = matrix[:rows, own] @ slopes[:, own].T / deviations[:, None]
-        return [_spectrum(shares[patch], len(own), negligible) for patch in row_patches]
+        frames = there(slopes[:, own]).T
+        shares = (product(tile, frames) for tile in scaled_tiles(own))
+        covariances = [to_host(product(each, each.T)) / len(slopes) for each in shares]
+        return list(kernels.map_on_host(partial(_spectrum, len(own), negligible), covariances))
 
     spectra = list(kernels.map(spectra_of, slope_patches, kernels.threads))
     least = _least_worth([each for of_patch in spectra for each in of_patch], budget)
     lefts, rights = [], []
     for own, of_patch in zip(slope_patches, spectra, strict=True):
         kept = list(map(partial(_strongest, least), of_patch))
-        scaled = matrix[:rows, own] / deviations[:, None]
-        pairs = list(zip(row_patches, kept, strict=True))
-        lefts.append([deviations[patch, None] * left for patch, left in pairs])
-        rights.append(np.vstack([left.T @ scaled[patch] for patch, left in pairs]))
+        lefts.append(
+            [deviations[p, None] * left for p, left in zip(row_patches, kept, strict=True)]
+        )
+        pairs = zip(kept, scaled_tiles(own), strict=True)
+        rights.append(np.vstack([to_host(product(there(left).T, tile)) for left, tile in pairs]))
     products = sum(each.size for each in rights) + sum(u.size for row in lefts for u in row)
     if not 0 < _LEAST_GAIN * products < rows * matrix.shape[1]:
         return None
-    tiles = Tiles(matrix, modes, directions, (row_patches, slope_patches), lefts, rights, kernels)
+    on_host = LaneKernels(kernels.dtype) if on_device(matrix) else kernels
+    dense = to_host(matrix[rows:]), modes, phase_of(modes.T).T
+    tiles = Tiles(*dense, directions, (row_patches, slope_patches), lefts, rights, on_host)
 
     slopes, _ = model.draw(_CHECKING_FRAMES)
     found = np.empty((len(slopes), len(matrix)), kernels.dtype)
     tiles.multiply(slopes[:, np.argsort(tiles.place_of_slope)], found, fresh(found))
-    added = (found[:, tiles.place_of_row[:rows]] - slopes @ matrix[:rows].T) / deviations
+    added = (found[:, tiles.place_of_row[:rows]] - phase_of(slopes)) / deviations
     return (
         tiles
         if (added**2).mean(axis=0).reshape(directions, -1).mean(axis=1).max() < excess
@@ -163,11 +207,11 @@ def _patches(places: NDArray, members: NDArray, most: int) -> list[NDArray]:
     return [patch for half in halves for patch in _patches(places, half, most)]
 
 
-def _spectrum(shares: NDArray, slopes: int, negligible: float) -> _Spectrum:
-    """`shares` is what a tile of that many slopes gives its rows: (rows, frames)."""
-    variances, directions = linalg.eigh(shares @ shares.T / shares.shape[1], driver="evd")
+def _spectrum(slopes: int, negligible: float, covariance: NDArray) -> _Spectrum:
+    """`covariance` is that of what a tile of that many slopes gives its rows."""
+    variances, directions = linalg.eigh(covariance, driver="evd")
     strong = directions[:, variances > negligible]
-    return _Spectrum(np.maximum(variances, 0), strong, len(shares) + slopes)
+    return _Spectrum(np.maximum(variances, 0), strong, len(covariance) + slopes)
 
 
 def _least_worth(spectra: list[_Spectrum], budget: float) -> float:

@@ -96,8 +96,6 @@ class Iterating(TransposedSolver):
 class Factoring(TransposedSolver):
     """A dense factor of F Fᵀ + I. `on_panel` is called with each stretch of rows that it has."""
 
-    groups = 8
-
     def __init__(
         self,
         operators: LaneOperators,
@@ -106,10 +104,12 @@ class Factoring(TransposedSolver):
         on_panel: Callable[[slice], object],
     ) -> None:
         super().__init__(operators, kernels, excess)
+        self.groups = kernels.groups
         work = operators.work()
 
         def rows_of(rows: slice) -> Array:
-            panel = kernels.zeros(rows.stop - rows.start, rows.stop)
+            width = rows.stop + -rows.stop % 4  # cuBLAS wants rows of whole 16 bytes
+            panel = kernels.zeros(rows.stop - rows.start, width)[:, : rows.stop]
             for first in range(0, len(panel), kernels.lanes):
                 units = kernels.xp.eye(
                     operators.slopes, kernels.lanes, -rows.start - first, kernels.dtype

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import frimgpu
+from frimgpu.bench.checks import verdicts
+from frimgpu.solvers.exact import cut
 from frimgpu.tomography import Tomograph, simulate
 from tests.dense_layers import TARGETS, small_system
 from tests.emulator import install_unless_gpu
@@ -53,6 +55,11 @@ if __name__ == "__main__":
         frame = [each[0] for each in slopes]
         step = ours.stream(2).step(frame, list(map(np.ones_like, frame)))
         np.testing.assert_allclose(step.phase, reference.stream(2).step(frame).phase, atol=1e-2)
+    # The other families, and a chain that is cut twice.
+    cut._Cut._candidates = lambda self: [(20, 60)]
+    families = [(name, "float32") for name in ("products", "matrix", "pyramid", "controller")]
+    for verdict in verdicts("cupy", 0, 12, [*families, ("products", "float16")]):
+        assert verdict.outcome == "ok", verdict
     k = frimgpu.FractalOperator(4, PRIOR, backend="cupy", dtype="float32")
     np.testing.assert_allclose(k.apply_inverse(np.zeros((3, 5, 5))), 0)
     print("clean")

@@ -7,6 +7,8 @@ import pytest
 
 import frimgpu
 from frimgpu import Reconstructor
+from frimgpu.tomography import Tomograph
+from tests.dense_layers import small_system
 from tests.support import PRIOR, run_python
 
 MASK = frimgpu.annulus(40, 0.3)
@@ -14,9 +16,9 @@ SLOPES = frimgpu.simulate(MASK, PRIOR, 0.3, frames=3).slopes
 
 
 def test_launches_and_traffic_at_128_subapertures():
-    run = run_python("-m", "tests.backends.cupy.counts", "--json", 128)
+    run = run_python("-m", "tests.backends.cupy.counts", "--json", "iterations", 128)
     assert run.returncode == 0, run.stderr
-    levels, fused = (json.loads(run.stdout)[f"{path} 128"] for path in ("levels", "fused"))
+    levels, fused = json.loads(run.stdout)
     # The level path reads and writes x, z and p. The fused one moves x, and reads Q.
     assert 0 < levels["launches"] <= 14 and 24 < levels["bytes"] <= 80
     assert fused["launches"] == 0 and fused["other launches"] == 1 and 12 <= fused["bytes"] <= 13
@@ -98,20 +100,35 @@ def test_a_grid_too_large_for_the_fused_path_is_refused(emulator):
         Reconstructor(large, PRIOR, 0.3, backend="cupy", path="fused").stream()
 
 
-def test_the_exact_solver_is_one_graph(emulator):
+def test_the_factors_tree_is_one_graph(emulator):
     import cupy
 
     from frimgpu.backends.cupy import sources
 
-    rec = Reconstructor(MASK, PRIOR, 0.3, backend="cupy", preconditioner="cholesky")
-    slopes = cupy.asarray(SLOPES)
-    rec.reconstruct(slopes)
+    stream = Reconstructor(MASK, PRIOR, 0.3, backend="cupy", preconditioner="cholesky").stream(1)
+    slopes = cupy.asarray(SLOPES[0])
+    stream.step(slopes)
     emulator.log.clear()
-    rec.reconstruct(slopes)
+    stream.step(slopes)
     (graph,) = (call for call in emulator.log if call.kind == "graph")
     assert 10 < len(graph.nodes) < 30 and {node.kind for node in graph.nodes} == {"launch"}
     texts = [path.read_text() for path in sources.DIRECTORY.glob("exact/*")]
     assert texts and not any("atomic" in text.replace("is atomic", "") for text in texts)
+
+
+def test_a_tomographic_iteration_takes_a_launch_for_each_fine_level(emulator):
+    """Its layers have 129 points across or more, so two or three levels are too large to share."""
+    import cupy
+
+    air, stars = small_system(64)
+    tomograph = Tomograph(air, stars[:1], backend="cupy")
+    frame, launches = [cupy.zeros((2, 64, 64), "f4")], []
+    for iterations in (1, 2):
+        stream = tomograph.stream(iterations)
+        emulator.log.clear()
+        stream.step(frame)
+        launches.append(emulator.count("launch"))
+    assert 7 <= launches[1] - launches[0] <= 11
 
 
 def test_an_exact_step_waits_for_nothing_and_marks_bad_frames(watched):

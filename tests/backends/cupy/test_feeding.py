@@ -67,6 +67,7 @@ def test_many_batches_arrive_whole_from_pinned_and_pageable_memory(small_batches
 def test_even_a_short_job_copies_while_the_gpu_works(emulator, rec, iterations, monkeypatch):
     from frimgpu.backends.cupy.pipeline import Pipeline
 
+    emulator.multiprocessors = 1
     rec.reconstruct(SLOPES, iterations)
     send, busy = Pipeline._send, []
 
@@ -83,11 +84,11 @@ def test_even_a_short_job_copies_while_the_gpu_works(emulator, rec, iterations, 
 def test_another_number_of_frames_captures_nothing(rec, monkeypatch):
     import cupy
 
-    from frimgpu.backends.cupy.workspace import Workspace
+    from frimgpu.backends.cupy import graphs
 
     slopes = cupy.asarray(SLOPES)
     rec.reconstruct(slopes[:9], 3), rec.reconstruct(slopes[:1], 3)
-    monkeypatch.setattr(Workspace, "run_and_capture", None)
+    monkeypatch.setattr(graphs, "_captured", None)
     for count in (14, 1, 5, 10):
         phase = rec.reconstruct(slopes[:count], 3).phase.get()
         np.testing.assert_allclose(phase, EXPECTED[:count], atol=1e-4)

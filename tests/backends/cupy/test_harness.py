@@ -8,6 +8,7 @@ import pytest
 
 import frimgpu
 from frimgpu.backends.cupy import sources
+from tests.emulator.compiler import KernelError
 from tests.emulator.runtime import FORWARD, REVERSE, SHUFFLED
 from tests.support import PRIOR, run_python
 
@@ -84,3 +85,30 @@ def test_the_shared_memory_limit_is_enforced(emulator):
     kernel.max_dynamic_shared_size_bytes = 50_000
     kernel((1,), (1,), (x,), shared_mem=50_000)
     assert x.get() == 2
+
+
+def test_a_misaligned_load_is_caught(emulator):
+    import cupy
+
+    source = """struct __align__(16) Four { float of[4]; };
+    extern "C" __global__ void k(float* x) { x[0] = ((Four*)(x + 1))->of[2]; }"""
+    cupy.RawKernel(source, "k")((1,), (1,), (cupy.zeros(8, "f4"),))
+    with pytest.raises(KernelError, match="misaligned"):
+        emulator.scheduler.drain()
+
+
+@pytest.mark.parametrize("fault", ["allocation", "event", "cublas"])
+def test_what_a_graph_cannot_replay_is_refused(emulator, fault):
+    import cupy
+
+    from frimgpu.backends.cupy import blas
+    from frimgpu.backends.cupy.graphs import Replay
+
+    a, out = cupy.ones((2, 2, 2))
+    enqueue = {
+        "allocation": lambda: cupy.empty(5),
+        "event": cupy.cuda.Event().record,
+        "cublas": lambda: blas.product(a, a, out),
+    }[fault]
+    with pytest.raises((AssertionError, NotImplementedError), match=r"replay|capture"):
+        Replay()(enqueue)

@@ -11,7 +11,8 @@ import pytest
 from packaging.requirements import Requirement
 
 from frimgpu.backends.cupy import sources
-from tests.support import ROOT, run_python, succeeds
+from frimgpu.bench.checks import verdicts
+from tests.support import ROOT, run_python
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 OLDER_NVRTC = Path(sys.prefix, "nvrtc12", "nvidia", "cuda_nvrtc", "lib")
@@ -81,5 +82,5 @@ def test_checks_of_values_do_not_need_the_emulator():
 
 def test_a_gpu_with_little_shared_memory_is_healthy(emulator):
     emulator.shared_limit = 48 * 1024
-    report = succeeds("info", "--check").stdout
-    assert "fused float64: skipped" in report and "fused float32: ok" in report
+    found = verdicts("cupy", 0, 80, [("fused", "float64"), ("fused", "float32")])
+    assert [each.outcome for each in found] == ["skipped", "ok"]

@@ -32,7 +32,7 @@ def stars(where, **options):
 
 
 def tomographic_step(where, put):
-    controller = loop.Controller(stars(where), [loop.FriedMirror(STARS[0].mask)])
+    controller = loop.Controller(stars(where), [loop.FriedMirror(STARS[0].mask)], iterations=3)
     return controller.step([put(each[0]) for each in OF_STARS])[0]
 
 

@@ -38,6 +38,7 @@ class LayerPath(StepwiseWorkspace):
         self.gradient = cupy.empty(points, dtype)
         p = cupy.empty(2 * points, dtype)
         self.running = cupy.empty(frames, np.int32)
+        self._arrivals = cupy.zeros(frames, np.int32)
         support = tables.geometry.support
         slots = max(tables.slots, self._count)
         in_batch = {
@@ -118,15 +119,25 @@ class LayerPath(StepwiseWorkspace):
         ):
             target[:, start : start + layer.shape[1]] = layer[: len(target)]
 
+    def copy_misfits(self, targets: list[Array]) -> None:
+        """Copy the last run's weighted misfits into these frames of `Job.misfits`."""
+        for star, target in enumerate(targets):
+            frames, _, ny, nx = target.shape
+            target[...] = self.slopes[:frames, star, :, :ny, :nx]
+
     def expand(self, stepping: bool) -> None:
         """w ← K p with p ← z + β p in a step, and w ← K x otherwise."""
         stencils = self.tables.stencils
-        self._sweep("refine_layers", stencils.sweeps, stencils.forward, stepping)
+        for sweep in stencils.refining:
+            self._sweep("refine_layers", sweep, *stencils.forward, stepping)
 
-    def contract(self, stepping: bool) -> None:
-        """Apply Kᵀ to `gradient`, and update x and z with it."""
+    def contract(self, stepping: bool, may_stop: bool = False) -> None:
+        """Apply Kᵀ to `gradient`, and update x and z with it. That ends a step."""
         stencils = self.tables.stencils
-        self._sweep("gather_layers", stencils.sweeps[::-1], stencils.backward, stepping)
+        for sweep in stencils.gathering:
+            arrivals = self._arrivals if stepping and sweep is stencils.gathering[-1] else None
+            ending = arrivals, self.tables.slots, may_stop
+            self._sweep("gather_layers", sweep, *stencils.backward, stepping, *ending)
 
     def sense(self, stepping: bool) -> None:
         """slopes ← S P w, but for the tilt stars."""
@@ -198,10 +209,8 @@ class LayerPath(StepwiseWorkspace):
     def _steps(self, count: int, may_stop: bool) -> None:
         for _ in range(count):
             self._weigh_misfit(stepping=True, reporting=True)
-            self._launch_per_frame("step_length", self._count, self.tables.slots)
             self.project_back(stepping=True)
-            self.contract(stepping=True)
-            self._launch_per_frame("end_step", self.tables.slots, may_stop)
+            self.contract(True, may_stop)
 
     def _finish(self, output: Struct, fixed: int) -> None:
         self._weigh_misfit(stepping=False, reporting=True)
@@ -216,7 +225,10 @@ class LayerPath(StepwiseWorkspace):
         self.expand(stepping)
         self.sense(stepping)
         self._on_planes(
-            "weigh_stars", self._count, self._batch, self._stars, self._scratch, stepping, reporting
+            "weigh_stars",
+            self._count,
+            *(self._batch, self._stars, self._scratch, stepping, reporting),
+            *(self.tables.slots, self._arrivals),
         )
 
     def _trace(self, rays: Struct, seen: Array, shape: tuple[int, ...], stepping: bool) -> None:
@@ -229,12 +241,9 @@ class LayerPath(StepwiseWorkspace):
     def _on_planes(self, name: str, planes: int, *arguments: object) -> None:
         self.kernels.launch(name, self.frames * planes, *arguments, threads=PLANE_THREADS)
 
-    def _sweep(
-        self, name: str, sweeps: list[Struct], stencils: list[Struct], stepping: bool
-    ) -> None:
-        for sweep in sweeps:
-            blocks = self.frames * sweep.members["count"]
-            self.kernels.launch(name, blocks, *self._layers, sweep, *stencils, stepping)
+    def _sweep(self, name: str, sweep: Struct, *arguments: object) -> None:
+        blocks = self.frames * sweep.members["count"]
+        self.kernels.launch(name, blocks, *self._layers, sweep, *arguments)
 
     def _launch_per_frame(self, name: str, *arguments: object) -> None:
         self.kernels.launch(name, self.frames, self._batch, self._scratch, *arguments)

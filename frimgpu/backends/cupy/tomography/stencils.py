@@ -1,5 +1,6 @@
 """The layers' K on the device, as `kernels/tomography/layers.cu` takes it."""
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -9,45 +10,73 @@ from scipy import sparse
 from frimgpu.backends.cupy.launch import Kernels, Struct, upload
 from frimgpu.backends.cupy.sources import COARSE_SIDE, THREADS
 from frimgpu.model.tomography.geometry import Geometry
+from frimgpu.operators.layer_fractal import Recursion
 
 
 class LayerStencils:
-    """`sweeps` has a launch's tasks each, from coarse to fine. They leave their sums in `slots`.
+    """The launches of K in `refining` and of Kᵀ in `gathering`. They leave their sums in `slots`.
 
-    The stages of few points share the first launch, in one block for each layer. Each finer stage
-    has a launch over all layers.
+    The stages of few points share a launch, in one block for each layer. Each finer stage has a
+    launch over all layers. With four neighbours, a level's edges work out the centres that they
+    need for themselves, so that a whole level is one stage. With twelve that would cost too much.
+
+    Kᵀ gathers into one stage while it descends at the stage before, whose sums are then complete.
     """
 
     def __init__(self, kernels: Kernels, geometry: Geometry) -> None:
-        own, neighbours, stages = zip(
-            *(each.fractal.recursion for each in geometry.layers), strict=True
-        )
+        recursions = [each.fractal.recursion for each in geometry.layers]
+        if geometry.neighbours == 4:
+            recursions = list(map(_by_levels, recursions))
+        own, neighbours, stages = zip(*recursions, strict=True)
         matrices = [sparse.csr_array(sparse.block_diag(each, "csr")) for each in (own, neighbours)]
         self.forward = [_stencils(kernels, each) for each in matrices]
         self.backward = [_stencils(kernels, each.T.tocsr()) for each in matrices]
 
         bounds: list[int] = []
-        by_launch: dict[float, list[tuple[int, ...]]] = {}
+        refining: defaultdict[float, list[tuple[int, ...]]] = defaultdict(list)
+        gathering: defaultdict[float, list[tuple[int, ...]]] = defaultdict(list)
         self.slots = 0
-        for layer, (first, of_layer) in enumerate(
-            zip(geometry.starts.tolist(), stages, strict=False)
-        ):
-            for launch, edges in _tasks(of_layer):
-                stretches = len(bounds), len(bounds) + len(edges) - 1
-                by_launch.setdefault(launch, []).append((layer, first, *stretches, self.slots))
+        tasks = list(map(_tasks, stages))
+        last = max((stage for each in tasks for stage, _ in each[1:]), default=0)
+        for layer, first in enumerate(geometry.starts[:-1].tolist()):
+            for stage, edges in tasks[layer]:
+                task = layer, first, len(bounds), len(bounds) + len(edges) - 1, self.slots
+                refining[-stage].append((*task, False, False))
+                if stage == np.inf:
+                    gathering[last + 1].append((*task, True, True))
+                else:
+                    gathering[stage + 1].append((*task, False, True))
+                if 0 < stage < np.inf:  # nothing depends on the finest
+                    gathering[stage].append((*task, True, False))
                 bounds += [first + each for each in edges]
                 self.slots += 1
         points = np.concatenate([np.argsort(-each, kind="stable") for each in stages])
         shared = {"bounds": upload(np.array(bounds), np.int32), "points": upload(points, np.int32)}
-        self.sweeps = [
-            kernels.struct(
-                "Sweep",
-                tasks=upload(np.array(tasks), np.int32).view(np.uint8),
-                count=len(tasks),
-                **shared,
-            )
-            for _, tasks in sorted(by_launch.items(), reverse=True)
-        ]
+        self.refining, self.gathering = (
+            [
+                kernels.struct(
+                    "Sweep",
+                    tasks=upload(np.array(launch), np.int32).view(np.uint8),
+                    count=len(launch),
+                    **shared,
+                )
+                for _, launch in sorted(by_launch.items())
+            ]
+            for by_launch in (refining, gathering)
+        )
+
+
+def _by_levels(recursion: Recursion) -> Recursion:
+    """Substitute each level's centres into its edges, which then need only the coarser levels."""
+    own, neighbours, stages = recursion
+    levels = stages // 2
+    links = sparse.coo_array(neighbours)
+    is_within = levels[links.row] == levels[links.col]
+    within, beyond = (
+        sparse.csr_array((links.data[kept], (links.row[kept], links.col[kept])), links.shape)
+        for kept in (is_within, ~is_within)
+    )
+    return Recursion(own + within @ own, beyond + within @ beyond, levels)
 
 
 def _tasks(stages: NDArray) -> list[tuple[float, list[int]]]:

@@ -1,0 +1,1 @@
+"""Direct methods on a GPU, as chains of dense products."""

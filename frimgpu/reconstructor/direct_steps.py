@@ -1,0 +1,152 @@
+"""Lets a stream on a GPU solve its frames by a stored reconstructor, where that is the quickest.
+
+The stored numbers suit one model and one set of dead slopes. Any other frame is refused, and the
+stream iterates for it. If the refusals keep having the same cause, the numbers are built anew, once
+iterating has lost as much time as that takes. So a stream never spends over twice the least time,
+however its frames and its model change.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from frimgpu.backends.choice import Candidates, Choice
+from frimgpu.common.errors import FrimError
+from frimgpu.model.frames import packed_places
+from frimgpu.model.problem import Problem, is_fried
+from frimgpu.solvers.costs import STREAM_FRAMES
+from frimgpu.solvers.gaps import missing_in
+from frimgpu.solvers.matrix.method import Matrix
+from frimgpu.solvers.methods import MATRIX, Cholesky, Method
+from frimgpu.solvers.protocol import DirectStep, Job, ProductForm, Solution
+
+
+class _Cause(NamedTuple):
+    """What the numbers would have to be built for."""
+
+    dead: tuple[int, ...] = ()  # indices among all sensors' packed slopes
+    needs_more_bits: bool = False
+
+
+class DirectSteps:
+    """`choice` is the stream's solver for refused frames, and `method` the one that is stored."""
+
+    def __init__(self, choice: Choice, method: Method, form: ProductForm) -> None:
+        self.name = method.name
+        self._backend = choice.backend
+        self._dtype = choice.dtype
+        self._method: Method | None = method  # until the first step builds it
+        self._problem = method.problem
+        self._form = form
+        self._patience = math.inf  # the refused steps that lose as much time as a rebuilding takes
+        self._step: DirectStep | None = None
+        self._cause = _Cause()
+        self._refusals = 0  # in a row, for that cause
+
+    @classmethod
+    def for_stream(
+        cls, candidates: Candidates, choice: Choice, rival: Choice, iterations: int | None
+    ) -> "DirectSteps | None":
+        """Return None unless they repay their set-up, beside that many iterations of `rival`."""
+        backend = choice.backend
+        problem = candidates.problem
+        method = choice.method
+        if not backend.on_device:
+            return None
+        if not is_fried(problem):
+            if not Matrix.serves(problem) or candidates.options.preconditioner not in (
+                "auto",
+                MATRIX,
+            ):
+                return None
+            method = candidates.matrix((), 1.0)
+        form = backend.product_form(method, choice.dtype, 1, STREAM_FRAMES, 1.0)
+        if form is None:
+            return None
+        time = backend.direct_step_time(form)
+        saving = backend.iterating_step_time(rival.method, choice.dtype, iterations) - time
+        steps = cls(choice, method, form)
+        if not steps._set_up_of(method) < STREAM_FRAMES * saving:
+            return None
+        loss = max(saving, backend.iterating_step_time(choice.method, choice.dtype, None) - time)
+        steps._patience = steps._set_up_of(steps._method_without(())) / loss
+        return steps
+
+    def step(self, job: Job) -> Solution | None:
+        """Solve a frame, or return None if the stream has to iterate for it."""
+        step = None if job.has_weights else self._ready()
+        return self._noted(job, step.step(job) if step else None)
+
+    def repeated(
+        self, job: Job, before: Callable[[], None], after: Callable[[Solution], None]
+    ) -> Callable[[], Solution | None]:
+        """Do as `DirectStep.repeated` does, across any rebuilding. The job has no weights."""
+        bound: dict[DirectStep, Callable[[], Solution | None]] = {}
+
+        def attempt() -> Solution | None:
+            step = self._ready()
+            if step is None:
+                bound.clear()
+                before()
+                return self._noted(job, None)
+            if step not in bound:
+                bound.clear()
+                bound[step] = step.repeated(job, before, after)
+            return self._noted(job, bound[step]())
+
+        return attempt
+
+    def update(self, problem: Problem) -> None:
+        """Drop the numbers, which were for another model. Before the first step that is free."""
+        self._problem = problem
+        self._step = None
+        self._refusals = 0
+        if self._method is not None:
+            self._method = self._method_without(())
+
+    def _ready(self) -> DirectStep | None:
+        if self._method is None and self._refusals < self._patience:
+            return self._step
+        method = self._method or self._method_without(self._cause.dead)
+        form = self._form
+        if self._cause.needs_more_bits:
+            form = form._replace(precision=self._dtype.name)
+        self._method = self._step = None
+        self._refusals = 0
+        with suppress(FrimError):  # it does not fit or converge, and the stream can still iterate
+            dead = np.array(self._cause.dead, int)
+            self._step = self._backend.direct_step(method, dead, self._dtype, form)
+        self._patience *= 1 if self._step else 2
+        return self._step
+
+    def _set_up_of(self, method: Method) -> float:
+        """Estimate the nanoseconds to build its numbers."""
+        backend = self._backend
+        cost = method.cost(backend.free_bytes()) if isinstance(method, Matrix) else method.cost()
+        if not backend.has_room(cost.device_bytes):
+            return math.inf
+        return self._form.set_up + cost.set_up + cost.building.time(backend.unit_times(self._dtype))
+
+    def _method_without(self, dead: tuple[int, ...]) -> Method:
+        problem = self._problem
+        if not is_fried(problem):
+            return Matrix(problem, self._dtype, dead, 1.0)
+        places = packed_places(problem.sensor, problem.sensor.data_shape)[list(dead)]
+        return Cholesky(problem.without(places) if dead else problem)
+
+    def _noted(self, job: Job, solution: Solution | None) -> Solution | None:
+        """Count a refusal, by its cause."""
+        if solution is not None or job.has_weights:
+            self._refusals = 0
+            return solution
+        batches = [each.slopes for each in job.measurements]
+        (is_missing,) = missing_in(self._problem.sensors, batches)
+        needs_more_bits = self._step is not None and self._step.needs_more_bits
+        cause = _Cause(tuple(np.flatnonzero(is_missing).tolist()), needs_more_bits)
+        is_hopeless = is_missing.all()
+        self._refusals = 0 if is_hopeless else 1 + self._refusals * (cause == self._cause)
+        self._cause = cause
+        return None
