@@ -23,6 +23,8 @@ from frimgpu.solvers.matrix.method import Matrix
 from frimgpu.solvers.methods import MATRIX, Cholesky, Method
 from frimgpu.solvers.protocol import DirectStep, Job, ProductForm, Solution
 
+_LEAST_REBUILDING = 2e8  # nanoseconds, for the tables that the host makes however small they are
+
 
 class _Cause(NamedTuple):
     """What the numbers would have to be built for."""
@@ -72,7 +74,7 @@ class DirectSteps:
         if not steps._set_up_of(method) < STREAM_FRAMES * saving:
             return None
         loss = max(saving, backend.iterating_step_time(choice.method, choice.dtype, None) - time)
-        steps._patience = steps._set_up_of(steps._method_without(())) / loss
+        steps._patience = max(_LEAST_REBUILDING, steps._set_up_of(steps._method_without(()))) / loss
         return steps
 
     def step(self, job: Job) -> Solution | None:

@@ -23,7 +23,11 @@ UNWATCHED static void forget_accesses() {
 UNWATCHED static void note_access(void* pointer, size_t size, bool writing) {
   if (!current) return;
   size_t address = (size_t)pointer, below = 0;
-  while (below < current->bound_count && current->bounds[below] <= address) below++;
+  for (size_t above = current->bound_count; below < above;) {
+    size_t middle = (below + above) / 2;
+    if (current->bounds[middle] <= address) below = middle + 1;
+    else above = middle;
+  }
   if (below % 2 == 0) return;  // not between the start and the end of an allocation
   size_t start = current->bounds[below - 1];
   unsigned char*& flags = touched[below / 2];

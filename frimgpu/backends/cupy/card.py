@@ -27,7 +27,7 @@ _L2_SPEED = 2.0  # over that of the memory
 LAUNCH_TIME = 3e3  # of a small kernel in a graph
 WAIT_TIME = 15e3  # for the host to learn that the device is done, and to start it again
 
-# The iterative kernels' costs were simulated for a V100, and are scaled from it.
+# The iterative kernels' costs come from GPGPU-Sim's model of a V100, and are scaled from it.
 _V100_CYCLES = 80 * 1.132  # of all multiprocessors in a nanosecond
 _V100_BANDWIDTH = 870.0
 _V100_TIMES = {"point": 0.08, "layer point": 0.5, "multiply-add": 0.002, "lane point": 0.1}

@@ -88,6 +88,11 @@ class Matrix(Method[Problem]):
     def is_built(self) -> bool:
         return "rows" in self._kept
 
+    @property
+    def is_tiled(self) -> bool:
+        """Whether its `tiled_chain` is there already."""
+        return self._kept.get("tiles") is not None
+
     def rows(self, backend: Operators, progress: Callable[[float], object]) -> Array:
         """Return it where it was built. `progress` gets each share of the work that is done."""
         return once_in(self._kept, "rows", lambda: self._build(backend, progress))

@@ -64,14 +64,14 @@ def batches(emulator, size):
             moved = sum(each.of_memory for _, each in emulator.traffic)
             moved += sum(call.bytes for call in emulator.log)
             totals.append(np.array([sum(call.multiply_adds for call in emulator.log), moved]))
-        multiply_adds, moved = (totals[2] - totals[1]) / 8
+        multiply_adds, moved = ((totals[2] - totals[1]) / 8).tolist()
         yield {
             "size": size,
             "precision": result.precision,
             "products": sum(call.name == "cublas gemm" for call in emulator.log),
             "launches": emulator.count("launch"),
             "multiply-adds": multiply_adds,
-            "over dense": multiply_adds / (rec.support.sum() * 2 * mask.sum()),
+            "over dense": multiply_adds / int(rec.support.sum() * 2 * mask.sum()),
             "bytes": moved,
             "over slopes and phase": moved / (maps[0].nbytes + result.phase[0].nbytes),
         }
@@ -93,9 +93,9 @@ def steps(emulator, name):
         mirrors = [FriedMirror(rec.metapupil(h), height=h) for h in system.mirror_heights]
         frame = [cupy.asarray(each[0]) for each in system.simulate(frames=1).slopes]
     # A large matrix takes the emulator an hour to build.
-    for count in (3, 4, *([None] if name.isdigit() or name == "kapa" else [])):
+    for count in (1, 2, *([None] if name.isdigit() or name == "kapa" else [])):
         controller = Controller(rec, mirrors, iterations=count)
-        for _ in range(2):
+        for _ in range(2):  # the second replays the graphs
             emulator.scheduler.drain()
             emulator.log.clear()
             emulator.traffic.clear()

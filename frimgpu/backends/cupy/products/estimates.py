@@ -61,7 +61,10 @@ def product_form(
             card.time_to_read_again(width * size.multiply_adds),
             frames * size.multiply_adds / card.multiply_adds(precision),
         )
-        a_frame = slopes * (2 * dtype.itemsize + 3 * width) + 5 * rows * dtype.itemsize
+        # The slopes are read, and their operands written and read. A Fried sensor's are read again
+        # for χ², and a cut factor has them twice as operands.
+        a_slope = dtype.itemsize * (1 + is_fried(method.problem)) + width * (2 + (size.stages > 2))
+        a_frame = slopes * a_slope + 5 * rows * dtype.itemsize
         launches = 3 + size.stages * (1 if frames == 1 else 3)
         time = launches * LAUNCH_TIME + matrices + card.time_to_move(frames * a_frame)
         is_tiled = size is not sizes[0]
@@ -112,7 +115,9 @@ def _chain_sizes(method: Method, tolerance: float) -> list[_ChainSize]:
     dense = math.prod(method.shape)
     sizes = [_ChainSize(dense, 1, 0.0)]
     if method.suits_tiles and tolerance >= costs.TIGHTEST_TILED:
-        sizes.append(_ChainSize(_TILED_SIZE * dense, 2, _TILING * dense))
+        sizes.append(
+            _ChainSize(_TILED_SIZE * dense, 2, 0.0 if method.is_tiled else _TILING * dense)
+        )
     return sizes
 
 
