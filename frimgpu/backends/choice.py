@@ -408,7 +408,10 @@ def _quickest_method(candidates: Candidates, backend: Backend, job: JobOutline) 
         return matrix
     if not (is_fried(candidates.problem) or candidates.problem.takes_lists or backend.on_device):
         return solver  # on a CPU, a pyramid's matrix takes too long to build
-    return min(solver, matrix, key=lambda choice: choice.time(job, backend.free_set_up))
+    # Beside an exact solver, a matrix gains too little to be spared its set-up.
+    free_set_up = 0.0 if is_fried(candidates.problem) else backend.free_set_up
+    is_quicker = matrix.time(job, free_set_up) < solver.time(job, backend.free_set_up)
+    return matrix if is_quicker else solver
 
 
 def _quickest_solver(candidates: Candidates, backend: Backend, job: JobOutline) -> Choice:

@@ -1,9 +1,9 @@
 """Lets a stream on a GPU solve its frames by a stored reconstructor, where that is the quickest.
 
 The stored numbers suit one model and one set of dead slopes. Any other frame is refused, and the
-stream iterates for it. If the refusals keep having the same cause, the numbers are built anew, once
-iterating has lost as much time as that takes. So a stream never spends over twice the least time,
-however its frames and its model change.
+stream iterates for it. If the refusals keep having the same cause, the numbers are built anew. The
+first time, that happens after a few frames, since a dead subaperture or a settled noise is likely
+to last. Each later time it takes more, up to as many as lose the time of one rebuilding.
 """
 
 import math
@@ -23,6 +23,8 @@ from frimgpu.solvers.matrix.method import Matrix
 from frimgpu.solvers.methods import MATRIX, Cholesky, Method
 from frimgpu.solvers.protocol import DirectStep, Job, ProductForm, Solution
 
+_FIRST_PATIENCE = 16  # refusals
+_GROWTH = 4
 _LEAST_REBUILDING = 2e8  # nanoseconds, for the tables that the host makes however small they are
 
 
@@ -43,7 +45,8 @@ class DirectSteps:
         self._method: Method | None = method  # until the first step builds it
         self._problem = method.problem
         self._form = form
-        self._patience = math.inf  # the refused steps that lose as much time as a rebuilding takes
+        self._patience: float = _FIRST_PATIENCE  # the refusals that lead to a rebuilding
+        self._most_patience = math.inf
         self._step: DirectStep | None = None
         self._cause = _Cause()
         self._refusals = 0  # in a row, for that cause
@@ -74,7 +77,9 @@ class DirectSteps:
         if not steps._set_up_of(method) < STREAM_FRAMES * saving:
             return None
         loss = max(saving, backend.iterating_step_time(choice.method, choice.dtype, None) - time)
-        steps._patience = max(_LEAST_REBUILDING, steps._set_up_of(steps._method_without(()))) / loss
+        steps._most_patience = (
+            max(_LEAST_REBUILDING, steps._set_up_of(steps._method_without(()))) / loss
+        )
         return steps
 
     def step(self, job: Job) -> Solution | None:
@@ -116,12 +121,15 @@ class DirectSteps:
         form = self._form
         if self._cause.needs_more_bits:
             form = form._replace(precision=self._dtype.name)
+        if self._method is None:
+            self._patience = max(self._patience, min(_GROWTH * self._patience, self._most_patience))
         self._method = self._step = None
         self._refusals = 0
         with suppress(FrimError):  # it does not fit or converge, and the stream can still iterate
             dead = np.array(self._cause.dead, int)
             self._step = self._backend.direct_step(method, dead, self._dtype, form)
-        self._patience *= 1 if self._step else 2
+        if self._step is None:  # so that failing takes an ever smaller share of the time
+            self._patience *= _GROWTH
         return self._step
 
     def _set_up_of(self, method: Method) -> float:

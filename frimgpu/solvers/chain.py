@@ -18,21 +18,21 @@ from numpy.typing import NDArray
 from frimgpu.common.devices import Array, on_device, placed_like, to_host
 
 
-class Block(NamedTuple):
+class DenseBlock(NamedTuple):
     """One dense product: `matrix` (results, inputs) times the values numbered `inputs`."""
 
     matrix: Array
     inputs: NDArray
 
 
-class Stage(NamedTuple):
+class ChainStage(NamedTuple):
     """Blocks that do not depend on each other, and so can run as one batched product.
 
     If `extends` is the number of an earlier stage, then the inputs of each block begin with those
     of the same block of that stage, so that they need to be stored only once.
     """
 
-    blocks: list[Block]
+    blocks: list[DenseBlock]
     extends: int | None = None
 
 
@@ -41,13 +41,13 @@ class Chain:
 
     def __init__(self, slopes: int) -> None:
         self.slopes = slopes
-        self.stages: list[Stage] = []
+        self.stages: list[ChainStage] = []
         self.values = slopes
         self.outputs = np.zeros(0, int)
 
-    def add(self, blocks: Sequence[Block], extends: int | None = None) -> list[NDArray]:
+    def add(self, blocks: Sequence[DenseBlock], extends: int | None = None) -> list[NDArray]:
         """Append a stage, and return the numbers of each block's results."""
-        self.stages.append(Stage(list(blocks), extends))
+        self.stages.append(ChainStage(list(blocks), extends))
         ends = self.values + np.cumsum([0] + [len(block.matrix) for block in blocks])
         self.values = int(ends[-1])
         return [np.arange(start, end) for start, end in itertools.pairwise(ends)]
@@ -56,7 +56,7 @@ class Chain:
     def of_matrix(cls, matrix: Array) -> "Chain":
         """Make the chain of one dense matrix (outputs, slopes), which may be on a GPU."""
         chain = cls(matrix.shape[1])
-        (chain.outputs,) = chain.add([Block(matrix, np.arange(chain.slopes))])
+        (chain.outputs,) = chain.add([DenseBlock(matrix, np.arange(chain.slopes))])
         return chain
 
     def apply(

@@ -8,7 +8,8 @@ import pytest
 from astropy.io import fits
 
 import frimgpu
-from frimgpu.solvers.matrix import method, transposed
+from frimgpu.solvers.matrix import method
+from frimgpu.solvers.matrix.lanes import LaneKernels
 from frimgpu.writing.partial import PartialOutput
 from tests.support import fails, succeeds
 
@@ -146,7 +147,7 @@ def test_the_file_alone_says_how_to_use_the_matrix(system):
 
 
 def test_the_command_resumes_and_keeps_what_it_finds(system, monkeypatch):
-    monkeypatch.setattr(transposed.Factoring, "groups", 1)
+    monkeypatch.setattr(LaneKernels, "groups", 1)
     with monkeypatch.context() as patch, pytest.raises(AssertionError, match="--resume"):
         stop_after(patch, 2)
         succeeds(*MATRIX)

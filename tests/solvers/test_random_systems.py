@@ -105,6 +105,7 @@ def test_a_controller_that_iterates_in_float64_stays_one_graph(watched):
         Controller(
             frimgpu.Reconstructor(mask, prior, 0.005, backend=name, preconditioner="cholesky"),
             FriedMirror(mask),
+            iterations=3,
         )
         for name in ("cupy", "numpy")
     )

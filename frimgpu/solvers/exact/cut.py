@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from frimgpu.common.blas import blas_threads
-from frimgpu.solvers.chain import Block, Chain
+from frimgpu.solvers.chain import Chain, DenseBlock
 from frimgpu.solvers.methods import Cholesky
 
 _SMALLEST_PATCH = 64  # unknowns; smaller products would leave the tensor cores half empty
@@ -130,7 +130,7 @@ class _Cut:
             return list(patches)
         factors = [linalg.qr(share.T, mode="economic") for share in shares]
         pairs = zip(patches, factors, strict=True)
-        results = self.chain.add([Block(q.T, patch.inputs) for patch, (q, _) in pairs])
+        results = self.chain.add([DenseBlock(q.T, patch.inputs) for patch, (q, _) in pairs])
         for patch, (_, r), z in zip(patches, factors, results, strict=True):
             above = self._top[self._blocks.parents[patch.top]]
             self._handed_up.setdefault(above, []).append(_RightSide(patch.border, r.T, z))
@@ -190,7 +190,9 @@ class _Cut:
                 terms = pairs[tops == patch.top]
                 places = np.where(terms == none, 0, self._place[terms])
                 matrix = (patch.solution[places] * (terms != none)[..., None]).sum(axis=1)
-                blocks.append(Block(matrix, np.r_[patch.inputs, values[of_unknown[patch.border]]]))
+                blocks.append(
+                    DenseBlock(matrix, np.r_[patch.inputs, values[of_unknown[patch.border]]])
+                )
             results = self.chain.add(blocks, number if number < len(levels) - 1 else None)
             for patch, numbers in zip(level, results, strict=True):
                 values[tops == patch.top] = numbers

@@ -15,7 +15,7 @@ from scipy import linalg
 
 from frimgpu.common.devices import Array, on_device, to_host
 from frimgpu.model.tomography.problem import TomographyProblem
-from frimgpu.solvers.chain import Block, Chain
+from frimgpu.solvers.chain import Chain, DenseBlock
 from frimgpu.solvers.matrix.lanes import LaneKernels
 from frimgpu.solvers.matrix.model_frames import ModelFrames, exact_modes, slope_places
 
@@ -105,7 +105,7 @@ class Tiles:
         first = [np.vstack(pair) for pair in zip(self._first, probes, strict=True)]
         lengths = [np.linalg.norm(each, axis=1).clip(1e-30) for each in first]
         parts = zip(first, lengths, self._slope_patches, strict=True)
-        sums = chain.add([Block(each / length[:, None], own) for each, length, own in parts])
+        sums = chain.add([DenseBlock(each / length[:, None], own) for each, length, own in parts])
 
         # The second stage has a block for each patch of corners, and one that adds up the probes.
         is_probe = np.concatenate([np.arange(len(each))[::-1] < self._probes for each in first])
@@ -113,7 +113,7 @@ class Tiles:
         second = [*self._second, np.tile(np.eye(self._probes, dtype=np.float32), len(first))]
         ends = np.cumsum([each.shape[1] for each in second])[:-1]
         inputs, factors = (np.split(np.concatenate(each)[order], ends) for each in (sums, lengths))
-        blocks = [Block(m * f, own) for m, f, own in zip(second, factors, inputs, strict=True)]
+        blocks = [DenseBlock(m * f, own) for m, f, own in zip(second, factors, inputs, strict=True)]
         chain.outputs = np.concatenate(chain.add(blocks))[self.place_of_row]
         return chain
 

@@ -122,7 +122,7 @@ def test_a_tomographic_iteration_takes_a_launch_for_each_fine_level(emulator):
 
     air, stars = small_system(64)
     tomograph = Tomograph(air, stars[:1], backend="cupy")
-    frame, launches = [cupy.zeros((2, 64, 64), "f4")], []
+    frame, launches = [cupy.zeros((2, *stars[0].mask.shape), "f4")], []
     for iterations in (1, 2):
         stream = tomograph.stream(iterations)
         emulator.log.clear()

@@ -101,7 +101,6 @@ def test_a_tomograph_iterates_for_a_frame_that_its_matrix_cannot_take():
 def test_a_lasting_change_is_built_into_the_products(cause, monkeypatch):
     monkeypatch.setattr(estimates, "_WORTH_HALF", 1.1 if cause == "strong frames" else 0)
     stream = Reconstructor(MASK, PRIOR, 0.3, backend="cupy").stream(None)
-    assert 10 < stream._direct._patience < 10_000
     stream._direct._patience = 3
     stream.step(SLOPES[0])
     slopes, noise = SLOPES * (300 if cause == "strong frames" else 1), 0.3
@@ -115,6 +114,7 @@ def test_a_lasting_change_is_built_into_the_products(cause, monkeypatch):
     for number, frame in enumerate([*slopes[:6], SLOPES[6]]):  # noqa: B007
         np.testing.assert_allclose(stream.step(frame).phase, exact(frame, noise), atol=5e-3)
     assert iterated == [0, 1, 2] + [6] * (cause == "dead slopes")  # which have come to life
+    assert stream._direct._patience == 12
 
 
 def test_the_products_are_built_once(monkeypatch):

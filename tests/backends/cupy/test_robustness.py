@@ -135,7 +135,9 @@ def test_auto_counts_the_factor_that_a_matrix_is_built_from():
         setup = setup_of(rec)
         exact = setup.on(setup.best_backend)[-1].method
         assert setup.matrix((), 1.0).cost().set_up > 0.8 * exact.cost().set_up
-    assert rec.preconditioner_for(2048) == "cholesky"
+    for size in (48, 80, 176):
+        rec = Reconstructor(frimgpu.annulus(size), PRIOR, 0.3, backend="cupy")
+        assert rec.preconditioner_for(2048) == rec.preconditioner_for(16384) == "cholesky"
 
 
 def spoilt(slopes, random):

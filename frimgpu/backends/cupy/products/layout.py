@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.solvers.chain import Block, Chain
+from frimgpu.solvers.chain import Chain, DenseBlock
 
 _ALIGNMENT = 8  # numbers, which are 16 bytes in float16
 _ROW_ALIGNMENT = 64  # of a frame's rows, which are then whole cache lines
@@ -27,7 +27,7 @@ class Group(NamedTuple):
     at `second_part`. The matrices lie end to end from `first_number` on.
     """
 
-    blocks: list[Block]
+    blocks: list[DenseBlock]
     splits: list[int]
     second_part: int
     rows: int
@@ -38,7 +38,7 @@ class Group(NamedTuple):
     first_number: int
 
 
-class Layout:
+class ChainLayout:
     """The `groups` of each stage, and the maps between the values, the operands and the results.
 
     `value_of_operand` has the number of the value in each column, or -1 for padding, and

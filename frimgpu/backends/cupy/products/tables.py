@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from frimgpu.backends.cupy import blas
 from frimgpu.backends.cupy.launch import Struct, upload
-from frimgpu.backends.cupy.products.layout import Group, Layout
+from frimgpu.backends.cupy.products.layout import ChainLayout, Group
 from frimgpu.backends.cupy.sources import THREADS, TILE
 from frimgpu.backends.cupy.tables import BatchTables
 from frimgpu.common.devices import Array, on_device
@@ -67,7 +67,7 @@ class ProductTables(BatchTables):
         self.phase_shape = problem.phase_shape
         self.precision = "float16" if is_half else dtype.name
         self.number_bytes = np.dtype(self.precision).itemsize
-        layout = self.layout = Layout(stored.chain)
+        layout = self.layout = ChainLayout(stored.chain)
         self.points = max(layout.operand_width, layout.result_width)
         self.frame_bytes = (
             layout.operand_width * self.number_bytes + layout.result_width * dtype.itemsize
