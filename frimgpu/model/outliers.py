@@ -76,9 +76,8 @@ def _with_wild_steps(maps: Array) -> tuple[Array, Array]:
     """Find the frames in which two neighbours differ by more than a limit, and each one's limit."""
     xp = namespace(maps)
     steps = abs(xp.hstack([xp.diff(maps, axis=axis).reshape(len(maps), -1) for axis in (2, 3)]))
-    is_known = steps >= 0
-    count = _counts(is_known)
-    largest = xp.where(is_known, steps, 0).max(axis=1) if steps.size else 0 * count
+    count = _counts(steps >= 0)
+    largest = xp.fmax(steps, 0).max(axis=1) if steps.size else 0 * count
     # Counting is far quicker than the quantile, and clears nearly every frame.
     small = _counts(steps < (largest / _WILD * _BEYOND_QUANTILE)[:, None])
     frames = np.flatnonzero(

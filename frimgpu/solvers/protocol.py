@@ -147,7 +147,9 @@ class HalfSolution(Solution):
 
 def precision_of(solution: Solution) -> str:
     """Name the lowest precision in which a solution was worked out."""
-    return "float16" if isinstance(solution, HalfSolution) else solution.phase.dtype.name
+    if isinstance(solution, HalfSolution):
+        return "float16"
+    return "float32" if solution.phase.itemsize == 4 else "float64"  # a dtype's name is slow
 
 
 MethodType = TypeVar("MethodType")

@@ -23,7 +23,7 @@ struct Loading {
 };
 
 // A frame that lacks other slopes than the dead ones gets a sum of squares of NaN.
-extern "C" __global__ void __launch_bounds__(THREADS, 2)
+extern "C" __global__ void __launch_bounds__(THREADS, 3)
     load_frames(Sources sources, Loading loading, Buffers buffers) {
   Share share(sources.tiles, sources.frames);
   share.tile += sources.first_tile;
@@ -54,13 +54,25 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
   }
   real scale = buffers.limits[SCALE];
 
-  for (int frame = share.first_frame; frame < share.end_frame; frame++) {
+  // The next frame is on its way while this one is worked on, or too few reads would be in flight.
+  real next[ITEMS_A_THREAD], next_sampled;
+  auto fetch = [&](int frame) {
     const real* given = slopes + frame_start(frame, frame_size);
-    real values[ITEMS_A_THREAD];
-    real sampled = sample < 0 ? 0 : given[sample];
+    next_sampled = sample < 0 ? 0 : given[sample];
 #pragma unroll
     for (int m = 0; m < ITEMS_A_THREAD; m++) {
-      values[m] = places[m] < 0 ? 0 : given[places[m]];
+      next[m] = places[m] < 0 ? 0 : given[places[m]];
+    }
+  };
+  fetch(share.first_frame);
+  for (int frame = share.first_frame; frame < share.end_frame; frame++) {
+    real values[ITEMS_A_THREAD], sampled = next_sampled;
+#pragma unroll
+    for (int m = 0; m < ITEMS_A_THREAD; m++) {
+      values[m] = next[m];
+    }
+    if (frame + 1 < share.end_frame) {
+      fetch(frame + 1);
     }
     issue_loads();
     real amounts[MODES] = {weights[0] * sampled, weights[1] * sampled, weights[2] * sampled};

@@ -79,7 +79,7 @@ __device__ __forceinline__ real fried_misfit(const FriedMisfit& fried, const Fra
 }
 
 // Leaves each tile's SUMS. Its PHASE_SQUARES are without the modes, as the rounded values were.
-extern "C" __global__ void __launch_bounds__(THREADS, 2)
+extern "C" __global__ void __launch_bounds__(THREADS, 3)
     measure_frames(Buffers buffers, Storing storing, FriedMisfit fried, int frames) {
   Share share(buffers.row_tiles, frames);
   bool is_phase = share.tile < storing.targets * storing.tiles_a_target;
@@ -144,7 +144,7 @@ __device__ __forceinline__ void report(const Buffers& buffers, const Output& out
 }
 
 // Writes each target's phase, less its piston and zero outside the support.
-extern "C" __global__ void __launch_bounds__(THREADS, 2)
+extern "C" __global__ void __launch_bounds__(THREADS, 3)
     store_frames(Buffers buffers, Storing storing, Output output, real* verdict, int frames) {
   Share share(storing.targets * storing.tiles_a_target, frames);
   int target = share.tile / storing.tiles_a_target;
