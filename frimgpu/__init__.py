@@ -6,7 +6,6 @@ The names in `__all__`, `frimgpu.tomography`, `frimgpu.loop` and `frimgpu.adapte
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from frimgpu import _compat
 from frimgpu._version import __version__
 from frimgpu.analysis.estimation import estimate_parameters
 from frimgpu.analysis.metrics import phase_variance, strehl_ratio
@@ -23,6 +22,7 @@ from frimgpu.reconstructor.stream import Stream
 from frimgpu.simulation import simulate
 
 if TYPE_CHECKING:
+    from frimgpu._migration import load_pickle
     from frimgpu.reading.saved import read_result
     from frimgpu.reading.slopes.masks import mask_from_pupil
     from frimgpu.reading.slopes.slope_file import check_layout, open_slopes
@@ -30,11 +30,11 @@ if TYPE_CHECKING:
     from frimgpu.runs.run import reconstruct_file
     from frimgpu.telemetry.night import analyse_telemetry
 
-_compat.install()
 
 _ON_FIRST_USE = {
     "analyse_telemetry": "telemetry.night",
     "check_layout": "reading.slopes.slope_file",
+    "load_pickle": "_migration",
     "load_system": "reading.systems.system_file",
     "mask_from_pupil": "reading.slopes.masks",
     "open_slopes": "reading.slopes.slope_file",
@@ -63,6 +63,7 @@ __all__ = [
     "curvature_sensor",
     "estimate_parameters",
     "lenslet_sensor",
+    "load_pickle",
     "load_system",
     "mask_from_pupil",
     "open_slopes",

@@ -7,7 +7,6 @@ dictionary of plain arrays and public arguments. So classes can move, and their 
 import importlib
 from typing import Any
 
-from frimgpu import _compat
 from frimgpu.common.errors import InputError
 
 VERSION = 1
@@ -74,8 +73,8 @@ class Picklable:
         return restore, (kind.__name__ if is_ours else kind, VERSION, self._saved())
 
     def __setstate__(self, state: Any) -> None:
-        """Only the pickles of versions 0.1 and 0.2 come this way."""
-        _compat.upgrade(self, state)
+        """Refuse a state of plain attributes, which would make a broken object in silence."""
+        raise InputError("this pickle is from an early frimgpu; open it with frimgpu.load_pickle")
 
 
 def restore(kind: str | type, version: int, saved: dict[str, Any]) -> Any:

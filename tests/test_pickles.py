@@ -4,7 +4,10 @@ import io
 import lzma
 import pickle
 import pkgutil
+import tarfile
+import tempfile
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,7 +19,14 @@ from tests.support import DATA, run_python
 
 RELEASED = pickle.loads(lzma.decompress((DATA / "release_0_2" / "pickles.xz").read_bytes()))
 OF_0_3 = pickle.loads(lzma.decompress((DATA / "release_0_3" / "pickles.xz").read_bytes()))
+FINAL = pickle.loads(lzma.decompress((DATA / "release_0_3_final" / "pickles.xz").read_bytes()))
 PLAIN = "numpy", "pathlib", "builtins"
+
+
+def migrated(blob):
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "old.pickle")).write_bytes(blob)
+        return frimgpu.load_pickle(path)
 
 
 class Strict(pickle.Unpickler):
@@ -26,12 +36,21 @@ class Strict(pickle.Unpickler):
         return super().find_class(module, name)
 
 
+class InThisFolder(pickle.Unpickler):
+    """Looks for the files that a pickle names in the current folder."""
+
+    def find_class(self, module, name):
+        if module == "pathlib":
+            return lambda *parts: Path(parts[-1])
+        return super().find_class(module, name)
+
+
 def through_a_plain_pickle(thing):
     return Strict(io.BytesIO(pickle.dumps(thing))).load()
 
 
 def test_the_pickles_of_version_0_1_load():
-    cases = pickle.loads((DATA / "release_0_1" / "reconstructors.pickle").read_bytes())
+    cases = frimgpu.load_pickle(DATA / "release_0_1" / "reconstructors.pickle")
     assert len(cases) == 2
     for rec, slopes, phase in cases:
         np.testing.assert_allclose(rec.reconstruct(slopes, tolerance=1e-8).phase, phase, atol=1e-3)
@@ -41,7 +60,7 @@ def test_the_pickles_of_version_0_1_load():
 def test_an_object_of_version_0_2_goes_on_and_pickles_anew(name, monkeypatch):
     # That version stopped tomography early in a field as wide as this one.
     monkeypatch.setattr(stopping, "MOST_CAUTION", 1.0)
-    assert_goes_on(RELEASED["cases"][name])
+    assert_goes_on(RELEASED["cases"][name], load=migrated)
 
 
 @pytest.mark.parametrize("name", OF_0_3["cases"])
@@ -49,22 +68,51 @@ def test_an_object_of_version_0_3_goes_on_and_pickles_anew(name):
     assert_goes_on(OF_0_3["cases"][name], share=2e-3)  # the stop may fall an iteration apart
 
 
-def assert_goes_on(case, share=1e-4):
-    old = pickle.loads(case["pickle"])
+@pytest.mark.parametrize("load", [pickle.loads, migrated])
+@pytest.mark.parametrize("name", FINAL["cases"])
+def test_every_class_of_version_0_3_goes_on_however_it_is_loaded(name, load):
+    assert_goes_on(FINAL["cases"][name], share=2e-3, load=load)
+
+
+def test_what_the_functions_of_version_0_3_returned_loads(scratch):
+    with tarfile.open(DATA / "release_0_3_final" / "files.tar.xz") as archive:
+        archive.extractall(filter="data")
+    held = {name: InThisFolder(io.BytesIO(blob)).load() for name, blob in FINAL["held"].items()}
+    assert held["result"].precision is None and held["night"].table["r0"][0] > 0
+    np.testing.assert_array_equal(held["result"].history.phase[-1], held["result"].phase)
+    np.testing.assert_array_equal(held["saved result"].zernikes, held["summary"].zernikes)
+    np.testing.assert_array_equal(held["slope file"].read(), frimgpu.open_slopes("one.npz").read())
+    data = held["simulation"]
+    assert held["estimate"].r0 == pytest.approx(
+        frimgpu.estimate_parameters(data.slopes, data.mask).r0
+    )
+    result = (
+        held["system"].tomograph(backend="numpy").reconstruct(held["simulation of stars"].slopes)
+    )
+    assert result.converged.all() and held["layer grid"].distance == 0
+
+
+def assert_goes_on(case, share=1e-4, load=pickle.loads):
+    old = load(case["pickle"])
     for thing in (through_a_plain_pickle(old), old):
         for given, expected in zip(case["inputs"], case["outputs"], strict=True):
             # The stored outputs are the iterative solver's, where a GPU now takes the exact one.
             is_exact = isinstance(thing, frimgpu.Reconstructor) and thing.backend_for(1) == "cupy"
             options = {"history": []} if is_exact else {}
             found = getattr(thing, case["method"])(given, **options)
-            found = np.asarray(getattr(found, "phase", found))
+            found = getattr(found, "phase", found)
+            found = (
+                np.concatenate(found).reshape(np.shape(expected))
+                if isinstance(found, list)
+                else found
+            )
             np.testing.assert_allclose(found, expected, atol=share * abs(expected).max())
 
 
 def test_the_state_in_those_pickles_matters():
     for name in ("stream numpy", "stream numpy cholesky", "controller of two mirrors numpy"):
         case = RELEASED["cases"][name]
-        thing = pickle.loads(case["pickle"])
+        thing = migrated(case["pickle"])
         thing.reset()
         found = thing.step(case["inputs"][0])
         expected = case["outputs"][0]
@@ -75,7 +123,7 @@ def test_the_state_in_those_pickles_matters():
 def test_what_else_version_0_2_gave_its_users_loads(scratch, anew):
     mask, slopes = RELEASED["mask"], RELEASED["slopes"]
     np.savez("slopes.npz", slopes=slopes, mask=mask)
-    held = {name: pickle.loads(blob) for name, blob in RELEASED["held"].items()}
+    held = {name: migrated(blob) for name, blob in RELEASED["held"].items()}
     assert str(held.pop("frame error")) == "frame 3 is lost"
     assert isinstance(held.pop("file error"), frimgpu.InputError)
     if anew:
@@ -89,10 +137,18 @@ def test_what_else_version_0_2_gave_its_users_loads(scratch, anew):
     np.testing.assert_array_equal(held["slope file"].read()[:, : mask.sum()], -slopes[:, 0, mask])
 
 
-def test_an_old_pickle_loads_before_frimgpu_is_imported(tmp_path):
-    (tmp_path / "old").write_bytes(RELEASED["cases"]["controller sampled numpy"]["pickle"])
-    program = "import pickle; print(pickle.load(open('old', 'rb')).gain)"
-    assert run_python("-c", program, cwd=tmp_path).stdout == "0.4\n"
+def test_importing_frimgpu_leaves_the_import_system_alone():
+    program = (
+        "import sys; import frimgpu;"
+        "print([each for each in sys.meta_path if 'frimgpu' in type(each).__module__],"
+        " 'frimgpu._migration' in sys.modules)"
+    )
+    assert run_python("-c", program).stdout == "[] False\n"
+
+
+def test_plain_pickle_makes_no_broken_object_of_version_0_2():
+    with pytest.raises(frimgpu.InputError, match=r"frimgpu\.load_pickle"):
+        pickle.loads(RELEASED["cases"]["fractal operator"]["pickle"])
 
 
 def test_every_picklable_class_is_listed_where_it_is():

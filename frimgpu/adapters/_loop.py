@@ -49,7 +49,6 @@ class SimulatorLoop(Picklable):
     Other `options` go to the Reconstructor. `controller` and `reconstructor` are the parts inside.
     """
 
-    # For the pickles from before there were these.
     _counts: list[int] | None = None  # of each mirror's commands, if they were given as a list
     _exposure = 1
     _to_slopes: LinearMap | None = None
@@ -142,7 +141,7 @@ class SimulatorLoop(Picklable):
 
     def _load(self, saved: dict[str, Any]) -> None:
         vars(self).update(saved)
-        if matrix := saved.get("_to_slopes"):
+        if matrix := saved["_to_slopes"]:
             self._to_slopes = LinearMap(restored_matrix(matrix))
         self._gauge = (PyramidGauge if matrix else NoiseGauge).restored(saved["_gauge"])
         self._sensor = ShackHartmann(saved["_sensor"])

@@ -169,8 +169,7 @@ class TomographyLoop(Picklable):
         return vars(self) | {"_gauges": gauges, "_sensors": [each.order for each in self._sensors]}
 
     def _load(self, saved: dict[str, Any]) -> None:
-        count = len(saved["_sensors"])
-        vars(self).update({"_sequence": list(range(count)), "_exposures": [1] * count} | saved)
+        vars(self).update(saved)
         self._gauges = {n: NoiseGauge.restored(each) for n, each in saved["_gauges"].items()}
         self._sensors = [ShackHartmann(order) for order in saved["_sensors"]]
 

@@ -137,6 +137,7 @@ class Controller(Picklable):
                 "commands": np.zeros(len(order)),
                 "delayed": np.zeros((steps, len(order))),
                 "timing": tuple(timing),
+                "readings": None,
             }
         )
 
@@ -373,7 +374,7 @@ class Controller(Picklable):
         self.leak: float = saved["leak"]
         self._interaction_matrix = restored_matrix(saved["interaction_matrix"])
         counts = [sensor.count for sensor in self.stream.problem.sensors]
-        delays, exposures = saved.get("timing", (len(saved["delayed"]), 1))
+        delays, exposures = saved["timing"]
         self._timing = Timing.of(delays, exposures, len(counts))
         responses, kinds = self._timing.kinds()
         backend = self.stream.choice.backend
@@ -386,7 +387,7 @@ class Controller(Picklable):
             self._fit = MirrorFit(kernels, saved["fit"])
             self._delay_line = DelayLine(kernels, saved["delayed"], responses)
             self._readings = HeldReadings(
-                kernels, counts, self._timing.exposures, saved.get("readings")
+                kernels, counts, self._timing.exposures, saved["readings"]
             )
             self._commands = kernels.vector_of(saved["commands"])
             self._places = kernels.xp.asarray(saved["places"], np.intp)

@@ -54,11 +54,6 @@ class Mirror(Picklable):
         self.height = float(height)
         self.pitch = pitch if pitch is None else positive("pitch", pitch)
 
-    @property
-    def response(self) -> Any:
-        """`interaction_matrix`, by the name that release 0.2's examples use."""
-        return self.interaction_matrix
-
     @on_the_arrays_gpu
     def commands(self, phase: Any) -> Array:
         """Fit the mirror to a phase.

@@ -35,7 +35,7 @@ class MirrorFit:
         self._mirrors = [
             _WarmFit(kernels, stage, shapes, self._commands) for stage in saved["mirrors"]
         ]
-        self._sequence = saved.get("sequence", list(range(len(self._mirrors))))
+        self._sequence = saved["sequence"]
         self._by_mirror = [self._commands[start:end] for start, end in itertools.pairwise(ends)]
 
     @staticmethod
@@ -110,7 +110,7 @@ class _WarmFit:
         self._matrices = {
             name: sparse.csr_array(restored_matrix(stage[name]), dtype=float)
             for name in ("right_side", "iteration", "of_commands")
-            if stage.get(name) is not None
+            if stage[name] is not None
         }
         rows, columns = self._matrices["right_side"].shape
         self._start = stage["start"]

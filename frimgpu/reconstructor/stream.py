@@ -263,8 +263,7 @@ class Stream(Picklable):
     def _resume(self, r0: float | None, noise: Any, unknowns: NDArray | None) -> None:
         if r0 is not None or noise is not None:
             self.update(r0=r0, noise=noise)
-        # Release 0.2 gave some systems coarser layers. Their streams start afresh.
-        if unknowns is not None and unknowns.shape == self._session.unknowns().shape:
+        if unknowns is not None:
             self._session.start_from(unknowns)
 
     @property

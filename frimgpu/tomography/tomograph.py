@@ -111,8 +111,7 @@ class Tomograph(ReconstructorBase):
         self._set_up(atmosphere, stars, targets, sampling, *place, preconditioner, refined=True)
 
     def _load(self, saved: dict[str, Any]) -> None:
-        # A stream's unknowns belong to its layers' grids and stencils, which an older pickle keeps.
-        self._set_up(**{"refined": False, "preconditioner": _SHARED["preconditioner"]} | saved)
+        self._set_up(**saved)
 
     def _set_up(
         self,

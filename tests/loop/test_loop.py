@@ -44,7 +44,6 @@ def test_a_sampled_mirror_has_the_slopes_and_the_fit_of_its_modes():
     wanted = np.array([1.0, -2.0, 0.5, 3.0])
     phase = modes(*np.indices(SUPPORT.shape).astype(float)) @ wanted
     np.testing.assert_allclose(mirror.commands(phase), wanted, atol=2e-3)
-    assert mirror.response is mirror.interaction_matrix
     np.testing.assert_allclose(
         mirror.interaction_matrix @ wanted, fried(phase)[:, MASK].ravel(), atol=1e-9
     )

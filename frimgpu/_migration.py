@@ -1,19 +1,40 @@
-"""Lets the pickles of versions 0.1 and 0.2 load. Nothing else may use this module.
+"""Opens the pickles of every release. This is the only module that knows of versions 0.1 and 0.2.
 
-Those pickles name classes by the modules that they were in, and hold their attributes as they were.
-`install` makes the modules that are gone importable again. `upgrade` turns old attributes into what
-today's `_load` takes.
+Their pickles name each class by the module that it was in, and hold its attributes as they were.
+The unpickler here looks the names up in a table, and turns the attributes into what today's `_load`
+takes. Later pickles need neither, and plain `pickle` loads them too.
 """
 
+import os
+import pickle
 import pkgutil
-import sys
 from collections.abc import Callable
 from functools import partial
-from importlib.machinery import ModuleSpec
-from types import ModuleType
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+
+from frimgpu._pickles import Picklable
+
+
+def load_pickle(path: str | os.PathLike) -> Any:
+    """Load a pickle that holds objects of any release of frimgpu.
+
+    Only the pickles of versions 0.1 and 0.2 need this. Pickle the result again, and plain `pickle`
+    loads it from then on. As with any pickle, load only files that you trust.
+
+    Parameters
+    ----------
+    path
+        The file that `pickle.dump` wrote.
+
+    Returns
+    -------
+    object
+        What was pickled, with each of frimgpu's objects in today's form.
+    """
+    with open(path, "rb") as file:
+        return _MigratingUnpickler(file).load()
 
 
 class _OldObject:
@@ -36,12 +57,14 @@ def _setup_of(make: str | Callable[..., Any], *arguments: Any, **options: Any) -
 def _tomograph(atmosphere: Any, stars: Any, targets: Any, **options: Any) -> Any:
     """With the grids that its layers had."""
     made = object.__new__(pkgutil.resolve_name("frimgpu.tomography:Tomograph"))
-    made._load({"atmosphere": atmosphere, "stars": stars, "targets": targets} | options)
+    arguments = {"atmosphere": atmosphere, "stars": stars, "targets": targets}
+    made._load(arguments | {"refined": False, "preconditioner": "auto"} | options)
     return made
 
 
-# What each name in each module that is gone stands for.
+# What each name that has moved or gone stands for, by the module that had it.
 _GONE: dict[str, dict[str, Any]] = {
+    "reconstructor": {"Reconstructor": "frimgpu:Reconstructor"},
     "loop.linear": {"Chebyshev": _OldObject, "LinearMap": _OldObject},
     "loop.mirrors": {
         "FriedMirror": "frimgpu.loop:FriedMirror",
@@ -65,33 +88,37 @@ _GONE: dict[str, dict[str, Any]] = {
 }
 
 
-class _GoneModules:
-    """A finder and loader for Python's import system."""
+class _MigratingUnpickler(pickle._Unpickler):
+    """It stands on the pure-Python unpickler, since only that lets an object's state be changed."""
 
-    def find_spec(self, fullname: str, *where: Any, **more: Any) -> ModuleSpec | None:
-        package, _, inside = fullname.partition(".")
-        is_gone = package == "frimgpu" and inside in _GONE
-        return ModuleSpec(fullname, self) if is_gone else None  # type: ignore[arg-type]
+    dispatch: ClassVar = dict(pickle._Unpickler.dispatch)  # type: ignore[misc]
+    stack: list[Any]
 
-    def create_module(self, spec: ModuleSpec) -> None:
-        """Python's own kind of module will do."""
+    def find_class(self, module: str, name: str) -> Any:
+        package, _, inside = module.partition(".")
+        now = _GONE.get(inside, {}).get(name) if package == "frimgpu" else None
+        if now is None:
+            return super().find_class(module, name)
+        return pkgutil.resolve_name(now) if isinstance(now, str) else now
 
-    def exec_module(self, module: ModuleType) -> None:
-        for name, now in _GONE[module.__name__.removeprefix("frimgpu.")].items():
-            setattr(module, name, pkgutil.resolve_name(now) if isinstance(now, str) else now)
+    def _build(self) -> None:
+        if isinstance(self.stack[-2], Picklable):
+            state = self.stack.pop()
+            _upgrade(self.stack[-1], state)
+        else:
+            self.load_build()  # type: ignore[attr-defined]
+
+    dispatch[pickle.BUILD[0]] = _build  # type: ignore[assignment]
 
 
-def install() -> None:
-    """It comes last among Python's finders, so it sees only what no other could import."""
-    sys.meta_path.append(_GoneModules())
-
-
-def upgrade(made: Any, state: Any) -> None:
+def _upgrade(made: Any, state: Any) -> None:
     """Give an old pickle's `state` to the object that it `made`."""
     names = [kind.__name__ for kind in type(made).__mro__]
     if "Stream" in names:  # it has been built already
         updates, unknowns = state
-        made._resume(unknowns=unknowns, **updates)
+        # Version 0.2 gave some systems coarser layers. Their streams start afresh.
+        fits = unknowns.shape == made._session.unknowns().shape
+        made._resume(unknowns=unknowns if fits else None, **updates)
         return
     convert = next((_CONVERTERS[name] for name in names if name in _CONVERTERS), dict)
     made._load(convert(state))
@@ -125,6 +152,7 @@ def _controller(old: dict[str, Any]) -> dict[str, Any]:
         size = matrix.shape[0]
         if offset == program.zeros:
             stage = {"right_side": matrix, "iteration": None, "weights": [], "start": source}
+            stage["of_commands"] = None
             stages.append(stage | {"at": target, "x": vector[target:][:size], "previous": None})
             continue
         stage = stages[-1]
@@ -145,19 +173,32 @@ def _controller(old: dict[str, Any]) -> dict[str, Any]:
         "leak": old["leak"],
         "interaction_matrix": program.matrices[sensing[0]],
         "places": places,
-        "fit": {"phase": phase, "field": field, "mirrors": stages},
+        "fit": {
+            "phase": phase,
+            "field": field,
+            "mirrors": stages,
+            "sequence": list(range(len(stages))),
+        },
         "commands": commands[in_order],
         "delayed": np.roll(sent, -turns[0], axis=0)[:, in_order],
+        "timing": (len(sent), 1),
+        "readings": None,
     }
 
 
 def _simulator_loop(old: dict[str, Any]) -> dict[str, Any]:
-    return old | {"_gauge": vars(old["_gauge"]), "_sensor": old["_sensor"].order}
+    return old | {
+        "_gauge": vars(old["_gauge"]),
+        "_sensor": old["_sensor"].order,
+        "_to_slopes": None,
+    }
 
 
 def _tomography_loop(old: dict[str, Any]) -> dict[str, Any]:
     gauges = {n: vars(gauge) for n, gauge in old["_gauges"].items()}
-    return old | {"_gauges": gauges, "_sensors": [sensor.order for sensor in old["_sensors"]]}
+    orders = [sensor.order for sensor in old["_sensors"]]
+    timing = {"_sequence": list(range(len(orders))), "_exposures": [1] * len(orders)}
+    return old | timing | {"_gauges": gauges, "_sensors": orders}
 
 
 def _slope_file(old: dict[str, Any]) -> dict[str, Any]:
