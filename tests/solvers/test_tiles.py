@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import linalg
 
 import frimgpu
+from frimgpu.reconstructor.setup import setup_of
 from frimgpu.solvers import costs
 from frimgpu.solvers.matrix import tiles
 from frimgpu.tomography import GuideStar, TiltStar
@@ -95,3 +97,23 @@ def test_the_matrix_stays_whole(reason, monkeypatch, cuts):
     found = tomograph.reconstruct(slopes, tolerance=tolerance).phase[..., tomograph.support]
     assert cuts == ([] if reason == "tolerance" else [None])
     np.testing.assert_allclose(found.reshape(4, -1), whole, atol=1e-3)
+
+
+def test_the_ranks_allow_for_what_a_rough_fit_leaves_of_each_stars_tilt(random):
+    """A GPU fits the tilts to 32 slopes, which leaves much of them in a large sensor."""
+    tomograph = KAPA.tomograph(backend="numba")
+    data = KAPA.simulate(frames=40)
+    tilts = linalg.block_diag(*(np.eye(2).repeat(s.sensor.valid, 1) for s in KAPA.stars))
+    tilts[-2:] = 0  # the tilt star's own two slopes are fitted exactly
+
+    def rough(slopes):
+        errors = 5 * random.normal(size=(len(slopes), len(tilts)))
+        return (slopes + errors @ tilts).astype("f4") * tilts.any(axis=0)
+
+    setup = setup_of(tomograph)
+    chain = setup.matrix((), 1.0).tiled_chain(setup.best_backend, rough)
+    slopes, matrix = np.hstack(packed(KAPA, data.slopes)), tomograph.matrix()
+    error = slopes @ matrix.T - data.phase[..., data.support].reshape(40, -1)
+    given = rough(slopes)
+    added = chain.apply(given)[:, : len(matrix)] - given @ matrix.T
+    assert 1e-5 < added.var() / error.var() < 0.004

@@ -110,7 +110,12 @@ class Matrix(Method[Problem]):
         is_loose = self.tolerance >= costs.TIGHTEST_TILED
         return is_large and is_loose and isinstance(self.problem, TomographyProblem)
 
-    def tiles(self, backend: Operators, share: float = 1.0) -> "Tiles | None":
+    def tiles(
+        self,
+        backend: Operators,
+        share: float = 1.0,
+        without_modes: Callable[[NDArray], NDArray] | None = None,
+    ) -> "Tiles | None":
         """Cut it into tiles within that `share` of its tolerance, if they are a quicker form."""
         from frimgpu.solvers.matrix.tiles import tiles_of
 
@@ -119,13 +124,19 @@ class Matrix(Method[Problem]):
             return None
         kernels = backend.lane_kernels(self.dtype)
         rows = (self.rows if backend.on_device else self.built)(backend, ignore_progress)
-        return tiles_of(kernels.array(rows), problem, self.dead, share * self.tolerance, kernels)
+        tolerance = share * self.tolerance
+        return tiles_of(kernels.array(rows), problem, self.dead, tolerance, kernels, without_modes)
 
-    def tiled_chain(self, backend: Operators) -> Chain | None:
-        """Return its tiles for a GPU, whose streams and batches all share them."""
+    def tiled_chain(
+        self, backend: Operators, without_modes: Callable[[NDArray], NDArray]
+    ) -> Chain | None:
+        """Return its tiles for a GPU, whose streams and batches all share them.
+
+        `without_modes` is as for `tiles_of`.
+        """
 
         def cut() -> Chain | None:
-            tiles = self.tiles(backend, _TILES_SHARE_ON_A_GPU)
+            tiles = self.tiles(backend, _TILES_SHARE_ON_A_GPU, without_modes)
             return None if tiles is None else tiles.chain()
 
         return once_in(self._kept, "tiles", cut)

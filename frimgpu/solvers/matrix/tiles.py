@@ -134,8 +134,14 @@ def tiles_of(
     dead: NDArray,
     tolerance: float,
     kernels: LaneKernels,
+    without_modes: Callable[[NDArray], NDArray] | None = None,
 ) -> Tiles | None:
-    """None if tiles would save little, or fail their check. The matrix is where `kernels` work."""
+    """Cut the matrix into tiles, or return None if they would save little or fail their check.
+
+    The matrix is where `kernels` work. `without_modes` takes each star's tip, tilt and focus out
+    of slopes (frames, slopes), as the user of the tiles' `chain` will. Whatever it leaves of those
+    modes passes through the tiles, so their ranks allow for it. By default it leaves nothing.
+    """
     rows, _ = problem.matrix_shape
     directions = len(problem.geometry.target_beams)
     corners = np.tile(np.argwhere(problem.geometry.support), (directions, 1))
@@ -154,7 +160,8 @@ def tiles_of(
         model = ModelFrames(problem, dead, kernels)
         slopes, truth = model.draw(_CHOOSING_FRAMES)
         deviations = model.error_deviations(phase_of(slopes) - truth)
-        slopes -= slopes @ modes @ modes.T
+        without_modes = without_modes or (lambda slopes: slopes - slopes @ modes @ modes.T)
+        slopes = without_modes(slopes)
     budget = _AIM * excess * rows
     negligible = budget / (rows * len(slope_patches))  # even if every direction had that much
 
@@ -186,15 +193,10 @@ def tiles_of(
     dense = to_host(matrix[rows:]), modes, phase_of(modes.T).T
     tiles = Tiles(*dense, directions, (row_patches, slope_patches), lefts, rights, on_host)
 
-    slopes, _ = model.draw(_CHECKING_FRAMES)
-    found = np.empty((len(slopes), len(matrix)), kernels.dtype)
-    tiles.multiply(slopes[:, np.argsort(tiles.place_of_slope)], found, fresh(found))
-    added = (found[:, tiles.place_of_row[:rows]] - phase_of(slopes)) / deviations
-    return (
-        tiles
-        if (added**2).mean(axis=0).reshape(directions, -1).mean(axis=1).max() < excess
-        else None
-    )
+    slopes = without_modes(model.draw(_CHECKING_FRAMES)[0])
+    added = (tiles.chain().apply(slopes)[:, :rows] - phase_of(slopes)) / deviations
+    by_target = (added**2).mean(axis=0).reshape(directions, -1).mean(axis=1)
+    return tiles if by_target.max() < excess else None
 
 
 def _patches(places: NDArray, members: NDArray, most: int) -> list[NDArray]:

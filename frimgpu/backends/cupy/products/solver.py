@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,11 @@ from frimgpu.backends.cupy import device
 from frimgpu.backends.cupy.lanes import CupyLaneKernels
 from frimgpu.backends.cupy.products.path import ProductPath
 from frimgpu.backends.cupy.products.rounding import HalfTables
-from frimgpu.backends.cupy.products.tables import ProductTables, StoredReconstructor
+from frimgpu.backends.cupy.products.tables import (
+    ProductTables,
+    StoredReconstructor,
+    without_fitted_modes,
+)
 from frimgpu.backends.cupy.solver import CupySolver
 from frimgpu.common.devices import device_of, to_host
 from frimgpu.common.once import computed_once, once_in
@@ -101,7 +106,8 @@ class ProductSolver(Solver):
             return StoredReconstructor(method.problem, self._dead, chain, chain)
         assert isinstance(method, Matrix)
         whole = Chain.of_matrix(method.rows(self._backend, ignore_progress))
-        chain = (is_tiled and method.tiled_chain(self._backend)) or whole
+        as_loaded = partial(without_fitted_modes, method.problem, self._dead)
+        chain = (is_tiled and method.tiled_chain(self._backend, as_loaded)) or whole
         return StoredReconstructor(method.problem, self._dead, chain, whole)
 
 

@@ -56,6 +56,11 @@ class _SensorModes(NamedTuple):
     modes: NDArray
     is_ignored: NDArray  # boolean (MODES,): the reconstructor has no response to that mode
 
+    def fit(self) -> tuple[NDArray, NDArray]:
+        """Return a sample of the slopes, and the matrix (MODES, sample) that fits modes to it."""
+        sample = _sample_of(self.weights)
+        return sample, np.linalg.pinv(self.modes[:, sample].T, 1e-3)
+
 
 class ProductTables(BatchTables):
     """The tables of `kernels/products/`. The matrices are float16 if `is_half`, or else `dtype`."""
@@ -138,18 +143,19 @@ class ProductTables(BatchTables):
 
         self._items, self._samples = [], []
         parts: dict[str, list[NDArray]] = {"columns": [], "modes": [], "sample_weights": []}
-        for start, (weights, modes, _) in zip(self._starts, self._modes, strict=False):
+        for start, of_sensor in zip(self._starts, self._modes, strict=False):
+            weights, modes, _ = of_sensor
             own = column_of_slope[start : start + len(weights)]
             items = np.flatnonzero((weights > 0) | (own == _MUST_BE_MISSING))
             items = items[np.argsort(own[items], kind="stable")]
             items = np.r_[items, np.full(-len(items) % TILE if len(items) else TILE, -1)]
-            sample = _sample_of(weights)
+            sample, fit = of_sensor.fit()
             self._items.append(items)
             self._samples.append(sample)
             parts["columns"].append(np.where(items >= 0, own[items], _NO_COLUMN))
             by_tile = (modes[:, items] * (items >= 0)).reshape(MODES, -1, TILE)
             parts["modes"].append(by_tile.swapaxes(0, 1))
-            parts["sample_weights"].append(np.linalg.pinv(modes[:, sample].T, 1e-3))
+            parts["sample_weights"].append(fit)
 
         tiles = [len(items) // TILE for items in self._items]
         self.first_tiles: list[int] = np.cumsum([0, *tiles]).tolist()
@@ -225,6 +231,19 @@ class ProductTables(BatchTables):
         y, x = np.indices(cells.shape[:2])
         rows[y * (cells.shape[1] + 1) + x] = cells
         return rows
+
+
+def without_fitted_modes(problem: Problem, dead: NDArray, slopes: NDArray) -> NDArray:
+    """Take each sensor's modes out of packed slopes (frames, slopes), as the loading kernel does.
+
+    It fits them to a small sample of the slopes, so it leaves a little of each mode.
+    """
+    ends = np.cumsum([sensor.count for sensor in problem.sensors])[:-1]
+    left = []
+    for own, of_sensor in zip(np.hsplit(slopes, ends), _modes_of(problem, dead), strict=True):
+        sample, fit = of_sensor.fit()
+        left.append(own - own[:, sample] @ fit.T @ of_sensor.modes)
+    return np.hstack(left).astype(slopes.dtype)
 
 
 def _modes_of(problem: Problem, dead: NDArray) -> list[_SensorModes]:
