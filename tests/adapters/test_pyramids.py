@@ -171,7 +171,7 @@ class Hcipy:
         from frimgpu.adapters.hcipy import HcipyPyramidLoop
 
         parts = self.optics, self.mirror, self.aperture, self.WAVELENGTH
-        return HcipyPyramidLoop(*parts, 0.3, **options)
+        return HcipyPyramidLoop(*parts, 0.3, **{"backend": "numba"} | options)
 
     def left(self, phase):
         return phase + np.asarray(self.mirror.phase_for(self.WAVELENGTH).shaped)
