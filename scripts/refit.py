@@ -14,7 +14,6 @@ import numpy as np
 
 import frimgpu
 from frimgpu.backends import open_backend
-from frimgpu.backends.choice import JobOutline, choose
 from frimgpu.backends.numba import backend as numba_backend
 from frimgpu.bench.case import Case
 from frimgpu.bench.timing import best_seconds
@@ -89,7 +88,8 @@ def measure_tomography():
         slopes = system.simulate(frames=4, rate=None).slopes
         for backend in ("numpy", "numba"):
             tomograph = system.tomograph(backend=backend)
-            points = choose(setup_of(tomograph), JobOutline(4)).method.cost().work["layer point"]
+            setup = setup_of(tomograph)
+            points = setup.solvers_on(setup.best_backend)[0].cost().work["layer point"]
             seconds = best_seconds(lambda: tomograph.reconstruct(slopes, 9), 0)  # noqa: B023
             yield (backend, "layer point"), seconds * 1e9 / (4 * 10 * points)
         yield "TOMOGRAPHY_ITERATIONS", tomograph.reconstruct(slopes).iterations.mean()

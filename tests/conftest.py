@@ -87,9 +87,10 @@ def quick_collections():
 @pytest.fixture(autouse=True)
 def nothing_compiled_yet(monkeypatch):
     """ "auto" looks at what has been compiled. No test may depend on those that ran before it."""
-    from frimgpu.backends import backend_type, choice
+    from frimgpu.backends import backend_type
+    from frimgpu.reconstructor import planning
 
-    monkeypatch.setattr(choice._TimeLost, "total", 0.0)
+    monkeypatch.setattr(planning._LostTime, "total", 0.0)
     for name in ("numba", "cupy"):
         monkeypatch.setattr(backend_type(name), "compile_time", lambda *job: 5e9)
 

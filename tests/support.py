@@ -10,8 +10,8 @@ import numpy as np
 from click.testing import CliRunner
 
 import frimgpu
-from frimgpu.backends.choice import JobOutline, choose
 from frimgpu.cli import main
+from frimgpu.reconstructor.planning import JobOutline, plan, prepared_for
 from frimgpu.reconstructor.setup import setup_of
 
 ROOT = Path(__file__).parents[1]
@@ -56,7 +56,8 @@ def kapa_with_its_matrix():
 
 def choice_of(reconstructor, iterations=None):
     """The method and the back end of a job of one frame."""
-    return choose(setup_of(reconstructor), JobOutline(1, iterations))
+    setup = setup_of(reconstructor)
+    return prepared_for(setup, plan(setup, JobOutline(1, iterations)))
 
 
 def error_variance(phase, truth, support):

@@ -13,7 +13,7 @@ import pytest
 import frimgpu
 from frimgpu import Reconstructor, backends
 from frimgpu.adapters._loop import SimulatorLoop
-from frimgpu.backends.base import Backend
+from frimgpu.backends import Backend
 from frimgpu.loop import SampledMirror
 from frimgpu.model.priors import Prior
 from frimgpu.operators.fractal import apply
@@ -105,7 +105,7 @@ def test_only_the_edges_name_flags(folder):
 
 def test_the_factor_is_named_in_one_place():
     named = {str(path) for path, node in nodes_in("") if getattr(node, "value", 0) == "cholesky"}
-    assert named == {"solvers/preconditioners/factor.py"}
+    assert named == {"model/sensors/base.py"}
 
 
 def test_a_changed_default_reaches_the_run_and_the_help(scratch):

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.analysis.estimation import noise_variance
-from frimgpu.common.devices import Array, to_host
+from frimgpu.common.arrays import Array, to_host
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 _FIRST_NOISE = 0.7  # radians; aliasing alone gives about the second

@@ -13,9 +13,8 @@ from frimgpu.adapters._descriptions import MirrorDescription, SensorDescription,
 from frimgpu.adapters._loop import GAIN, joined, split_up
 from frimgpu.adapters._noise import NoiseGauge
 from frimgpu.adapters._progress import Report, shown
-from frimgpu.common.arrays import real_array
+from frimgpu.common.arrays import Array, device_of, real_array
 from frimgpu.common.defaults import defaults_of
-from frimgpu.common.devices import Array, device_of
 from frimgpu.common.errors import InputError
 from frimgpu.loop import Controller
 from frimgpu.model.priors import turbulence

@@ -11,8 +11,7 @@ from frimgpu.adapters._gain import PupilImage, given_gains, measured_gain
 from frimgpu.adapters._loop import SimulatorLoop
 from frimgpu.adapters._placement import Placement
 from frimgpu.adapters._pyramid import from_images, pyramid_signal
-from frimgpu.common.arrays import host_array
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array, host_array
 from frimgpu.common.errors import InputError
 from frimgpu.loop import SampledMirror
 from frimgpu.model.sensors.shack_hartmann import index_map

@@ -9,8 +9,7 @@ from frimgpu.adapters._loop import SimulatorLoop, r0_at, split_up
 from frimgpu.adapters._oopao_parts import described, described_mirror, sources_of
 from frimgpu.adapters._progress import shown
 from frimgpu.adapters._tomography import TomographyLoop, layered
-from frimgpu.common.arrays import host_array
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array, host_array
 from frimgpu.common.errors import InputError
 
 

@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from frimgpu._pickles import Picklable
 from frimgpu.analysis.low_orders import HIGHEST_DEGREE, LowOrders
 from frimgpu.analysis.screening import in_blocks, sample_step, screened
-from frimgpu.common.arrays import real_array
+from frimgpu.common.arrays import real_array, to_host
 from frimgpu.common.checks import magnitude
-from frimgpu.common.devices import to_host
 from frimgpu.common.errors import InputError
 from frimgpu.model.frames import is_single_frame
 from frimgpu.model.outliers import circulation, lost_spots

@@ -5,9 +5,10 @@ import itertools
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from frimgpu.common.devices import Array, namespace, placed_like, to_host
+from frimgpu.common.arrays import Array, device_of, namespace, placed_like, to_host
+from frimgpu.model.outliers import wild_subapertures
 from frimgpu.model.priors import Prior
-from frimgpu.model.sensors.shack_hartmann import corners_of
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann, corners_of
 from frimgpu.operators.fried import fried, fried_transpose
 
 HIGHEST_DEGREE = 4
@@ -60,6 +61,25 @@ class LowOrders:
         support = placed_like(phase, self._support)
         piston = (phase * support).sum(axis=(1, 2), keepdims=True) / int(self._support.sum())
         return (phase - piston) * support
+
+    def split(self, slopes: Array) -> tuple[Array, Array]:
+        """Split a batch of slopes into the phase of its low orders and maps of the other slopes.
+
+        Mid-point interpolation misses a curved surface, and by different amounts on the two
+        chequerboards of corners. The sensor cannot see their difference, so the prior would add a
+        waffle in proportion to the curvature. Fitting the low orders apart avoids that.
+        """
+        xp = namespace(slopes)
+        with device_of(slopes):
+            values = xp.asarray(slopes, float)
+            maps = (
+                ShackHartmann.from_mask(self._mask).unpack(values) if values.ndim == 2 else values
+            )
+            maps = xp.where(placed_like(maps, self._mask), maps, np.nan)
+            usable = xp.where(abs(maps) < np.finfo(np.float32).max, maps, np.nan)
+            usable = xp.where(wild_subapertures(usable)[:, None], np.nan, usable)
+            smooth = self.phase(self.fit(usable))
+            return smooth, maps - fried(smooth)
 
     def variances(self, prior: Prior, pitch: float) -> NDArray:
         """Of each coefficient under `prior`, in rad²."""

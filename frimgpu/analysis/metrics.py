@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from frimgpu.common.arrays import host_array, real_array
-from frimgpu.common.devices import Array, namespace, on_the_arrays_gpu
+from frimgpu.common.arrays import Array, host_array, namespace, on_the_arrays_gpu, real_array
 from frimgpu.common.errors import InputError
 
 

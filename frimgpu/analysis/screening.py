@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from frimgpu.model import outliers
 
 SAMPLE_POINTS = 1 << 20
-_MOST_SAMPLED = 256  # frames
+MOST_SAMPLED = 256  # frames
 _BLOCK_NUMBERS = 1 << 15
 _ODD_NOISE = 9.0  # times the median frame's mean square
 _ODD_SIGNAL = 100.0
@@ -22,12 +22,12 @@ class Screened(NamedTuple):
     suspect: NDArray
 
 
-def sample_step(frames: int, points: int, most: int = _MOST_SAMPLED) -> int:
+def sample_step(frames: int, points: int, most: int = MOST_SAMPLED) -> int:
     """The step that takes an even sample of bounded size.
 
     A smaller sample is part of the largest, so a compressed file is unpacked once for them all.
     """
-    step = max(1, -(-frames // int(np.clip(SAMPLE_POINTS // points, 1, _MOST_SAMPLED))))
+    step = max(1, -(-frames // int(np.clip(SAMPLE_POINTS // points, 1, MOST_SAMPLED))))
     return step * max(1, -(-frames // (step * most)))
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 
 Lane = Literal["in", "solve", "out"]
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.model.decoding import RowFormat
 
 # From bytes (frames, row) to packed slopes (frames, 2 * valid), and to int32 (frames,): how many

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.operators.linear_map import LinearMap
 
 NEVER_READ = 1 << 30  # the age of a sensor's reading before its first

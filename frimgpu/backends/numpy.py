@@ -4,7 +4,7 @@ from types import MappingProxyType
 
 import numpy as np
 
-from frimgpu.backends.base import Backend
+from frimgpu.backends import Backend
 
 
 class NumpyBackend(Backend):

@@ -14,17 +14,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends import open_backend
-from frimgpu.backends.choice import JobOutline, choose
-from frimgpu.common.devices import to_host
+from frimgpu.common.arrays import to_host
 from frimgpu.loop import Controller, FriedMirror, TiltMirror
 from frimgpu.model.decoding import Decoder, Packing, RowFormat
 from frimgpu.model.priors import Kolmogorov, VonKarman
+from frimgpu.model.sensors.base import MATRIX
 from frimgpu.model.sensors.builders import lenslet_sensor
 from frimgpu.model.sensors.shack_hartmann import annulus
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.setup import setup_of
 from frimgpu.simulation.one_sensor import faint_pyramid, simulate
-from frimgpu.solvers.methods import MATRIX, Cholesky
+from frimgpu.solvers.methods import Cholesky
 from frimgpu.solvers.protocol import Job, Measurements, ProductForm
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph
 from frimgpu.tomography import simulate as simulate_stars
@@ -75,16 +75,17 @@ def _sensor(size: int, options: dict[str, Any], **more: Any) -> Results:
 def _products(size: int, options: dict[str, Any], precision: str | None = None) -> Results:
     """A batch by cuBLAS and one frame by our own kernel, whatever "auto" would take."""
     reconstructor, slopes = _one_sensor(size, options, preconditioner=Cholesky.name)
-    choice = choose(setup_of(reconstructor), JobOutline(1))
-    card = getattr(choice.backend, "card", None)
+    setup = setup_of(reconstructor)
+    (prepared,) = setup.solvers_on(setup.best_backend)
+    card = getattr(prepared.backend, "card", None)
     if precision and card and not card.multiply_adds(precision):
         raise _Unsuited("this GPU has no tensor cores")
-    form = ProductForm(precision or choice.dtype.name, 1.0, False, 0.0, 0.0)
+    form = ProductForm(precision or prepared.dtype.name, 1.0, False, 0.0, 0.0)
     jobs = [
-        Job((Measurements(frames),), (1,), choice.stop(1.0), True, form=form)
+        Job((Measurements(frames),), (1,), prepared.stop(1.0), True, form=form)
         for frames in (slopes[::2], slopes[:1])
     ]
-    return [choice.solver.solve(job).phase for job in jobs]
+    return [prepared.solver.solve(job).phase for job in jobs]
 
 
 def _system(size: int, **options: Any) -> tuple[Tomograph, list[NDArray]]:

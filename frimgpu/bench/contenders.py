@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from frimgpu.bench.case import MAX_SIZE_TO_FACTOR, Case
 from frimgpu.bench.fourier import FourierPeer
 from frimgpu.bench.timing import best_seconds
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.common.memory import available_bytes
 
 Solve = Callable[[Array], Array]

@@ -18,10 +18,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import DataWarning, InputError
-from frimgpu.runs.chunk_size import chunk_size
+from frimgpu.reconstructor.planning import Plan
+from frimgpu.runs.options import RunOptions
 from frimgpu.runs.pipeline import ChunkPipeline
-from frimgpu.runs.plans import plan_of
-from frimgpu.runs.run import reconstruct_file
+from frimgpu.runs.run import Run, reconstruct_file
 from frimgpu.writing.partial import PartialOutput
 
 _BYTES = 1 << 30  # of input, unless the frames are given
@@ -103,11 +103,11 @@ def _stage_by_stage(
     source: Path, output: Path, options: dict[str, Any], chosen: dict[str, str]
 ) -> dict[str, float]:
     """Seconds for all chunks. A CPU has no bus, so its conversions count as solving."""
-    plan = plan_of([source], options)
-    task = plan.task()
-    record = plan.record(task.settle(chosen))
-    size = chunk_size(record, task.stored_together, task.threads)
-    pipeline = ChunkPipeline(task)
+    run = Run([source], output, RunOptions.from_keywords(**options))
+    segments = run.examine()
+    task, record = run.task_for(segments), run.record_of(segments, chosen)
+    size = task.chunk_size(record, task.threads)
+    pipeline = ChunkPipeline(task, task.plan(Plan(chosen["preconditioner"], chosen["backend"])))
     spent: Counter[str] = Counter()
 
     @contextmanager

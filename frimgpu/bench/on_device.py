@@ -22,8 +22,8 @@ from frimgpu.backends.cupy.blas import Strided
 from frimgpu.backends.cupy.launch import upload
 from frimgpu.bench.case import JudgedFrames
 from frimgpu.bench.timing import durations
+from frimgpu.common.arrays import to_host
 from frimgpu.common.compiling import compiling
-from frimgpu.common.devices import to_host
 from frimgpu.common.errors import BackendError
 from frimgpu.loop import Controller
 from frimgpu.model.frames import packed_places

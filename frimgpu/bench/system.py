@@ -17,8 +17,8 @@ from frimgpu.bench.timing import PeakMemory, durations
 from frimgpu.common.memory import require_frames_fit
 from frimgpu.common.once import computed_once
 from frimgpu.loop import FriedMirror
+from frimgpu.model.sensors.base import MATRIX
 from frimgpu.reconstructor.stream import WARM_ITERATIONS
-from frimgpu.solvers.methods import MATRIX
 from frimgpu.tomography.system import System
 
 _FRAMES = 60

@@ -17,8 +17,9 @@ from frimgpu.cli.bench_device import bench_device
 from frimgpu.cli.bench_files import bench_files
 from frimgpu.common.checks import LARGEST_COUNT, whole_number
 from frimgpu.common.errors import FrimError, InputError
+from frimgpu.model.sensors.base import MATRIX
 from frimgpu.reading.systems.system_file import load_system
-from frimgpu.solvers.methods import MATRIX, Cholesky
+from frimgpu.solvers.methods import Cholesky
 from frimgpu.tomography.system import System
 
 _SYSTEM_BATCH = 2048

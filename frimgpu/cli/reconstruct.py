@@ -8,17 +8,20 @@ import click
 import numpy as np
 from click import Choice, option
 
-from frimgpu.backends.base import PATHS
+from frimgpu.backends import PATHS
 from frimgpu.cli import reading, shared
 from frimgpu.cli.groups import GroupedCommand, group
-from frimgpu.common.wording import counted
+from frimgpu.common.defaults import defaults_of
+from frimgpu.common.messages import counted
 from frimgpu.model.fractal import ROOTS
 from frimgpu.model.problem import SPACES
-from frimgpu.runs.one_sensor import OneSensorPlan
+from frimgpu.reconstructor import Reconstructor
 from frimgpu.runs.run import Summary, reconstruct_file
-from frimgpu.writing.presentation import OUTPUT_UNITS, SAMPLES
+from frimgpu.writing.presentation import OUTPUT_UNITS, SAMPLES, Presentation
 
-_DEFAULTS = OneSensorPlan.defaults()
+_DEFAULTS = (
+    shared.RECONSTRUCTOR | defaults_of(Reconstructor.reconstruct) | defaults_of(Presentation)
+)
 _EXAMPLES = """
 A file that states its mask and units, with a picture:
   frimgpu reconstruct telemetry.fits -o phase.fits --plot phase.png

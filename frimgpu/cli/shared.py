@@ -11,7 +11,7 @@ import click
 from frimgpu.backends import BACKENDS
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
-from frimgpu.common.wording import encodable
+from frimgpu.common.messages import encodable
 from frimgpu.reading.systems.system_file import preset_names
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.solvers.methods import method_names

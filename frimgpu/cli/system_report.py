@@ -10,7 +10,7 @@ import numpy as np
 from frimgpu.analysis.plotting import footprints_figure
 from frimgpu.cli import shared
 from frimgpu.common.errors import InputError
-from frimgpu.common.wording import counted
+from frimgpu.common.messages import counted
 from frimgpu.model.priors import r0_of_seeing
 from frimgpu.model.timing import Timing
 from frimgpu.model.tomography.parts import GuideStar, TiltStar, checked_stars

@@ -9,7 +9,7 @@ from click import option
 
 from frimgpu.cli import reading, shared
 from frimgpu.cli.groups import GroupedCommand, group
-from frimgpu.common.wording import counted
+from frimgpu.common.messages import counted
 
 _EXAMPLES = """
 A folder of AOT files:

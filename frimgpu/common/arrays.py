@@ -1,14 +1,105 @@
 """Takes in arrays as users have them: NumPy, masked, CuPy, or another library's device arrays."""
 
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import wraps
+from types import ModuleType
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from frimgpu.common.checks import unit_of
-from frimgpu.common.devices import Array, namespace, to_host
-from frimgpu.common.errors import InputError
+from frimgpu.common.errors import BackendError, InputError
+
+Array = Any  # NumPy or CuPy
+Function = TypeVar("Function", bound=Callable)
+_MOST_PINNED_BYTES = 1 << 20
+_DLPACK_DEVICES = (2, 13)  # CUDA and CUDA managed memory
+
+
+def on_device(array: Any) -> bool:
+    if isinstance(array, np.ndarray):
+        return False
+    if type(array).__module__.startswith("cupy") or hasattr(array, "__cuda_array_interface__"):
+        return True
+    return hasattr(array, "__dlpack_device__") and array.__dlpack_device__()[0] in _DLPACK_DEVICES
+
+
+def namespace(array: Any) -> ModuleType:
+    """numpy or cupy, whichever holds `array`."""
+    if not on_device(array):
+        return np
+    try:
+        import cupy
+    except ImportError as error:
+        raise BackendError("device arrays need CuPy; install frimgpu's cuda13 extra") from error
+    return cupy
+
+
+def to_host(array: Array) -> NDArray:
+    # Zeros cost no more than stale memory, and a benchmark of the host leaves the copy out.
+    return array.get(out=np.zeros(array.shape, array.dtype)) if on_device(array) else array
+
+
+def to_device(array: NDArray) -> Array:
+    """Copy a host array to the current GPU.
+
+    `cupy.asarray` goes through a pinned copy, which CuPy's pool then keeps for good. That suits a
+    frame, which is sent with no wait, but not a matrix.
+    """
+    import cupy
+
+    if array.nbytes <= _MOST_PINNED_BYTES:
+        return cupy.asarray(array)
+    copy = cupy.empty(array.shape, array.dtype.newbyteorder("="))
+    copy.set(np.ascontiguousarray(array, copy.dtype))
+    return copy
+
+
+@contextmanager
+def made_current(device: int) -> Iterator[None]:
+    """A thread that had not used a GPU stays on this one.
+
+    Going back to GPU 0 would make a context there, which takes about half a gigabyte.
+    """
+    from cupy.cuda import driver, runtime
+
+    before = runtime.getDevice()
+    had_context = driver.ctxGetCurrent()
+    runtime.setDevice(device)
+    try:
+        yield
+    finally:
+        if had_context and before != device:
+            runtime.setDevice(before)
+
+
+def device_of(array: Array) -> AbstractContextManager:
+    """Makes the array's GPU current, if it is on one."""
+    return made_current(array.device.id) if on_device(array) else nullcontext()
+
+
+def on_the_arrays_gpu(function: Function) -> Function:
+    """Runs it with the GPU of its first CuPy argument current."""
+
+    @wraps(function)
+    def placed(*arguments: Any, **keywords: Any) -> Any:
+        given = (*arguments, *keywords.values())
+        arrays = (each for each in given if type(each).__module__.startswith("cupy"))
+        with device_of(next(arrays, None)):
+            return function(*arguments, **keywords)
+
+    return cast(Function, placed)
+
+
+def placed_like(template: Array, array: Array) -> Array:
+    """`array` on the host if `template` is there, and else on the same GPU."""
+    if not on_device(template):
+        return to_host(array)
+    with device_of(template):
+        is_plain = isinstance(array, np.ndarray)
+        return to_device(array) if is_plain else namespace(template).asarray(array)
 
 
 def real_array(name: str, value: Any) -> Array:
@@ -80,3 +171,20 @@ def check_out(out: Any, shape: tuple[int, ...], dtype: np.dtype, inputs: list[Ar
         raise InputError(f"out is on GPU {out.device.id}; put it where the slopes are")
     if any(namespace(each) is xp and xp.may_share_memory(out, each) for each in inputs):
         raise InputError("out overlaps the input in memory; give an array of its own")
+
+
+def solver_can_fill(out: Array | None, slopes: Array) -> bool:
+    """Tell whether a solver can write the phase of these slopes straight into `out`."""
+    if out is None or on_device(out) != on_device(slopes) or not out.flags.c_contiguous:
+        return False
+    return on_device(out) or out.flags.aligned
+
+
+def delivered(result: Array, out: Array | None) -> Array:
+    """Return `result`, or copy it into `out` and return that. Both are on the same device."""
+    if out is None:
+        return result
+    with device_of(out):
+        if not namespace(out).may_share_memory(out, result):
+            out[...] = result
+    return out

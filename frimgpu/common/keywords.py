@@ -17,7 +17,11 @@ def with_keywords(
         signature = inspect.signature(function)
         *named, _ = signature.parameters.values()
         keyword = inspect.Parameter.KEYWORD_ONLY
-        added = [inspect.Parameter(name, keyword, default=d) for name, d in defaults.items()]
+        added = [
+            inspect.Parameter(name, keyword, default=d)
+            for name, d in defaults.items()
+            if name not in signature.parameters
+        ]
         function.__signature__ = signature.replace(parameters=[*named, *added])  # type: ignore[attr-defined]
         if function.__doc__ and described:  # python -OO drops them
             entries = textwrap.dedent(described).strip()

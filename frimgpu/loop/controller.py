@@ -16,8 +16,15 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from frimgpu._pickles import Picklable, plain_matrix, restored_matrix
-from frimgpu.common.arrays import check_out, real_array
-from frimgpu.common.devices import Array, on_device, placed_like, to_host
+from frimgpu.common.arrays import (
+    Array,
+    check_out,
+    delivered,
+    on_device,
+    placed_like,
+    real_array,
+    to_host,
+)
 from frimgpu.common.errors import InputError
 from frimgpu.common.memory import require_room
 from frimgpu.loop.delay_line import DelayLine
@@ -31,7 +38,6 @@ from frimgpu.loop.readings import HeldReadings
 from frimgpu.model.timing import Timing
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.matrices import matrix_of
-from frimgpu.reconstructor.placing import delivered
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import setup_of
 from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Iterations, Stream, settled_iterations
@@ -260,7 +266,7 @@ class Controller(Picklable):
         def sums(commands: slice) -> NDArray:
             return fit(places[commands])[on_support].T
 
-        present = self.stream.updated_choice()
+        present = self.stream.with_updates()
         for commands, values in matrix_of(present, sums, len(matrix), progress):
             matrix[commands] = values
         return matrix
@@ -289,7 +295,7 @@ class Controller(Picklable):
         return matrix
 
     def _dense_matrix(self, shape: tuple[int, ...]) -> NDArray:
-        dtype = self.stream.choice.dtype
+        dtype = self.stream.prepared.dtype
         what = f"a matrix of {shape[0]} x {shape[1]}"
         require_room(math.prod(shape) * dtype.itemsize, what, lambda _: "`step` needs none")
         return np.zeros(shape, dtype)
@@ -377,12 +383,12 @@ class Controller(Picklable):
         delays, exposures = saved["timing"]
         self._timing = Timing.of(delays, exposures, len(counts))
         responses, kinds = self._timing.kinds()
-        backend = self.stream.choice.backend
+        backend = self.stream.prepared.backend
         self._guard = backend.guard()
         # About the mean square of the turbulence's slopes.
         self._watch = DivergenceWatch(expected=4 * self.stream.problem.finest_deviation**2)
         with self._guard():
-            kernels = backend.loop_kernels(self.stream.choice.dtype)
+            kernels = backend.loop_kernels(self.stream.prepared.dtype)
             self._kernels = kernels
             self._fit = MirrorFit(kernels, saved["fit"])
             self._delay_line = DelayLine(kernels, saved["delayed"], responses)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.loop_kernels import DelayArrays, LoopKernels
-from frimgpu.common.devices import Array, to_host
+from frimgpu.common.arrays import Array, to_host
 
 
 class DelayLine:

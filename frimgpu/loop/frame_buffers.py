@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from frimgpu.backends.loop_kernels import FrameArrays, LoopKernels
-from frimgpu.common.devices import Array, on_device
+from frimgpu.common.arrays import Array, on_device
 from frimgpu.model.frames import FrameShapes, views_by_sensor
 from frimgpu.model.sensors.base import Sensor
 from frimgpu.solvers.protocol import Measurements

@@ -12,9 +12,15 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from frimgpu._pickles import Picklable, plain_matrix, restored_matrix
-from frimgpu.common.arrays import floating, host_array, real_array
+from frimgpu.common.arrays import (
+    Array,
+    floating,
+    host_array,
+    on_the_arrays_gpu,
+    placed_like,
+    real_array,
+)
 from frimgpu.common.checks import positive
-from frimgpu.common.devices import Array, on_the_arrays_gpu, placed_like
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
 from frimgpu.loop import sampling

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from frimgpu._pickles import plain_matrix, restored_matrix
 from frimgpu.backends.loop_kernels import LoopKernels
-from frimgpu.common.devices import Array, to_host
+from frimgpu.common.arrays import Array, to_host
 from frimgpu.loop.sharing import Share
 from frimgpu.operators.chebyshev import Chebyshev
 

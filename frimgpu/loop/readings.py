@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from frimgpu.backends.loop_kernels import NEVER_READ, FrameArrays, LoopKernels, ReadingArrays
-from frimgpu.common.devices import Array, to_host
+from frimgpu.common.arrays import Array, to_host
 
 _STATE = "last", "held", "ages", "have_varied"
 

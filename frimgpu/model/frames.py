@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.common.errors import FrameError, InputError
 from frimgpu.model.sensors.base import Sensor, Shape
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import Array, namespace, on_device, to_host
+from frimgpu.common.arrays import Array, namespace, on_device, to_host
 
 _WILD = 8.0  # in deviations of a frame's differences, and of its circulation
 _UNCLOSED = 6.0

@@ -41,6 +41,11 @@ class Problem(ABC):
 
     @property
     @abstractmethod
+    def methods(self) -> tuple[str, ...]:
+        """The names of the methods that "auto" chooses among. The first one iterates."""
+
+    @property
+    @abstractmethod
     def phase_shape(self) -> Shape:
         """Of one frame's result: (ny + 1, nx + 1), after any axis of directions."""
 
@@ -93,6 +98,12 @@ class SensorProblem(Problem, Generic[SensorType]):
     @property
     def sensors(self) -> tuple[SensorType]:
         return (self.sensor,)
+
+    @computed_once
+    def methods(self) -> tuple[str, ...]:  # type: ignore[override]
+        diagonal = "balanced" if self.sensor.is_tuned_for else "row-norm"
+        diagonal = "jacobi" if self.space == "phase" else diagonal
+        return self.sensor.methods_for(diagonal, int(self.active.sum()))
 
     @property
     def phase_shape(self) -> Shape:

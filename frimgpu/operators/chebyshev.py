@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from scipy import sparse
 
-from frimgpu.common.devices import Array, namespace
+from frimgpu.common.arrays import Array, namespace
 from frimgpu.operators.linear_map import LinearMap
 
 _COLD_SWEEPS = 4

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from frimgpu.common.devices import Array, namespace, on_device, placed_like
+from frimgpu.common.arrays import Array, namespace, on_device, placed_like
 from frimgpu.common.once import once_in
 
 _DENSE_SHARE = 0.15  # of non-zero entries, from which BLAS beats a sparse product

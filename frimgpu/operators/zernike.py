@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import eval_jacobi
 
 from frimgpu._pickles import Picklable
-from frimgpu.common.arrays import host_array, real_array
+from frimgpu.common.arrays import Array, device_of, host_array, on_device, real_array
 from frimgpu.common.checks import positive, whole_number
-from frimgpu.common.devices import Array, device_of, on_device
 from frimgpu.common.errors import InputError
 from frimgpu.common.memory import require_room
 from frimgpu.operators.linear_map import LinearMap

@@ -12,21 +12,13 @@ from frimgpu.common.arrays import host_array
 from frimgpu.common.errors import InputError
 from frimgpu.model.sensors.linear import LinearSensor
 from frimgpu.model.sensors.shack_hartmann import corners_of
-from frimgpu.reading.formats import naming_file, read_contents
+from frimgpu.reading.formats import naming_file, read_contents, stated_in
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import MASK_NAMES, Contents
 
 _SUPPORT_NAMES = ("support", *MASK_NAMES)
 _MATRIX_NAMES = ("matrix", "sensor_matrix")
 _ALONE = "save it on its own"
-
-
-def stated_in(path: Path, options: SlopeOptions, name: str) -> NDArray | None:
-    """The array of that name in an input, if it has one."""
-    with naming_file(path):
-        contents = read_contents(path, options)
-        keys = [key for key in contents.called(name) if key in contents.arrays]
-        return contents.arrays[keys[0]].whole() if len(keys) == 1 else None
 
 
 def array_from(given: Any, name: str, *other_names: str) -> NDArray:

@@ -7,8 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu._pickles import Picklable
-from frimgpu.backends.choice import Choice, JobOutline, choose
+from frimgpu.reconstructor.batch import Request, reconstruct_batch
+from frimgpu.reconstructor.lazy import reconstruct_lazily
 from frimgpu.reconstructor.matrices import whole_matrix
+from frimgpu.reconstructor.planning import JobOutline, plan
+from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import Setup
 
 
@@ -40,7 +43,7 @@ class ReconstructorBase(Picklable):
         str
             "cholesky" for the exact solver, "matrix" for a dense matrix, or the name of a diagonal.
         """
-        return self._choice_for(frames, iterations).method.name
+        return plan(self._setup, JobOutline(frames, iterations)).method
 
     def backend_for(self, frames: int, iterations: int | None = None) -> str:
         """Name the back end that `reconstruct` would now take for a job of host arrays.
@@ -58,7 +61,7 @@ class ReconstructorBase(Picklable):
             Under "auto" that is a slower one than `backend`, if the job would be done before the
             quicker one's kernels had compiled.
         """
-        return self._choice_for(frames, iterations).backend.name
+        return plan(self._setup, JobOutline(frames, iterations)).backend
 
     def matrix(
         self, *, tolerance: float = 1.0, progress: Callable[[int], object] | None = None
@@ -83,8 +86,11 @@ class ReconstructorBase(Picklable):
         """
         return whole_matrix(self._setup, tolerance, progress)
 
-    def _choice_for(self, frames: int, iterations: int | None) -> Choice:
-        return choose(self._setup, JobOutline(frames, iterations), will_run=False)
+    def _reconstruct(self, slopes: Any, request: Request) -> Result:
+        """Reconstruct lazily if any of the slopes are Dask arrays, and otherwise at once."""
+        named = self._setup.problem.by_sensor("slopes", slopes)
+        is_lazy = any(type(each).__module__.startswith("dask.array") for each in named.values())
+        return (reconstruct_lazily if is_lazy else reconstruct_batch)(self._setup, named, request)
 
     def _saved(self) -> dict[str, Any]:
         _, arguments = self._setup.recipe

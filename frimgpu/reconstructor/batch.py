@@ -8,18 +8,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.choice import Choice, JobOutline, MatrixChoice, choose, with_gaps
-from frimgpu.common.arrays import check_out, host_array, real_array
+from frimgpu.common.arrays import (
+    Array,
+    check_out,
+    delivered,
+    host_array,
+    namespace,
+    on_device,
+    placed_like,
+    real_array,
+    solver_can_fill,
+    to_host,
+)
 from frimgpu.common.checks import LARGEST_COUNT, magnitude, whole_number
-from frimgpu.common.devices import Array, namespace, on_device, placed_like, to_host
 from frimgpu.common.errors import FrameError, InputError
 from frimgpu.common.memory import require_room
 from frimgpu.model.frames import are_single_frames, refuse_infinite
-from frimgpu.reconstructor.caution import solve_with_care
-from frimgpu.reconstructor.placing import delivered, for_backend, solver_can_fill
+from frimgpu.reconstructor.planning import JobOutline, Plan, plan_to_run, prepared_for
 from frimgpu.reconstructor.rejection import without_outliers
 from frimgpu.reconstructor.result import History, Result
-from frimgpu.reconstructor.setup import Setup
+from frimgpu.reconstructor.setup import Prepared, Setup
+from frimgpu.solvers.matrix.method import Matrix
 from frimgpu.solvers.methods import Method
 from frimgpu.solvers.protocol import Job, Measurements, Solution, ignore_progress, precision_of
 
@@ -28,18 +37,23 @@ _LEAST_REJECT = 2  # less would throw good slopes away in every round
 
 @dataclass(slots=True, kw_only=True)
 class Request:
-    """The options of `Reconstructor.reconstruct`, and a cap on the threads."""
+    """The options of `Reconstructor.reconstruct`.
+
+    If the batch is one chunk of a longer job, it may also have that job's `plan`, and a limit on
+    its `threads`.
+    """
 
     iterations: int | None
     initial: Any = None
-    history: bool | Iterable[int]
+    history: bool | Iterable[int] = False
     tolerance: float
     max_iterations: int | None
-    progress: Callable[[int], object] | None
-    total_frames: int | None
+    progress: Callable[[int], object] | None = None
+    total_frames: int | None = None
     reject: float | None = None
     layers: bool = False
     out: Any = None
+    plan: Plan | None = None
     threads: int | None = None
 
     def __post_init__(self) -> None:
@@ -88,21 +102,22 @@ def reconstruct_batch(setup: Setup, slopes: dict[str, Any], request: Request) ->
         check_out(out, shape, setup.options.dtype, batches)
 
     outline = request.outline(len(first), on_device(first))
-    choice = choose(setup, with_gaps(setup, outline, lambda: batches))
-    job = _job(choice, batches, request)
-    job.form = choice.product_form(outline)
+    plan = request.plan or plan_to_run(setup, outline, lambda: batches)
+    prepared = prepared_for(setup, plan, outline.tolerance)
+    job = _job(prepared, batches, request)
+    job.form = plan.form
     rejected = None
     if request.reject is not None:
-        job, rejected = without_outliers(choice, job, float(request.reject))
-    counts = _history_counts(choice, request.history, job)
+        job, rejected = without_outliers(prepared, job, float(request.reject))
+    counts = _history_counts(prepared, request.history, job)
     if not on_device(first):
-        _require_results_fit(choice, request, job.frames, len(counts))
+        _require_results_fit(prepared, request, job.frames, len(counts))
     job.checkpoints = (*counts, *job.checkpoints)
     if request.layers:
         job.layers = setup.layer_buffer(job.measurements[0].slopes)
     if not counts and solver_can_fill(out, job.measurements[0].slopes):
         job.out = out[None] if is_single else out
-    solution = _solve(setup, choice, job, request)
+    solution = _solve(setup, prepared, job, request)
     precision = precision_of(solution)
     problem.sensors[0].check_range(first)
     if on_device(first) or on_device(solution.phase):
@@ -120,24 +135,24 @@ def reconstruct_batch(setup: Setup, slopes: dict[str, Any], request: Request) ->
         iterations=solution.iterations[-1, frames],
         converged=solution.converged[-1, frames],
         chi2=solution.chi2[-1, frames],
-        preconditioner=choice.method.name,
+        preconditioner=prepared.method.name,
         history=history,
         rejected=None if rejected is None else placed_like(first, rejected)[frames],
         layers=layers,
-        backend=choice.backend.name,
+        backend=prepared.backend.name,
         precision=precision,
     )
 
 
-def _job(choice: Choice, batches: list[Array], request: Request) -> Job:
+def _job(prepared: Prepared, batches: list[Array], request: Request) -> Job:
     first = batches[0]
     initial = request.initial
     return Job(
-        measurements=tuple(Measurements(for_backend(choice.backend, b, first)) for b in batches),
-        checkpoints=(request.limit(choice.method),),
-        stop=choice.stop(float(request.tolerance)),
+        measurements=tuple(Measurements(prepared.backend.placed(b, first)) for b in batches),
+        checkpoints=(request.limit(prepared.method),),
+        stop=prepared.stop(float(request.tolerance)),
         until_converged=request.iterations is None,
-        initial=None if initial is None else _unknowns(choice.method, initial, len(first)),
+        initial=None if initial is None else _unknowns(prepared.method, initial, len(first)),
         threads=request.threads,
         progress=request.progress or ignore_progress,
     )
@@ -156,13 +171,13 @@ def _unknowns(method: Method, initial: Any, frames: int) -> NDArray:
     return np.broadcast_to(unknowns, (frames, *unknowns.shape[1:]))
 
 
-def _history_counts(choice: Choice, history: bool | Iterable[int], job: Job) -> Sequence[int]:
+def _history_counts(prepared: Prepared, history: bool | Iterable[int], job: Job) -> Sequence[int]:
     last = job.checkpoints[-1]
     if history is False:
         return []
     if history is True:
         if job.until_converged and job.frames:
-            last = int(to_host(solve_with_care(choice, job.as_trial()).iterations).max())
+            last = int(to_host(prepared.solve(job.as_trial()).iterations).max())
         return range(last + 1)
     if not isinstance(history, Iterable):
         raise InputError(f"history must be True, False or a list of counts, not {history!r}")
@@ -172,9 +187,9 @@ def _history_counts(choice: Choice, history: bool | Iterable[int], job: Job) -> 
     return counts
 
 
-def _require_results_fit(choice: Choice, request: Request, frames: int, iterates: int) -> None:
+def _require_results_fit(prepared: Prepared, request: Request, frames: int, iterates: int) -> None:
     """`iterates` is how many the history keeps."""
-    problem = choice.method.problem
+    problem = prepared.method.problem
     phases = iterates + (request.out is None or iterates > 0)
     numbers = phases * math.prod(problem.phase_shape)
     parts = ["phase"] if iterates == 0 else ["phase", "history"]
@@ -187,23 +202,22 @@ def _require_results_fit(choice: Choice, request: Request, frames: int, iterates
         return f"{advice}, or give history a short list of counts" if iterates else advice
 
     what = f"the {' and '.join(parts)} of {frames} frames"
-    require_room(frames * numbers * choice.dtype.itemsize, what, fix)
+    require_room(frames * numbers * prepared.dtype.itemsize, what, fix)
 
 
-def _solve(setup: Setup, choice: Choice, job: Job, request: Request) -> Solution:
+def _solve(setup: Setup, prepared: Prepared, job: Job, request: Request) -> Solution:
     """Refuses the first frame that has an infinite slope, or overflows."""
-    problem = choice.method.problem
+    problem = prepared.method.problem
     if job.frames == 0:
         xp = namespace(job.measurements[0].slopes)
-        return Solution.empty(job, problem.phase_shape, choice.dtype, xp)
-    solution = solve_with_care(choice, job)
+        return Solution.empty(job, problem.phase_shape, prepared.dtype, xp)
+    solution = prepared.solve(job)
     # Infinities spread to chi2, so looking there spares a pass over the slopes.
     chi2 = to_host(solution.chi2[-1])
-    if isinstance(choice, MatrixChoice) and not np.isfinite(chi2).all():
-        setup.settled = None  # so that the next job is searched for dead slopes
-        _solve_the_others(
-            choice.fallback, job, request, np.flatnonzero(~np.isfinite(chi2)), solution
-        )
+    if isinstance(prepared.method, Matrix) and not np.isfinite(chi2).all():
+        setup.last_plan = None  # so that the next job is searched for dead slopes
+        fallback = setup.solvers_on(prepared.backend)[-1]
+        _solve_the_others(fallback, job, request, np.flatnonzero(~np.isfinite(chi2)), solution)
         chi2 = to_host(solution.chi2[-1])
     if math.isfinite(chi2[0]) if len(chi2) == 1 else np.isfinite(chi2).all():
         return solution
@@ -212,15 +226,15 @@ def _solve(setup: Setup, choice: Choice, job: Job, request: Request) -> Solution
         refuse_infinite(sensor, to_host(measurements.slopes[frame]), frame)
     raise FrameError(
         frame,
-        f"overflows {choice.dtype}; check that the slopes and the noise are in radians, and that "
+        f"overflows {prepared.dtype}; check that the slopes and the noise are in radians, and that "
         "r0 and the pitch share a unit",
     )
 
 
 def _solve_the_others(
-    choice: Choice, job: Job, request: Request, frames: NDArray, solution: Solution
+    prepared: Prepared, job: Job, request: Request, frames: NDArray, solution: Solution
 ) -> None:
     """The frames that a matrix has left."""
-    rule = choice.stop(float(request.tolerance))
-    own = replace(job, checkpoints=(request.limit(choice.method),), stop=rule)
-    choice.solver.solve_again(own, frames, solution)
+    rule = prepared.stop(float(request.tolerance))
+    own = replace(job, checkpoints=(request.limit(prepared.method),), stop=rule)
+    prepared.solver.solve_again(own, frames, solution)

@@ -13,14 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frimgpu.backends.choice import Candidates, Choice
 from frimgpu.common.errors import FrimError
 from frimgpu.model.frames import packed_places
 from frimgpu.model.problem import Problem, is_fried
+from frimgpu.model.sensors.base import MATRIX
+from frimgpu.reconstructor.setup import Prepared, Setup
 from frimgpu.solvers.costs import STREAM_FRAMES
 from frimgpu.solvers.gaps import missing_in
 from frimgpu.solvers.matrix.method import Matrix
-from frimgpu.solvers.methods import MATRIX, Cholesky, Method
+from frimgpu.solvers.methods import Cholesky, Method
 from frimgpu.solvers.protocol import DirectStep, Job, ProductForm, Solution
 
 _FIRST_PATIENCE = 16  # refusals
@@ -36,12 +37,12 @@ class _Cause(NamedTuple):
 
 
 class DirectSteps:
-    """`choice` is the stream's solver for refused frames, and `method` the one that is stored."""
+    """`prepared` is the stream's solver for refused frames, and `method` the one that is stored."""
 
-    def __init__(self, choice: Choice, method: Method, form: ProductForm) -> None:
+    def __init__(self, prepared: Prepared, method: Method, form: ProductForm) -> None:
         self.name = method.name
-        self._backend = choice.backend
-        self._dtype = choice.dtype
+        self._backend = prepared.backend
+        self._dtype = prepared.dtype
         self._method: Method | None = method  # until the first step builds it
         self._problem = method.problem
         self._form = form
@@ -53,30 +54,30 @@ class DirectSteps:
 
     @classmethod
     def for_stream(
-        cls, candidates: Candidates, choice: Choice, rival: Choice, iterations: int | None
+        cls, setup: Setup, prepared: Prepared, rival: Prepared, iterations: int | None
     ) -> "DirectSteps | None":
         """Return None unless they repay their set-up, beside that many iterations of `rival`."""
-        backend = choice.backend
-        problem = candidates.problem
-        method = choice.method
+        backend = prepared.backend
+        problem = setup.problem
+        method = prepared.method
         if not backend.on_device:
             return None
         if not is_fried(problem):
-            if not Matrix.serves(problem) or candidates.options.preconditioner not in (
-                "auto",
-                MATRIX,
-            ):
+            is_allowed = setup.options.preconditioner in ("auto", MATRIX)
+            if not (is_allowed and MATRIX in problem.methods):
                 return None
-            method = candidates.matrix((), 1.0)
-        form = backend.product_form(method, choice.dtype, 1, STREAM_FRAMES, 1.0)
+            method = setup.matrix((), 1.0)
+        form = backend.product_form(method, prepared.dtype, 1, STREAM_FRAMES, 1.0)
         if form is None:
             return None
         time = backend.direct_step_time(form)
-        saving = backend.iterating_step_time(rival.method, choice.dtype, iterations) - time
-        steps = cls(choice, method, form)
+        saving = backend.iterating_step_time(rival.method, prepared.dtype, iterations) - time
+        steps = cls(prepared, method, form)
         if not steps._set_up_of(method) < STREAM_FRAMES * saving:
             return None
-        loss = max(saving, backend.iterating_step_time(choice.method, choice.dtype, None) - time)
+        loss = max(
+            saving, backend.iterating_step_time(prepared.method, prepared.dtype, None) - time
+        )
         steps._most_patience = (
             max(_LEAST_REBUILDING, steps._set_up_of(steps._method_without(()))) / loss
         )

@@ -8,9 +8,8 @@ from numpy.typing import DTypeLike
 
 from frimgpu._pickles import Picklable
 from frimgpu.backends import open_backend
-from frimgpu.common.arrays import float_type, real_array
+from frimgpu.common.arrays import Array, float_type, namespace, placed_like, real_array, to_host
 from frimgpu.common.checks import whole_number
-from frimgpu.common.devices import Array, namespace, placed_like, to_host
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import once_in
 from frimgpu.model.fractal import build_fractal

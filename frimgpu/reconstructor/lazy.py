@@ -6,22 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from frimgpu.backends.choice import choose
 from frimgpu.backends.numpy import NumpyBackend
-from frimgpu.common.devices import on_device
+from frimgpu.common.arrays import on_device
 from frimgpu.common.errors import FrameError, InputError
 from frimgpu.common.worker_payload import WorkerPayload
 from frimgpu.model.frames import are_single_frames
+from frimgpu.model.sensors.base import MATRIX
 from frimgpu.reconstructor.batch import Request, reconstruct_batch
 from frimgpu.reconstructor.matrices import built_for
+from frimgpu.reconstructor.planning import Plan, adapted_plan, plan_to_run
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import Setup
-from frimgpu.solvers.matrix.method import BuiltMatrix, Matrix
-from frimgpu.solvers.protocol import ignore_progress
-
-
-def is_lazy(array: Any) -> bool:
-    return type(array).__module__.startswith("dask.array")
+from frimgpu.solvers.gaps import gaps_in
+from frimgpu.solvers.matrix.method import BuiltMatrix
 
 
 def reconstruct_lazily(setup: Setup, slopes: dict[str, Any], request: Request) -> Result:
@@ -48,18 +45,17 @@ def reconstruct_lazily(setup: Setup, slopes: dict[str, Any], request: Request) -
     # All chunks get the method that suits the whole job. Unless that job is too short to compile
     # for, each worker takes its own best back end.
     meta = dask.array.utils.meta_from_array(arrays[0])
-    choice = choose(setup, request.outline(total, on_device(meta)))
-    backend = NumpyBackend.name if isinstance(choice.backend, NumpyBackend) else None
-    payload = WorkerPayload((setup, choice.method.name, backend, list(slopes), request))
+    chosen = plan_to_run(setup, request.outline(total, on_device(meta)), lambda: [np.empty(0)])
+    for_workers = Plan(
+        chosen.method, NumpyBackend.name if chosen.backend == NumpyBackend.name else "auto"
+    )
+    payload = WorkerPayload((setup, for_workers, list(slopes), request))
     starts = np.cumsum((0, *sizes[:-1]))
     shared = dask.delayed(payload, name=f"setup-{payload.token}", traverse=False)
     matrix = None
-    if isinstance(method := choice.method, Matrix):  # one task builds it for all
-        known = (
-            BuiltMatrix((), method.built(choice.backend, ignore_progress))
-            if method.is_built
-            else None
-        )
+    if chosen.method == MATRIX:  # one task builds it for all
+        is_built = setup.matrix((), request.tolerance).is_built
+        known = built_for(setup, chosen, request.tolerance) if is_built else None
         known = dask.delayed(known, traverse=False, pure=False)
         matrix = dask.delayed(_matrix)(shared, known, *(each[: sizes[0]] for each in arrays))
     operands = [shared, None, matrix, None]
@@ -81,37 +77,33 @@ def reconstruct_lazily(setup: Setup, slopes: dict[str, Any], request: Request) -
         return picked[0] if single else picked
 
     return Result(
-        phase=field("phase", choice.dtype, setup.problem.phase_shape),
+        phase=field("phase", setup.options.dtype, setup.problem.phase_shape),
         iterations=field("iterations", np.int32),
         converged=field("converged", bool),
-        chi2=field("chi2", choice.dtype),
-        preconditioner=choice.method.name,
+        chi2=field("chi2", setup.options.dtype),
+        preconditioner=chosen.method,
         rejected=None if request.reject is None else field("rejected", np.int32),
     )
 
 
 def _matrix(payload: WorkerPayload, known: BuiltMatrix | None, *first_chunk: Any) -> BuiltMatrix:
-    """The `known` one, unless the frames have dead slopes."""
-    setup, method, backend, _, request = payload.open()
-    setup.pin(method, backend)
+    """Return the `known` matrix, or build one if there is none or the frames have dead slopes."""
+    setup, chosen, _, request = payload.open()
     if known is not None:
-        setup.pin_matrix(known, request.tolerance)
-    return built_for(setup, first_chunk, request.tolerance)
+        setup.adopt(known, request.tolerance)
+    dead = gaps_in(setup.problem, first_chunk).dead if len(first_chunk[0]) else ()
+    job = request.outline(0, on_device(first_chunk[0]))
+    return built_for(setup, adapted_plan(setup, job, chosen._replace(dead=dead)), job.tolerance)
 
 
 def _solve(payload: WorkerPayload, matrix: BuiltMatrix | None, start: Any, *slopes: Any) -> Result:
-    setup, method, backend, names, request = payload.open()
-    setup.pin(method, backend)
+    setup, chosen, names, request = payload.open()
     if matrix is not None:
-        setup.pin_matrix(matrix, request.tolerance)
+        setup.adopt(matrix, request.tolerance)
+        chosen = chosen._replace(dead=matrix.dead)
+    chosen = adapted_plan(setup, request.outline(0, on_device(slopes[0])), chosen)
     try:
-        return reconstruct_batch(setup, dict(zip(names, slopes, strict=True)), request)
+        named = dict(zip(names, slopes, strict=True))
+        return reconstruct_batch(setup, named, replace(request, plan=chosen))
     except FrameError as error:
         raise FrameError(int(start[0]) + error.frame, error.problem) from None
-
-
-def reconstruct(setup: Setup, slopes: Any, request: Request) -> Result:
-    """Lazily if any of the slopes are Dask arrays, and else at once."""
-    named = setup.problem.by_sensor("slopes", slopes)
-    solve = reconstruct_lazily if any(map(is_lazy, named.values())) else reconstruct_batch
-    return solve(setup, named, request)

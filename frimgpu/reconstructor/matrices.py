@@ -1,19 +1,19 @@
 """The reconstructor as a matrix, or sums of its rows, for those who ask for it."""
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.base import Backend
-from frimgpu.backends.choice import ENDLESS, Candidates, Choice, JobOutline, choose
+from frimgpu.backends import Backend
+from frimgpu.common.arrays import to_host
 from frimgpu.common.checks import magnitude
-from frimgpu.common.devices import Array, to_host
 from frimgpu.common.memory import available_bytes, require_room
 from frimgpu.model.problem import Problem, is_fried
 from frimgpu.model.tomography.problem import TomographyProblem
-from frimgpu.solvers.gaps import pattern_in
+from frimgpu.reconstructor.planning import ENDLESS, JobOutline, Plan, plan, prepared_for
+from frimgpu.reconstructor.setup import Prepared, Setup
 from frimgpu.solvers.matrix.method import BuiltMatrix, Matrix
 from frimgpu.solvers.protocol import ignore_progress
 
@@ -24,28 +24,28 @@ Progress = Callable[[int], object] | None
 _ROWS_AT_A_TIME = 256
 
 
-def whole_matrix(candidates: Candidates, tolerance: float, progress: Progress) -> NDArray:
+def whole_matrix(setup: Setup, tolerance: float, progress: Progress) -> NDArray:
     """It stays with the candidates for later jobs, if there is room for two."""
-    if not _has_a_matrix_method(candidates.problem):
-        choice = choose(candidates, JobOutline(ENDLESS))
-        return _by_columns(choice, magnitude("tolerance", tolerance), progress)
-    method = candidates.matrix((), magnitude("tolerance", tolerance))
+    if not _has_a_matrix_method(setup.problem):
+        prepared = prepared_for(setup, plan(setup, JobOutline(ENDLESS)))
+        return _by_columns(prepared, magnitude("tolerance", tolerance), progress)
+    method = setup.matrix((), magnitude("tolerance", tolerance))
     count, _ = method.problem.matrix_shape
     tell = in_rows(progress, count)
-    rows = method.built(candidates.best_backend, tell)[:count]
+    rows = method.built(setup.best_backend, tell)[:count]
     tell(1.0)
-    candidates.settled = None
+    setup.last_plan = None
     if 2 * rows.nbytes < available_bytes():
         return rows.copy()
-    candidates.forget(method)
+    setup.forget(method)
     return rows
 
 
-def built_for(candidates: Candidates, sample: Sequence[Array], tolerance: float) -> BuiltMatrix:
-    """For a job of which `sample` has some frames of each sensor."""
-    dead = pattern_in(candidates.problem.sensors, sample).dead if len(sample[0]) else ()
-    backend = candidates.pinned_backend or candidates.best_backend
-    return BuiltMatrix(dead, candidates.matrix(dead, tolerance).built(backend, ignore_progress))
+def built_for(setup: Setup, chosen: Plan, tolerance: float) -> BuiltMatrix:
+    """Build the matrix that a plan names, in the form that other processes can adopt."""
+    backend = prepared_for(setup, chosen, tolerance).backend
+    rows = setup.matrix(chosen.dead, tolerance).built(backend, ignore_progress)
+    return BuiltMatrix(chosen.dead, rows)
 
 
 def summed_rows(
@@ -77,14 +77,16 @@ def summed_rows(
 
 
 def matrix_of(
-    choice: Choice, sums: "Sums", count: int, progress: Progress
+    prepared: Prepared, sums: "Sums", count: int, progress: Progress
 ) -> Iterator[tuple[slice, NDArray]]:
-    """As `summed_rows`, for that many rows and the problem that `choice` solves."""
-    problem = choice.method.problem
+    """As `summed_rows`, for that many rows and the problem that `prepared` solves."""
+    problem = prepared.method.problem
     if _has_a_matrix_method(problem):
-        yield from summed_rows(problem, choice.backend, choice.dtype, range(count), sums, progress)
+        yield from summed_rows(
+            problem, prepared.backend, prepared.dtype, range(count), sums, progress
+        )
         return
-    whole = _by_columns(choice, 1.0, progress, count)
+    whole = _by_columns(prepared, 1.0, progress, count)
     for first in range(0, count, _ROWS_AT_A_TIME):
         stretch = slice(first, min(first + _ROWS_AT_A_TIME, count))
         yield stretch, sums(stretch).astype(whole.dtype) @ whole
@@ -94,18 +96,20 @@ def _has_a_matrix_method(problem: Problem) -> bool:
     return is_fried(problem) or isinstance(problem, TomographyProblem)
 
 
-def _by_columns(choice: Choice, tolerance: float, progress: Progress, rows: int = 0) -> NDArray:
+def _by_columns(prepared: Prepared, tolerance: float, progress: Progress, rows: int = 0) -> NDArray:
     """For any other sensor: the phase of each measurement alone. `progress` counts to `rows`."""
     from frimgpu.solvers.matrix.tables import fill_by_columns, job_for_columns
 
-    problem = choice.method.problem
+    problem = prepared.method.problem
     shape = problem.matrix_shape
     what = f"a matrix of {shape[0]} x {shape[1]}"
-    require_room(shape[0] * shape[1] * choice.dtype.itemsize, what, lambda _: "a stream needs none")
-    matrix = np.empty(shape, choice.dtype)
+    require_room(
+        shape[0] * shape[1] * prepared.dtype.itemsize, what, lambda _: "a stream needs none"
+    )
+    matrix = np.empty(shape, prepared.dtype)
     tell = in_rows(progress, rows or shape[0])
-    job = job_for_columns(choice.method, choice.dtype, tolerance)
-    fill_by_columns(matrix, problem, choice.solver, job, choice.dtype, tell)
+    job = job_for_columns(prepared.method, prepared.dtype, tolerance)
+    fill_by_columns(matrix, problem, prepared.solver, job, prepared.dtype, tell)
     tell(1.0)
     return matrix
 

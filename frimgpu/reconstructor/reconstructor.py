@@ -5,7 +5,6 @@ from typing import Any
 
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from frimgpu.backends.choice import SolverOptions
 from frimgpu.common.arrays import float_type, host_array
 from frimgpu.common.checks import magnitude, one_of
 from frimgpu.model.fractal import build_fractal, piston_ratio
@@ -15,9 +14,8 @@ from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reconstructor.base import ReconstructorBase
 from frimgpu.reconstructor.batch import Request
-from frimgpu.reconstructor.lazy import reconstruct
 from frimgpu.reconstructor.result import Result
-from frimgpu.reconstructor.setup import Setup
+from frimgpu.reconstructor.setup import Setup, SolverOptions
 from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Iterations, Stream, settled_iterations
 
 
@@ -194,7 +192,7 @@ class Reconstructor(ReconstructorBase):
             reject=reject,
             out=out,
         )
-        return reconstruct(self._setup, slopes, request)
+        return self._reconstruct(slopes, request)
 
     def stream(self, iterations: Iterations = "auto") -> Stream:
         """Make a solver for one frame after another, each starting from the last.

@@ -11,9 +11,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.choice import Choice
-from frimgpu.common.arrays import floating
-from frimgpu.common.devices import Array, namespace, placed_like, to_host
+from frimgpu.common.arrays import Array, floating, namespace, placed_like, to_host
 from frimgpu.common.errors import InputError
 from frimgpu.model import outliers
 from frimgpu.model.problem import is_fried
@@ -21,6 +19,7 @@ from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann, is_packed
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.operators.fried import fried
+from frimgpu.reconstructor.setup import Prepared
 from frimgpu.solvers.equations.layers import LayerEquations
 from frimgpu.solvers.operators import Operators
 from frimgpu.solvers.protocol import Job, Measurements
@@ -34,15 +33,15 @@ _DEVICE_POINTS = 1 << 24
 Misfits = Callable[[list[Array]], list[Array]]
 
 
-def without_outliers(choice: Choice, job: Job, limit: float) -> tuple[Job, NDArray]:
+def without_outliers(prepared: Prepared, job: Job, limit: float) -> tuple[Job, NDArray]:
     """The job with NaN for its outliers, and how many each frame had.
 
     A subaperture is one if a slope misses by `limit` times its noise. Both its slopes go: the
     misfit often cannot tell which is at fault.
     """
-    problem = choice.method.problem
-    misfits = _misfits_of(choice, job)
-    backend = choice.backend
+    problem = prepared.method.problem
+    misfits = _misfits_of(prepared, job)
+    backend = prepared.backend
     counts = np.zeros(job.frames, np.int32)
     points = _DEVICE_POINTS if backend.on_device else _HOST_POINTS
     size = max(1, points // math.prod(problem.unknowns_shape))
@@ -66,14 +65,14 @@ def _as_maps(sensor: Sensor, measurements: Measurements) -> Array:
     return namespace(values).where(placed_like(values, sensor.mask), values, np.nan)
 
 
-def _misfits_of(choice: Choice, job: Job) -> Misfits:
-    problem = choice.method.problem
+def _misfits_of(prepared: Prepared, job: Job) -> Misfits:
+    problem = prepared.method.problem
 
     def trial(maps: list[Array]) -> Job:
         # An unfinished solve leaves misfits that are no outliers, so these trials run to the end.
         return job.as_trial(
             measurements=tuple(map(Measurements, maps)),
-            checkpoints=(choice.method.max_iterations,),
+            checkpoints=(prepared.method.max_iterations,),
             until_converged=True,
             initial=None,
         )
@@ -82,27 +81,27 @@ def _misfits_of(choice: Choice, job: Job) -> Misfits:
         amplitude = np.sqrt(problem.weights)
 
         def of_sensor(maps: list[Array]) -> list[Array]:
-            phase = choice.solver.solve(trial(maps)).phase[0]
+            phase = prepared.solver.solve(trial(maps)).phase[0]
             return [abs(fried(phase) - maps[0]) * placed_like(phase, amplitude)]
 
         return of_sensor
     if not isinstance(problem, TomographyProblem):
         raise InputError("reject needs a Shack-Hartmann sensor; mark the bad data with NaN")
     equations = (
-        None if choice.backend.on_device else LayerEquations(problem, Operators(), choice.dtype)
+        None if prepared.backend.on_device else LayerEquations(problem, Operators(), prepared.dtype)
     )
 
     def weighted_misfits(solving: Job) -> list[Array]:
         """Weighting takes out the modes that each star ignores."""
         if equations is None:
-            xp = choice.backend.xp
+            xp = prepared.backend.xp
             solving.misfits = [
-                xp.empty(each.slopes.shape, choice.dtype) for each in solving.measurements
+                xp.empty(each.slopes.shape, prepared.dtype) for each in solving.measurements
             ]
-            choice.solver.solve(solving)
+            prepared.solver.solve(solving)
             return solving.misfits
-        solving.layers = np.empty((solving.frames, *problem.unknowns_shape), choice.dtype)
-        choice.solver.solve(solving)
+        solving.layers = np.empty((solving.frames, *problem.unknowns_shape), prepared.dtype)
+        prepared.solver.solve(solving)
         layers = solving.layers * np.concatenate(problem.geometry.footprints, axis=None)
         sensed = equations.sense(problem.geometry.split(np.nan_to_num(layers)))
         data, weights = equations.load(solving, slice(None))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numpy.typing import NDArray
 
 from frimgpu._pickles import Picklable
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,21 +11,36 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu._pickles import Picklable
-from frimgpu.backends.choice import ENDLESS, Choice, JobOutline, choose
-from frimgpu.common.arrays import check_out, real_array
+from frimgpu.common.arrays import (
+    Array,
+    check_out,
+    delivered,
+    device_of,
+    on_device,
+    placed_like,
+    real_array,
+    solver_can_fill,
+    to_host,
+)
 from frimgpu.common.checks import LARGEST_COUNT, whole_number
-from frimgpu.common.devices import Array, device_of, on_device, placed_like, to_host
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.model.frames import is_single_frame, measurements_in, refuse_infinite
 from frimgpu.model.priors import strength_at
 from frimgpu.model.problem import Problem
 from frimgpu.model.sensors.base import Sensor
-from frimgpu.reconstructor import caution
 from frimgpu.reconstructor.direct_steps import DirectSteps
-from frimgpu.reconstructor.placing import delivered, for_backend, solver_can_fill
+from frimgpu.reconstructor.planning import (
+    ENDLESS,
+    JobOutline,
+    Plan,
+    adapted_plan,
+    plan,
+    prepared_for,
+)
 from frimgpu.reconstructor.result import Result
-from frimgpu.reconstructor.setup import Setup, setup_from
+from frimgpu.reconstructor.setup import Prepared, Setup, setup_from
 from frimgpu.solvers.protocol import Job, Measurements, Session, Solution, precision_of
+from frimgpu.solvers.stopping import ACROSS_HOLES
 
 Iterations = int | Literal["auto"] | None
 
@@ -33,6 +48,7 @@ Iterations = int | Literal["auto"] | None
 STREAM_ITERATIONS = 3
 WARM_ITERATIONS = 5
 _FEW_ITERATIONS = 8
+_MOST_WEIGHT = 100.0  # with larger weights, the stopping rule cannot vouch for a frame
 
 
 def settled_iterations(setup: Setup, iterations: Iterations, few: int) -> int | None:
@@ -41,13 +57,25 @@ def settled_iterations(setup: Setup, iterations: Iterations, few: int) -> int | 
         return iterations
     if not setup.best_backend.on_device:
         return few
-    converging, counting = _choice_for(setup, None), _choice_for(setup, few)
+    converging, counting = _prepared_for(setup, None), _prepared_for(setup, few)
     return None if DirectSteps.for_stream(setup, converging, counting, few) else few
 
 
-def _choice_for(setup: Setup, iterations: int | None) -> Choice:
-    are_few = iterations is not None and iterations <= _FEW_ITERATIONS
-    return choose(setup.for_few_iterations if are_few else setup, JobOutline(ENDLESS, iterations))
+def _prepared_for(setup: Setup, iterations: int | None, begun: Plan | None = None) -> Prepared:
+    """Plan a stream. One that goes on from a pickle keeps the method that it has `begun` with."""
+    if iterations is not None and iterations <= _FEW_ITERATIONS:
+        setup = setup.for_few_iterations
+    job = JobOutline(ENDLESS, iterations)
+    return prepared_for(setup, adapted_plan(setup, job, begun) if begun else plan(setup, job))
+
+
+def _largest_weight(problem: Problem, measurements: tuple[Measurements, ...]) -> float:
+    """Return the largest of one frame's factors on W, or 1 if none is larger."""
+    largest = 1.0
+    for sensor, (_, weights) in zip(problem.sensors, measurements, strict=True):
+        if weights is not None:
+            largest = max(largest, float(measurements_in(sensor, to_host(weights)[0]).max()))
+    return largest
 
 
 class Stream(Picklable):
@@ -67,24 +95,26 @@ class Stream(Picklable):
     True
     """
 
-    def __init__(self, setup: Setup, iterations: int | None, layers: bool = False) -> None:
+    def __init__(
+        self, setup: Setup, iterations: int | None, layers: bool = False, begun: Plan | None = None
+    ) -> None:
         count = iterations
         if count is not None:
             count = whole_number("iterations", count, 1, LARGEST_COUNT)
-        self.choice = _choice_for(setup, count)
+        self.prepared = _prepared_for(setup, count, begun)
         self._direct = None
         if count is None and not layers:
-            self._direct = DirectSteps.for_stream(setup, self.choice, self.choice, None)
+            self._direct = DirectSteps.for_stream(setup, self.prepared, self.prepared, None)
         self._setup = setup
         self._iterations = count
         self._with_layers = layers
-        self._method = self.choice.method  # with any updates
-        self._checkpoints = (count or self.choice.method.max_iterations,)
-        self._stop = self.choice.stop(1.0)
+        self._method = self.prepared.method  # with any updates
+        self._checkpoints = (count or self.prepared.method.max_iterations,)
+        self._stop = self.prepared.stop(1.0)
         self._opened: Session | None = None
         if self._direct is None:  # or else it is set up only if a frame needs it
             self._session  # noqa: B018
-        self._last_method = self.choice.method.name  # that solved the last frame
+        self._last_method = self.prepared.method.name  # that solved the last frame
         self._can_vouch = True  # for the last frame's convergence
         self._updates: dict[str, Any] = {"r0": None, "noise": None}
 
@@ -115,7 +145,7 @@ class Stream(Picklable):
         """
         measurements, given = self.checked(slopes, weights)
         if out is not None:
-            check_out(out, self.problem.phase_shape, self.choice.dtype, given)
+            check_out(out, self.problem.phase_shape, self.prepared.dtype, given)
         job = self._job(measurements)
         if self._with_layers:
             job.layers = self._setup.layer_buffer(measurements[0].slopes)
@@ -153,8 +183,8 @@ class Stream(Picklable):
         if r0 is not None:
             problem = replace(problem, strength=strength_at(self._setup.prior, r0))
             updates["r0"] = r0
-        method = self.choice.method.reweighted(problem)
-        stop = method.stop(1.0, self.choice.dtype)
+        method = self.prepared.method.reweighted(problem)
+        stop = method.stop(1.0, self.prepared.dtype)
         if self._opened is not None:
             self._opened.retune(method, stop)
         if self._direct is not None:
@@ -168,16 +198,16 @@ class Stream(Picklable):
         if self._opened is not None:
             self._opened.start_from(None)
 
-    # The next five and `choice` serve the Controller, and are not public.
+    # The next five and `prepared` serve the Controller, and are not public.
 
     @property
     def problem(self) -> Problem:
         """With any updates."""
         return self._method.problem
 
-    def updated_choice(self) -> Choice:
-        """`choice` with any updates. Its solver is not the stream's."""
-        return Choice(self._method, self.choice.backend, self.choice.dtype)
+    def with_updates(self) -> Prepared:
+        """`prepared` with any updates. Its solver is not the stream's."""
+        return Prepared(self._method, self.prepared.backend, self.prepared.dtype)
 
     def checked(self, slopes: Any, weights: Any) -> tuple[tuple[Measurements, ...], list[Array]]:
         """A step's arguments as a solver takes them, and each sensor's slopes as they came."""
@@ -242,7 +272,7 @@ class Stream(Picklable):
                 frame = frame._replace(chi2=frame.chi2 / self.problem.strength)
         if on_device(template) != on_device(frame.phase):
             frame = Solution(*(placed_like(template, part)[()] for part in frame))
-        backend = self.choice.backend.name
+        backend = self.prepared.backend.name
         return Result(*frame, self._last_method, backend=backend, precision=precision_of(solution))
 
     def _saved(self) -> dict[str, Any]:
@@ -250,14 +280,15 @@ class Stream(Picklable):
             "recipe": self._setup.recipe,
             "iterations": self._iterations,
             "layers": self._with_layers,
-            "method": self.choice.method.name,  # which says what the unknowns are
+            "method": self.prepared.method.name,  # which says what the unknowns are
             "unknowns": self._opened and self._opened.unknowns(),
         }
 
     def _load(self, saved: dict[str, Any]) -> None:
-        setup = setup_from(saved["recipe"])
-        setup.pin(saved["method"], backend=None)
-        Stream.__init__(self, setup, saved["iterations"], saved["layers"])
+        begun = Plan(saved["method"], backend="auto")
+        Stream.__init__(
+            self, setup_from(saved["recipe"]), saved["iterations"], saved["layers"], begun
+        )
         self._resume(saved["r0"], saved["noise"], saved["unknowns"])
 
     def _resume(self, r0: float | None, noise: Any, unknowns: NDArray | None) -> None:
@@ -270,8 +301,8 @@ class Stream(Picklable):
     def _session(self) -> Session:
         """The solver's own steps, with any updates."""
         if self._opened is None:
-            self._opened = self.choice.solver.session(self.choice.stop(1.0))
-            if self._method is not self.choice.method:
+            self._opened = self.prepared.solver.session(self.prepared.stop(1.0))
+            if self._method is not self.prepared.method:
                 self._opened.retune(self._method, self._stop)
         return self._opened
 
@@ -296,13 +327,13 @@ class Stream(Picklable):
         """For the frame that is now in the job's arrays."""
         if not job.until_converged:
             return
-        weight = caution.largest_weight(self.problem, job.measurements)
-        has_holes = caution.holes_in(self.choice.method, job.measurements).any()
-        job.stop = self._stop.times((caution.ACROSS_HOLES if has_holes else 1) / weight**2)
-        self._can_vouch = weight <= caution.MOST_WEIGHT
+        weight = _largest_weight(self.problem, job.measurements)
+        has_holes = len(self.prepared.method.frames_with_holes(job.measurements)) > 0
+        job.stop = self._stop.times((ACROSS_HOLES if has_holes else 1) / weight**2)
+        self._can_vouch = weight <= _MOST_WEIGHT
         if not self._can_vouch:
             warnings.warn(
-                f"with weights of over {caution.MOST_WEIGHT:g} a frame is never marked converged; "
+                f"with weights of over {_MOST_WEIGHT:g} a frame is never marked converged; "
                 "give the lower noise to update(noise=...), and keep the weights near 1",
                 DataWarning,
                 stacklevel=3,
@@ -320,8 +351,8 @@ class Stream(Picklable):
     ) -> Measurements:
         if not is_single_frame(sensor, slopes.shape, name):
             raise InputError(f"step takes one frame, with no frame axis, not shape {slopes.shape}")
-        backend = self.choice.backend
-        frame = for_backend(backend, slopes, first)
+        backend = self.prepared.backend
+        frame = backend.placed(slopes, first)
         if not on_device(frame):
             refuse_infinite(sensor, frame)
         if weights is None:

@@ -1,6 +1,7 @@
-"""What a worker needs to know of a run, and how it solves one chunk."""
+"""What a worker needs to know of a run, and how it solves one chunk of frames."""
 
 import bisect
+import math
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -10,167 +11,227 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.analysis.low_orders import LowOrders
 from frimgpu.analysis.screening import sample_step
-from frimgpu.backends.base import Backend
-from frimgpu.backends.choice import JobOutline, choose, with_gaps
-from frimgpu.backends.numpy import NumpyBackend
-from frimgpu.common.checks import magnitude
-from frimgpu.common.devices import Array, namespace
+from frimgpu.backends import Backend
+from frimgpu.common.arrays import Array, device_of, namespace
 from frimgpu.common.errors import FrameError
 from frimgpu.common.once import computed_once
-from frimgpu.reading.slopes.fingerprint import fingerprint
+from frimgpu.model.sensors.base import MATRIX
+from frimgpu.reading.slopes.frames import Frames
+from frimgpu.reconstructor.batch import Request, reconstruct_batch
 from frimgpu.reconstructor.matrices import built_for
+from frimgpu.reconstructor.planning import Plan, adapted_plan, plan, prepared_for, with_gaps
 from frimgpu.reconstructor.result import Result
-from frimgpu.reconstructor.setup import setup_of
-from frimgpu.runs.frames import FrameSequence
+from frimgpu.reconstructor.setup import Setup, setup_of
+from frimgpu.solvers.gaps import gaps_in
 from frimgpu.solvers.matrix.method import BuiltMatrix
 from frimgpu.writing.presentation import Presentation
+from frimgpu.writing.record import Record
+
+# A chunk has so many points that the millisecond which it takes in Python does not count.
+_POINTS_A_THREAD = 1 << 22
+_MOST_POINTS = 1 << 24
+_GPU_POINTS = 1 << 23  # with maps of the phase, which take as much pinned memory again
+_MULTIPLE = 32
+_FOR_A_MATRIX = 512  # frames; each chunk reads the whole matrix
+
+_BatchSolver = Callable[[list[Array], Request], Result]
 
 
-class ModelChange(NamedTuple):
-    """From the run's frame `first` on, until the next change."""
+class SegmentModel(NamedTuple):
+    """The reconstructor's `arguments` from the run's frame `first` on, until the next segment."""
 
     first: int
-    reconstructor_type: Callable[..., Any]
     arguments: dict[str, Any]
+    low_orders: int = 0
 
 
 @dataclass
 class ChunkSolver:
-    """It pickles without its frames or its reconstructor, so a worker makes its own of both."""
+    """Solves any chunk of a run. It pickles without frames or solvers, which a worker makes anew.
 
-    sensors: list[FrameSequence]
-    reconstructor_type: Callable[..., Any]  # Reconstructor, or a class like it
-    setup: dict[str, Any]  # for `reconstructor_type`
-    solve_options: dict[str, Any]  # for its `reconstruct`
+    Attributes
+    ----------
+    sensors
+        The frames of each sensor.
+    reconstructor_type, arguments
+        `Reconstructor` or `Tomograph`, and the arguments of the one by which the run is planned.
+    models
+        What each segment changes in those arguments.
+    request
+        The options for solving each chunk.
+    statistics
+        The dtype of what is kept of each frame.
+    stored
+        The dtype of the phase, in the output's byte order.
+    overrides
+        What a worker adds to the arguments: its share of the threads, and its GPU.
+    """
+
+    sensors: list[Frames]
+    reconstructor_type: Callable[..., Any]
+    arguments: dict[str, Any]
+    models: list[SegmentModel]
+    request: Request
     presentation: Presentation
-    statistics: np.dtype  # what is kept of each frame
-    stored: np.dtype  # the phase's type, in the output's byte order
-    takes_lists: bool = False
-    changes: list[ModelChange] = field(default_factory=list)  # if its inputs differ
-    overrides: dict[str, Any] = field(default_factory=dict)  # what a worker adds to `setup`
+    statistics: np.dtype
+    stored: np.dtype
+    overrides: dict[str, Any] = field(default_factory=dict)
 
     @computed_once
     def reconstructor(self) -> Any:
-        return self.reconstructor_type(**self.setup | self.overrides)
+        return self.reconstructor_type(**self.arguments | self.overrides)
 
     @property
     def threads(self) -> int:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return (self.setup | self.overrides)["threads"] or cores or 1
-
-    @property
-    def stored_together(self) -> int:
-        """How many frames the input has in one of its own chunks."""
-        return self.sensors[0].files[0].raw.stored.span
+        return (self.arguments | self.overrides)["threads"] or cores or 1
 
     @property
     def phase_shape(self) -> tuple[int, ...]:
-        return setup_of(self.reconstructor).problem.phase_shape
-
-    @property
-    def converting_backend(self) -> Backend:
-        """That of the solver, once it is settled."""
-        return setup_of(self.reconstructor).pinned_backend or NumpyBackend()
+        return self._setup.problem.phase_shape
 
     def fingerprints(self) -> list[dict[str, Any]]:
-        return [fingerprint(file) for frames in self.sensors for file in frames.files]
+        return [file.fingerprint() for frames in self.sensors for file in frames.files]
 
-    def settle(self, settled: dict[str, str] | None) -> dict[str, str]:
-        """Fix the run's "backend" and "preconditioner" for all its chunks, and return them.
+    def plan(self, begun: Plan | None = None) -> Plan:
+        """Plan the whole run for this machine.
 
-        If a GPU will multiply in float16, "precision" says so too.
-
-        "auto" depends on the state of the machine. So whatever was `settled` at the start of the
-        run, or by another worker, is adopted. Only a back end that cannot run here is replaced.
+        "auto" depends on the state of the machine. So a plan that the run has `begun` with, or that
+        another worker has made, is kept as far as it can run here.
         """
-        setup = setup_of(self.reconstructor)
-        options = self.solve_options
-        job = JobOutline(
-            len(self.sensors[0]) // max(1, len(self.changes)),
-            options["iterations"],
-            phase_only=options["reject"] is None,
-            tolerance=magnitude("tolerance", options["tolerance"]),
-        )
-        if settled is None:
-            job = with_gaps(setup, job, lambda: self._sample)
+        job = self.request.outline(len(self.sensors[0]) // len(self.models), on_device=False)
+        if begun is not None:
+            return adapted_plan(self._setup, job, begun)
+        return plan(self._setup, with_gaps(self._setup, job, lambda: self._sample(slice(None))))
 
-        def present_choice() -> dict[str, str]:
-            choice = choose(setup, job, will_run=False)
-            names = {"backend": choice.backend.name, "preconditioner": choice.method.name}
-            form = choice.product_form(job)
-            is_reduced = form is not None and form.precision != choice.dtype.name
-            return names | ({"precision": form.precision} if form and is_reduced else {})
+    def backend_of(self, chosen: Plan) -> Backend:
+        return prepared_for(self._setup, chosen, self.request.tolerance).backend
 
-        settled = settled or present_choice()
-        setup.pin(settled["preconditioner"], settled["backend"])
-        return present_choice()
-
-    def build_matrix(self) -> BuiltMatrix:
-        """For a run that has settled on one."""
-        setup = setup_of(self.reconstructor)
-        built = built_for(setup, self._sample, self.solve_options["tolerance"])
-        self.adopt(built)
-        return built
+    def build_matrix(self, chosen: Plan) -> BuiltMatrix:
+        """Build the matrix of a run that is planned to use one, without the run's dead slopes."""
+        dead = gaps_in(self._setup.problem, self._sample(slice(None))).dead
+        return built_for(self._setup, self.plan(chosen._replace(dead=dead)), self.request.tolerance)
 
     def adopt(self, matrix: BuiltMatrix) -> None:
-        setup_of(self.reconstructor).pin_matrix(matrix, self.solve_options["tolerance"])
+        self._setup.adopt(matrix, self.request.tolerance)
 
-    def phase_of(self, frame: int) -> NDArray:
-        """For a picture, which is not worth the set-up of the whole run's method."""
-        slopes = [each.read(slice(frame, frame + 1), self.setup["dtype"]) for each in self.sensors]
-        given = slopes if self.takes_lists else slopes[0]
-        ((_, reconstructor),) = self._pieces(range(frame, frame + 1))
-        return reconstructor.reconstruct(given, **self.solve_options).phase[0]
+    def chunk_size(self, record: Record, threads: int) -> int:
+        """Choose how many frames to take at a time, on a worker with that many threads."""
+        points = max(math.prod(record.shape[1:]), sum(mask.size for mask in record.masks))
+        by_matrix = record.parameters["preconditioner"] == MATRIX
+        if not by_matrix:  # a chunk of many layers should still take seconds at most
+            points *= len(record.settings.get("heights", [0]))
+        if record.parameters["backend"] == "cupy":
+            frames = (_GPU_POINTS if record.has_phase else _MOST_POINTS) / points
+        else:
+            frames = min(threads * _POINTS_A_THREAD, _MOST_POINTS) / points
+        if by_matrix:
+            frames = max(frames, _FOR_A_MATRIX)
+        if frames < 2:  # a SIMD vector's worth of such frames would take too much memory
+            return min(4, os.cpu_count() or 1)
+        # Workers that cut through the input's own compressed chunks would unpack them twice.
+        span = self.sensors[0].files[0].raw.stored.span
+        unit = span if _MULTIPLE < span <= 2 * frames else _MULTIPLE
+        return unit * math.ceil(frames / unit)
 
-    @computed_once
-    def _sample(self) -> list[NDArray]:
-        first = self.sensors[0]
-        every = slice(None, None, sample_step(len(first), first.files[0].mask.size))
-        return [frames.read(every, np.float32) for frames in self.sensors]
-
-    def solve(self, chunk: slice, slopes: list[Array], out: Array) -> Result:
-        """In radians, on the corners. The phase need not be `out`."""
-        chosen = self.sensors[0].chosen
+    def solve(self, chunk: slice, slopes: list[Array], out: Array, chosen: Plan) -> Result:
+        """Reconstruct a chunk, in radians and on the corners. The phase may or may not be `out`."""
+        numbers = self.sensors[0].chosen
         results = []
-        for part, reconstructor in self._pieces(range(len(chosen))[chunk]):
-            own = [each[part] for each in slopes]
-            options = self.solve_options | {"total_frames": len(chosen), "out": out[part]}
+        for part, segment in self._parts(range(len(numbers))[chunk]):
+            solve, own_plan = self._solver_for(segment, chosen)
+            request = replace(self.request, plan=own_plan, out=out[part])
             try:
-                results.append(
-                    reconstructor.reconstruct(own if self.takes_lists else own[0], **options)
-                )
+                results.append(solve([each[part] for each in slopes], request))
             except FrameError as error:
-                frame = chosen[chunk.start + part.start + error.frame]
+                frame = numbers[chunk.start + part.start + error.frame]
                 raise FrameError(frame, error.problem) from None
         return results[0] if len(results) == 1 else _joined(results)
 
-    def _pieces(self, frames: range) -> Iterator[tuple[slice, Any]]:
-        """Each stretch of those that has one model, counted from the first, with its solver."""
-        if not self.changes:
-            yield slice(0, len(frames)), self.reconstructor
-            return
-        firsts = [*(each.first for each in self.changes), len(self.sensors[0])]
-        number = bisect.bisect_right(firsts, frames.start) - 1
-        while firsts[number] < frames.stop:
-            start, stop = max(firsts[number], frames.start), min(firsts[number + 1], frames.stop)
-            yield slice(start - frames.start, stop - frames.start), self._changed(number)
-            number += 1
+    def phase_of(self, frame: int) -> NDArray:
+        """Reconstruct one frame for a picture, which is not worth the set-up of the run's plan."""
+        dtype = self.arguments["dtype"]
+        slopes = [each.read(slice(frame, frame + 1), dtype) for each in self.sensors]
+        ((_, segment),) = self._parts(range(frame, frame + 1))
+        solve, _ = self._solver_for(segment, None)
+        return solve(slopes, self.request).phase[0]
+
+    @property
+    def _setup(self) -> Setup:
+        return setup_of(self.reconstructor)
+
+    def _sample(self, place: slice) -> list[NDArray]:
+        parts = [frames.part(place) for frames in self.sensors]
+        every = slice(None, None, sample_step(len(parts[0]), parts[0].files[0].points))
+        return [frames.read(every, np.float32) for frames in parts]
+
+    def _place_of(self, segment: int) -> slice:
+        following = self.models[segment + 1 : segment + 2]
+        stop = following[0].first if following else len(self.sensors[0])
+        return slice(self.models[segment].first, stop)
+
+    def _parts(self, frames: range) -> Iterator[tuple[slice, int]]:
+        """Split frames by segment, into slices from their first and the segments' numbers."""
+        first = bisect.bisect_right(self.models, frames.start, key=lambda each: each.first) - 1
+        for segment in range(first, len(self.models)):
+            place = self._place_of(segment)
+            if place.start >= frames.stop:
+                return
+            start, stop = max(place.start, frames.start), min(place.stop, frames.stop)
+            yield slice(start - frames.start, stop - frames.start), segment
 
     @computed_once
-    def _changed(self) -> Callable[[int], Any]:
-        """From the number of a change to its reconstructor, on the run's method."""
+    def _solver_for(self) -> Callable[[int, Plan | None], tuple[_BatchSolver, Plan | None]]:
+        """The function from a segment and the run's plan to that segment's solver and plan."""
 
         @lru_cache(maxsize=2)
-        def build(number: int) -> Any:
-            _, kind, arguments = self.changes[number]
-            reconstructor = kind(**self.setup | self.overrides | arguments)
-            settled = setup_of(self.reconstructor)
-            if settled.pinned_method and settled.pinned_backend:
-                setup_of(reconstructor).pin(settled.pinned_method, settled.pinned_backend.name)
-            return reconstructor
+        def build(segment: int, chosen: Plan | None) -> tuple[_BatchSolver, Plan | None]:
+            _, arguments, low_orders = self.models[segment]
+            setup = self._setup
+            if len(self.models) > 1:
+                everything = self.arguments | self.overrides | arguments
+                setup = setup_of(self.reconstructor_type(**everything))
+                place = self._place_of(segment)
+                if chosen and chosen.method == MATRIX:
+                    chosen = chosen._replace(dead=gaps_in(setup.problem, self._sample(place)).dead)
+                job = self.request.outline(place.stop - place.start, on_device=False)
+                chosen = chosen and adapted_plan(setup, job, chosen)
+            return batch_solver(setup, low_orders), chosen
 
         return build
+
+
+def batch_solver(setup: Setup, low_orders: int) -> _BatchSolver:
+    """Make the function that solves a batch, with polynomials up to that degree fitted apart."""
+    problem = setup.problem
+
+    def solve(slopes: list[Array], request: Request) -> Result:
+        named = problem.by_sensor("slopes", slopes if problem.takes_lists else slopes[0])
+        return reconstruct_batch(setup, named, request)
+
+    if not low_orders:
+        return solve
+    modes = LowOrders(problem.sensors[0].mask, low_orders)
+
+    def solve_the_rest(slopes: list[Array], request: Request) -> Result:
+        smooth, rest = modes.split(slopes[0])
+        result = solve([rest], request)
+        with device_of(smooth):
+            return replace(result, phase=(result.phase + smooth).astype(setup.options.dtype))
+
+    return solve_the_rest
+
+
+def recorded_plans(plans: list[Plan], dtype: np.dtype) -> dict[str, str]:
+    """Describe the workers' plans for the output. Where they differ, "+" joins the names."""
+    names = {
+        "backend": {each.backend for each in plans},
+        "preconditioner": {each.method for each in plans},
+        "precision": {each.form.precision for each in plans if each.form} - {dtype.name},
+    }
+    return {key: "+".join(sorted(found)) for key, found in names.items() if found}
 
 
 def _joined(results: list[Result]) -> Result:

@@ -1,7 +1,7 @@
 """Recognises an output as the finished result of this very run, for a requeued job."""
 
-import hashlib
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,11 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.common.folders import extent_of
+from frimgpu.common.messages import Finding
 from frimgpu.reading.saved import read_parts
-from frimgpu.reading.slopes.fingerprint import SAMPLED_BYTES
-from frimgpu.runs import plausibility
-from frimgpu.runs.chunks import ChunkSolver
-from frimgpu.runs.outlet import SolvedChunk
-from frimgpu.runs.pipeline import ChunkPipeline
+from frimgpu.reading.slopes.source import SAMPLED_BYTES
+from frimgpu.runs.chunks import ChunkSolver, recorded_plans
+from frimgpu.runs.pipeline import ChunkPipeline, SolvedChunk
 from frimgpu.writing.containers import container_for
 from frimgpu.writing.record import Record
 
@@ -24,12 +23,6 @@ NAMING = ("inputs", "input_options")
 _INCIDENTAL = ("frimgpu_version", "backend", "path", "preconditioner", "precision")
 _FRAMES_TO_SOLVE_AGAIN = 8
 _AGREEMENT = 1e-3  # of the phase's deviation: rounding, and no more
-
-
-def input_digest(fingerprints: list[dict[str, Any]]) -> str:
-    """Without the time stamps, so that equal inputs give equal outputs."""
-    lasting = [(each["digest"], [size for size, _ in each["stamps"]]) for each in fingerprints]
-    return hashlib.sha256(json.dumps(lasting).encode()).hexdigest()[:32]
 
 
 def finished_run(output: Path, record: Record, task: ChunkSolver) -> tuple[NDArray, dict[str, Any]]:
@@ -41,7 +34,9 @@ def finished_run(output: Path, record: Record, task: ChunkSolver) -> tuple[NDArr
     if not container_for(output).holds_record:
         if not _has_same_phase(output, record, task):
             raise _another_run(output, "its phase differs")
-        return np.zeros(0, record.statistics), record.parameters | task.settle(None)
+        return np.zeros(0, record.statistics), record.parameters | recorded_plans(
+            [task.plan()], record.dtype
+        )
     try:
         recorded, arrays = read_parts(output, record.statistics.names or ())
     except InputError:
@@ -61,7 +56,7 @@ def finished_run(output: Path, record: Record, task: ChunkSolver) -> tuple[NDArr
     return statistics, recorded
 
 
-def warn_if_older(output: Path, task: ChunkSolver) -> None:
+def check_age(output: Path, task: ChunkSolver) -> Iterator[Finding]:
     """Only a sample of the input was compared, so a later edit elsewhere in it would not show."""
     written = extent_of(output).modified_ns
     is_digest_whole = container_for(output).holds_record
@@ -69,9 +64,9 @@ def warn_if_older(output: Path, task: ChunkSolver) -> None:
         extent = extent_of(path)
         is_compared = is_digest_whole and path.is_file() and extent.size <= 2 * SAMPLED_BYTES
         if max(extent.modified_ns, extent.changed_ns) > written and not is_compared:
-            plausibility.warn(
-                f"{path} is newer than {output}, and may have changed where it was not compared; "
-                "give --overwrite to reconstruct it again"
+            yield Finding(
+                f"{path} is newer than {output}, and may have changed where it was not compared",
+                "give --overwrite to reconstruct it again",
             )
             return
 
@@ -89,7 +84,7 @@ def _has_same_phase(output: Path, record: Record, task: ChunkSolver) -> bool:
     frames = np.unique(np.linspace(0, record.frames - 1, _FRAMES_TO_SOLVE_AGAIN).astype(int))
     chunks = [slice(frame, frame + 1) for frame in frames.tolist()]
     has_same_type = saved.dtype == record.dtype or not record.has_phase
-    return has_same_type and all(list(ChunkPipeline(task).run(chunks, agrees)))
+    return has_same_type and all(list(ChunkPipeline(task, task.plan()).run(chunks, agrees)))
 
 
 def _another_run(output: Path, reason: str) -> InputError:

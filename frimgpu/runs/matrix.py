@@ -13,7 +13,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.reading.systems.system_file import load_system, system_path
 from frimgpu.reconstructor.matrices import summed_rows
 from frimgpu.reconstructor.setup import setup_of
-from frimgpu.runs.system import announce, recorded
+from frimgpu.tomography.system import announce_system, recorded_system
 from frimgpu.writing.atomic import check_target
 from frimgpu.writing.matrix_file import MatrixFits, MatrixRecord, parameters_in
 from frimgpu.writing.partial import (
@@ -41,11 +41,11 @@ def write_matrix(
     check_target(output, overwrite or may_be_done, [system_path(source)])
     check_unfinished(output, may_go_on=resume or overwrite)
     system = load_system(source)
-    announce(system)
+    announce_system(system)
     setup = setup_of(system.tomograph(**options))
     dtype = setup.options.dtype
     shape = setup.problem.matrix_shape
-    parameters = recorded(system) | {
+    parameters = recorded_system(system) | {
         "frimgpu_version": __version__,
         "wavelength": system.wavelength,
         "dtype": dtype.name,

@@ -4,21 +4,264 @@ While one chunk is solved, one thread reads a later one and another writes an ea
 two more chunks are on the bus between those. Only the caller's thread talks to the GPU.
 """
 
+import math
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from operator import methodcaller
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from frimgpu.backends.bus import Room
-from frimgpu.common.devices import Array
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.bus import Bus, Room
+from frimgpu.backends.frame_kernels import Decode, FrameKernels
+from frimgpu.common.arrays import Array
+from frimgpu.common.compiling import compiling
+from frimgpu.common.once import once_in
+from frimgpu.reading.slopes.frames import Frames
+from frimgpu.reading.slopes.source import SlopeSource
+from frimgpu.reconstructor.planning import Plan
+from frimgpu.reconstructor.result import Result
 from frimgpu.runs.chunks import ChunkSolver
-from frimgpu.runs.intake import Intake, Reads, Slopes
-from frimgpu.runs.outlet import Outlet, SolvedChunk
+from frimgpu.solvers.matrix.method import BuiltMatrix
+from frimgpu.writing.partial import PartialOutput
+from frimgpu.writing.presentation import Presentation
 
+_LEAST_PART = 1 << 21  # bytes
 Value = TypeVar("Value")
 _MOST_READERS = 4
+
+
+class Read(NamedTuple):
+    """Of one array of one file, for all the sensors that lie in it."""
+
+    file: SlopeSource
+    frames: slice
+    rows: NDArray
+
+    def carry_out(self) -> None:
+        self.file.read_raw(self.frames, self.rows)
+
+    def parts(self, most: int) -> list["Read"]:
+        """For that many threads. One alone neither fills a fast disk's queue nor copies as fast."""
+        count = min(most, self.rows.nbytes // _LEAST_PART) * self.file.raw.stored.reads_in_parallel
+        size = math.ceil(len(self.rows) / max(1, count))
+        parts = []
+        for first in range(0, len(self.rows), size):
+            own = range(len(self.file))[self.frames][first : first + size]
+            frames = slice(own.start, own[-1] + 1, own.step)
+            parts.append(Read(self.file, frames, self.rows[first : first + size]))
+        return parts
+
+
+class CommandsRead(NamedTuple):
+    """Of the commands that were on one sensor's mirrors."""
+
+    file: SlopeSource
+    frames: slice
+    rows: NDArray
+    is_known: NDArray
+
+    def carry_out(self) -> None:
+        self.rows[...], self.is_known[...] = self.file.applied(self.frames)
+
+    def parts(self, most: int) -> list["CommandsRead"]:
+        return [self]
+
+
+class DecodedRead(NamedTuple):
+    """A read that NumPy decodes too, because the kernels take only pairs of slopes."""
+
+    sensor: Frames
+    chunk: slice
+    rows: NDArray
+
+    def carry_out(self) -> None:
+        self.sensor.read(self.chunk, self.rows.dtype, self.rows)
+
+    def parts(self, most: int) -> list["DecodedRead"]:
+        return [self]
+
+
+Reads = dict[Hashable, Read | CommandsRead | DecodedRead]
+
+
+class _Tables(NamedTuple):
+    """Of one file, where the frames are decoded."""
+
+    decode: Decode
+    response: Array | None
+
+
+class Slopes(NamedTuple):
+    packed: list[Array]  # for each sensor, as the next is
+    valid: list[Array]  # (frames,): the subapertures that have both slopes
+    commands_known: NDArray  # (frames,), on the host
+
+
+class Intake:
+    def __init__(self, sensors: list[Frames], kernels: FrameKernels, bus: Bus) -> None:
+        self._sensors = sensors
+        self._kernels = kernels
+        self._bus = bus
+        self._tables: list[dict[SlopeSource, _Tables]] = [{} for _ in sensors]
+
+    def reads(self, chunk: slice, room: Room) -> Reads:
+        """They are not carried out yet, so that another thread may."""
+        reads: Reads = {}
+        for sensor in self._sensors:
+            if not isinstance(sensor.files[0], SlopeSource):
+                shape = len(sensor.chosen[chunk]), sensor.count
+                rows = room(("rows", len(reads)), shape, self._kernels.dtype)
+                reads[sensor] = DecodedRead(sensor, chunk, rows)
+                continue
+            for file, frames in sensor.by_file(chunk):
+                if (key := _key(file, frames)) not in reads:
+                    shape = len(range(len(file))[frames]), math.prod(file.raw.stored.shape[1:])
+                    rows = room(("rows", len(reads)), shape, file.row_format.dtype)
+                    reads[key] = Read(file, frames, rows)
+                if file.mirrors:
+                    count = len(reads[key].rows)
+                    shape = count, len(file.mirrors.response)
+                    rows = room(("rows", len(reads)), shape, self._kernels.dtype)
+                    reads[file] = CommandsRead(file, frames, rows, np.empty(count, bool))
+        return reads
+
+    def decode(self, chunk: slice, reads: Reads, room: Room) -> Slopes:
+        """Call it in the bus's lane inward. `room` is on the device."""
+        rows = {
+            key: self._bus.upload(read.rows.view(np.uint8), room, ("rows", n))
+            for n, (key, read) in enumerate(reads.items())
+        }
+        count = len(self._sensors[0].chosen[chunk])
+        found = Slopes([], [], np.ones(count, bool))
+        for n, sensor in enumerate(self._sensors):
+            if sensor in reads:
+                found.packed.append(decoded := rows[sensor].view(self._kernels.dtype))
+                found.valid.append((~self._bus.xp.isnan(decoded)).sum(axis=1, dtype=np.int32))
+                continue
+            shape = count, sensor.count
+            packed = self._in_place(rows, shape)
+            if packed is None:
+                packed = room(("slopes", n), shape, self._kernels.dtype)
+            valid = self._bus.xp.empty(count, np.int32)  # it outlives the room's turn
+            first = 0
+            for file, frames in sensor.by_file(chunk):
+                own = rows[_key(file, frames)]
+                part = slice(first, first + len(own))
+                decode, response = self._tables_of(n, file)
+                decode(own, packed[part], valid[part])
+                if isinstance(commands := reads.get(file), CommandsRead):
+                    self._add_back(rows[file], response, packed[part], room)
+                    found.commands_known[part] &= commands.is_known
+                first = part.stop
+            packed, valid = sensor.reduced(packed, valid)
+            found.packed.append(packed)
+            found.valid.append(valid)
+        return found
+
+    def _in_place(self, rows: dict[Hashable, Array], shape: tuple[int, int]) -> Array | None:
+        """The slopes may take the place of rows that are theirs alone, which spares the cache."""
+        dtype = self._kernels.dtype
+        first = next(iter(rows.values()))
+        is_alone = len(rows) == len(self._sensors) == 1 and len(first) == shape[0]
+        slope_bytes = shape[1] * dtype.itemsize
+        if not (is_alone and self._kernels.decodes_in_place(first.shape[1], slope_bytes)):
+            return None
+        return first.ravel()[: len(first) * slope_bytes].view(dtype).reshape(shape)
+
+    def _add_back(self, commands: Array, response: Array, slopes: Array, room: Room) -> None:
+        of_mirrors = room("mirrors", slopes.shape, slopes.dtype)
+        with np.errstate(over="ignore", invalid="ignore"):  # the reconstructor names the frame
+            slopes -= self._bus.product(commands.view(slopes.dtype), response, of_mirrors)
+
+    def _tables_of(self, sensor: int, file: SlopeSource) -> _Tables:
+        """A night has thousands of files, so it keeps only the latest one's."""
+
+        def build() -> _Tables:
+            kept.clear()
+            response = file.mirrors and file.mirrors.response.astype(self._kernels.dtype, "C")
+            on_device = None if response is None else self._bus.table(response)
+            return _Tables(self._kernels.decoding(file.row_format), on_device)
+
+        kept = self._tables[sensor]
+        return once_in(kept, file, build)
+
+
+def _key(file: SlopeSource, frames: slice) -> Hashable:
+    return file.raw.stored, frames.start, frames.stop
+
+
+class SolvedChunk(NamedTuple):
+    """`phase` is as the output has it. It is None if there is none to write."""
+
+    chunk: slice
+    phase: NDArray | None
+    statistics: NDArray
+    compiling: float  # seconds, in that worker since its first chunk
+
+
+class Outlet:
+    """Make and `convert` in the bus's lane outward. `stored` has the output's byte order."""
+
+    def __init__(
+        self,
+        shown: Presentation,
+        statistics: np.dtype,
+        stored: np.dtype,
+        kernels: FrameKernels,
+        bus: Bus,
+    ) -> None:
+        self._shown = shown
+        self._statistics = statistics
+        self._stored = stored
+        self._bus = bus
+        self._compiled_before = compiling.seconds
+        self._samples = int(shown.support.sum())
+        self._centre = kernels.centring(shown.mask) if shown.samples == "centres" else None
+        conversion = (1.0, False) if shown.no_phase else (shown.scale, not stored.isnative)
+        self._finish = kernels.finishing(*conversion)
+        self._fit = None
+        if shown.zernikes:
+            self._fit = bus.table(shown.zernike_fit().astype(kernels.dtype))
+
+    def convert(self, result: Result, slopes: Slopes, room: Room) -> dict[str, Array]:
+        """The arrays to download, by name. It uses up the result's phase."""
+        xp = self._bus.xp
+        phase = result.phase
+        if not slopes.commands_known.all():
+            phase[xp.asarray(np.flatnonzero(~slopes.commands_known))] = np.nan
+        maps = phase.reshape(-1, *phase.shape[-2:])
+        arrays = {f"valid {n}": each for n, each in enumerate(slopes.valid)}
+        for name in {"iterations", "converged", "chi2", "rejected"} & {*self._statistics.names}:  # type: ignore[misc]
+            arrays[name] = getattr(result, name)
+        if self._fit is not None:
+            arrays["zernikes"] = self._bus.product(maps.reshape(len(maps), -1), self._fit.T)
+        if self._centre:
+            corners, maps = maps, room("centres", (len(maps), *self._shown.mask.shape), maps.dtype)
+            self._centre(corners, maps)
+        arrays["squares"] = xp.empty(len(maps), float)
+        self._finish(maps.reshape(len(maps), -1), arrays["squares"])
+        if not self._shown.no_phase:
+            arrays["phase"] = maps.reshape(*phase.shape[:-2], *maps.shape[1:])
+        return arrays
+
+    def collect(self, chunk: slice, arrays: dict[str, NDArray]) -> SolvedChunk:
+        """From what `convert` gave, once that is on the host."""
+        arrays = arrays | {
+            "rms": np.sqrt(arrays["squares"] / self._samples) * self._shown.scale,
+            "valid": np.column_stack([each for name, each in arrays.items() if "valid" in name]),
+        }
+        statistics = np.empty(len(arrays["chi2"]), self._statistics)
+        for name in self._statistics.names or ():
+            statistics[name] = arrays[name].reshape(statistics[name].shape)
+        is_unknown = ~arrays["commands_known"]
+        statistics["converged"][is_unknown] = False
+        statistics["chi2"][is_unknown] = np.nan
+        phase = arrays["phase"].view(self._stored) if "phase" in arrays else None
+        return SolvedChunk(chunk, phase, statistics, compiling.seconds - self._compiled_before)
 
 
 @dataclass
@@ -37,12 +280,13 @@ class Turn:
 
 
 class ChunkPipeline:
-    """For one thread, and a `task` that has been settled."""
+    """Runs the chunks of a `task` by a `plan` for this machine. It serves one thread."""
 
-    def __init__(self, task: ChunkSolver) -> None:
+    def __init__(self, task: ChunkSolver, plan: Plan) -> None:
         self.task = task
+        self.plan = plan
         self.readers = min(_MOST_READERS, task.threads)
-        backend = task.converting_backend
+        backend = task.backend_of(plan)
         bus = self.bus = backend.bus()
         kernels = backend.frame_kernels(task.stored.newbyteorder("="))
         self._intake = Intake(task.sensors, kernels, bus)
@@ -102,7 +346,7 @@ class ChunkPipeline:
         with self.bus.lane("solve", after=turn.mark):
             shape = len(packed[0]), *self.task.phase_shape
             out = turn.phase_room("phase", shape, packed[0].dtype)
-            turn.in_use = self.task.solve(turn.chunk, packed, out)
+            turn.in_use = self.task.solve(turn.chunk, packed, out, self.plan)
             turn.mark = self.bus.mark()
         return turn
 
@@ -123,6 +367,34 @@ class ChunkPipeline:
         if "time" in (self.task.statistics.names or ()):
             of_input["time"] = self.task.sensors[0].times(turn.chunk)
         return self._outlet.collect(turn.chunk, turn.results | of_input)
+
+
+class LocalWorker:
+    """Solves and writes a run's chunks in this process. It has the methods of a `Cluster`."""
+
+    def __init__(self, task: ChunkSolver) -> None:
+        self._task = task
+        self.threads = task.threads
+
+    def plans(self, begun: Plan | None) -> list[Plan]:
+        return [self._task.plan(begun)]
+
+    def build_matrix(self, plan: Plan) -> BuiltMatrix:
+        return self._task.build_matrix(plan)
+
+    def adopt(self, matrix: BuiltMatrix) -> None:
+        self._task.adopt(matrix)
+
+    def fill(
+        self, output: PartialOutput, chunks: list[slice], plan: Plan
+    ) -> Generator[SolvedChunk, None, None]:
+        """Yield each chunk once it is stored."""
+
+        def store(solved: SolvedChunk) -> SolvedChunk:
+            output.store(solved.chunk.start, solved.phase, solved.statistics)
+            return solved._replace(phase=None)
+
+        return ChunkPipeline(self._task, self._task.plan(plan)).run(chunks, store)
 
 
 def _ahead(items: Iterable[Value], count: int) -> Iterator[Value]:

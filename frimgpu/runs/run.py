@@ -1,6 +1,7 @@
-"""From files of slopes to a file of wavefronts."""
+"""From files of slopes to a file of wavefronts. `Run.complete` has the steps in order."""
 
-import logging
+import hashlib
+import json
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -13,21 +14,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu._pickles import Picklable
+from frimgpu._version import __version__
+from frimgpu.analysis import plotting
+from frimgpu.common.arrays import float_type
 from frimgpu.common.checks import whole_number
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import FrameError, InputError
 from frimgpu.common.keywords import with_keywords
+from frimgpu.common.messages import logger, report
+from frimgpu.model.priors import turbulence
+from frimgpu.model.sensors.base import MATRIX
 from frimgpu.reading.options import DESCRIBED, SlopeOptions
-from frimgpu.runs import plausibility
-from frimgpu.runs.chunk_size import chunk_size
+from frimgpu.reading.slopes.source import Source
+from frimgpu.reconstructor import Reconstructor
+from frimgpu.reconstructor.batch import Request
+from frimgpu.reconstructor.planning import Plan
+from frimgpu.runs import models, review
+from frimgpu.runs.chunks import ChunkSolver, SegmentModel, recorded_plans
 from frimgpu.runs.cluster.connecting import cluster_workers
-from frimgpu.runs.finished import NAMING, finished_run, input_digest, warn_if_older
-from frimgpu.runs.local import LocalWorker
-from frimgpu.runs.one_sensor import OneSensorPlan
-from frimgpu.runs.plan import RunPlan
-from frimgpu.runs.plans import SENSOR_OPTIONS, plan_of
+from frimgpu.runs.finished import NAMING, check_age, finished_run
+from frimgpu.runs.instruments import open_instrument
+from frimgpu.runs.models import Model, Segment
+from frimgpu.runs.options import RUN_OPTION_NAMES, PathLike, RunOptions
+from frimgpu.runs.pipeline import LocalWorker
 from frimgpu.solvers.matrix.method import BuiltMatrix
-from frimgpu.solvers.methods import MATRIX
+from frimgpu.tomography import Tomograph
 from frimgpu.tomography.system import System
 from frimgpu.writing.atomic import check_target, replacing
 from frimgpu.writing.containers import container_for
@@ -39,13 +50,22 @@ from frimgpu.writing.partial import (
     discard_finished,
 )
 from frimgpu.writing.pictures import check_can_plot, save_figure
-from frimgpu.writing.record import Record
+from frimgpu.writing.presentation import Presentation
+from frimgpu.writing.record import DATED, Record
 
 _MOST_WORKERS = 4096
 _WRITE_ANOTHER = "write .fits, .npz, .h5, .zarr or .csv"
-
-PathLike = str | os.PathLike
-logger = logging.getLogger("frimgpu")
+_OF_THE_SOLVER = (
+    "backend",
+    "dtype",
+    "space",
+    "preconditioner",
+    "root",
+    "threads",
+    "device",
+    "path",
+)
+_OF_EACH_BATCH = ("iterations", "tolerance", "max_iterations", "reject")
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +108,7 @@ class Summary(Picklable):
     rms: NDArray | None = None
 
 
-# None stands for the default, and is what a run with a system takes for those of one sensor.
-@with_keywords(
-    dict.fromkeys([*OneSensorPlan.defaults(), *SENSOR_OPTIONS]) | defaults_of(SlopeOptions),
-    DESCRIBED,
-)
+@with_keywords(dict.fromkeys(RUN_OPTION_NAMES) | defaults_of(SlopeOptions), DESCRIBED)
 def reconstruct_file(
     inputs: PathLike | Sequence[PathLike],
     output: PathLike,
@@ -184,189 +200,305 @@ def reconstruct_file(
     >>> summary.zernikes.shape, frimgpu.read_result("phase.fits").phase.shape
     ((4, 3), (4, 17, 17))
     """
-    output = Path(output)
-    picture = None if plot is None else Path(plot)
-    container_for(output)
-    if picture:
-        check_can_plot(picture)
-    if workers is not None and scheduler != "local":
-        raise InputError("--workers goes with --scheduler local")
+    typed = RunOptions.from_keywords(
+        system=system,
+        overwrite=overwrite,
+        resume=resume,
+        scheduler=scheduler,
+        workers=workers,
+        chunk=chunk,
+        plot=None if plot is None else Path(plot),
+        progress=progress,
+        **options,
+    )
     paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
-    run = FileRun(plan_of(paths, options | {"system": system}), output, picture, overwrite, resume)
-    return run.complete(scheduler, workers, chunk, progress)
+    return Run(paths, Path(output), typed).complete()
 
 
-class FileRun:
-    """Carries out a plan: it settles the method, and solves and writes the chunks not yet done."""
+class Run:
+    """One run from files to a file. Making it opens the input, and checks the output's place."""
 
-    def __init__(
-        self, plan: RunPlan, output: Path, picture: Path | None, overwrite: bool, resume: bool
-    ) -> None:
-        self._plan = plan
-        self._output = output
-        self._picture = picture
-        self._overwrite = overwrite
-        self._resume = resume
-        self._may_be_done = resume and not overwrite and output.exists()
+    def __init__(self, paths: list[Path], output: Path, options: RunOptions) -> None:
+        self.output = output
+        self.options = options
+        self._container = container_for(output)
+        if options.plot:
+            check_can_plot(options.plot)
+        if options.workers is not None and options.scheduler != "local":
+            raise InputError("--workers goes with --scheduler local")
+        self._solver_type = Reconstructor if options.system is None else Tomograph
+        self._solver_options = options.passed_to(self._solver_type, *_OF_THE_SOLVER)
+        self._batch_options = options.passed_to(self._solver_type.reconstruct, *_OF_EACH_BATCH)
+        self._dtype = float_type(self._solver_options["dtype"])
+
+        self.instrument = open_instrument(paths, options)
+        sensor, first = self.instrument.sensor, self.instrument.files[0]
+        self._chosen = self.instrument.frames[0].chosen
+        self._pitch = float(first.pitch or defaults_of(Reconstructor)["pitch"])
+        self._shown = Presentation(
+            sensor.mask,
+            sensor.support,
+            first.wavelength,
+            self._pitch,
+            **options.passed_to(Presentation),
+        )
+        self._may_be_done = options.resume and not options.overwrite and output.exists()
         self._check_targets()
-        container = container_for(output)
-        shown = plan.presentation
-        if not container.holds_numbers and shown.no_phase:
-            raise InputError(f"a .npy holds only the phase; with --no-phase {_WRITE_ANOTHER}")
-        if not container.holds_numbers and shown.zernikes and len(plan.chosen) > 1:
-            raise InputError(f"a .npy has no room for --zernikes; {_WRITE_ANOTHER}")
-        self._task = plan.task()
-        self._task.stored = plan.dtype.newbyteorder(container.byte_order)
-        self._fingerprints = self._task.fingerprints()
 
-    def complete(
-        self,
-        scheduler: str | None = None,
-        workers: int | None = None,
-        chunk: int | None = None,
-        progress: Callable[[int, int], object] | None = None,
-    ) -> Summary:
+    def complete(self) -> Summary:
+        """Sample, check and estimate each segment. Then plan, stream and review all frames."""
+        options = self.options
+        segments = self.examine()
+        task = self.task_for(segments)
+        fingerprints = task.fingerprints()
+        record = self.record_of(segments, {"input_digest": _input_digest(fingerprints)})
         if self._may_be_done:
-            return self._confirm()
-        pool: AbstractContextManager[Any] = nullcontext(LocalWorker(self._task))
-        if scheduler is not None:
-            count = (
-                workers if workers is None else whole_number("workers", workers, 1, _MOST_WORKERS)
-            )
-            pool = cluster_workers(self._task, scheduler, count)
-        with pool as solver:
-            begun = begun_with(self._output) if self._resume else None
-            record = self._record(self._settle(solver, begun))
-            if chunk is not None:
-                size = whole_number("chunk", chunk)
-            elif begun:
-                size = begun["chunk"]
-            else:
-                size = chunk_size(record, self._task.stored_together, solver.threads)
-            record = replace(record, chunk=min(size, record.frames))
-            identity = self._identity(record) | {"chunk": size}
-            with (
-                advising_on_room(self._output),
-                closing(PartialOutput(self._output, record, identity, self._resume)) as partial,
-            ):
-                start = time.perf_counter()
-                if record.parameters["preconditioner"] == MATRIX and not self._task.changes:
-                    _share_matrix(solver, partial)
-                solved, compiling, statistics = self._fill(partial, solver, size, progress)
-                seconds = time.perf_counter() - start
-        self._review(statistics)
-        self._draw()
-        return _summary(statistics, record.parameters, solved, seconds, compiling)
+            return self._confirm(task, record)
 
-    def _settle(self, solver: Any, begun: dict[str, Any] | None) -> dict[str, str]:
-        """The back end and the preconditioner. A resumed run keeps those that it began with."""
-        if begun is None:
-            return solver.settle(None)
-        chosen = solver.settle({name: begun[name] for name in ("backend", "preconditioner")})
-        if chosen["backend"] != begun["backend"]:
-            logger.info(
-                "the run began on %s, and continues on %s", begun["backend"], chosen["backend"]
-            )
-            both = {*begun["backend"].split("+"), *chosen["backend"].split("+")}
-            chosen["backend"] = "+".join(sorted(both))
-        if "precision" in begun:  # the lowest that any of its chunks has had
-            chosen["precision"] = begun["precision"]
-        return chosen
+        with self._workers(task) as workers:
+            begun = begun_with(self.output) if options.resume else None
+            plan, record = self._plan(workers, record, begun)
+            summary, statistics = self._stream(workers, task, plan, record, fingerprints, begun)
+        report(review.review(self.instrument, segments, statistics, options))
+        self._draw(task)
+        return summary
 
-    def _identity(self, record: Record) -> dict[str, Any]:
-        """All that decides the result. "the input" says more than its digest and its names."""
-        left_out = "input_digest", *NAMING
-        decisive = {
-            name: value for name, value in record.parameters.items() if name not in left_out
+    def examine(self) -> list[Segment]:
+        """Sample each segment once, check the sample, and estimate the model from it."""
+        instrument, options = self.instrument, self.options
+        models.note_length_unit(instrument, options)
+        places = models.segment_places(instrument)
+        segments = []
+        for place in places:
+            samples = models.samples_of(instrument, place, options)
+            first = samples[0]
+            source = first.file.path.name if len(places) > 1 else ""
+            findings = review.check_input(instrument, samples)
+            report(findings, source)
+            suspect = np.zeros(0, int)
+            if instrument.has_square_lenslets and options.zernikes:
+                report(review.check_zernike_disc(first, self._shown), source)
+            model = None
+            if not instrument.system:
+                model = models.estimate_model(first, options, self._pitch, source)
+                if instrument.has_square_lenslets:
+                    suspect = np.flatnonzero(first.screened.suspect) * first.step
+            report(review.check_strength(instrument, first, model, options, self._pitch), source)
+            segments.append(Segment(place, first.frames, source, model, findings, suspect))
+        return segments
+
+    def task_for(self, segments: list[Segment]) -> ChunkSolver:
+        """Describe the work in the form that goes to each worker."""
+        by_segment = [SegmentModel(0, {})]
+        if system := self.instrument.system:
+            model = {n: getattr(system, n) for n in ("atmosphere", "stars", "targets", "sampling")}
+        else:
+            found = [(each.place.start, each.model) for each in segments if each.model]
+            distinct = {own for _, own in found}
+            by_segment = [
+                SegmentModel(first, self._arguments_for(own), own.low_orders)
+                for first, own in (found if len(distinct) > 1 else found[:1])
+            ]
+            # A method that suits the brightest segment will do for the others.
+            brightest = min(sorted(distinct), key=lambda each: each.noise * each.r0 ** (5 / 6))
+            sensor = self.instrument.sensor
+            mask = sensor.mask if self.instrument.has_square_lenslets else sensor
+            model = {"mask": mask, "pitch": self._pitch} | self._arguments_for(brightest)
+        return ChunkSolver(
+            self.instrument.frames,
+            self._solver_type,
+            self._solver_options | model,
+            by_segment,
+            Request(**self._batch_options, total_frames=len(self._chosen)),
+            self._shown,
+            statistics=self.record_of(segments, {}).statistics,
+            stored=self._dtype.newbyteorder(self._container.byte_order),
+        )
+
+    def record_of(self, segments: list[Segment], more: dict[str, Any]) -> Record:
+        """Describe the output, with all the run's parameters and those in `more`."""
+        instrument, chosen, files = self.instrument, self._chosen, self.instrument.files
+        reading = sorted(vars(self.options.reading).items())
+        settings = {
+            "frimgpu_version": __version__,
+            "wavelength": files[0].wavelength and float(files[0].wavelength),
+            **models.recorded_model(instrument, segments, self.options, self._pitch),
+            **_stated_by(files),
+            "scale": float(files[0].scale),
+            "dtype": self._dtype.name,
+            "fixed_iterations": _for_json(self._batch_options["iterations"]),
+            **{name: _for_json(self._batch_options[name]) for name in _OF_EACH_BATCH[1:]},
+            "inputs": [str(file.path) for file in files],
+            "frames": [chosen.start, chosen.stop, chosen.step],
+            "input_options": {k: _for_json(v) for k, v in reading if self.options.is_given(k)},
         }
-        return {"the input": self._fingerprints} | decisive
+        masks = self._shown.mask, *(each.files[0].decoder.mask for each in instrument.frames[1:])
+        directions = instrument.system.targets if instrument.system else None
+        return Record(len(chosen), self._dtype, masks, self._shown, settings | more, directions)
 
-    def _fill(
-        self, partial: PartialOutput, solver: Any, size: int, progress: Any
-    ) -> tuple[int, float, NDArray]:
-        """Returns how many frames it solved, the seconds of compiling, and all statistics."""
-        done = partial.finished_frames()
-        every = (slice(first, first + size) for first in range(0, len(done), size))
-        chunks = [part for part in every if not done[part].all()]
-        solved = sum(len(done[part]) for part in chunks)
-        report = progress or (lambda done, total: None)
-        count = len(done) - solved
-        report(count, len(done))
-        compiling = 0.0  # the longest that a worker did
-        try:
-            with closing(solver.fill(partial, chunks)) as stored:
-                for each in stored:
-                    compiling = max(compiling, each.compiling)
-                    count += len(each.statistics)
-                    report(count, len(done))
-            if self._task.fingerprints() != self._fingerprints:  # reads do not watch a whole folder
-                raise InputError("the input has changed during the run; start again")
-            return solved, compiling, partial.finish(self._overwrite)
-        except FrameError:
-            partial.discard()  # the input has to change, so there is nothing to resume
-            raise
-
-    def _confirm(self) -> Summary:
-        """A requeued job may find its own finished output. Only a picture can be left to do."""
-        start = time.perf_counter()
-        record = self._record({})
-        statistics, parameters = finished_run(self._output, record, self._task)
-        warn_if_older(self._output, self._task)
-        discard_finished(self._output)
-        if self._picture and not self._picture.exists():
-            self._draw()
-        return _summary(statistics, parameters, 0, time.perf_counter() - start)
-
-    def _record(self, method: dict[str, str]) -> Record:
-        return self._plan.record(method | {"input_digest": input_digest(self._fingerprints)})
-
-    def _review(self, statistics: NDArray) -> None:
-        if "commands_known" in (statistics.dtype.names or ()):
-            statistics = self._without_unknown(statistics)
-        failed = np.flatnonzero(~statistics["converged"])
-        if len(failed) and self._plan.options["iterations"] is None:
-            plausibility.warn(
-                f"{len(failed)} of {len(statistics)} frames did not converge "
-                f"({plausibility.listed(self._plan.chosen, failed)}); "
-                "raise --max-iterations, or check --noise"
-            )
-        self._plan.warn_about(statistics)
-
-    def _without_unknown(self, statistics: NDArray) -> NDArray:
-        """Names the frames whose commands are unknown. A typical one stands in for them."""
-        is_known = statistics["commands_known"]
-        if not is_known.all():
-            frames = plausibility.listed(self._plan.chosen, np.flatnonzero(~is_known))
-            logger.info(
-                "the mirrors' commands are unknown in %s, so the phase there is NaN", frames
-            )
-        known = np.sort(statistics[is_known], order="chi2") if is_known.any() else statistics
-        return np.where(is_known, statistics, known[len(known) // 2])
-
-    def _draw(self) -> None:
-        if self._picture:
-            frame = max(each.first_known() for each in self._plan.sensors)
-            figure = self._plan.figure(self._task.phase_of(frame), frame)
-            save_figure(self._picture, figure, self._overwrite)
+    def _arguments_for(self, model: Model) -> dict[str, Any]:
+        prior = turbulence(model.r0, models.outer_scale_of(self.options))
+        return {"prior": prior, "noise": model.noise}
 
     def _check_targets(self) -> None:
-        files = [file for frames in self._plan.sensors for file in frames.files]
-        sources = [*self._plan.other_inputs, *(path for file in files for path in file.paths())]
-        for target in filter(None, (self._output, self._picture)):
-            check_target(target, self._overwrite or self._may_be_done, sources)
-        check_unfinished(self._output, may_go_on=self._resume or self._overwrite)
+        options, instrument = self.options, self.instrument
+        sources = [
+            *instrument.other_inputs,
+            *(p for file in instrument.files for p in file.paths()),
+        ]
+        for target in filter(None, (self.output, options.plot)):
+            check_target(target, options.overwrite or self._may_be_done, sources)
+        check_unfinished(self.output, may_go_on=options.resume or options.overwrite)
+        if not self._container.holds_numbers and self._shown.no_phase:
+            raise InputError(f"a .npy holds only the phase; with --no-phase {_WRITE_ANOTHER}")
+        if not self._container.holds_numbers and self._shown.zernikes and len(self._chosen) > 1:
+            raise InputError(f"a .npy has no room for --zernikes; {_WRITE_ANOTHER}")
+
+    def _workers(self, task: ChunkSolver) -> AbstractContextManager[Any]:
+        scheduler, count = self.options.scheduler, self.options.workers
+        if scheduler is None:
+            return nullcontext(LocalWorker(task))
+        count = count if count is None else whole_number("workers", count, 1, _MOST_WORKERS)
+        return cluster_workers(task, scheduler, count)
+
+    def _plan(self, workers: Any, record: Record, begun: dict | None) -> tuple[Plan, Record]:
+        """Plan the run, and add the plan to its record. A resumed run keeps its earlier plan."""
+        earlier = Plan(begun["preconditioner"], begun["backend"]) if begun else None
+        plans = workers.plans(earlier)
+        names = recorded_plans(plans, self._dtype)
+        if begun and names["backend"] != begun["backend"]:
+            logger.info(
+                "the run began on %s, and continues on %s", begun["backend"], names["backend"]
+            )
+            both = {*begun["backend"].split("+"), *names["backend"].split("+")}
+            names["backend"] = "+".join(sorted(both))
+        if begun and "precision" in begun:  # the lowest that any of its chunks has had
+            names["precision"] = begun["precision"]
+        return earlier or plans[0], replace(record, settings=record.settings | names)
+
+    def _stream(
+        self,
+        workers: Any,
+        task: ChunkSolver,
+        plan: Plan,
+        record: Record,
+        fingerprints: list[dict[str, Any]],
+        begun: dict | None,
+    ) -> tuple[Summary, NDArray]:
+        """Solve and write the chunks that are not done yet, and return all frames' statistics."""
+        options = self.options
+        if options.chunk is not None:
+            size = whole_number("chunk", options.chunk)
+        else:
+            size = begun["chunk"] if begun else task.chunk_size(record, workers.threads)
+        record = replace(record, chunk=min(size, record.frames))
+        # All that decides the result. The fingerprints say more than the input's digest and names.
+        decisive = {
+            k: v for k, v in record.parameters.items() if k not in ("input_digest", *NAMING)
+        }
+        identity = {"the input": fingerprints} | decisive | {"chunk": size}
+        tell = options.progress or (lambda done, total: None)
+        with (
+            advising_on_room(self.output),
+            closing(PartialOutput(self.output, record, identity, options.resume)) as partial,
+        ):
+            start = time.perf_counter()
+            if plan.method == MATRIX and len(task.models) == 1:
+                plan = plan._replace(dead=_share_matrix(workers, plan, partial).dead)
+            is_done = partial.finished_frames()
+            every = (slice(first, first + size) for first in range(0, record.frames, size))
+            chunks = [part for part in every if not is_done[part].all()]
+            solved = sum(len(is_done[part]) for part in chunks)
+            tell(count := record.frames - solved, record.frames)
+            compiling = 0.0  # the longest that any worker spent on it
+            try:
+                with closing(workers.fill(partial, chunks, plan)) as stored:
+                    for each in stored:
+                        compiling = max(compiling, each.compiling)
+                        tell(count := count + len(each.statistics), record.frames)
+            except FrameError:
+                partial.discard()  # the input has to change, so there is nothing to resume
+                raise
+            if task.fingerprints() != fingerprints:  # the reads do not watch a whole folder
+                raise InputError("the input has changed during the run; start again")
+            statistics = partial.finish(options.overwrite)
+            seconds = time.perf_counter() - start
+        return _summary(statistics, record.parameters, solved, seconds, compiling), statistics
+
+    def _confirm(self, task: ChunkSolver, record: Record) -> Summary:
+        """Accept the finished output that a requeued job finds. Only a picture can be missing."""
+        start = time.perf_counter()
+        statistics, parameters = finished_run(self.output, record, task)
+        report(check_age(self.output, task))
+        discard_finished(self.output)
+        if self.options.plot and not self.options.plot.exists():
+            self._draw(task)
+        return _summary(statistics, parameters, 0, time.perf_counter() - start)
+
+    def _draw(self, task: ChunkSolver) -> None:
+        """Draw the first frame that has a wavefront, if a picture was asked for."""
+        if self.options.plot is None:
+            return
+        instrument, sensor = self.instrument, self.instrument.sensor
+        frame = max(each.first_known() for each in instrument.frames)
+        phase = task.phase_of(frame)
+        slopes = [each.read(slice(frame, frame + 1), float)[0] for each in instrument.frames]
+        name = instrument.system.name if instrument.system else instrument.files[0].path.name
+        title = f"{name}, frame {self._chosen[frame]}"
+        if instrument.system:
+            result = task.reconstructor.reconstruct(slopes, self.options.iterations, layers=True)
+            figure = plotting.system_figure(task.reconstructor, result.layers, phase, title)
+        elif instrument.has_square_lenslets:
+            (maps,) = models.maps_of(instrument.frames[0], slice(frame, frame + 1))
+            figure = plotting.frame_figure(maps, phase, sensor.mask, title)
+        else:
+            (fitted,) = sensor.pack(sensor.forward(phase[None]))
+            shown = np.where(sensor.support, phase, np.nan)
+            figure = plotting.fit_figure(slopes[0], fitted, shown, title)
+        save_figure(self.options.plot, figure, self.options.overwrite)
 
 
-def _share_matrix(solver: Any, partial: PartialOutput) -> None:
-    """It is built once for all workers, and kept for a run that resumes."""
+def _share_matrix(workers: Any, plan: Plan, partial: PartialOutput) -> BuiltMatrix:
+    """Build the matrix once for all workers, and keep it on disk for a run that resumes."""
     if partial.matrix.exists():
         with np.load(partial.matrix) as kept:
-            solver.adopt(BuiltMatrix(tuple(kept["dead"].tolist()), kept["rows"]))
-        return
+            workers.adopt(built := BuiltMatrix(tuple(kept["dead"].tolist()), kept["rows"]))
+        return built
     logger.info("building the reconstructor's matrix, which this many frames pay for")
-    built = solver.build_matrix()
+    built = workers.build_matrix(plan)
     with replacing(partial.matrix, overwrite=True) as temporary, temporary.open("wb") as file:
         np.savez(file, dead=np.array(built.dead, int), rows=built.rows)
+    return built
+
+
+def _input_digest(fingerprints: list[dict[str, Any]]) -> str:
+    """Hash the fingerprints without their time stamps, so that equal inputs give equal outputs."""
+    lasting = [(each["digest"], [size for size, _ in each["stamps"]]) for each in fingerprints]
+    return hashlib.sha256(json.dumps(lasting).encode()).hexdigest()[:32]
+
+
+def _stated_by(files: list[Source]) -> dict[str, Any]:
+    """Return the parameters that come from the files' loops and clocks."""
+    stated: dict[str, Any] = {}
+    if mirrors := [file.mirrors for file in files if file.mirrors]:
+        delays = sorted({each.delay for own in mirrors for each in own.commands})
+        stated = {"wavefront": "turbulence", "delay": delays if len(delays) > 1 else delays[0]}
+        stated["delay_assumed"] = any(each.is_delay_assumed for each in mirrors)
+    elif any(file.is_residual for file in files):
+        stated = {"wavefront": "residual"}
+    if timed := [file.recording for file in files if file.recording.times is not None]:
+        stated["time_unit"] = DATED if all(each.is_dated for each in timed) else "s"
+    return stated
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, tuple | list) and all(isinstance(each, str) for each in value):
+        return ",".join(value)
+    return str(value) if isinstance(value, Path) else f"array of shape {np.shape(value)}"
 
 
 def _summary(

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import Array, on_device, placed_like, to_host
+from frimgpu.common.arrays import Array, on_device, placed_like, to_host
 
 
 class DenseBlock(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from frimgpu.common.devices import Array, namespace
+from frimgpu.common.arrays import Array, namespace
 from frimgpu.solvers.operators import Operator
 from frimgpu.solvers.protocol import Job
 from frimgpu.solvers.stopping import QUIET_STEPS

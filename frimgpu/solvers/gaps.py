@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import Array, device_of, namespace, on_device, placed_like, to_host
+from frimgpu.common.arrays import Array, device_of, namespace, on_device, placed_like, to_host
 from frimgpu.model.frames import packed_places
+from frimgpu.model.problem import FriedProblem, Problem, is_fried
 from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.solvers.protocol import Measurements
@@ -25,54 +26,73 @@ _DEVICE_NUMBERS = 1 << 25
 
 
 class Gaps(NamedTuple):
-    """Slopes that are missing from every frame do not count: they go into the exact factor."""
+    """What a sample of a job's frames says about its missing slopes.
 
-    frames: float = 0.0  # the share of them that lack any slope
-    slopes: float = 0.0  # the share that such a frame lacks
+    Attributes
+    ----------
+    dead
+        The packed slopes, counted over all sensors, that most frames lack.
+    others
+        The share of the frames that do not lack exactly those, so that a matrix cannot solve them.
+    frames, slopes
+        The share of the frames for which the exact solver must iterate, and the share of the slopes
+        that such a frame lacks. Slopes that all frames lack go into its factor, and do not count.
+    """
 
-
-def gaps_in(sensor: ShackHartmann, slopes: Array, frames: int) -> Gaps:
-    """`slopes` is a batch in any of the sensor's shapes, or a sample, of a job of that many."""
-    count = min(len(slopes), _MOST_SAMPLED, max(frames // _ONE_IN, _FEWEST_SAMPLED))
-    sample = slopes[:: len(slopes) // count][:count]
-    is_missing = _missing_in(sample)
-    if is_missing is None:
-        return Gaps()
-    is_missing &= ~is_missing.all(axis=0)
-    if not is_missing.any():
-        return Gaps()
-    measured = sensor.positions(slopes.shape[1:])[sensor.measured]
-    shares = is_missing[:, measured].mean(axis=1)
-    holes = np.count_nonzero(_are_holes(sensor, is_missing, slopes.shape[1:]))
-    if 2 * holes >= np.count_nonzero(shares):  # across holes, iterating is no quicker
-        return Gaps()
-    return Gaps(float(np.mean(shares > 0)), float(shares[shares > 0].mean()))
+    dead: tuple[int, ...] = ()
+    others: float = 0.0
+    frames: float = 0.0
+    slopes: float = 0.0
 
 
-class Pattern(NamedTuple):
-    """What most of a batch's frames lack, which is what a matrix for it is built without."""
+def gaps_in(problem: Problem, batches: Sequence[Array], job_frames: int | None = None) -> Gaps:
+    """Sample each sensor's batch, at intervals that fall in with no rhythm of the frames.
 
-    dead: tuple[int, ...] = ()  # indices among all sensors' packed slopes
-    others: float = 0.0  # the share of the frames that lack anything else, or less
-
-
-def pattern_in(sensors: Sequence[Sensor], batches: Sequence[Array]) -> Pattern:
-    """From some frames of each sensor's batch. They are picked so as to fall in with no rhythm."""
+    Given the length of the job, it keeps the sample small beside that.
+    """
     frames = len(batches[0])
     count = min(frames, _MOST_SAMPLED)
-    picked = np.arange(count) if count == frames else frames * (np.arange(count) * _GOLDEN % 1)
-    sample = []
-    for batch in batches:
-        with device_of(batch):
-            sample.append(batch[placed_like(batch, picked.astype(int))])
-    is_missing = missing_in(sensors, sample)
+    if job_frames is not None:
+        count = min(count, max(job_frames // _ONE_IN, _FEWEST_SAMPLED))
+    if count < frames:
+        picked = (frames * (np.arange(count) * _GOLDEN % 1)).astype(int)
+        with device_of(batches[0]):
+            batches = [batch[placed_like(batch, picked)] for batch in batches]
+    is_missing = missing_in(problem.sensors, batches)
     if not is_missing.any():
-        return Pattern()
+        return Gaps()
     is_dead = is_missing.mean(axis=0) > 0.5
     if is_dead.all():
         is_dead[:] = False
     others = (is_missing != is_dead).any(axis=1).mean()
-    return Pattern(tuple(np.flatnonzero(is_dead).tolist()), float(others))
+    gaps = Gaps(tuple(np.flatnonzero(is_dead).tolist()), float(others))
+    if not is_fried(problem):
+        return gaps
+    is_missing &= ~is_missing.all(axis=0)
+    shares = is_missing.mean(axis=1)
+    holes = np.count_nonzero(_are_holes(problem.sensor, is_missing, is_missing.shape[1:]))
+    if 2 * holes >= np.count_nonzero(shares):  # across holes, iterating is no quicker
+        return gaps
+    return gaps._replace(frames=float(np.mean(shares > 0)), slopes=float(shares[shares > 0].mean()))
+
+
+def dead_in(problem: FriedProblem, slopes: Array) -> NDArray:
+    """Find the slopes that every frame of a batch lacks, as indices into the flattened weights.
+
+    If the batch lacks all its slopes, none counts as dead.
+    """
+    xp = namespace(slopes)
+    # The first and the last frame rule nearly all of them out.
+    missing_at_ends = to_host(xp.isnan(slopes[0]) & xp.isnan(slopes[-1])).ravel()
+    if not missing_at_ends.any():
+        return np.zeros(0, int)
+    positions = problem.sensor.positions(slopes.shape[1:])
+    weighted = np.flatnonzero(problem.weights)
+    dead = weighted[missing_at_ends[positions.flat[weighted]]]
+    if len(dead):
+        index = map(xp.asarray, np.unravel_index(positions.flat[dead], slopes.shape[1:]))
+        dead = dead[to_host(xp.isnan(slopes[(slice(None), *index)]).all(axis=0))]
+    return dead if len(dead) < len(weighted) else dead[:0]
 
 
 def missing_in(sensors: Sequence[Sensor], batches: Sequence[Array]) -> NDArray:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import Array, namespace, placed_like, to_host
+from frimgpu.common.arrays import Array, namespace, placed_like, to_host
 from frimgpu.common.errors import BackendError
 from frimgpu.model.problem import Problem, SensorProblem
 from frimgpu.model.tomography.problem import TomographyProblem

@@ -16,26 +16,27 @@ from frimgpu.common.errors import InputError
 from frimgpu.common.memory import available_bytes
 from frimgpu.common.once import computed_once
 from frimgpu.model.problem import FriedProblem, Problem, SensorProblem, is_fried
+from frimgpu.model.sensors.base import MATRIX
 from frimgpu.model.sensors.linear import LinearSensor
 from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.operators import fractal
 from frimgpu.solvers import costs, stopping
 from frimgpu.solvers.costs import Cost
-from frimgpu.solvers.gaps import Gaps
+from frimgpu.solvers.gaps import Gaps, with_holes
 from frimgpu.solvers.operators import Operators
-from frimgpu.solvers.preconditioners import PRECONDITIONERS, best_preconditioner
+from frimgpu.solvers.preconditioners import PRECONDITIONERS
 from frimgpu.solvers.preconditioners.base import Diagonal, Preconditioner
 from frimgpu.solvers.preconditioners.factor import Factor
 from frimgpu.solvers.preconditioners.layers import LayerRowNorm
 from frimgpu.solvers.preconditioners.pyramid import Fourier
+from frimgpu.solvers.protocol import Measurements
 from frimgpu.solvers.stopping import Stop
 
 if TYPE_CHECKING:  # these import SciPy, which `import frimgpu` does without
     from frimgpu.solvers.exact.factor import ExactFactor
     from frimgpu.solvers.extension import Extension
 
-MATRIX = "matrix"
 ProblemType = TypeVar("ProblemType", bound=Problem)
 _OF_ONE_KIND: dict[str, tuple[Any, type]] = {
     Fourier.name: (Fourier, Pyramid),
@@ -49,6 +50,7 @@ class Method(ABC, Generic[ProblemType]):
     """A way to solve `problem`. Users choose it by its `name`, as the `preconditioner` option."""
 
     name: str
+    kind: str  # its key in each back end's table of solvers
     # For `Problem.noise_floor`: with less noise, rounding and not the prior decides the waffle.
     float32_noise_floor: ClassVar[float]
     max_iterations = 2_000  # where a frame gives up, unless told otherwise
@@ -75,6 +77,10 @@ class Method(ABC, Generic[ProblemType]):
         """How many times longer than by `cost` a job takes, if it has these gaps."""
         return 1.0
 
+    def frames_with_holes(self, measurements: tuple[Measurements, ...]) -> NDArray:
+        """List the frames that need a tighter stopping rule, because of a hole in their slopes."""
+        return np.zeros(0, int)
+
     @abstractmethod
     def unknowns(self, phase: NDArray) -> NDArray:
         """`Job.initial` for phases (frames, ny + 1, nx + 1) that are known on the support."""
@@ -98,10 +104,14 @@ class Iterative(Method[ProblemType]):
         self.is_slow = is_for_phase or preconditioner.is_weak
         if is_for_phase:
             self.max_iterations = 50_000
-
-    @property
-    def has_diagonal(self) -> bool:
-        return isinstance(self.preconditioner, Diagonal)
+        if isinstance(preconditioner, Fourier):
+            self.kind = "pyramid"
+        elif isinstance(problem, TomographyProblem):
+            self.kind = "tomography"
+        elif isinstance(preconditioner, Diagonal) and is_fried(problem):
+            self.kind = "one sensor"
+        else:
+            self.kind = "generic"
 
     @property
     def diagonal(self) -> NDArray:
@@ -133,6 +143,11 @@ class Iterative(Method[ProblemType]):
             return costs.of_iterating(int(problem.active.sum()), problem.noise_ratio)
         return costs.of_tomography(math.prod(problem.unknowns_shape))
 
+    def frames_with_holes(self, measurements: tuple[Measurements, ...]) -> NDArray:
+        if self.is_slow or not is_fried(self.problem):  # their rule is tight already
+            return np.zeros(0, int)
+        return np.flatnonzero(with_holes(self.problem.sensor, measurements[0]))
+
     def unknowns(self, phase: NDArray) -> NDArray:
         problem = self.problem
         assert isinstance(problem, SensorProblem)
@@ -158,6 +173,7 @@ class Cholesky(Method[FriedProblem]):
     """
 
     name = Factor.name
+    kind = "exact"
     float32_noise_floor = 2e-3
 
     def __init__(self, problem: FriedProblem) -> None:
@@ -205,19 +221,6 @@ def method_names() -> tuple[str, ...]:
     return *PRECONDITIONERS, Fourier.name, Cholesky.name, MATRIX
 
 
-def names_to_try(problem: Problem) -> tuple[str, ...]:
-    """The methods that "auto" chooses among. The first iterates."""
-    if not isinstance(problem, SensorProblem):
-        return (LayerRowNorm.name,)
-    if is_fried(problem):
-        return best_preconditioner(problem), Cholesky.name
-    if isinstance(problem.sensor, Pyramid):
-        return (Fourier.name,)
-    if isinstance(problem.sensor, LinearSensor) and Factor.pays(problem):
-        return (Factor.name,)
-    return (best_preconditioner(problem),)
-
-
 def method_named(name: str, problem: Problem, operators: Operators, dtype: np.dtype) -> Method:
     """That method for `problem`, whose noise is raised to the method's floor."""
     if isinstance(problem, TomographyProblem):
@@ -235,7 +238,3 @@ def method_named(name: str, problem: Problem, operators: Operators, dtype: np.dt
         raise InputError(f'"{name}" needs {needed}; use preconditioner "auto"')
     for_phase = replace(one_sensor, space="phase")
     return Iterative(for_phase, preconditioner(for_phase, operators))
-
-
-def is_fused_pyramid(method: Method) -> bool:
-    return isinstance(method, Iterative) and isinstance(method.preconditioner, Fourier)

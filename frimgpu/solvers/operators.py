@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.common.memory import available_bytes
 from frimgpu.model.problem import SensorProblem
 from frimgpu.operators import fractal as fractal_definitions

@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import Array, device_of, placed_like
+from frimgpu.common.arrays import Array, device_of, placed_like
 from frimgpu.model.frames import FrameShapes
 from frimgpu.solvers.stopping import Stop
 

@@ -36,6 +36,9 @@ MOST_CAUTION = 0.008
 _RELATIVE_STEP = 1e-4
 _EXACT_FLOOR = 1e-19  # one step of an exact solver gets below it
 _CUT_OUTLINE = 1.55  # an annulus has 1 plus its obstruction
+# It multiplies the tolerance for a frame with a hole. Convergence then has long plateaus, which the
+# usual rule would take for the end.
+ACROSS_HOLES = 1e-3
 
 
 class Stop(NamedTuple):

@@ -3,7 +3,6 @@
 import math
 import os
 import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,13 +13,16 @@ import numpy as np
 from frimgpu._pickles import Picklable
 from frimgpu.common.checks import magnitude, whole_number
 from frimgpu.common.defaults import defaults_of
-from frimgpu.common.errors import DataWarning, InputError
+from frimgpu.common.errors import InputError
 from frimgpu.common.folders import is_store
 from frimgpu.common.keywords import with_keywords
+from frimgpu.common.messages import Finding, note
 from frimgpu.model.sensors.shack_hartmann import lit_width
-from frimgpu.reading.diagnosis.files import diagnose_file
+from frimgpu.reading.checks import check_sample
+from frimgpu.reading.diagnosis.files import SAMPLE_FRAMES
 from frimgpu.reading.options import DESCRIBED, OPTION_NAMES, SlopeOptions, require_own_commands
-from frimgpu.reading.slopes.source import Source
+from frimgpu.reading.slopes.frames import Frames, Sample
+from frimgpu.reading.slopes.source import SlopeSource
 from frimgpu.telemetry.picture import night_figure
 from frimgpu.telemetry.tables import Entry, night_table, zernike_table
 from frimgpu.telemetry.window import FEWEST_FRAMES, WindowAnalysis
@@ -179,20 +181,20 @@ def _files(inputs: PathLike | Sequence[PathLike], reading: SlopeOptions) -> list
 
 def _entries(path: Path, reading: SlopeOptions, settings: _Settings) -> list[Entry]:
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", DataWarning)
-            file = _opened(path, reading)
-            diagnose_file(file, slice(None))
-        doubts = [str(each.message) for each in caught if each.category is DataWarning]
-        return list(_rows(file, [*file.warnings, *doubts], settings))
+        file = _opened(path, reading)
+        found = check_sample(Sample(Frames([file]), SAMPLE_FRAMES))
+        doubts = [*file.doubts, *(each for each in found if each.is_doubt)]
+        return list(_rows(file, doubts, settings))
     except InputError as error:
         return [Entry(str(path), error=_naming(path, error))]
 
 
-def _opened(path: Path, reading: SlopeOptions) -> Source:
-    file = Source(path, reading)
+def _opened(path: Path, reading: SlopeOptions) -> SlopeSource:
+    file = SlopeSource(path, reading)
     if file.pitch is None and file.recording.diameter:  # it has no mask of its own
-        file = Source(path, replace(reading, pitch=file.recording.diameter / lit_width(file.mask)))
+        file = SlopeSource(
+            path, replace(reading, pitch=file.recording.diameter / lit_width(file.mask))
+        )
     file.check_kind()
     if file.recording.is_closed and not reading.open_loop:
         raise InputError("its loop was closed; leave --uncorrected out")
@@ -203,11 +205,10 @@ def _opened(path: Path, reading: SlopeOptions) -> Source:
         )
     if lacking := [f"--{name}" for name in ("pitch", "wavelength") if not getattr(file, name)]:
         raise InputError(f"it does not give what r0 needs; give {' and '.join(lacking)}")
-    file.mirrors  # noqa: B018  # its doubts belong to the row
     return file
 
 
-def _rows(file: Source, notes: list[str], settings: _Settings) -> Iterator[Entry]:
+def _rows(file: SlopeSource, findings: list[Finding], settings: _Settings) -> Iterator[Entry]:
     recording = file.recording
     rate = settings.rate or recording.rate
     if rate is None and recording.times is not None and len(file) > 1:
@@ -217,13 +218,13 @@ def _rows(file: Source, notes: list[str], settings: _Settings) -> Iterator[Entry
         raise InputError("it does not give its frame rate; give --rate")
     zenith_angle = settings.zenith_angle
     if zenith_angle is None and recording.elevation is None:
-        notes.append("taken to be at the zenith")
+        findings.append(note("taken to be at the zenith"))
     if zenith_angle is None:
         zenith_angle = 90 - (recording.elevation or 90)
     if file.mirrors and file.mirrors.is_delay_assumed:
-        notes.append("a delay of 2 frames was assumed")
+        findings.append(note("a delay of 2 frames was assumed"))
     if not file.mirrors:
-        notes.append("the loop was open")
+        findings.append(note("the loop was open"))
 
     assert file.wavelength
     analysis = WindowAnalysis(file, settings.zernikes, settings.outer_scale, settings.solving)
@@ -238,7 +239,7 @@ def _rows(file: Source, notes: list[str], settings: _Settings) -> Iterator[Entry
         except InputError as error:
             yield entry._replace(error=_naming(file.path, error))
         else:
-            yield entry._replace(window=window, notes=(*notes, *window.strength.remarks))
+            yield entry._replace(window=window, findings=(*findings, *window.strength.findings))
 
 
 def _windows(frames: int, seconds: float | None, rate: float) -> list[range]:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, signal
 
 from frimgpu.common.errors import InputError
+from frimgpu.common.messages import Finding, note
 from frimgpu.model.priors import Prior, turbulence
 
 _FEWEST_INNER = 12  # subapertures
@@ -29,7 +30,7 @@ _UNSEEN = 0.27  # of the scatter of a row's variance: what the slopes miss of it
 class Strength(NamedTuple):
     r0: float  # in metres, at the sensor's wavelength and along its line of sight
     scatter: float  # its relative standard uncertainty
-    remarks: list[str]
+    findings: list[Finding]
 
 
 class SlopeMoments:
@@ -66,13 +67,13 @@ class SlopeMoments:
         variance, tilt, followed = series[:, 0], series[:, 1:3], series[:, 3:]
         of_rest, of_tilt = _expected(self.inner, turbulence(pitch, outer_scale), pitch)
         count = self.inner.sum()
-        remarks = []
+        findings = []
 
         rest = variance.mean() - noise_variance * (1 - 1 / count)
         static, maybe_static = self._static_variance(variance.mean(), independent_frames(followed))
         if static:
             rest -= static
-            remarks.append("a static shape was left out of r0")
+            findings.append(note("a static shape was left out of r0"))
         if not rest > 0:
             raise InputError("its slopes show no turbulence above their noise")
 
@@ -85,7 +86,9 @@ class SlopeMoments:
             seen = moving if independent >= _LEAST_INDEPENDENT else max(moving, usual)
         kept = float(np.clip(seen, (1 - leeway) * usual, (1 + leeway) * usual))
         if seen > 4 * usual:
-            remarks.append(f"the tilt has {seen / usual:.0f} times the turbulence's variance")
+            findings.append(
+                note(f"the tilt has {seen / usual:.0f} times the turbulence's variance")
+            )
 
         doubts = (
             _UNSEEN * variance.std() / np.sqrt(independent_frames(variance[:, None])),
@@ -95,7 +98,7 @@ class SlopeMoments:
         )
         total = rest + kept
         scatter = np.hypot(_SENSOR_SCATTER, 0.6 * np.linalg.norm(doubts) / total)
-        return Strength(pitch * (total / (of_rest + of_tilt)) ** -0.6, float(scatter), remarks)
+        return Strength(pitch * (total / (of_rest + of_tilt)) ** -0.6, float(scatter), findings)
 
     def _static_variance(self, variance: float, independent: float) -> tuple[float, float]:
         """That of the slopes' means beyond what turbulence leaves in them: sure, and doubtful.

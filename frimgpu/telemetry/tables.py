@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu._version import __version__
-from frimgpu.common.wording import encodable
+from frimgpu.common.messages import Finding, encodable
 from frimgpu.model.tomography.parts import ARCSEC
 from frimgpu.telemetry.window import SEGMENT, Window
 
@@ -51,7 +51,7 @@ class Entry(NamedTuple):
     rate: float = math.nan
     wavelength: float = math.nan
     zenith_angle: float = math.nan
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     error: str = ""
 
 
@@ -66,7 +66,7 @@ def night_table(entries: list[Entry], settings: dict[str, Any]) -> Any:
     table["time"] = _times(np.array([each.time for each in entries]))
     for name, (unit, meaning) in _COLUMNS.items():
         table[name] = _column([row.get(name, math.nan) for row in numbers], unit, meaning)
-    table["note"] = [_one_line("; ".join(each.notes)) for each in entries]
+    table["note"] = [_one_line("; ".join(f.message for f in each.findings)) for each in entries]
     table["error"] = [_one_line(each.error) for each in entries]
     return table
 

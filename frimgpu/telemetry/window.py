@@ -9,14 +9,14 @@ from scipy import ndimage, signal
 
 from frimgpu.analysis.estimation import white_variance
 from frimgpu.analysis.screening import mean_squares
-from frimgpu.backends.choice import JobOutline, choose
-from frimgpu.common.devices import Array, placed_like, to_host
+from frimgpu.common.arrays import Array, placed_like, to_host
 from frimgpu.common.errors import InputError
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann, lit_width
 from frimgpu.operators.zernike import Zernike, fit_matrix
-from frimgpu.reading.slopes.source import Source
+from frimgpu.reading.slopes.source import SlopeSource
 from frimgpu.reconstructor import Reconstructor
+from frimgpu.reconstructor.planning import JobOutline, plan, prepared_for
 from frimgpu.reconstructor.setup import setup_of
 from frimgpu.telemetry.seeing import SlopeMoments, Strength, are_tame
 
@@ -56,7 +56,7 @@ class WindowAnalysis:
     """For one file. `solving` has options of the Reconstructor."""
 
     def __init__(
-        self, file: Source, zernikes: int, outer_scale: float, solving: dict[str, Any]
+        self, file: SlopeSource, zernikes: int, outer_scale: float, solving: dict[str, Any]
     ) -> None:
         assert file.pitch
         self._file = file
@@ -124,7 +124,8 @@ class WindowAnalysis:
     def _solved(self, slopes: NDArray, total: int) -> tuple[NDArray, NDArray]:
         """Each frame's Zernikes, and its variance over the pupil."""
         slopes = np.where(np.isnan(slopes).all(axis=1, keepdims=True), 0, slopes)
-        backend = choose(setup_of(self._reconstructor), JobOutline(total), will_run=False).backend
+        setup = setup_of(self._reconstructor)
+        backend = prepared_for(setup, plan(setup, JobOutline(total))).backend
         with backend.guard()():  # on a GPU the phases stay there
             given = backend.array(slopes, slopes.dtype)
             phase = self._reconstructor.reconstruct(given, total_frames=total).phase.astype(float)

@@ -1,12 +1,15 @@
 """A whole instrument, as a system file describes it."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu._pickles import Picklable
-from frimgpu.model.tomography.parts import Atmosphere, GuideStar
+from frimgpu.common.messages import logger
+from frimgpu.model.tomography.parts import Atmosphere, GuideStar, TiltStar
 from frimgpu.tomography.sky import StarSimulation, simulate
 from frimgpu.tomography.tomograph import Tomograph
 
@@ -78,3 +81,47 @@ class System(Picklable):
             "exposure": self.exposure,
         }
         return simulate(self.atmosphere, self.stars, **own | options)
+
+
+def announce_system(system: System) -> None:
+    logger.info("system %s%s", system.name, f": {system.note}" if system.note else "")
+
+
+def recorded_system(system: System) -> dict[str, Any]:
+    """All of it that decides a result, as JSON takes it."""
+    air = system.atmosphere
+    noises = hashlib.sha256()
+    for star in system.stars:
+        for array in (star.noise, star.mask, star.illumination):
+            noises.update(b"" if array is None else array.tobytes())
+    outer_scale = getattr(air.prior, "outer_scale", np.inf)
+    return {
+        "system": system.name,
+        "pitch": system.stars[0].pitch,
+        "length_unit": "m",
+        "r0": getattr(air.prior, "r0", None),
+        "outer_scale": float(outer_scale) if np.isfinite(outer_scale) else None,
+        "zenith_angle": float(air.zenith_angle),
+        "heights": air.heights.tolist(),
+        "fractions": air.fractions.tolist(),
+        "sampling": system.sampling,
+        "targets": system.targets.tolist(),
+        "stars": [
+            {
+                "tilt_only": isinstance(star, TiltStar),
+                "direction": list(star.direction),
+                "height": star.height if np.isfinite(star.height) else None,
+                "pitch": star.pitch,
+                "ignore": list(star.ignore),
+            }
+            | _placing(star)
+            for star in system.stars
+        ],
+        "noise_digest": noises.hexdigest()[:32],
+    }
+
+
+def _placing(star: GuideStar) -> dict[str, Any]:
+    """For the record of a run, which has it only if it is not the default."""
+    placing = {"rotation": star.rotation, "offset": list(star.offset), "gain": star.gain}
+    return {} if list(placing.values()) == [0, [0, 0], 1] else placing

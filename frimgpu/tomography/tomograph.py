@@ -9,12 +9,12 @@ from typing import Any
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from frimgpu._pickles import Picklable
-from frimgpu.backends.choice import SolverOptions
 from frimgpu.common.arrays import float_type
 from frimgpu.common.checks import magnitude, one_of, whole_number
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
 from frimgpu.model.fractal import piston_ratio
+from frimgpu.model.sensors.base import MATRIX
 from frimgpu.model.tomography.geometry import Geometry
 from frimgpu.model.tomography.parts import (
     Atmosphere,
@@ -27,11 +27,9 @@ from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.base import ReconstructorBase
 from frimgpu.reconstructor.batch import Request
-from frimgpu.reconstructor.lazy import reconstruct
 from frimgpu.reconstructor.result import Result
-from frimgpu.reconstructor.setup import Setup
+from frimgpu.reconstructor.setup import Setup, SolverOptions
 from frimgpu.reconstructor.stream import WARM_ITERATIONS, Iterations, Stream, settled_iterations
-from frimgpu.solvers.methods import MATRIX
 from frimgpu.solvers.preconditioners.layers import LayerRowNorm
 
 logger = logging.getLogger("frimgpu")
@@ -227,7 +225,7 @@ class Tomograph(ReconstructorBase):
             layers=bool(layers),
             out=out,
         )
-        return reconstruct(self._setup, slopes, request)
+        return self._reconstruct(slopes, request)
 
     def metapupil(self, height: float, pitch: float | None = None) -> NDArray:
         """The mask for a mirror that covers all the stars and targets.

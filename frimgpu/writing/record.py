@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.wording import encodable
+from frimgpu.common.messages import encodable
 from frimgpu.writing.presentation import SAMPLES, Presentation
 
 NEWEST_FORMAT = 3

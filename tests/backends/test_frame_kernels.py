@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from frimgpu.backends import open_backend
-from frimgpu.common.devices import to_host
+from frimgpu.common.arrays import to_host
 from frimgpu.model.decoding import Decoder, Packing, RowFormat
 from tests.support import lopsided_mask
 

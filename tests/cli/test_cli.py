@@ -280,7 +280,7 @@ def test_bench_compares_like_with_like():
 
 
 def test_bench_counts_the_factor_as_set_up_in_the_rows_that_use_it(monkeypatch):
-    from frimgpu.backends.base import Backend
+    from frimgpu.backends import Backend
     from frimgpu.bench import measure
 
     exact, build = [], Backend.solver
@@ -366,7 +366,7 @@ def test_names_that_are_not_utf_8(suffix):
     ],
 )
 def test_bench_names_the_stage_that_limits_a_run(slow, options, monkeypatch, scratch):
-    from frimgpu.runs.intake import Read
+    from frimgpu.runs.pipeline import Read
     from frimgpu.writing.cubes import Cube
 
     owner, name = (Cube, "write") if slow == "write" else (Read, "carry_out")

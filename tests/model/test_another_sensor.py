@@ -8,7 +8,7 @@ import pytest
 
 import frimgpu
 from frimgpu import Reconstructor
-from frimgpu.common.devices import namespace
+from frimgpu.common.arrays import namespace
 from frimgpu.loop import Controller, FriedMirror, SampledMirror
 from frimgpu.model.sensors.base import Sensor
 from tests import dense

@@ -3,7 +3,7 @@ import pytest
 
 import frimgpu
 from frimgpu.backends import open_backend
-from frimgpu.common.devices import to_host
+from frimgpu.common.arrays import to_host
 from tests import dense
 from tests.support import DATA, PRIOR
 

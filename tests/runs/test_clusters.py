@@ -13,7 +13,8 @@ from distributed import Client, LocalCluster
 
 import frimgpu
 from frimgpu.common import memory
-from frimgpu.runs.plans import plan_of
+from frimgpu.runs.options import RunOptions
+from frimgpu.runs.run import Run
 from frimgpu.writing.partial import PartialOutput
 from tests.support import PRIOR, lopsided_mask, run_python
 
@@ -124,7 +125,8 @@ def test_workers_killed_at_random_moments_leave_no_wrong_bytes(cluster, expected
 def test_a_worker_cut_off_from_an_earlier_run_cannot_touch_a_new_one(
     expected, output, moment, monkeypatch
 ):
-    record = plan_of([Path("in.npy")], {"mask": MASK}).record({})
+    run = Run([Path("in.npy")], Path(output), RunOptions.from_keywords(mask=MASK))
+    record = run.record_of(run.examine(), {})
     with closing(PartialOutput(Path(output), record, {"backend": "", "chunk": 8}, False)) as old:
         cube = old.cube
         old.store(8, expected[:8], np.zeros(8, record.statistics))

@@ -214,7 +214,7 @@ def test_files_of_different_forms_meet_in_one_chunk(backend):
 
 
 def test_several_threads_read_one_chunk(monkeypatch):
-    monkeypatch.setattr("frimgpu.runs.intake._LEAST_PART", 1000)
+    monkeypatch.setattr("frimgpu.runs.pipeline._LEAST_PART", 1000)
     np.save("in.npy", SLOPES)
     counts = counting(monkeypatch, input_file._Raw, "fill", lambda _, part, out: len(out))
     options = MODEL | {"backend": "numpy", "threads": 3, "frames": slice(1, None, 2)}

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import frimgpu
-from frimgpu.common.devices import to_host
+from frimgpu.common.arrays import to_host
 from frimgpu.solvers import costs
 from frimgpu.solvers.matrix import method
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph, simulate

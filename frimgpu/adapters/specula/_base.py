@@ -9,7 +9,7 @@ from specula.base_value import BaseValue
 from frimgpu.adapters._gain import given_gains
 from frimgpu.adapters.specula._mirrors import SpeculaMirror
 from frimgpu.adapters.specula._sensors import SpeculaSensor
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 
 
 class LoopObject(BaseProcessingObj):

@@ -9,7 +9,7 @@ from scipy import sparse
 from specula import cpuArray
 
 from frimgpu.adapters._descriptions import MirrorDescription
-from frimgpu.common.devices import Array, placed_like
+from frimgpu.common.arrays import Array, placed_like
 from frimgpu.common.errors import InputError
 
 

@@ -16,7 +16,7 @@ from frimgpu.adapters._descriptions import SensorDescription
 from frimgpu.adapters._placement import Placement
 from frimgpu.adapters._pyramid import from_slopes, pyramid_signal
 from frimgpu.adapters.specula._sensors import placement_of, values_of
-from frimgpu.common.devices import Array, placed_like
+from frimgpu.common.arrays import Array, placed_like
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.model.sensors.shack_hartmann import index_map
 from frimgpu.operators.sampling import rebinned

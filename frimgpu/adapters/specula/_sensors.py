@@ -14,7 +14,7 @@ from frimgpu.adapters._descriptions import SensorDescription
 from frimgpu.adapters._gain import MOST_TILTS, PupilImage, measured_gain
 from frimgpu.adapters._loop import r0_at
 from frimgpu.adapters._placement import Placement
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.sampling import rebinned

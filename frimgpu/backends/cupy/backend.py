@@ -12,18 +12,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from frimgpu.backends.base import PATHS, Backend
+from frimgpu.backends import PATHS, Backend, SolverFactory
 from frimgpu.backends.cupy.card import WAIT_TIME
 from frimgpu.backends.cupy.products import estimates
 from frimgpu.backends.numba.backend import NumbaBackend
-from frimgpu.common.devices import Array, made_current, on_device
+from frimgpu.common.arrays import Array, made_current, on_device
 from frimgpu.common.errors import BackendError
 from frimgpu.common.memory import available_bytes
 from frimgpu.model.problem import SensorProblem, is_fried
-from frimgpu.model.tomography.problem import TomographyProblem
+from frimgpu.model.sensors.base import MATRIX
 from frimgpu.operators.fractal import Fractal
 from frimgpu.solvers.matrix.method import Matrix
-from frimgpu.solvers.methods import MATRIX, Cholesky, Iterative, Method, is_fused_pyramid
+from frimgpu.solvers.methods import Cholesky, Iterative, Method
 from frimgpu.solvers.operators import Guard, Operator
 from frimgpu.solvers.protocol import DirectStep, ProductForm, Solver
 
@@ -188,27 +188,16 @@ class CupyBackend(Backend):
                 return NumbaBackend().probing_operator(problem)
         return None
 
-    def fast_path(self, method: Method, dtype: np.dtype) -> Solver | None:
+    def solvers(self) -> dict[str, SolverFactory]:
+        return super().solvers() | {
+            "one sensor": self._one_sensor,
+            "tomography": self._tomography,
+            "pyramid": self._pyramid,
+        }
+
+    def solver(self, method: Method, dtype: np.dtype) -> Solver:
         _started.add((method.name, dtype))
-        if isinstance(method, Matrix):
-            return self._product_solver(method, method.dead, dtype)
-        if isinstance(method, Cholesky):
-            from frimgpu.solvers.exact.dispatch import ExactSolver
-
-            return ExactSolver(method, dtype, self._factor_solver)
-        if isinstance(method, Iterative) and method.has_diagonal:
-            if is_fried(method.problem):
-                return self._sensor_solver(method, dtype)
-            if isinstance(method.problem, TomographyProblem):
-                return self._layer_solver(method, dtype)
-        if isinstance(method, Iterative) and is_fused_pyramid(method):
-            from frimgpu.backends.cupy.pyramid import PyramidPath, PyramidTables
-            from frimgpu.backends.cupy.solver import CupySolver
-
-            return CupySolver(
-                lambda tunable: PyramidTables(method, dtype), PyramidPath, self.device
-            )
-        return None
+        return super().solver(method, dtype)
 
     def lane_kernels(self, dtype: np.dtype) -> Any:
         from frimgpu.backends.cupy.lanes import CupyLaneKernels
@@ -251,13 +240,27 @@ class CupyBackend(Backend):
     def compile_time(self, method: Method, dtype: np.dtype, frames: int) -> float:
         return 0.0 if (method.name, dtype) in _started else _COMPILE_TIME
 
-    def _sensor_solver(self, method: Iterative, dtype: np.dtype) -> Solver:
+    def _one_sensor(self, method: Iterative, dtype: np.dtype) -> Solver:
         from frimgpu.backends.cupy.path_choice import iterative_path
         from frimgpu.backends.cupy.solver import CupySolver
 
         tables, path = iterative_path(method.problem, dtype, self.device, self.path)
         make_tables = partial(tables, method.problem, method.diagonal, dtype)
         return CupySolver(make_tables, path, self.device)
+
+    def _pyramid(self, method: Iterative, dtype: np.dtype) -> Solver:
+        from frimgpu.backends.cupy.pyramid import PyramidPath, PyramidTables
+        from frimgpu.backends.cupy.solver import CupySolver
+
+        return CupySolver(lambda tunable: PyramidTables(method, dtype), PyramidPath, self.device)
+
+    def _matrix(self, method: Matrix, dtype: np.dtype) -> Solver:
+        return self._product_solver(method, method.dead, dtype)
+
+    def _exact(self, method: Cholesky, dtype: np.dtype) -> Solver:
+        from frimgpu.solvers.exact.dispatch import ExactSolver
+
+        return ExactSolver(method, dtype, self._factor_solver)
 
     def _factor_solver(self, method: Cholesky, dtype: np.dtype) -> Solver:
         from frimgpu.backends.cupy.exact.path import ExactPath
@@ -275,7 +278,7 @@ class CupyBackend(Backend):
 
         return ProductSolver(method, dead, dtype, self, self.device)
 
-    def _layer_solver(self, method: Iterative, dtype: np.dtype) -> Solver:
+    def _tomography(self, method: Iterative, dtype: np.dtype) -> Solver:
         from frimgpu.backends.cupy.solver import CupySolver
         from frimgpu.backends.cupy.tomography.path import LayerPath
         from frimgpu.backends.cupy.tomography.tables import LayerTables

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import cupy
 import numpy as np
 
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 
 # By the precision of the operands: their cudaDataType, the type of the sums, and the compute type.
 _PRECISIONS = {

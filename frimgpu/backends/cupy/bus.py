@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from frimgpu.backends.bus import Bus, Lane, Room
 from frimgpu.backends.cupy import blas, device
-from frimgpu.common.devices import Array, to_device
+from frimgpu.common.arrays import Array, to_device
 
 
 @cache

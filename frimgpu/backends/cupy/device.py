@@ -13,7 +13,7 @@ from cupy.cuda import runtime
 
 from frimgpu.backends.cupy.card import Card
 from frimgpu.backends.cupy.launch import DEFAULT_SHARED_BYTES
-from frimgpu.common.devices import Array, made_current
+from frimgpu.common.arrays import Array, made_current
 from frimgpu.common.errors import BackendError, InputError
 
 _KILOHERTZ = 13  # cudaDeviceAttr

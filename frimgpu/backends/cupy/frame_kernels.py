@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from frimgpu.backends.cupy.launch import Kernels, upload
 from frimgpu.backends.frame_kernels import Centre, Decode, Finish, FrameKernels
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.model.decoding import RowFormat
 
 

@@ -8,7 +8,7 @@ corner, and the last row and column have no weight.
 
 import cupy
 
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 
 weighted_misfit = cupy.ElementwiseKernel(
     "raw T w, T measured, T weight, int32 side",

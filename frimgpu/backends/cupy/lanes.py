@@ -12,8 +12,8 @@ import numpy as np
 from frimgpu.backends.cupy import blas
 from frimgpu.backends.cupy.device import free_bytes
 from frimgpu.backends.cupy.launch import upload
+from frimgpu.common.arrays import Array, on_device
 from frimgpu.common.blas import blas_threads
-from frimgpu.common.devices import Array, on_device
 from frimgpu.solvers.matrix.lanes import Item, LaneKernels, Value
 
 _MOST_LANES = 1024

@@ -10,8 +10,8 @@ import numpy as np
 
 from frimgpu.backends.cupy import sources
 from frimgpu.backends.cupy.sources import THREADS, Parameter
+from frimgpu.common.arrays import to_device
 from frimgpu.common.compiling import compiling
-from frimgpu.common.devices import to_device
 
 DEFAULT_SHARED_BYTES = 48 * 1024
 _MAX_BLOCKS = 2**31 - 1

@@ -10,7 +10,7 @@ from frimgpu.backends.cupy.launch import Kernels, pinned_number, upload
 from frimgpu.backends.cupy.sources import THREADS
 from frimgpu.backends.cupy.tables import uploaded_rows
 from frimgpu.backends.loop_kernels import DelayArrays, FrameArrays, LoopKernels, ReadingArrays
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 
 _take_phase = cupy.ElementwiseKernel(
     "T phase, raw T chi2", "T out", "if (isfinite(chi2[0])) out = phase", "take_phase"

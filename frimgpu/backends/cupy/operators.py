@@ -9,7 +9,7 @@ from frimgpu.backends.cupy import device
 from frimgpu.backends.cupy.launch import Kernels, upload
 from frimgpu.backends.cupy.level_path import LevelPath, tiles_for
 from frimgpu.backends.cupy.tables import GridTables, inverse_rows
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.model.problem import SensorProblem
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.fractal import Fractal

@@ -23,7 +23,7 @@ from frimgpu.backends.cupy.workspace import (
     OutputBuffer,
     output_struct,
 )
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.common.once import computed_once
 from frimgpu.solvers.protocol import Job, Solution
 

@@ -20,7 +20,7 @@ from frimgpu.backends.pyramid_planes import (
     inverse_of,
     rim_between_planes,
 )
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.model.frames import FrameShapes
 from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.solvers.methods import Iterative

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from frimgpu.backends.cupy import device
 from frimgpu.backends.cupy.graphs import Replay
 from frimgpu.backends.cupy.workspace import InputBuffer, IterationRange, OutputBuffer, Workspace
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.solvers.methods import Method
 from frimgpu.solvers.protocol import Job, Session, Solution
 from frimgpu.solvers.stopping import Stop

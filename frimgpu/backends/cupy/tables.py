@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.cupy.launch import Kernels, Struct, upload
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.common.once import computed_once
 from frimgpu.model.frames import FrameShapes
 from frimgpu.model.problem import FriedProblem

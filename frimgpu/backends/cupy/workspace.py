@@ -12,7 +12,7 @@ import numpy as np
 from frimgpu.backends.cupy.graphs import Replay
 from frimgpu.backends.cupy.launch import Kernels, Struct, upload
 from frimgpu.backends.cupy.tables import BatchTables, GridTables
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.common.once import once_in
 from frimgpu.model.frames import FrameShapes, views_by_sensor
 from frimgpu.solvers.methods import Iterative

@@ -2,17 +2,18 @@
 
 import sys
 from functools import partial
+from pkgutil import resolve_name
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from frimgpu.backends.base import Backend
+from frimgpu.backends import Backend, SolverFactory
 from frimgpu.common.errors import BackendError
 from frimgpu.model.problem import SensorProblem, is_fried
-from frimgpu.model.tomography.problem import TomographyProblem
+from frimgpu.model.sensors.base import MATRIX
 from frimgpu.operators.fractal import Fractal
-from frimgpu.solvers.methods import MATRIX, Cholesky, Iterative, Method, is_fused_pyramid
+from frimgpu.solvers.methods import Cholesky, Method
 from frimgpu.solvers.operators import Operator
 from frimgpu.solvers.protocol import Solver
 
@@ -85,27 +86,15 @@ class NumbaBackend(Backend):
 
         return operators.normal_operator(problem, np.dtype(np.float32))
 
-    def fast_path(self, method: Method, dtype: np.dtype) -> Solver | None:
-        if isinstance(method, Cholesky):
-            from frimgpu.backends.numba.exact.solver import NumbaFactorSolver
-            from frimgpu.solvers.exact.dispatch import ExactSolver
+    def solvers(self) -> dict[str, SolverFactory]:
+        def compiled(name: str) -> SolverFactory:
+            return lambda method, dtype: resolve_name(name)(method, dtype, self.threads)
 
-            return ExactSolver(method, dtype, partial(NumbaFactorSolver, threads=self.threads))
-        if not isinstance(method, Iterative):
-            return None
-        if _kind_of(method) == "one sensor":
-            from frimgpu.backends.numba.solver import NumbaSolver
-
-            return NumbaSolver(method, dtype, self.threads)
-        if _kind_of(method) == "tomography":
-            from frimgpu.backends.numba.tomography.solver import NumbaTomography
-
-            return NumbaTomography(method, dtype, self.threads)
-        if _kind_of(method) == "pyramid":
-            from frimgpu.backends.numba.pyramid.solver import NumbaPyramid
-
-            return NumbaPyramid(method, dtype, self.threads)
-        return None
+        return super().solvers() | {
+            "one sensor": compiled("frimgpu.backends.numba.solver:NumbaSolver"),
+            "tomography": compiled("frimgpu.backends.numba.tomography.solver:NumbaTomography"),
+            "pyramid": compiled("frimgpu.backends.numba.pyramid.solver:NumbaPyramid"),
+        }
 
     def lane_kernels(self, dtype: np.dtype) -> Any:
         from frimgpu.backends.numba.lanes import NumbaLaneKernels
@@ -133,31 +122,18 @@ class NumbaBackend(Backend):
         from frimgpu.backends.numba.pyramid import solver as pyramid
         from frimgpu.backends.numba.tomography import solver as tomography
 
-        kind = _kind_of(method)
-        if kind == "exact":
-            kernel = exact.kernel_for(dtype, frames)
-        elif kind == "one sensor":
-            kernel = solver.kernel_for(method.problem, dtype, frames)
-        elif kind == "tomography":
-            kernel = tomography.kernel_for(dtype)
-        elif kind == "pyramid":
-            kernel = pyramid.kernel_for(dtype)
-        elif kind == MATRIX:
-            kernel = lanes.kernel_for(dtype)
-        else:
-            kernel = operators.kernel_for(dtype)
-        return 0.0 if is_compiled(kernel) else COMPILE_TIMES[kind]
+        kernel_for = {
+            "exact": lambda: exact.kernel_for(dtype, frames),
+            "one sensor": lambda: solver.kernel_for(method.problem, dtype, frames),
+            "tomography": lambda: tomography.kernel_for(dtype),
+            "pyramid": lambda: pyramid.kernel_for(dtype),
+            "generic": lambda: operators.kernel_for(dtype),
+            MATRIX: lambda: lanes.kernel_for(dtype),
+        }
+        return 0.0 if is_compiled(kernel_for[method.kind]()) else COMPILE_TIMES[method.kind]
 
+    def _exact(self, method: Cholesky, dtype: np.dtype) -> Solver:
+        from frimgpu.backends.numba.exact.solver import NumbaFactorSolver
+        from frimgpu.solvers.exact.dispatch import ExactSolver
 
-def _kind_of(method: Method) -> str:
-    """Which of its solvers runs `method`."""
-    if method.name == MATRIX:
-        return MATRIX
-    if isinstance(method, Cholesky):
-        return "exact"
-    if isinstance(method, Iterative) and method.has_diagonal:
-        if is_fried(method.problem):
-            return "one sensor"
-        if isinstance(method.problem, TomographyProblem):
-            return "tomography"
-    return "pyramid" if is_fused_pyramid(method) else "generic"
+        return ExactSolver(method, dtype, partial(NumbaFactorSolver, threads=self.threads))

@@ -7,12 +7,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.arrays import floating, host_array, real_array
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array, floating, host_array, real_array
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
 
 Shape = tuple[int, ...]
+# The names of the methods that suit only some sensors, as the `preconditioner` option takes them.
+FOURIER = "fourier"
+CHOLESKY = "cholesky"
+MATRIX = "matrix"
 _GAIN_PROBES = 16
 _POINTS_AT_A_TIME = 1 << 20
 
@@ -29,6 +32,14 @@ class Sensor(ABC):
     is_tuned_for = False
     # Whether a controller should pass the mirrors' phase through it, since its matrix is dense.
     needs_no_matrix = False
+
+    def methods_for(self, diagonal: str, unknowns: int) -> tuple[str, ...]:
+        """Name the methods that suit this sensor, for a problem with that many unknowns.
+
+        The first can run a fixed number of iterations. `diagonal` names the best diagonal
+        preconditioner, which works for any sensor.
+        """
+        return (diagonal,)
 
     @property
     @abstractmethod

@@ -6,13 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from frimgpu._pickles import Picklable, plain_matrix, restored_matrix
-from frimgpu.common.arrays import host_array
-from frimgpu.common.devices import Array, placed_like, to_host
+from frimgpu.common.arrays import Array, host_array, placed_like, to_host
 from frimgpu.common.errors import InputError
+from frimgpu.common.memory import available_bytes
 from frimgpu.common.once import computed_once
-from frimgpu.model.sensors.base import Sensor, Shape, float_frames
+from frimgpu.model.sensors.base import CHOLESKY, Sensor, Shape, float_frames
 from frimgpu.model.sensors.shack_hartmann import check_size
 
+DENSE_COPIES = 4  # of the normal matrix, which are in memory at once while it is inverted
+_MOST_DENSE = 7000  # unknowns in a dense factor
+_MOST_SPARSE = 300_000  # unknowns in a sparse one
+_LONGEST_ROW = 400  # entries; with longer rows a sparse factor fills up
 _PROBES = 3
 _ROUNDING = 1e-4  # an operator may work in float32
 
@@ -67,6 +71,19 @@ class LinearSensor(Picklable, Sensor):
         if not self.is_operator:
             self._given = (sparse.csr_array(matrix) if self.is_sparse else matrix).astype(float)
         self._check()
+
+    @property
+    def is_local(self) -> bool:
+        """Whether each measurement depends on few corners, so that a factor stays sparse."""
+        return self.is_sparse and np.diff(self.matrix().indptr).max() <= _LONGEST_ROW
+
+    def methods_for(self, diagonal: str, unknowns: int) -> tuple[str, ...]:
+        if self.is_local:
+            can_factor = unknowns <= _MOST_SPARSE
+        else:
+            numbers = unknowns * (DENSE_COPIES * unknowns + self.count)
+            can_factor = unknowns <= _MOST_DENSE and 2 * 8 * numbers < available_bytes()
+        return (CHOLESKY if can_factor else diagonal,)
 
     @property
     def support(self) -> NDArray:

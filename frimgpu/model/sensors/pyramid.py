@@ -7,12 +7,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from numpy.typing import ArrayLike, NDArray
 
 from frimgpu._pickles import Picklable
-from frimgpu.common.arrays import host_array
+from frimgpu.common.arrays import (
+    Array,
+    device_of,
+    host_array,
+    namespace,
+    on_device,
+    placed_like,
+    to_host,
+)
 from frimgpu.common.checks import magnitude
-from frimgpu.common.devices import Array, device_of, namespace, on_device, placed_like, to_host
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.common.once import computed_once, once_in
-from frimgpu.model.sensors.base import Sensor, Shape, float_frames
+from frimgpu.model.sensors.base import FOURIER, MATRIX, Sensor, Shape, float_frames
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 if TYPE_CHECKING:
@@ -107,6 +114,9 @@ class Pyramid(Picklable, Sensor):
 
     def positions(self, frame_shape: Shape) -> NDArray:
         return self.pixels.positions(frame_shape)
+
+    def methods_for(self, diagonal: str, unknowns: int) -> tuple[str, ...]:
+        return FOURIER, MATRIX
 
     def forward(self, phase: Array) -> Array:
         from frimgpu.operators.pyramid import mean_of_four

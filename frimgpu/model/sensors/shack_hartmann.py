@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.common.arrays import Array, namespace, placed_like
 from frimgpu.common.checks import whole_number
-from frimgpu.common.devices import Array, namespace, placed_like
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
-from frimgpu.model.sensors.base import Sensor, Shape, mask_array
+from frimgpu.model.sensors.base import CHOLESKY, MATRIX, Sensor, Shape, mask_array
 from frimgpu.operators.fried import fried, fried_transpose
 
 MAX_SUBAPERTURES = 2048
@@ -111,6 +111,9 @@ class ShackHartmann(Sensor):
     @property
     def data_shape(self) -> Shape:
         return 2, *self.order.shape
+
+    def methods_for(self, diagonal: str, unknowns: int) -> tuple[str, ...]:
+        return diagonal, CHOLESKY, MATRIX
 
     def forward(self, phase: Array) -> Array:
         return fried(phase)

@@ -7,7 +7,7 @@ from frimgpu.common.arrays import host_array
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
 from frimgpu.model.problem import Problem
-from frimgpu.model.sensors.base import Shape
+from frimgpu.model.sensors.base import MATRIX, Shape
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.tomography.geometry import Geometry
 from frimgpu.model.tomography.weights import StarWeights
@@ -25,6 +25,7 @@ class TomographyProblem(Problem):
 
     geometry: Geometry
     takes_lists = True
+    methods = ("row-norm", MATRIX)
 
     @computed_once
     def sensors(self) -> tuple[ShackHartmann, ...]:  # type: ignore[override]

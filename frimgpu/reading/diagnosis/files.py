@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.analysis.screening import ENORMOUS, SAMPLE_POINTS, mean_squares, sample_step, screened
+from frimgpu.analysis.screening import ENORMOUS, SAMPLE_POINTS, mean_squares, screened
+from frimgpu.common.messages import Finding
 from frimgpu.model.outliers import circulation
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
-from frimgpu.reading.diagnosis import Finding, diagnose, one_sensor
+from frimgpu.reading.diagnosis import best_explanation, one_sensor
 from frimgpu.reading.diagnosis.circulation import (
     LEAST_GAIN,
     LOOP_SIZES,
@@ -26,20 +27,18 @@ from frimgpu.reading.diagnosis.circulation import (
     twist,
 )
 from frimgpu.reading.diagnosis.lookalikes import not_slopes
-from frimgpu.reading.slopes.source import Source
+from frimgpu.reading.slopes.source import SlopeSource
 
-_SAMPLE_FRAMES = 16
+SAMPLE_FRAMES = 16
 _ENOUGH_LOOPS = 1000  # independent ones, which give a variance to 5 %
 _PROMISING = 1.2  # times less twist
 _LIKELY_TURN = 0.1  # radians, between the lenslets and the detector
 
 
-def diagnose_file(file: Source, frames: slice) -> Finding | None:
-    """Warn of the best explanation, if a sample of `frames` does not look like a wavefront's."""
-    chosen = range(len(file))[frames]
-    most = min(_SAMPLE_FRAMES, max(1, SAMPLE_POINTS // (16 * file.mask.size)))
-    chosen = chosen[:: sample_step(len(chosen), file.mask.size, most)]
-    rows = file.rows(slice(chosen.start, chosen.stop, chosen.step))
+def diagnose_file(file: SlopeSource, rows: NDArray) -> Finding | None:
+    """Return the best explanation, if these stored frames do not look like a wavefront's slopes."""
+    most = min(SAMPLE_FRAMES, max(1, SAMPLE_POINTS // (16 * file.mask.size)))
+    rows = rows[:: -(-len(rows) // most)]
     maps = _maps(file, rows, {})
     if not np.isfinite(maps).any() or np.isinf(maps).any():
         return None
@@ -62,10 +61,11 @@ def diagnose_file(file: Source, frames: slice) -> Finding | None:
         explanations += [turned, one_sensor.stretched]
     if file.has_inferred_mask:
         explanations.append(one_sensor.unlit)
-    return diagnose(explanations, tame, about=file.path.name)
+    best = best_explanation(explanations, tame)
+    return best and best._replace(source=file.path.name)
 
 
-def _misread(file: Source, rows: NDArray) -> Finding | None:
+def _misread(file: SlopeSource, rows: NDArray) -> Finding | None:
     """Whether the `rows` are far more like a gradient when read another way.
 
     One measure is the twist. The other is the mean circulation, which that leaves out, if it is
@@ -97,15 +97,15 @@ def _misread(file: Source, rows: NDArray) -> Finding | None:
     ties = [changes for gain, changes in scores if gain > 0.9 * best]
     fewest = min(map(len, ties))
     fixes = dict.fromkeys(_flags(changes) for changes in ties if len(changes) == fewest)
-    words = (
-        f"the slopes fit a wavefront {min(best, 1e3):.0f} times better {' or '.join(fixes)}; "
-        "check their order and sign against a known tilt"
+    return Finding(
+        f"the slopes fit a wavefront {min(best, 1e3):.0f} times better {' or '.join(fixes)}",
+        "check their order and sign against a known tilt",
+        gain=best,
     )
-    return Finding(best, words)
 
 
 def _promising(
-    file: Source, rows: NDArray, maps: NDArray, readings: list[dict[str, Any]]
+    file: SlopeSource, rows: NDArray, maps: NDArray, readings: list[dict[str, Any]]
 ) -> list[dict[str, Any]]:
     """On a large sensor, two frames rule most of them out: the typical one, and the worst."""
     twists = [twist(frame[None], 1) for frame in maps]
@@ -125,14 +125,14 @@ def _promising(
     return list(filter(may_be_better, readings))
 
 
-def _maps(file: Source, rows: NDArray, changes: dict[str, Any]) -> NDArray:
+def _maps(file: SlopeSource, rows: NDArray, changes: dict[str, Any]) -> NDArray:
     decoder = file.decoder_for(replace(file.options, **changes))
     return ShackHartmann.from_mask(decoder.mask).unpack(
         decoder.decode(rows, np.dtype(float)), np.nan
     )
 
 
-def _other_readings(file: Source) -> list[dict[str, Any]]:
+def _other_readings(file: SlopeSource) -> list[dict[str, Any]]:
     """Each as the changes to the options that give it."""
     now = file.options
     possible = file.frames.template.layouts

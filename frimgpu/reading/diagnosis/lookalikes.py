@@ -8,21 +8,24 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.reading.diagnosis import Finding
+from frimgpu.common.messages import Finding
 
 _LEAST_IMAGE_SIDE = 32
 
 
 def not_slopes(maps: NDArray, has_reference: bool) -> Finding | None:
     if _are_images(maps):
-        words = "these look like images of spots, which are not supported; measure their centroids"
-        return Finding(math.inf, words)
-    if _are_positions(maps) and not has_reference:
-        words = (
-            "these look like spot positions and not slopes; give the reference positions with "
-            "--reference (and --y-reference)"
+        return Finding(
+            "these look like images of spots, which are not supported",
+            "measure their centroids",
+            gain=math.inf,
         )
-        return Finding(math.inf, words)
+    if _are_positions(maps) and not has_reference:
+        return Finding(
+            "these look like spot positions and not slopes",
+            "give the reference positions with --reference (and --y-reference)",
+            gain=math.inf,
+        )
     return None
 
 

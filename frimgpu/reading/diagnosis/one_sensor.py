@@ -9,8 +9,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from frimgpu.common.messages import Finding
 from frimgpu.model.outliers import circulation, robust_deviation
-from frimgpu.reading.diagnosis import SIGMAS, Finding
+from frimgpu.reading.diagnosis import SIGMAS
 from frimgpu.reading.diagnosis.circulation import (
     LEAST_GAIN,
     LOOP_SIZES,
@@ -47,11 +48,12 @@ def turned(maps: NDArray, already: float = 0.0, may_flip: bool = True) -> Findin
             is_better = best is None or gain > 1.3 * best.gain
             if is_better and abs(degrees) > _HARMLESS_TURN and is_significant(gain, size, freedom):
                 flags = f"{'--flip-x ' if sign < 0 else ''}--turn {degrees + already:.1f}"
-                words = (
-                    f"the slopes fit a wavefront {min(gain, 1e3):.0f} times better when turned by "
-                    f"{degrees:.1f} degrees; give {flags}, and check the sign against a known tilt"
+                best = Finding(
+                    f"the slopes fit a wavefront {min(gain, 1e3):.0f} times better when turned "
+                    f"by {degrees:.1f} degrees",
+                    f"give {flags}, and check the sign against a known tilt",
+                    gain=gain,
                 )
-                best = Finding(gain, words)
     return best
 
 
@@ -76,12 +78,13 @@ def stretched(maps: NDArray) -> Finding | None:
         is_harmless = 1 / _HARMLESS_STRETCH < factor < _HARMLESS_STRETCH
         if not (least <= 1 <= most or is_harmless):
             left = 2 * (xx + 2 * factor * xy + factor**2 * yy) / (1 + factor**2)
-            words = (
-                f"the slopes are nearer to a wavefront with y scaled by {factor:.2f}, so x and y "
-                "have unequal pitches or gains; scale them alike, as phase across a subaperture, "
-                "or give --lenslets oblong and --row-pitch"
+            return Finding(
+                f"the slopes are nearer to a wavefront with y scaled by {factor:.2f}, so x "
+                "and y have unequal pitches or gains",
+                "scale them alike, as phase across a subaperture, or give --lenslets oblong "
+                "and --row-pitch",
+                gain=variance / (left + rounding_in(maps)),
             )
-            return Finding(variance / (left + rounding_in(maps)), words)
     return None
 
 
@@ -89,11 +92,12 @@ def staggered(maps: NDArray) -> Finding | None:
     """Every other row, or column, was sampled half a pitch to one side."""
     if not (_rows_alternate(maps) or _rows_alternate(maps.swapaxes(2, 3))):
         return None
-    words = (
-        "every other row seems shifted by half a pitch; for staggered or hexagonal lenslets give "
-        "--lenslets hexagonal, or the wavefront will be distorted"
+    return Finding(
+        "every other row seems shifted by half a pitch",
+        "for staggered or hexagonal lenslets give --lenslets hexagonal, or the "
+        "wavefront will be distorted",
+        gain=LEAST_GAIN,
     )
-    return Finding(LEAST_GAIN, words)
 
 
 def unlit(maps: NDArray) -> Finding | None:
@@ -110,11 +114,12 @@ def unlit(maps: NDArray) -> Finding | None:
     if is_junk.sum() < 0.1 * known.sum() or not quiet > 100 * rounding_in(maps):
         return None
     gain = float(np.median(noise[is_junk]) / quiet)
-    words = (
-        f"a part of the lenslets has {math.sqrt(gain):.0f} times the noise of the rest and no "
-        "wavefront, so they look unlit; give --mask"
+    return Finding(
+        f"a part of the lenslets has {math.sqrt(gain):.0f} times the noise of the "
+        "rest and no wavefront, so they look unlit",
+        "give --mask",
+        gain=gain,
     )
-    return Finding(gain, words)
 
 
 def vortex(maps: NDArray) -> Finding | None:
@@ -134,11 +139,12 @@ def vortex(maps: NDArray) -> Finding | None:
             if is_found.sum(axis=(1, 2)).max() >= 4:
                 frame = is_found.sum(axis=(1, 2)).argmax()
                 row, column = np.median(np.argwhere(is_found[frame]), axis=0) + half
-                words = (
+                return Finding(
                     f"the phase gains whole turns around row {row:.0f}, column {column:.0f}: a "
-                    "vortex, which is no gradient and is lost from the wavefront"
+                    "vortex, which is no gradient and is lost from the wavefront",
+                    gain=math.inf,
+                    explains_outliers=True,
                 )
-                return Finding(math.inf, words, explains_wild_slopes=True)
         inner = charge
     return None
 

@@ -13,8 +13,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.common.messages import Finding
 from frimgpu.model.tomography.parts import ARCSEC, Atmosphere, GuideStar, TiltStar
-from frimgpu.reading.diagnosis import Finding
 
 _MOST_STARS = 12
 _WIDEST = 48  # subapertures; of a larger sensor the middle is enough
@@ -56,11 +56,11 @@ def misplaced(
     if best**2 < _EVIDENCE + max(stated, 0) ** 2 or best < _BETTER * stated:
         return None
     ties = [words for words, match in others.items() if match > 0.98 * best]
-    words = (
-        f"the stars' slopes fit their directions far better with {' or with '.join(ties[:2])}; "
-        "check the stars' order, and that their directions have the sensors' x and y"
+    return Finding(
+        f"the stars' slopes fit their directions far better with {' or with '.join(ties[:2])}",
+        "check the stars' order, and that their directions have the sensors' x and y",
+        gain=best / max(stated, 1.0),
     )
-    return Finding(best / max(stated, 1.0), words)
 
 
 def _arrangements(directions: NDArray, numbers: list[int]) -> Iterator[tuple[str, NDArray]]:

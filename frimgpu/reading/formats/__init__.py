@@ -6,6 +6,8 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from numpy.typing import NDArray
+
 from frimgpu.common.errors import FrimError, InputError
 from frimgpu.common.folders import is_store
 from frimgpu.reading.formats import fits, haso, hdf5, matlab, numpy_files, text, zarr_stores
@@ -26,6 +28,14 @@ def read_contents(path: str | os.PathLike, options: SlopeOptions) -> Contents:
     # The options are kept with it, so that no other array takes the identity of theirs.
     _, contents = shared((path, Contents), lambda: (options, _read(path, options)), asked)
     return Contents(**{name: copy.copy(value) for name, value in vars(contents).items()})
+
+
+def stated_in(path: Path, options: SlopeOptions, name: str) -> NDArray | None:
+    """The array of that name in an input, if it has one."""
+    with naming_file(path):
+        contents = read_contents(path, options)
+        keys = [key for key in contents.called(name) if key in contents.arrays]
+        return contents.arrays[keys[0]].whole() if len(keys) == 1 else None
 
 
 def _read(path: Path, options: SlopeOptions) -> Contents:

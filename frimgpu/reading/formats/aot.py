@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from frimgpu.common.errors import InputError
+from frimgpu.common.messages import Finding
 from frimgpu.model.sensors.shack_hartmann import lit_width
 from frimgpu.model.tomography.parts import ARCSEC
 from frimgpu.reading.formats.aot_loops import recording_of
@@ -87,9 +88,11 @@ def _warn_of_gain(contents: Contents, column: str, reference: Any, plain: Conten
     gains = plain.arrays[key].whole() if key else np.full(1, np.nan if kind else 1.0)
     if not np.allclose(gains, 1):
         size = f" of about {np.nanmedian(gains):.3g}" if np.isfinite(gains).any() else ""
-        contents.warnings.append(
-            f"it records {column}{size}, which was not applied; if the measurements do not include "
-            "it already, correct them, or give --scale"
+        contents.findings.append(
+            Finding(
+                f"it records {column}{size}, which was not applied",
+                "if the measurements do not include it already, correct them, or give --scale",
+            )
         )
 
 
@@ -100,9 +103,12 @@ def _warn_of_transformation(contents: Contents, part: str, reference: Any, plain
     is_identity = matrices.shape[-2:] == (3, 3) and np.allclose(matrices, np.eye(3), atol=1e-6)
     if kind and not is_identity:
         contents.is_in_own_frame = True
-        contents.warnings.append(
-            f"it records a TRANSFORMATION_MATRIX for the {part}, which was not applied; the phase "
-            "is in the sensor's own frame, and may be mirrored, turned or shifted on the sky"
+        contents.findings.append(
+            Finding(
+                f"it records a TRANSFORMATION_MATRIX for the {part}, which was not applied",
+                "the phase is in the sensor's own frame, and may be mirrored, turned or "
+                "shifted on the sky",
+            )
         )
 
 

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.common.messages import note
 from frimgpu.reading.formats import aot, soapy, specula
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import Contents
@@ -99,7 +100,7 @@ def _join_repeats(contents: Contents, name: str) -> None:
         contents.needs["choice"] = (
             f"it has {len(keys)} extensions called {name}; choose one by its number with --dataset"
         )
-        contents.remarks.append(f"its {len(keys)} {name} extensions were joined, in order")
+        contents.findings.append(note(f"its {len(keys)} {name} extensions were joined, in order"))
 
 
 def _add_columns(contents: Contents, table: str, hdu: Any, input_file: InputFile) -> None:

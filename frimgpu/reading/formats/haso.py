@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
+from frimgpu.common.messages import Finding, note
 from frimgpu.reading.formats.tables.cells import encoding_of
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import Contents
@@ -43,11 +44,14 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
         {"x_slopes": Loaded.of(x), "y_slopes": Loaded.of(y), "pupil": Loaded.of(lit)},
         {"pitch": (x_step + y_step) / 2e6, "wavelength": wavelength / 1e9 or None},
         units={"": "mrad"},
-        remarks=["HASO's slopes are taken to be mrad"],
+        findings=[note("HASO's slopes are taken to be mrad")],
     )
     if steps := [step.tag for step in root.findall(".//process_history/*")]:
-        contents.warnings.append(
-            f"these are the raw slopes; its process history ({', '.join(steps)}) was not applied"
+        contents.findings.append(
+            Finding(
+                "these are the raw slopes",
+                f"its process history ({', '.join(steps)}) was not applied",
+            )
         )
     return contents
 

@@ -3,6 +3,7 @@
 import re
 
 from frimgpu.common.errors import InputError
+from frimgpu.common.messages import note
 from frimgpu.reading import units
 from frimgpu.reading.formats import thorlabs
 from frimgpu.reading.formats.tables.blocks import Block, read_blocks
@@ -49,7 +50,9 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
         contents = Contents(
             dict(zip(("sy", "sx") if is_y_first else ("sx", "sy"), tables, strict=True))
         )
-        contents.remarks.append(f"the {'second' if is_y_first else 'first'} table was taken as x")
+        contents.findings.append(
+            note(f"the {'second' if is_y_first else 'first'} table was taken as x")
+        )
     else:
         raise InputError(
             f"it holds {len(blocks)} tables of numbers between lines of text, such as line "
@@ -107,6 +110,8 @@ def _note_unit(contents: Contents, blocks: list[Block], options: SlopeOptions) -
         raise InputError(f"its titles name {' and '.join(sorted(found))}; say which with --units")
     unit = found.pop()
     if unit in units.SHIFTS and options.focal_length is None:  # it could as well be the pitch's
-        contents.remarks.append(f"a title names {unit}: for shifts of spots, give --focal-length")
+        contents.findings.append(
+            note(f"a title names {unit}: for shifts of spots, give --focal-length")
+        )
     else:
         contents.units[""] = unit

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
+from frimgpu.common.messages import note
 from frimgpu.reading.formats.tables.blocks import Block
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import Contents
@@ -51,10 +52,12 @@ def read(blocks: list[Block], titles: list[str], options: SlopeOptions) -> Conte
         mask=lambda: lit,
         mask_origin=origin,
         units={"": "pixel"},
-        remarks=[
-            f"a centred lattice of {step:.5g} pixels was subtracted, so tilt and the sensor's own "
-            "errors remain unless --reference gives an export of a flat wavefront",
-            "the instrument shows the opposite sign, which --flip-x --flip-y gives",
+        findings=[
+            note(
+                f"a centred lattice of {step:.5g} pixels was subtracted, so tilt and the sensor's "
+                "own errors remain unless --reference gives an export of a flat wavefront"
+            ),
+            note("the instrument shows the opposite sign, which --flip-x --flip-y gives"),
         ],
     )
 

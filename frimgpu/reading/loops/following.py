@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
+from frimgpu.common.messages import Finding
 from frimgpu.reading.loops.mirrors import Commands
 
 _FEWEST_TO_JUDGE = 12  # frames
@@ -28,7 +29,7 @@ def following_of(
     response: NDArray,
     frames: NDArray,
     changes: NDArray,
-    warnings: list[str],
+    findings: list[Finding],
 ) -> Following:
     """A working loop moves its mirror against the residual.
 
@@ -49,9 +50,11 @@ def following_of(
             "that they are this recording's, and that the matrix's rows are in the slopes' order"
         )
     if count < _FEWEST_TO_JUDGE and (count < 3 or abs(agreement) < 0.9):
-        warnings.append(
-            f"{name} moves in too few frames to tell its matrix's sign, which was taken as the "
-            "sensor's response to a command"
+        findings.append(
+            Finding(
+                f"{name} moves in too few frames to tell its matrix's sign, which was taken as "
+                "the sensor's response to a command"
+            )
         )
         return Following(sign=1, lag=0)
     if abs(lag) > _MOST_LAG:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from frimgpu.common.arrays import host_array
 from frimgpu.common.errors import InputError
+from frimgpu.common.messages import Finding
 from frimgpu.model.outliers import circulation
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.formats import naming_file, read_contents
@@ -50,9 +51,9 @@ class _Recorded(NamedTuple):
 
 
 def mirrors_of(
-    contents: Contents, options: SlopeOptions, slopes: Measured, warnings: list[str]
+    contents: Contents, options: SlopeOptions, slopes: Measured, findings: list[Finding]
 ) -> Mirrors | None:
-    """None if the file says that its loop was open. Doubts are added to `warnings`."""
+    """None if the file says that its loop was open. Doubts are added to `findings`."""
     recording = contents.recording
     if options.commands is None and recording.is_closed is False:
         return None
@@ -67,18 +68,21 @@ def mirrors_of(
         mirrors = [_Recorded("the mirror", commands, response, "its own matrix")]
     elif stated:
         numbers = _rising(recording.frame_numbers)
-        mirrors = [_stated(each, numbers, options, slopes, warnings) for each in stated]
+        mirrors = [_stated(each, numbers, options, slopes, findings) for each in stated]
     else:
         both = "" if options.interaction_matrix is not None else " and --interaction-matrix"
         raise InputError(f"it records no commands for this sensor's loop; give --commands{both}")
     if recording.other_mirrors and options.commands is None:
-        warnings.append(
-            f"{' and '.join(recording.other_mirrors)} followed other sensors, and cannot be added "
-            "back; if this sensor saw that, give all mirrors' --commands and --interaction-matrix"
+        findings.append(
+            Finding(
+                f"{' and '.join(recording.other_mirrors)} followed other sensors, and cannot "
+                "be added back",
+                "if this sensor saw that, give all mirrors' --commands and --interaction-matrix",
+            )
         )
     if options.interaction_matrix is not None:
         mirrors = _with_matrix(mirrors, _array("interaction_matrix", contents, options), slopes)
-    return _joined(mirrors, recording, slopes, warnings)
+    return _joined(mirrors, recording, slopes, findings)
 
 
 def _array(option: str, contents: Contents, options: SlopeOptions) -> Stored:
@@ -122,7 +126,7 @@ def _stated(
     frame_numbers: NDArray | None,
     options: SlopeOptions,
     slopes: Measured,
-    warnings: list[str],
+    findings: list[Finding],
 ) -> _Recorded:
     zonal = mirror.image("COMMANDS")
     stored = zonal or mirror.image("MODAL_COEFFICIENTS")
@@ -138,9 +142,12 @@ def _stated(
     if found.is_inverted and options.interaction_matrix is not None:
         return _Recorded(mirror.name, commands, None, "")
     if found.is_inverted and len(response) > _FEW_ACTUATORS:
-        warnings.append(
-            f"it has no interaction matrix for {mirror.name}, and {found.origin} overstates any "
-            "mode that the loop damps; give --interaction-matrix if you have it"
+        findings.append(
+            Finding(
+                f"it has no interaction matrix for {mirror.name}, and {found.origin} "
+                "overstates any mode that the loop damps",
+                "give --interaction-matrix if you have it",
+            )
         )
     flat = None if zonal is None else mirror.image("REF_COMMANDS")
     if flat is not None and math.prod(flat.shape) == len(response):
@@ -186,7 +193,7 @@ def _with_matrix(mirrors: list[_Recorded], stored: Stored, slopes: Measured) -> 
 
 
 def _joined(
-    mirrors: list[_Recorded], recording: Recording, slopes: Measured, warnings: list[str]
+    mirrors: list[_Recorded], recording: Recording, slopes: Measured, findings: list[Finding]
 ) -> Mirrors:
     has_numbers = any(each.commands.numbers is not None for each in mirrors)
     numbers = recording.frame_numbers if has_numbers else None
@@ -202,16 +209,16 @@ def _joined(
     for name, commands, response, origin in mirrors:
         if response is None:
             raise InputError(f"it has no matrix that fits {name}; give --interaction-matrix")
-        _check_finite(name, response, warnings)
+        _check_finite(name, response, findings)
         applied = commands.applied(frames)
         if not np.isfinite(applied).all(axis=1).any():
             raise InputError(
                 f"it lacks the commands of {name} from {commands.delay:g} frames before each of "
                 "its own; check --delay"
             )
-        _check_curl(name, applied @ response, slopes.sensor, warnings)
-        sign, lag = following_of(name, commands, response, frames, changes, warnings)
-        commands = _in_step(name, commands, lag, warnings)
+        _check_curl(name, applied @ response, slopes.sensor, findings)
+        sign, lag = following_of(name, commands, response, frames, changes, findings)
+        commands = _in_step(name, commands, lag, findings)
         commands_of_all.append(commands)
         responses.append(sign * response)
         turned = ", with its sign reversed" if sign < 0 else ""
@@ -223,33 +230,41 @@ def _joined(
     return Mirrors(commands_of_all, np.vstack(responses), numbers, account, is_delay_assumed)
 
 
-def _in_step(name: str, commands: Commands, lag: int, warnings: list[str]) -> Commands:
+def _in_step(name: str, commands: Commands, lag: int, findings: list[Finding]) -> Commands:
     """A delay counts rows, so commands that are stored `lag` rows late have had that much of it."""
     rest = max(commands.delay - lag, 0.0)
     if lag and commands.delay_origin == "stated":
-        warnings.append(
-            f"the commands of {name} are {stored_at(lag)}; if its delay of {commands.delay:g} "
-            f"counts from those slopes, give --delay {rest:g}"
+        findings.append(
+            Finding(
+                f"the commands of {name} are {stored_at(lag)}",
+                f"if its delay of {commands.delay:g} counts from those slopes, give --delay "
+                f"{rest:g}",
+            )
         )
     return commands._replace(delay=rest) if commands.delay_origin == "assumed" else commands
 
 
-def _check_finite(name: str, response: NDArray, warnings: list[str]) -> None:
+def _check_finite(name: str, response: NDArray, findings: list[Finding]) -> None:
     lacking = np.isnan(response).any(axis=0)
     if np.isinf(response).any() or lacking.mean() > _MOST_LACKING:
         raise InputError(f"the matrix of {name} is not finite; give a mended --interaction-matrix")
     if lacking.any():
-        warnings.append(
-            f"the matrix of {name} has NaN for {lacking.sum()} of the slopes, which are left out"
+        findings.append(
+            Finding(
+                f"the matrix of {name} has NaN for {lacking.sum()} of the slopes, which are "
+                "left out"
+            )
         )
 
 
-def _check_curl(name: str, slopes: NDArray, sensor: ShackHartmann, warnings: list[str]) -> None:
+def _check_curl(name: str, slopes: NDArray, sensor: ShackHartmann, findings: list[Finding]) -> None:
     """A mirror's slopes are a gradient, unless its matrix is read in the wrong order."""
     maps = sensor.unpack(slopes, np.nan)
     loops = circulation(maps)
     if np.isfinite(loops).any() and np.nanmean(loops**2) > _MOST_CURL * np.nanmean(maps**2):
-        warnings.append(
-            f"the slopes that {name} gives are no wavefront's; check that the matrix's rows are in "
-            "the order of the slopes"
+        findings.append(
+            Finding(
+                f"the slopes that {name} gives are no wavefront's",
+                "check that the matrix's rows are in the order of the slopes",
+            )
         )

@@ -1,7 +1,7 @@
 """The files of sensors other than a square Shack-Hartmann."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,20 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
-from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.model.decoding import Decoder
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.sensors import array_from
-from frimgpu.reading.slopes.arrangement import Arrangement, StoredFrames
+from frimgpu.reading.slopes.arrangement import StoredFrames
 from frimgpu.reading.slopes.layouts import Template
 from frimgpu.reading.slopes.scaling import Scaling, with_stated
 from frimgpu.reading.slopes.selection import Selected, slopes_in
-from frimgpu.reading.slopes.source import Source
-from frimgpu.reading.slopes.spot_lists import packing_mask
+from frimgpu.reading.slopes.source import SlopeSource, Source
 from frimgpu.reading.storage.contents import Contents
 
 
-class ListedSource(Source):
-    """Of spots that come with their places, which may lie anywhere."""
+class ListedSource(SlopeSource):
+    """A list of spots with their positions, which need not lie on a grid."""
 
     def _select(self, contents: Contents) -> tuple[Selected, SlopeOptions]:
         self._found = contents.places = []
@@ -30,40 +29,27 @@ class ListedSource(Source):
 
     @property
     def places(self) -> NDArray:
-        """(2, valid): x and y."""
+        """The x and y of the valid spots, (2, valid)."""
         if not self._found:
             raise InputError(f"{self.path} is no list with an x and a y column; check --lenslets")
         return self._found[-1][:, self.mask]
 
 
-class UnitlessSource(Source):
-    """Its numbers keep their own unit, and a zero among them is a measurement."""
+class PyramidSource(SlopeSource):
+    """A pyramid's slopes. They keep their own unit, and a zero among them is a measurement."""
 
     def check_kind(self) -> None:
-        """Any will do."""
+        """Accept a file that states a modulation."""
 
     def _select(self, contents: Contents) -> tuple[Selected, SlopeOptions]:
-        slopes = slopes_in(self.path, contents, self.given)._replace(unit=None)
-        contents.units.pop(slopes.key, None)
-        return slopes, replace(with_stated(self.given, contents, slopes), keep_zeros=True)
+        return _without_unit(self, contents)
 
-    def _scaling(self, options: SlopeOptions, contents: Contents) -> Scaling:
-        scale = self.given.scale
-        return Scaling(
-            scale or 1.0, f"scaled by {scale:g}" if scale else "in the sensor's own unit"
-        )
+    def _scaling(self, contents: Contents) -> Scaling:
+        return _plain_scaling(self.given)
 
 
-@dataclass(frozen=True)
-class _Twice(Template):
-    """All that reads and converts frames takes pairs of slopes. So each number is read as both."""
-
-    def positions(self, sensor: ShackHartmann, layout: str | None, order: str | None) -> NDArray:
-        return np.array(2 * [sensor.order])
-
-
-class VectorSource(UnitlessSource):
-    """Of frames that are `count` numbers of any kind. Its packed frames have them twice over."""
+class VectorSource(Source):
+    """Frames of `count` measurements of any kind, for a sensor that is known by its matrix."""
 
     def __init__(self, path: Path, given: SlopeOptions, count: int) -> None:
         self._count = count
@@ -72,30 +58,35 @@ class VectorSource(UnitlessSource):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (*self.recipe(), self._count)
 
-    def _arrange(self, slopes: Selected, contents: Contents, options: SlopeOptions) -> Arrangement:
+    def _select(self, contents: Contents) -> tuple[Selected, SlopeOptions]:
+        return _without_unit(self, contents)
+
+    def _arrange(self, slopes: Selected, contents: Contents) -> list[str]:
+        count = self._count
+        self.frames, remark = self._frames_in(slopes)
+        self.scale, unit = _plain_scaling(self.given)
+        factors, reference = np.full(count, self.scale), self._reference_in(contents)
+        self.decoder = Decoder(np.ones(count, bool), np.arange(count), factors, reference, True)
+        return [unit, f"{count} numbers a frame", remark]
+
+    def _frames_in(self, slopes: Selected) -> tuple[StoredFrames, str]:
+        frames_axis = self.options.frames_axis
         for reading in slopes.stored.readings():
             shape = reading.stored.shape
             rest = "V" * (len(shape) - 1)
             sizes = {f"F{rest}": shape[1:], f"{rest}F": shape[:-1], f"V{rest}": shape}
             fitting = [axes for axes, size in sizes.items() if math.prod(size) == self._count]
-            if options.frames_axis:
-                fitting = [
-                    a for a in fitting if a[0 if options.frames_axis == "first" else -1] == "F"
-                ]
+            if frames_axis:
+                fitting = [a for a in fitting if a[0 if frames_axis == "first" else -1] == "F"]
             if fitting and 0 not in shape:
-                frames = StoredFrames(reading.stored, _Twice(fitting[0], shape))
-                sensor = ShackHartmann.from_mask(packing_mask(self._count))
-                account = f"{self._count} numbers a frame"
-                return Arrangement(frames, sensor, options, account, reading.remark, False)
+                return StoredFrames(reading.stored, Template(fitting[0], shape)), reading.remark
         raise InputError(
             f"shape {slopes.stored.shape} does not fit the sensor's matrix, which has "
             f"{self._count} rows; give (frames, {self._count})"
         )
 
-    def _reference_frame(
-        self, contents: Contents, slopes: Selected, options: SlopeOptions
-    ) -> NDArray | None:
-        given = options.reference
+    def _reference_in(self, contents: Contents) -> NDArray | None:
+        given = self.options.reference
         if given is None:
             return None
         values = array_from(self.path if str(given) == "own" else given, "reference")
@@ -103,3 +94,14 @@ class VectorSource(UnitlessSource):
         if is_own_data or self._count not in (values.size, values[:1].size):
             raise InputError(f"the reference must be frames of {self._count} numbers")
         return values.reshape(-1, self._count).mean(axis=0, dtype=float)
+
+
+def _without_unit(source: Source, contents: Contents) -> tuple[Selected, SlopeOptions]:
+    slopes = slopes_in(source.path, contents, source.given)._replace(unit=None)
+    contents.units.pop(slopes.key, None)
+    return slopes, replace(with_stated(source.given, contents, slopes), keep_zeros=True)
+
+
+def _plain_scaling(given: SlopeOptions) -> Scaling:
+    scale = given.scale
+    return Scaling(scale or 1.0, f"scaled by {scale:g}" if scale else "in the sensor's own unit")

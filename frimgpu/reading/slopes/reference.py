@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from frimgpu.common.arrays import host_array
 from frimgpu.common.errors import InputError
-from frimgpu.common.wording import counted
+from frimgpu.common.messages import Finding, counted, note
 from frimgpu.model.outliers import lost_spots
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading import units
@@ -46,7 +46,7 @@ def reference_frame(
         else:
             raise InputError('it holds no array called "reference"')
         ratio = _unit_ratio(unit, slopes.unit, contents.radians_mean, options)
-        return ratio * _laid_out(stored, template, sensor, options, contents.remarks)
+        return ratio * _laid_out(stored, template, sensor, options, contents.findings)
 
 
 def _from_arrays(options: SlopeOptions) -> Stored:
@@ -80,7 +80,7 @@ def _laid_out(
     wanted: layouts.Template,
     sensor: ShackHartmann,
     options: SlopeOptions,
-    remarks: list[str],
+    findings: list[Finding],
 ) -> NDArray:
     loose = replace(options, layout=None, frames_axis=None)
     for reading in stored.readings():
@@ -99,10 +99,14 @@ def _laid_out(
     packed = frames.reshape(len(frames), -1)[:, source[:, mask]]
     if not options.keep_zeros and (lost := _lost_in(packed)).any():
         packed = np.where(lost[:, None], np.nan, packed)
-        remarks.append(f"{lost.sum()} spots of the reference are exactly zero, and were left out")
+        findings.append(
+            note(f"{lost.sum()} spots of the reference are exactly zero, and were left out")
+        )
     counts = np.count_nonzero(~np.isnan(packed), axis=0)
     if lacking := int((counts == 0).any(axis=0).sum()):
-        remarks.append(f"the reference lacks {counted(lacking, 'subaperture')}, left out too")
+        findings.append(
+            note(f"the reference lacks {counted(lacking, 'subaperture')}, left out too")
+        )
     frame = np.zeros(2 * mask.size)
     means = np.nansum(packed, axis=0) / np.where(counts, counts, np.nan)
     frame[wanted.positions(sensor, layout, order)[:, mask]] = means

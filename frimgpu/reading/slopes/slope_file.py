@@ -10,9 +10,12 @@ from frimgpu.common.arrays import check_out, float_type
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
 from frimgpu.common.keywords import with_keywords
-from frimgpu.reading.diagnosis.files import diagnose_file
+from frimgpu.common.messages import report
+from frimgpu.reading.checks import check_sample
+from frimgpu.reading.diagnosis.files import SAMPLE_FRAMES
 from frimgpu.reading.options import DESCRIBED, OPTION_NAMES, SlopeOptions
-from frimgpu.reading.slopes.source import Source
+from frimgpu.reading.slopes.frames import Frames, Sample
+from frimgpu.reading.slopes.source import SlopeSource
 
 
 class SlopeFile(Picklable):
@@ -29,7 +32,7 @@ class SlopeFile(Picklable):
     """
 
     def __init__(self, path: str | os.PathLike, options: SlopeOptions) -> None:
-        self._take(Source(path, options))
+        self._take(SlopeSource(path, options))
         self._source.announce()
 
     def __len__(self) -> int:
@@ -69,9 +72,9 @@ class SlopeFile(Picklable):
         return {"path": path, "options": vars(options)}
 
     def _load(self, saved: dict[str, Any]) -> None:
-        self._take(Source(saved["path"], SlopeOptions(**saved["options"])))
+        self._take(SlopeSource(saved["path"], SlopeOptions(**saved["options"])))
 
-    def _take(self, source: Source) -> None:
+    def _take(self, source: SlopeSource) -> None:
         self._source = source
         self.path = source.path
         self.mask = source.mask
@@ -127,4 +130,5 @@ def check_layout(file: SlopeFile, frames: slice = slice(None)) -> None:
     frames
         Where to take its sample; by default from all frames.
     """
-    diagnose_file(file._source, frames)  # noqa: SLF001  # its own module's class
+    source = file._source  # noqa: SLF001
+    report(check_sample(Sample(Frames([source], frames), SAMPLE_FRAMES)))

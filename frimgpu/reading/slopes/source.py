@@ -1,8 +1,9 @@
-"""A file of slopes, with all that was settled about how to read it."""
+"""One sensor's frames in one file, and everything that was decided about how to read them."""
 
-import logging
+import hashlib
+import math
 import os
-import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,9 +15,10 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from frimgpu.common.arrays import float_type
-from frimgpu.common.errors import DataWarning, InputError
+from frimgpu.common.errors import InputError
+from frimgpu.common.folders import extent_of, files_of
+from frimgpu.common.messages import Finding, note, report
 from frimgpu.common.once import computed_once
-from frimgpu.common.wording import encodable
 from frimgpu.model.decoding import Decoder, RowFormat
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.formats import naming_file, read_contents
@@ -24,7 +26,7 @@ from frimgpu.reading.loops.matrices import StarRows, packed_matrix
 from frimgpu.reading.loops.mirrors import Mirrors
 from frimgpu.reading.loops.settling import Measured, mirrors_of
 from frimgpu.reading.options import LOOP_OPTIONS, SlopeOptions, as_path
-from frimgpu.reading.slopes.arrangement import Arrangement, arrange
+from frimgpu.reading.slopes.arrangement import StoredFrames, arrange
 from frimgpu.reading.slopes.decoding import decoder_of, is_packed_already
 from frimgpu.reading.slopes.reference import reference_frame
 from frimgpu.reading.slopes.scaling import Scaling, scaling_of, with_stated
@@ -32,21 +34,34 @@ from frimgpu.reading.slopes.selection import Selected, slopes_in
 from frimgpu.reading.slopes.times import with_times
 from frimgpu.reading.storage.contents import Contents
 
-logger = logging.getLogger("frimgpu")
+SAMPLED_BYTES = 1 << 20  # at each end of a file, for its fingerprint
+_SAMPLED_FILES = 16  # of a folder
 _RESIDUAL = (
     "; its loop was closed, so the wavefront is the residual, which tells nothing of the "
     "atmosphere's r0. --open-loop gives the turbulence"
 )
 
 
-class Source:
-    """One sensor's frames in one file. Making it settles the array, layout, mask, unit and
-    reference.
+class Source(ABC):
+    """The frames of any sensor in one file. Making one finds their array, layout and unit.
 
-    `given` holds the caller's options, and `options` adds what the file states. `account` tells the
-    user what was taken and assumed. `frames` has the numbers as they are stored, and `decoder`
-    turns them into radians. `raw` says where they lie among those of the file's other sensors.
+    Attributes
+    ----------
+    given, options
+        The caller's options, and the same with what the file states added.
+    frames
+        The numbers as they are stored.
+    decoder
+        It turns stored frames into packed ones, in the sensor's unit.
+    points
+        The size of the sensor's grid, or else the number of measurements in a frame.
+    findings
+        What the readers assumed, left out or found doubtful.
     """
+
+    frames: StoredFrames
+    decoder: Decoder
+    scale: float
 
     def __init__(self, path: str | os.PathLike, given: SlopeOptions) -> None:
         self.path = Path(path)
@@ -56,159 +71,121 @@ class Source:
         with naming_file(self.path):
             self._stamps = {self.path: _stamp(self.path)}
             contents = read_contents(self.path, given)
-            slopes, options = self._select(contents)
+            slopes, self.options = self._select(contents)
             others = filter(None, (as_path(given.y_slopes), *contents.other_files))
             self._stamps = {each: _stamp(each) for each in others} | self._stamps
-            arranged = self._arrange(slopes, contents, options)
-            self.frames, self.sensor, options = arranged[:3]
-            self.scale, unit = self._scaling(options, contents)
-            self._reference = self._reference_frame(contents, slopes, options)
-        remarks = [arranged.remark, *contents.remarks]
-        if options.reference is None and contents.nearest(slopes.key, "reference"):
-            remarks.append("it holds reference slopes, which --reference own subtracts")
-        taken = f"slopes from {slopes.label}", unit, arranged.account
-        self.account = "; ".join([*taken, *filter(None, remarks)])
-        self.has_inferred_mask = arranged.has_inferred_mask
-        self.warnings = contents.warnings
-        self._states_modulation = any(map(contents.is_scalar, contents.called("modulation")))
-        self._contents = contents if given.open_loop else None
+            self.pitch = self.options.pitch
+            self.wavelength = self.options.wavelength
+            self._how_read = [f"slopes from {slopes.label}", *self._arrange(slopes, contents)]
+        self.findings: list[Finding] = contents.findings
+        if self.options.reference is None and contents.nearest(slopes.key, "reference"):
+            self.findings.append(note("it holds reference slopes, which --reference own subtracts"))
         self.recording = with_times(contents, slopes.key, len(self.frames))
-        self.shares: tuple[StarRows, ...] = ()  # of a matrix for several stars
-        self._other_files = contents.other_files
-        self.options = options
-        self.pitch = options.pitch
-        self.wavelength = options.wavelength
-        self._convert()
-        self.decoder = self.decoder_for(options)
-        self.mask = self.decoder.mask
-        self._is_packed = is_packed_already(self.decoder, self.frames.template)
+        self.points = self.decoder.mask.size
         self.raw = self.frames.raw()
+        self._other_files = contents.other_files
+
+    @abstractmethod
+    def _arrange(self, slopes: Selected, contents: Contents) -> list[str]:
+        """Set `frames`, `scale` and `decoder`, and return phrases that tell the user how."""
 
     def __len__(self) -> int:
         return len(self.frames)
 
-    @computed_once
+    @property
     def mirrors(self) -> Mirrors | None:
-        """Those to add back, if that was asked for."""
-        if self._contents is None:
-            return None
-        pack = partial(packed_matrix, self.frames.template, self.sensor, self.options, self.scale)
-        read = partial(self.measured, dtype=float)
-        sensor = ShackHartmann.from_mask(self.mask)
-        with self._reading():
-            slopes = Measured(len(self), sensor, read, pack, self.shares)
-            found = mirrors_of(self._contents, self.options, slopes, self.warnings)
-            self._stamps |= {path: _stamp(path) for path in self._loop_files()}
-        return found
+        """The mirrors of a closed loop, if they are to be added back to the slopes."""
+        return None
 
     @property
     def is_residual(self) -> bool:
+        """Whether the frames are the residual of a closed loop, and not the turbulence."""
         return bool(self.recording.is_closed and not self.given.open_loop)
 
     @property
-    def loop_account(self) -> str:
+    def account(self) -> str:
+        """One line that tells the user what was read, and what was assumed."""
+        loop = _RESIDUAL if self.is_residual else ""
         if self.mirrors:
-            return f"; {self.mirrors.account}"
-        if self.given.open_loop:
-            return "; its loop was open, so there is nothing to add back"
-        return _RESIDUAL if self.is_residual else ""
+            loop = f"; {self.mirrors.account}"
+        elif self.given.open_loop:
+            loop = "; its loop was open, so there is nothing to add back"
+        notes = [each.message for each in self.findings if not each.is_doubt]
+        return "; ".join(filter(None, [*self._how_read, *notes])) + loop
 
-    def check_kind(self) -> None:
-        """For what takes its slopes as a Shack-Hartmann sensor's."""
-        if self._states_modulation:
-            raise InputError(
-                f"{self.path} states a modulation, so it is a pyramid's; reconstruct it on its "
-                "own, with no --system or --lenslets"
-            )
+    @property
+    def doubts(self) -> list[Finding]:
+        """The findings that may make the wavefront wrong, with those about the mirrors."""
+        self.mirrors  # noqa: B018
+        return [each for each in self.findings if each.is_doubt]
 
     def announce(self) -> None:
-        # A log cannot take a name that is not valid UTF-8.
-        line = f"{self.path.name}: {self.account}{self.loop_account}"
-        logger.info("%s", encodable(line))
-        for message in self.warnings:
-            warnings.warn(f"{self.path.name}: {message}", DataWarning, stacklevel=3)
-
-    def decoder_for(self, options: SlopeOptions) -> Decoder:
-        return decoder_of(self.frames.template, self.sensor, options, self.scale, self._reference)
+        report([note(self.account), *self.doubts], self.path.name)
 
     def rows(self, frames: slice) -> NDArray:
-        """As the file has them, each flattened."""
+        """Read frames as the file stores them, each flattened."""
         with self._reading():
             return self.frames.rows(frames)
 
+    def decoded(self, frames: slice, rows: NDArray, dtype: DTypeLike) -> NDArray:
+        """Turn the `rows` of those `frames` into packed frames, with any mirrors added back."""
+        return self.decoder.decode(rows, float_type(dtype))
+
     def read(self, frames: slice, dtype: DTypeLike, out: NDArray | None = None) -> NDArray:
-        """As `measured`, with any mirrors added back; NaN where their commands are unknown."""
-        slopes = self.measured(frames, dtype, out)
-        if self.mirrors:
-            self.add_back(frames, slopes)
-        return slopes
-
-    def add_back(self, frames: slice, slopes: NDArray) -> None:
-        """As `Mirrors.add_back`."""
-        assert self.mirrors
-        with self._reading():
-            self.mirrors.add_back(range(len(self))[frames], slopes)
-
-    def applied(self, frames: slice) -> tuple[NDArray, NDArray]:
-        """As `Mirrors.applied`."""
-        assert self.mirrors
-        with self._reading():
-            return self.mirrors.applied(range(len(self))[frames])
-
-    def measured(self, frames: slice, dtype: DTypeLike, out: NDArray | None = None) -> NDArray:
-        """Packed slopes (frames, 2 * valid) in radians, row-major over `mask`.
-
-        A file that holds them just so is read straight into a contiguous `out`.
-        """
-        with self._reading():
-            dtype = float_type(dtype)
-            if out is not None and self._is_packed and out.flags.c_contiguous:
-                self.frames.fill(frames, out)
-                if self.decoder.lost_in(out) is None:
-                    return out
-            slopes = self.decoder.decode(self.frames.rows(frames), dtype)
+        """Read packed frames (frames, measurements), with any mirrors added back."""
+        packed = self.decoded(frames, self.rows(frames), dtype)
         if out is None:
-            return slopes
-        out[...] = slopes
+            return packed
+        out[...] = packed
         return out
 
-    @computed_once
-    def row_format(self) -> RowFormat:
-        """Of the rows that `read_raw` gives. A type that kernels lack is read as float64."""
-        with self._reading():
-            dtype = self.raw.stored.dtype
-        is_known = dtype.kind in "iu" or dtype.str[1:] in ("f4", "f8")
-        own = dtype if is_known else np.dtype(float)
-        return RowFormat(own, self.raw.start, self.raw.packing, self.decoder)
-
-    def read_raw(self, frames: slice, out: NDArray) -> None:
-        """The rows of `raw.stored`, which may hold other sensors too, with nothing converted."""
-        with self._reading():
-            self.raw.stored.fill(frames, out)
-
     def slope_paths(self) -> list[Path]:
-        """The files that hold the frames."""
+        """List the files that hold the frames."""
         own = filter(None, (self.path, as_path(self.given.y_slopes), *self._other_files))
         return [*own, *(self._loop_files() if self.mirrors else ())]
 
     def paths(self) -> list[Path]:
-        """Every file that the slopes depend on."""
+        """List every file that the slopes depend on."""
         return [*self.slope_paths(), *self.given.named_files().values()]
 
+    def fingerprint(self) -> dict[str, Any]:
+        """Return values that change when the frames or their meaning do.
+
+        A large file is only sampled.
+        """
+        given = self.given
+        digest = hashlib.sha256(repr((self.frames.template, given.dataset, given.sensor)).encode())
+        for part in self.decoder:
+            digest.update(b"" if part is None else np.ascontiguousarray(part).tobytes())
+        if mirrors := self.mirrors:
+            sizes = abs(np.nan_to_num(mirrors.response)).sum(axis=0)
+            digest.update(f"{sizes.sum():.5g} {sizes @ np.arange(len(sizes)):.5g}".encode())
+            if not isinstance(given.commands, str | os.PathLike | None):
+                digest.update(np.ascontiguousarray(given.commands).data)
+            for commands in mirrors.commands:
+                digest.update(np.r_[commands.delay, commands.offset].tobytes())
+        stamps = []
+        for path in self.slope_paths():
+            extent = extent_of(path)
+            stamps.append([extent.size, extent.modified_ns])
+            files = files_of(path)
+            for each in files[:: math.ceil(len(files) / _SAMPLED_FILES)]:
+                with each.open("rb") as file:
+                    digest.update(file.read(SAMPLED_BYTES))
+                    file.seek(max(0, each.stat().st_size - SAMPLED_BYTES))
+                    digest.update(file.read())
+        return {"stamps": stamps, "digest": digest.hexdigest()}
+
     def recipe(self) -> tuple[Path, SlopeOptions]:
-        """Its arguments, with every file's name made absolute."""
+        """Return the arguments that open it again, with every path made absolute."""
         paths: dict[str, Any] = {
             name: path.absolute() for name, path in self.given.named_files().items()
         }
         return self.path.absolute(), replace(self.given, **paths)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle holds the file's name and not its frames."""
-        return type(self), self.recipe(), {"shares": self.shares}
-
     @contextmanager
     def _reading(self) -> Iterator[None]:
-        """Each read opens the file anew, so it has to make sure that it is still the same."""
+        """Name the file in any error, and make sure that it has not changed since it was opened."""
         with naming_file(self.path):
             try:
                 yield
@@ -222,26 +199,118 @@ class Source:
                         )
 
     def _select(self, contents: Contents) -> tuple[Selected, SlopeOptions]:
+        """Pick the array of slopes, and complete the options from what the file states."""
         slopes = slopes_in(self.path, contents, self.given)
         return slopes, with_stated(self.given, contents, slopes)
-
-    def _arrange(self, slopes: Selected, contents: Contents, options: SlopeOptions) -> Arrangement:
-        return arrange(slopes, contents, options)
-
-    def _scaling(self, options: SlopeOptions, contents: Contents) -> Scaling:
-        return scaling_of(self.given, options, contents)
-
-    def _reference_frame(
-        self, contents: Contents, slopes: Selected, options: SlopeOptions
-    ) -> NDArray | None:
-        return reference_frame(contents, slopes, self.frames.template, self.sensor, options)
-
-    def _convert(self) -> None:
-        """A subclass may change `scale`, `pitch` and `wavelength` before any frame is decoded."""
 
     def _loop_files(self) -> list[Path]:
         named = [path for name, path in self.given.named_files().items() if name in LOOP_OPTIONS]
         return [*named, *dict.fromkeys(self.recording.linked_files or ())]
+
+
+class SlopeSource(Source):
+    """Frames of x and y slopes on a grid. Packed, they run row by row over the `mask`."""
+
+    def _arrange(self, slopes: Selected, contents: Contents) -> list[str]:
+        arranged = arrange(slopes, contents, self.options)
+        self.frames, self.sensor, self.options = arranged[:3]
+        self.has_inferred_mask = arranged.has_inferred_mask
+        self.scale, unit = self._scaling(contents)
+        template = self.frames.template
+        self._reference = reference_frame(contents, slopes, template, self.sensor, self.options)
+        self.decoder = self.decoder_for(self.options)
+        self.mask = self.decoder.mask
+        self.shares: tuple[StarRows, ...] = ()  # of an interaction matrix for several stars
+        self._is_packed = is_packed_already(self.decoder, template)
+        self._states_modulation = any(map(contents.is_scalar, contents.called("modulation")))
+        self._contents = contents if self.given.open_loop else None
+        return [unit, arranged.account, arranged.remark]
+
+    @computed_once
+    def mirrors(self) -> Mirrors | None:  # type: ignore[override]
+        if self._contents is None:
+            return None
+        pack = partial(packed_matrix, self.frames.template, self.sensor, self.options, self.scale)
+        read = partial(self.measured, dtype=float)
+        sensor = ShackHartmann.from_mask(self.mask)
+        with self._reading():
+            slopes = Measured(len(self), sensor, read, pack, self.shares)
+            found = mirrors_of(self._contents, self.options, slopes, self.findings)
+            self._stamps |= {path: _stamp(path) for path in self._loop_files()}
+        return found
+
+    def check_kind(self) -> None:
+        """Refuse a pyramid's file, where a Shack-Hartmann sensor's is expected."""
+        if self._states_modulation:
+            raise InputError(
+                f"{self.path} states a modulation, so it is a pyramid's; reconstruct it on its "
+                "own, with no --system or --lenslets"
+            )
+
+    def decoder_for(self, options: SlopeOptions) -> Decoder:
+        return decoder_of(self.frames.template, self.sensor, options, self.scale, self._reference)
+
+    def decoded(self, frames: slice, rows: NDArray, dtype: DTypeLike) -> NDArray:
+        slopes = super().decoded(frames, rows, dtype)
+        if self.mirrors:
+            self.add_back(frames, slopes)
+        return slopes
+
+    def read(self, frames: slice, dtype: DTypeLike, out: NDArray | None = None) -> NDArray:
+        slopes = self.measured(frames, dtype, out)
+        if self.mirrors:
+            self.add_back(frames, slopes)
+        return slopes
+
+    def measured(self, frames: slice, dtype: DTypeLike, out: NDArray | None = None) -> NDArray:
+        """Read packed slopes (frames, 2 * valid) in radians, without adding any mirror back.
+
+        A file that stores them in just that form is read straight into a contiguous `out`.
+        """
+        with self._reading():
+            dtype = float_type(dtype)
+            if out is not None and self._is_packed and out.flags.c_contiguous:
+                self.frames.fill(frames, out)
+                if self.decoder.lost_in(out) is None:
+                    return out
+            slopes = self.decoder.decode(self.frames.rows(frames), dtype)
+        if out is None:
+            return slopes
+        out[...] = slopes
+        return out
+
+    def add_back(self, frames: slice, slopes: NDArray) -> None:
+        """Add the mirrors back in place. A frame whose commands are unknown becomes NaN."""
+        assert self.mirrors
+        with self._reading():
+            self.mirrors.add_back(range(len(self))[frames], slopes)
+
+    def applied(self, frames: slice) -> tuple[NDArray, NDArray]:
+        """Read the commands that were on the mirrors, as `Mirrors.applied` returns them."""
+        assert self.mirrors
+        with self._reading():
+            return self.mirrors.applied(range(len(self))[frames])
+
+    @computed_once
+    def row_format(self) -> RowFormat:
+        """The format of the rows from `read_raw`. A type that the kernels lack becomes float64."""
+        with self._reading():
+            dtype = self.raw.stored.dtype
+        is_known = dtype.kind in "iu" or dtype.str[1:] in ("f4", "f8")
+        own = dtype if is_known else np.dtype(float)
+        return RowFormat(own, self.raw.start, self.raw.packing, self.decoder)
+
+    def read_raw(self, frames: slice, out: NDArray) -> None:
+        """Read the stored rows, which may hold other sensors too, and convert nothing."""
+        with self._reading():
+            self.raw.stored.fill(frames, out)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the file's name, and not its frames."""
+        return type(self), self.recipe(), {"shares": self.shares}
+
+    def _scaling(self, contents: Contents) -> Scaling:
+        return scaling_of(self.given, self.options, contents)
 
 
 def _stamp(path: Path) -> tuple[int, int, int]:

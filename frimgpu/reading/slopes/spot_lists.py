@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
+from frimgpu.common.messages import note
 from frimgpu.model.sensors.shack_hartmann import check_size
 from frimgpu.reading import units
 from frimgpu.reading.options import SlopeOptions
@@ -40,7 +41,7 @@ def beside(contents: Contents, keys: list[str], options: SlopeOptions) -> Stored
     maps, step, remark = on_grid(table[:, :4], table[:, 4] if flags else None, contents.places)
     if metres := units.metres_in(contents.units.get(str(places[0]), "")):
         contents.options.setdefault("pitch", step * metres)
-    contents.remarks.append(remark)
+    contents.findings.append(note(remark))
     return Loaded.of(maps)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from frimgpu.common.errors import InputError
-from frimgpu.common.wording import first_few
+from frimgpu.common.messages import Finding, first_few
 from frimgpu.reading.storage.recording import Recording
 from frimgpu.reading.storage.stored import Stored
 
@@ -51,8 +51,7 @@ class Contents:
     radians_mean: str = "phase"  # or "rad", an angle on the sky
     sign: float = 1.0  # of a slope whose phase rises along its axis
     order: str | None = None  # of packed slopes, unless the mask is an index map
-    remarks: list[str] = field(default_factory=list)  # what the reader assumed or passed over
-    warnings: list[str] = field(default_factory=list)  # what may make the wavefront wrong
+    findings: list[Finding] = field(default_factory=list)  # what the reader assumed or doubts
     # Why each of these could not be read. To ask for one is an error: nothing is guessed past it.
     unreadable: dict[str, str] = field(default_factory=dict)
     is_in_own_frame: bool = False  # the file says that the sensor is turned, mirrored or shifted

@@ -12,9 +12,9 @@ from frimgpu.model.tomography.parts import GuideStar, TiltStar
 from frimgpu.reading.formats import naming_file, read_contents
 from frimgpu.reading.loops.matrices import StarRows
 from frimgpu.reading.options import ANY_SENSOR, SlopeOptions
-from frimgpu.reading.slopes.scaling import with_stated
+from frimgpu.reading.slopes.scaling import Scaling, with_stated
 from frimgpu.reading.slopes.selection import Selected, slopes_in
-from frimgpu.reading.slopes.source import Source
+from frimgpu.reading.slopes.source import SlopeSource
 from frimgpu.reading.storage.contents import MASK_NAMES, Contents
 from frimgpu.reading.storage.sharing import sharing_files
 from frimgpu.reading.storage.stored import Part
@@ -31,7 +31,7 @@ class Place(NamedTuple):
     part: int | slice | None = None
 
 
-class StarSource(Source):
+class StarSource(SlopeSource):
     """Gives radians at the system's wavelength, across the star's pitch.
 
     The system supplies the mask, pitch and wavelength where the file and the options are silent.
@@ -64,11 +64,13 @@ class StarSource(Source):
         kind, arguments, state = super().__reduce__()
         return kind, (*arguments, self._star, self._wanted, self._index), state
 
-    def _convert(self) -> None:
+    def _scaling(self, contents: Contents) -> Scaling:
+        factor, account = super()._scaling(contents)
         assert self.pitch and self.wavelength
-        self.scale *= self._star.pitch / self.pitch * self.wavelength / self._wanted
+        factor *= self._star.pitch / self.pitch * self.wavelength / self._wanted
         self.pitch = self._star.pitch
         self.wavelength = self._wanted
+        return Scaling(factor, account)
 
     def _select(self, contents: Contents) -> tuple[Selected, SlopeOptions]:
         slopes = slopes_in(self.path, contents, self.given)
@@ -100,7 +102,9 @@ class StarSource(Source):
 
 
 @sharing_files()
-def star_sources(paths: list[Path], options: SlopeOptions, system: System) -> list[list[Source]]:
+def star_sources(
+    paths: list[Path], options: SlopeOptions, system: System
+) -> list[list[SlopeSource]]:
     """For each star, its files. Files that each hold all the stars are joined end to end."""
     by_star = _opened(paths, options, system)
     for files in zip(*by_star, strict=True):
@@ -112,12 +116,12 @@ def star_sources(paths: list[Path], options: SlopeOptions, system: System) -> li
     return by_star
 
 
-def _opened(paths: list[Path], options: SlopeOptions, system: System) -> list[list[Source]]:
+def _opened(paths: list[Path], options: SlopeOptions, system: System) -> list[list[SlopeSource]]:
     stars = system.stars
     if options.y_slopes is not None:
         raise InputError("--y-slopes does not go with --system; put x and y in one file")
 
-    def source(path: Path, star: GuideStar, place: Place) -> Source:
+    def source(path: Path, star: GuideStar, place: Place) -> SlopeSource:
         given = replace(options, **place.options)
         return StarSource(path, given, star, system.wavelength, place.part)
 

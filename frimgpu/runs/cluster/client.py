@@ -9,10 +9,11 @@ from functools import partial
 from typing import Any
 
 from frimgpu.common.worker_payload import WorkerPayload
+from frimgpu.reconstructor.planning import Plan
 from frimgpu.runs.chunks import ChunkSolver
 from frimgpu.runs.cluster import worker
 from frimgpu.runs.cluster.watch import Call, Watch
-from frimgpu.runs.outlet import SolvedChunk
+from frimgpu.runs.pipeline import SolvedChunk
 from frimgpu.solvers.matrix.method import BuiltMatrix
 from frimgpu.writing.partial import PartialOutput
 
@@ -33,7 +34,6 @@ class Cluster:
     def __init__(self, distributed: Any, client: Any, task: ChunkSolver, gpus: int) -> None:
         self._client = client
         self._gpus = gpus
-        self._settled: dict[str, str] | None = None
         self._matrix: Any = None
         self._watch = Watch(distributed, client)
         self._is_relaying = False  # whether any phase has come through the client
@@ -41,25 +41,20 @@ class Cluster:
         parcel = WorkerPayload((task, worker.identity_of(task), uuid.uuid4().hex))
         self._shared = self._placed(worker.unchanged, parcel)
 
-    def settle(self, settled: dict[str, str] | None) -> dict[str, str]:
-        """As `ChunkSolver.settle`. One worker chooses, and all show that they can do the run."""
+    def plans(self, begun: Plan | None) -> list[Plan]:
+        """Have one worker plan the run, unless it has `begun`, and return how each would follow."""
         addresses = list(self._watch.running) or [""]
 
-        def ask(workers: list[str]) -> list[dict[str, str]]:
-            calls = [self._call(worker.settle, self._settled, on=each) for each in workers]
+        def ask(workers: list[str], plan: Plan | None) -> list[Plan]:
+            calls = [self._call(worker.plan_run, plan, on=each) for each in workers]
             pairs = zip(workers, calls, strict=True)
             return [self._watch.result(call, f"worker {address}: ") for address, call in pairs]
 
-        self._settled = settled
-        if settled is None:
-            (self._settled,) = ask(addresses[:1])
-        answers = ask(addresses)
-        keys = dict.fromkeys(key for answer in answers for key in answer)
-        return {k: "+".join(sorted({each[k] for each in answers if k in each})) for k in keys}
+        return ask(addresses, begun or ask(addresses[:1], None)[0])
 
-    def build_matrix(self) -> BuiltMatrix:
-        """One worker builds it, and Dask passes it to the others."""
-        call = self._call(worker.build_matrix, self._settled)
+    def build_matrix(self, plan: Plan) -> BuiltMatrix:
+        """Have one worker build the matrix. Dask passes it on to the others."""
+        call = self._call(worker.build_matrix, plan)
         built = self._watch.result(call)
         self._matrix = call.future
         return built
@@ -69,7 +64,7 @@ class Cluster:
             self._matrix = self._placed(BuiltMatrix, matrix.dead, matrix.rows)
 
     def fill(
-        self, output: PartialOutput, chunks: list[slice]
+        self, output: PartialOutput, chunks: list[slice], plan: Plan
     ) -> Generator[SolvedChunk, None, None]:
         """Yields each chunk once it is stored. Only a worker's report makes it count as that."""
         output.cube.prepare_for_workers()
@@ -81,9 +76,7 @@ class Cluster:
             while left and len(calls) < room:
                 count = max(1, min(size, len(left) // room))  # so that all end together
                 own = [left.popleft() for _ in range(count)]
-                calls.append(
-                    self._call(worker.solve, self._settled, self._matrix, output.cube, own)
-                )
+                calls.append(self._call(worker.solve, plan, self._matrix, output.cube, own))
             call = self._watch.first_finished(calls)
             calls.remove(call)
             report = self._watch.result(call)

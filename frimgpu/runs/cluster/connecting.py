@@ -26,10 +26,10 @@ def cluster_workers(task: ChunkSolver, scheduler: str, workers: int | None) -> I
         if scheduler == "local":
             from dask.system import CPU_COUNT
 
-            gpus = _gpus(task.setup)
+            gpus = _gpus(task.arguments)
             count = workers or gpus or CPU_COUNT
-            task.setup = task.setup | {
-                "threads": task.setup["threads"] or max(1, CPU_COUNT // count)
+            task.arguments = task.arguments | {
+                "threads": task.arguments["threads"] or max(1, CPU_COUNT // count)
             }
             stack.enter_context(_without_main())
             target = stack.enter_context(
@@ -68,10 +68,10 @@ def _without_main() -> Iterator[None]:
         main.__spec__ = before
 
 
-def _gpus(setup: dict[str, Any]) -> int:
-    if setup["backend"] not in ("auto", "cupy"):
+def _gpus(arguments: dict[str, Any]) -> int:
+    if arguments["backend"] not in ("auto", "cupy"):
         return 0
     try:
-        return device_count() if setup["device"] is None else 0
+        return device_count() if arguments["device"] is None else 0
     except BackendError:
         return 0

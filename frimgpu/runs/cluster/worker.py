@@ -9,9 +9,9 @@ from frimgpu._version import __version__
 from frimgpu.common.errors import BackendError, FrimError
 from frimgpu.common.worker_payload import WorkerPayload
 from frimgpu.reading.storage.sharing import sharing_files
+from frimgpu.reconstructor.planning import Plan
 from frimgpu.runs.chunks import ChunkSolver
-from frimgpu.runs.outlet import SolvedChunk
-from frimgpu.runs.pipeline import ChunkPipeline
+from frimgpu.runs.pipeline import ChunkPipeline, SolvedChunk
 from frimgpu.solvers.matrix.method import BuiltMatrix
 from frimgpu.writing.cubes import Cube
 
@@ -34,20 +34,18 @@ def unchanged(payload: WorkerPayload) -> WorkerPayload:
     return payload
 
 
-def settle(payload: WorkerPayload, gpus: int, settled: dict[str, str] | None) -> dict[str, str]:
-    return _task_here(payload, gpus).settle(settled)
+def plan_run(payload: WorkerPayload, gpus: int, begun: Plan | None) -> Plan:
+    return _task_here(payload, gpus).plan(begun)
 
 
-def build_matrix(payload: WorkerPayload, gpus: int, settled: dict[str, str]) -> BuiltMatrix:
-    task = _task_here(payload, gpus)
-    task.settle(settled)
-    return task.build_matrix()
+def build_matrix(payload: WorkerPayload, gpus: int, plan: Plan) -> BuiltMatrix:
+    return _task_here(payload, gpus).build_matrix(plan)
 
 
 def solve(
     payload: WorkerPayload,
     gpus: int,
-    settled: dict[str, str],
+    plan: Plan,
     matrix: BuiltMatrix | None,
     cube: Cube,
     chunks: list[slice],
@@ -56,12 +54,11 @@ def solve(
 
     start = time.perf_counter()
     task = _task_here(payload, gpus)
-    task.settle(settled)  # this worker may have joined since
     if matrix is not None:
         task.adopt(matrix)
     pipeline = getattr(_of_thread, "pipeline", None)
     if pipeline is None or pipeline.task is not task:
-        pipeline = _of_thread.pipeline = ChunkPipeline(task)
+        pipeline = _of_thread.pipeline = ChunkPipeline(task, task.plan(plan))
 
     def write(solved: SolvedChunk) -> SolvedChunk:
         if solved.phase is None:
@@ -92,7 +89,7 @@ def _task_here(payload: WorkerPayload, gpus: int) -> ChunkSolver:
         worker = get_worker()
         # Dask's own threads each take a chunk, so each gets one core.
         share = 1 if worker.state.nthreads > 1 or "OMP_NUM_THREADS" in os.environ else None
-        overrides = {"threads": task.setup["threads"] or share}
+        overrides = {"threads": task.arguments["threads"] or share}
         if gpus:  # a local cluster numbers its workers from 0
             overrides["device"] = int(worker.name) % gpus
         task.overrides = overrides

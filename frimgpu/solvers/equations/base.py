@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.solvers.operators import Operators
 from frimgpu.solvers.protocol import Job
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.common.once import once_in
 from frimgpu.model.problem import SensorProblem, is_fried
 from frimgpu.model.sensors.base import Shape

@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import device_of, namespace, to_host
+from frimgpu.common.arrays import device_of, to_host
 from frimgpu.common.once import once_in
 from frimgpu.solvers.exact.precision import ExactSession, iterating_dtype, rounded
+from frimgpu.solvers.gaps import dead_in
 from frimgpu.solvers.methods import Cholesky
 from frimgpu.solvers.protocol import Job, Session, Solution, Solver
 from frimgpu.solvers.stopping import Stop
@@ -39,7 +40,8 @@ class ExactSolver(Solver):
 
     def solve(self, job: Job) -> Solution:
         with device_of(job.only.slopes):
-            dead = self._dead_in(job) if job.frames >= _LEAST_FRAMES else _NONE
+            is_long = job.frames >= _LEAST_FRAMES
+            dead = dead_in(self._method.problem, job.only.slopes) if is_long else _NONE
             if self._iterating_dtype == self._dtype:
                 return self._solver(dead, self._dtype).solve(job)
             if job.initial is None and len(job.checkpoints) == 1 and job.until_converged:
@@ -72,20 +74,3 @@ class ExactSolver(Solver):
         for key in [key for key in list(self._factors) if key][: 1 - _KEPT]:
             self._factors.pop(key, None)
         return self._method.reweighted(self._method.problem.without(dead))
-
-    def _dead_in(self, job: Job) -> NDArray:
-        """Indices into the flattened weights. If all slopes are dead, it gives none."""
-        problem = self._method.problem
-        slopes = job.only.slopes
-        xp = namespace(slopes)
-        # The first and last frame rule nearly all of them out.
-        missing_at_ends = to_host(xp.isnan(slopes[0]) & xp.isnan(slopes[-1])).ravel()
-        if not missing_at_ends.any():
-            return _NONE
-        positions = problem.sensor.positions(slopes.shape[1:])
-        weighted = np.flatnonzero(problem.weights)
-        dead = weighted[missing_at_ends[positions.flat[weighted]]]
-        if len(dead):
-            index = map(xp.asarray, np.unravel_index(positions.flat[dead], slopes.shape[1:]))
-            dead = dead[to_host(xp.isnan(slopes[(slice(None), *index)]).all(axis=0))]
-        return dead if len(dead) < len(weighted) else _NONE

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import device_of, namespace
+from frimgpu.common.arrays import device_of, namespace
 from frimgpu.solvers.methods import Cholesky
 from frimgpu.solvers.protocol import Job, Session, Solution
 from frimgpu.solvers.stopping import Stop

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")

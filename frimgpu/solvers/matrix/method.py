@@ -8,19 +8,18 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import Array, to_host
+from frimgpu.common.arrays import Array, to_host
 from frimgpu.common.errors import InputError
 from frimgpu.common.memory import SMALL, available_bytes, require_room
 from frimgpu.common.once import once_in
 from frimgpu.model.frames import packed_places
 from frimgpu.model.problem import Problem, SensorProblem, is_fried
-from frimgpu.model.sensors.pyramid import Pyramid
-from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.model.sensors.base import MATRIX
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.solvers import costs
 from frimgpu.solvers.chain import Chain
 from frimgpu.solvers.costs import Cost, Work
-from frimgpu.solvers.methods import MATRIX, Cholesky, Iterative, Method, method_named, names_to_try
+from frimgpu.solvers.methods import Cholesky, Iterative, Method, method_named
 from frimgpu.solvers.operators import Operators
 from frimgpu.solvers.protocol import Job, ignore_progress
 from frimgpu.solvers.stopping import Stop
@@ -50,12 +49,12 @@ class Matrix(Method[Problem]):
     just those. In tomography its rows are as close to exact as the `tolerance` asks.
     """
 
-    name = MATRIX
+    name = kind = MATRIX
 
     def __init__(
         self, problem: Problem, dtype: np.dtype, dead: tuple[int, ...], tolerance: float
     ) -> None:
-        if not self.serves(problem):
+        if MATRIX not in problem.methods:
             raise InputError(
                 'the matrix needs Shack-Hartmann sensors or a pyramid; use preconditioner "auto"'
             )
@@ -68,13 +67,13 @@ class Matrix(Method[Problem]):
             )
         self.dtype = dtype
         self.dead = np.array(dead, int)
-        self.tolerance = 0.0 if is_fried(problem) else min(tolerance, 1.0)
+        self.tolerance = self.tolerance_for(problem, tolerance)
         self._kept: dict[str, Array] = {}
 
     @staticmethod
-    def serves(problem: Problem) -> bool:
-        """Tell whether a problem of this kind can take a matrix."""
-        return isinstance(problem.sensors[0], ShackHartmann | Pyramid)
+    def tolerance_for(problem: Problem, tolerance: float) -> float:
+        """Return the tolerance that a matrix is built to. One from the exact factor has none."""
+        return 0.0 if is_fried(problem) else min(tolerance, 1.0)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -213,7 +212,7 @@ class Matrix(Method[Problem]):
             job = Job((), (1,), exact.stop(1, precise), until_converged=True)
             tables.fill_by_columns(matrix, problem, solver, job, precise, progress)
         else:
-            method = method_named(names_to_try(problem)[0], problem, backend, self.dtype)
+            method = method_named(problem.methods[0], problem, backend, self.dtype)
             job = tables.job_for_columns(method, self.dtype, self.tolerance)
             solver = backend.solver(method, self.dtype)
             tables.fill_by_columns(matrix, problem, solver, job, self.dtype, progress)

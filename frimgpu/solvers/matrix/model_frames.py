@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from frimgpu.common.devices import to_host
+from frimgpu.common.arrays import to_host
 from frimgpu.model.problem import Problem, SensorProblem
 from frimgpu.model.tomography.matrices import SparseLayers, SparseWeights
 from frimgpu.model.tomography.parts import TiltStar

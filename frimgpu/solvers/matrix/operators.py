@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.model.tomography.matrices import SparseLayers, SparseWeights
 from frimgpu.solvers.matrix.lanes import LaneKernels
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.solvers.matrix.lanes import LaneKernels
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.common.once import once_in
 from frimgpu.common.pool import BufferPool
 from frimgpu.model.frames import FrameShapes, packed_places

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import Array, to_host
+from frimgpu.common.arrays import Array, to_host
 from frimgpu.common.once import computed_once
 from frimgpu.model.tomography.matrices import SparseLayers, SparseWeights
 from frimgpu.model.tomography.problem import TomographyProblem

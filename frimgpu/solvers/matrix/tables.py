@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from frimgpu.common.devices import Array, namespace, placed_like
+from frimgpu.common.arrays import Array, namespace, placed_like
 from frimgpu.model.frames import packed_places
 from frimgpu.model.problem import FriedProblem, Problem, SensorProblem
 from frimgpu.solvers.matrix.rows import RowBuilder

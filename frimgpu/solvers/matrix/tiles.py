@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from frimgpu.common.devices import Array, on_device, to_host
+from frimgpu.common.arrays import Array, on_device, to_host
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.solvers.chain import Chain, DenseBlock
 from frimgpu.solvers.matrix.lanes import LaneKernels

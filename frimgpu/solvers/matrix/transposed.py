@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.common.errors import FrimError
 from frimgpu.solvers.matrix.lanes import LaneKernels
 from frimgpu.solvers.matrix.operators import LaneOperators

@@ -15,10 +15,3 @@ PRECONDITIONERS: dict[str, type[Preconditioner[SensorProblem]]] = {
         diagonals.Balanced,
     )
 }
-
-
-def best_preconditioner(problem: SensorProblem) -> str:
-    """The name of the one that "auto" iterates with."""
-    if problem.space == "phase":
-        return diagonals.Jacobi.name
-    return diagonals.Balanced.name if problem.sensor.is_tuned_for else diagonals.RowNorm.name

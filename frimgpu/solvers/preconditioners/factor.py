@@ -7,41 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from frimgpu.common.devices import Array
-from frimgpu.common.memory import available_bytes, require_room
+from frimgpu.common.arrays import Array
+from frimgpu.common.memory import require_room
 from frimgpu.common.once import computed_once
 from frimgpu.model.problem import SensorProblem
-from frimgpu.model.sensors.linear import LinearSensor
+from frimgpu.model.sensors.base import CHOLESKY
+from frimgpu.model.sensors.linear import DENSE_COPIES, LinearSensor
 from frimgpu.solvers.operators import Operator, Operators
 from frimgpu.solvers.preconditioners.base import Preconditioner
 
 _SMALL = 1500  # unknowns; their dense inverse is quicker to apply than a sparse factor
-_MOST_DENSE = 7000
-_MOST_SPARSE = 300_000
-_LONGEST_ROW = 400  # entries; beyond, a factor fills up
-_DENSE_COPIES = 4
 _VERY_BRIGHT = 1e-3  # a noise ratio
 
 
 class Factor(Preconditioner[SensorProblem[LinearSensor]]):
-    name = "cholesky"
+    name = CHOLESKY
     quiet_energy = 1e-3
     is_exact = True
-
-    @staticmethod
-    def pays(problem: SensorProblem[LinearSensor]) -> bool:
-        points = int(problem.active.sum())
-        if _is_local(problem.sensor):
-            return points <= _MOST_SPARSE
-        numbers = points * (_DENSE_COPIES * points + problem.sensor.count)
-        return points <= _MOST_DENSE and 2 * 8 * numbers < available_bytes()
 
     def operator(self, operators: Operators, dtype: np.dtype) -> Operator:
         problem = self._problem
         active = np.flatnonzero(problem.active)
         points = operators.array(active, np.intp)
         solve: Operator
-        if len(active) > _SMALL and _is_local(problem.sensor):
+        if len(active) > _SMALL and problem.sensor.is_local:
             solve = operators.sparse_inverse(
                 self._normal(), *np.divmod(active, problem.fractal.side)
             )
@@ -78,8 +67,8 @@ class Factor(Preconditioner[SensorProblem[LinearSensor]]):
         problem = self._problem
         points = np.flatnonzero(problem.active)
         what = f"the exact solver for {len(points)} points"
-        require_room(8 * _DENSE_COPIES * len(points) ** 2, what, lambda _: 'use "row-norm"')
-        if _is_local(problem.sensor):
+        require_room(8 * DENSE_COPIES * len(points) ** 2, what, lambda _: 'use "row-norm"')
+        if problem.sensor.is_local:
             matrix = self._normal().toarray()
         else:
             whitening = inverse_fractal_matrix(problem.fractal)[points][:, points]
@@ -90,7 +79,3 @@ class Factor(Preconditioner[SensorProblem[LinearSensor]]):
             matrix[np.ix_(own, own)] += seen.T @ seen
             matrix.flat[:: len(points) + 1] *= self._stiffening
         return linalg.cho_solve(linalg.cho_factor(matrix), np.eye(len(points)))
-
-
-def _is_local(sensor: LinearSensor) -> bool:
-    return sensor.is_sparse and np.diff(sensor.matrix().indptr).max() <= _LONGEST_ROW

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.common.once import computed_once
 from frimgpu.model.problem import SensorProblem
+from frimgpu.model.sensors.base import FOURIER
 from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.solvers.operators import Operator, Operators
 from frimgpu.solvers.preconditioners.base import Preconditioner
@@ -28,7 +29,7 @@ class PyramidInverse(NamedTuple):
 
 
 class Fourier(Preconditioner[SensorProblem[Pyramid]]):
-    name = "fourier"
+    name = FOURIER
     quiet_energy = 0.01
 
     def operator(self, operators: Operators, dtype: np.dtype) -> Operator:

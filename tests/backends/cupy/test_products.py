@@ -8,8 +8,8 @@ import pytest
 
 import frimgpu
 from frimgpu import Reconstructor
-from frimgpu.backends.choice import JobOutline, choose
 from frimgpu.backends.cupy.products import estimates
+from frimgpu.reconstructor.planning import JobOutline, plan
 from frimgpu.reconstructor.setup import setup_of
 from frimgpu.solvers import costs
 from frimgpu.solvers.exact import cut
@@ -251,9 +251,8 @@ def test_a_run_records_its_float16(tensor_cores, scratch):
 def test_auto_goes_by_the_cards_properties(emulator):
     def forms(dtype):
         rec = Reconstructor(frimgpu.annulus(80), PRIOR, 0.3, backend="cupy", dtype=dtype)
-        choice = choose(setup_of(rec), JobOutline(16384))
-        form = choice.product_form(JobOutline(16384))
-        return choice.method.name, form and form.precision
+        chosen = plan(setup_of(rec), JobOutline(16384))
+        return chosen.method, chosen.form and chosen.form.precision
 
     assert (forms("f4"), forms("f8")) == (("cholesky", "float16"), ("cholesky", "float64"))
     emulator.capability = 6, 1  # no tensor cores, and next to no float64

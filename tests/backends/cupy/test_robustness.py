@@ -3,7 +3,6 @@
 import contextlib
 import threading
 import warnings
-from functools import partial
 
 import numpy as np
 import pytest
@@ -13,7 +12,9 @@ import frimgpu
 from frimgpu import Reconstructor
 from frimgpu.backends.cupy import sources
 from frimgpu.loop import Controller, FriedMirror
-from frimgpu.runs.smooth import LowOrdersApart
+from frimgpu.reconstructor.batch import Request
+from frimgpu.reconstructor.setup import setup_of
+from frimgpu.runs.chunks import batch_solver
 from frimgpu.tomography import Tomograph, simulate
 from tests.conftest import EMULATOR
 from tests.dense_layers import small_system
@@ -104,7 +105,7 @@ def test_a_large_table_leaves_no_pinned_copy(emulator):
     import cupy
 
     from frimgpu.backends.cupy.launch import upload
-    from frimgpu.common.devices import placed_like
+    from frimgpu.common.arrays import placed_like
 
     table = np.ones((600, 1000), "f4")
     emulator.transfers.clear()
@@ -128,12 +129,10 @@ def test_without_cublas_the_back_end_says_so_at_once():
 
 
 def test_auto_counts_the_factor_that_a_matrix_is_built_from():
-    from frimgpu.reconstructor.setup import setup_of
-
     for size in (8, 80):
         rec = Reconstructor(frimgpu.annulus(size), PRIOR, 0.3, backend="cupy")
         setup = setup_of(rec)
-        exact = setup.on(setup.best_backend)[-1].method
+        exact = setup.solvers_on(setup.best_backend)[-1].method
         assert setup.matrix((), 1.0).cost().set_up > 0.8 * exact.cost().set_up
     for size in (48, 80, 176):
         rec = Reconstructor(frimgpu.annulus(size), PRIOR, 0.3, backend="cupy")
@@ -162,11 +161,12 @@ def test_work_that_grows_with_the_frames_stays_on_the_device(work, random):
     def solved(backend, frames):
         if work == "reject of stars":
             return Tomograph(air, stars, backend=backend).reconstruct(frames, **options)
-        kind = partial(LowOrdersApart, degree=3) if work == "low orders" else Reconstructor
         name = "balanced" if work == "holes" else "cholesky"
-        return kind(MASK, PRIOR, 0.3, backend=backend, preconditioner=name).reconstruct(
-            *frames, **options
-        )
+        rec = Reconstructor(MASK, PRIOR, 0.3, backend=backend, preconditioner=name)
+        if work == "low orders":
+            request = Request(iterations=None, tolerance=1.0, max_iterations=None)
+            return batch_solver(setup_of(rec), low_orders=3)(frames, request)
+        return rec.reconstruct(*frames, **options)
 
     there = list(map(cupy.asarray, slopes))
     if EMULATOR:

@@ -5,7 +5,7 @@ import pytest
 
 import frimgpu
 from frimgpu import Reconstructor, loop
-from frimgpu.common.devices import on_device, to_host
+from frimgpu.common.arrays import on_device, to_host
 from frimgpu.tomography import Tomograph, simulate
 from tests.dense_layers import TARGETS, small_system
 from tests.support import PRIOR, lopsided_mask

@@ -6,7 +6,7 @@ import numpy as np
 from frimgpu.backends.cupy.exact.panels import Panels
 from frimgpu.backends.cupy.exact.path import frames_struct, launch_tasks
 from frimgpu.backends.cupy.launch import Kernels, upload
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.solvers.exact.blocks import Blocks
 from frimgpu.solvers.operators import Operator
 

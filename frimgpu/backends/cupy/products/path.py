@@ -14,7 +14,7 @@ from frimgpu.backends.cupy.products.layout import Group
 from frimgpu.backends.cupy.products.tables import ProductTables, StageTables
 from frimgpu.backends.cupy.sources import FRAMES_A_BLOCK, SOURCES, TILE
 from frimgpu.backends.cupy.workspace import BatchWorkspace, IterationRange
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.model.tomography.weights import MODES
 
 _SUMS = 3  # for each tile, as kernels/products/products.cuh lists them

@@ -16,7 +16,7 @@ from frimgpu.backends.cupy.products.estimates import HEADROOM
 from frimgpu.backends.cupy.products.path import ProductPath
 from frimgpu.backends.cupy.products.tables import ProductTables, StoredReconstructor
 from frimgpu.backends.cupy.workspace import OutputBuffer
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.solvers.matrix.lanes import LaneKernels
 from frimgpu.solvers.matrix.model_frames import model_frames, without_planes
 

@@ -17,7 +17,7 @@ from frimgpu.backends.cupy.products.tables import (
     without_fitted_modes,
 )
 from frimgpu.backends.cupy.solver import CupySolver
-from frimgpu.common.devices import device_of, to_host
+from frimgpu.common.arrays import device_of, to_host
 from frimgpu.common.once import computed_once, once_in
 from frimgpu.solvers.chain import Chain
 from frimgpu.solvers.exact.cut import cut_factor

@@ -12,7 +12,7 @@ from frimgpu.backends.cupy.launch import pinned_number
 from frimgpu.backends.cupy.products.path import ProductPath
 from frimgpu.backends.cupy.products.tables import ProductTables
 from frimgpu.backends.cupy.workspace import InputBuffer, OutputBuffer, output_struct
-from frimgpu.common.devices import Array, on_device
+from frimgpu.common.arrays import Array, on_device
 from frimgpu.solvers.protocol import DirectStep, HalfSolution, Job, Solution
 
 

@@ -12,7 +12,7 @@ from frimgpu.backends.cupy.launch import Struct, upload
 from frimgpu.backends.cupy.products.layout import ChainLayout, Group
 from frimgpu.backends.cupy.sources import THREADS, TILE
 from frimgpu.backends.cupy.tables import BatchTables
-from frimgpu.common.devices import Array, on_device
+from frimgpu.common.arrays import Array, on_device
 from frimgpu.common.once import once_in
 from frimgpu.model.frames import FrameShapes, packed_places, views_by_sensor
 from frimgpu.model.problem import Problem, SensorProblem, is_fried

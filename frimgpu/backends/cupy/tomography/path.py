@@ -12,7 +12,7 @@ from frimgpu.backends.cupy.sources import CELL_LANES, PLANE_THREADS, THREADS
 from frimgpu.backends.cupy.stepwise import StepwiseWorkspace
 from frimgpu.backends.cupy.tomography.tables import LayerTables
 from frimgpu.backends.cupy.workspace import Workspace
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.model.tomography.weights import MODES
 from frimgpu.solvers.methods import Iterative
 

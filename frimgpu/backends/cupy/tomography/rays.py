@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.cupy.launch import Kernels, Struct, upload
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.model.tomography.geometry import Geometry
 from frimgpu.model.tomography.parts import TiltStar
 from frimgpu.model.tomography.sightlines import Sightline

@@ -15,7 +15,7 @@ from frimgpu.backends.cupy.tomography.rays import (
     rays_struct,
 )
 from frimgpu.backends.cupy.tomography.stencils import LayerStencils
-from frimgpu.common.devices import Array
+from frimgpu.common.arrays import Array
 from frimgpu.common.once import once_in
 from frimgpu.model.frames import FrameShapes
 from frimgpu.model.tomography.problem import TomographyProblem

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
-from frimgpu.common.wording import counted, first_few
+from frimgpu.common.messages import counted, first_few
 from frimgpu.reading.formats.tables.blocks import Block
 from frimgpu.reading.storage.stored import Reading, Stored
 

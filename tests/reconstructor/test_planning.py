@@ -8,8 +8,8 @@ import pytest
 
 import frimgpu
 from frimgpu import Reconstructor
-from frimgpu.backends import choice
 from frimgpu.backends.numba.backend import NumbaBackend
+from frimgpu.reconstructor import planning, setup
 from frimgpu.runs.chunks import ChunkSolver
 from tests.support import PRIOR, SIMULATORS, run_python
 
@@ -20,7 +20,8 @@ REAL_COMPILE_TIME = NumbaBackend.compile_time
 
 @pytest.fixture(autouse=True)
 def no_gpu(monkeypatch):
-    monkeypatch.setattr(choice, "BACKENDS", ("numba", "numpy"))
+    for module in (planning, setup):
+        monkeypatch.setattr(module, "BACKENDS", ("numba", "numpy"))
     import numba  # noqa: F401  # so that loading it is paid for
 
 
