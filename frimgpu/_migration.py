@@ -121,7 +121,22 @@ def _upgrade(made: Any, state: Any) -> None:
         made._resume(unknowns=unknowns if fits else None, **updates)
         return
     convert = next((_CONVERTERS[name] for name in names if name in _CONVERTERS), dict)
-    made._load(convert(state))
+    made._load(from_version_1(type(made), convert(state)))
+
+
+def from_version_1(kind: Any, saved: dict[str, Any]) -> dict[str, Any]:
+    """Convert the contents of a pickle of version 1, which used the names of private attributes."""
+
+    def of_gauge(old: dict[str, Any]) -> dict[str, Any]:
+        return {"width": 1.0} | {name.removeprefix("_"): value for name, value in old.items()}
+
+    renamed = {f"_{name}": name for name in kind._stored_as.values()}
+    new = {renamed.get(name, name): value for name, value in saved.items()}
+    if "_gauge" in saved:
+        new = {"counts": None, "exposure": 1} | new | {"gauge": of_gauge(new["gauge"])}
+    if "_gauges" in saved:
+        new["gauges"] = {n: of_gauge(each) for n, each in new["gauges"].items()}
+    return new
 
 
 def _mirror(old: dict[str, Any]) -> dict[str, Any]:

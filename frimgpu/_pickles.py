@@ -4,12 +4,12 @@ A pickle names one function of ours, `restore`, and gives it a class's name, a v
 dictionary of plain arrays and public arguments. So classes can move, and their insides can change.
 """
 
-import importlib
-from typing import Any
+import pkgutil
+from typing import Any, ClassVar
 
 from frimgpu.common.errors import InputError
 
-VERSION = 1
+VERSION = 2
 
 # Where each class is now. Its name here stays, even if the class is renamed.
 CLASSES = {
@@ -52,20 +52,24 @@ CLASSES = {
 
 
 class Picklable:
-    """A class says what to keep in `_saved`, and takes that back in `_load`.
+    """A class whose pickle holds what `_saved` returns, which `_load` takes back.
 
-    By default it keeps its attributes, less those that are computed on first use.
+    By default that is its attributes, without those that are computed on first use. A private one
+    is stored under the lasting name that `_stored_as` gives it, so that it can be renamed.
     """
+
+    _stored_as: ClassVar[dict[str, str]] = {}
 
     def _saved(self) -> dict[str, Any]:
         return {
-            name: value
+            self._stored_as.get(name, name): value
             for name, value in vars(self).items()
             if not hasattr(getattr(type(self), name, None), "__get__")
         }
 
     def _load(self, saved: dict[str, Any]) -> None:
-        vars(self).update(saved)
+        attributes = {stored: name for name, stored in self._stored_as.items()}
+        vars(self).update({attributes.get(key, key): value for key, value in saved.items()})
 
     def __reduce__(self) -> tuple[Any, ...]:
         kind = type(self)
@@ -82,8 +86,10 @@ def restore(kind: str | type, version: int, saved: dict[str, Any]) -> Any:
     if version > VERSION or (isinstance(kind, str) and kind not in CLASSES):
         raise InputError("this pickle was written by a later frimgpu; upgrade frimgpu to load it")
     if isinstance(kind, str):
-        kind = getattr(importlib.import_module(f"frimgpu.{CLASSES[kind]}"), kind)
+        kind = pkgutil.resolve_name(f"frimgpu.{CLASSES[kind]}:{kind}")
     assert isinstance(kind, type)
+    if version < VERSION:
+        saved = pkgutil.resolve_name("frimgpu._migration:from_version_1")(kind, saved)
     restored: Any = object.__new__(kind)
     restored._load(saved)
     return restored

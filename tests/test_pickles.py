@@ -3,6 +3,7 @@
 import io
 import lzma
 import pickle
+import pickletools
 import pkgutil
 import tarfile
 import tempfile
@@ -159,9 +160,14 @@ def test_every_picklable_class_is_listed_where_it_is():
         own = [each for each in kind.__subclasses__() if each.__module__.startswith("frimgpu")]
         return [leaf for each in own for leaf in leaves(each)] or [kind.__name__]
 
-    assert set(leaves(_pickles.Picklable)) - {"LowOrdersApart"} <= set(
-        _pickles.CLASSES
-    )  # that is a run's own
+    assert set(leaves(_pickles.Picklable)) <= set(_pickles.CLASSES)
+
+
+@pytest.mark.parametrize("name", FINAL["cases"])
+def test_no_pickle_holds_a_private_name(name):
+    anew = pickle.dumps(pickle.loads(FINAL["cases"][name]["pickle"]))
+    words = {word for _, word, _ in pickletools.genops(anew) if isinstance(word, str)}
+    assert {word for word in words if word.startswith("_")} <= {"_reconstruct", "_frombuffer"}
 
 
 def test_a_later_version_is_refused():

@@ -1,7 +1,7 @@
 """What the adapters share: from a simulator's own slopes to its own commands."""
 
 import itertools
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,9 +48,14 @@ class SimulatorLoop(Picklable):
     Other `options` go to the Reconstructor. `controller` and `reconstructor` are the parts inside.
     """
 
-    _counts: list[int] | None = None  # of each mirror's commands, if they were given as a list
-    _exposure = 1
-    _to_slopes: LinearMap | None = None
+    _stored_as: ClassVar = {
+        "_counts": "counts",
+        "_exposure": "exposure",
+        "_to_radians": "to_radians",
+        "_to_slopes": "to_slopes",
+        "_sensor": "sensor",
+        "_gauge": "gauge",
+    }
 
     def __init__(
         self,
@@ -72,6 +77,7 @@ class SimulatorLoop(Picklable):
         mirrors = mirror if isinstance(mirror, list) else [mirror]
         self._counts = [each.count for each in mirrors] if isinstance(mirror, list) else None
         self._exposure = exposure
+        self._to_slopes: LinearMap | None = None
         self._to_radians = float(to_radians)
         prior = turbulence(r0, outer_scale)
         sensor: Any
@@ -135,12 +141,15 @@ class SimulatorLoop(Picklable):
         self.controller.reset()
 
     def _saved(self) -> dict[str, Any]:
-        saved = vars(self) | {"_gauge": self._gauge.saved(), "_sensor": self._sensor.order}
-        return saved | {"_to_slopes": self._to_slopes and plain_matrix(self._to_slopes.matrix)}
+        return super()._saved() | {
+            "gauge": self._gauge.saved(),
+            "sensor": self._sensor.order,
+            "to_slopes": self._to_slopes and plain_matrix(self._to_slopes.matrix),
+        }
 
     def _load(self, saved: dict[str, Any]) -> None:
-        vars(self).update(saved)
-        if matrix := saved["_to_slopes"]:
+        super()._load(saved)
+        if matrix := saved["to_slopes"]:
             self._to_slopes = LinearMap(restored_matrix(matrix))
-        self._gauge = (PyramidGauge if matrix else NoiseGauge).restored(saved["_gauge"])
-        self._sensor = ShackHartmann(saved["_sensor"])
+        self._gauge = (PyramidGauge if matrix else NoiseGauge).restored(saved["gauge"])
+        self._sensor = ShackHartmann(saved["sensor"])

@@ -24,41 +24,39 @@ class NoiseGauge:
     sensor's pitch over the finest's.
     """
 
-    _width = 1.0
-
     def __init__(
         self, level: float | None, illumination: NDArray, gain: float, width: float = 1.0
     ) -> None:
-        self._width = width
+        self.width = width
         self.level = _FIRST_NOISE * width ** (5 / 6) if level is None else level
         self.is_settled = level is not None
-        self._factors = 1 / np.sqrt(np.clip(illumination, 0.05, 1))
+        self.factors = 1 / np.sqrt(np.clip(illumination, 0.05, 1))
         # The loop averages the noise over time, so the prior should see only what is left of it.
-        self._averaging = np.sqrt(gain / (2 - gain)) if 0 < gain < 1 else 1.0
-        self._kept: list[Array] = []
+        self.averaging = np.sqrt(gain / (2 - gain)) if 0 < gain < 1 else 1.0
+        self.kept: list[Array] = []
 
     def map(self) -> NDArray:
-        return max(self.level * self._averaging, min(self.level, self._least)) * self._factors
+        return max(self.level * self.averaging, min(self.level, self._least)) * self.factors
 
     def watch(self, sensor: ShackHartmann, open_loop_slopes: Array, exposure: int = 1) -> None:
-        self._kept.append(open_loop_slopes)
-        if len(self._kept) >= _NOISE_STEPS.stop * exposure:
-            kept = self._kept[_NOISE_STEPS.start * exposure :: exposure]
+        self.kept.append(open_loop_slopes)
+        if len(self.kept) >= _NOISE_STEPS.stop * exposure:
+            kept = self.kept[_NOISE_STEPS.start * exposure :: exposure]
             frames = np.array([to_host(frame) for frame in kept])
             self.level = float(np.fmax(np.sqrt(self._variance(sensor, frames)), self._least))
             self.is_settled = True
-            self._kept = []
+            self.kept = []
 
     def _variance(self, sensor: ShackHartmann, frames: NDArray) -> float:
-        return _jitter(frames) if self._width > 1 else noise_variance(sensor.unpack(frames, np.nan))
+        return _jitter(frames) if self.width > 1 else noise_variance(sensor.unpack(frames, np.nan))
 
     @property
     def _least(self) -> float:
-        return _LEAST_NOISE * self._width ** (5 / 6)
+        return _LEAST_NOISE * self.width ** (5 / 6)
 
     def saved(self) -> dict[str, Any]:
         """For a pickle."""
-        return vars(self) | {"_kept": [to_host(frame) for frame in self._kept]}
+        return vars(self) | {"kept": [to_host(frame) for frame in self.kept]}
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "NoiseGauge":
@@ -78,15 +76,15 @@ class PyramidGauge(NoiseGauge):
         self, level: float | None, strength: float, modulation: float, gain: float, optical: float
     ) -> None:
         super().__init__(level, np.ones(()), gain)
-        self._optical = optical
-        self._floor = _MODEL_ERROR * strength ** (5 / 6) * (3 / max(modulation, 1)) ** 0.5
-        self.level = self._floor if level is None else level
+        self.optical = optical
+        self.floor = _MODEL_ERROR * strength ** (5 / 6) * (3 / max(modulation, 1)) ** 0.5
+        self.level = self.floor if level is None else level
 
     def map(self) -> NDArray:
-        return np.array(np.hypot(self.level * self._averaging / self._optical, self._floor))
+        return np.array(np.hypot(self.level * self.averaging / self.optical, self.floor))
 
     def _variance(self, sensor: ShackHartmann, frames: NDArray) -> float:
-        return _jitter(frames) * self._optical**2
+        return _jitter(frames) * self.optical**2
 
     @property
     def _least(self) -> float:

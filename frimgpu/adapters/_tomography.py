@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +36,14 @@ class TomographyLoop(Picklable):
     the finest; without it, it is read off steps 10 to 29. Other `options` go to the Tomograph.
     `controller`, `tomograph` and `mirrors` are the parts inside.
     """
+
+    _stored_as: ClassVar = {
+        "_sequence": "sequence",
+        "_exposures": "exposures",
+        "_sensors": "sensors",
+        "_scales": "scales",
+        "_gauges": "gauges",
+    }
 
     def __init__(
         self,
@@ -165,12 +173,15 @@ class TomographyLoop(Picklable):
 
     def _saved(self) -> dict[str, Any]:
         gauges = {n: gauge.saved() for n, gauge in self._gauges.items()}
-        return vars(self) | {"_gauges": gauges, "_sensors": [each.order for each in self._sensors]}
+        return super()._saved() | {
+            "gauges": gauges,
+            "sensors": [each.order for each in self._sensors],
+        }
 
     def _load(self, saved: dict[str, Any]) -> None:
-        vars(self).update(saved)
-        self._gauges = {n: NoiseGauge.restored(each) for n, each in saved["_gauges"].items()}
-        self._sensors = [ShackHartmann(order) for order in saved["_sensors"]]
+        super()._load(saved)
+        self._gauges = {n: NoiseGauge.restored(each) for n, each in saved["gauges"].items()}
+        self._sensors = [ShackHartmann(order) for order in saved["sensors"]]
 
 
 def layered(

@@ -1,7 +1,7 @@
 """frimgpu in an HCIPy loop."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,6 +48,8 @@ class HcipyLoop(SimulatorLoop):
     controller, reconstructor
         The parts inside.
     """
+
+    _stored_as: ClassVar = {**SimulatorLoop._stored_as, "_reference": "reference"}  # noqa: SLF001
 
     def __init__(
         self,
@@ -126,6 +128,8 @@ class HcipyPyramidLoop(SimulatorLoop):
     controller, reconstructor
         The parts inside.
     """
+
+    _stored_as: ClassVar = {**SimulatorLoop._stored_as, "_to_mean": "to_mean", "_flat": "flat"}  # noqa: SLF001
 
     def __init__(
         self, optics: Any, mirror: Any, aperture: Any, wavelength: float, r0: float, **options: Any

@@ -1,6 +1,6 @@
 """frimgpu in an OOPAO loop."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -83,6 +83,8 @@ class OopaoTomography(TomographyLoop):
     controller, tomograph, mirrors
         The parts inside.
     """
+
+    _stored_as: ClassVar = {**TomographyLoop._stored_as, "_sources": "sources"}  # noqa: SLF001
 
     def __init__(self, sensors: Any, mirrors: Any, atmosphere: Any, **options: Any) -> None:
         stars = described(list(sensors), atmosphere.r0, options.pop("sensor_gain", None))

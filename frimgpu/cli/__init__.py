@@ -1,6 +1,8 @@
 """The `frimgpu` command."""
 
+import io
 import logging
+import sys
 import warnings
 from typing import Any
 
@@ -12,7 +14,7 @@ from frimgpu.cli.demo import demo
 from frimgpu.cli.info import info
 from frimgpu.cli.matrix import matrix
 from frimgpu.cli.reconstruct import reconstruct
-from frimgpu.cli.shared import advising, printable
+from frimgpu.cli.shared import advising
 from frimgpu.cli.simulate import simulate
 from frimgpu.cli.telemetry import telemetry
 from frimgpu.common.errors import DataWarning, FrimError
@@ -20,13 +22,15 @@ from frimgpu.common.errors import DataWarning, FrimError
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        click.echo(printable(record.getMessage()), err=True)
+        click.echo(record.getMessage(), err=True)
 
 
 class _CommandGroup(click.Group):
     """Sends notes and warnings to standard error, and makes each failure one line."""
 
     def invoke(self, context: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name need not suit its encoding
+            sys.stdout.reconfigure(errors="backslashreplace")
         logger = logging.getLogger("frimgpu")
         notes = _Notes()
         level = logger.level
@@ -36,11 +40,11 @@ class _CommandGroup(click.Group):
             with warnings.catch_warnings(), advising("close other programs"):
                 warnings.simplefilter("always", DataWarning)
                 warnings.showwarning = lambda text, *_, **__: click.echo(
-                    printable(f"Warning: {text}"), err=True
+                    f"Warning: {text}", err=True
                 )
                 return super().invoke(context)
         except (FrimError, OSError) as error:
-            raise click.ClickException(printable(" ".join(str(error).split()))) from error
+            raise click.ClickException(" ".join(str(error).split())) from error
         finally:
             logger.removeHandler(notes)
             logger.setLevel(level)

@@ -170,7 +170,7 @@ def bench(
         shared.refuse_beside_system("sizes", "preconditioners", "noise", "modulation")
         loaded = load_system(system)
         settings["system"] = loaded.name
-        title = shared.printable(loaded.name)
+        title = loaded.name
         if not shared.is_given("batches"):
             batches = [_SYSTEM_BATCH]
         elif not peers:

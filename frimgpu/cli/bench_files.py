@@ -61,7 +61,7 @@ def _cases(asked: dict[str, Any]) -> Iterator[tuple[str, NDArray, dict[str, Any]
         system = load_system(asked["system"])
         pairs = zip(system.stars, system.simulate(frames=_SYSTEM_FRAMES).slopes, strict=True)
         packed = [each if each.ndim == 2 else star.grid.pack(each) for star, each in pairs]
-        yield shared.printable(system.name), np.hstack(packed), {"system": system}
+        yield system.name, np.hstack(packed), {"system": system}
         return
     for size in asked["sizes"] if shared.is_given("sizes") else [_SIZE]:
         case = Case(size, asked["noise"])

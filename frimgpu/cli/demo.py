@@ -40,7 +40,7 @@ def demo(
         tomograph = loaded.tomograph(backend=backend)
         data = loaded.simulate(frames=20 if frames is None else frames)
         counts = f"{len(loaded.stars)} stars, {len(tomograph.layers)} layers"
-        click.echo(shared.printable(f"system     {loaded.name}, {counts}; {loaded.note}"))
+        click.echo(f"system     {loaded.name}, {counts}; {loaded.note}")
         _show(tomograph, data)
         return
     mask = annulus(size, _OBSTRUCTION)

@@ -41,4 +41,4 @@ def matrix(system: str | None, output: Path, **options: Any) -> None:
     work = (
         f"{built} built in {time.perf_counter() - start:.1f} s" if built else "none left to build"
     )
-    click.echo(f"{shared.printable(str(output))}: {rows} rows of {slopes} slopes, {work}")
+    click.echo(f"{output}: {rows} rows of {slopes} slopes, {work}")

@@ -186,14 +186,13 @@ def reconstruct(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
     )
     with advice, shared.progress_bar("frames") as progress:
         summary = reconstruct_file(inputs, output, progress=progress, **shared.given(options))
-    name = shared.printable(str(output))
     if summary.solved == 0:
-        click.echo(f"{name}: finished; there were no frames left to solve")
+        click.echo(f"{output}: finished; there were no frames left to solve")
         return
     frames = len(summary.converged)
     known = summary.parameters
     click.echo(
-        f"{name}: {counted(frames, 'frame')} on {known['backend']} "
+        f"{output}: {counted(frames, 'frame')} on {known['backend']} "
         f"({known['preconditioner']}), {_speed(summary)}, "
         f"{summary.iterations.mean():.1f} iterations, {summary.converged.sum()} converged, "
         f"chi2 {_median(summary.chi2):.2g}, {_model(known)}"
@@ -209,7 +208,7 @@ def _median(values: np.ndarray) -> float:
 
 def _model(known: dict[str, Any]) -> str:
     if "system" in known:
-        return f"{shared.printable(known['system'])}, r0 {known['r0']:g}"
+        return f"{known['system']}, r0 {known['r0']:g}"
 
     def span(name: str) -> str:
         values = sorted({each[name] for each in known.get("by_input", [known])} - {None})

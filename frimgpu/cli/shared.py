@@ -11,7 +11,6 @@ import click
 from frimgpu.backends import BACKENDS
 from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
-from frimgpu.common.messages import encodable
 from frimgpu.reading.systems.system_file import preset_names
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.solvers.methods import method_names
@@ -77,12 +76,6 @@ def refuse_beside_system(*names: str) -> None:
     for parameter in click.get_current_context().command.params:
         if parameter.name in names and is_given(str(parameter.name)):
             raise InputError(f"{parameter.opts[0]} does not go with --system; leave it out")
-
-
-def printable(text: str) -> str:
-    """A file's name need not be valid in the terminal's encoding."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    return encodable(text, encoding)
 
 
 @contextmanager

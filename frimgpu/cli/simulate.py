@@ -85,13 +85,10 @@ def simulate(
     }
     parameters |= {"seed": seed, "screens": screens}
     write_simulation(output, result, parameters, overwrite, modulation)
-    name = shared.printable(str(output))
     cells = "subapertures" if modulation is None else "pixels of a pyramid"
-    click.echo(f"{name}: {frames} frames of {size} x {size} {cells}, {mask.sum()} valid")
+    click.echo(f"{output}: {frames} frames of {size} x {size} {cells}, {mask.sum()} valid")
 
 
 def _simulate_system(output: Path, system: System, frames: int, seed: int, overwrite: bool) -> None:
     write_stars(output, system, system.simulate(frames=frames, seed=seed), seed, overwrite)
-    click.echo(
-        shared.printable(f"{output}: {frames} frames of {system.name}'s {len(system.stars)} stars")
-    )
+    click.echo(f"{output}: {frames} frames of {system.name}'s {len(system.stars)} stars")

@@ -8,7 +8,6 @@ import click
 import numpy as np
 
 from frimgpu.analysis.plotting import footprints_figure
-from frimgpu.cli import shared
 from frimgpu.common.errors import InputError
 from frimgpu.common.messages import counted
 from frimgpu.model.priors import r0_of_seeing
@@ -32,12 +31,12 @@ def report_system(source: str, output: Path | None, plot: Path | None, overwrite
     system = load_system(source)
     checked_stars(system.atmosphere, system.stars)
     for label, text in _lines(system):
-        click.echo(shared.printable(f"{label:11}{text}"))
+        click.echo(f"{label:11}{text}")
     if plot is not None:
         save_figure(plot, footprints_figure(system), overwrite)
     if output is not None:
         with replacing(output, overwrite) as temporary:
-            temporary.write_text(system_as_toml(source), "utf-8")
+            temporary.write_text(system_as_toml(source), "utf-8", "replace")
 
 
 def _lines(system: System) -> Iterator[tuple[str, str]]:

@@ -58,11 +58,11 @@ def telemetry(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
     doubts = (f"Warning: {each}" for each in table["error"] if each)
     notes = (f"Note: {each}" for each in table["note"] if each)
     for line in dict.fromkeys([*doubts, *notes]):
-        click.echo(shared.printable(line), err=True)
+        click.echo(line, err=True)
     good = table[np.isfinite(table["seeing"])]
     bad = f" and {len(table) - len(good)} bad" if len(good) < len(table) else ""
     click.echo(
-        f"{shared.printable(str(output))}: {counted(len(good), 'row')}{bad}, median seeing "
+        f"{output}: {counted(len(good), 'row')}{bad}, median seeing "
         f"{np.median(good['seeing'].value):.2f} arcsec, and Strehl ratio "
         f"{np.median(good['strehl'].value):.2f} at {table.meta['science_wavelength'] * 1e6:g} um"
     )

@@ -3,12 +3,11 @@
 import hashlib
 import pickle
 import threading
-from collections import OrderedDict
+from functools import lru_cache
 from typing import Any
 
-_KEPT = 4
-_unpacked: OrderedDict[str, Any] = OrderedDict()
 _lock = threading.Lock()
+_unpickled = lru_cache(maxsize=4)(pickle.loads)
 
 
 class WorkerPayload:
@@ -30,8 +29,4 @@ class WorkerPayload:
 
     def open(self) -> Any:
         with _lock:
-            if self.token not in _unpacked:
-                _unpacked[self.token] = pickle.loads(self._pickled)
-                if len(_unpacked) > _KEPT:
-                    _unpacked.popitem(last=False)
-            return _unpacked[self.token]
+            return _unpickled(self._pickled)

@@ -9,7 +9,7 @@ A sensor that has no new reading keeps its open-loop slopes in `HeldReadings`.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -32,8 +32,8 @@ from frimgpu.loop.divergence import DivergenceWatch
 from frimgpu.loop.fit_transpose import FitTranspose
 from frimgpu.loop.frame_buffers import FrameBuffers
 from frimgpu.loop.mirror import Mirror
-from frimgpu.loop.mirror_fit import MirrorFit
-from frimgpu.loop.plan import planned
+from frimgpu.loop.mirror_fit import FitState, MirrorFit
+from frimgpu.loop.mirror_matrices import mirror_matrices
 from frimgpu.loop.readings import HeldReadings
 from frimgpu.model.timing import Timing
 from frimgpu.reconstructor import Reconstructor
@@ -49,6 +49,24 @@ _POKES_AT_A_TIME = 64
 
 class _FrameLost(Exception):
     """Ends a step on the host before its reconstruction."""
+
+
+class ControllerState(NamedTuple):
+    """All that a controller needs to go on, as host arrays. A pickle holds its fields by name.
+
+    Inside a controller, the commands run in each mirror's `order`, which makes the products quick.
+    """
+
+    stream: Stream
+    gain: float
+    leak: float
+    interaction_matrix: Any  # sparse, (slopes, commands)
+    places: NDArray  # of each of the user's commands among the controller's own
+    fit: FitState
+    commands: NDArray
+    delayed: NDArray  # (steps, commands): those that are still on their way to the mirrors
+    timing: tuple[Any, Any]  # each sensor's delay and exposure
+    readings: dict[str, NDArray] | None = None  # as `HeldReadings.saved` returns them
 
 
 class Controller(Picklable):
@@ -120,11 +138,10 @@ class Controller(Picklable):
         if not mirrors or not all(isinstance(each, Mirror) for each in mirrors):
             raise InputError("the mirror must be one of frimgpu.loop's, made for the same mask")
         gain, leak = _checked_law(gain, leak)
-        interaction_matrix, fit = planned(reconstructor, mirrors, target_weights, seen)
+        interaction_matrix, fit = mirror_matrices(reconstructor, mirrors, target_weights, seen)
         setup = setup_of(reconstructor)
         timing = Timing.of(delay, exposure, len(setup.problem.sensors))
         steps = timing.memory
-        # Inside, the commands run in each mirror's `order`, which makes the products quick.
         starts = np.cumsum([0] + [each.count for each in mirrors])
         order = np.concatenate([each.order + n for each, n in zip(mirrors, starts, strict=False)])
         require_room(
@@ -132,19 +149,18 @@ class Controller(Picklable):
             f"the commands of {steps} steps",
             lambda share: f"a delay of {int(share * steps)} would fit",
         )
-        self._load(
-            {
-                "stream": Stream(setup, settled_iterations(setup, iterations, STREAM_ITERATIONS)),
-                "gain": gain,
-                "leak": leak,
-                "interaction_matrix": interaction_matrix[:, order],
-                "places": np.argsort(order),
-                "fit": fit,
-                "commands": np.zeros(len(order)),
-                "delayed": np.zeros((steps, len(order))),
-                "timing": tuple(timing),
-                "readings": None,
-            }
+        self._start_from(
+            ControllerState(
+                stream=Stream(setup, settled_iterations(setup, iterations, STREAM_ITERATIONS)),
+                gain=gain,
+                leak=leak,
+                interaction_matrix=interaction_matrix[:, order],
+                places=np.argsort(order),
+                fit=fit,
+                commands=np.zeros(len(order)),
+                delayed=np.zeros((steps, len(order))),
+                timing=(timing.delays, timing.exposures),
+            )
         )
 
     def step(
@@ -360,27 +376,30 @@ class Controller(Picklable):
 
     def _saved(self) -> dict[str, Any]:
         with self._guard():
-            return {
-                "stream": self.stream,
-                "gain": self.gain,
-                "leak": self.leak,
-                "interaction_matrix": plain_matrix(self._interaction_matrix),
-                "places": to_host(self._places),
-                "fit": self._fit.saved(),
-                "commands": to_host(self._commands.copy()),
-                "delayed": self._delay_line.delayed(),
-                "timing": tuple(self._timing),
-                "readings": self._readings.saved(),
-            }
+            return ControllerState(
+                stream=self.stream,
+                gain=self.gain,
+                leak=self.leak,
+                interaction_matrix=plain_matrix(self._interaction_matrix),
+                places=to_host(self._places),
+                fit=self._fit.saved(),
+                commands=to_host(self._commands.copy()),
+                delayed=self._delay_line.delayed(),
+                timing=(self._timing.delays, self._timing.exposures),
+                readings=self._readings.saved(),
+            )._asdict()
 
     def _load(self, saved: dict[str, Any]) -> None:
-        """`places` has the place of each of the user's commands among the controller's own."""
-        self.stream: Stream = saved["stream"]
-        self.gain: float = saved["gain"]
-        self.leak: float = saved["leak"]
-        self._interaction_matrix = restored_matrix(saved["interaction_matrix"])
+        self._start_from(ControllerState(**saved))
+
+    def _start_from(self, state: ControllerState) -> None:
+        """Put the state into the back end's arrays, and allocate those that a step works in."""
+        self.stream: Stream = state.stream
+        self.gain: float = state.gain
+        self.leak: float = state.leak
+        self._interaction_matrix = restored_matrix(state.interaction_matrix)
         counts = [sensor.count for sensor in self.stream.problem.sensors]
-        delays, exposures = saved["timing"]
+        delays, exposures = state.timing
         self._timing = Timing.of(delays, exposures, len(counts))
         responses, kinds = self._timing.kinds()
         backend = self.stream.prepared.backend
@@ -390,14 +409,12 @@ class Controller(Picklable):
         with self._guard():
             kernels = backend.loop_kernels(self.stream.prepared.dtype)
             self._kernels = kernels
-            self._fit = MirrorFit(kernels, saved["fit"])
-            self._delay_line = DelayLine(kernels, saved["delayed"], responses)
-            self._readings = HeldReadings(
-                kernels, counts, self._timing.exposures, saved["readings"]
-            )
-            self._commands = kernels.vector_of(saved["commands"])
-            self._places = kernels.xp.asarray(saved["places"], np.intp)
-            self._order = kernels.xp.asarray(np.argsort(saved["places"]), np.intp)
+            self._fit = MirrorFit(kernels, state.fit)
+            self._delay_line = DelayLine(kernels, state.delayed, responses)
+            self._readings = HeldReadings(kernels, counts, self._timing.exposures, state.readings)
+            self._commands = kernels.vector_of(state.commands)
+            self._places = kernels.xp.asarray(state.places, np.intp)
+            self._order = kernels.xp.asarray(np.argsort(state.places), np.intp)
             self._applied = kernels.vector(len(self._order))
             self._applied_in_order = kernels.vector(len(self._order))
             self._law = kernels.vector(2)

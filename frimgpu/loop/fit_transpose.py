@@ -1,22 +1,20 @@
 """The commands at which a `MirrorFit` settles, as weights of the phase."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from frimgpu._pickles import restored_matrix
-from frimgpu.loop.mirror_fit import Stage
+from frimgpu.loop.mirror_fit import FitStage, FitState
 
 
 class FitTranspose:
     """`saved` is the fit's. Its stages are solved exactly here, and taken from last to first."""
 
-    def __init__(self, saved: dict[str, Any]) -> None:
+    def __init__(self, saved: FitState) -> None:
         self._points = len(saved["phase"])
-        self._field = saved["field"] and _Solved(saved["field"])
+        self._field = _Solved(saved["field"]) if saved["field"] else None
         self._mirrors = list(map(_Solved, saved["mirrors"]))
         self._sequence = saved["sequence"]
         self._starts = np.cumsum([0] + [len(stage["x"]) for stage in saved["mirrors"]])
@@ -39,13 +37,12 @@ class FitTranspose:
 class _Solved:
     """A stage H x = R s + C c of `mirror_fit.py`."""
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: FitStage) -> None:
         self.size = len(stage["x"])
         self._start = stage["start"]
-        self._right_side, self._of_commands, iteration = (
-            None if stage[name] is None else restored_matrix(stage[name])
-            for name in ("right_side", "of_commands", "iteration")
-        )
+        self._right_side = restored_matrix(stage["right_side"])
+        self._of_commands = restored_matrix(stage["of_commands"])
+        iteration = restored_matrix(stage["iteration"])
         self._factor = None
         if iteration is not None:
             self._factor = splu(sparse.csc_array(sparse.eye_array(self.size) - iteration))
@@ -53,7 +50,6 @@ class _Solved:
     def pass_back(self, of_x: NDArray, of_source: NDArray, of_commands: NDArray) -> None:
         """Add what those weights of x come to, as weights of s and of c."""
         solved = of_x.copy() if self._factor is None else self._factor.solve(of_x, "T")
-        assert self._right_side is not None
         of_source[self._start :][: self._right_side.shape[1]] += self._right_side.T @ solved
         if self._of_commands is not None:
             of_commands += self._of_commands.T @ solved

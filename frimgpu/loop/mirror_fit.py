@@ -1,9 +1,10 @@
 """From a reconstructed phase to the commands that would cancel it."""
 
 import itertools
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from frimgpu._pickles import plain_matrix, restored_matrix
@@ -12,7 +13,26 @@ from frimgpu.common.arrays import Array, to_host
 from frimgpu.loop.sharing import Share
 from frimgpu.operators.chebyshev import Chebyshev
 
-Stage = dict[str, Any]  # a `_WarmFit` as plain matrices and vectors, the way a pickle has it
+
+class FitStage(TypedDict):
+    """One fit H x = R s + C c, with its state, as plain matrices and vectors on the host."""
+
+    right_side: Any  # R
+    of_commands: Any  # C, or None
+    iteration: Any  # I - H, or None if H = I
+    weights: list[float]  # of the Chebyshev sweep
+    start: int  # of s in its source
+    x: NDArray
+    previous: NDArray | None  # the iterate before x
+
+
+class FitState(TypedDict):
+    """All that a `MirrorFit` needs to go on, in the form in which a pickle holds it."""
+
+    phase: NDArray  # the last finite reconstruction
+    field: FitStage | None  # the fit over the field of view
+    mirrors: list[FitStage]
+    sequence: list[int]  # the order in which the mirrors are fitted
 
 
 class MirrorFit:
@@ -25,10 +45,11 @@ class MirrorFit:
     `saved` is what `plan` or the method `saved` gives.
     """
 
-    def __init__(self, kernels: LoopKernels, saved: dict[str, Any]) -> None:
+    def __init__(self, kernels: LoopKernels, saved: FitState) -> None:
         self._kernels = kernels
         self._phase = kernels.vector_of(saved["phase"])
-        self._field = saved["field"] and _WarmFit(kernels, saved["field"], self._phase)
+        field = saved["field"]
+        self._field = _WarmFit(kernels, field, self._phase) if field else None
         shapes = self._field.x if self._field else self._phase
         ends = np.cumsum([0] + [len(stage["x"]) for stage in saved["mirrors"]]).tolist()
         self._commands = kernels.vector(ends[-1])
@@ -39,9 +60,7 @@ class MirrorFit:
         self._by_mirror = [self._commands[start:end] for start, end in itertools.pairwise(ends)]
 
     @staticmethod
-    def plan(
-        points: int, field: tuple[Chebyshev, Any] | None, shares: list[Share]
-    ) -> dict[str, Any]:
+    def plan(points: int, field: tuple[Chebyshev, Any] | None, shares: list[Share]) -> FitState:
         """For flat mirrors, and a phase of that many points.
 
         `field` is the solver of the fit over the field of view, and its right side.
@@ -72,16 +91,16 @@ class MirrorFit:
         for fit in filter(None, (self._field, *self._mirrors)):
             fit.clear()
 
-    def saved(self) -> dict[str, Any]:
+    def saved(self) -> FitState:
         return {
             "phase": to_host(self._phase.copy()),
-            "field": self._field and self._field.saved(),
+            "field": self._field.saved() if self._field else None,
             "mirrors": [fit.saved() for fit in self._mirrors],
             "sequence": self._sequence,
         }
 
 
-def _stage(solver: Chebyshev | None, right_side: Any, of_commands: Any = None) -> Stage:
+def _stage(solver: Chebyshev | None, right_side: Any, of_commands: Any = None) -> FitStage:
     scale = 1.0 if solver is None else solver.scale
     is_coupled = of_commands is not None and abs(of_commands).max() > 0
     return {
@@ -104,13 +123,13 @@ class _WarmFit:
     """
 
     def __init__(
-        self, kernels: LoopKernels, stage: Stage, source: Array, commands: Array = None
+        self, kernels: LoopKernels, stage: FitStage, source: Array, commands: Array = None
     ) -> None:
         self._kernels = kernels
         self._matrices = {
-            name: sparse.csr_array(restored_matrix(stage[name]), dtype=float)
-            for name in ("right_side", "iteration", "of_commands")
-            if stage[name] is not None
+            name: sparse.csr_array(restored_matrix(matrix), dtype=float)
+            for name, matrix in stage.items()
+            if name in ("right_side", "iteration", "of_commands") and matrix is not None
         }
         rows, columns = self._matrices["right_side"].shape
         self._start = stage["start"]
@@ -146,7 +165,7 @@ class _WarmFit:
         self.x.fill(0)
         self._previous.fill(0)
 
-    def saved(self) -> Stage:
+    def saved(self) -> FitStage:
         return {
             "right_side": plain_matrix(self._matrices["right_side"]),
             "iteration": plain_matrix(self._matrices.get("iteration")),

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -146,6 +147,8 @@ class StructureFunction(Prior, Picklable):
     >>> frimgpu.simulate(frimgpu.annulus(8), rough).phase.shape
     (1, 9, 9)
     """
+
+    _stored_as: ClassVar = {"_function": "function", "_variance": "variance"}
 
     def __init__(self, f: Callable[[NDArray], ArrayLike], variance: float | None = None) -> None:
         if not callable(f):

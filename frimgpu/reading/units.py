@@ -14,33 +14,34 @@ _ANGLES = {"rad": 1.0, "mrad": 1e-3, "urad": 1e-6, "deg": math.pi / 180}
 _ANGLES |= {"arcsec": ARCSEC, "mas": 1e-3 * ARCSEC}
 SHIFTS = ("um", "mm")  # of a spot, in the focal plane of its lenslet
 UNITS = (*_PHASES, *_ANGLES, "pixel", *SHIFTS)
-# Astropy knows all other units. These are the common ones, and the names that it does not know.
-_SPELLINGS = {
-    **dict.fromkeys(("pix", "px", "pel"), "pixel"),
-    **dict.fromkeys(("arcsecond", "asec", "as", '"'), "arcsec"),
-    **dict.fromkeys(("milliarcsec", "milliarcsecond", "marcsec"), "mas"),
-    **dict.fromkeys(("micron", "micrometre", "micrometer"), "um"),
-    **dict.fromkeys(("wave", "cycle", "lambda", "λ"), "waves"),
-    **dict.fromkeys(("metre", "meter"), "m"),
-    **dict.fromkeys(("millimetre", "millimeter"), "mm"),
-    **dict.fromkeys(("nanometre", "nanometer"), "nm"),
-    "radian": "rad",
-    "milliradian": "mrad",
-    "microradian": "urad",
-    "degree": "deg",
-}
+# The spellings that Astropy does not know, or knows as something else.
+_ALIASES = {"px": "pixel", "pel": "pixel", "pix": "pixel", "asec": "arcsec", "as": "arcsec"}
+_ALIASES |= {'"': "arcsec", "wave": "waves", "cycle": "waves", "lambda": "waves", "λ": "waves"}
 
 
 def spelt(text: str) -> str:
-    """A unit's name here, however a file spells it; unknown ones come back trimmed."""
+    """Return our name for a unit, however a file spells it. An unknown one is only trimmed."""
     word = unicodedata.normalize("NFKC", text).lower().strip(" \0[]()").replace("μ", "u")
-    word = word.replace(" ", "").replace("-", "").replace("_", "")
+    word = re.sub("[ _-]", "", word).replace("metre", "meter")
     for each in (word, word.removesuffix("s")):
-        if (name := _SPELLINGS.get(each, each)) in (*UNITS, *METRES):
+        if (name := _ALIASES.get(each, each)) in (*UNITS, *METRES):
             return name
     spellings = text.strip(" \0[]()"), word, word.removesuffix("s")
     unit = next((each for each in map(_parsed, spellings) if each is not None), None)
-    return word if unit is None else unit.to_string().replace(" ", "")
+    if unit is None:
+        return word
+    ours = (name for name in (*_ANGLES, *METRES) if unit == name)
+    return next(ours, unit.to_string().replace(" ", ""))
+
+
+def is_garbled(text: str) -> bool:
+    """Tell whether a unit has lost its µ, λ or other sign to a wrong encoding."""
+    mended, signs = re.subn(r"[^ -~]+[a-z]??(?=m$|rad|$)|\?", "µ", text.lower())
+    return (
+        signs > 0
+        and not is_of_slopes(spelt(text))
+        and (mended == "µ" or is_of_slopes(spelt(mended)))
+    )
 
 
 def is_of_slopes(name: str) -> bool:

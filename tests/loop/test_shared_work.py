@@ -9,7 +9,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 import frimgpu
 from frimgpu.loop import Controller, FriedMirror, MatrixMirror, SampledMirror, TiltMirror, sharing
-from frimgpu.loop.plan import planned
+from frimgpu.loop.mirror_matrices import mirror_matrices
 from frimgpu.operators.fried import fried
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph
 from tests import covariances
@@ -147,7 +147,7 @@ def test_placed_stars_see_each_kind_of_mirror_along_their_own_axes(random):
     y, x = (np.indices((64, 64)) - 31.5) / 16
     images = np.stack([x, x * y], axis=-1).reshape(-1, 2)
     sampled = SampledMirror(np.ones((16, 16)), images, np.ones((64, 64)), height=4000)
-    matrix = planned(tomograph, [sampled, MIRRORS["tilt"]], None, True)[0].toarray()
+    matrix = mirror_matrices(tomograph, [sampled, MIRRORS["tilt"]], None, True)[0].toarray()
     of_laser = matrix[2 * MASK.sum() : -2].reshape(2, -1, 4)
 
     to_own = 2.0 * PITCH * np.exp(-1j * np.radians(place["rotation"]))

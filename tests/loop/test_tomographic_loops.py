@@ -9,7 +9,7 @@ import pytest
 
 import frimgpu
 from frimgpu.loop import Controller, FriedMirror, SampledMirror, field_of_view
-from frimgpu.loop.plan import planned
+from frimgpu.loop.mirror_matrices import mirror_matrices
 from frimgpu.loop.planes import ConjugatePlane
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph, simulate
 from frimgpu.tomography.system import System
@@ -32,7 +32,7 @@ def closed_loop(monkeypatch):
 
 
 def interaction_matrix(tomograph, mirrors):
-    return planned(tomograph, mirrors, target_weights=None, seen=True)[0]
+    return mirror_matrices(tomograph, mirrors, target_weights=None, seen=True)[0]
 
 
 def controlled(heights=(0, HIGH), targets=FIELD, backend="numba", stars=STARS, **options):

@@ -60,10 +60,10 @@ LIMITS = {
     ),
     "4096 targets, not 5000": ("diameter", f"targets = {[[0, 0]] * 5000}\ndiameter"),
     "256 stars, not 300": ("[[15, 0], [0, 15]]", str([[1, 1]] * 300)),
-    "over 32 deep": ("diameter", "a." * 20_000 + "b"),
-    "32 deep; a": ("8.0", "[" * 5000 + "]" * 5000),
+    "more than the allowed 1000 parts": ("diameter", "a." * 20_000 + "b"),
+    "nested more than": ("8.0", "[" * 5000 + "]" * 5000),
     "2,000,000 bytes": ("diameter", "#" * 2_000_000 + "\ndiameter"),
-    "line 4 has a no-break space": ("r0 =", "r0\xa0="),
+    "line 4, column .*, where it has a no-break space": ("r0 =", "r0\xa0="),
 }
 
 

@@ -1,5 +1,6 @@
 """Logs of many frames as text."""
 
+import shutil
 import tracemalloc
 from pathlib import Path
 
@@ -125,3 +126,29 @@ def test_a_gap_in_a_heading_leaves_it_a_heading(random):
     np.testing.assert_array_equal(
         open_slopes("x", y_slopes="y").read(dtype=float)[0, :64], values.flat
     )
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "cp1252", "cp1251"])
+def test_a_micro_sign_is_read_in_any_encoding_that_the_manual_names(encoding):
+    Path("x.csv").write_bytes(("x slopes [µrad]\n" + "1,2,3\n" * 3).encode(encoding))
+    found = open_slopes("x.csv", y_slopes=copy_of("x.csv"), pitch=1.0, wavelength=1e-6)
+    assert found.scale == pytest.approx(2 * np.pi)
+
+
+@pytest.mark.parametrize(
+    "unit", ["µrad".encode("cp437"), "μrad".encode("cp932"), "Âµrad".encode(), b"?rad", b"\xeb"]
+)
+def test_a_garbled_unit_is_never_passed_over(unit):
+    Path("x.csv").write_bytes(b"x slopes [" + unit + b"]\n" + b"1,2,3\n" * 3)
+    with pytest.raises(InputError, match=r"garbled unit.*--units"):
+        open_slopes("x.csv", y_slopes=copy_of("x.csv"))
+    assert open_slopes("x.csv", y_slopes=copy_of("x.csv"), units="waves").scale == 2 * np.pi
+
+
+def test_an_accent_in_a_title_is_no_garbled_unit():
+    Path("x.csv").write_bytes(("x slopes (côté) in München\n" + "1,2,3\n" * 3).encode("cp1252"))
+    assert open_slopes("x.csv", y_slopes=copy_of("x.csv")).scale == 1
+
+
+def copy_of(name):
+    return shutil.copy(name, "copy.csv")

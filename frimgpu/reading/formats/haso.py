@@ -8,23 +8,22 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.common.messages import Finding, note
-from frimgpu.reading.formats.tables.cells import encoding_of
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import Contents
-from frimgpu.reading.storage.input_file import InputFile
+from frimgpu.reading.storage.input_file import InputFile, text_in
 from frimgpu.reading.storage.stored import Loaded, require_loadable
 
 _OBLONG = 0.02
 
 
 def recognises(head: bytes) -> bool:
-    return "<haso_slopes_process_manager" in head.decode(encoding_of(head), "replace")
+    return "<haso_slopes_process_manager" in text_in(head)
 
 
 def read(input_file: InputFile, options: SlopeOptions) -> Contents:
     require_loadable(8 * input_file.size, "a HASO file")
     with input_file.open() as file:
-        text = file.read().decode(encoding_of(input_file.head), "replace")
+        text = text_in(file.read())
     # The file has several top-level elements. Inside one more, no entity can be declared either.
     root = ElementTree.fromstring("<all>" + re.sub(r"^.?<\?xml.*?\?>", "", text) + "</all>")
     slopes = root.find(".//raw_slopes/slopes")

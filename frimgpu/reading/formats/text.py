@@ -7,11 +7,10 @@ from frimgpu.common.messages import note
 from frimgpu.reading import units
 from frimgpu.reading.formats import thorlabs
 from frimgpu.reading.formats.tables.blocks import Block, read_blocks
-from frimgpu.reading.formats.tables.cells import encoding_of
 from frimgpu.reading.formats.tables.readings import Table, axis_named_in
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import PAIR_NAMES, Contents
-from frimgpu.reading.storage.input_file import InputFile
+from frimgpu.reading.storage.input_file import InputFile, text_in
 from frimgpu.reading.storage.stored import Loaded
 
 _MOST_LIST_COLUMNS = 16
@@ -23,7 +22,7 @@ _UNIT_IN_TITLE = re.compile(r"(?:\bunits?\W+|[\[(]|\bin )([^\s,;:=\[\]()]+)")
 
 
 def recognises(head: bytes) -> bool:
-    text = head.decode(encoding_of(head), "replace")
+    text = text_in(head)
     return not re.search(r"[\x00-\x08\x0e-\x19]", text)
 
 
@@ -66,7 +65,7 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
 
 def _refuse_other_formats(head: bytes) -> None:
     """These are text too, and would pass for a table of the wrong shape."""
-    start = head.decode(encoding_of(head), "replace").lstrip("\ufeff \t\r\n")
+    start = text_in(head).lstrip("\ufeff \t\r\n")
     if re.match(r'(\[\s*)?\{\s*"|\[\s*\[', start):
         raise InputError("it is JSON, which is not read; save its arrays in a .npz, or as CSV")
     if re.match(r"a(BCR|ISO)-\d", start):
@@ -94,6 +93,8 @@ def _named_columns(block: Block) -> Contents | None:
 
 def _note_unit(contents: Contents, blocks: list[Block], options: SlopeOptions) -> None:
     """One that a header or a title gives for the slopes."""
+    if options.units or options.scale:
+        return
     found = set()
     for block in blocks:
         headings = [name for name in block.names if axis_named_in(name)]
@@ -103,8 +104,10 @@ def _note_unit(contents: Contents, blocks: list[Block], options: SlopeOptions) -
                 text in headings or _ABOUT_SLOPES.search(text) or re.match(r"\W*units?\b", text)
             )
             words = _UNIT_IN_TITLE.findall(text) if is_about else []
+            for word in filter(units.is_garbled, words):
+                raise InputError(f"its title names a garbled unit, {word!r}; give it with --units")
             found |= set(filter(units.is_of_slopes, map(units.spelt, words)))
-    if options.units or options.scale or not found:
+    if not found:
         return
     if len(found) > 1:
         raise InputError(f"its titles name {' and '.join(sorted(found))}; say which with --units")

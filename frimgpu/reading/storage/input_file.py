@@ -14,6 +14,23 @@ from frimgpu.common.errors import InputError
 from frimgpu.common.once import once_in
 from frimgpu.reading.storage.stored import Loaded, Stored, along, require_loadable
 
+_HEAD_BYTES = 1 << 16
+# Digits and delimiters are the same in every legacy code page, so one stands for all of them.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+
+
+def as_text(file: IO[bytes], head: bytes) -> IO[str]:
+    """Open bytes as text, in the encoding that their first ones, the `head`, suggest."""
+    import chardet
+
+    encoding = chardet.detect(head, include_encodings=_ENCODINGS)["encoding"]
+    return io.TextIOWrapper(file, encoding or _ENCODINGS[0], "replace")
+
+
+def text_in(raw: bytes) -> str:
+    """Decode all of these bytes, with plain line ends."""
+    return as_text(io.BytesIO(raw), raw[:_HEAD_BYTES]).read()
+
 
 class InputFile:
     """The bytes of a file; a gzipped one is unpacked into memory. `head` holds the first few.
@@ -31,7 +48,7 @@ class InputFile:
                 self._unpacked = _gunzip(path)
         self.size = path.stat().st_size if self._unpacked is None else len(self._unpacked)
         with self.open() as file:
-            self.head = file.read(4096)
+            self.head = file.read(_HEAD_BYTES)
 
     @property
     def is_plain(self) -> bool:

@@ -6,8 +6,9 @@ from typing import Any
 
 from frimgpu.common.errors import InputError
 from frimgpu.reading.systems import pytomoao, tiptop
-from frimgpu.reading.systems.toml_text import DEEPEST, parsed_toml, read_text
+from frimgpu.reading.systems.toml_text import parsed_toml, read_text
 
+_DEEPEST = 32  # lists within lists; PyYAML takes a time that grows with its square
 _TIPTOP_INI = re.compile(r"^[ \t]*\[(sensor|sources)_HO\]", re.IGNORECASE | re.MULTILINE)
 _EITHERS_YAML = re.compile(r"^(lgs_wfs_parameters|sensor_HO) *:", re.MULTILINE)
 
@@ -31,8 +32,8 @@ def _from_yaml(text: str) -> dict[str, Any]:
         for event in yaml.parse(text, yaml.SafeLoader):
             depth += isinstance(event, yaml.CollectionStartEvent)
             depth -= isinstance(event, yaml.CollectionEndEvent)
-            if depth > DEEPEST:
-                raise ValueError(f"its lists go over {DEEPEST} deep")
+            if depth > _DEEPEST:
+                raise ValueError(f"its lists go over {_DEEPEST} deep")
         sections = yaml.safe_load(text)
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"it is not valid YAML: {' '.join(str(error).split())[:300]}") from None

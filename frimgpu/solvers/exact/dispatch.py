@@ -6,6 +6,7 @@ need no iterating. `precision.py` says when iterating takes float64.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +21,7 @@ from frimgpu.solvers.stopping import Stop
 
 _LEAST_FRAMES = 16  # in fewer, a slope may be missing by chance, and factoring would not pay
 _KEPT = 2  # factors, besides the whole sensor's
+_Factor = tuple[Cholesky, dict[np.dtype, Solver]]  # with its solver in each precision
 _NONE = np.zeros(0, int)
 
 
@@ -35,7 +37,8 @@ class ExactSolver(Solver):
         self._method = method
         self._dtype = dtype
         self._build = build
-        self._factors: dict[bytes, tuple[Cholesky, dict[np.dtype, Solver]]] = {}
+        self._whole: _Factor = method, {}
+        self._without = lru_cache(_KEPT)(partial(_factor_without, method))
         self._iterating_dtype = iterating_dtype(method, dtype)
 
     def solve(self, job: Job) -> Solution:
@@ -65,12 +68,9 @@ class ExactSolver(Solver):
         return solution
 
     def _solver(self, dead: NDArray, dtype: np.dtype) -> Solver:
-        method, solvers = once_in(self._factors, dead.tobytes(), lambda: (self._without(dead), {}))
+        method, solvers = self._without(tuple(dead.tolist())) if len(dead) else self._whole
         return once_in(solvers, dtype, lambda: self._build(method, dtype))
 
-    def _without(self, dead: NDArray) -> Cholesky:
-        if len(dead) == 0:
-            return self._method
-        for key in [key for key in list(self._factors) if key][: 1 - _KEPT]:
-            self._factors.pop(key, None)
-        return self._method.reweighted(self._method.problem.without(dead))
+
+def _factor_without(method: Cholesky, dead: tuple[int, ...]) -> _Factor:
+    return method.reweighted(method.problem.without(np.array(dead))), {}

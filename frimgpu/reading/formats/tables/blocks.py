@@ -4,7 +4,6 @@ Lines are parsed one by one until a block has shown its shape. From then on NumP
 batches, and hands back any batch that is not plain.
 """
 
-import io
 import re
 from collections.abc import Iterator
 from functools import partial
@@ -16,7 +15,7 @@ from numpy.typing import NDArray
 from frimgpu.common.errors import InputError
 from frimgpu.reading.formats.tables import cells
 from frimgpu.reading.formats.tables.cells import FAILURE, ODD_NUMBER, Row
-from frimgpu.reading.storage.input_file import InputFile
+from frimgpu.reading.storage.input_file import InputFile, as_text
 from frimgpu.reading.storage.stored import require_loadable
 
 LONGEST_LINE = 32_000_000  # characters: a frame of 800 x 800 subapertures in full precision
@@ -105,9 +104,7 @@ class Block:
 
 def read_blocks(input_file: InputFile) -> tuple[list[Block], list[str]]:
     """The blocks that hold numbers, still to be closed, and all other lines in lower case."""
-    with io.TextIOWrapper(
-        input_file.open(), cells.encoding_of(input_file.head), "frimgpu-legacy"
-    ) as file:
+    with as_text(input_file.open(), input_file.head) as file:
         sample: list[str] = []
         size = 0
         while (size < _SAMPLE_CHARACTERS or len(sample) < _SAMPLE_LINES) and (line := _line(file)):

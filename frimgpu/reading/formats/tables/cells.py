@@ -1,19 +1,12 @@
-"""Encodings, delimiters, and what one line of text holds."""
+"""Finds a table's delimiter, and splits a line of text into cells."""
 
-import codecs
 import csv
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _WORDS = dict.fromkeys(
     ("", "nan", "-nan", "-nan(ind)", "na", "n/a", "#n/a", "#num!", "null", "none", "-", "--"),
@@ -29,14 +22,6 @@ _PLAIN_SIGNS = str.maketrans(
 )
 _LINES_TO_SNIFF = 60
 _CHARACTERS_TO_SNIFF = 2000
-
-
-def _legacy(error: Any) -> tuple[str, int]:
-    """Bytes that are not UTF-8 are of a legacy code page; digits are the same in all of them."""
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("frimgpu-legacy", _legacy)
 
 
 class Row(NamedTuple):
@@ -58,16 +43,6 @@ class Row(NamedTuple):
     def numbers(self) -> int:
         """How many cells hold a number, or NaN spelt out."""
         return 0 if self.is_comment else len(self.cells) - self.cells.count("") - len(self.words)
-
-
-def encoding_of(head: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if head[start::2].count(0) > 0.4 * len(head):
-            return encoding
-    return "utf-8"
 
 
 def delimiter_of(lines: list[str]) -> str:

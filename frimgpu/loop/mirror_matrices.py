@@ -9,7 +9,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.loop import interaction
 from frimgpu.loop.field_of_view import FieldOfView, check_first_star, field_fit
 from frimgpu.loop.mirror import Mirror
-from frimgpu.loop.mirror_fit import MirrorFit
+from frimgpu.loop.mirror_fit import FitState, MirrorFit
 from frimgpu.loop.sharing import Sharing, groups_of
 from frimgpu.model.tomography.lenslets import lenslets_of
 from frimgpu.reconstructor import Reconstructor
@@ -17,9 +17,9 @@ from frimgpu.reconstructor.setup import setup_of
 from frimgpu.tomography import Tomograph
 
 
-def planned(
+def mirror_matrices(
     reconstructor: Any, mirrors: list[Mirror], target_weights: Any, seen: Any
-) -> tuple[sparse.csr_array, dict[str, Any]]:
+) -> tuple[sparse.csr_array, FitState]:
     """The interaction matrix, from all commands to all measurements, and the plan of the fit."""
     if isinstance(reconstructor, Tomograph):
         field, blocks = _for_stars(reconstructor, mirrors, target_weights)
