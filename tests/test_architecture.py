@@ -20,11 +20,11 @@ from frimgpu.operators.fractal import apply
 from frimgpu.reading import formats
 from frimgpu.reading.storage.contents import Contents
 from frimgpu.reading.storage.stored import Loaded
-from frimgpu.solvers.preconditioners import PRECONDITIONERS, diagonals
-from frimgpu.solvers.preconditioners.base import Preconditioner
+from frimgpu.solvers import preconditioners
+from frimgpu.solvers.preconditioners import PRECONDITIONERS, Preconditioner
 from frimgpu.tomography import Tomograph, simulate
 from frimgpu.writing import containers
-from frimgpu.writing.container import Container
+from frimgpu.writing.cubes import Container
 from tests import dense
 from tests.dense_layers import TARGETS, small_system
 from tests.support import PRIOR, ROOT, lopsided_mask, run_python, succeeds
@@ -144,7 +144,7 @@ def test_recipe_for_a_back_end(monkeypatch, scratch):
 
 
 def test_recipe_for_a_diagonal(monkeypatch, backend):
-    class RootJacobi(diagonals.Jacobi):
+    class RootJacobi(preconditioners.Jacobi):
         name = "root"
 
         def compute(self):
@@ -201,7 +201,7 @@ def test_recipe_for_a_kind_of_fits(monkeypatch, scratch):
     def read(hdus, plain, options):
         return Contents({"slopes": plain.arrays["PRIMARY"]}, sign=-1.0)
 
-    dialect = types.SimpleNamespace(recognises=lambda header: "MINE" in header, read=read)
+    dialect = (lambda header: "MINE" in header, read)
     monkeypatch.setattr(formats.fits, "DIALECTS", (dialect, *formats.fits.DIALECTS))
     fits.writeto("a.fits", -SLOPES, fits.Header({"MINE": True}))
     found = frimgpu.open_slopes("a.fits", mask=MASK).read(dtype="float64")

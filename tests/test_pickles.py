@@ -60,7 +60,7 @@ def test_the_pickles_of_version_0_1_load():
 @pytest.mark.parametrize("name", RELEASED["cases"])
 def test_an_object_of_version_0_2_goes_on_and_pickles_anew(name, monkeypatch):
     # That version stopped tomography early in a field as wide as this one.
-    monkeypatch.setattr(stopping, "MOST_CAUTION", 1.0)
+    monkeypatch.setattr(stopping, "MOST_TIGHTENING", 1.0)
     assert_goes_on(RELEASED["cases"][name], load=migrated)
 
 

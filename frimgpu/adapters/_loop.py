@@ -10,8 +10,8 @@ from frimgpu._pickles import Picklable, plain_matrix, restored_matrix
 from frimgpu.adapters._noise import NoiseGauge, PyramidGauge
 from frimgpu.adapters._pyramid import PyramidSignal
 from frimgpu.common.arrays import Array, namespace, real_array
-from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
+from frimgpu.common.signatures import defaults_of
 from frimgpu.loop import Controller, SampledMirror
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann

@@ -14,14 +14,14 @@ from frimgpu.adapters._loop import GAIN, joined, split_up
 from frimgpu.adapters._noise import NoiseGauge
 from frimgpu.adapters._progress import Report, shown
 from frimgpu.common.arrays import Array, device_of, real_array
-from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
+from frimgpu.common.signatures import defaults_of
 from frimgpu.loop import Controller
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.tomography.lenslets import COARSE
 from frimgpu.reconstructor.setup import setup_of
-from frimgpu.reconstructor.stream import WARM_ITERATIONS, Iterations, settled_iterations
+from frimgpu.reconstructor.stream import WARM_ITERATIONS, Iterations, resolved_iterations
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph
 
 _CONTROLLER = defaults_of(Controller)
@@ -121,7 +121,7 @@ class TomographyLoop(Picklable):
             gain,
             leak,
             by_star("delay", delay),
-            settled_iterations(setup_of(self.tomograph), iterations, WARM_ITERATIONS),
+            resolved_iterations(setup_of(self.tomograph), iterations, WARM_ITERATIONS),
             target_weights=target_weights,
             exposure=self._exposures,
             seen=seen,

@@ -11,12 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from frimgpu._pickles import Picklable
 from frimgpu.analysis.low_orders import HIGHEST_DEGREE, LowOrders
-from frimgpu.analysis.screening import in_blocks, sample_step, screened
 from frimgpu.common.arrays import real_array, to_host
 from frimgpu.common.checks import magnitude
 from frimgpu.common.errors import InputError
 from frimgpu.model.frames import is_single_frame
-from frimgpu.model.outliers import circulation, lost_spots
+from frimgpu.model.outliers import circulation, in_blocks, lost_spots, sample_step, screened
 from frimgpu.model.priors import Prior, turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann, is_packed
 from frimgpu.operators.fried import fried
@@ -81,7 +80,7 @@ def estimate_parameters(
     Notes
     -----
     The noise is the part of the slopes that is no gradient, so it includes the sensor's aliasing.
-    r0 comes from the differences between nearby slopes, less that noise. Wild slopes, lost spots
+    r0 comes from the differences between nearby slopes, less that noise. Outliers, lost spots
     and garbage frames are left out. If the slopes hold a low-order shape that so faint a turbulence
     would not, r0 is lowered until that shape keeps its size.
 

@@ -13,7 +13,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.model.sensors.base import Sensor
 
 _ROUNDS = 12
-_WILD = 10.0  # times the median frame's cost
+_OUTLYING = 10.0  # times the median frame's cost
 _SETTLED = 0.03  # of a deviation
 _FIRST_NOISE = 0.3  # of the data's RMS
 _LEAST_RATIO, _MOST_RATIO = 2e-3, 30.0  # of the noise to the signal
@@ -61,7 +61,7 @@ def _costs(sensor: Sensor, data: NDArray, solve: Callable[[NDArray], NDArray]) -
     model = sensor.pack(sensor.forward(solve(data)))
     misfit = sensor.pack(data) - model
     costs = np.nansum([misfit**2, model * misfit], axis=-1).clip(1e-30)
-    is_typical = (costs < _WILD * np.median(costs, axis=1, keepdims=True)).all(axis=0)
+    is_typical = (costs < _OUTLYING * np.median(costs, axis=1, keepdims=True)).all(axis=0)
     return costs[:, is_typical].mean(axis=1)
 
 

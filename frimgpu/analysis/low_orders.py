@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from frimgpu.common.arrays import Array, device_of, namespace, placed_like, to_host
-from frimgpu.model.outliers import wild_subapertures
+from frimgpu.model.outliers import outlying_subapertures
 from frimgpu.model.priors import Prior
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann, corners_of
 from frimgpu.operators.fried import fried, fried_transpose
@@ -77,7 +77,7 @@ class LowOrders:
             )
             maps = xp.where(placed_like(maps, self._mask), maps, np.nan)
             usable = xp.where(abs(maps) < np.finfo(np.float32).max, maps, np.nan)
-            usable = xp.where(wild_subapertures(usable)[:, None], np.nan, usable)
+            usable = xp.where(outlying_subapertures(usable)[:, None], np.nan, usable)
             smooth = self.phase(self.fit(usable))
             return smooth, maps - fried(smooth)
 

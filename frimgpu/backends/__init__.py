@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.bus import Bus
-from frimgpu.backends.frame_kernels import FrameKernels
+from frimgpu.backends.frames import FrameKernels, Transfers
 from frimgpu.common.arrays import Array, on_device, placed_like, to_host
 from frimgpu.common.checks import one_of
 from frimgpu.common.errors import BackendError
@@ -104,9 +103,9 @@ class Backend(Operators, ABC):
         """What a run does to its frames before and after solving them."""
         return FrameKernels(dtype)
 
-    def bus(self) -> Bus:
+    def transfers(self) -> Transfers:
         """A new one, for one thread."""
-        return Bus()
+        return Transfers()
 
     def has_room(self, device_bytes: float) -> bool:
         """Whether tables of that size leave a device enough memory to work in."""

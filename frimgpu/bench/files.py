@@ -102,7 +102,7 @@ def _quietly() -> Iterator[None]:
 def _stage_by_stage(
     source: Path, output: Path, options: dict[str, Any], chosen: dict[str, str]
 ) -> dict[str, float]:
-    """Seconds for all chunks. A CPU has no bus, so its conversions count as solving."""
+    """Seconds for all chunks. A CPU has no transfers, so its conversions count as solving."""
     run = Run([source], output, RunOptions.from_keywords(**options))
     segments = run.examine()
     task, record = run.task_for(segments), run.record_of(segments, chosen)
@@ -114,8 +114,8 @@ def _stage_by_stage(
     def timing(stage: str) -> Iterator[None]:
         start = time.perf_counter()
         yield
-        pipeline.bus.drain()
-        name = stage if pipeline.bus.lag or stage in (READING, WRITING) else SOLVING
+        pipeline.transfers.drain()
+        name = stage if pipeline.transfers.lag or stage in (READING, WRITING) else SOLVING
         spent[name] += time.perf_counter() - start  # type: ignore[assignment]
 
     steps: dict[str, Callable] = {
@@ -129,13 +129,13 @@ def _stage_by_stage(
     ):
         list(pipeline.run([slice(0, size)], lambda solved: None))  # sets the solver up
         for first in range(0, record.frames, size):
-            turn = pipeline.turn(slice(first, first + size))
+            work = pipeline.begin_chunk(slice(first, first + size))
             with timing(READING):
-                pipeline.read(turn, readers)
+                pipeline.read(work, readers)
             for stage, step in steps.items():
                 with timing(stage):
-                    step(turn)
-            solved = pipeline.collect(turn)
+                    step(work)
+            solved = pipeline.collect(work)
             with timing(WRITING):
                 partial.store(first, solved.phase, solved.statistics)
     return dict(spent)

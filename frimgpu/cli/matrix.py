@@ -8,7 +8,7 @@ import click
 from click import option
 
 from frimgpu.cli import shared
-from frimgpu.common.defaults import defaults_of
+from frimgpu.common.signatures import defaults_of
 from frimgpu.runs.matrix import write_matrix
 from frimgpu.tomography import Tomograph
 

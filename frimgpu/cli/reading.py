@@ -6,7 +6,7 @@ from click import Choice, option
 
 from frimgpu.cli import shared
 from frimgpu.cli.groups import group
-from frimgpu.common.defaults import defaults_of
+from frimgpu.common.signatures import defaults_of
 from frimgpu.reading.options import FRAME_AXES, LAYOUTS, ORDERS
 from frimgpu.reading.slopes.masks import mask_from_pupil
 from frimgpu.reading.units import UNITS

@@ -11,13 +11,13 @@ from click import Choice, option
 from frimgpu.backends import PATHS
 from frimgpu.cli import reading, shared
 from frimgpu.cli.groups import GroupedCommand, group
-from frimgpu.common.defaults import defaults_of
 from frimgpu.common.messages import counted
+from frimgpu.common.signatures import defaults_of
 from frimgpu.model.fractal import ROOTS
 from frimgpu.model.problem import SPACES
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.runs.run import Summary, reconstruct_file
-from frimgpu.writing.presentation import OUTPUT_UNITS, SAMPLES, Presentation
+from frimgpu.writing.record import OUTPUT_UNITS, SAMPLES, Presentation
 
 _DEFAULTS = (
     shared.RECONSTRUCTOR | defaults_of(Reconstructor.reconstruct) | defaults_of(Presentation)

@@ -9,8 +9,8 @@ from typing import Any
 import click
 
 from frimgpu.backends import BACKENDS
-from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
+from frimgpu.common.signatures import defaults_of
 from frimgpu.reading.systems.system_file import preset_names
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.solvers.methods import method_names

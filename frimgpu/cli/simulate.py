@@ -8,8 +8,8 @@ from click import option
 
 from frimgpu import simulation
 from frimgpu.cli import shared
-from frimgpu.common.defaults import defaults_of
 from frimgpu.common.memory import require_frames_fit
+from frimgpu.common.signatures import defaults_of
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import annulus
 from frimgpu.reading.systems.system_file import load_system

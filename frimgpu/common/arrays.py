@@ -1,4 +1,4 @@
-"""Takes in arrays as users have them: NumPy, masked, CuPy, or another library's device arrays."""
+"""Takes in users' arrays of any library, and moves arrays between the host and a GPU."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress

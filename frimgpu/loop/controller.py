@@ -40,7 +40,7 @@ from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.matrices import matrix_of
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import setup_of
-from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Iterations, Stream, settled_iterations
+from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Iterations, Stream, resolved_iterations
 from frimgpu.solvers.protocol import Measurements, Solution
 from frimgpu.tomography import Tomograph
 
@@ -151,7 +151,7 @@ class Controller(Picklable):
         )
         self._start_from(
             ControllerState(
-                stream=Stream(setup, settled_iterations(setup, iterations, STREAM_ITERATIONS)),
+                stream=Stream(setup, resolved_iterations(setup, iterations, STREAM_ITERATIONS)),
                 gain=gain,
                 leak=leak,
                 interaction_matrix=interaction_matrix[:, order],

@@ -12,7 +12,7 @@ _RISES = 4
 class DivergenceWatch:
     """Watches the mean square of the residual slopes, in rad².
 
-    A disturbance or a wild frame raises it once, however far. Only a loop that diverges raises it
+    A disturbance or an outlying frame raises it once, however far. Only a loop that diverges raises it
     `_GROWTH` times over, again and again, without ever coming back to that of an open loop. That
     level is the first frame's, or the `expected` one if it is higher. Frames may be skipped.
     """

@@ -1,7 +1,8 @@
-"""Builds the fractal operator K for a prior: the factor of its root, and each level's stencils.
+"""Builds the fractal operator K for a prior: its root, and each level's interpolation coefficients.
 
-The root R has R Rᵀ equal to the prior's covariance on the coarsest points. With only the four
-corners it is the paper's K_out.
+The coefficients are those of the paper's Appendix A. The paper writes them with the covariances
+c = σ² - g, where g is half the structure function. With a large outer scale σ² dwarfs g, so here
+the σ⁴ terms are cancelled by hand.
 """
 
 import math
@@ -11,9 +12,8 @@ from numpy.typing import NDArray
 
 from frimgpu.common.checks import magnitude, one_of
 from frimgpu.common.errors import InputError
-from frimgpu.model import stencils
 from frimgpu.model.priors import Prior
-from frimgpu.operators.fractal import Fractal
+from frimgpu.operators.fractal import Fractal, Level, Stencil
 
 _FLOAT32_PISTON_RATIO = 16  # more piston than this would use up float32's digits
 ROOTS = ("auto", "corners")
@@ -70,7 +70,7 @@ def build_fractal(
         raise _invalid(prior, f"it is not positive definite on points {root_step:g} apart")
     levels = []
     for step in steps:
-        levels.append(stencils.level(variance, *_half_structure(prior, step * _LEVEL_DISTANCES)))
+        levels.append(level(variance, *_half_structure(prior, step * _LEVEL_DISTANCES)))
         if not np.isfinite(levels[-1]).all():
             raise _invalid(prior, f"it leaves no variance to mid-points {step / 2:g} apart")
     return Fractal(root_cells, factor, tuple(levels))
@@ -146,3 +146,41 @@ def _modal_factor(half_f: NDArray, variance: float) -> NDArray:
     factor[1:, 0] = coupling
     factor[1:, 1:] = modes @ np.linalg.cholesky(modes.T @ rest @ modes)
     return basis @ factor
+
+
+def level(variance: float, g1: float, g2: float, g3: float, g4: float) -> Level:
+    """Stencils that halve a step r, from g at r/2, r/√2, r and r√2. All in rad².
+
+    `own` is NaN where the law allows no such stencil.
+    """
+    return Level(
+        square=_four_neighbours(variance, g2, g3, g4),
+        triangle=_three_neighbours(variance, g1, g2, g3),
+        diamond=_four_neighbours(variance, g1, g2, g3),
+    )
+
+
+def _four_neighbours(variance: float, radius: float, side: float, diagonal: float) -> Stencil:
+    spread = 2 * side + diagonal
+    total = 4 * variance - spread
+    if not total > 0:
+        return _IMPOSSIBLE
+    weight = (variance - radius) / total
+    return _stencil((variance * (8 * radius - spread) - 4 * radius**2) / total, weight, weight)
+
+
+def _three_neighbours(variance: float, g1: float, g2: float, g3: float) -> Stencil:
+    spread = 4 * g2 - g3
+    total = variance * spread - 2 * g2**2
+    if not total > 0:
+        return _IMPOSSIBLE
+    innovation = (2 * variance * (g1 * spread - g2**2) - g1**2 * spread) / total
+    gain = (variance - g1) / total
+    return _stencil(innovation, gain * g2, gain * (2 * g2 - g3))
+
+
+def _stencil(innovation: float, along: float, across: float) -> Stencil:
+    return Stencil(math.sqrt(innovation), along, across) if innovation > 0 else _IMPOSSIBLE
+
+
+_IMPOSSIBLE = Stencil(math.nan, math.nan, math.nan)

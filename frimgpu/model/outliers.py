@@ -1,27 +1,30 @@
-"""Slopes that no wavefront would give: wild values, and lost spots stored as zeros.
-
-Maps are (frames, 2, ny, nx) in any unit, with NaN where there is no slope. The search for wild
-values takes NumPy or CuPy arrays, and works where they are.
-"""
+"""Finds outlying slopes, lost spots and bad frames, without reconstructing anything."""
 
 import math
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.arrays import Array, namespace, on_device, to_host
+from frimgpu.model import outliers
 
-_WILD = 8.0  # in deviations of a frame's differences, and of its circulation
+_OUTLYING = 8.0  # in deviations of a frame's differences, and of its circulation
 _UNCLOSED = 6.0
-_LOOP_SHARE = 0.25  # a wild slope puts 1/√8 of itself into each loop; a sharp feature, less
+_LOOP_SHARE = 0.25  # an outlier puts 1/√8 of itself into each loop; a sharp feature, less
 _LEAST_PAIRS = 12
 _QUANTILE = 0.8
 _BEYOND_QUANTILE = 1.3  # deviations; that share of a Gaussian lies within 1.28
 BEYOND_CHANCE = 3
 _HOST_SLOPES = 1 << 15  # at a time, so that they stay in the cache
 _DEVICE_SLOPES = 1 << 23
+SAMPLE_POINTS = 1 << 20
+MOST_SAMPLED = 256  # frames
+_BLOCK_NUMBERS = 1 << 15
+_ODD_NOISE = 9.0  # times the median frame's mean square
+_ODD_SIGNAL = 100.0
+ENORMOUS = 1e35  # radians: a sentinel value, whose square would overflow
 
 
 def circulation(maps: NDArray) -> NDArray:
@@ -48,20 +51,20 @@ def robust_deviation(values: Array, quantile: float = _QUANTILE) -> Array:
     return _quantile(sizes, quantile) / NormalDist().inv_cdf((1 + quantile) / 2)
 
 
-def wild_subapertures(maps: Array) -> Array:
+def outlying_subapertures(maps: Array) -> Array:
     """Boolean (frames, ny, nx): those far from their neighbours, and from any gradient."""
     xp = namespace(maps)
-    wild = xp.zeros((len(maps), *maps.shape[2:]), bool)
+    is_outlier = xp.zeros((len(maps), *maps.shape[2:]), bool)
     size = max(1, (_HOST_SLOPES if xp is np else _DEVICE_SLOPES) // math.prod(maps.shape[1:]))
     for first in range(0, len(maps), size):
         part = maps[first : first + size]
         frames, limits = _with_wild_steps(part)
         if len(frames):
-            wild[first + frames] = _wild_in(part[frames], limits[:, None, None])
-    return wild
+            is_outlier[first + frames] = _outliers_in(part[frames], limits[:, None, None])
+    return is_outlier
 
 
-def _wild_in(maps: Array, limits: Array) -> Array:
+def _outliers_in(maps: Array, limits: Array) -> Array:
     xp = namespace(maps)
     around = _around(maps, 3, np.nan)
     beside = xp.stack(around[:4] + around[5:], axis=-1)
@@ -79,13 +82,13 @@ def _with_wild_steps(maps: Array) -> tuple[Array, Array]:
     count = _counts(steps >= 0)
     largest = xp.fmax(steps, 0).max(axis=1) if steps.size else 0 * count
     # Counting is far quicker than the quantile, and clears nearly every frame.
-    small = _counts(steps < (largest / _WILD * _BEYOND_QUANTILE)[:, None])
+    small = _counts(steps < (largest / _OUTLYING * _BEYOND_QUANTILE)[:, None])
     frames = np.flatnonzero(
         to_host((count >= _LEAST_PAIRS) & (small >= _QUANTILE * (count - 1) - 1))
     )
     if len(frames) == 0:
         return frames, frames
-    limits = _WILD * robust_deviation(steps[frames])
+    limits = _OUTLYING * robust_deviation(steps[frames])
     # On a smooth wavefront half of the steps may be nil.
     kept = np.flatnonzero(to_host((largest[frames] > limits) & (limits > 0)))
     return frames[kept], limits[kept]
@@ -136,3 +139,68 @@ def _quantile(values: Array, share: float) -> Array:
         return xp.full(values.shape[:-1], np.nan)
     last = xp.maximum((values == values).sum(axis=-1, keepdims=True) - 1, 0)
     return xp.take_along_axis(xp.sort(values), (share * last).astype(int), -1)[..., 0]
+
+
+class Screened(NamedTuple):
+    """`maps` has NaN for all that was set aside, and `suspect` marks the frames that held it."""
+
+    maps: NDArray
+    suspect: NDArray
+
+
+def sample_step(frames: int, points: int, most: int = MOST_SAMPLED) -> int:
+    """The step that takes an even sample of bounded size.
+
+    A smaller sample is part of the largest, so a compressed file is unpacked once for them all.
+    """
+    step = max(1, -(-frames // int(np.clip(SAMPLE_POINTS // points, 1, MOST_SAMPLED))))
+    return step * max(1, -(-frames // (step * most)))
+
+
+def screened(maps: NDArray) -> Screened:
+    """For (frames, 2, ny, nx) with NaN where there is no slope."""
+    maps = maps.copy()
+    found = zip(*map(_drop_outliers, in_blocks(maps)), strict=True)
+    had_outliers, noise, signal, loops = map(np.concatenate, found)
+    # Few loops scatter widely, and a perfect gradient still has its rounding.
+    allowed = _ODD_NOISE * (1 + 30 / max(1, loops.mean()))
+    odd = noise > allowed * (_typical(noise) + 1e-9 * signal)
+    # A frame filled with one sentinel value is a perfect tilt.
+    flat = maps.reshape(len(maps), 2, -1)
+    is_filled = (np.fmax.reduce(flat, axis=2) == np.fmin.reduce(flat, axis=2)).all(axis=1)
+    odd |= is_filled & (signal > _ODD_SIGNAL * _typical(signal))
+    maps[odd] = np.nan
+    return Screened(maps, had_outliers | odd)
+
+
+def in_blocks(frames: NDArray) -> list[NDArray]:
+    """Views of a few frames each, so that a chain of operations on one stays in the cache."""
+    return np.array_split(frames, max(1, min(len(frames), frames.size // _BLOCK_NUMBERS)))
+
+
+def _drop_outliers(maps: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """Turns wild subapertures into NaN.
+
+    For each frame it gives whether there were any, the mean squares of its circulation and of its
+    slopes, and its number of loops.
+    """
+    is_outlier = np.fmax.reduce(abs(maps), axis=1) > ENORMOUS
+    maps.swapaxes(0, 1)[:, is_outlier] = np.nan
+    is_outlier |= outliers.outlying_subapertures(maps)
+    maps.swapaxes(0, 1)[:, is_outlier] = np.nan
+    loops = outliers.circulation(maps)
+    counts = np.count_nonzero(~np.isnan(loops), axis=(1, 2))
+    return is_outlier.any(axis=(1, 2)), mean_squares(loops), mean_squares(maps), counts
+
+
+def mean_squares(values: NDArray) -> NDArray:
+    """Of each frame, without its NaN; NaN if it has nothing else."""
+    flat = values.reshape(len(values), -1)
+    counts = np.count_nonzero(~np.isnan(flat), axis=1)
+    return np.nansum(flat**2, axis=1) / np.where(counts, counts, np.nan)
+
+
+def _typical(values: NDArray) -> float:
+    """The lower median. Blank frames say nothing of the others."""
+    kept = np.sort(values[values > 0])
+    return float(kept[(len(kept) - 1) // 2]) if len(kept) else np.nan

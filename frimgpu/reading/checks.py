@@ -15,7 +15,7 @@ from frimgpu.common.messages import Finding, note
 from frimgpu.model.priors import Prior, turbulence
 from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
-from frimgpu.reading.diagnosis.files import diagnose_file
+from frimgpu.reading.diagnosis import diagnose_file
 from frimgpu.reading.slopes.frames import Sample
 from frimgpu.reading.slopes.source import SlopeSource
 from frimgpu.reconstructor import Reconstructor

@@ -16,8 +16,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.common.folders import is_store
 from frimgpu.reading.formats import fits, hdf5, naming_file, zarr_stores
 from frimgpu.reading.storage.input_file import InputFile
-from frimgpu.writing.presentation import Presentation
-from frimgpu.writing.record import NEWEST_FORMAT
+from frimgpu.writing.record import NEWEST_FORMAT, Presentation
 
 _REQUIRED = ("support", "mask", "iterations", "converged", "chi2")
 _OPTIONAL = (

@@ -16,7 +16,7 @@ from frimgpu.reconstructor.base import ReconstructorBase
 from frimgpu.reconstructor.batch import Request
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import Setup, SolverOptions
-from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Iterations, Stream, settled_iterations
+from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Iterations, Stream, resolved_iterations
 
 
 class Reconstructor(ReconstructorBase):
@@ -208,7 +208,7 @@ class Reconstructor(ReconstructorBase):
         -------
         Stream
         """
-        return Stream(self._setup, settled_iterations(self._setup, iterations, STREAM_ITERATIONS))
+        return Stream(self._setup, resolved_iterations(self._setup, iterations, STREAM_ITERATIONS))
 
     def __repr__(self) -> str:
         ny, nx = self._sensor.shape

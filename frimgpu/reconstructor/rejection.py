@@ -20,7 +20,7 @@ from frimgpu.model.sensors.shack_hartmann import ShackHartmann, is_packed
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.operators.fried import fried
 from frimgpu.reconstructor.setup import Prepared
-from frimgpu.solvers.equations.layers import LayerEquations
+from frimgpu.solvers.equations import LayerEquations
 from frimgpu.solvers.operators import Operators
 from frimgpu.solvers.protocol import Job, Measurements
 
@@ -139,8 +139,8 @@ def _reject(maps: list[Array], limit: float, misfits: Misfits) -> NDArray:
     frames = np.arange(len(counts))
     for own in maps:
         drop(own, frames, xp.isinf(own).any(axis=1))
-        # At the pupil's edge the wavefront bends to a wild slope, and leaves little misfit to see.
-        drop(own, frames, outliers.wild_subapertures(own.astype(float)))
+        # At the pupil's edge the wavefront bends to an outlier, and leaves little misfit to see.
+        drop(own, frames, outliers.outlying_subapertures(own.astype(float)))
     for _ in range(_MOST_ROUNDS):
         found = misfits([own[frames] for own in maps])
         worsts = [xp.nan_to_num(xp.fmax(misfit[:, 0], misfit[:, 1])) for misfit in found]

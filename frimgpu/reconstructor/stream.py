@@ -51,7 +51,7 @@ _FEW_ITERATIONS = 8
 _MOST_WEIGHT = 100.0  # with larger weights, the stopping rule cannot vouch for a frame
 
 
-def settled_iterations(setup: Setup, iterations: Iterations, few: int) -> int | None:
+def resolved_iterations(setup: Setup, iterations: Iterations, few: int) -> int | None:
     """Turn "auto" into None where a GPU solves a frame to the end sooner than `few` iterations."""
     if not (isinstance(iterations, str) and iterations == "auto"):
         return iterations

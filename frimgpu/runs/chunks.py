@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.analysis.low_orders import LowOrders
-from frimgpu.analysis.screening import sample_step
 from frimgpu.backends import Backend
 from frimgpu.common.arrays import Array, device_of, namespace
 from frimgpu.common.errors import FrameError
 from frimgpu.common.once import computed_once
+from frimgpu.model.outliers import sample_step
 from frimgpu.model.sensors.base import MATRIX
 from frimgpu.reading.slopes.frames import Frames
 from frimgpu.reconstructor.batch import Request, reconstruct_batch
@@ -26,8 +26,7 @@ from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import Setup, setup_of
 from frimgpu.solvers.gaps import gaps_in
 from frimgpu.solvers.matrix.method import BuiltMatrix
-from frimgpu.writing.presentation import Presentation
-from frimgpu.writing.record import Record
+from frimgpu.writing.record import Presentation, Record
 
 # A chunk has so many points that the millisecond which it takes in Python does not count.
 _POINTS_A_THREAD = 1 << 22

@@ -29,7 +29,7 @@ from frimgpu.reading.slopes.frames import Frames, MeanFrames, Sample
 from frimgpu.reading.slopes.other_sources import ListedSource, PyramidSource, VectorSource
 from frimgpu.reading.slopes.source import SlopeSource, Source
 from frimgpu.reading.slopes.spot_lists import packing_mask
-from frimgpu.reading.storage.sharing import sharing_files
+from frimgpu.reading.storage.input_file import sharing_files
 from frimgpu.reading.systems.star_files import star_sources
 from frimgpu.reading.systems.system_file import load_system, system_path
 from frimgpu.runs.lenslets import GRIDS, HEXAGONAL_ROWS, LensletArray

@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from frimgpu.analysis import estimation
 from frimgpu.analysis.evidence import likeliest
 from frimgpu.analysis.low_orders import HIGHEST_DEGREE, LowOrders
-from frimgpu.analysis.screening import MOST_SAMPLED, screened
 from frimgpu.common.checks import whole_number
 from frimgpu.common.errors import InputError
 from frimgpu.common.messages import Finding, encodable, logger, note, report
 from frimgpu.model.frames import refuse_infinite
+from frimgpu.model.outliers import MOST_SAMPLED, screened
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 from numpy.typing import DTypeLike
 
-from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
+from frimgpu.common.signatures import defaults_of
 from frimgpu.reading.options import OPTION_NAMES, SlopeOptions
 from frimgpu.tomography.system import System
 

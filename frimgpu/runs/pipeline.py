@@ -1,7 +1,7 @@
 """Takes chunks from the input to the output through a ring of buffers, with all stages at once.
 
 While one chunk is solved, one thread reads a later one and another writes an earlier one. On a GPU,
-two more chunks are on the bus between those. Only the caller's thread talks to the GPU.
+two more chunks are being transferred between those. Only the caller's thread talks to the GPU.
 """
 
 import math
@@ -15,8 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.bus import Bus, Room
-from frimgpu.backends.frame_kernels import Decode, FrameKernels
+from frimgpu.backends.frames import BufferSet, Decode, FrameKernels, Transfers
 from frimgpu.common.arrays import Array
 from frimgpu.common.compiling import compiling
 from frimgpu.common.once import once_in
@@ -27,7 +26,7 @@ from frimgpu.reconstructor.result import Result
 from frimgpu.runs.chunks import ChunkSolver
 from frimgpu.solvers.matrix.method import BuiltMatrix
 from frimgpu.writing.partial import PartialOutput
-from frimgpu.writing.presentation import Presentation
+from frimgpu.writing.record import Presentation
 
 _LEAST_PART = 1 << 21  # bytes
 Value = TypeVar("Value")
@@ -101,38 +100,38 @@ class Slopes(NamedTuple):
     commands_known: NDArray  # (frames,), on the host
 
 
-class Intake:
-    def __init__(self, sensors: list[Frames], kernels: FrameKernels, bus: Bus) -> None:
+class ChunkDecoder:
+    def __init__(self, sensors: list[Frames], kernels: FrameKernels, transfers: Transfers) -> None:
         self._sensors = sensors
         self._kernels = kernels
-        self._bus = bus
+        self._transfers = transfers
         self._tables: list[dict[SlopeSource, _Tables]] = [{} for _ in sensors]
 
-    def reads(self, chunk: slice, room: Room) -> Reads:
+    def reads(self, chunk: slice, buffers: BufferSet) -> Reads:
         """They are not carried out yet, so that another thread may."""
         reads: Reads = {}
         for sensor in self._sensors:
             if not isinstance(sensor.files[0], SlopeSource):
                 shape = len(sensor.chosen[chunk]), sensor.count
-                rows = room(("rows", len(reads)), shape, self._kernels.dtype)
+                rows = buffers(("rows", len(reads)), shape, self._kernels.dtype)
                 reads[sensor] = DecodedRead(sensor, chunk, rows)
                 continue
             for file, frames in sensor.by_file(chunk):
                 if (key := _key(file, frames)) not in reads:
                     shape = len(range(len(file))[frames]), math.prod(file.raw.stored.shape[1:])
-                    rows = room(("rows", len(reads)), shape, file.row_format.dtype)
+                    rows = buffers(("rows", len(reads)), shape, file.row_format.dtype)
                     reads[key] = Read(file, frames, rows)
                 if file.mirrors:
                     count = len(reads[key].rows)
                     shape = count, len(file.mirrors.response)
-                    rows = room(("rows", len(reads)), shape, self._kernels.dtype)
+                    rows = buffers(("rows", len(reads)), shape, self._kernels.dtype)
                     reads[file] = CommandsRead(file, frames, rows, np.empty(count, bool))
         return reads
 
-    def decode(self, chunk: slice, reads: Reads, room: Room) -> Slopes:
-        """Call it in the bus's lane inward. `room` is on the device."""
+    def decode(self, chunk: slice, reads: Reads, buffers: BufferSet) -> Slopes:
+        """Call it in the bus's lane inward. `buffers` is on the device."""
         rows = {
-            key: self._bus.upload(read.rows.view(np.uint8), room, ("rows", n))
+            key: self._transfers.upload(read.rows.view(np.uint8), buffers, ("rows", n))
             for n, (key, read) in enumerate(reads.items())
         }
         count = len(self._sensors[0].chosen[chunk])
@@ -140,13 +139,15 @@ class Intake:
         for n, sensor in enumerate(self._sensors):
             if sensor in reads:
                 found.packed.append(decoded := rows[sensor].view(self._kernels.dtype))
-                found.valid.append((~self._bus.xp.isnan(decoded)).sum(axis=1, dtype=np.int32))
+                found.valid.append((~self._transfers.xp.isnan(decoded)).sum(axis=1, dtype=np.int32))
                 continue
             shape = count, sensor.count
             packed = self._in_place(rows, shape)
             if packed is None:
-                packed = room(("slopes", n), shape, self._kernels.dtype)
-            valid = self._bus.xp.empty(count, np.int32)  # it outlives the room's turn
+                packed = buffers(("slopes", n), shape, self._kernels.dtype)
+            valid = self._transfers.xp.empty(
+                count, np.int32
+            )  # it outlives the reuse of the buffers
             first = 0
             for file, frames in sensor.by_file(chunk):
                 own = rows[_key(file, frames)]
@@ -154,7 +155,7 @@ class Intake:
                 decode, response = self._tables_of(n, file)
                 decode(own, packed[part], valid[part])
                 if isinstance(commands := reads.get(file), CommandsRead):
-                    self._add_back(rows[file], response, packed[part], room)
+                    self._add_back(rows[file], response, packed[part], buffers)
                     found.commands_known[part] &= commands.is_known
                 first = part.stop
             packed, valid = sensor.reduced(packed, valid)
@@ -172,10 +173,12 @@ class Intake:
             return None
         return first.ravel()[: len(first) * slope_bytes].view(dtype).reshape(shape)
 
-    def _add_back(self, commands: Array, response: Array, slopes: Array, room: Room) -> None:
-        of_mirrors = room("mirrors", slopes.shape, slopes.dtype)
+    def _add_back(
+        self, commands: Array, response: Array, slopes: Array, buffers: BufferSet
+    ) -> None:
+        of_mirrors = buffers("mirrors", slopes.shape, slopes.dtype)
         with np.errstate(over="ignore", invalid="ignore"):  # the reconstructor names the frame
-            slopes -= self._bus.product(commands.view(slopes.dtype), response, of_mirrors)
+            slopes -= self._transfers.product(commands.view(slopes.dtype), response, of_mirrors)
 
     def _tables_of(self, sensor: int, file: SlopeSource) -> _Tables:
         """A night has thousands of files, so it keeps only the latest one's."""
@@ -183,7 +186,7 @@ class Intake:
         def build() -> _Tables:
             kept.clear()
             response = file.mirrors and file.mirrors.response.astype(self._kernels.dtype, "C")
-            on_device = None if response is None else self._bus.table(response)
+            on_device = None if response is None else self._transfers.table(response)
             return _Tables(self._kernels.decoding(file.row_format), on_device)
 
         kept = self._tables[sensor]
@@ -203,7 +206,7 @@ class SolvedChunk(NamedTuple):
     compiling: float  # seconds, in that worker since its first chunk
 
 
-class Outlet:
+class ChunkConverter:
     """Make and `convert` in the bus's lane outward. `stored` has the output's byte order."""
 
     def __init__(
@@ -212,12 +215,12 @@ class Outlet:
         statistics: np.dtype,
         stored: np.dtype,
         kernels: FrameKernels,
-        bus: Bus,
+        transfers: Transfers,
     ) -> None:
         self._shown = shown
         self._statistics = statistics
         self._stored = stored
-        self._bus = bus
+        self._transfers = transfers
         self._compiled_before = compiling.seconds
         self._samples = int(shown.support.sum())
         self._centre = kernels.centring(shown.mask) if shown.samples == "centres" else None
@@ -225,11 +228,11 @@ class Outlet:
         self._finish = kernels.finishing(*conversion)
         self._fit = None
         if shown.zernikes:
-            self._fit = bus.table(shown.zernike_fit().astype(kernels.dtype))
+            self._fit = transfers.table(shown.zernike_fit().astype(kernels.dtype))
 
-    def convert(self, result: Result, slopes: Slopes, room: Room) -> dict[str, Array]:
+    def convert(self, result: Result, slopes: Slopes, buffers: BufferSet) -> dict[str, Array]:
         """The arrays to download, by name. It uses up the result's phase."""
-        xp = self._bus.xp
+        xp = self._transfers.xp
         phase = result.phase
         if not slopes.commands_known.all():
             phase[xp.asarray(np.flatnonzero(~slopes.commands_known))] = np.nan
@@ -238,9 +241,12 @@ class Outlet:
         for name in {"iterations", "converged", "chi2", "rejected"} & {*self._statistics.names}:  # type: ignore[misc]
             arrays[name] = getattr(result, name)
         if self._fit is not None:
-            arrays["zernikes"] = self._bus.product(maps.reshape(len(maps), -1), self._fit.T)
+            arrays["zernikes"] = self._transfers.product(maps.reshape(len(maps), -1), self._fit.T)
         if self._centre:
-            corners, maps = maps, room("centres", (len(maps), *self._shown.mask.shape), maps.dtype)
+            corners, maps = (
+                maps,
+                buffers("centres", (len(maps), *self._shown.mask.shape), maps.dtype),
+            )
             self._centre(corners, maps)
         arrays["squares"] = xp.empty(len(maps), float)
         self._finish(maps.reshape(len(maps), -1), arrays["squares"])
@@ -265,18 +271,18 @@ class Outlet:
 
 
 @dataclass
-class Turn:
+class ChunkInFlight:
     """A chunk on its way, with the rooms that are its own until it has been written."""
 
     chunk: slice
-    host: Room
-    slopes_room: Room  # this one only until it is solved
-    phase_room: Room
+    host: BufferSet
+    slopes_buffers: BufferSet  # this one only until it is solved
+    phase_buffers: BufferSet
     reads: Reads = field(default_factory=dict)
     slopes: Slopes | None = None
     in_use: Any = None  # arrays that the GPU may still be reading
     results: dict[str, Array] = field(default_factory=dict)
-    mark: Any = None  # of the last stage that was begun
+    event: Any = None  # of the last stage that was begun
 
 
 class ChunkPipeline:
@@ -287,30 +293,36 @@ class ChunkPipeline:
         self.plan = plan
         self.readers = min(_MOST_READERS, task.threads)
         backend = task.backend_of(plan)
-        bus = self.bus = backend.bus()
+        transfers = self.transfers = backend.transfers()
         kernels = backend.frame_kernels(task.stored.newbyteorder("="))
-        self._intake = Intake(task.sensors, kernels, bus)
-        with bus.lane("out"):
-            self._outlet = Outlet(task.presentation, task.statistics, task.stored, kernels, bus)
+        self._decoder = ChunkDecoder(task.sensors, kernels, transfers)
+        with transfers.stream("out"):
+            self._converter = ChunkConverter(
+                task.presentation, task.statistics, task.stored, kernels, transfers
+            )
         # `run` is never further ahead of the solver than this, nor further behind.
-        self._ring = [(bus.host_room(), bus.device_room()) for _ in range(2 + bus.lag)]
-        self._slopes_rooms = [bus.device_room() for _ in range(1 + bus.lag)]
+        self._ring = [
+            (transfers.host_buffers(), transfers.device_buffers()) for _ in range(2 + transfers.lag)
+        ]
+        self._slopes_buffers = [transfers.device_buffers() for _ in range(1 + transfers.lag)]
 
     def run(
         self, chunks: Iterable[slice], write: Callable[[SolvedChunk], Value]
     ) -> Generator[Value, None, None]:
         """Yields what `write` returns for each. The phase that it is given lasts until then."""
-        lag = self.bus.lag
-        turns: deque[Turn] = deque(maxlen=2 * len(self._ring))  # keeps the GPU's arrays alive
+        lag = self.transfers.lag
+        in_flight: deque[ChunkInFlight] = deque(
+            maxlen=2 * len(self._ring)
+        )  # keeps the GPU's arrays alive
         with (
             ThreadPoolExecutor(self.readers) as readers,
             ThreadPoolExecutor(1) as reader,
             ThreadPoolExecutor(1) as writer,
         ):
 
-            def begin(number: int, chunk: slice) -> Future[Turn]:
-                turns.append(self.turn(chunk, number))
-                return reader.submit(self.read, turns[-1], readers)
+            def begin(number: int, chunk: slice) -> Future[ChunkInFlight]:
+                in_flight.append(self.begin_chunk(chunk, number))
+                return reader.submit(self.read, in_flight[-1], readers)
 
             try:
                 reading = _ahead((begin(*each) for each in enumerate(chunks)), 1)
@@ -318,55 +330,57 @@ class ChunkPipeline:
                 downloading = _ahead((self.download(self.solve(each)) for each in uploading), lag)
                 writing = (writer.submit(write, self.collect(each)) for each in downloading)
                 yield from map(Future.result, _ahead(writing, 1))
-            finally:  # after Ctrl-C too, nothing may still be using the rooms
-                self.bus.drain()
+            finally:  # after Ctrl-C too, nothing may still be using the buffers
+                self.transfers.drain()
 
-    def turn(self, chunk: slice, number: int = 0) -> Turn:
-        host, phase_room = self._ring[number % len(self._ring)]
-        slopes_room = self._slopes_rooms[number % len(self._slopes_rooms)]
-        return Turn(chunk, host, slopes_room, phase_room, self._intake.reads(chunk, host))
+    def begin_chunk(self, chunk: slice, number: int = 0) -> ChunkInFlight:
+        host, phase_buffers = self._ring[number % len(self._ring)]
+        slopes_buffers = self._slopes_buffers[number % len(self._slopes_buffers)]
+        return ChunkInFlight(
+            chunk, host, slopes_buffers, phase_buffers, self._decoder.reads(chunk, host)
+        )
 
-    def read(self, turn: Turn, readers: Executor) -> Turn:
+    def read(self, work: ChunkInFlight, readers: Executor) -> ChunkInFlight:
         """The files are read in order, so that a compressed one is unpacked only once."""
-        for each in turn.reads.values():
+        for each in work.reads.values():
             parts = each.parts(self.readers)
             list((map if len(parts) == 1 else readers.map)(methodcaller("carry_out"), parts))
-        return turn
+        return work
 
-    def upload(self, turn: Turn) -> Turn:
-        with self.bus.lane("in"):
-            turn.slopes = self._intake.decode(turn.chunk, turn.reads, turn.slopes_room)
-            turn.mark = self.bus.mark()
-        return turn
+    def upload(self, work: ChunkInFlight) -> ChunkInFlight:
+        with self.transfers.stream("in"):
+            work.slopes = self._decoder.decode(work.chunk, work.reads, work.slopes_buffers)
+            work.event = self.transfers.record_event()
+        return work
 
-    def solve(self, turn: Turn) -> Turn:
+    def solve(self, work: ChunkInFlight) -> ChunkInFlight:
         """It returns when the chunk is solved, so its rows and slopes are free again."""
-        assert turn.slopes
-        packed = turn.slopes.packed
-        with self.bus.lane("solve", after=turn.mark):
+        assert work.slopes
+        packed = work.slopes.packed
+        with self.transfers.stream("solve", after=work.event):
             shape = len(packed[0]), *self.task.phase_shape
-            out = turn.phase_room("phase", shape, packed[0].dtype)
-            turn.in_use = self.task.solve(turn.chunk, packed, out, self.plan)
-            turn.mark = self.bus.mark()
-        return turn
+            out = work.phase_buffers("phase", shape, packed[0].dtype)
+            work.in_use = self.task.solve(work.chunk, packed, out, self.plan)
+            work.event = self.transfers.record_event()
+        return work
 
-    def download(self, turn: Turn) -> Turn:
-        assert turn.slopes
-        with self.bus.lane("out", after=turn.mark):
-            arrays = self._outlet.convert(turn.in_use, turn.slopes, turn.phase_room)
-            turn.in_use = turn.in_use, arrays
-            turn.results = {k: self.bus.download(v, turn.host, k) for k, v in arrays.items()}
-            turn.mark = self.bus.mark()
-        return turn
+    def download(self, work: ChunkInFlight) -> ChunkInFlight:
+        assert work.slopes
+        with self.transfers.stream("out", after=work.event):
+            arrays = self._converter.convert(work.in_use, work.slopes, work.phase_buffers)
+            work.in_use = work.in_use, arrays
+            work.results = {k: self.transfers.download(v, work.host, k) for k, v in arrays.items()}
+            work.event = self.transfers.record_event()
+        return work
 
-    def collect(self, turn: Turn) -> SolvedChunk:
-        self.bus.wait_for(turn.mark)
-        turn.in_use = None
-        assert turn.slopes
-        of_input = {"commands_known": turn.slopes.commands_known}
+    def collect(self, work: ChunkInFlight) -> SolvedChunk:
+        self.transfers.wait_for(work.event)
+        work.in_use = None
+        assert work.slopes
+        of_input = {"commands_known": work.slopes.commands_known}
         if "time" in (self.task.statistics.names or ()):
-            of_input["time"] = self.task.sensors[0].times(turn.chunk)
-        return self._outlet.collect(turn.chunk, turn.results | of_input)
+            of_input["time"] = self.task.sensors[0].times(work.chunk)
+        return self._converter.collect(work.chunk, work.results | of_input)
 
 
 class LocalWorker:

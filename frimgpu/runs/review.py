@@ -8,22 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from frimgpu.analysis import estimation
-from frimgpu.analysis.pupil import fills
-from frimgpu.analysis.screening import ENORMOUS, mean_squares
 from frimgpu.common.messages import Finding, note
-from frimgpu.model.outliers import circulation, wild_subapertures
+from frimgpu.model.outliers import ENORMOUS, circulation, mean_squares, outlying_subapertures
 from frimgpu.model.priors import Prior, turbulence
 from frimgpu.model.tomography.parts import TiltStar
 from frimgpu.model.tomography.weights import StarWeights
 from frimgpu.reading.checks import check_sample
-from frimgpu.reading.diagnosis.stars import comparable, misplaced
 from frimgpu.reading.slopes.frames import Sample
 from frimgpu.reading.slopes.source import SlopeSource
+from frimgpu.reading.star_order import comparable, misplaced
 from frimgpu.runs.instruments import Instrument
 from frimgpu.runs.models import Model, Segment, maps_of, samples_of
 from frimgpu.runs.options import RunOptions
 from frimgpu.tomography.system import System
-from frimgpu.writing.presentation import Presentation
+from frimgpu.writing.record import Presentation, fills
 
 _LEAST_COVERAGE = 2 / 3
 _HIGH_CHI2 = 5.0
@@ -191,8 +189,8 @@ def _outlying_frames(solved: _SolvedSegment) -> Iterator[Finding]:
     if is_odd.any():
         may_reject = instrument.has_square_lenslets and options.reject is None
         yield Finding(
-            "wild slopes or garbage make the wavefront unreliable in {frames}",
-            "the other frames are unharmed" + ". --reject 5 leaves wild slopes out" * may_reject,
+            "outliers or garbage make the wavefront unreliable in {frames}",
+            "the other frames are unharmed" + ". --reject 5 leaves outliers out" * may_reject,
             solved.numbers(is_odd),
         )
     if not nonzero.all():
@@ -205,7 +203,9 @@ def _are_gradients(maps: NDArray, noise: float) -> NDArray:
     finite = np.where(abs(maps) < ENORMOUS, maps, np.nan)
     curl = mean_squares(circulation(finite))
     roughness = np.array([estimation.roughness(frame[None]) for frame in finite])
-    is_whole = ~(wild_subapertures(finite) | (abs(maps) >= ENORMOUS).any(axis=1)).any(axis=(1, 2))
+    is_whole = ~(outlying_subapertures(finite) | (abs(maps) >= ENORMOUS).any(axis=1)).any(
+        axis=(1, 2)
+    )
     return is_whole & (curl < 2 * noise**2 + _MOST_ALIASING * roughness) & (roughness > noise**2)
 
 

@@ -18,10 +18,9 @@ from frimgpu._version import __version__
 from frimgpu.analysis import plotting
 from frimgpu.common.arrays import float_type
 from frimgpu.common.checks import whole_number
-from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import FrameError, InputError
-from frimgpu.common.keywords import with_keywords
 from frimgpu.common.messages import logger, report
+from frimgpu.common.signatures import defaults_of, with_keywords
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.base import MATRIX
 from frimgpu.reading.options import DESCRIBED, SlopeOptions
@@ -50,8 +49,7 @@ from frimgpu.writing.partial import (
     discard_finished,
 )
 from frimgpu.writing.pictures import check_can_plot, save_figure
-from frimgpu.writing.presentation import Presentation
-from frimgpu.writing.record import DATED, Record
+from frimgpu.writing.record import DATED, Presentation, Record
 
 _MOST_WORKERS = 4096
 _WRITE_ANOTHER = "write .fits, .npz, .h5, .zarr or .csv"

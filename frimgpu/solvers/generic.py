@@ -1,10 +1,11 @@
-"""The iterative method for any problem and preconditioner, on any back end's operators.
+"""The solver for any back end and any sensor: plain preconditioned conjugate gradients.
 
-This is the whole of the NumPy back end's iterative solver. The other back ends fall back on it
-where they have no fast path.
+It follows the paper's Fig. 1. Vectors are NumPy or CuPy arrays with the frames first, and each
+frame has its own scalars.
 """
 
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,18 +14,80 @@ from frimgpu.common.arrays import Array, namespace, placed_like, to_host
 from frimgpu.common.errors import BackendError
 from frimgpu.model.problem import Problem, SensorProblem
 from frimgpu.model.tomography.problem import TomographyProblem
-from frimgpu.solvers.conjugate_gradients import conjugate_gradients, dot
-from frimgpu.solvers.equations.base import FrameWeights, NormalEquations
-from frimgpu.solvers.equations.layers import LayerEquations
-from frimgpu.solvers.equations.one_sensor import SensorEquations
+from frimgpu.solvers.equations import FrameWeights, LayerEquations, NormalEquations, SensorEquations
 from frimgpu.solvers.methods import Iterative
-from frimgpu.solvers.operators import Operators
+from frimgpu.solvers.operators import Operator, Operators
 from frimgpu.solvers.protocol import Job, Session, Solution, Solver
-from frimgpu.solvers.stopping import Stop
+from frimgpu.solvers.stopping import QUIET_STEPS, Stop
 
 # Unknowns in a batch: on a CPU few enough for the cache, and on a GPU enough to fill it.
 _HOST_POINTS = 1 << 18
 _DEVICE_POINTS = 1 << 22
+
+
+def conjugate_gradients(
+    normal: Callable[[Array], tuple[Array, Array | float]],
+    precondition: Operator,
+    x: Array,
+    r: Array,
+    flat_misfit: Array,
+    job: Job,
+) -> Iterator[tuple[Array, Array]]:
+    """Solve A x = b. At each checkpoint, yield each frame's iterations and whether it converged.
+
+    Parameters
+    ----------
+    normal
+        Gives A p, and the variance of the phase that p stands for.
+    precondition
+        Gives Q r, with Q close to A⁻¹.
+    x, r
+        The start and its residual b - A x. Both are updated in place.
+    flat_misfit
+        Each frame's χ² for a flat wavefront, which sets the scale of the stopping rule.
+    """
+    xp = namespace(x)
+    stop = job.stop
+    per_frame = (slice(None), *[None] * (x.ndim - 1))
+    # To look at `running` is to wait for a GPU, so a fixed count of iterations does without.
+    may_look = job.until_converged or xp is np
+
+    p = precondition(r)
+    rho = dot(r, p)
+    floor = stop.floor * rho
+    quiet_energy = xp.minimum(stop.energy, stop.relative * flat_misfit)
+    quiet_steps = xp.zeros(len(x), np.int32)
+    iterations = xp.zeros(len(x), np.int32)
+    running = rho > 0
+    done = 0
+    for checkpoint in job.checkpoints:
+        while done < checkpoint and (not may_look or running.any()):
+            done += 1
+            q, variance = normal(p)
+            curvature = dot(p, q)
+            alpha = xp.where(running & (curvature > 0), rho / curvature, 0)
+            x += alpha[per_frame] * p
+            r -= alpha[per_frame] * q
+            z = precondition(r)
+            previous_rho = rho
+            rho = dot(r, z)
+            beta = xp.where(running, rho / previous_rho, 0)
+            p = z + beta[per_frame] * p
+
+            is_quiet = alpha * alpha * variance <= stop.variance
+            is_quiet &= alpha * previous_rho <= quiet_energy
+            quiet_steps = xp.where(is_quiet, quiet_steps + 1, 0)
+            iterations += running
+            running &= rho > floor
+            if job.until_converged:
+                running &= quiet_steps < QUIET_STEPS
+        counts = iterations.copy() if job.until_converged else xp.full_like(iterations, checkpoint)
+        yield counts, ~running | (quiet_steps >= QUIET_STEPS)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """(frames,): the inner product of each frame's vectors."""
+    return (a * b).reshape(len(a), -1).sum(axis=1)
 
 
 def equations_of(problem: Problem, operators: Operators, dtype: np.dtype) -> NormalEquations:

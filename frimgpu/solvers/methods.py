@@ -25,10 +25,8 @@ from frimgpu.solvers import costs, stopping
 from frimgpu.solvers.costs import Cost
 from frimgpu.solvers.gaps import Gaps, with_holes
 from frimgpu.solvers.operators import Operators
-from frimgpu.solvers.preconditioners import PRECONDITIONERS
-from frimgpu.solvers.preconditioners.base import Diagonal, Preconditioner
+from frimgpu.solvers.preconditioners import PRECONDITIONERS, Diagonal, LayerRowNorm, Preconditioner
 from frimgpu.solvers.preconditioners.factor import Factor
-from frimgpu.solvers.preconditioners.layers import LayerRowNorm
 from frimgpu.solvers.preconditioners.pyramid import Fourier
 from frimgpu.solvers.protocol import Measurements
 from frimgpu.solvers.stopping import Stop
@@ -43,7 +41,7 @@ _OF_ONE_KIND: dict[str, tuple[Any, type]] = {
     Factor.name: (Factor, LinearSensor),
 }
 _FLOAT64_NOISE_FLOOR = 1e-5
-_CAUTION = 1e-3  # tightens the stopping rule where small steps say little of the error
+_TIGHTENING = 1e-3  # tightens the stopping rule where small steps say little of the error
 
 
 class Method(ABC, Generic[ProblemType]):
@@ -134,7 +132,7 @@ class Iterative(Method[ProblemType]):
                 energy *= min(1.0, problem.noise_ratio**2)
             return stopping.stop_for_close(energy, tolerance, dtype)
         if self.is_slow or not problem.sensor.is_tuned_for:
-            tolerance *= _CAUTION
+            tolerance *= _TIGHTENING
         return stopping.stop_for(problem, tolerance, dtype)
 
     def cost(self) -> Cost:

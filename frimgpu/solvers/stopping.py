@@ -30,9 +30,9 @@ WAFFLE_STEP = 0.16
 FACTOR_STEP = 1e-5
 LAYERS_STEP = 0.04
 NARROW_FIELD = 0.045  # `Geometry.beam_shear`
-TILT_STARS_CAUTION = 0.12
+TILT_STARS_TIGHTENING = 0.12
 BRIGHT_STARS = 0.7  # `TomographyProblem.noise_ratio`
-MOST_CAUTION = 0.008
+MOST_TIGHTENING = 0.008
 _RELATIVE_STEP = 1e-4
 _EXACT_FLOOR = 1e-19  # one step of an exact solver gets below it
 _CUT_OUTLINE = 1.55  # an annulus has 1 plus its obstruction
@@ -111,14 +111,14 @@ def stop_for_layers(problem: TomographyProblem, tolerance: float, dtype: np.dtyp
     """
     geometry = problem.geometry
     _, slopes = problem.matrix_shape
-    caution = (NARROW_FIELD / max(NARROW_FIELD, geometry.beam_shear)) ** 8
+    tightening = (NARROW_FIELD / max(NARROW_FIELD, geometry.beam_shear)) ** 8
     lacks_tilt = any("tilt" in star.ignore for star in geometry.stars)
     if lacks_tilt and sum("tilt" not in star.ignore for star in geometry.stars) > 1:
-        caution *= TILT_STARS_CAUTION
-    caution = min(caution, (problem.noise_ratio / BRIGHT_STARS) ** 2)
+        tightening *= TILT_STARS_TIGHTENING
+    tightening = min(tightening, (problem.noise_ratio / BRIGHT_STARS) ** 2)
     return Stop(
         variance=math.inf,
-        energy=tolerance * max(caution, MOST_CAUTION) * LAYERS_STEP * slopes**0.5,
+        energy=tolerance * max(tightening, MOST_TIGHTENING) * LAYERS_STEP * slopes**0.5,
         relative=tolerance * _RELATIVE_STEP,
         floor=1e-4 * float(np.finfo(dtype).eps) ** 2,
     )

@@ -12,14 +12,13 @@ import numpy as np
 
 from frimgpu._pickles import Picklable
 from frimgpu.common.checks import magnitude, whole_number
-from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
 from frimgpu.common.folders import is_store
-from frimgpu.common.keywords import with_keywords
 from frimgpu.common.messages import Finding, note
+from frimgpu.common.signatures import defaults_of, with_keywords
 from frimgpu.model.sensors.shack_hartmann import lit_width
 from frimgpu.reading.checks import check_sample
-from frimgpu.reading.diagnosis.files import SAMPLE_FRAMES
+from frimgpu.reading.diagnosis import SAMPLE_FRAMES
 from frimgpu.reading.options import DESCRIBED, OPTION_NAMES, SlopeOptions, require_own_commands
 from frimgpu.reading.slopes.frames import Frames, Sample
 from frimgpu.reading.slopes.source import SlopeSource

@@ -17,7 +17,7 @@ from frimgpu.model.priors import Prior, turbulence
 _FEWEST_INNER = 12  # subapertures
 _FOLLOWED = 64  # slopes whose whole series is kept
 _EDGE_POINTS = 8
-_WILD = 10.0  # times the median frame's mean square
+_OUTLYING = 10.0  # times the median frame's mean square
 _BY_CHANCE = 5.0  # times a static shape's expected variance
 _BEYOND_DOUBT = 12.0  # likewise
 _LEAST_INDEPENDENT = 8.0  # frames, to tell a static shape from slow turbulence
@@ -51,7 +51,7 @@ class SlopeMoments:
         tilt = np.where(is_known, slopes, 0).sum(axis=2) / counts
         rest = np.where(is_known, slopes - tilt[..., None], 0)
         variance = ((rest**2).sum(axis=2) / counts).mean(axis=1)
-        is_usual = are_tame(variance)
+        is_usual = are_usable(variance)
         self._sums += rest[is_usual].sum(axis=0), is_known[is_usual].sum(axis=0)
         followed = rest.reshape(len(rest), -1)[:, :: self._step]
         self._blocks.append(np.c_[variance, tilt, followed].astype(np.float32))
@@ -124,10 +124,10 @@ def independent_frames(series: NDArray) -> float:
     return float(len(series) / (2 * correlated.sum() / sums[0] - 1))
 
 
-def are_tame(power: NDArray) -> NDArray:
+def are_usable(power: NDArray) -> NDArray:
     """Boolean: the frames that are neither blank nor garbage, by their mean squares."""
     is_lit = power > 0
-    return is_lit & (power < _WILD * np.median(power[is_lit])) if is_lit.any() else is_lit
+    return is_lit & (power < _OUTLYING * np.median(power[is_lit])) if is_lit.any() else is_lit
 
 
 def _expected(mask: NDArray, law: Prior, pitch: float) -> tuple[float, float]:

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from scipy import ndimage, signal
 
 from frimgpu.analysis.estimation import white_variance
-from frimgpu.analysis.screening import mean_squares
 from frimgpu.common.arrays import Array, placed_like, to_host
 from frimgpu.common.errors import InputError
+from frimgpu.model.outliers import mean_squares
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann, lit_width
 from frimgpu.operators.zernike import Zernike, fit_matrix
@@ -18,7 +18,7 @@ from frimgpu.reading.slopes.source import SlopeSource
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.planning import JobOutline, plan, prepared_for
 from frimgpu.reconstructor.setup import setup_of
-from frimgpu.telemetry.seeing import SlopeMoments, Strength, are_tame
+from frimgpu.telemetry.seeing import SlopeMoments, Strength, are_usable
 
 FEWEST_FRAMES = 32
 SEGMENT = 512  # frames in each of Welch's transforms
@@ -87,7 +87,7 @@ class WindowAnalysis:
                 np.c_[mean_squares(residual), mean_squares(whole), variance, modes, of_whole]
             )
         series = np.vstack(rows)
-        is_good = are_tame(series[:, 0]) & are_tame(series[:, 1])
+        is_good = are_usable(series[:, 0]) & are_usable(series[:, 1])
         if is_good.sum() < FEWEST_FRAMES or not np.isfinite(noises).any(axis=0).all():
             raise InputError(f"it has under {FEWEST_FRAMES} frames with slopes and commands")
         noise, inner_noise = np.nanmedian(noises, axis=0)

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from frimgpu._pickles import Picklable
 from frimgpu.common.arrays import float_type
 from frimgpu.common.checks import magnitude, one_of, whole_number
-from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
+from frimgpu.common.signatures import defaults_of
 from frimgpu.model.fractal import piston_ratio
 from frimgpu.model.sensors.base import MATRIX
 from frimgpu.model.tomography.geometry import Geometry
@@ -29,8 +29,8 @@ from frimgpu.reconstructor.base import ReconstructorBase
 from frimgpu.reconstructor.batch import Request
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import Setup, SolverOptions
-from frimgpu.reconstructor.stream import WARM_ITERATIONS, Iterations, Stream, settled_iterations
-from frimgpu.solvers.preconditioners.layers import LayerRowNorm
+from frimgpu.reconstructor.stream import WARM_ITERATIONS, Iterations, Stream, resolved_iterations
+from frimgpu.solvers.preconditioners import LayerRowNorm
 
 logger = logging.getLogger("frimgpu")
 
@@ -265,7 +265,7 @@ class Tomograph(ReconstructorBase):
         """
         if layers and iterations == "auto":  # a matrix has none
             iterations = WARM_ITERATIONS
-        count = settled_iterations(self._setup, iterations, WARM_ITERATIONS)
+        count = resolved_iterations(self._setup, iterations, WARM_ITERATIONS)
         return Stream(self._setup, count, layers=bool(layers))
 
     def __repr__(self) -> str:

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.common.extras import optional_module
-from frimgpu.writing.container import Container
 from frimgpu.writing.csv_output import Csv
+from frimgpu.writing.cubes import Container
 from frimgpu.writing.record import DATED, Record
 from frimgpu.writing.zarr_output import Zarr
 

@@ -6,7 +6,7 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.writing.container import Container
+from frimgpu.writing.cubes import Container
 from frimgpu.writing.record import Record
 
 SAMPLES_VERSION = 1

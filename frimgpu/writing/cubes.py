@@ -1,14 +1,22 @@
-"""Where the frames of an unfinished output go, in any order and from any process."""
+"""What an output format is, and the cube of raw numbers in which it holds the phase.
+
+Since the phase is raw numbers, a run can fill it in chunk by chunk, in any order, and from any
+worker. A `Container` writes what comes before the cube in `begin`, and the rest in `finish`, which
+may be repeated after an interruption.
+"""
 
 import os
 import uuid
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.folders import flush
+from frimgpu.writing.record import Record
 
 _MAGIC_BYTES = 8
 
@@ -91,3 +99,22 @@ class ChunkFiles(Cube):
         """A store is known by its group's own file, which comes last."""
         if not magic:
             (self.path / "zarr.json").unlink(missing_ok=True)
+
+
+class Container(ABC):
+    """One that `holds_record` can be read back, with the run's parameters."""
+
+    byte_order: Literal["<", ">"] = "<"
+    holds_record = True
+    holds_numbers = True  # of each frame
+    cube_type = Cube
+
+    def evidence_in(self, path: Path, record: Record) -> NDArray | None:
+        """If it holds no record: a finished file's phase or else its RMS; None if it is none."""
+        return None
+
+    @abstractmethod
+    def begin(self, path: Path, record: Record) -> int: ...
+
+    @abstractmethod
+    def finish(self, path: Path, start: int, record: Record, frames: NDArray) -> Path: ...

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from frimgpu._version import __version__
 from frimgpu.model.tomography.parts import ARCSEC, TiltStar
 from frimgpu.tomography.system import System
-from frimgpu.writing.container import Container
 from frimgpu.writing.containers import append_extensions, image_header, json_table
+from frimgpu.writing.cubes import Container
 
 MATRIX_VERSION = 1
 _LAYOUT = """\

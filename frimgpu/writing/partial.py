@@ -14,9 +14,8 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import FrimError, InputError
 from frimgpu.writing.atomic import Taken, publish, replacing
-from frimgpu.writing.container import Container
 from frimgpu.writing.containers import container_for
-from frimgpu.writing.cubes import Cube
+from frimgpu.writing.cubes import Container, Cube
 
 PARTIAL_VERSION = 4
 

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from frimgpu.common.extras import optional_module
 from frimgpu.common.folders import flush
-from frimgpu.writing.container import Container
-from frimgpu.writing.cubes import ChunkFiles
+from frimgpu.writing.cubes import ChunkFiles, Container
 from frimgpu.writing.record import Record
 
 _NUMBERS_IN_A_CHUNK = 1 << 20  # of what is not the phase

@@ -168,7 +168,7 @@ def test_random_systems_draw_no_false_alarm(seed, draw):
 
 @pytest.mark.parametrize("name", preset_names())
 def test_the_presets_draw_no_false_alarm(name):
-    from frimgpu.reading.diagnosis.stars import comparable, misplaced
+    from frimgpu.reading.star_order import comparable, misplaced
 
     system = frimgpu.load_system(name)
     slopes = system.simulate(frames=1, sampling=1).slopes

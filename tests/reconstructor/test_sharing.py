@@ -29,7 +29,7 @@ def at_once(action, threads=8):
     ("preconditioner", "builder"),
     [
         ("cholesky", "frimgpu.solvers.exact.factor:ExactFactor.__init__"),
-        ("balanced", "frimgpu.solvers.preconditioners.diagonals:Balanced.compute"),
+        ("balanced", "frimgpu.solvers.preconditioners:Balanced.compute"),
         ("balanced", "frimgpu.backends.numba.tables:NumbaTables.__init__"),
     ],
 )

@@ -52,16 +52,18 @@ def test_the_ring_survives_any_schedule_and_a_slow_disk(emulator, order, monkeyp
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("missing", ["solve", "host"])
-def test_the_buss_waits_are_needed(emulator, missing, monkeypatch):
-    from frimgpu.backends.cupy.bus import CupyBus
+def test_the_waits_for_transfers_are_needed(emulator, missing, monkeypatch):
+    from frimgpu.backends.cupy.transfers import CupyTransfers
 
     emulator.scheduler.order = "lazy"
     assert is_right(-1)
-    lane = CupyBus.lane
+    stream = CupyTransfers.stream
     if missing == "host":
-        monkeypatch.setattr(CupyBus, "wait_for", lambda bus, mark: None)
+        monkeypatch.setattr(CupyTransfers, "wait_for", lambda transfers, event: None)
     else:
-        monkeypatch.setattr(CupyBus, "lane", lambda bus, name, after=None: lane(bus, name))
+        monkeypatch.setattr(
+            CupyTransfers, "stream", lambda own, name, after=None: stream(own, name)
+        )
     try:
         assert not is_right()
     except frimgpu.InputError as error:  # it solved memory that was never written

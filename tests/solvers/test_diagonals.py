@@ -5,7 +5,8 @@ import pytest
 
 import frimgpu
 from frimgpu.backends import open_backend
-from frimgpu.solvers.preconditioners import PRECONDITIONERS, moments
+from frimgpu.solvers import preconditioners
+from frimgpu.solvers.preconditioners import PRECONDITIONERS
 from tests import dense
 from tests.support import PRIOR, choice_of
 
@@ -41,7 +42,7 @@ def test_small_grids_get_the_exact_diagonals(space):
 def test_estimates_are_close_to_the_exact_diagonals(kind, spread, monkeypatch):
     problem = problem_for(48)
     estimate = diagonal(kind, problem).values
-    monkeypatch.setattr(moments, "EXACT_SIDE", 49)
+    monkeypatch.setattr(preconditioners, "EXACT_SIDE", 49)
     error = np.log(estimate / diagonal(kind, problem).values)
     assert 0 < error.std() < spread and abs(error.mean()) < 0.03
     assert abs(error[::8, ::8]).max() < 1e-4

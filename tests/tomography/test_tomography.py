@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import frimgpu
-from frimgpu.solvers.equations.layers import LayerEquations
+from frimgpu.solvers.equations import LayerEquations
 from frimgpu.solvers.operators import Operators
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph, simulate
 from tests import covariances, dense_layers

@@ -215,10 +215,10 @@ class CupyBackend(Backend):
 
         return CupyFrameKernels(dtype)
 
-    def bus(self) -> Any:
-        from frimgpu.backends.cupy.bus import CupyBus
+    def transfers(self) -> Any:
+        from frimgpu.backends.cupy.transfers import CupyTransfers
 
-        return CupyBus(self.device)
+        return CupyTransfers(self.device)
 
     def free_bytes(self) -> float:
         from frimgpu.backends.cupy import device

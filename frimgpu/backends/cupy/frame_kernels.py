@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.backends.cupy.launch import Kernels, upload
-from frimgpu.backends.frame_kernels import Centre, Decode, Finish, FrameKernels
+from frimgpu.backends.frames import Centre, Decode, Finish, FrameKernels
 from frimgpu.common.arrays import Array
 from frimgpu.model.decoding import RowFormat
 

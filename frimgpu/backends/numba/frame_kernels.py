@@ -10,7 +10,7 @@ import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from frimgpu.backends.frame_kernels import Centre, Decode, Finish, FrameKernels
+from frimgpu.backends.frames import Centre, Decode, Finish, FrameKernels
 from frimgpu.backends.numba.compile import inner, variant
 from frimgpu.backends.numba.threads import run_shares
 from frimgpu.backends.numba.transfer import runs_of

@@ -1,4 +1,4 @@
-"""Conjugate gradients for one sensor, compiled. This is `solvers/conjugate_gradients.py`, fused.
+"""Conjugate gradients for one sensor, compiled. This is `solvers/generic.py`, fused.
 
 A call takes a run of frames through, one SIMD vector's worth at a time. Each frame's scalars are a
 column of `work.scalars`, whose rows `work.py` names. `_expand` and `_contract` stand for the sweeps

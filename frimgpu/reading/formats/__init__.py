@@ -13,11 +13,10 @@ from frimgpu.common.folders import is_store
 from frimgpu.reading.formats import fits, haso, hdf5, matlab, numpy_files, text, zarr_stores
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import Contents
-from frimgpu.reading.storage.input_file import InputFile
-from frimgpu.reading.storage.sharing import shared
+from frimgpu.reading.storage.input_file import InputFile, shared
 
 # Each has recognises(head) and read(input_file, options). Text takes what is left, so it is last.
-READERS = (numpy_files, fits, hdf5, matlab, haso, text)
+READERS = (fits, numpy_files, hdf5, matlab, haso, text)
 _PICTURES = (b"\x89PNG", b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"BM", b"GIF8")
 
 

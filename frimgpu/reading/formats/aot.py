@@ -21,10 +21,6 @@ from frimgpu.reading.options import ANY_SENSOR, SlopeOptions
 from frimgpu.reading.storage.contents import Contents
 
 
-def recognises(header: Any) -> bool:
-    return "AOT-VERS" in header
-
-
 def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
     sensors = rows_of(hdus, "AOT_WAVEFRONT_SENSORS")
     sensor = _choose(sensors, options.sensor)

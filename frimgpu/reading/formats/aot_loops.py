@@ -17,8 +17,7 @@ from frimgpu.reading.formats.aot_tables import (
     row_named,
     rows_of,
 )
-from frimgpu.reading.storage.contents import Contents
-from frimgpu.reading.storage.recording import Recording, StatedMirror, is_a_date
+from frimgpu.reading.storage.contents import Contents, Recording, StatedMirror, is_a_date
 from frimgpu.reading.storage.stored import Stored
 
 

@@ -4,6 +4,7 @@ import math
 import re
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
@@ -25,8 +26,14 @@ from frimgpu.reading.storage.stored import (
     unpacked,
 )
 
-# Each has recognises(primary header) and read(hdus, plain contents, options).
-DIALECTS = (aot, soapy, specula)
+# For each dialect: the test of the primary header, and read(hdus, plain contents, options).
+DIALECTS: tuple[tuple[Callable[[Any], bool], Callable[..., Contents]], ...] = (
+    (lambda header: "AOT-VERS" in header, aot.read),
+    (lambda header: header.get("INSTRUME") == "SOAPY" and "WFSSUBX" in header, soapy.read),
+    (lambda header: header.get("OBJ_TYPE") == "Slopes", specula.read),
+    (lambda header: "VERSION" in header and "INTRLVD" in header, specula.read),  # versions 1 and 2
+    (lambda header: all(key in header for key in ("NX", "NY", "NP_SUB")), specula.read_mask),
+)
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _BLOCK = 2880
 
@@ -46,7 +53,7 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
         end = 0
         names = Counter(hdu.name for hdu in hdus)
         header = hdus[0].header
-        dialect = next((each for each in DIALECTS if each.recognises(header)), None)
+        dialect = next((read for recognises, read in DIALECTS if recognises(header)), None)
         for number, hdu in enumerate(hdus):
             start = hdu.fileinfo()["datLoc"]
             end = start + hdu.fileinfo()["datSpan"]
@@ -79,7 +86,7 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
         if dialect is not None:
             contents.other_files = [input_file.path]  # where a dialect's references start from
             contents.read_linked = input_file.read_linked
-            return dialect.read(hdus, contents, options)
+            return dialect(hdus, contents, options)
         if options.dataset is None or str(options.dataset).upper() in names:
             for name in (name for name, count in names.items() if name and count > 1):
                 _join_repeats(contents, name)

@@ -16,10 +16,6 @@ from frimgpu.reading.storage.stored import Part
 _STRIPS = 64  # across a subaperture, to integrate its lit area
 
 
-def recognises(header: Any) -> bool:
-    return header.get("INSTRUME") == "SOAPY" and "WFSSUBX" in header
-
-
 def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
     header = hdus[0].header
     sizes = re.findall(r"\d+", str(header["WFSSUBX"]).replace("int64", "").replace("int32", ""))

@@ -8,27 +8,21 @@ from numpy.typing import NDArray
 from frimgpu.common.errors import InputError
 from frimgpu.model.sensors.shack_hartmann import check_size, index_map
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.storage.contents import Contents
-from frimgpu.reading.storage.recording import Recording
+from frimgpu.reading.storage.contents import Contents, Recording
 from frimgpu.reading.storage.stored import Loaded
 
 _TICKS_A_SECOND = 1e9
 
 
-def recognises(header: Any) -> bool:
-    return _holds_slopes(header) or all(key in header for key in ("NX", "NY", "NP_SUB"))
-
-
-def _holds_slopes(header: Any) -> bool:
-    """Versions 1 and 2 do not name their type."""
-    return header.get("OBJ_TYPE") == "Slopes" or ("VERSION" in header and "INTRLVD" in header)
+def read_mask(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
+    """Read a file of subaperture data, which lists the valid subapertures."""
+    header = hdus[0].header
+    cells = plain.arrays[plain.aliases["2"]].whole()
+    return Contents({"mask": Loaded.of(slope_order(cells, header["NY"], header["NX"]))})
 
 
 def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
     header = hdus[0].header
-    if not _holds_slopes(header):
-        cells = plain.arrays[plain.aliases["2"]].whole()
-        return Contents({"mask": Loaded.of(slope_order(cells, header["NY"], header["NX"]))})
     # A recording has its frames in the primary HDU; one saved Slopes object, in an extension.
     # The old versions have a placeholder in the primary HDU.
     name = plain.find("SLOPES", *(("0", "1") if "OBJ_TYPE" in header else ("1",)))

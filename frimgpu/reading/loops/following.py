@@ -81,6 +81,6 @@ def _works(
     found = {}
     for lag, works in zip(lags, np.diff(np.sum(pulls * sent, axis=2), 2, axis=0), strict=True):
         works = works[np.isfinite(works) & (works != 0)]
-        limit = 3 * np.median(abs(works)) if len(works) else 1  # so that no wild frame decides
+        limit = 3 * np.median(abs(works)) if len(works) else 1  # so that no outlying frame decides
         found[lag] = np.clip(works, -limit, limit)
     return found

@@ -11,8 +11,8 @@ from frimgpu.common.errors import InputError
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.slopes import layouts
-from frimgpu.reading.slopes.decoding import decoder_of
-from frimgpu.reading.storage.recording import StatedMirror
+from frimgpu.reading.slopes.layouts import decoder_of
+from frimgpu.reading.storage.contents import StatedMirror
 from frimgpu.reading.storage.stored import Stored
 
 _WEAKEST = 1e-4  # of a matrix's singular values, that its inverse keeps

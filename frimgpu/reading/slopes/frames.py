@@ -10,10 +10,10 @@ from typing import Generic, Self, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from frimgpu.analysis.screening import ENORMOUS, MOST_SAMPLED, Screened, sample_step, screened
 from frimgpu.common.arrays import Array, namespace
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
+from frimgpu.model.outliers import ENORMOUS, MOST_SAMPLED, Screened, sample_step, screened
 from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.slopes.source import SlopeSource, Source

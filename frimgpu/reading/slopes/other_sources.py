@@ -12,10 +12,8 @@ from frimgpu.common.errors import InputError
 from frimgpu.model.decoding import Decoder
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.sensors import array_from
-from frimgpu.reading.slopes.arrangement import StoredFrames
-from frimgpu.reading.slopes.layouts import Template
-from frimgpu.reading.slopes.scaling import Scaling, with_stated
-from frimgpu.reading.slopes.selection import Selected, slopes_in
+from frimgpu.reading.slopes.layouts import StoredFrames, Template
+from frimgpu.reading.slopes.selection import Scaling, Selected, slopes_in, with_stated
 from frimgpu.reading.slopes.source import SlopeSource, Source
 from frimgpu.reading.storage.contents import Contents
 

@@ -15,8 +15,7 @@ from frimgpu.reading import units
 from frimgpu.reading.formats import naming_file, read_contents
 from frimgpu.reading.options import SlopeOptions, as_path
 from frimgpu.reading.slopes import layouts
-from frimgpu.reading.slopes.scaling import factor_for
-from frimgpu.reading.slopes.selection import Selected, slopes_in
+from frimgpu.reading.slopes.selection import Selected, factor_for, slopes_in
 from frimgpu.reading.storage.contents import Contents
 from frimgpu.reading.storage.stored import Loaded, Stacked, Stored
 
@@ -27,10 +26,8 @@ def reference_frame(
     template: layouts.Template,
     sensor: ShackHartmann,
     options: SlopeOptions,
-) -> NDArray | None:
+) -> NDArray:
     """One flattened frame, in the unit and layout of the `slopes`; several are averaged."""
-    if options.reference is None:
-        return None
     path = as_path(options.reference)
     unit = None
     with naming_file(path) if path else nullcontext():

@@ -1,8 +1,9 @@
-"""Picks the slopes out of a file's arrays, joining x and y where they are kept apart."""
+"""Picks the slopes out of a file's arrays, and finds their unit, pitch and wavelength."""
 
 import math
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from frimgpu.reading.storage.stored import Reading, Stacked, Stored
 
 _CHOOSE = "choose one with --dataset NAME, or an x and a y array with --dataset X,Y"
 _LARGEST_GRID = 2049**2
+_LENGTHS = ("pitch", "wavelength")
 
 
 class Selected(NamedTuple):
@@ -161,3 +163,51 @@ def _joined(x: Selected, y: Selected, options: SlopeOptions) -> Selected:
         raise InputError(f"the x slopes are in {x.unit} and the y slopes in {y.unit}; convert one")
     pair = _Pair(x.stored, y.stored, options)
     return Selected(x.key, f"{x.label} and {y.label}", pair, x.unit or y.unit)
+
+
+class Scaling(NamedTuple):
+    """`factor` turns the file's numbers into radians; `account` says why, for the user."""
+
+    factor: float
+    account: str
+
+
+def with_stated(given: SlopeOptions, contents: Contents, selected: Selected) -> SlopeOptions:
+    """The caller's options, with what the file states where they are silent."""
+    stated = dict(contents.options)
+    for name in _LENGTHS:
+        key = contents.nearest(selected.key, name)
+        is_wanted = getattr(given, name) is None and stated.get(name) is None
+        if is_wanted and key and math.prod(contents.arrays[key].shape) == 1:
+            value = float(contents.arrays[key].whole().item())
+            stated[name] = units.in_metres(name, value, contents.units.get(key))
+    if selected.unit and given.scale is None and given.units is None:
+        stated["units"] = units.unit_named(selected.unit, contents.radians_mean)
+    if given.pixel_size and given.focal_length:
+        stated.pop("plate_scale", None)
+    return given.over({key: value for key, value in stated.items() if value is not None})
+
+
+def scaling_of(given: SlopeOptions, options: SlopeOptions, contents: Contents) -> Scaling:
+    if options.scale is not None:
+        return Scaling(options.scale, f"scaled by {options.scale:g}")
+    origin = "as given" if given.units else "as the file states"
+    pixel_flag = "--plate-scale" if given.plate_scale else "--focal-length"
+    if options.units is None and (given.plate_scale or given.focal_length):
+        options = replace(options, units="pixel")
+        origin = f"as {pixel_flag} implies"
+    elif given.plate_scale and options.units != "pixel":
+        origin += ", so --plate-scale is not used"
+    if options.units is None and "scale" in contents.needs:
+        raise InputError(contents.needs["scale"])
+    factor = contents.sign * factor_for(options.units or "phase", options)
+    if options.units is None:
+        return Scaling(factor, "taken as radians of phase, since no unit is stated")
+    name = "radians of phase" if options.units == "phase" else options.units
+    return Scaling(factor, f"in {name}, {origin}")
+
+
+def factor_for(unit: str, options: SlopeOptions) -> float:
+    """From `unit` to radians of phase."""
+    optics = options.plate_scale, options.pixel_size, options.focal_length
+    return units.to_radians(unit, options.wavelength, options.pitch, *optics)

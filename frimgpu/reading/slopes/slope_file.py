@@ -7,12 +7,11 @@ from numpy.typing import DTypeLike, NDArray
 
 from frimgpu._pickles import Picklable
 from frimgpu.common.arrays import check_out, float_type
-from frimgpu.common.defaults import defaults_of
 from frimgpu.common.errors import InputError
-from frimgpu.common.keywords import with_keywords
 from frimgpu.common.messages import report
+from frimgpu.common.signatures import defaults_of, with_keywords
 from frimgpu.reading.checks import check_sample
-from frimgpu.reading.diagnosis.files import SAMPLE_FRAMES
+from frimgpu.reading.diagnosis import SAMPLE_FRAMES
 from frimgpu.reading.options import DESCRIBED, OPTION_NAMES, SlopeOptions
 from frimgpu.reading.slopes.frames import Frames, Sample
 from frimgpu.reading.slopes.source import SlopeSource

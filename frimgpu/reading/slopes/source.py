@@ -22,17 +22,14 @@ from frimgpu.common.once import computed_once
 from frimgpu.model.decoding import Decoder, RowFormat
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.formats import naming_file, read_contents
+from frimgpu.reading.loops.finding_mirrors import Measured, mirrors_of
 from frimgpu.reading.loops.matrices import StarRows, packed_matrix
 from frimgpu.reading.loops.mirrors import Mirrors
-from frimgpu.reading.loops.settling import Measured, mirrors_of
 from frimgpu.reading.options import LOOP_OPTIONS, SlopeOptions, as_path
-from frimgpu.reading.slopes.arrangement import StoredFrames, arrange
-from frimgpu.reading.slopes.decoding import decoder_of, is_packed_already
+from frimgpu.reading.slopes.layouts import StoredFrames, arrange, decoder_of, is_packed_already
 from frimgpu.reading.slopes.reference import reference_frame
-from frimgpu.reading.slopes.scaling import Scaling, scaling_of, with_stated
-from frimgpu.reading.slopes.selection import Selected, slopes_in
-from frimgpu.reading.slopes.times import with_times
-from frimgpu.reading.storage.contents import Contents
+from frimgpu.reading.slopes.selection import Scaling, Selected, scaling_of, slopes_in, with_stated
+from frimgpu.reading.storage.contents import Contents, with_times
 
 SAMPLED_BYTES = 1 << 20  # at each end of a file, for its fingerprint
 _SAMPLED_FILES = 16  # of a folder
@@ -217,7 +214,9 @@ class SlopeSource(Source):
         self.has_inferred_mask = arranged.has_inferred_mask
         self.scale, unit = self._scaling(contents)
         template = self.frames.template
-        self._reference = reference_frame(contents, slopes, template, self.sensor, self.options)
+        self._reference = None
+        if self.options.reference is not None:
+            self._reference = reference_frame(contents, slopes, template, self.sensor, self.options)
         self.decoder = self.decoder_for(self.options)
         self.mask = self.decoder.mask
         self.shares: tuple[StarRows, ...] = ()  # of an interaction matrix for several stars

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.common.messages import Finding, first_few
-from frimgpu.reading.storage.recording import Recording
 from frimgpu.reading.storage.stored import Stored
 
 SLOPE_NAMES = ("slopes", "slope", "measurements", "gradients", "signal")
@@ -27,6 +27,41 @@ PAIR_NAMES = (
 UNIT_NAMES = ("units", "unit", "bunit", "slope_units", "slopes_units", "slope_unit", "slopes_unit")
 NOT_NUMBERS = "is not real numbers (objects are never unpickled); save it as a numeric array"
 _MOST_LISTED = 16
+_NAMES = ("time", "times", "timestamp", "timestamps")
+
+
+class StatedMirror(NamedTuple):
+    """One that the sensor controls. `image` gives an array by the name of its column in AOT."""
+
+    name: str
+    is_closed: bool
+    delay: float | None  # frames
+    image: Callable[[str], Stored | None]
+    frame_numbers: NDArray | None = None  # of its commands
+
+
+class Recording(NamedTuple):
+    times: NDArray | None = None  # of each frame, in seconds
+    is_dated: bool = False  # the times count from 1970, in UTC
+    frame_numbers: NDArray | None = None
+    rate: float | None = None  # Hz
+    elevation: float | None = None  # degrees
+    mirrors: tuple[StatedMirror, ...] = ()
+    other_mirrors: tuple[str, ...] = ()  # of the telescope, that only other sensors control
+    linked_files: list[Path] | None = None  # which grows as `image` opens them
+    diameter: float | None = None  # of the telescope, in metres
+
+    @property
+    def is_closed(self) -> bool | None:
+        """None if the file does not say."""
+        if not (self.mirrors or self.other_mirrors):
+            return None
+        return bool(self.other_mirrors) or any(each.is_closed for each in self.mirrors)
+
+
+def is_a_date(seconds: float) -> bool:
+    """Whether it falls between 1990 and 2100, if it counts from 1970."""
+    return bool(6.3e8 < seconds < 4.1e9)
 
 
 @dataclass
@@ -157,3 +192,31 @@ def groups_around(key: str) -> list[str]:
     """Innermost first, each ending in "/"; the last is the whole file, ""."""
     parts = key.split("/")[:-1]
     return ["".join(f"{part}/" for part in parts[:n]) for n in range(len(parts), -1, -1)]
+
+
+def with_times(contents: Contents, key: str, frames: int) -> Recording:
+    """From an array of such a name beside `key`. It is in seconds, unless it says otherwise."""
+    recording = contents.recording
+    if recording.times is not None:
+        return recording
+    group = key.rpartition("/")[0].lower()
+    for other, stored in contents.arrays.items():
+        own_group, _, name = other.lower().rpartition("/")
+        if name in _NAMES and own_group in (group, "") and stored.shape == (frames,):
+            unit = contents.units.get(other, "s")
+            if (seconds := _seconds_in(unit)) and stored.written == frames:
+                times = np.asarray(stored.whole(), float) * seconds
+                from_1970 = " since" not in unit or " since 1970-01-01" in unit
+                return recording._replace(times=times, is_dated=from_1970 and is_a_date(times[0]))
+    return recording
+
+
+def _seconds_in(unit: str) -> float | None:
+    """netCDF writes units such as "milliseconds since 2025-03-01"."""
+    if unit == "s":
+        return 1.0
+    from astropy import units
+
+    word = unit.partition(" since")[0].strip()
+    parsed = units.Unit(word.removesuffix("s") if len(word) > 3 else word, parse_strict="silent")
+    return float(parsed.to("s")) if parsed.is_equivalent("s") else None

@@ -1,11 +1,13 @@
-"""An input file as bytes, and the arrays that lie in it as raw numbers."""
+"""An input file as bytes or text, and the arrays that lie in it as raw numbers."""
 
 import gzip
 import io
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +19,10 @@ from frimgpu.reading.storage.stored import Loaded, Stored, along, require_loadab
 _HEAD_BYTES = 1 << 16
 # Digits and delimiters are the same in every legacy code page, so one stands for all of them.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+Value = TypeVar("Value")
+_opened: ContextVar[dict[Hashable, tuple[Hashable, Any]] | None] = ContextVar(
+    "opened", default=None
+)
 
 
 def as_text(file: IO[bytes], head: bytes) -> IO[str]:
@@ -133,3 +139,27 @@ def _gunzip(path: Path) -> bytes:
             size += len(piece)
             require_loadable(size, "a gzipped file")
     return b"".join(pieces)
+
+
+@contextmanager
+def sharing_files() -> Iterator[None]:
+    """Let the sensors in one file share what was read of it, while they are being opened.
+
+    Nothing is kept afterwards, so that no later run can meet a stale copy.
+    """
+    token = _opened.set({})
+    try:
+        yield
+    finally:
+        _opened.reset(token)
+
+
+def shared(key: Hashable, make: Callable[[], Value], version: Hashable = None) -> Value:
+    """Within `sharing_files`, the value last made for `key` if it is of that `version`."""
+    opened = _opened.get()
+    if opened is None:
+        return make()
+    if key not in opened or opened[key][0] != version:
+        opened.pop(key, None)
+        opened[key] = version, make()
+    return opened[key][1]

@@ -12,11 +12,10 @@ from frimgpu.model.tomography.parts import GuideStar, TiltStar
 from frimgpu.reading.formats import naming_file, read_contents
 from frimgpu.reading.loops.matrices import StarRows
 from frimgpu.reading.options import ANY_SENSOR, SlopeOptions
-from frimgpu.reading.slopes.scaling import Scaling, with_stated
-from frimgpu.reading.slopes.selection import Selected, slopes_in
+from frimgpu.reading.slopes.selection import Scaling, Selected, slopes_in, with_stated
 from frimgpu.reading.slopes.source import SlopeSource
 from frimgpu.reading.storage.contents import MASK_NAMES, Contents
-from frimgpu.reading.storage.sharing import sharing_files
+from frimgpu.reading.storage.input_file import sharing_files
 from frimgpu.reading.storage.stored import Part
 from frimgpu.tomography.system import System
 

@@ -72,9 +72,9 @@ class Cluster:
         calls: list[Call] = []
         size = 1
         while left or calls:
-            room = _TASKS_A_THREAD * max(1, sum(self._watch.running.values()))
-            while left and len(calls) < room:
-                count = max(1, min(size, len(left) // room))  # so that all end together
+            most_tasks = _TASKS_A_THREAD * max(1, sum(self._watch.running.values()))
+            while left and len(calls) < most_tasks:
+                count = max(1, min(size, len(left) // most_tasks))  # so that all end together
                 own = [left.popleft() for _ in range(count)]
                 calls.append(self._call(worker.solve, plan, self._matrix, output.cube, own))
             call = self._watch.first_finished(calls)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from frimgpu._version import __version__
 from frimgpu.common.errors import BackendError, FrimError
 from frimgpu.common.worker_payload import WorkerPayload
-from frimgpu.reading.storage.sharing import sharing_files
+from frimgpu.reading.storage.input_file import sharing_files
 from frimgpu.reconstructor.planning import Plan
 from frimgpu.runs.chunks import ChunkSolver
 from frimgpu.runs.pipeline import ChunkPipeline, SolvedChunk

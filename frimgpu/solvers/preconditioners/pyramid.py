@@ -11,7 +11,7 @@ from frimgpu.model.problem import SensorProblem
 from frimgpu.model.sensors.base import FOURIER
 from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.solvers.operators import Operator, Operators
-from frimgpu.solvers.preconditioners.base import Preconditioner
+from frimgpu.solvers.preconditioners import Preconditioner
 
 MOST_PETALS = 16
 _BRIGHT = 0.75  # of a pixel's light

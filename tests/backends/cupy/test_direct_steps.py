@@ -10,7 +10,7 @@ from frimgpu import Reconstructor
 from frimgpu.backends.cupy.products import estimates
 from frimgpu.loop import Controller, FriedMirror
 from frimgpu.reconstructor.setup import setup_of
-from frimgpu.reconstructor.stream import settled_iterations
+from frimgpu.reconstructor.stream import resolved_iterations
 from frimgpu.tomography import Tomograph, simulate
 from tests import dense, dense_layers
 from tests.dense_layers import TARGETS, small_system
@@ -33,16 +33,18 @@ def frame_of_stars(number):
 def test_auto_solves_to_the_end_only_where_that_is_quicker(emulator):
     def count(size, **options):
         rec = Reconstructor(frimgpu.annulus(size), PRIOR, 0.3, **{"backend": "cupy"} | options)
-        return settled_iterations(setup_of(rec), "auto", 3)
+        return resolved_iterations(setup_of(rec), "auto", 3)
 
     assert count(80) is None and count(128) is None
     assert count(12) == count(80, backend="numba") == 3
     assert count(80, preconditioner="balanced") == count(80, path="fused") == 3
     nfiraos = setup_of(frimgpu.load_system("nfiraos").tomograph(backend="cupy"))
-    assert settled_iterations(nfiraos, "auto", 5) == 5  # its matrix does not fit
+    assert resolved_iterations(nfiraos, "auto", 5) == 5  # its matrix does not fit
     emulator.memory = 78 << 30
     nfiraos = setup_of(frimgpu.load_system("nfiraos").tomograph(backend="cupy"))
-    assert settled_iterations(nfiraos, "auto", 5) is None and settled_iterations(nfiraos, 5, 5) == 5
+    assert (
+        resolved_iterations(nfiraos, "auto", 5) is None and resolved_iterations(nfiraos, 5, 5) == 5
+    )
 
 
 def test_a_converged_kapa_frame_takes_few_kernels(watched):

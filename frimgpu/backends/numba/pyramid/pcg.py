@@ -1,4 +1,4 @@
-"""Conjugate gradients on one frame, with the rule of `solvers/conjugate_gradients.py`.
+"""Conjugate gradients on one frame, with the rule of `solvers/generic.py`.
 
 It keeps the misfit d - G x and the generators K⁻¹ x, and forms the residual from those. So the last
 iteration needs no Gᵀ, and χ² comes free.

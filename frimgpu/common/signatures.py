@@ -1,4 +1,4 @@
-"""Lets help() show the keywords that a function takes as **options."""
+"""Reads defaults from a function's signature, and adds keywords to one for `help()` to show."""
 
 import inspect
 import textwrap
@@ -6,6 +6,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 Function = TypeVar("Function", bound=Callable)
+
+
+def defaults_of(function: Callable) -> dict[str, Any]:
+    """The arguments of a function or class that have a default, with that default."""
+    parameters = inspect.signature(function).parameters.values()
+    return {each.name: each.default for each in parameters if each.default is not each.empty}
 
 
 def with_keywords(

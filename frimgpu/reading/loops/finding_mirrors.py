@@ -18,8 +18,7 @@ from frimgpu.reading.loops.following import following_of, stored_at
 from frimgpu.reading.loops.matrices import Found, StarRows, given_matrix, stated_matrix
 from frimgpu.reading.loops.mirrors import Commands, Mirrors
 from frimgpu.reading.options import SlopeOptions, as_path
-from frimgpu.reading.storage.contents import Contents
-from frimgpu.reading.storage.recording import Recording, StatedMirror
+from frimgpu.reading.storage.contents import Contents, Recording, StatedMirror
 from frimgpu.reading.storage.stored import Loaded, Stored, Transposed
 
 USUAL_DELAY = 2.0

@@ -1,1 +1,0 @@
-"""Each kind of problem as the operators that conjugate gradients need."""
