@@ -1,1 +1,1 @@
-"""What slopes and wavefronts show: estimates, checks, metrics and pictures."""
+"""Estimates, metrics and pictures of slopes and wavefronts."""

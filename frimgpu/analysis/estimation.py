@@ -1,4 +1,4 @@
-"""Reads the noise and the Fried parameter off the slopes, in O(N)."""
+"""Estimates the noise and the Fried parameter from the slopes, in O(N)."""
 
 import itertools
 import math
@@ -119,7 +119,7 @@ def estimate_from(
     noise: float | None,
     white_variance: float = math.inf,
 ) -> Estimate:
-    """As estimate_parameters, from screened maps (frames, 2, ny, nx) with NaN for no slope.
+    """Do as `estimate_parameters` does, for screened maps (frames, 2, ny, nx) with NaN.
 
     For a closed loop's residual, give the `white_variance` of its slopes. The loop takes the
     aliasing out of the gradient, so there the circulation overstates the noise.
@@ -158,9 +158,10 @@ def estimate_from(
 
 
 def degree_to_fit_apart(maps: NDArray, prior: Prior | None, pitch: float) -> int:
-    """Of the low orders that far outweigh the rest, or that the prior would shrink; 0 for none.
+    """Return the highest degree of polynomial that should be fitted apart, or 0 for none.
 
-    Without a `prior`, it is the turbulence that the slopes' differences show.
+    Those are the low orders that far outweigh the rest, or that the prior would shrink. Without a
+    `prior`, the turbulence is taken from the slopes' differences.
     """
     maps = maps[(abs(maps) > 0).any(axis=(1, 2, 3))]
     if len(maps) == 0 or (modes := LowOrders(~np.isnan(maps).all(axis=(0, 1)))).count == 0:
@@ -178,12 +179,12 @@ def degree_to_fit_apart(maps: NDArray, prior: Prior | None, pitch: float) -> int
 
 
 def noise_variance(maps: NDArray) -> float:
-    """In rad², from maps with NaN where there is no slope. NaN if there is no closed loop."""
+    """Estimate the noise variance in rad² from the circulation. It is NaN if no loop is whole."""
     return _mean_square(circulation(maps))
 
 
 def white_variance(maps: NDArray) -> float:
-    """Of the part of the noise that is new in each of these consecutive frames, in rad²."""
+    """Estimate the variance in rad² of the noise that is white over these consecutive frames."""
     loops = circulation(maps)
     # Vibrations are quick too, but have no circulation.
     series = loops if np.isfinite(loops).any() else maps
@@ -191,17 +192,17 @@ def white_variance(maps: NDArray) -> float:
 
 
 def roughness(maps: NDArray) -> float:
-    """The mean square of the differences between nearby slopes, in rad²."""
+    """Return the mean square of the differences between nearby slopes, in rad²."""
     return _mean_square(np.concatenate([np.diff(maps, axis=n).ravel() for n in (2, 3)]))
 
 
 def slope_variance(prior: Prior, pitch: float) -> float:
-    """Of one Fried slope, in rad²."""
+    """Return the variance of one Fried slope under the prior, in rad²."""
     return _variance_of(_FRIED_X, prior, pitch)
 
 
 def _strength(maps: NDArray, unit_law: Prior, pitch: float) -> Callable[[float], float]:
-    """(pitch / r0)^(5/3) as a function of the noise's variance; the law has r0 at the pitch."""
+    """Return (pitch / r0)^(5/3) as a function of the noise variance. `unit_law` has r0 = pitch."""
     measured = expected = pairs = 0.0
     for lag, (component, axis) in itertools.product(_LAGS, np.ndindex(2, 2)):
         later = (*[slice(None)] * (1 + axis), slice(lag, None))
@@ -238,9 +239,10 @@ class _LowOrderFit(NamedTuple):
 def _strengths_for_low_orders(
     fit: _LowOrderFit, noise_variance: float, noise: float, unit_law: Prior, pitch: float
 ) -> dict[int, float]:
-    """By degree, the least strength that keeps whole a low order that turbulence does not explain.
+    """Return, by degree, the least strength of prior that would not shrink a static low order.
 
-    Differences between slopes cannot show a tilt, and hardly show other smooth shapes.
+    The strength is otherwise found from differences between slopes, which cannot show a tilt and
+    hardly show other smooth shapes.
     """
     if noise == 0:
         return {}
@@ -276,7 +278,7 @@ def _strengths_for_low_orders(
 
 
 def _variance_of(combination: dict[tuple[int, int], float], prior: Prior, pitch: float) -> float:
-    """Of a sum of corner phases whose weights add up to zero."""
+    """Return the variance of a weighted sum of corner phases, whose weights add up to zero."""
     points = np.array(list(combination))
     weights = np.array(list(combination.values()))
     distances = np.linalg.norm(points[:, None] - points, axis=-1) * pitch
@@ -289,5 +291,5 @@ def _mean_square(values: NDArray) -> float:
 
 
 def _rounded(value: float) -> float:
-    """To the digits that are printed, so that giving them back repeats the run."""
+    """Round to the digits that are printed, so that giving the printed value repeats the run."""
     return float(f"{value:.4g}")

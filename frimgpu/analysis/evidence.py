@@ -1,4 +1,4 @@
-"""The noise and r0 under which any linear sensor's frames are likeliest.
+"""Finds the noise and r0 under which any linear sensor's frames are likeliest.
 
 At the maximum, the misfit of a reconstruction and its cost under the prior are each what the model
 itself would give (MacKay 1992). So both are compared with those of simulated frames, in rounds.
@@ -29,7 +29,7 @@ def likeliest(
     noise: float | None,
     strength: float | None,
 ) -> tuple[float, float]:
-    """The noise, and the phase's deviation over that of the `screens`. Either may be given.
+    """Estimate the noise, and the phase's RMS relative to the `screens`. Either may be given.
 
     `data` are (frames, *data_shape) with NaN where missing, and `screens` some phases of the prior.
     `solver_for` takes a noise, and gives what turns data into phase under that prior.
@@ -57,7 +57,7 @@ def likeliest(
 
 
 def _costs(sensor: Sensor, data: NDArray, solve: Callable[[NDArray], NDArray]) -> NDArray:
-    """The misfit, and the prior's cost, both times the noise's variance."""
+    """Return the mean misfit and the prior's mean cost, both times the noise variance."""
     model = sensor.pack(sensor.forward(solve(data)))
     misfit = sensor.pack(data) - model
     costs = np.nansum([misfit**2, model * misfit], axis=-1).clip(1e-30)

@@ -1,4 +1,4 @@
-"""The polynomial part of a wavefront, from tilt to spherical aberration, fitted to its slopes."""
+"""Fits the polynomial part of a wavefront, from tilt to spherical aberration, to its slopes."""
 
 import itertools
 
@@ -36,7 +36,7 @@ class LowOrders:
         self.count = self._modes.shape[1]
 
     def fit(self, maps: Array) -> Array:
-        """Least-squares coefficients (frames, count) of maps (frames, 2, ny, nx) with NaN.
+        """Fit coefficients (frames, count) by least squares to maps (frames, 2, ny, nx) with NaN.
 
         This and `phase` work where their arrays are, on the host or on a GPU.
         """
@@ -54,7 +54,7 @@ class LowOrders:
         return coefficients
 
     def phase(self, coefficients: Array) -> Array:
-        """(frames, ny + 1, nx + 1), with no piston and zero outside the support."""
+        """Return the phase (frames, ny + 1, nx + 1), with no piston and zero off the support."""
         y, x = self._corners
         terms = coefficients @ placed_like(coefficients, self._modes.T)
         phase = _on_both_sides(y.T, terms.reshape(len(terms), y.shape[1], x.shape[1]), x.T)
@@ -82,7 +82,7 @@ class LowOrders:
             return smooth, maps - fried(smooth)
 
     def variances(self, prior: Prior, pitch: float) -> NDArray:
-        """Of each coefficient under `prior`, in rad²."""
+        """Return the variance of each coefficient under `prior`, in rad²."""
         step = -(-max(self._support.shape) // _COARSE_SIDE)
         edges = [np.arange(0, n, step) for n in self._support.shape]
         y, x = (abs(np.fft.fftfreq(2 * len(each), 1 / (2 * len(each)))) for each in edges)
@@ -105,7 +105,10 @@ class LowOrders:
         return total.reshape(-1, *(size,) * 4).swapaxes(2, 3).reshape(-1, size**2, size**2)
 
     def _orthonormal_modes(self, degree: int) -> tuple[NDArray, NDArray]:
-        """As columns over the products, and their degrees; without any that the mask confuses."""
+        """Return the modes as columns over the products, and their degrees.
+
+        Any mode that the mask cannot tell from the others is left out.
+        """
         (gram,) = self._grams(np.stack([self._mask] * 2)[None])
         size = HIGHEST_DEGREE + 1
         modes = np.zeros((size**2, 0))
@@ -127,7 +130,7 @@ def _on_both_sides(y: NDArray, maps: Array, x: NDArray) -> Array:
 
 
 def _polynomials(lit: ArrayLike) -> NDArray:
-    """Legendre's, (points, degrees), across the stretch where `lit` is."""
+    """Return the Legendre polynomials as (points, degrees), over the span of the `lit` points."""
     first, last = np.flatnonzero(lit)[[0, -1]]
     position = np.clip(2 * (np.arange(np.size(lit)) - first) / (last - first) - 1, -1, 1)
     return np.polynomial.legendre.legvander(position, HIGHEST_DEGREE)

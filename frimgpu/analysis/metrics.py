@@ -1,4 +1,4 @@
-"""How good a wavefront is."""
+"""Measures the quality of a wavefront."""
 
 from typing import Any
 

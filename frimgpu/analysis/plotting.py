@@ -1,4 +1,4 @@
-"""Pictures of one frame."""
+"""Draws pictures of one frame."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ _MOST_PANELS = 64
 
 
 def new_figure(size: tuple[float, float], title: str) -> Any:
-    """A Matplotlib figure of `size` inches. The title is shown as plain text."""
+    """Make a Matplotlib figure of `size` inches, with a title in plain text."""
     figure = optional_module("matplotlib.figure", "plot", "a plot").Figure(
         figsize=size, layout="constrained"
     )
@@ -27,7 +27,7 @@ def new_figure(size: tuple[float, float], title: str) -> Any:
 
 
 def frame_figure(slopes: NDArray, phase: NDArray, mask: NDArray, title: str) -> Any:
-    """`slopes` is (2, ny, nx) with NaN outside the mask, and `phase` its wavefront (radians)."""
+    """Draw `slopes` (2, ny, nx), which are NaN outside the mask, and their `phase` in radians."""
     figure = new_figure((13, 3.3), title)
     panels = {
         "x slopes": slopes[0],
@@ -48,7 +48,7 @@ def frame_figure(slopes: NDArray, phase: NDArray, mask: NDArray, title: str) -> 
 
 
 def fit_figure(data: NDArray, model: NDArray, phase: NDArray, title: str) -> Any:
-    """For any sensor: its packed `data` against the `model`'s, and the phase with NaN outside."""
+    """Draw any sensor's packed `data` against the `model`'s, and the phase."""
     figure = new_figure((8.4, 3.6), title)
     left, right = figure.subplots(1, 2)
     limit = np.max(np.nan_to_num(abs(phase))) or 1.0
@@ -61,7 +61,7 @@ def fit_figure(data: NDArray, model: NDArray, phase: NDArray, title: str) -> Any
 
 
 def system_figure(tomograph: Any, layers: list[NDArray], phase: NDArray, title: str) -> Any:
-    """The stars on the sky, then one frame's `layers`, and its `phase` toward each target."""
+    """Draw the stars on the sky, one frame's `layers`, and its `phase` toward each target."""
     panels = []
     for grid, layer in zip(tomograph.layers, layers, strict=True):
         image = np.where(grid.footprint, layer - layer[grid.footprint].mean(), np.nan)
@@ -86,7 +86,7 @@ def system_figure(tomograph: Any, layers: list[NDArray], phase: NDArray, title: 
 
 
 def footprints_figure(system: Any) -> Any:
-    """The stars on the sky, and the outline of each one's sensor at the ground and aloft."""
+    """Draw the stars on the sky, and the footprint of each sensor at the ground and aloft."""
     from matplotlib.collections import LineCollection
 
     air = system.atmosphere
@@ -110,7 +110,7 @@ def footprints_figure(system: Any) -> Any:
 
 
 def _outline(mask: NDArray, corners: NDArray) -> list[NDArray]:
-    """The two ends of each edge between a cell of the mask and one that is not."""
+    """Return the two ends of each edge between a cell of the mask and one outside it."""
     edges: list[NDArray] = []
     for cells, points in ((mask, corners), (mask.T, corners.swapaxes(0, 1))):
         rows, columns = np.nonzero(np.diff(cells, axis=0, prepend=False, append=False))

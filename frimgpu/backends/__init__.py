@@ -1,4 +1,4 @@
-"""What a back end is, which ones there are, quickest first, and how one is opened."""
+"""Defines a back end, lists those that exist with the quickest first, and opens one."""
 
 import pkgutil
 from abc import ABC, abstractmethod
@@ -48,7 +48,7 @@ class Backend(Operators, ABC):
 
     @abstractmethod
     def describe(self) -> str:
-        """Versions and hardware, in one line."""
+        """Describe the versions and the hardware in one line."""
 
     def solvers(self) -> dict[str, SolverFactory]:
         """Return the table from each `Method.kind` to its solver. Other kinds take "generic"."""
@@ -94,30 +94,33 @@ class Backend(Operators, ABC):
         raise NotImplementedError
 
     def loop_kernels(self, dtype: np.dtype) -> "LoopKernels":
-        """The arithmetic of a control step."""
+        """Return the kernels for the arithmetic of a control step."""
         from frimgpu.backends.loop_kernels import LoopKernels
 
         return LoopKernels(dtype)
 
     def frame_kernels(self, dtype: np.dtype) -> FrameKernels:
-        """What a run does to its frames before and after solving them."""
+        """Return the kernels that decode a run's frames and convert their phases."""
         return FrameKernels(dtype)
 
     def transfers(self) -> Transfers:
-        """A new one, for one thread."""
+        """Make the object that moves a run's chunks to the device and back.
+
+        It serves one thread.
+        """
         return Transfers()
 
     def has_room(self, device_bytes: float) -> bool:
-        """Whether tables of that size leave a device enough memory to work in."""
+        """Tell whether tables of that size would leave the device enough memory to work in."""
         return True
 
     @classmethod
     def loading_time(cls) -> float:
-        """Nanoseconds that opening it would take in this process, or zero if that is paid."""
+        """Estimate the nanoseconds to open this back end, which are zero once it is loaded."""
         return 0.0
 
     def compile_time(self, method: Method, dtype: np.dtype, frames: int) -> float:
-        """Nanoseconds of compiling that a job would have to wait for, or zero if that is paid."""
+        """Estimate the nanoseconds that a job would wait for the compiler, which may be zero."""
         return 0.0
 
     def _generic(self, method: Iterative, dtype: np.dtype) -> Solver:
@@ -136,12 +139,12 @@ class Backend(Operators, ABC):
 
 
 def backend_type(name: str) -> type[Backend]:
-    """Its class. That does not import the library behind it."""
+    """Return the class of that back end, without importing its library."""
     return pkgutil.resolve_name(BACKENDS[name])
 
 
 def open_backend(name: str, **options: Any) -> Backend:
-    """The back end called `name`, or for "auto" the first that works."""
+    """Open the back end called `name`, or for "auto" the first that works."""
     if one_of("backend", name, ("auto", *BACKENDS)) != "auto":
         return backend_type(name)(**options)
     reasons = []

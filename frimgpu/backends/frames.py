@@ -26,7 +26,7 @@ Finish = Callable[[Array, Array], None]
 
 
 class BufferSet:
-    """Arrays by name, in memory that is used again. An array lasts until its name is asked for."""
+    """Named buffers that are reused. An array is valid until its name is asked for again."""
 
     def __init__(self, allocate: Callable[[int], Array]) -> None:
         self._allocate = allocate
@@ -40,7 +40,11 @@ class BufferSet:
 
 
 class Transfers:
-    """A GPU's does the work of each lane in order, and that of different lanes side by side."""
+    """Moves chunks between the host and the device. On a CPU there is nothing to move.
+
+    A GPU has three streams: "in", "solve" and "out". Each does its own work in order, and they run
+    side by side.
+    """
 
     xp: Any = np
     lag = 0  # chunks that travel each way while one is solved
@@ -52,14 +56,15 @@ class Transfers:
         return self.host_buffers()
 
     def stream(self, name: StreamName, after: Any = None) -> AbstractContextManager:
-        """What is begun inside goes into that lane, once the mark `after` has been reached."""
+        """Return a context whose work goes into that stream, and starts once event `after` is done.
+        """
         return nullcontext()
 
     def record_event(self) -> Any:
-        """Of all that the present lane has been given."""
+        """Record an event that is done when all the work so far in the current stream is."""
 
     def wait_for(self, event: Any) -> None:
-        """Blocks the host."""
+        """Block the host until the event is done."""
 
     def table(self, array: NDArray) -> Array:
         """Put a constant array, which may be large, where the frames are solved."""
@@ -70,15 +75,21 @@ class Transfers:
         return np.matmul(a, b, out=out)
 
     def upload(self, array: NDArray, buffers: BufferSet, name: Hashable) -> Array:
-        """`array` is in a host buffers, and must stay as it is until the next mark is reached."""
+        """Start to copy a host buffer to the device.
+
+        It must not change until the next event is done.
+        """
         return array
 
     def download(self, array: Array, buffers: BufferSet, name: Hashable) -> NDArray:
-        """The result has its values once the next mark is reached."""
+        """Start to copy an array to the host.
+
+        The result has its values once the next event is done.
+        """
         return array
 
     def drain(self) -> None:
-        """Afterwards, nothing uses the rooms."""
+        """Wait for all streams, so that nothing uses the buffers any more."""
 
 
 class FrameKernels:
@@ -86,7 +97,7 @@ class FrameKernels:
         self.dtype = dtype
 
     def decodes_in_place(self, row_bytes: int, slope_bytes: int) -> bool:
-        """Whether frames of these sizes may have their slopes start where their rows do."""
+        """Tell whether frames of these sizes can be decoded over their own stored rows."""
         return slope_bytes <= row_bytes
 
     def decoding(self, form: RowFormat) -> Decode:
@@ -107,7 +118,8 @@ class FrameKernels:
         return centre
 
     def finishing(self, scale: float, swaps: bool) -> Finish:
-        """It multiplies by `scale`, and `swaps` each number's bytes."""
+        """Return the kernel that sums each map's squares, multiplies by `scale`, and `swaps` bytes.
+        """
 
         def finish(maps: NDArray, squares: NDArray) -> None:
             np.einsum("ij,ij->i", maps, maps, out=squares, dtype=float)

@@ -15,8 +15,10 @@ BLANK, REPEATED, NEW = range(3)
 
 
 class DelayArrays(NamedTuple):
-    """Past commands. Response r is the sum, from starts[r] to the next, of `shares` times the
-    commands of `lags` steps before.
+    """The ring of past commands.
+
+    Response r sums `shares` times the commands from `lags` steps before, over the entries from
+    starts[r] to starts[r + 1].
     """
 
     ring: Array  # (steps, commands)
@@ -27,7 +29,11 @@ class DelayArrays(NamedTuple):
 
 
 class ReadingArrays(NamedTuple):
-    """Sensor s has the measurements from starts[s] to the next. All but two arrays are int32."""
+    """The held readings.
+
+    Sensor s has the measurements from starts[s] to starts[s + 1]. Only `last` and `held` are not
+    int32.
+    """
 
     starts: Array
     exposures: Array  # for each sensor, in steps
@@ -49,7 +55,7 @@ class FrameArrays(NamedTuple):
 
 
 class LoopKernels:
-    """Each method writes into vectors that are made beforehand, by `vector`.
+    """The kernels of a control step. Each writes into vectors that `vector` made beforehand.
 
     So a GPU neither allocates nor waits during a step, and can capture it as one graph. For the
     same reason it cannot refuse a frame whose `chi2` is not finite: two of its kernels take `chi2`,
@@ -70,7 +76,7 @@ class LoopKernels:
         self.power[0] = 0
 
     def vector(self, length: int) -> Array:
-        """Zeros. It must stay finite."""
+        """Allocate a vector of zeros. Its values must stay finite."""
         return self.xp.zeros(length, self.dtype)
 
     def vector_of(self, values: ArrayLike) -> Array:
@@ -79,15 +85,16 @@ class LoopKernels:
         return vector
 
     def matrix(self, matrix: Any) -> Any:
-        """A SciPy sparse array, as `multiply` wants it."""
+        """Convert a SciPy sparse array to the form that `multiply` takes."""
         return LinearMap(matrix)
 
     def multiply(self, matrix: Any, source: Array, out: Array) -> None:
-        """out ← M source."""
+        """Write matrix @ source into `out`."""
         matrix(source, out=out)
 
     def sensing(self, sensor: Any) -> Callable[[Array, Array], None]:
-        """For a pyramid: what writes the measurements of a flattened phase into a vector."""
+        """Return the function that writes a pyramid's measurements of a flat phase vector to `out`.
+        """
 
         def sense(phase: Array, out: Array) -> None:
             out[:] = sensor.pack(sensor.forward(phase.reshape(1, *sensor.support.shape)))[0]
@@ -95,7 +102,7 @@ class LoopKernels:
         return sense
 
     def sweep(self, matrix: Any, weights: Array, offset: Array, x: Array, previous: Array) -> None:
-        """One sweep of `operators/chebyshev.py` on `x`, with `previous` as its second vector.
+        """Make one sweep of `operators/chebyshev.py` on `x`, with `previous` as its second vector.
 
         Its `weights` are on the host.
         """
@@ -154,11 +161,14 @@ class LoopKernels:
         return float(power)
 
     def take_phase(self, phase: Array, chi2: Array, out: Array) -> None:
-        """out ← phase, flattened."""
+        """Copy the flattened phase into `out`."""
         out[:] = phase.ravel()
 
     def integrate(self, commands: Array, fit: Array, law: Array, chi2: Array) -> None:
-        """commands ← (1 - leak) (commands + gain (fit - commands)); `law` is gain and 1 - leak."""
+        """Set commands to (1 - leak) (commands + gain (fit - commands)).
+
+        `law` is (gain, 1 - leak).
+        """
         gain, kept = law
         commands[:] = kept * (commands + gain * (fit - commands))
 

@@ -31,7 +31,7 @@ class PlaneSize(NamedTuple):
         return self.side * self.stride
 
     def padded(self, maps: NDArray, fill: float = 0) -> NDArray:
-        """(..., y, x) as planes end to end."""
+        """Pad maps (..., y, x) into planes, and join those end to end."""
         planes = np.full((*maps.shape[:-2], self.side, self.stride), fill, maps.dtype)
         planes[..., : maps.shape[-2], : maps.shape[-1]] = maps
         return planes.ravel()
@@ -43,12 +43,12 @@ def inverse_of(method: Iterative) -> PyramidInverse:
 
 
 def columns_of(sensor: Pyramid, size: PlaneSize, frame_shape: Shape) -> NDArray:
-    """For each place of two planes, where a frame has its slope, or -1."""
+    """Return each slope's index in a frame, or -1, for each place of two planes."""
     return size.padded(sensor.positions(frame_shape), -1).astype(np.int32)
 
 
 def rim_between_planes(sensor: Pyramid, size: PlaneSize) -> Any:
-    """E as a sparse array, from a plane of corners to two planes of pixels."""
+    """Return E as a sparse array, from a plane of corners to two planes of pixels."""
     places = np.arange(2 * size.points).reshape(2, size.side, size.stride)
     pixels = places[:, : size.side - 1, : size.side - 1].ravel()
     corners = places[0, :, : size.side].ravel()
@@ -58,7 +58,7 @@ def rim_between_planes(sensor: Pyramid, size: PlaneSize) -> Any:
 
 
 class UnknownsOrder:
-    """Between the fractal's grid and a vector of `length` unknowns."""
+    """Converts between the fractal's grid and a vector of `length` unknowns."""
 
     def __init__(self, method: Iterative, size: PlaneSize, lanes: int = 1) -> None:
         problem = self._problem = method.problem
@@ -73,7 +73,7 @@ class UnknownsOrder:
         self.length = length + -length % lanes
 
     def vectors(self, grids: NDArray) -> NDArray:
-        """From (count, side, side) or (count, side²)."""
+        """Turn grids (count, side, side) or (count, side²) into vectors of unknowns."""
         vectors = np.zeros((len(grids), self.length))
         vectors[:, self.places] = grids.reshape(len(grids), -1)[:, self.points]
         return vectors
@@ -84,13 +84,13 @@ class UnknownsOrder:
         return grid
 
     def whitening(self) -> Any:
-        """K⁻¹, from such a vector to the generators, which have the same places."""
+        """Return K⁻¹, from a vector of unknowns to the generators, which have the same places."""
         own = inverse_fractal_matrix(self._problem.fractal)[self.points][:, self.points].tocoo()
         entries = own.data, (self.places[own.row], self.places[own.col])
         return sparse.csr_array(entries, (self.length, self.length))
 
     def tuned_planes(self, method: Iterative) -> dict[str, NDArray]:
-        """All that depends on the weights, but for the preconditioner's filter."""
+        """Return the planes that depend on the weights, except the preconditioner's filter."""
         parts = inverse_of(method)
         maps = {"weights": method.problem.weights, "support": method.problem.sensor.support * 1.0}
         vectors = {"diagonal": parts.diagonal[None], "petals": parts.petals, "coarse": parts.coarse}

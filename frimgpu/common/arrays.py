@@ -27,7 +27,7 @@ def on_device(array: Any) -> bool:
 
 
 def namespace(array: Any) -> ModuleType:
-    """numpy or cupy, whichever holds `array`."""
+    """Return the module that holds `array`: numpy or cupy."""
     if not on_device(array):
         return np
     try:
@@ -59,7 +59,7 @@ def to_device(array: NDArray) -> Array:
 
 @contextmanager
 def made_current(device: int) -> Iterator[None]:
-    """A thread that had not used a GPU stays on this one.
+    """Make a GPU current. Afterwards, a thread that had not used any GPU stays on this one.
 
     Going back to GPU 0 would make a context there, which takes about half a gigabyte.
     """
@@ -76,12 +76,12 @@ def made_current(device: int) -> Iterator[None]:
 
 
 def device_of(array: Array) -> AbstractContextManager:
-    """Makes the array's GPU current, if it is on one."""
+    """Return a context in which the array's GPU is current, if it is on one."""
     return made_current(array.device.id) if on_device(array) else nullcontext()
 
 
 def on_the_arrays_gpu(function: Function) -> Function:
-    """Runs it with the GPU of its first CuPy argument current."""
+    """Decorate a function so that it runs with the GPU of its first CuPy argument current."""
 
     @wraps(function)
     def placed(*arguments: Any, **keywords: Any) -> Any:
@@ -94,7 +94,7 @@ def on_the_arrays_gpu(function: Function) -> Function:
 
 
 def placed_like(template: Array, array: Array) -> Array:
-    """`array` on the host if `template` is there, and else on the same GPU."""
+    """Move `array` to where `template` is: the host, or the same GPU."""
     if not on_device(template):
         return to_host(array)
     with device_of(template):
@@ -103,7 +103,10 @@ def placed_like(template: Array, array: Array) -> Array:
 
 
 def real_array(name: str, value: Any) -> Array:
-    """A NumPy or CuPy array of real numbers, with no copy if possible. Masked entries are NaN."""
+    """Convert to a NumPy or CuPy array of real numbers, without a copy if possible.
+
+    Masked entries become NaN.
+    """
     if type(value) is not np.ndarray:
         value = _bare(name, value)
     xp = namespace(value)
@@ -123,7 +126,10 @@ def real_array(name: str, value: Any) -> Array:
 
 
 def _bare(name: str, value: Any) -> Any:
-    """Without masks or units, which NumPy would drop in silence, even inside a list."""
+    """Turn masks into NaN and refuse units, even inside a list.
+
+    NumPy would drop both in silence.
+    """
     if isinstance(value, list | tuple):
         is_flat = all(type(each) in (float, int, bool) for each in value)
         return value if is_flat else [_bare(name, each) for each in value]
@@ -144,7 +150,7 @@ def host_array(name: str, value: Any) -> NDArray:
 
 
 def floating(array: Array) -> Array:
-    """As native floats that hold its values, since integers would round all that follows."""
+    """Convert to floats in native byte order that hold the values, so that nothing is rounded."""
     return array.astype(np.result_type(array.dtype.newbyteorder("="), np.float32), copy=False)
 
 

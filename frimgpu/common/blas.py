@@ -13,7 +13,11 @@ _users = 0
 
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
-    """The limit is the whole process's, so the first to enter sets it, and the last lifts it."""
+    """Limit BLAS to `count` threads.
+
+    The limit holds for the whole process, so the first caller to enter sets it, and the last to
+    leave lifts it.
+    """
     global _users
     with _lock:
         if _users == 0:
@@ -30,7 +34,7 @@ def blas_threads(count: int) -> Iterator[None]:
 
 @cache
 def _libraries() -> Any:
-    """To look for them takes a millisecond."""
+    """Find the BLAS libraries. The result is cached, since the search takes a millisecond."""
     import scipy.linalg  # noqa: F401  # it has a BLAS of its own
     from threadpoolctl import ThreadpoolController
 

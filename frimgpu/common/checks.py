@@ -14,13 +14,13 @@ LARGEST_NUMBER = 1e30
 
 
 def unit_of(value: Any) -> str:
-    """That of an Astropy or Pint quantity, or of a labelled array; else nothing."""
+    """Return the unit of an Astropy or Pint quantity or a labelled array, or "" if it has none."""
     unit = getattr(value, "unit", None) or getattr(value, "units", None)
     return "" if unit is None or str(unit) == "dimensionless" else str(unit)
 
 
 def positive(name: str, value: Any, *, allow_infinite: bool = False) -> float:
-    """`value` as a float above zero."""
+    """Return `value` as a float, or refuse it unless it is above zero."""
     if type(value) is not float and (unit := unit_of(value)):
         raise InputError(
             f"{name} is a quantity in {unit}; give a plain number, with phases in radians and "
@@ -37,7 +37,7 @@ def positive(name: str, value: Any, *, allow_infinite: bool = False) -> float:
 
 
 def magnitude(name: str, value: Any, *, allow_infinite: bool = False) -> float:
-    """A positive length or factor, of a size that can be computed with."""
+    """Return a positive length or factor, or refuse one too large or small to compute with."""
     number = positive(name, value, allow_infinite=allow_infinite)
     if not (SMALLEST_NUMBER <= number <= LARGEST_NUMBER or math.isinf(number)):
         raise InputError(
@@ -48,7 +48,7 @@ def magnitude(name: str, value: Any, *, allow_infinite: bool = False) -> float:
 
 
 def whole_number(name: str, value: Any, minimum: int = 1, maximum: float = math.inf) -> int:
-    """`value` as an int from `minimum` to `maximum`."""
+    """Return `value` as an int, or refuse it unless it lies from `minimum` to `maximum`."""
     if (
         isinstance(value, bool)
         or not isinstance(value, int | numbers.Integral)
@@ -61,7 +61,7 @@ def whole_number(name: str, value: Any, minimum: int = 1, maximum: float = math.
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
-    """`value`, if it is among `choices`."""
+    """Return `value`, or refuse it unless it is among the `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
     return value

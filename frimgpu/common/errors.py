@@ -2,7 +2,7 @@
 
 
 class FrimError(Exception):
-    """Base of every deliberate error. The message names the cause and the fix."""
+    """The base class of every deliberate error. Its message names the cause and the fix."""
 
 
 class InputError(FrimError, ValueError):

@@ -1,4 +1,4 @@
-"""Packages that only an extra installs."""
+"""Imports the packages that only an extra installs."""
 
 import importlib
 from types import ModuleType

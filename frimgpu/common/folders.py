@@ -1,4 +1,4 @@
-"""A Zarr store is a folder that stands where a file would."""
+"""Treats a file and a Zarr store, which is a folder, alike."""
 
 import os
 from pathlib import Path
@@ -8,7 +8,7 @@ _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
 class Extent(NamedTuple):
-    """Of a file, or of all files in a folder."""
+    """The size and the latest times of a file, or of all the files in a folder."""
 
     size: int
     modified_ns: int
@@ -33,7 +33,7 @@ def extent_of(path: Path) -> Extent:
 
 
 def flush(path: Path) -> None:
-    """A file's bytes, or a folder's names, to the disk. Windows has no way for the second."""
+    """Write a file's bytes, or a folder's entries, to the disk. Windows cannot do the second."""
     if path.is_dir() and os.name == "nt":
         return
     descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)

@@ -1,4 +1,4 @@
-"""How much memory this process may still take."""
+"""Finds how much memory this process may still take."""
 
 import contextlib
 import math
@@ -18,7 +18,8 @@ _DASK_SHARE = 0.8  # of its limit, at which a worker pauses
 
 
 def available_bytes() -> float:
-    """The least that the machine, its control groups, Dask and the process's own limits leave."""
+    """Return the free memory under the tightest limit: the machine's, a cgroup's, Dask's or ulimit's.
+    """
     limits = [math.inf]
     unknown = contextlib.suppress(OSError, ValueError, AttributeError, ImportError, KeyError)
     with unknown:
@@ -46,7 +47,10 @@ def require_frames_fit(frames: int, frame_bytes: int, fix: str) -> None:
 
 
 def require_room(needed: float, what: str, fix: Callable[[float], str]) -> None:
-    """As `require_frames_fit`, for anything. `fix` advises, from the share of it that would fit."""
+    """Refuse a need of more bytes than are free.
+
+    `fix` gets the fraction that would fit, and returns advice.
+    """
     if needed > SMALL and needed > (free := available_bytes()):
         raise InputError(
             f"{what} would take {needed / 2**30:.2g} GiB of memory, and {free / 2**30:.2g} GiB "
@@ -55,12 +59,12 @@ def require_room(needed: float, what: str, fix: Callable[[float], str]) -> None:
 
 
 def process_figure(name: str) -> int:
-    """A line of /proc/self/status, in bytes. Raises OSError where there is none."""
+    """Read a line of /proc/self/status, in bytes. It raises OSError where there is no such file."""
     return _kernel_figure("/proc/self/status", name)
 
 
 def _left_to_dask_worker() -> float:
-    """Raises ValueError outside a worker's task."""
+    """Return the bytes left under a Dask worker's limit. It raises ValueError outside a task."""
     if "distributed" not in sys.modules:
         return math.inf
     limit = sys.modules["distributed"].get_worker().memory_manager.memory_limit
@@ -69,7 +73,7 @@ def _left_to_dask_worker() -> float:
 
 @cache
 def _control_groups(root: Path, own: Path) -> list[Path]:
-    """The folders of this process's groups, and of all above them: each may have a limit.
+    """List the folders of this process's cgroups and their parents, each of which may set a limit.
 
     In a container the root is often the process's own group, whatever its name says.
     """
@@ -84,7 +88,10 @@ def _control_groups(root: Path, own: Path) -> list[Path]:
 
 
 def _left_in(group: Path) -> float:
-    """Cached files do not count as used, since the kernel drops them first."""
+    """Return the bytes left in a cgroup.
+
+    Cached files count as free, since the kernel drops them.
+    """
     is_old = (group / "memory.limit_in_bytes").exists()
     limit = int((group / ("memory.limit_in_bytes" if is_old else "memory.max")).read_text())
     if limit > _NO_LIMIT:

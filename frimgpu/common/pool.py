@@ -8,7 +8,7 @@ Buffers = TypeVar("Buffers")
 
 
 class BufferPool(Generic[Buffers]):
-    """Lends sets of work arrays, and takes them back. It never has more than threads at work."""
+    """Lends out sets of work arrays. It never allocates more sets than are in use at once."""
 
     def __init__(self, allocate: Callable[[], Buffers]) -> None:
         self._allocate = allocate

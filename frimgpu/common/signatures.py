@@ -9,7 +9,7 @@ Function = TypeVar("Function", bound=Callable)
 
 
 def defaults_of(function: Callable) -> dict[str, Any]:
-    """The arguments of a function or class that have a default, with that default."""
+    """Return each argument of a function or a class that has a default, with that default."""
     parameters = inspect.signature(function).parameters.values()
     return {each.name: each.default for each in parameters if each.default is not each.empty}
 
@@ -17,7 +17,10 @@ def defaults_of(function: Callable) -> dict[str, Any]:
 def with_keywords(
     defaults: dict[str, Any], described: str | None
 ) -> Callable[[Function], Function]:
-    """Puts them in the signature, and their `described` entries at {options} in the docstring."""
+    """Decorate a function so that its signature shows these keywords and their defaults.
+
+    The text `described` replaces "{options}" in its docstring.
+    """
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)

@@ -24,7 +24,7 @@ class WorkerPayload:
         self.token = hashlib.sha256(self._pickled).hexdigest()
 
     def __sizeof__(self) -> int:
-        """Dask's scheduler places and spills an object by its size."""
+        """Count the pickle too, since Dask's scheduler places and spills objects by their size."""
         return object.__sizeof__(self) + len(self._pickled)
 
     def open(self) -> Any:

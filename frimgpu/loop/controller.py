@@ -211,7 +211,7 @@ class Controller(Picklable):
             return delivered(placed_like(given[0], self._commands.take(self._places)), out)
 
     def _add_mirror_slopes(self, frame: FrameBuffers, has_applied: bool) -> None:
-        """Before the reconstruction: from the residual to the slopes of the turbulence."""
+        """Turn the residual slopes into open-loop slopes, before the reconstruction."""
         if has_applied:
             self._applied.take(self._order, out=self._applied_in_order)
             self._delay_line.amend(self._applied_in_order)
@@ -228,7 +228,7 @@ class Controller(Picklable):
             raise InputError("the frame has an infinite slope; mark unusable slopes with NaN")
 
     def _move_mirrors(self, turbulence: Solution) -> None:
-        """After the reconstruction: the new commands, which set out for the mirrors."""
+        """Update the commands from the reconstruction, and send them into the delay line."""
         fit = self._fit(turbulence.phase, turbulence.chi2)
         self._kernels.integrate(self._commands, fit, self._law, turbulence.chi2)
         self._delay_line.push(self._commands)
@@ -255,7 +255,7 @@ class Controller(Picklable):
         return frames if self.stream.problem.takes_lists else frames[0]
 
     def control_matrix(self, *, progress: Callable[[int], object] | None = None) -> NDArray:
-        """The matrix from the slopes of the turbulence to the commands that fit it.
+        """Build the matrix from the open-loop slopes to the commands that fit them.
 
         With C for this and D for `interaction_matrix`, a step with a delay of 1 comes to
 
@@ -288,7 +288,7 @@ class Controller(Picklable):
         return matrix
 
     def interaction_matrix(self) -> NDArray:
-        """The matrix from the commands to the slopes that they take away.
+        """Build the matrix from the commands to the slopes that they take away.
 
         Returns
         -------
@@ -352,7 +352,7 @@ class Controller(Picklable):
         self._applied[...] = placed_like(self._applied, applied)
 
     def _buffers_for(self, measurements: tuple[Measurements, ...], weighted: bool) -> FrameBuffers:
-        """Each way to give a frame has its own."""
+        """Return the buffers for this way of giving a frame: its shapes, and any weights."""
         shapes = tuple(each.slopes.shape[1:] for each in measurements)
         if (shapes, weighted) not in self._buffers:
             sensors = self.stream.problem.sensors
@@ -360,7 +360,7 @@ class Controller(Picklable):
         return self._buffers[shapes, weighted]
 
     def _step_for(self, frame: FrameBuffers, has_applied: bool) -> Callable[[], Solution]:
-        """The whole of a step, which a GPU makes one graph of."""
+        """Return the function that does a whole step, which a GPU captures as one graph."""
         if (frame, has_applied) not in self._steps:
             self._steps[frame, has_applied] = self.stream.repeated(
                 frame.measurements,
@@ -435,7 +435,10 @@ class Controller(Picklable):
 
 
 def _side_by_side(matrix: sparse.csr_array, kinds: NDArray) -> sparse.csr_array:
-    """For a vector with the commands as each kind of sensor sees them. `kinds` has each row's."""
+    """Widen a matrix for a vector that has the commands as each kind of sensor sees them, in turn.
+
+    `kinds` has the kind of each row.
+    """
     rows, commands = matrix.shape
     columns = matrix.indices + commands * kinds.repeat(np.diff(matrix.indptr))
     return sparse.csr_array(

@@ -41,5 +41,5 @@ class DelayLine:
         self.seen.fill(0)
 
     def delayed(self) -> NDArray:
-        """On the host, as the constructor takes them."""
+        """Return the delayed commands on the host, as the constructor takes them."""
         return np.roll(to_host(self._arrays.ring), -to_host(self._arrays.turns)[0], axis=0)

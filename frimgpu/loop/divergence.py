@@ -12,9 +12,9 @@ _RISES = 4
 class DivergenceWatch:
     """Watches the mean square of the residual slopes, in rad².
 
-    A disturbance or an outlying frame raises it once, however far. Only a loop that diverges raises it
-    `_GROWTH` times over, again and again, without ever coming back to that of an open loop. That
-    level is the first frame's, or the `expected` one if it is higher. Frames may be skipped.
+    A disturbance or an outlying frame raises it once, however far. Only a diverging loop raises it
+    by the factor `_GROWTH` again and again, without ever returning to the open-loop level. That
+    level is the first frame's, or the `expected` one if that is higher. Frames may be skipped.
     """
 
     def __init__(self, expected: float) -> None:

@@ -45,7 +45,7 @@ class FieldOfView(NamedTuple):
 
 
 def check_first_star(tomograph: Tomograph) -> None:
-    """The mirrors are fitted on its corners, so they can follow nothing finer."""
+    """Warn if a later star is finer than the first, on whose corners the mirrors are fitted."""
     first = tomograph.stars[0]
     finest = finest_star(tomograph.stars)
     if first.pitch > _COARSER * finest.pitch:
@@ -58,7 +58,7 @@ def check_first_star(tomograph: Tomograph) -> None:
 
 
 def field_fit(field: FieldOfView, planes: list[ConjugatePlane]) -> tuple[Chebyshev, Any]:
-    """Least squares for the phase on each plane's corners.
+    """Set up the least-squares fit of a phase on each plane's corners.
 
     Returns the solver, and its right side from the targets' phases. A phase has lost its piston, so
     those are unknowns too.

@@ -1,4 +1,4 @@
-"""The commands at which a `MirrorFit` settles, as weights of the phase."""
+"""Expresses the commands that a `MirrorFit` converges to as weights on the phase."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,7 @@ from frimgpu.loop.mirror_fit import FitStage, FitState
 
 
 class FitTranspose:
-    """`saved` is the fit's. Its stages are solved exactly here, and taken from last to first."""
+    """The transpose of a `saved` fit. It solves the stages exactly, from the last to the first."""
 
     def __init__(self, saved: FitState) -> None:
         self._points = len(saved["phase"])
@@ -20,7 +20,8 @@ class FitTranspose:
         self._starts = np.cumsum([0] + [len(stage["x"]) for stage in saved["mirrors"]])
 
     def __call__(self, commands: NDArray) -> NDArray:
-        """(points of the phase, commands), for those indices in the fit's own order."""
+        """Return the weights (points of the phase, commands) of these commands, in the fit's order.
+        """
         weights = np.zeros((self._starts[-1], len(commands)))
         weights[commands, np.arange(len(commands))] = 1
         planes = np.zeros((self._field.size if self._field else self._points, len(commands)))

@@ -1,4 +1,4 @@
-"""What the sensors see of the mirrors. Each matrix gives a sensor's measurements, row-major."""
+"""Builds the matrices from the mirrors' commands to each sensor's measurements, row-major."""
 
 import math
 from typing import Any
@@ -19,7 +19,7 @@ _MOST_PATCHES = 1024  # across a sensor
 
 
 def seen_by_sensor(sensor: Sensor, pitch: float, mirror: Mirror) -> Any:
-    """For the one sensor of a Reconstructor. One that `needs_no_matrix` gets its corners' phase."""
+    """Return the matrix for one sensor. If it `needs_no_matrix`, this gives its corners' phase."""
     if isinstance(sensor, ShackHartmann):
         star = GuideStar(sensor.mask, pitch, noise=1.0)
         return seen_by_star(Lenslets(star, None), 1.0, mirror, pitch, "the sensor")

@@ -1,9 +1,10 @@
-"""The coarser mirrors at one height, fitted together and with the finest one in mind.
+"""Fits the coarser mirrors at one height together, with the finest one in mind.
 
-Their commands minimise the residual that the finest mirror then leaves, plus a price on the phase
-that each hands on. At a high price a coarse mirror takes all that it can. That is best, unless its
-shapes have bumps that the finest cannot take out again. So the price is the highest of a few at
-which turbulent phases lose next to nothing. Phases here are columns over a plane's support.
+Their commands minimise the residual that the finest mirror then leaves, plus a penalty on the phase
+that each hands on. With a high penalty, a coarse mirror takes all that it can. That is best, unless
+its shapes have bumps that the finest cannot remove again. So the penalty is the highest of a few
+values at which turbulent phases lose next to nothing. Phases here are columns over a plane's
+support.
 """
 
 from typing import Any, NamedTuple
@@ -23,7 +24,10 @@ _RESTRAINT = 1e-7  # keeps actuators that the pupil barely sees near rest
 
 
 class FinestMirror(NamedTuple):
-    """Its commands solve H c = `fit` w by `solver`, and make the phase `shapes` c."""
+    """The finest mirror.
+
+    Its commands solve H c = `fit` w by `solver`, and give the phase `shapes` c.
+    """
 
     fit: Any
     solver: Chebyshev | None
@@ -45,9 +49,9 @@ class FinestMirror(NamedTuple):
 def joint_fits(
     by_mirror: list[NDArray], finest: FinestMirror | None, support: NDArray
 ) -> list[NDArray]:
-    """From each mirror's (points, commands), coarsest first, to its (commands, points).
+    """Turn each mirror's shapes (points, commands), coarsest first, into its fit (commands, points).
 
-    Without a `finest` mirror, the last of them is that.
+    If no `finest` mirror is given, the last of them takes that role.
     """
     by_mirror = list(map(_centred, by_mirror))
     shapes = np.hstack(by_mirror)

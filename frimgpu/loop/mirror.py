@@ -81,7 +81,7 @@ class Mirror(Picklable):
         return commands[placed_like(commands, np.argsort(self.order))]
 
     def phase_at(self, y: NDArray, x: NDArray) -> Any:
-        """The phase of each unit command. This serves the Controller, and is not public.
+        """Return the phase of each unit command. This serves the Controller, and is not public.
 
         Parameters
         ----------
@@ -99,11 +99,11 @@ class Mirror(Picklable):
 
     @property
     def resolution(self) -> float:
-        """The points in a cell's width at which its shape is known."""
+        """The number of points across a cell at which its shape is known."""
         return self._image.width
 
     def slopes_over(self, y: NDArray, x: NDArray, mask: NDArray, light: Any = None) -> Any:
-        """As `interaction_matrix`, for another sensor. None if one of its subapertures misses.
+        """Return the interaction matrix for another sensor, or None if a subaperture misses the mirror.
 
         Its corners meet the mirror at `y` and `x`, in cells from the mirror's first corner. Those
         are vectors for an upright sensor. With `light`, see `sampling.gradient_under`.
@@ -146,9 +146,7 @@ class Mirror(Picklable):
 
 
 class ShapeImage(NamedTuple):
-    """The mirror's influence functions on a grid of points, on which its first corner is at
-    `origin`.
-    """
+    """The influence functions on a grid of points, with the mirror's first corner at `origin`."""
 
     influence: Any  # (points, count)
     known: NDArray  # boolean map of the points

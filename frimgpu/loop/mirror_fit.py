@@ -1,4 +1,4 @@
-"""From a reconstructed phase to the commands that would cancel it."""
+"""Fits the commands that would cancel a reconstructed phase."""
 
 import itertools
 from typing import Any, TypedDict
@@ -61,7 +61,7 @@ class MirrorFit:
 
     @staticmethod
     def plan(points: int, field: tuple[Chebyshev, Any] | None, shares: list[Share]) -> FitState:
-        """For flat mirrors, and a phase of that many points.
+        """Return the initial state, for flat mirrors and a phase of that many points.
 
         `field` is the solver of the fit over the field of view, and its right side.
         """
@@ -76,7 +76,7 @@ class MirrorFit:
         }
 
     def __call__(self, phase: Array, chi2: Array) -> Array:
-        """All mirrors' commands. They last until the next call."""
+        """Return all mirrors' commands for this phase. They are valid until the next call."""
         self._kernels.take_phase(phase, chi2, out=self._phase)
         if self._field:
             self._field.improve()

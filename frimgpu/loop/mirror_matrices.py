@@ -20,7 +20,7 @@ from frimgpu.tomography import Tomograph
 def mirror_matrices(
     reconstructor: Any, mirrors: list[Mirror], target_weights: Any, seen: Any
 ) -> tuple[sparse.csr_array, FitState]:
-    """The interaction matrix, from all commands to all measurements, and the plan of the fit."""
+    """Return the interaction matrix from all commands to all measurements, and the fit's state."""
     if isinstance(reconstructor, Tomograph):
         field, blocks = _for_stars(reconstructor, mirrors, target_weights)
     elif isinstance(reconstructor, Reconstructor):

@@ -31,21 +31,21 @@ class ConjugatePlane(NamedTuple):
         return self.pitch < other.pitch * (1 - 1e-6)
 
     def corners(self) -> list[NDArray]:
-        """y and x of the support's corners, in metres from the axis."""
+        """Return the y and x of the support's corners, in metres from the axis."""
         pairs = zip(np.nonzero(self.support), self.support.shape, strict=True)
         return [(index - (side - 1) / 2) * self.pitch for index, side in pairs]
 
     def in_cells(self, points: list[NDArray]) -> list[NDArray]:
-        """From y and x in metres from the axis, to cells from the first corner."""
+        """Convert y and x from metres off the axis to cells from the first corner."""
         pairs = zip(points, self.support.shape, strict=True)
         return [at / self.pitch + (side - 1) / 2 for at, side in pairs]
 
     def values_at(self, points: list[NDArray]) -> sparse.csr_array:
-        """From all its corners to those points, y and x in metres."""
+        """Return the matrix from all its corners to those points, given as y and x in metres."""
         return sampling.extrapolated(self.support, *self.in_cells(points))
 
     def scattering(self) -> sparse.csr_array:
-        """From the support's corners to all of them."""
+        """Return the matrix from the support's corners to all corners."""
         return sparse.eye_array(self.support.size, format="csr")[:, np.flatnonzero(self.support)]
 
     def too_small_for(self, name: str) -> InputError:

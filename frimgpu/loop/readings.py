@@ -1,6 +1,6 @@
-"""Each sensor's last reading, for the steps in which it has no new one.
+"""Holds each sensor's last reading, for the steps in which it has no new one.
 
-An old reading saw an earlier mirror. To add the present mirror's slopes to it would count the same
+An old reading saw an earlier mirror. Adding the present mirror's slopes to it would count the same
 error again in every step, and the loop would diverge. So its open-loop slopes are held instead.
 """
 
@@ -15,7 +15,7 @@ _STATE = "last", "held", "ages", "have_varied"
 
 
 class HeldReadings:
-    """For sensors with those `counts` of measurements. `saved` is what the method gave, or None."""
+    """The readings of sensors with those `counts` of measurements, from any `saved` state."""
 
     def __init__(
         self, kernels: LoopKernels, counts: list[int], exposures: list[int], saved: Any

@@ -15,7 +15,7 @@ _REACH = 3  # of the plane that continues the phase, in pitches
 
 
 def grow(points: NDArray, rings: int) -> NDArray:
-    """A boolean map padded by `rings` on each side, and that many rings added to its points."""
+    """Pad a boolean map by `rings` on each side, and dilate its points by that many rings."""
     grown = np.pad(points, rings)
     for _ in range(rings):
         padded = np.pad(grown, 1)
@@ -25,7 +25,7 @@ def grow(points: NDArray, rings: int) -> NDArray:
 
 
 def continuation(support: NDArray, rings: int) -> sparse.csr_array:
-    """From the flattened corners to the flattened map of grow(support, rings).
+    """Return the matrix from the flattened corners to the flattened map of grow(support, rings).
 
     Outside the support the phase is that of a plane fitted nearby, so a tilt continues exactly.
     """
@@ -51,7 +51,7 @@ def continuation(support: NDArray, rings: int) -> sparse.csr_array:
 def mean_gradient(
     sensor: ShackHartmann, lit: NDArray, cells: NDArray, width: float
 ) -> sparse.csr_array:
-    """From a flattened image to packed slopes: the mean gradient over each subaperture's lit part.
+    """Return the matrix from a flat image to the mean gradient over each subaperture's lit part.
 
     `cells` holds each pixel's packed subaperture, or -1; `width` is a subaperture's, in pixels.
     """
@@ -72,9 +72,10 @@ def mean_gradient(
 
 
 def gradient_over(known: NDArray, y: NDArray, x: NDArray, mask: NDArray) -> sparse.csr_array | None:
-    """From a flattened map to the packed slopes of cells with corners at `y` and `x`, in points.
+    """Return the matrix from a flat map to the packed slopes of cells with corners at `y` and `x`.
 
-    The map is linear between its `known` points. None if a cell meets none of them.
+    The corners are in points of the map, which is linear between its `known` points. The result is
+    None if a cell meets none of those.
     """
     (mean_y, span_y), (mean_x, span_x) = map(_cell_weights, (y, x), known.shape)
     index = np.arange(known.size).reshape(known.shape)
@@ -95,7 +96,8 @@ def gradient_over(known: NDArray, y: NDArray, x: NDArray, mask: NDArray) -> spar
 
 
 def _cell_weights(edges: NDArray, points: int) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Each cell's integral of each point's hat function, and its overlap with each interval."""
+    """Return each cell's integral of each point's hat function, and its overlap with each interval.
+    """
     offsets = np.clip(edges[:, None] - np.arange(points), -1, 1)
     hats = offsets - offsets * abs(offsets) / 2
     spans = offsets[:, :-1].clip(0)
@@ -104,7 +106,7 @@ def _cell_weights(edges: NDArray, points: int) -> tuple[sparse.csr_array, sparse
 
 
 def extrapolated(known: NDArray, y: NDArray, x: NDArray) -> sparse.csr_array:
-    """From a flattened map to the points [y, x].
+    """Return the matrix from a flattened map to the points [y, x].
 
     It is linear between the map's `known` points. Beyond them it follows a plane that is fitted to
     the nearest, so a tilt continues exactly.
@@ -125,7 +127,7 @@ def extrapolated(known: NDArray, y: NDArray, x: NDArray) -> sparse.csr_array:
 
 
 def _plane_weights(offsets: NDArray, closeness: NDArray) -> NDArray:
-    """Of each point's neighbours, in the value there of a plane that is fitted to them.
+    """Return each neighbour's weight in the value, at a point, of the plane fitted to them.
 
     `offsets` is (points, neighbours, 2), and `closeness` (points, neighbours) their weights.
     """
@@ -136,7 +138,7 @@ def _plane_weights(offsets: NDArray, closeness: NDArray) -> NDArray:
 
 
 def gradient_under(known: NDArray, y: NDArray, x: NDArray, light: NDArray, mask: NDArray) -> Any:
-    """As `gradient_over`, for cells that are cut into patches, each with its `light`.
+    """Do as `gradient_over` does, for cells that are cut into patches with their own `light`.
 
     `y` and `x` are maps of the patches' corners, which may lie at any angle.
     """

@@ -1,9 +1,9 @@
-"""How mirrors share a phase.
+"""Decides how several mirrors share a phase.
 
-The mirrors at one height have one plane, on which the fit over the field of view leaves the phase
-that they are to take away. They take it in turns, from the one with the fewest commands to the one
-with the most, and each is left what the earlier ones did not take. What a plane's mirrors are too
-coarse for goes on to the plane with the densest actuators.
+The mirrors at one height have one plane. The fit over the field of view gives the phase that they
+must take away there. They take it in turn, from the one with the fewest commands to the one with
+the most, and each gets what the earlier ones left. What a plane's mirrors are too coarse for goes
+on to the plane with the densest actuators.
 """
 
 from typing import Any, NamedTuple
@@ -102,7 +102,8 @@ class Sharing:
             self.shares.append(Share(number, mirror.solver, fit @ of_planes, fit @ left))
 
     def _fitted_jointly(self, group: MirrorGroup) -> list[int]:
-        """All but the finest. That one too, if its own corners would miss what another can do."""
+        """List the mirrors to fit jointly: all but the finest, which joins if it could miss something.
+        """
         plane, numbers = group
         is_coarse = plane.is_finer_than(self._plane_of(self._mirrors[numbers[-1]]))
         joint = numbers if is_coarse else numbers[:-1]
@@ -110,7 +111,8 @@ class Sharing:
         return joint if size <= _MOST_DENSE else []
 
     def _joint_fits(self, group: MirrorGroup, joint: list[int]) -> list[NDArray]:
-        """For each of those mirrors, the dense matrix from the plane's phase to its commands."""
+        """Return for each of those mirrors the dense matrix from the plane's phase to its commands.
+        """
         if not joint:
             return []
         plane, numbers = group
@@ -129,19 +131,20 @@ class Sharing:
         return [fit @ on_support.T for fit in joint_fits(shapes, finest, plane.support)]
 
     def _own_fit(self, mirror: Mirror, plane: ConjugatePlane) -> Any:
-        """From the plane's corners to the right side of the mirror's own least squares."""
+        """Return the matrix from the plane's corners to the right side of the mirror's own fit."""
         own = self._plane_of(mirror)
         if own.is_same_grid(plane):
             return mirror.projection.matrix
         return mirror.projection.matrix @ (own.scattering() @ plane.values_at(own.corners()))
 
     def _shape_of(self, mirror: Mirror, plane: ConjugatePlane) -> sparse.csr_array:
-        """From its commands, in its `order`, to the phase on the plane's support."""
+        """Return the matrix from its commands, in its `order`, to the phase on the plane's support.
+        """
         at = self._plane_of(mirror).in_cells(plane.corners())
         return without_tails(mirror.phase_at(*at))[:, mirror.order]
 
     def _shapes(self, numbers: list[int], plane: ConjugatePlane) -> sparse.csr_array:
-        """From c' to the phase that those mirrors make on all the plane's corners."""
+        """Return the matrix from all commands to the phase that those mirrors make on the plane."""
         total = sparse.csr_array((plane.support.size, self._starts[-1]))
         for n in numbers:
             shape = plane.scattering() @ self._shape_of(self._mirrors[n], plane)
@@ -149,7 +152,8 @@ class Sharing:
         return total
 
     def _carrying(self, source: ConjugatePlane, target: ConjugatePlane) -> sparse.csr_array:
-        """From a phase on one plane to the phase on another that does most nearly the same."""
+        """Return the matrix from a phase on one plane to the most nearly equivalent one on another.
+        """
         y, x = target.corners()
         total = sparse.csr_array((len(y), source.support.size))
         for beam, share in zip(self._field.beams, self._field.shares, strict=True):
@@ -162,5 +166,5 @@ class Sharing:
 
 
 def _picking(starts: NDArray, n: int) -> sparse.csr_array:
-    """Takes stretch n out of a vector whose stretches begin at `starts`."""
+    """Return the matrix that picks part n out of a vector whose parts begin at `starts`."""
     return sparse.eye_array(starts[n + 1] - starts[n], starts[-1], k=starts[n], format="csr")

@@ -49,7 +49,7 @@ class TiltMirror(CornerMirror):
         return np.c_[x, y] - np.argwhere(self.sensor.support).mean(axis=0)[::-1]
 
     def slopes_over(self, y: NDArray, x: NDArray, mask: NDArray, light: Any = None) -> Any:
-        """A plane has no edge that a sensor could look past."""
+        """Return the slopes for any sensor. A plane has no edge that a sensor could look past."""
         if light is None:
             x, y = np.meshgrid(x, y)
         steps = (len(y) - 1) // len(mask)

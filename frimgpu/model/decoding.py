@@ -1,4 +1,4 @@
-"""From the numbers that a file stores to packed slopes in radians."""
+"""Decodes the numbers that a file stores into packed slopes in radians."""
 
 import math
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from frimgpu.model.outliers import lost_spots
 
 
 class Packing(NamedTuple):
-    """value = stored x scale + offset, or NaN where the stored number is one of the `blanks`."""
+    """A linear packing: value = stored x scale + offset, or NaN for one of the `blanks`."""
 
     scale: float = 1.0
     offset: float = 0.0
@@ -24,9 +24,10 @@ class Packing(NamedTuple):
 
 
 class Decoder(NamedTuple):
-    """slopes = (rows - reference)[:, positions] * factors, packed row-major, and then turned.
+    """Computes slopes = (rows - reference)[:, positions] * factors, and then rotates them by `turn`.
 
-    Unless it is to `keep_zeros`, a lost spot that is stored as two zeros becomes NaN.
+    The slopes are packed row by row. Unless `keep_zeros` is set, a lost spot that is stored as two
+    zeros becomes NaN.
     """
 
     mask: NDArray
@@ -38,7 +39,7 @@ class Decoder(NamedTuple):
 
     @property
     def keeps_values(self) -> bool:
-        """Whether it only picks them."""
+        """Whether it only picks numbers out, and changes none."""
         return bool(self.reference is None and not self.turn and (self.factors == 1).all())
 
     def decode(self, rows: NDArray, dtype: np.dtype) -> NDArray:
@@ -58,7 +59,7 @@ class Decoder(NamedTuple):
             return slopes.astype(dtype, copy=False)
 
     def lost_in(self, rows: NDArray) -> NDArray | None:
-        """Boolean (frames, valid): the lost spots, if there are any."""
+        """Mark the lost spots as boolean (frames, valid), or return None if there are none."""
         if self.keep_zeros or rows.size == 0:
             return None
         x, y = self.positions.reshape(2, -1)
@@ -89,13 +90,14 @@ class RowFormat(NamedTuple):
         return self.decoder.decode(self.packing.unpack(own), dtype)
 
     def terms(self) -> tuple[NDArray, NDArray, NDArray]:
-        """For each packed slope: its place in a row, its reference and its factor."""
+        """Return each packed slope's index in a row, its reference and its factor."""
         positions, reference = self.decoder.positions, self.decoder.reference
         offsets = np.zeros(len(positions)) if reference is None else reference[positions]
         return self.start + positions, offsets.astype(float), self.decoder.factors.astype(float)
 
     def constants(self) -> NDArray:
-        """For kernels: scale, offset, the only blank or NaN, and the turn's cosine and sine."""
+        """Return for the kernels: scale, offset, the blank or NaN, and the turn's cosine and sine.
+        """
         scale, offset, blanks = self.packing
         (blank,) = blanks or (math.nan,)
         turn = self.decoder.turn or 0.0

@@ -22,12 +22,12 @@ _LEVEL_DISTANCES = np.array([0.5, math.sqrt(0.5), 1.0, math.sqrt(2.0)])
 
 
 def piston_ratio(dtype: np.dtype) -> float:
-    """The `max_piston_ratio` that suits a precision."""
+    """Return the `max_piston_ratio` that suits a precision."""
     return _FLOAT32_PISTON_RATIO if dtype == np.float32 else math.inf
 
 
 def grid_for(size: int, root: str) -> tuple[int, int]:
-    """Root cells and levels of the smallest grid with at least `size` cells a side."""
+    """Return the root cells and the levels of the smallest grid of at least `size` cells a side."""
     if one_of("root", root, ROOTS) == "corners":
         return 1, (size - 1).bit_length()
     levels = 0
@@ -41,7 +41,7 @@ def grid_for(size: int, root: str) -> tuple[int, int]:
 def build_fractal(
     size: int, prior: Prior, pitch: float, root: str, max_piston_ratio: float = math.inf
 ) -> Fractal:
-    """K for at least `size` cells a side.
+    """Build K on a grid of at least `size` cells a side.
 
     The variance is held to `max_piston_ratio` times the largest value of the structure function
     on the grid. Any more is piston, which no slope sees.
@@ -97,7 +97,7 @@ def _distances(side: int) -> NDArray:
 
 
 def _check_patch(prior: Prior, step: float) -> None:
-    """Piston-free combinations of 5 x 5 points must not have a negative variance."""
+    """Refuse a prior that gives a negative variance to a piston-free mode of 5 x 5 points."""
     half_f = _half_structure(prior, _distances(5) * step)
     centred = half_f - half_f.mean(0) - half_f.mean(1)[:, None] + half_f.mean()
     if np.linalg.eigvalsh(-centred)[0] < -1e-9 * half_f.max():
@@ -105,7 +105,7 @@ def _check_patch(prior: Prior, step: float) -> None:
 
 
 def _root_factor(half_f: NDArray, variance: float) -> NDArray | None:
-    """R with R Rᵀ = variance - half_f, or None if that is not positive definite."""
+    """Return R with R Rᵀ = variance - half_f, or None if that is not positive definite."""
     try:
         return (_corner_factor if len(half_f) == 4 else _modal_factor)(half_f, variance)
     except (ValueError, np.linalg.LinAlgError):
@@ -113,7 +113,7 @@ def _root_factor(half_f: NDArray, variance: float) -> NDArray | None:
 
 
 def _corner_factor(half_f: NDArray, variance: float) -> NDArray:
-    """The paper's K_out; its generators are piston, waffle, tip and tilt."""
+    """Return the paper's K_out, whose generators are piston, waffle, tip and tilt."""
     side = half_f[0, 1]
     diagonal = half_f[0, 3]
     eigenvalues = np.array([4 * variance - 2 * side - diagonal, 2 * side - diagonal, diagonal])
@@ -124,7 +124,10 @@ def _corner_factor(half_f: NDArray, variance: float) -> NDArray:
 
 
 def _modal_factor(half_f: NDArray, variance: float) -> NDArray:
-    """Piston, then Karhunen-Loève modes. Piston goes first so that `variance` never meets f."""
+    """Factor the root into piston and Karhunen-Loève modes.
+
+    Piston is split off first, so that a huge `variance` is never added to the structure function.
+    """
     count = len(half_f)
     basis = np.linalg.qr(np.column_stack([np.ones(count), np.eye(count)[:, 1:]]))[0]
     basis *= np.sign(basis[0, 0])
@@ -149,7 +152,7 @@ def _modal_factor(half_f: NDArray, variance: float) -> NDArray:
 
 
 def level(variance: float, g1: float, g2: float, g3: float, g4: float) -> Level:
-    """Stencils that halve a step r, from g at r/2, r/√2, r and r√2. All in rad².
+    """Compute the stencils that halve a step r, from g in rad² at r/2, r/√2, r and r√2.
 
     `own` is NaN where the law allows no such stencil.
     """

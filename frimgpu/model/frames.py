@@ -17,7 +17,7 @@ _LARGEST_NOISE = 1e18
 
 
 def views_by_sensor(flat: Array, shapes: FrameShapes, frames: int) -> list[Array]:
-    """Views (frames, *shape) of a vector that holds all frames of one sensor, then the next's."""
+    """Split a vector that holds each sensor's frames in turn into views (frames, *shape)."""
     views = []
     start = 0
     for shape in shapes:
@@ -28,7 +28,7 @@ def views_by_sensor(flat: Array, shapes: FrameShapes, frames: int) -> list[Array
 
 
 def is_single_frame(sensor: Sensor, shape: Shape, name: str = "slopes") -> bool:
-    """Whether `shape` is that of one frame, and not of a batch. Any other shape is refused."""
+    """Tell whether `shape` is that of one frame, and not of a batch. Any other shape is refused."""
     for frame in sensor.frame_shapes:
         if frame in (shape, shape[1:]):
             return shape == frame
@@ -42,7 +42,7 @@ def is_single_frame(sensor: Sensor, shape: Shape, name: str = "slopes") -> bool:
 
 
 def are_single_frames(sensors: Sequence[Sensor], slopes: dict[str, Array]) -> bool:
-    """As `is_single_frame`, for the named array of each sensor. All must hold the same frames."""
+    """Do as `is_single_frame` does for each sensor's array. All must hold the same frames."""
     counts = {}
     for sensor, (name, each) in zip(sensors, slopes.items(), strict=True):
         is_single = is_single_frame(sensor, each.shape, name)
@@ -62,17 +62,17 @@ def refuse_infinite(sensor: Sensor, frame: NDArray, number: int | None = None) -
 
 
 def measurements_in(sensor: Sensor, frame: NDArray) -> NDArray:
-    """The entries of one host frame that the sensor measures, as a vector."""
+    """Return the entries of one host frame that the sensor measures, as a vector."""
     return frame[sensor.measured] if frame.shape == sensor.data_shape else frame.ravel()
 
 
 def packed_places(sensor: Sensor, shape: Shape) -> NDArray:
-    """Where each of a packed frame's measurements is, in a flattened frame of that shape."""
+    """Return the index of each packed measurement in a flattened frame of that shape."""
     return sensor.pack(sensor.positions(shape))
 
 
 def weights_from_noise(sensor: Sensor, noise: Any, least: float) -> NDArray:
-    """W = 1 / noise², shaped like the sensor's data and zero where it measures nothing.
+    """Return W = 1 / noise², shaped like the sensor's data, and zero where there is none.
 
     `noise` is one deviation, or an array of one of the sensor's `noise_shapes`. A deviation below
     `least` counts as `least`, and an infinite one leaves its measurement out.

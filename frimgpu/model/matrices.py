@@ -1,4 +1,4 @@
-"""S, K⁻¹ and the normal equations as sparse matrices over the row-major grid."""
+"""Builds S, K⁻¹ and the normal equations as sparse matrices over the row-major grid."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from frimgpu.operators.fractal import Fractal
 
 
 def sensor_matrix_on_grid(problem: SensorProblem) -> sparse.csr_array:
-    """S, of shape (measurements, side²)."""
+    """Return S, of shape (measurements, side²)."""
     own = problem.sensor.matrix()
     side = problem.fractal.side
     places = np.arange(side**2).reshape(side, side)[problem.window].ravel()
@@ -19,7 +19,7 @@ def sensor_matrix_on_grid(problem: SensorProblem) -> sparse.csr_array:
 
 
 def inverse_fractal_matrix(fractal: Fractal) -> sparse.csr_array:
-    """K⁻¹, of shape (side², side²): each generator is a point less its interpolation."""
+    """Return K⁻¹, (side², side²). Each generator is a point's phase less its interpolation."""
     index = np.arange(fractal.side**2, dtype=np.int32).reshape(fractal.side, -1)
     root = index[:: fractal.root_step, :: fractal.root_step].ravel()
     entries = [(np.repeat(root, root.size), np.tile(root, root.size), fractal.root_inverse.ravel())]
@@ -49,7 +49,7 @@ def inverse_fractal_matrix(fractal: Fractal) -> sparse.csr_array:
 
 
 def normal_matrix(problem: SensorProblem, points: NDArray | None = None) -> sparse.csc_array:
-    """Sᵀ W S + K⁻ᵀ K⁻¹, over the whole grid or over the flat indices `points`.
+    """Return Sᵀ W S + K⁻ᵀ K⁻¹, over the whole grid or over the flat indices `points`.
 
     Leaving out points is exact when they are the inactive ones: nothing else depends on them.
     """
@@ -63,7 +63,7 @@ def normal_matrix(problem: SensorProblem, points: NDArray | None = None) -> spar
 
 
 def factorise(matrix: sparse.csc_array) -> Any:
-    """SuperLU of a positive definite matrix, with a minimum-degree ordering and no pivoting."""
+    """Factor a positive definite matrix by SuperLU, in minimum-degree order with no pivoting."""
     from scipy.sparse.linalg import splu
 
     options = {"SymmetricMode": True}

@@ -28,7 +28,7 @@ ENORMOUS = 1e35  # radians: a sentinel value, whose square would overflow
 
 
 def circulation(maps: NDArray) -> NDArray:
-    """The phase gained around each inner corner, (..., ny - 1, nx - 1), from (..., 2, ny, nx).
+    """Return the discrete curl at each inner corner, (..., ny - 1, nx - 1), of (..., 2, ny, nx).
 
     The loop runs along the diagonals of the four subapertures there. It is zero for the Fried
     slopes of any wavefront, and is scaled so that white noise keeps its variance.
@@ -44,7 +44,7 @@ def circulation(maps: NDArray) -> NDArray:
 
 
 def robust_deviation(values: Array, quantile: float = _QUANTILE) -> Array:
-    """Of each frame's zero-mean Gaussian values (frames, ...), whatever its largest ones are."""
+    """Estimate each frame's Gaussian deviation from a quantile, so that outliers do not count."""
     from statistics import NormalDist
 
     sizes = abs(values).reshape(len(values), -1)
@@ -52,7 +52,7 @@ def robust_deviation(values: Array, quantile: float = _QUANTILE) -> Array:
 
 
 def outlying_subapertures(maps: Array) -> Array:
-    """Boolean (frames, ny, nx): those far from their neighbours, and from any gradient."""
+    """Mark the subapertures (frames, ny, nx) that fit neither their neighbours nor any gradient."""
     xp = namespace(maps)
     is_outlier = xp.zeros((len(maps), *maps.shape[2:]), bool)
     size = max(1, (_HOST_SLOPES if xp is np else _DEVICE_SLOPES) // math.prod(maps.shape[1:]))
@@ -100,15 +100,15 @@ def _counts(flags: Array) -> Array:
 
 
 def is_local_peak(values: Array) -> Array:
-    """Whether each of (..., y, x) is the largest of the 3 x 3 around it."""
+    """Tell whether each of (..., y, x) is the largest of the 3 x 3 around it."""
     return values >= reduce(namespace(values).maximum, _around(values, 3, -np.inf))
 
 
 def lost_spots(x: NDArray, y: NDArray) -> NDArray:
-    """Boolean (frames, subapertures): both slopes are exactly zero, and not by chance.
+    """Mark the subapertures whose two slopes are both exactly zero, and not by chance.
 
-    Rounded or noise-free data have honest zeros, but then x and y are zero apart as well. A frame
-    that is mostly zero is a flat wavefront.
+    Rounded or noise-free data have true zeros, but then x and y are often zero separately too. A
+    frame that is mostly zero is taken as a flat wavefront.
     """
     x_zero = x == 0
     y_zero = y == 0
@@ -118,7 +118,7 @@ def lost_spots(x: NDArray, y: NDArray) -> NDArray:
 
 
 def are_lost(pairs: Any, x_zeros: Any, y_zeros: Any, known: Any) -> Any:
-    """Whether a frame's `pairs` of zeros are lost spots, from its counts of subapertures."""
+    """Tell whether a frame's `pairs` of zeros are lost spots, from its counts of subapertures."""
     by_chance = (x_zeros - pairs) * (y_zeros - pairs) / np.maximum(known - pairs, 1)
     return (pairs > BEYOND_CHANCE * by_chance) & (2 * pairs < known)
 
@@ -133,7 +133,7 @@ def _around(values: Array, size: int, fill: float) -> list[Array]:
 
 
 def _quantile(values: Array, share: float) -> Array:
-    """Along the last axis, without the NaN; much quicker than NumPy's own."""
+    """Return a quantile along the last axis, ignoring NaN. It is much quicker than NumPy's."""
     xp = namespace(values)
     if values.shape[-1] == 0:
         return xp.full(values.shape[:-1], np.nan)
@@ -142,14 +142,14 @@ def _quantile(values: Array, share: float) -> Array:
 
 
 class Screened(NamedTuple):
-    """`maps` has NaN for all that was set aside, and `suspect` marks the frames that held it."""
+    """Screened `maps`, with NaN for all that was removed. `suspect` marks the frames affected."""
 
     maps: NDArray
     suspect: NDArray
 
 
 def sample_step(frames: int, points: int, most: int = MOST_SAMPLED) -> int:
-    """The step that takes an even sample of bounded size.
+    """Return the step that takes an even sample of bounded size.
 
     A smaller sample is part of the largest, so a compressed file is unpacked once for them all.
     """
@@ -158,7 +158,7 @@ def sample_step(frames: int, points: int, most: int = MOST_SAMPLED) -> int:
 
 
 def screened(maps: NDArray) -> Screened:
-    """For (frames, 2, ny, nx) with NaN where there is no slope."""
+    """Remove the outliers and the garbage frames from maps (frames, 2, ny, nx) with NaN."""
     maps = maps.copy()
     found = zip(*map(_drop_outliers, in_blocks(maps)), strict=True)
     had_outliers, noise, signal, loops = map(np.concatenate, found)
@@ -174,15 +174,15 @@ def screened(maps: NDArray) -> Screened:
 
 
 def in_blocks(frames: NDArray) -> list[NDArray]:
-    """Views of a few frames each, so that a chain of operations on one stays in the cache."""
+    """Split frames into views of a few each, so that operations on one stay in the cache."""
     return np.array_split(frames, max(1, min(len(frames), frames.size // _BLOCK_NUMBERS)))
 
 
 def _drop_outliers(maps: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    """Turns wild subapertures into NaN.
+    """Set outlying subapertures to NaN, in place.
 
-    For each frame it gives whether there were any, the mean squares of its circulation and of its
-    slopes, and its number of loops.
+    For each frame, it returns whether there were any, the mean squares of the circulation and of
+    the slopes, and the number of loops.
     """
     is_outlier = np.fmax.reduce(abs(maps), axis=1) > ENORMOUS
     maps.swapaxes(0, 1)[:, is_outlier] = np.nan
@@ -194,13 +194,13 @@ def _drop_outliers(maps: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
 
 
 def mean_squares(values: NDArray) -> NDArray:
-    """Of each frame, without its NaN; NaN if it has nothing else."""
+    """Return each frame's mean square, ignoring NaN. It is NaN if the frame has nothing else."""
     flat = values.reshape(len(values), -1)
     counts = np.count_nonzero(~np.isnan(flat), axis=1)
     return np.nansum(flat**2, axis=1) / np.where(counts, counts, np.nan)
 
 
 def _typical(values: NDArray) -> float:
-    """The lower median. Blank frames say nothing of the others."""
+    """Return the lower median of the positive values. Blank frames say nothing of the others."""
     kept = np.sort(values[values > 0])
     return float(kept[(len(kept) - 1) // 2]) if len(kept) else np.nan

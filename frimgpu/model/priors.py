@@ -30,7 +30,7 @@ class Prior(ABC):
 
     @property
     def variance(self) -> float | None:
-        """Phase variance at a point in rad², or None where the law leaves it free."""
+        """The phase variance at a point in rad², or None if the law leaves it free."""
         return None
 
     @abstractmethod
@@ -108,7 +108,7 @@ class VonKarman(Prior, Picklable):
 
 
 def _one_minus_correlation(x: NDArray) -> NDArray:
-    """1 - 2 (x/2)^v K_v(x) / Γ(v) for v = 5/6.
+    """Return 1 - 2 (x/2)^v K_v(x) / Γ(v) for v = 5/6.
 
     Near zero the two terms cancel, so there the series is summed with its leading 1 left out.
     """
@@ -191,7 +191,7 @@ class LayerPrior(Prior):
 
 
 def strength_at(prior: Prior, r0: float | None) -> float:
-    """The turbulence with this `r0`, relative to the prior's. None leaves it as it is."""
+    """Return the variance of turbulence with this `r0` over the prior's, or 1 for None."""
     if r0 is None:
         return 1.0
     if not isinstance(prior, Kolmogorov | VonKarman):
@@ -200,10 +200,10 @@ def strength_at(prior: Prior, r0: float | None) -> float:
 
 
 def turbulence(r0: float, outer_scale: float | None) -> Kolmogorov | VonKarman:
-    """Von Kármán if there is an outer scale, else Kolmogorov."""
+    """Return von Kármán turbulence if there is an outer scale, and otherwise Kolmogorov's."""
     return Kolmogorov(r0) if outer_scale is None else VonKarman(r0, outer_scale)
 
 
 def r0_of_seeing(seeing: float, wavelength: float) -> float:
-    """In metres, from a seeing in arcseconds. Both are at that wavelength."""
+    """Convert a seeing in arcseconds to the Fried parameter r0 in metres, at that wavelength."""
     return 0.976 * wavelength / math.radians(magnitude("seeing", seeing) / 3600)

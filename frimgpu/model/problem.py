@@ -47,23 +47,24 @@ class Problem(ABC):
     @property
     @abstractmethod
     def phase_shape(self) -> Shape:
-        """Of one frame's result: (ny + 1, nx + 1), after any axis of directions."""
+        """The shape of one frame's result: (ny + 1, nx + 1), after any axis of directions."""
 
     @property
     @abstractmethod
     def unknowns_shape(self) -> Shape:
-        """Of one frame's x."""
+        """The shape of one frame's unknowns x."""
 
     @computed_once
     def matrix_shape(self) -> tuple[int, int]:
-        """Of the reconstructor: the corners in the support of all directions, by all slopes."""
+        """The shape of the reconstructor: the corners in the support of all directions, by all slopes.
+        """
         corners = math.prod(self.phase_shape[:-2]) * int(self.sensors[0].support.sum())
         return corners, sum(sensor.count for sensor in self.sensors)
 
     @property
     @abstractmethod
     def finest_deviation(self) -> float:
-        """α₀ in radians: how far the phase departs from the mean of its nearest neighbours."""
+        """The deviation α₀ of the phase from the mean of its nearest neighbours, in radians."""
 
     @property
     @abstractmethod
@@ -72,11 +73,11 @@ class Problem(ABC):
 
     @abstractmethod
     def by_sensor(self, name: str, given: Any) -> dict[str, Any]:
-        """A caller's slopes or weights for each sensor in turn, under their name in an error."""
+        """Split a caller's slopes or weights by sensor, each under its name for error messages."""
 
     @abstractmethod
     def with_noise(self, noise: Any) -> Self:
-        """The same problem with a copy of a caller's noise."""
+        """Return the same problem with a copy of a caller's noise."""
 
 
 SensorType = TypeVar("SensorType", bound=Sensor)
@@ -115,7 +116,7 @@ class SensorProblem(Problem, Generic[SensorType]):
 
     @computed_once
     def weights(self) -> NDArray:
-        """W, shaped like the sensor's data, in rad⁻²; zero where it measures nothing."""
+        """The weights W in rad⁻², shaped like the sensor's data, and zero where there are none."""
         least = self.noise_floor * self.fractal.finest_deviation * self.sensor.gain
         least *= self.strength**0.5
         return weights_from_noise(self.sensor, self.noise, least) * self.strength
@@ -126,7 +127,7 @@ class SensorProblem(Problem, Generic[SensorType]):
 
     @property
     def noise_variance(self) -> float:
-        """Of a typical measurement, in rad² of phase."""
+        """The noise variance of a typical measurement, in rad² of phase."""
         return np.count_nonzero(self.weights) / self.total_weight / self.sensor.gain**2
 
     @property
@@ -135,7 +136,10 @@ class SensorProblem(Problem, Generic[SensorType]):
 
     @property
     def noise_ratio(self) -> float:
-        """σ/α₀: the noise over the phase that the finest level adds. A bright star's is small."""
+        """The ratio σ/α₀ of the noise to the phase that the finest level adds.
+
+        A bright star's is small.
+        """
         return float(self.noise_variance**0.5 / self.fractal.finest_deviation)
 
     def by_sensor(self, name: str, given: Any) -> dict[str, Any]:
@@ -145,7 +149,7 @@ class SensorProblem(Problem, Generic[SensorType]):
         return replace(self, noise=host_array("noise", noise).copy())
 
     def without(self, dead: NDArray) -> Self:
-        """The same problem without the measurements at these indices of the flattened weights."""
+        """Return the same problem without the measurements at these indices of the flattened W."""
         noise = np.asarray(self.noise, float)
         if noise.shape in self.sensor.frame_shapes:
             noise = noise.ravel()[self.sensor.positions(noise.shape)]
@@ -155,7 +159,7 @@ class SensorProblem(Problem, Generic[SensorType]):
 
     @property
     def origin(self) -> tuple[int, int]:
-        """Grid [y, x] of the sensor's first corner."""
+        """The [y, x] of the sensor's first corner on the grid."""
         ny, nx = self.sensor.shape
         return (self.fractal.cells - ny) // 2, (self.fractal.cells - nx) // 2
 
@@ -167,7 +171,7 @@ class SensorProblem(Problem, Generic[SensorType]):
         return slice(y, y + ny + 1), slice(x, x + nx + 1)
 
     def on_grid(self, values: NDArray, fill: float = 0) -> NDArray:
-        """Corner or subaperture maps placed on (..., side, side), each cell at its first corner."""
+        """Place maps of corners or of subapertures on the grid, each cell at its first corner."""
         y, x = self.origin
         grid = np.full((*values.shape[:-2], *self.unknowns_shape), fill, values.dtype)
         grid[..., y : y + values.shape[-2], x : x + values.shape[-1]] = values
@@ -175,7 +179,10 @@ class SensorProblem(Problem, Generic[SensorType]):
 
     @computed_once
     def active(self) -> NDArray:
-        """Boolean (side, side): the support and its ancestors. No slope sees other generators."""
+        """The support and its ancestors, as boolean (side, side).
+
+        No slope sees any other generator.
+        """
         return self.fractal.with_ancestors(self.on_grid(self.sensor.support))
 
 
@@ -183,5 +190,5 @@ FriedProblem = SensorProblem[ShackHartmann]
 
 
 def is_fried(problem: Problem) -> TypeGuard[FriedProblem]:
-    """Whether it is a `FriedProblem`, which the exact solver and the fused sweeps need."""
+    """Tell whether it has one Shack-Hartmann sensor, as the exact solver and fused sweeps need."""
     return isinstance(problem, SensorProblem) and isinstance(problem.sensor, ShackHartmann)

@@ -1,4 +1,4 @@
-"""Turbulent phase screens that owe nothing to K."""
+"""Makes turbulent phase screens by Fourier transforms, independently of K."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ _SUBHARMONIC_LEVELS = 12  # Kolmogorov tilt converges only as the cube root of t
 
 
 class Screens:
-    """`count` endless screens in radians, sampled `pitch` apart, from the prior's power spectrum.
+    """Makes `count` endless screens in radians, sampled `pitch` apart, from the prior's spectrum.
 
     The transform is at least twice as wide as `side` points. Subharmonics add the longer waves, and
     the spectrum is folded, since point samples alias the waves shorter than two pitches. With no
@@ -48,7 +48,7 @@ class Screens:
             self._long_waves.append((f, draw(variance)))
 
     def window(self, y: NDArray, x: NDArray) -> NDArray:
-        """(count, len(y), len(x)), at these whole numbers of pitches."""
+        """Sample the screens at these whole numbers of pitches, as (count, len(y), len(x))."""
         width = self._periodic.shape[-1]
         rows = []
         columns = []
@@ -60,7 +60,7 @@ class Screens:
 
 
 def screen_bytes(sides: Sequence[int]) -> int:
-    """The peak memory of one screen of each of these sides, made one after another."""
+    """Return the peak memory of one screen of each of these sides, made one after another."""
     points = [_width_for(side) ** 2 for side in sides]
     return 16 * sum(points) + 80 * max(points)
 

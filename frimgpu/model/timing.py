@@ -1,4 +1,4 @@
-"""When each sensor sees a command."""
+"""Describes when each sensor sees a command."""
 
 import math
 from numbers import Real
@@ -13,7 +13,7 @@ _LONGEST = 1_000_000  # steps; each keeps a set of commands
 
 
 class Timing(NamedTuple):
-    """For each sensor, in steps: its delay, and the number of frames that a reading averages."""
+    """Each sensor's delay in steps, and the number of frames that its reading averages."""
 
     delays: list[float]
     exposures: list[int]
@@ -31,9 +31,9 @@ class Timing(NamedTuple):
         return max(math.ceil(delay) + exposure - 1 for delay, exposure in zip(*self, strict=True))
 
     def kinds(self) -> tuple[list[NDArray], list[int]]:
-        """The different responses, and which of them each sensor has.
+        """Return the distinct temporal responses, and the index of each sensor's.
 
-        A response has the share in a reading of the commands of 0, 1, 2... steps before.
+        A response holds the weights, in one reading, of the commands from 0, 1, 2... steps before.
         """
         pairs = list(zip(*self, strict=True))
         distinct = list(dict.fromkeys(pairs))
@@ -41,7 +41,10 @@ class Timing(NamedTuple):
 
 
 def _response(delay: float, exposure: int) -> NDArray:
-    """Commands that arrive within a frame count for the part of it that they last."""
+    """Compute a response.
+
+    A command that arrives within a frame counts for the part that it lasts.
+    """
     lags = np.arange(math.ceil(delay) + exposure)
     return np.diff(np.clip(lags + 1 - delay, 0, exposure), prepend=0) / exposure
 

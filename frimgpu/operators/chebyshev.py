@@ -27,9 +27,10 @@ class Chebyshev(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Any, lowest: float, highest: float, reduction: float) -> "Chebyshev":
-        """A sweep cuts the error by `reduction` for H's eigenvalues between `lowest` and `highest`.
+        """Set up a sweep that cuts the error by `reduction`.
 
-        Those below converge too, but more slowly.
+        That holds for H's eigenvalues from `lowest` to `highest`. Those below converge too, but
+        more slowly.
         """
         lowest = float(lowest)  # NumPy scalars would promote float32
         highest = float(highest)
@@ -44,7 +45,7 @@ class Chebyshev(NamedTuple):
         return cls(LinearMap(sparse.eye_array(matrix.shape[0]) - scale * matrix), scale, weights)
 
     def solve(self, b: Array) -> Array:
-        """From a cold start."""
+        """Solve H x = b from a cold start."""
         x = namespace(b).zeros_like(b)
         for _ in range(_COLD_SWEEPS):
             x = self.sweep(b, x)
@@ -54,7 +55,7 @@ class Chebyshev(NamedTuple):
         return self._replace(iteration=LinearMap(self.iteration.matrix.T))
 
     def sweep(self, b: Array, x: Array) -> Array:
-        """A better solution than `x`."""
+        """Improve the solution `x` by one sweep."""
         offset = self.scale * b
         previous = x
         for weight in self.weights:

@@ -21,7 +21,7 @@ from frimgpu.common.once import computed_once
 
 
 class Stencil(NamedTuple):
-    """w₀ = own u₀ + along (the two ends of its edge) + across (the centres beside it).
+    """The weights in w₀ = own u₀ + along (the ends of its edge) + across (the centres beside it).
 
     A centre has no edge: its four corners each weigh `along`, which equals `across`.
     """
@@ -41,7 +41,7 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fractal:
-    """K on a grid of (cells + 1)² points.
+    """The operator K on a grid of (cells + 1)² points.
 
     `root` maps generators to phase on the coarsest (root_cells + 1)² points, both row-major.
     `levels` runs from coarse to fine, and each halves the step.
@@ -65,7 +65,7 @@ class Fractal:
 
     @property
     def finest_deviation(self) -> float:
-        """α₀ of the last points to be made, in radians."""
+        """The deviation α₀ of the last points to be made, in radians."""
         last = self.levels[-1].diamond.own if self.levels else np.linalg.norm(self.root[:, -1])
         return float(last)
 
@@ -75,11 +75,11 @@ class Fractal:
         return np.linalg.inv(self.root / scale) / scale[:, None]
 
     def steps(self) -> list[tuple[int, Level]]:
-        """Each level with the spacing of the points it creates, from coarse to fine."""
+        """Return each level with the spacing of the points it creates, from coarse to fine."""
         return [(self.root_step >> (k + 1), level) for k, level in enumerate(self.levels)]
 
     def with_ancestors(self, points: NDArray) -> NDArray:
-        """Boolean (side, side): these points, and all that their phase is made from."""
+        """Mark these points and all that their phase is made from, as boolean (side, side)."""
         active = points.copy()
         for step, _ in reversed(self.steps()):
             view = active[::step, ::step]
@@ -100,7 +100,7 @@ class Fractal:
 
 
 def apply(fractal: Fractal, u: NDArray) -> NDArray:
-    """K u: from the root down, w₀ = α₀ u₀ + Σ αⱼ wⱼ."""
+    """Return K u. From the root down, w₀ = α₀ u₀ + Σ αⱼ wⱼ."""
     w = u.copy()
     _mix_root(fractal, fractal.root, w)
     for step, level in fractal.steps():
@@ -111,7 +111,7 @@ def apply(fractal: Fractal, u: NDArray) -> NDArray:
 
 
 def apply_inverse(fractal: Fractal, w: NDArray) -> NDArray:
-    """K⁻¹ w: from the finest level up, u₀ = (w₀ - Σ αⱼ wⱼ) / α₀."""
+    """Return K⁻¹ w. From the finest level up, u₀ = (w₀ - Σ αⱼ wⱼ) / α₀."""
     u = w.copy()
     for step, level in reversed(fractal.steps()):
         for stage in reversed(_stages(u, step, level)):
@@ -122,7 +122,7 @@ def apply_inverse(fractal: Fractal, w: NDArray) -> NDArray:
 
 
 def apply_transpose(fractal: Fractal, v: NDArray) -> NDArray:
-    """Kᵀ v: from the finest level up, zⱼ += αⱼ z₀, then z₀ *= α₀."""
+    """Return Kᵀ v. From the finest level up, zⱼ += αⱼ z₀, and then z₀ *= α₀."""
     z = v.copy()
     for step, level in reversed(fractal.steps()):
         for stage in reversed(_stages(z, step, level)):
@@ -133,7 +133,7 @@ def apply_transpose(fractal: Fractal, v: NDArray) -> NDArray:
 
 
 def apply_inverse_transpose(fractal: Fractal, v: NDArray) -> NDArray:
-    """K⁻ᵀ v: from the root down, z₀ /= α₀, then zⱼ -= αⱼ z₀."""
+    """Return K⁻ᵀ v. From the root down, z₀ /= α₀, and then zⱼ -= αⱼ z₀."""
     z = v.copy()
     _mix_root(fractal, fractal.root_inverse.T, z)
     for step, level in fractal.steps():

@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 
 
 def fried(w: NDArray) -> NDArray:
-    """S w: phase (..., ny + 1, nx + 1) to slopes (..., 2, ny, nx)."""
+    """Return S w, from the phase (..., ny + 1, nx + 1) to slopes (..., 2, ny, nx)."""
     rising = w[..., 1:, 1:] - w[..., :-1, :-1]
     falling = w[..., :-1, 1:] - w[..., 1:, :-1]
     return np.stack([rising + falling, rising - falling], axis=-3) / 2
 
 
 def fried_transpose(d: NDArray) -> NDArray:
-    """Sᵀ d: slopes (..., 2, ny, nx) to phase (..., ny + 1, nx + 1)."""
+    """Return Sᵀ d, from slopes (..., 2, ny, nx) to the corners (..., ny + 1, nx + 1)."""
     x = d[..., 0, :, :]
     y = d[..., 1, :, :]
     rising = (x + y) / 2

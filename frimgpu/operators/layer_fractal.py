@@ -22,7 +22,10 @@ NEIGHBOURS = {(1, 1): _OF_CENTRE, (0, 1): _OF_EDGE, (1, 0): _OF_EDGE}
 
 
 class Stencils(NamedTuple):
-    """Of one kind of point in one level. Those that lie alike to the borders share an entry."""
+    """The stencils of one kind of point in one level.
+
+    Points placed alike near a border share one.
+    """
 
     of_row: NDArray
     of_column: NDArray
@@ -32,7 +35,10 @@ class Stencils(NamedTuple):
 
 
 class Recursion(NamedTuple):
-    """w = `own` u + `neighbours` w, as sparse matrices. Neighbours are of a higher stage."""
+    """The recursion w = `own` u + `neighbours` w, in sparse matrices.
+
+    Neighbours have a higher stage.
+    """
 
     own: Any
     neighbours: Any
@@ -41,7 +47,10 @@ class Recursion(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LayerFractal:
-    """It has the grid and the root of the `plain` one. `stencils` runs from coarse to fine."""
+    """A layer's K, with the grid and the root of the `plain` one.
+
+    `stencils` go from coarse to fine.
+    """
 
     plain: Fractal
     stencils: tuple[dict[tuple[int, int], Stencils], ...]
@@ -51,7 +60,7 @@ class LayerFractal:
         return self.plain.side
 
     def weights(self, level: int, kind: tuple[int, int], row: NDArray, column: NDArray) -> NDArray:
-        """(..., 13) for the points of that kind, as counted among them. Zero if there is none."""
+        """Return the 13 weights of points of that kind, by their row and column among that kind."""
         of_row, of_column, table = self.stencils[level][kind]
         exists = (row >= 0) & (row < len(of_row)) & (column >= 0) & (column < len(of_column))
         entries = of_row.take(row, mode="clip"), of_column.take(column, mode="clip")
@@ -88,7 +97,7 @@ class LayerFractal:
         )
 
     def apply(self, u: NDArray) -> NDArray:
-        """K u, on (..., side, side)."""
+        """Return K u, for u of shape (..., side, side)."""
         own, stages = self._by_stage(u.dtype, is_transposed=False)
         w = own @ u.reshape(-1, self.side**2).T
         for points, neighbours in stages[::-1]:
@@ -103,7 +112,7 @@ class LayerFractal:
         return (own @ z).T.reshape(v.shape)
 
     def with_ancestors(self, points: NDArray) -> NDArray:
-        """Boolean (side, side): these points, and all that their phase is made from."""
+        """Mark these points and all that their phase is made from, as boolean (side, side)."""
         _, neighbours, stages = self.recursion
         active = points.ravel() | (stages == stages.max())
         for stage in range(stages.max()):
@@ -111,7 +120,8 @@ class LayerFractal:
         return active.reshape(points.shape)
 
     def _by_stage(self, dtype: np.dtype, is_transposed: bool) -> tuple[Any, list[Any]]:
-        """`own`, and from fine to coarse each stage's points with their rows of `neighbours`."""
+        """Return `own`, and from fine to coarse each stage's points with their rows of `neighbours`.
+        """
 
         def build() -> tuple[Any, list[Any]]:
             own, neighbours = (

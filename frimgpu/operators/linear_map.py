@@ -17,7 +17,7 @@ _DENSE_SHARE = 0.15  # of non-zero entries, from which BLAS beats a sparse produ
 
 
 class LinearMap:
-    """`matrix` is a SciPy sparse array or a dense NumPy one."""
+    """A `matrix` M, sparse or dense, that applies to vectors on the host or on a GPU."""
 
     def __init__(self, matrix: Any) -> None:
         self.matrix: Any = (
@@ -26,7 +26,7 @@ class LinearMap:
         self._copies: dict[tuple[int | None, np.dtype], Any] = {}
 
     def __call__(self, vector: Array, out: Array = None) -> Array:
-        """M vector. With `out`, a GPU allocates nothing once the matrix is uploaded."""
+        """Return M @ vector. With `out`, a GPU allocates nothing once the matrix is uploaded."""
         matrix = self._copy_for(vector)
         if not on_device(vector):
             product = matrix @ vector
@@ -39,7 +39,10 @@ class LinearMap:
         return self.blend(vector, offset=zero, other=zero, weight=1.0, out=out)
 
     def of_each(self, rows: Array) -> Array:
-        """M times each of (frames, points). On a GPU, a dense M and several frames are cuBLAS's."""
+        """Multiply each of (frames, points) by M.
+
+        On a GPU, cuBLAS takes a dense M and many frames.
+        """
         rows = namespace(rows).ascontiguousarray(rows)
         matrix = self._copy_for(rows)
         if not on_device(rows):
@@ -54,7 +57,7 @@ class LinearMap:
     def blend(
         self, vector: Array, offset: Array, other: Array, weight: float, out: Array = None
     ) -> Array:
-        """weight (M vector + offset) + (1 - weight) other, for a sparse M: one launch on a GPU."""
+        """Return weight (M vector + offset) + (1 - weight) other, for a sparse M, in one launch."""
         if on_device(vector):
             kernel = _device_kernels()["sparse"]
             scalar = vector.dtype.type(weight)

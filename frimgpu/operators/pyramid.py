@@ -21,7 +21,7 @@ _LOST_SIGNAL = 0.12  # at 1 λ/D
 
 
 def impulse_response(size: int, modulation: float) -> NDArray:
-    """h for x, from a corner to the pixels at ½ - size … size - ½. Its transpose is for y."""
+    """Return h for x, from a corner to the pixels at ½ - size … size - ½. For y, transpose it."""
     step = 1 / (_STEPS * size)
     f = np.arange(-_REACH / step, _REACH / step + 0.5) * step
     k = (f[1:] + f[:-1]) / 2  # no sample lies on an edge of the prism
@@ -43,7 +43,7 @@ def impulse_response(size: int, modulation: float) -> NDArray:
 
 
 def separable_terms(response: NDArray, rank: int) -> tuple[NDArray, NDArray]:
-    """L and R, each (2, rank, pixels, corners), for x and y: h ∗ a is the sum of L a Rᵀ."""
+    """Return L and R, each (2, rank, pixels, corners), such that h ∗ a = Σ L a Rᵀ for x and y."""
     size = len(response) // 2
     u, strengths, v = np.linalg.svd(response)
     lags = np.arange(size)[:, None] - np.arange(size + 1) + size
@@ -52,16 +52,16 @@ def separable_terms(response: NDArray, rank: int) -> tuple[NDArray, NDArray]:
 
 
 def hilbert_matrix(samples: int) -> NDArray:
-    """What one edge of the prism does to a row of the field, but for a factor i."""
+    """Return what one edge of the prism does to a row of the field, up to a factor i."""
     lags = np.arange(samples)[:, None] - np.arange(samples)
     return 2 / np.pi * (lags % 2) / np.where(lags, lags, 1)
 
 
 def flat_parts(illumination: NDArray, modulation: float) -> NDArray:
-    """(4, n, n), whose mean is the sum of a flat wavefront's four images.
+    """Return four maps (4, n, n) whose mean is the sum of a flat wavefront's four images.
 
-    The prism's edges throw light out of the pupil, by a Hilbert transform: these are the light with
-    none, with one along y, along x, and along both.
+    The prism's edges throw light out of the pupil by a Hilbert transform. The maps are the light
+    with no transform, with one along y, with one along x, and with both.
     """
     size = len(illumination)
     at = np.arange(2 * size)  # two samples a pixel
@@ -77,10 +77,11 @@ def flat_parts(illumination: NDArray, modulation: float) -> NDArray:
 
 
 def light_on_corners(illumination: NDArray) -> NDArray:
-    """P. A corner on the rim gets more than its pixels' mean, and one in a spider's shadow less.
+    """Return the light P on the corners.
 
-    That mean would bridge the gap with light that is not there, and a step in the phase across it
-    would show where the real sensor sees next to nothing.
+    A corner on the rim gets more than the mean of its pixels, and one in a spider's shadow gets
+    less. The plain mean would bridge the shadow with light that is not there, and the model would
+    see a phase step across it that the real sensor hardly sees.
     """
     light = mean_of_four(np.pad(illumination, 1))
     around = grey_closing(np.pad(light, _GAP), _GAP)[_GAP:-_GAP, _GAP:-_GAP]
@@ -88,16 +89,20 @@ def light_on_corners(illumination: NDArray) -> NDArray:
 
 
 def light_on_pixels(illumination: NDArray, thrown: NDArray) -> NDArray:
-    """Q for x and y, but for its scale. Light that is `thrown` along an edge fills the shadows."""
+    """Return Q for x and y, up to a scale.
+
+    Light that is `thrown` along an edge fills the shadows.
+    """
     return np.maximum(illumination, thrown)
 
 
 def kept_signal(modulation: float) -> float:
-    """Of an endless prism's, where the four images lie close and the light between them mixes."""
+    """Return the share of an infinite prism's signal that is kept when the four images lie close.
+    """
     return 1 - _LOST_SIGNAL / max(modulation, 1)
 
 
 def mean_of_four(corners: NDArray) -> NDArray:
-    """M: from (..., n + 1, n + 1) to the pixels between them."""
+    """Apply M: average the corners (..., n + 1, n + 1) onto the pixels between them."""
     rows = corners[..., 1:, :] + corners[..., :-1, :]
     return (rows[..., 1:] + rows[..., :-1]) / 4

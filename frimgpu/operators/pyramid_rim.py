@@ -30,7 +30,7 @@ def rim_correction(
     support: NDArray,
     convolved: Callable[[int, int], NDArray],
 ) -> sparse.csr_array:
-    """E, (2 n², (n + 1)²).
+    """Compute the rim correction E, of shape (2 n², (n + 1)²).
 
     `light` is Q but for its scale, (2, n, n). `convolved` gives the two rows that Q multiplies in
     the pixel at y and x, as maps of the corners.
@@ -49,7 +49,7 @@ def rim_correction(
 
 
 def _rim_of(illumination: NDArray, depth: int) -> NDArray:
-    """Boolean (n, n). It takes in the edges of spiders and of the obstruction."""
+    """Mark the pixels (n, n) near an edge of the pupil, of its obstruction or of a spider."""
     disc = np.hypot(*np.mgrid[-depth : depth + 1, -depth : depth + 1]) < depth + 0.5
     variation = ndimage.morphological_gradient(illumination, footprint=disc, mode="constant")
     return variation > _EDGE * illumination.max()
@@ -80,7 +80,7 @@ class PrismOptics:
         self._parts = np.stack([self._parts_at(point) for point in range(points)], axis=3)
 
     def response(self, index: int) -> NDArray:
-        """(2, n + 1, n + 1): that pixel's x and y slopes for a bilinear poke of each corner."""
+        """Return a pixel's x and y slopes for a bilinear poke of each corner, (2, n + 1, n + 1)."""
         y, x = self._samples * self._pixels[index]
         parts = self._parts[index].conj()  # Hy, Hx, point, y, x
         partners = np.array([parts[:, ::-1], parts[::-1]])
@@ -100,7 +100,7 @@ class PrismOptics:
         return on_corners / (2 * len(self._tilt_x) * self._samples**2)
 
     def _parts_at(self, point: int) -> NDArray:
-        """(pixels, Hy, Hx, y, x), at the samples of each pixel."""
+        """Return the field's four parts at each pixel's samples, as (pixels, Hy, Hx, y, x)."""
         hilbert = self._transforms[1]
         field = self._amplitude * np.outer(self._tilt_y[point], self._tilt_x[point])
         along_x = field @ hilbert.T
@@ -111,7 +111,7 @@ class PrismOptics:
 
 
 def _light_on_samples(illumination: NDArray, samples: int) -> NDArray:
-    """On the rim, a pixel's light goes first to those samples that have the most light nearby."""
+    """Spread each pixel's light over its samples, first to those with the most light nearby."""
     size = len(illumination)
     nearby = ndimage.zoom(illumination, samples, order=1, mode="grid-constant", grid_mode=True)
     nearby = nearby.reshape(size, samples, size, samples).swapaxes(1, 2).reshape(size, size, -1)
@@ -128,7 +128,7 @@ def _light_on_samples(illumination: NDArray, samples: int) -> NDArray:
 def _sparse_estimates(
     missed: Callable[[int], NDArray], pixels: NDArray, support: NDArray
 ) -> sparse.csr_array:
-    """(2 n², (n + 1)²), with the rows of those `pixels` filled.
+    """Build a sparse matrix (2 n², (n + 1)²) in which the rows of those `pixels` are filled.
 
     `missed` gives a pixel's two dense rows as maps. Each sparse row is the kriging estimate of the
     dense one's signal from the `support` around its pixel, and like it gives nothing for a piston.
@@ -158,7 +158,7 @@ def _sparse_estimates(
 
 
 def _offsets() -> NDArray:
-    """Of the corners that a pixel's correction reads, from its first."""
+    """Return the offsets of the corners that a pixel's correction reads, from its first corner."""
     nearest = [(y, x) for y in range(-1, 3) for x in range(-1, 3)]
     further = [
         (y, x) for r in _RINGS for y in (-r, 0, r + 1) for x in (-r, 0, r + 1) if (y, x) != (0, 0)

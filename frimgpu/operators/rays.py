@@ -16,7 +16,7 @@ class Rays(NamedTuple):
     pairs: tuple[tuple[NDArray, NDArray], ...]
 
     def apply(self, w: NDArray) -> NDArray:
-        """From a layer (..., side, side) to (..., components, rows, columns)."""
+        """Sample a layer (..., side, side), to give (..., components, rows, columns)."""
         return np.stack([y @ w @ x.T for y, x in self.pairs], axis=-3)
 
     def apply_transpose(self, values: NDArray) -> NDArray:
@@ -27,5 +27,5 @@ class Rays(NamedTuple):
         return Rays(tuple((y.astype(dtype), x.astype(dtype)) for y, x in self.pairs))
 
     def footprint(self, used: NDArray) -> NDArray:
-        """Boolean (side, side): the points on which the `used` results depend."""
+        """Mark the layer's points on which the `used` results depend, as boolean (side, side)."""
         return np.any([abs(y.T) @ used @ abs(x) > 0 for y, x in self.pairs], axis=0)

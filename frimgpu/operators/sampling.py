@@ -9,7 +9,7 @@ _KEYS = -0.75  # sharper than the usual -0.5, and closer to the best guess at tu
 
 
 def bilinear(shape: tuple[int, ...], y: NDArray, x: NDArray) -> sparse.csr_array:
-    """From a flattened map of `shape` to the points [y, x]. Beyond the map it fades to zero."""
+    """Build the matrix from a flattened map to the points [y, x]. It fades to zero outside."""
     rows = y.astype(int).clip(0, shape[0] - 2)[:, None] + [0, 0, 1, 1]
     columns = x.astype(int).clip(0, shape[1] - 2)[:, None] + [0, 1, 0, 1]
     weights = (1 - abs(y[:, None] - rows)).clip(0) * (1 - abs(x[:, None] - columns)).clip(0)
@@ -21,7 +21,7 @@ def bilinear(shape: tuple[int, ...], y: NDArray, x: NDArray) -> sparse.csr_array
 
 
 def bicubic(shape: tuple[int, ...], y: NDArray, x: NDArray) -> sparse.csr_array:
-    """As `bilinear`, by Keys's kernel, which keeps the frequencies near the grid's limit."""
+    """Do as `bilinear` does with Keys's cubic kernel, which keeps more of the high frequencies."""
 
     def along(at: NDArray, count: int) -> tuple[NDArray, NDArray]:
         near = np.floor(at).astype(int)[:, None] + np.arange(-1, 3)
@@ -37,7 +37,7 @@ def bicubic(shape: tuple[int, ...], y: NDArray, x: NDArray) -> sparse.csr_array:
 
 
 def mean_gradients(light: NDArray, steps: int) -> sparse.csr_array:
-    """The gradient over each cell, weighted by its light, times the cell's width.
+    """Return the gradient over each cell, weighted by its light, times the cell's width.
 
     Each of (ny, nx) cells is cut into `steps` x `steps` patches, and `light` has a weight for each
     patch. The matrix takes the phase on the patches' corners, row by row, to flattened slopes
@@ -60,19 +60,19 @@ def mean_gradients(light: NDArray, steps: int) -> sparse.csr_array:
 
 
 def without_rounding(matrix: sparse.csr_array) -> sparse.csr_array:
-    """Clears, in place, what rounding has left of entries of order one that cancel."""
+    """Clear, in place, the rounding errors that are left where entries of order one cancel."""
     matrix.data[abs(matrix.data) < _ROUNDING] = 0
     matrix.eliminate_zeros()
     return matrix
 
 
 def rebinned(image: NDArray, shape: tuple[int, ...]) -> NDArray:
-    """The mean of an image over each pixel of another grid with the same edges."""
+    """Return the mean of an image over each pixel of another grid with the same edges."""
     y, x = map(_overlaps, shape, image.shape)
     return y @ image @ x.T
 
 
 def _overlaps(new: int, old: int) -> NDArray:
-    """(new, old): the share of each new pixel that lies in each old one."""
+    """Return the share of each new pixel that lies in each old one, (new, old)."""
     edges = np.arange(new + 1)[:, None] * old - np.arange(old) * new
     return np.diff(edges.clip(0, new), axis=0) / old

@@ -1,4 +1,4 @@
-"""Zernike coefficients of a reconstructed phase."""
+"""Fits Zernike coefficients to a reconstructed phase."""
 
 import math
 from typing import Any
@@ -126,12 +126,12 @@ class Zernike(Picklable):
 
 
 def fit_matrix(zernike: Zernike) -> NDArray:
-    """(count, points): what `coefficients` applies."""
+    """Return the matrix (count, points) that `coefficients` applies."""
     return zernike._fit.matrix  # noqa: SLF001  # its own module's class
 
 
 def _least_squares(modes: NDArray, used: NDArray) -> NDArray | None:
-    """The map from all points to the coefficients, or None if the `used` ones confuse the modes."""
+    """Return the map from points to coefficients, or None if the `used` ones confuse the modes."""
     flat = (modes * used).reshape(len(modes), -1)
     strengths, axes = np.linalg.eigh(flat @ flat.T)
     if not strengths[0] > _WEAKEST * strengths[-1]:

@@ -1,1 +1,1 @@
-"""Slopes as people have them, turned into radians in frimgpu's order."""
+"""Reads slopes in the forms that users have, and turns them into radians in frimgpu's order."""

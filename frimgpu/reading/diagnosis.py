@@ -94,10 +94,10 @@ def diagnose_file(file: SlopeSource, rows: NDArray) -> Finding | None:
 
 
 def _misread(file: SlopeSource, rows: NDArray) -> Finding | None:
-    """Whether the `rows` are far more like a gradient when read another way.
+    """Test whether the `rows` are far more like a gradient in another order or with other signs.
 
-    One measure is the twist. The other is the mean circulation, which that leaves out, if it is
-    more than any likely rotation gives.
+    One measure is the variance of the circulation. The other is its mean, which counts only if it
+    is more than any likely rotation of the sensor gives.
     """
     maps = _maps(file, rows, {})
     floor = rounding_in(maps)
@@ -135,7 +135,10 @@ def _misread(file: SlopeSource, rows: NDArray) -> Finding | None:
 def _promising(
     file: SlopeSource, rows: NDArray, maps: NDArray, readings: list[dict[str, Any]]
 ) -> list[dict[str, Any]]:
-    """On a large sensor, two frames rule most of them out: the typical one, and the worst."""
+    """Keep only the readings that improve the typical or the worst frame.
+
+    On a large sensor, those two frames rule most readings out.
+    """
     twists = [twist(frame[None], 1) for frame in maps]
     ranked = [n for n in np.argsort([each[0] for each in twists]) if twists[n][1]]
     frames = [ranked[(len(ranked) - 1) // 2], ranked[-1]] if len(ranked) > 2 else []
@@ -161,7 +164,7 @@ def _maps(file: SlopeSource, rows: NDArray, changes: dict[str, Any]) -> NDArray:
 
 
 def _other_readings(file: SlopeSource) -> list[dict[str, Any]]:
-    """Each as the changes to the options that give it."""
+    """List the other ways to read a file, each as the changes to its options."""
     now = file.options
     possible = file.frames.template.layouts
     by_index = now.order is None and not file.sensor.is_row_major
@@ -178,7 +181,7 @@ def _other_readings(file: SlopeSource) -> list[dict[str, Any]]:
 
 
 def _flags(changes: dict[str, Any]) -> str:
-    """Such as "with --order column and --flip-x"."""
+    """Describe changes to the options by their flags: "with" some, and "without" others."""
     flags: dict[bool, list[str]] = {True: [], False: []}
     for name, value in changes.items():
         flag = "--" + name.replace("_", "-")
@@ -188,10 +191,10 @@ def _flags(changes: dict[str, Any]) -> str:
 
 
 def loops_of(maps: NDArray, size: int) -> NDArray:
-    """(frames, loops): the circulation around size x size corners, less each frame's mean.
+    """Return the circulation around each square of `size` corners, as (frames, loops).
 
-    That mean is what defocus gives on a slightly turned sensor, and it does no harm. It is NaN
-    where a slope is missing.
+    Each frame's mean is removed, since it is only what defocus gives on a slightly rotated sensor.
+    A loop with a missing slope is NaN.
     """
     rows = np.flatnonzero(np.isfinite(maps).any(axis=(0, 1, 3)))
     start = rows[len(rows) // 4] if len(rows) > 2 * _SAMPLE_SIDE else 0  # a band is enough
@@ -206,7 +209,7 @@ def loops_of(maps: NDArray, size: int) -> NDArray:
 
 
 def twist(maps: NDArray, size: int) -> tuple[float, float]:
-    """The variance of `loops_of`, and its degrees of freedom."""
+    """Return the variance of the circulation from `loops_of`, and its degrees of freedom."""
     loops = loops_of(maps, size)
     is_known = ~np.isnan(loops)
     count = np.count_nonzero(is_known)
@@ -219,14 +222,14 @@ def twist(maps: NDArray, size: int) -> tuple[float, float]:
 
 
 def independent_frames(values: NDArray) -> float:
-    """Of (frames, numbers). Frames that repeat each other count once."""
+    """Count the independent frames among (frames, numbers). Repeated frames count once."""
     gram = values @ values.T
     gram = gram / (gram.max() or 1)
     return float(np.trace(gram) ** 2 / (np.sum(gram**2) or 1))
 
 
 def is_significant(gain: float, size: int, freedom: float) -> bool:
-    """Whether a twist that many times smaller is beyond chance, and worth a word."""
+    """Tell whether a fall in the circulation by the factor `gain` is beyond chance, and matters."""
     return bool(
         freedom > 4 and gain > max(LEAST_GAIN * size, np.exp(SIGMAS * np.sqrt(4 / freedom)))
     )
@@ -237,7 +240,7 @@ def rounding_in(maps: NDArray) -> float:
 
 
 def mean_turn(maps: NDArray) -> float:
-    """The mean circulation, less its uncertainty, as the angle it would turn the curvature by."""
+    """Estimate the rotation in radians that would give the mean circulation, less its error."""
     loops = circulation(maps).reshape(len(maps), -1)
     known = ~np.isnan(loops).all(axis=1)
     if np.count_nonzero(~np.isnan(loops)) < _LEAST_LOOPS * max(1, known.sum()):
@@ -267,7 +270,10 @@ def not_slopes(maps: NDArray, has_reference: bool) -> Finding | None:
 
 
 def _are_positions(maps: NDArray) -> bool:
-    """Spot positions step evenly along their own axis. Unlike defocus they keep one sign."""
+    """Tell whether the values are spot positions.
+
+    Positions rise evenly along their own axis, and unlike defocus they keep one sign.
+    """
     for values in (maps[:, 0], maps[:, 1].swapaxes(1, 2)):
         steps = np.diff(values)
         known = values[~np.isnan(values)]
@@ -280,7 +286,7 @@ def _are_positions(maps: NDArray) -> bool:
 
 
 def _are_images(maps: NDArray) -> bool:
-    """Camera images of spots are a flat background with narrow peaks, all on one side of it."""
+    """Tell whether the values are camera images: a flat background with narrow peaks."""
     known = maps[~np.isnan(maps)]
     if min(maps.shape[2:]) < _LEAST_IMAGE_SIDE or known.size == 0:
         return False
@@ -292,7 +298,8 @@ def _are_images(maps: NDArray) -> bool:
 
 
 def turned(maps: NDArray, already: float = 0.0, may_flip: bool = True) -> Finding | None:
-    """The detector's axes are turned against the lenslets', by more than they are `already`."""
+    """Test whether the detector is rotated against the lenslets, beyond the degrees `already` given.
+    """
     best = None
     x, y = maps.swapaxes(0, 1)
     floor = rounding_in(maps)
@@ -319,10 +326,11 @@ def turned(maps: NDArray, already: float = 0.0, may_flip: bool = True) -> Findin
 
 
 def stretched(maps: NDArray) -> Finding | None:
-    """x and y have unequal pitches or gains.
+    """Test whether x and y have unequal pitches or gains.
 
-    In a gradient the x and the y slopes' shares of a circulation cancel. Noise, which may differ
-    between the two, leaves a range of factors that would make them do so. It must exclude 1.
+    In a gradient, the x and the y slopes' contributions to a circulation cancel. Noise, which may
+    differ between the two, leaves a range of scale factors that would make them cancel. The test
+    succeeds if that range excludes 1.
     """
     only_x, only_y = (maps * np.reshape(kept, (2, 1, 1)) for kept in ((1, 0), (0, 1)))
     for size in (*LOOP_SIZES, 6):
@@ -350,7 +358,7 @@ def stretched(maps: NDArray) -> Finding | None:
 
 
 def staggered(maps: NDArray) -> Finding | None:
-    """Every other row, or column, was sampled half a pitch to one side."""
+    """Test whether every other row or column of lenslets is shifted by half a pitch."""
     if not (_rows_alternate(maps) or _rows_alternate(maps.swapaxes(2, 3))):
         return None
     return Finding(
@@ -362,7 +370,7 @@ def staggered(maps: NDArray) -> Finding | None:
 
 
 def unlit(maps: NDArray) -> Finding | None:
-    """A part of the grid holds only noise, far more than the rest has."""
+    """Test whether a part of the grid holds only noise, and far more of it than the rest."""
     if min(maps.shape[2:]) < 8:
         return None
     noise = _local_mean(circulation(maps) ** 2)
@@ -384,7 +392,7 @@ def unlit(maps: NDArray) -> Finding | None:
 
 
 def vortex(maps: NDArray) -> Finding | None:
-    """Two rings around one place both gain the same whole number of turns of phase."""
+    """Test for a vortex: two rings around one point that gain the same whole number of waves."""
     loops = circulation(maps)
     if min(maps.shape[2:]) < 2 * _RINGS[1] + 1:
         return None
@@ -411,14 +419,14 @@ def vortex(maps: NDArray) -> Finding | None:
 
 
 def _covariance(first: NDArray, second: NDArray, size: int) -> NDArray:
-    """(2, 2), of the circulations of two sets of maps."""
+    """Return the 2 x 2 covariance of the circulations of two sets of maps."""
     loops = np.stack([loops_of(first, size).ravel(), loops_of(second, size).ravel()])
     loops = loops[:, ~np.isnan(loops).any(axis=0)]
     return loops @ loops.T / max(1, loops.shape[1])
 
 
 def _rows_alternate(maps: NDArray) -> bool:
-    """By how much a row departs from its two neighbours, against the gradient along it."""
+    """Tell whether rows depart from their neighbours' mean as a sideways shift would make them."""
     neighbours = (maps[:, :, :-2] + maps[:, :, 2:]) / 2
     signs = (-1.0) ** np.arange(neighbours.shape[2])[:, None]
     offset = ((maps[:, :, 1:-1] - neighbours) * signs)[..., 1:-1]
@@ -437,14 +445,14 @@ def _rows_alternate(maps: NDArray) -> bool:
 
 
 def _local_mean(values: NDArray) -> NDArray:
-    """Over the frames and 3 x 3 places, from (frames, y, x). NaN unless most places are known."""
+    """Average (frames, y, x) over the frames and 3 x 3 cells. It is NaN unless most are known."""
     parts = np.stack([np.nansum(values, axis=0), np.count_nonzero(~np.isnan(values), axis=0)])
     total, count = sliding_window_view(parts, (3, 3), (1, 2)).sum(axis=(3, 4))
     return total / np.where(count > 0.6 * count.max(), count, np.nan)
 
 
 def _ring_turns(maps: NDArray, half: int) -> NDArray:
-    """The phase gained around the square ring of that half width about each place, over 2π."""
+    """Return the waves of phase gained around a square ring of that half width, about each cell."""
     width = 2 * half
     x, y = maps.swapaxes(0, 1)
     along_x = sliding_window_view(x[:, :, 1:] + x[:, :, :-1], width, axis=2).sum(axis=-1) / 2

@@ -1,4 +1,4 @@
-"""Everything that can be said about a file of slopes."""
+"""The options that say how to read a file of slopes."""
 
 import os
 from dataclasses import dataclass, fields, replace
@@ -78,7 +78,10 @@ delay
 
 @dataclass(frozen=True)
 class SlopeOptions:
-    """None leaves the choice to the file or its shape."""
+    """The options of `open_slopes`.
+
+    None leaves a choice to what the file states, or to its shape.
+    """
 
     dataset: Any = None
     sensor: str | None = None
@@ -151,12 +154,15 @@ class SlopeOptions:
             raise InputError("--y-reference goes with --reference, which then holds x alone")
 
     def named_files(self) -> dict[str, Path]:
-        """The commands and their matrix may be names of arrays in the input, and no files."""
+        """Return the files that the options name.
+
+        The commands and the interaction matrix may instead name arrays in the input.
+        """
         paths = {name: as_path(getattr(self, name)) for name in FILE_OPTIONS}
         return {n: p for n, p in paths.items() if p and (n not in LOOP_OPTIONS or p.exists())}
 
     def over(self, stated: dict[str, Any]) -> "SlopeOptions":
-        """These options, with what a file `stated` where they are silent."""
+        """Return these options, with what a file `stated` filled in where they are None."""
         return replace(self, **{k: v for k, v in stated.items() if getattr(self, k) is None})
 
 
@@ -165,13 +171,13 @@ FILE_OPTIONS = ("mask", "y_slopes", "reference", "y_reference", "commands", "int
 
 
 def as_path(value: Any) -> Path | None:
-    """The file that one of the FILE_OPTIONS names, unless it is an array or a keyword."""
+    """Return the path that one of the FILE_OPTIONS names, or None for an array or a keyword."""
     keyword = isinstance(value, str) and value in ("nan", "annulus", "own")
     return Path(value) if isinstance(value, str | os.PathLike) and not keyword else None
 
 
 def require_own_commands(inputs: int, options: SlopeOptions) -> None:
-    """Several recordings cannot share one array of commands."""
+    """Refuse one array of commands for several recordings."""
     is_name = as_path(options.commands) and "commands" not in options.named_files()
     if inputs > 1 and options.commands is not None and not is_name:
         raise InputError(

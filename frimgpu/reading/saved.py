@@ -122,7 +122,7 @@ def read_result(path: str | os.PathLike) -> SavedResult:
 def read_parts(
     path: str | os.PathLike, names: tuple[str, ...]
 ) -> tuple[dict[str, Any], dict[str, NDArray]]:
-    """An output's parameters, and those of the named arrays that it has."""
+    """Read an output's parameters, and those of the named arrays that it has."""
     with naming_file(path):
         try:
             with _opened(Path(path)) as (text, load):

@@ -1,4 +1,4 @@
-"""Files that describe a sensor other than a square Shack-Hartmann: its matrix, or its lenslets."""
+"""Reads the description of a sensor other than a square Shack-Hartmann: a matrix, or lenslets."""
 
 import math
 import os
@@ -22,7 +22,7 @@ _ALONE = "save it on its own"
 
 
 def array_from(given: Any, name: str, *other_names: str) -> NDArray:
-    """`given` is an array, or a file that holds it alone or under one of these names."""
+    """Return `given` as an array. It may be a file that holds one array, or one of these names."""
     if not isinstance(given, str | os.PathLike):
         return host_array(name, given)
     with naming_file(given):
@@ -31,7 +31,11 @@ def array_from(given: Any, name: str, *other_names: str) -> NDArray:
 
 
 def sensor_from_matrix(given: Any, mask: Any, first_input: Path, options: SlopeOptions) -> Any:
-    """The support is `mask`, or one beside the matrix or the data, or else its columns in use."""
+    """Make a `LinearSensor` from a matrix or its file.
+
+    Its support is `mask`, or else a map stored with the matrix or the data, or else the corners
+    whose columns are not zero.
+    """
     if isinstance(given, LinearSensor):
         return given
     matrix, support = given, None
@@ -58,7 +62,7 @@ def sensor_from_matrix(given: Any, mask: Any, first_input: Path, options: SlopeO
 
 
 def places_in(given: Any) -> NDArray:
-    """(2, lenslets): x and y, from an array or a file."""
+    """Return the x and y of the lenslets as (2, lenslets), from an array or a file."""
     if not isinstance(given, str | os.PathLike):
         return _as_places(host_array("lenslets", given))
     with naming_file(given):

@@ -1,4 +1,4 @@
-"""Whether the stars' slopes bear out their directions, or some other arrangement of them.
+"""Tests whether the stars' slopes fit their stated directions, or another order of them.
 
 A layer at distance h shows in star j's slopes as in star i's, shifted by s = h (θj - θi). So the
 odd part of their cross-spectrum is the sum over layers of fraction · sin(k · s), times the power
@@ -32,7 +32,7 @@ _FRAMES = {
 
 
 def comparable(stars: Sequence[GuideStar]) -> list[int]:
-    """The numbers of the largest set of stars at one height with sensors alike and upright."""
+    """Return the numbers of the largest set of stars with one height and equal, upright sensors."""
     sets: dict[tuple, list[int]] = {}
     for number, star in enumerate(stars):
         if not isinstance(star, TiltStar) and min(star.grid.shape) >= 6 and not star.rotation:
@@ -44,7 +44,10 @@ def comparable(stars: Sequence[GuideStar]) -> list[int]:
 def misplaced(
     maps: dict[int, NDArray], stars: Sequence[GuideStar], air: Atmosphere
 ) -> Finding | None:
-    """`maps` has the same frames (frames, 2, ny, nx) of each of the `comparable` stars."""
+    """Test whether another order or frame of the directions fits the slopes far better.
+
+    `maps` has the same frames, (frames, 2, ny, nx), of each of the `comparable` stars.
+    """
     numbers = list(maps)
     if len(numbers) < 2:
         return None
@@ -113,7 +116,7 @@ class _CrossSpectra:
         self._templates: dict[bytes, NDArray] = {}
 
     def match(self, directions: NDArray) -> float:
-        """How strongly these directions show, in standard errors."""
+        """Return how strongly the cross-spectra match these directions, in standard errors."""
         first, second = self._pairs
         template = np.array(
             [self._template(each) for each in directions[second] - directions[first]]

@@ -45,12 +45,12 @@ def is_garbled(text: str) -> bool:
 
 
 def is_of_slopes(name: str) -> bool:
-    """Whether slopes can be in this unit: one of `UNITS`, or any angle."""
+    """Tell whether slopes can be in this unit: one of `UNITS`, or any angle."""
     return name in UNITS or _radians_in(name) is not None
 
 
 def metres_in(text: str) -> float | None:
-    """None unless it is a unit of length."""
+    """Return the metres in a unit of length, or None if the text is no such unit."""
     if (name := spelt(text)) in METRES:
         return METRES[name]
     unit = _parsed(name)
@@ -58,7 +58,7 @@ def metres_in(text: str) -> float | None:
 
 
 def _radians_in(name: str) -> float | None:
-    """None unless it is an angle, or a ratio of lengths such as um/mm."""
+    """Return the radians in an angle or in a ratio of lengths such as um/mm, or else None."""
     if name in _ANGLES:
         return _ANGLES[name]
     unit = _parsed(name)
@@ -66,7 +66,7 @@ def _radians_in(name: str) -> float | None:
 
 
 def _parsed(text: str) -> Any:
-    """As Astropy reads it, if that is an angle, a length, or a ratio of two lengths."""
+    """Parse an angle, a length or a ratio of two lengths with Astropy, or return None."""
     if not re.fullmatch(r"[^\W\d]{1,24}(/[^\W\d]{1,24})?", text):
         return None
     from astropy.units import Unit
@@ -78,21 +78,24 @@ def _parsed(text: str) -> Any:
 
 
 def unit_named(text: str, radians_mean: str) -> str:
-    """From a file's spelling. Plain radians are an angle or a phase, by the format."""
+    """Return our name for the unit that a file gives its slopes.
+
+    Plain radians are an angle or a phase, as `radians_mean` says for that format.
+    """
     if not is_of_slopes(word := spelt(text)):
         raise InputError(f"its slopes are in {text!r}, an unknown unit; give --units or --scale")
     return radians_mean if word == "rad" else word
 
 
 def in_metres(name: str, value: float, unit: str | None) -> float:
-    """A length that a file states, in metres if it names no unit."""
+    """Convert a length that a file states to metres, which is also its default unit."""
     if (metres := metres_in(unit or "m")) is None:
         raise InputError(f"its {name} is in {unit!r}, an unknown unit; give --{name} in metres")
     return value * metres
 
 
 def radians_per_angle(pitch: float, wavelength: float) -> float:
-    """Phase across a subaperture for a tilt of one radian; both lengths in metres."""
+    """Return 2π pitch / wavelength: the phase across a subaperture for a tilt of one radian."""
     return 2 * math.pi * pitch / wavelength
 
 
@@ -104,7 +107,10 @@ def to_radians(
     pixel_size: float | None = None,
     focal_length: float | None = None,
 ) -> float:
-    """The factor from `units` to radians of phase. `plate_scale` is in arcseconds a pixel."""
+    """Return the factor from `units` to radians of phase.
+
+    `plate_scale` is in arcseconds a pixel.
+    """
     if units in _PHASES:
         return _PHASES[units]
     needed: dict[str, Any] = {"--wavelength (metres)": wavelength, "--pitch (metres)": pitch}

@@ -66,7 +66,7 @@ class ReconstructorBase(Picklable):
     def matrix(
         self, *, tolerance: float = 1.0, progress: Callable[[int], object] | None = None
     ) -> NDArray:
-        """The reconstructor as a dense matrix, built on the GPU if there is one.
+        """Build the reconstructor as a dense matrix, on the GPU if there is one.
 
         Later batches use it too, wherever it is the quickest way.
 

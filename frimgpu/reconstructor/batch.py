@@ -1,4 +1,4 @@
-"""Reconstructs a batch of frames that are in memory: check them, choose a solver, and run it."""
+"""Reconstructs a batch of frames in memory: checks them, plans the job, and runs the solver."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -73,7 +73,7 @@ class Request:
         return self.initial is not None or self.history is not False
 
     def outline(self, frames: int, on_device: bool) -> JobOutline:
-        """For a call with that many frames."""
+        """Outline the job for a call with that many frames."""
         return JobOutline(
             self.total_frames or frames,
             self.iterations,
@@ -90,7 +90,7 @@ class Request:
 
 
 def reconstruct_batch(setup: Setup, slopes: dict[str, Any], request: Request) -> Result:
-    """`slopes` is as `Problem.by_sensor` gives them."""
+    """Reconstruct the `slopes` of each sensor, named as `Problem.by_sensor` returns them."""
     problem = setup.problem
     given = {name: real_array(name, each) for name, each in slopes.items()}
     is_single = are_single_frames(problem.sensors, given)
@@ -188,7 +188,7 @@ def _history_counts(prepared: Prepared, history: bool | Iterable[int], job: Job)
 
 
 def _require_results_fit(prepared: Prepared, request: Request, frames: int, iterates: int) -> None:
-    """`iterates` is how many the history keeps."""
+    """Refuse a job whose results, with that many `iterates` of history, exceed the memory."""
     problem = prepared.method.problem
     phases = iterates + (request.out is None or iterates > 0)
     numbers = phases * math.prod(problem.phase_shape)
@@ -206,7 +206,7 @@ def _require_results_fit(prepared: Prepared, request: Request, frames: int, iter
 
 
 def _solve(setup: Setup, prepared: Prepared, job: Job, request: Request) -> Solution:
-    """Refuses the first frame that has an infinite slope, or overflows."""
+    """Run the job, and raise for the first frame that has an infinite slope or overflows."""
     problem = prepared.method.problem
     if job.frames == 0:
         xp = namespace(job.measurements[0].slopes)
@@ -234,7 +234,7 @@ def _solve(setup: Setup, prepared: Prepared, job: Job, request: Request) -> Solu
 def _solve_the_others(
     prepared: Prepared, job: Job, request: Request, frames: NDArray, solution: Solution
 ) -> None:
-    """The frames that a matrix has left."""
+    """Solve the `frames` that a matrix could not, and put them into its `solution`."""
     rule = prepared.stop(float(request.tolerance))
     own = replace(job, checkpoints=(request.limit(prepared.method),), stop=rule)
     prepared.solver.solve_again(own, frames, solution)

@@ -1,9 +1,9 @@
 """Lets a stream on a GPU solve its frames by a stored reconstructor, where that is the quickest.
 
-The stored numbers suit one model and one set of dead slopes. Any other frame is refused, and the
-stream iterates for it. If the refusals keep having the same cause, the numbers are built anew. The
-first time, that happens after a few frames, since a dead subaperture or a settled noise is likely
-to last. Each later time it takes more, up to as many as lose the time of one rebuilding.
+The stored matrices suit one model and one set of dead slopes. They refuse any other frame, and the
+stream iterates for it. If frame after frame is refused for the same cause, they are rebuilt. The
+first rebuild comes after a few frames, because a dead subaperture or a new noise level is likely to
+last. Each later one waits longer, up to the number of frames that costs as much as a rebuild.
 """
 
 import math
@@ -30,14 +30,14 @@ _LEAST_REBUILDING = 2e8  # nanoseconds, for the tables that the host makes howev
 
 
 class _Cause(NamedTuple):
-    """What the numbers would have to be built for."""
+    """The reason why a frame was refused, which a rebuild would have to allow for."""
 
     dead: tuple[int, ...] = ()  # indices among all sensors' packed slopes
     needs_more_bits: bool = False
 
 
 class DirectSteps:
-    """`prepared` is the stream's solver for refused frames, and `method` the one that is stored."""
+    """A stream's stored `method`. The frames that it refuses go to the `prepared` solver."""
 
     def __init__(self, prepared: Prepared, method: Method, form: ProductForm) -> None:
         self.name = method.name

@@ -1,4 +1,4 @@
-"""Dask arrays of slopes in, lazy Dask arrays out."""
+"""Reconstructs Dask arrays of slopes lazily, into Dask arrays."""
 
 import operator
 from dataclasses import replace
@@ -22,7 +22,7 @@ from frimgpu.solvers.matrix.method import BuiltMatrix
 
 
 def reconstruct_lazily(setup: Setup, slopes: dict[str, Any], request: Request) -> Result:
-    """One task for each chunk of frames, in a few layers whatever their number."""
+    """Build a Dask graph with one task for each chunk of frames, and a fixed number of layers."""
     import dask
     import dask.array
     from dask.system import CPU_COUNT

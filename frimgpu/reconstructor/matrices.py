@@ -1,4 +1,4 @@
-"""The reconstructor as a matrix, or sums of its rows, for those who ask for it."""
+"""Builds the reconstructor's dense matrix, or linear combinations of its rows, for a user."""
 
 from collections.abc import Callable, Generator, Iterator
 from typing import TYPE_CHECKING
@@ -25,7 +25,7 @@ _ROWS_AT_A_TIME = 256
 
 
 def whole_matrix(setup: Setup, tolerance: float, progress: Progress) -> NDArray:
-    """It stays with the candidates for later jobs, if there is room for two."""
+    """Build the whole matrix. The set-up keeps a copy for later jobs, if there is room for two."""
     if not _has_a_matrix_method(setup.problem):
         prepared = prepared_for(setup, plan(setup, JobOutline(ENDLESS)))
         return _by_columns(prepared, magnitude("tolerance", tolerance), progress)
@@ -57,7 +57,7 @@ def summed_rows(
     progress: Progress,
     tolerance: float = 1.0,
 ) -> Generator[tuple[slice, NDArray], None, None]:
-    """Stretches of those `rows` of M R, where `sums` gives M's and R is the reconstructor."""
+    """Yield those `rows` of M R in blocks, where R is the reconstructor and `sums` gives M."""
     from frimgpu.solvers.matrix.rows import RowBuilder
 
     method = Matrix(problem, dtype, (), tolerance)
@@ -79,7 +79,7 @@ def summed_rows(
 def matrix_of(
     prepared: Prepared, sums: "Sums", count: int, progress: Progress
 ) -> Iterator[tuple[slice, NDArray]]:
-    """As `summed_rows`, for that many rows and the problem that `prepared` solves."""
+    """Yield the first `count` rows of M R, as `summed_rows` does, for any sensor."""
     problem = prepared.method.problem
     if _has_a_matrix_method(problem):
         yield from summed_rows(
@@ -97,7 +97,10 @@ def _has_a_matrix_method(problem: Problem) -> bool:
 
 
 def _by_columns(prepared: Prepared, tolerance: float, progress: Progress, rows: int = 0) -> NDArray:
-    """For any other sensor: the phase of each measurement alone. `progress` counts to `rows`."""
+    """Build any sensor's matrix by solving for each measurement alone.
+
+    `progress` counts up to `rows`.
+    """
     from frimgpu.solvers.matrix.tables import fill_by_columns, job_for_columns
 
     problem = prepared.method.problem
@@ -115,7 +118,7 @@ def _by_columns(prepared: Prepared, tolerance: float, progress: Progress, rows: 
 
 
 def in_rows(progress: Progress, rows: int) -> Callable[[float], None]:
-    """Takes shares of the work, and passes them on as whole rows, up to that many in all."""
+    """Wrap `progress` in a function that takes fractions of the work, and reports whole rows."""
     share_done = 0.0
     told = 0
 

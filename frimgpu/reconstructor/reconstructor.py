@@ -124,12 +124,12 @@ class Reconstructor(ReconstructorBase):
 
     @property
     def mask(self) -> NDArray:
-        """Boolean (ny, nx): the valid subapertures."""
+        """The valid subapertures, as a boolean (ny, nx) array."""
         return self._sensor.mask
 
     @property
     def support(self) -> NDArray:
-        """Boolean (ny + 1, nx + 1): the corners that touch a valid subaperture."""
+        """The corners that touch a valid subaperture, as a boolean (ny + 1, nx + 1) array."""
         return self._sensor.support
 
     def reconstruct(

@@ -34,10 +34,10 @@ Misfits = Callable[[list[Array]], list[Array]]
 
 
 def without_outliers(prepared: Prepared, job: Job, limit: float) -> tuple[Job, NDArray]:
-    """The job with NaN for its outliers, and how many each frame had.
+    """Return the job with NaN for its outliers, and the number of those in each frame.
 
-    A subaperture is one if a slope misses by `limit` times its noise. Both its slopes go: the
-    misfit often cannot tell which is at fault.
+    A subaperture is an outlier if a slope misses the wavefront by `limit` times its noise. Both of
+    its slopes are dropped, because the misfit often cannot tell which is at fault.
     """
     problem = prepared.method.problem
     misfits = _misfits_of(prepared, job)
@@ -92,7 +92,7 @@ def _misfits_of(prepared: Prepared, job: Job) -> Misfits:
     )
 
     def weighted_misfits(solving: Job) -> list[Array]:
-        """Weighting takes out the modes that each star ignores."""
+        """Solve, and return each star's W (d - S w), which lacks the modes that it ignores."""
         if equations is None:
             xp = prepared.backend.xp
             solving.misfits = [

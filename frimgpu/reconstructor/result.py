@@ -10,7 +10,7 @@ from frimgpu.common.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class History(Picklable):
-    """The solution on its way, from `reconstruct(history=...)`.
+    """The intermediate solutions that `reconstruct(history=...)` records.
 
     A frame that has converged stays as it is at later counts.
 

@@ -202,15 +202,18 @@ class Stream(Picklable):
 
     @property
     def problem(self) -> Problem:
-        """With any updates."""
+        """The stream's problem, with any updates of r0 and the noise."""
         return self._method.problem
 
     def with_updates(self) -> Prepared:
-        """`prepared` with any updates. Its solver is not the stream's."""
+        """Return the stream's method with any updates, and with a solver of its own."""
         return Prepared(self._method, self.prepared.backend, self.prepared.dtype)
 
     def checked(self, slopes: Any, weights: Any) -> tuple[tuple[Measurements, ...], list[Array]]:
-        """A step's arguments as a solver takes them, and each sensor's slopes as they came."""
+        """Check a step's arguments.
+
+        Return them as a solver takes them, and each sensor's slopes as they were given.
+        """
         problem = self.problem
         named = problem.by_sensor("slopes", slopes)
         given = [real_array(name, each) for name, each in named.items()]
@@ -227,7 +230,7 @@ class Stream(Picklable):
         before: Callable[[], None],
         after: Callable[[Solution], None],
     ) -> Callable[[], Solution]:
-        """As `Session.repeated`, but it follows updates, and refuses a frame that overflows."""
+        """Do as `Session.repeated` does, but follow updates and refuse a frame that overflows."""
 
         def after_check(solution: Solution) -> None:
             self._check(solution)
@@ -265,7 +268,7 @@ class Stream(Picklable):
         return step
 
     def result_of(self, solution: Solution, template: Array) -> Result:
-        """A step's solution as a Result, with its arrays where `template` is."""
+        """Turn a step's solution into a `Result`, with its arrays on the device of `template`."""
         frame = Solution(*(part[0, 0] for part in solution))
         if self.problem.strength != 1:
             with device_of(frame.chi2):
@@ -299,7 +302,7 @@ class Stream(Picklable):
 
     @property
     def _session(self) -> Session:
-        """The solver's own steps, with any updates."""
+        """The solver's session, with any updates. It is opened on first use."""
         if self._opened is None:
             self._opened = self.prepared.solver.session(self.prepared.stop(1.0))
             if self._method is not self.prepared.method:
@@ -324,7 +327,7 @@ class Stream(Picklable):
         return Job(measurements, self._checkpoints, self._stop, until_converged)
 
     def _set_stop(self, job: Job) -> None:
-        """For the frame that is now in the job's arrays."""
+        """Set the stopping rule for the frame that is now in the job's arrays."""
         if not job.until_converged:
             return
         weight = _largest_weight(self.problem, job.measurements)

@@ -26,9 +26,9 @@ _AGREEMENT = 1e-3  # of the phase's deviation: rounding, and no more
 
 
 def finished_run(output: Path, record: Record, task: ChunkSolver) -> tuple[NDArray, dict[str, Any]]:
-    """The statistics and parameters of `output`. Raises InputError if it is some other run's.
+    """Return the statistics and parameters of `output`, or raise if it is another run's.
 
-    A format that holds the phase alone gives no statistics, and is known by solving a few frames
+    A format that holds only the phase has no statistics. It is recognised by solving a few frames
     again.
     """
     if not container_for(output).holds_record:
@@ -57,7 +57,10 @@ def finished_run(output: Path, record: Record, task: ChunkSolver) -> tuple[NDArr
 
 
 def check_age(output: Path, task: ChunkSolver) -> Iterator[Finding]:
-    """Only a sample of the input was compared, so a later edit elsewhere in it would not show."""
+    """Doubt an output that is older than its input.
+
+    Only a sample of the input was compared, so a later edit elsewhere would not show.
+    """
     written = extent_of(output).modified_ns
     is_digest_whole = container_for(output).holds_record
     for path in (path for frames in task.sensors for f in frames.files for path in f.slope_paths()):

@@ -1,4 +1,4 @@
-"""From what `--lenslets` says to the places and the size of the lenslets, in pitches."""
+"""Turns the `--lenslets` option into the positions and the size of the lenslets, in pitches."""
 
 import math
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class LensletArray(NamedTuple):
 
     @classmethod
     def in_rows(cls, mask: NDArray, row_pitch: float, row_shift: float) -> "LensletArray":
-        """The odd rows, counted from 0, are shifted along x."""
+        """Place lenslets in rows. The odd rows, counted from 0, are shifted along x."""
         rows, columns = np.nonzero(mask)
         places = np.array([columns + row_shift * (rows % 2), rows * row_pitch])
         if abs(row_shift) == 0.5 and abs(row_pitch / HEXAGONAL_ROWS - 1) < _REGULAR:
@@ -32,7 +32,10 @@ class LensletArray(NamedTuple):
 
     @classmethod
     def listed(cls, places: NDArray) -> "LensletArray":
-        """In any unit. The nearest lie one pitch apart, and together they fill the pupil."""
+        """Place lenslets at listed positions in any unit.
+
+        They are scaled so that the nearest lie one pitch apart, and sized to fill the pupil.
+        """
         from scipy.spatial import Delaunay, KDTree, QhullError
 
         distances, nearest = KDTree(places.T).query(places.T, 2)

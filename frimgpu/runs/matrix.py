@@ -34,7 +34,10 @@ def write_matrix(
     progress: Callable[[int, int], object] | None,
     **options: Any,
 ) -> tuple[tuple[int, int], int]:
-    """`options` are the Tomograph's. Returns the shape, and how many rows it had to build."""
+    """Write the matrix, and return its shape and how many rows had to be built.
+
+    The `options` go to the `Tomograph`.
+    """
     if output.suffix.lower() not in (".fits", ".fit"):
         raise InputError(f"a matrix is written as FITS; name it {output.stem}.fits")
     may_be_done = resume and not overwrite and output.is_file()

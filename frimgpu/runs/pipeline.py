@@ -34,7 +34,7 @@ _MOST_READERS = 4
 
 
 class Read(NamedTuple):
-    """Of one array of one file, for all the sensors that lie in it."""
+    """A read of one array in one file, for all the sensors that the array holds."""
 
     file: SlopeSource
     frames: slice
@@ -44,7 +44,10 @@ class Read(NamedTuple):
         self.file.read_raw(self.frames, self.rows)
 
     def parts(self, most: int) -> list["Read"]:
-        """For that many threads. One alone neither fills a fast disk's queue nor copies as fast."""
+        """Split the read among at most that many threads.
+
+        One thread can neither fill a fast disk's queue nor copy as fast as it delivers.
+        """
         count = min(most, self.rows.nbytes // _LEAST_PART) * self.file.raw.stored.reads_in_parallel
         size = math.ceil(len(self.rows) / max(1, count))
         parts = []
@@ -56,7 +59,7 @@ class Read(NamedTuple):
 
 
 class CommandsRead(NamedTuple):
-    """Of the commands that were on one sensor's mirrors."""
+    """A read of the commands that were on one sensor's mirrors."""
 
     file: SlopeSource
     frames: slice
@@ -88,7 +91,7 @@ Reads = dict[Hashable, Read | CommandsRead | DecodedRead]
 
 
 class _Tables(NamedTuple):
-    """Of one file, where the frames are decoded."""
+    """One file's decoder and interaction matrix, on the device that decodes the frames."""
 
     decode: Decode
     response: Array | None
@@ -108,7 +111,7 @@ class ChunkDecoder:
         self._tables: list[dict[SlopeSource, _Tables]] = [{} for _ in sensors]
 
     def reads(self, chunk: slice, buffers: BufferSet) -> Reads:
-        """They are not carried out yet, so that another thread may."""
+        """List a chunk's reads without carrying them out, so that another thread can do that."""
         reads: Reads = {}
         for sensor in self._sensors:
             if not isinstance(sensor.files[0], SlopeSource):
@@ -164,7 +167,10 @@ class ChunkDecoder:
         return found
 
     def _in_place(self, rows: dict[Hashable, Array], shape: tuple[int, int]) -> Array | None:
-        """The slopes may take the place of rows that are theirs alone, which spares the cache."""
+        """Return a view of the stored rows to decode into, if no other sensor needs them.
+
+        Decoding in place spares the cache.
+        """
         dtype = self._kernels.dtype
         first = next(iter(rows.values()))
         is_alone = len(rows) == len(self._sensors) == 1 and len(first) == shape[0]
@@ -181,7 +187,10 @@ class ChunkDecoder:
             slopes -= self._transfers.product(commands.view(slopes.dtype), response, of_mirrors)
 
     def _tables_of(self, sensor: int, file: SlopeSource) -> _Tables:
-        """A night has thousands of files, so it keeps only the latest one's."""
+        """Return a file's tables.
+
+        Only the latest are kept, since a night has thousands of files.
+        """
 
         def build() -> _Tables:
             kept.clear()
@@ -198,7 +207,7 @@ def _key(file: SlopeSource, frames: slice) -> Hashable:
 
 
 class SolvedChunk(NamedTuple):
-    """`phase` is as the output has it. It is None if there is none to write."""
+    """A chunk's results. The `phase` is in the output's form, or None if there is none to write."""
 
     chunk: slice
     phase: NDArray | None
@@ -207,7 +216,10 @@ class SolvedChunk(NamedTuple):
 
 
 class ChunkConverter:
-    """Make and `convert` in the bus's lane outward. `stored` has the output's byte order."""
+    """Converts a solved chunk to the output's form, and finds each frame's statistics.
+
+    Make it and call `convert` in the "out" stream. The dtype `stored` has the output's byte order.
+    """
 
     def __init__(
         self,
@@ -231,7 +243,7 @@ class ChunkConverter:
             self._fit = transfers.table(shown.zernike_fit().astype(kernels.dtype))
 
     def convert(self, result: Result, slopes: Slopes, buffers: BufferSet) -> dict[str, Array]:
-        """The arrays to download, by name. It uses up the result's phase."""
+        """Return the arrays to download, by name. The result's phase is overwritten."""
         xp = self._transfers.xp
         phase = result.phase
         if not slopes.commands_known.all():
@@ -255,7 +267,7 @@ class ChunkConverter:
         return arrays
 
     def collect(self, chunk: slice, arrays: dict[str, NDArray]) -> SolvedChunk:
-        """From what `convert` gave, once that is on the host."""
+        """Assemble the arrays from `convert`, once they are on the host."""
         arrays = arrays | {
             "rms": np.sqrt(arrays["squares"] / self._samples) * self._shown.scale,
             "valid": np.column_stack([each for name, each in arrays.items() if "valid" in name]),
@@ -272,7 +284,7 @@ class ChunkConverter:
 
 @dataclass
 class ChunkInFlight:
-    """A chunk on its way, with the rooms that are its own until it has been written."""
+    """A chunk on its way through the pipeline. It owns its buffers until it has been written."""
 
     chunk: slice
     host: BufferSet
@@ -309,7 +321,10 @@ class ChunkPipeline:
     def run(
         self, chunks: Iterable[slice], write: Callable[[SolvedChunk], Value]
     ) -> Generator[Value, None, None]:
-        """Yields what `write` returns for each. The phase that it is given lasts until then."""
+        """Process the chunks, and yield what `write` returns for each.
+
+        The phase that `write` gets is valid only until it returns.
+        """
         lag = self.transfers.lag
         in_flight: deque[ChunkInFlight] = deque(
             maxlen=2 * len(self._ring)
@@ -341,7 +356,7 @@ class ChunkPipeline:
         )
 
     def read(self, work: ChunkInFlight, readers: Executor) -> ChunkInFlight:
-        """The files are read in order, so that a compressed one is unpacked only once."""
+        """Read a chunk, file by file in order, so that a compressed file is unpacked only once."""
         for each in work.reads.values():
             parts = each.parts(self.readers)
             list((map if len(parts) == 1 else readers.map)(methodcaller("carry_out"), parts))
@@ -354,7 +369,7 @@ class ChunkPipeline:
         return work
 
     def solve(self, work: ChunkInFlight) -> ChunkInFlight:
-        """It returns when the chunk is solved, so its rows and slopes are free again."""
+        """Solve a chunk and wait for it, so that its rows and slopes are free again."""
         assert work.slopes
         packed = work.slopes.packed
         with self.transfers.stream("solve", after=work.event):
@@ -412,7 +427,7 @@ class LocalWorker:
 
 
 def _ahead(items: Iterable[Value], count: int) -> Iterator[Value]:
-    """Each item, once that many more have been made."""
+    """Yield each item only after `count` more have been produced."""
     made: deque[Value] = deque()
     for item in items:
         made.append(item)

@@ -1,4 +1,4 @@
-"""What the methods cost, so that "auto" can choose without a clock.
+"""Estimates what each method costs, so that "auto" can choose without a clock.
 
 `scripts/refit.py` measures these constants, and those of each back end.
 """
@@ -43,14 +43,14 @@ TILING = 8000.0  # in frames' dense products
 
 
 class Work(dict[str, float]):
-    """Amounts of the units of which `Operators.costs` has the times.
+    """Amounts of work, by the units whose times are in `Operators.costs`.
 
     An iteration has a "point" or a "layer point", and the exact solver a "multiply-add". The matrix
     has a "lane point", a "dense" multiply-add, and a "number" that goes into or out of a product.
     """
 
     def time(self, costs: Mapping[str, float]) -> float:
-        """Nanoseconds. It is infinite on a back end that lacks one of the units."""
+        """Return the nanoseconds for this work, which are infinite if a unit has no time."""
         return sum(amount * costs.get(unit, math.inf) for unit, amount in self.items())
 
 
@@ -66,7 +66,7 @@ class Cost(NamedTuple):
 
 
 def of_iterating(points: int, noise_ratio: float) -> Cost:
-    """For one sensor with that many active points, and a noise of σ/α₀."""
+    """Estimate the cost of iterating, for that many active points and a noise of σ/α₀."""
     iterations = max(FEWEST_ITERATIONS, ITERATIONS_AT_UNIT_NOISE / noise_ratio)
     return Cost(Work(point=points), iterations, set_up=PROBE_SET_UP * points)
 
@@ -84,14 +84,14 @@ def of_factoring(points: int) -> Cost:
 
 
 def of_product(rows: int, slopes: int, building: Work, dtype: np.dtype) -> Cost:
-    """For a matrix of that shape."""
+    """Estimate the cost of a product with a matrix of that shape."""
     work = Work(dense=rows * slopes, number=rows + slopes)
     size = rows * slopes * dtype.itemsize
     return Cost(work, 1, MATRIX_SET_UP, device_bytes=size, building=building, loading=LOADING)
 
 
 def with_tiles(cost: Cost, are_cut: bool) -> Cost:
-    """That of a product, once its matrix is in tiles."""
+    """Adjust the cost of a product for a matrix that is cut into low-rank tiles."""
     dense = cost.work["dense"]
     building = cost.building.get("dense", 0.0) + (0.0 if are_cut else TILING * dense)
     return cost._replace(
@@ -101,7 +101,7 @@ def with_tiles(cost: Cost, are_cut: bool) -> Cost:
 
 
 def of_rows(rows: int, slopes: int, points: int, dtype: np.dtype, free_bytes: float) -> Work:
-    """To build that many rows of a tomographic matrix."""
+    """Estimate the work to build that many rows of a tomographic matrix."""
     if factoring_pays(rows, slopes, points, dtype, free_bytes):
         dense = slopes**3 / 6 + slopes**2 * rows
         return Work({"lane point": points * (slopes + 3 * rows), "dense": dense})
@@ -109,24 +109,24 @@ def of_rows(rows: int, slopes: int, points: int, dtype: np.dtype, free_bytes: fl
 
 
 def of_columns(corners: int, slopes: int) -> Work:
-    """To build a pyramid's matrix, by one solve for each slope."""
+    """Estimate the work to build a pyramid's matrix, by one solve for each slope."""
     return Work(point=slopes * corners * COLUMN_ITERATIONS * PYRAMID_POINT)
 
 
 def factoring_pays(rows: int, slopes: int, points: int, dtype: np.dtype, free_bytes: float) -> bool:
-    """Whether those rows come sooner from a dense factor than by iterating, and the factor fits."""
+    """Tell whether a dense factor fits in memory, and gives those rows sooner than iterating."""
     factoring = points * slopes + (slopes**3 / 6 + slopes**2 * rows) / DENSE_A_LANE_POINT
     is_quicker = factoring < points * rows * ROW_ITERATIONS or slopes < FEW_SLOPES
     return is_quicker and slopes**2 / 2 * dtype.itemsize <= FACTOR_SHARE * free_bytes
 
 
 def probes_for(rows: int) -> int:
-    """The rows that a tomographic matrix of that many gains, to estimate χ² by."""
+    """Return how many extra rows a tomographic matrix gets, from which χ² is estimated."""
     return 48 if rows < 2000 else 256
 
 
 def solves_for_gaps(share: float, noise_ratio: float) -> float:
-    """What a frame that lacks this share of its slopes adds, in exact solves of a complete one.
+    """Estimate the extra exact solves for a frame that lacks this share of its slopes.
 
     The iterations follow the table of `scripts/convergence.py missing`. Each is a solve that
     neither reads nor writes a frame, and some work on the missing slopes.

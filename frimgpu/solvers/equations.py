@@ -22,10 +22,10 @@ class FrameWeights(Protocol):
 
     @property
     def count(self) -> Array:
-        """(frames,): how many measurements have weight."""
+        """The number of measurements that have weight in each frame, (frames,)."""
 
     def apply(self, misfit: Array) -> Array:
-        """W e."""
+        """Return W e for a misfit e."""
 
 
 class NormalEquations(ABC):
@@ -44,39 +44,39 @@ class NormalEquations(ABC):
 
     @abstractmethod
     def load(self, job: Job, frames: slice) -> tuple[list[Array], list[FrameWeights]]:
-        """d and W for these frames of a job. A missing measurement is zero, and has no weight."""
+        """Return d and W for these frames. A missing measurement is zero and has no weight."""
 
     @abstractmethod
     def expand(self, x: Array) -> Any:
-        """The phase on the sensor's corners, or a list of the layers."""
+        """Turn unknowns x into the phase on the sensor's corners, or into a list of layers."""
 
     @abstractmethod
     def sense(self, w: Any) -> list[Array]:
-        """The data that `expand`'s result would give."""
+        """Return the data that the result of `expand` would give."""
 
     @abstractmethod
     def back_project(self, data: list[Array]) -> Array:
-        """Gᵀ d."""
+        """Return Gᵀ d."""
 
     def prior_gradient(self, x: Array) -> Array:
-        """R x. For generators R is the identity."""
+        """Return R x. For generators, R is the identity."""
         return x
 
     @abstractmethod
     def phase(self, w: Any) -> Array:
-        """The result for `expand`'s: no piston, and zero outside the support."""
+        """Return the wavefront for a result of `expand`: no piston, and zero off the support."""
 
     def step_variance(self, w: Any) -> Array | float:
-        """Of the phase, for a stopping rule that watches it."""
+        """Return the variance of a step in the phase, for a stopping rule that watches it."""
         return 0.0
 
     def normal(self, weights: list[FrameWeights], x: Array, w: Any) -> Array:
-        """A x, where `w` is expand(x)."""
+        """Return A x, where `w` is expand(x)."""
         weighted = [each.apply(data) for each, data in zip(weights, self.sense(w), strict=True)]
         return self.back_project(weighted) + self.prior_gradient(x)
 
     def _on_support(self, phase: Array) -> Array:
-        """(..., ny + 1, nx + 1) to (..., points of the support)."""
+        """Gather (..., ny + 1, nx + 1) into (..., points of the support)."""
         return phase.reshape(*phase.shape[:-2], -1).take(self._support_points, axis=-1)
 
     def _without_piston(self, phase: Array) -> Array:
@@ -98,7 +98,7 @@ class DiagonalWeights(NamedTuple):
 
 
 class SensorEquations(NormalEquations):
-    """The unknowns are (frames, side, side).
+    """One sensor's equations, whose unknowns are (frames, side, side).
 
     For generators, G = S K and R = I. For the phase, G = S and R = K⁻ᵀ K⁻¹.
     """
@@ -166,7 +166,7 @@ class SensorEquations(NormalEquations):
         return once_in(self._fractal_operators, name, build)(grids)
 
     def _as_data(self, frames: Array) -> Array:
-        """From any of the sensor's shapes to (frames, *data_shape), with zeros for no data."""
+        """Reshape frames to (frames, *data_shape), with zeros where there are no data."""
         sensor = self._problem.sensor
         shape = frames.shape[1:]
         frames = self.operators.array(frames, self.dtype)
@@ -194,7 +194,10 @@ class StarFrameWeights(NamedTuple):
 
     @classmethod
     def of(cls, star: StarWeights, factors: NDArray) -> "StarFrameWeights":
-        """`factors` (frames, 2, ny, nx) multiply the weights, and are zero for a missing slope."""
+        """Scale a star's weights by `factors` (frames, 2, ny, nx).
+
+        A missing slope's factor is zero.
+        """
         dtype = factors.dtype
         modes = star.modes().astype(dtype)
         if star.of_mean is not None:
@@ -218,12 +221,12 @@ class StarFrameWeights(NamedTuple):
 
 
 def _weighted(cells: NDArray, slopes: NDArray) -> NDArray:
-    """The 2 x 2 weight of each subaperture, given as xx, xy and yy, times its two slopes."""
+    """Multiply each subaperture's two slopes by its 2 x 2 weight, given as xx, xy and yy."""
     return cells[:, :2] * slopes[:, :1] + cells[:, 1:] * slopes[:, 1:]
 
 
 class LayerEquations(NormalEquations):
-    """G = S P K and R = I.
+    """The equations of tomography, with G = S P K and R = I.
 
     The unknowns are (frames, all layers' points), and each star's data (frames, 2, ny, nx).
     """
@@ -267,7 +270,7 @@ class LayerEquations(NormalEquations):
         return np.concatenate(parts, axis=1)
 
     def phase(self, w: list[NDArray]) -> NDArray:
-        """(frames, targets, ny + 1, nx + 1)."""
+        """Return the phase toward each target, (frames, targets, ny + 1, nx + 1)."""
         by_target = [_through_layers(beam, w) for beam in self._target_rays]
         return self._without_piston(np.concatenate(by_target, axis=1))
 

@@ -27,7 +27,7 @@ class Extension:
         self._factor = factorise(sparse.csc_array(self._free.T @ self._free))
 
     def generators(self, phase: NDArray) -> NDArray:
-        """Phase (frames, ny + 1, nx + 1) to generators (frames, side, side)."""
+        """Turn phases (frames, ny + 1, nx + 1) into generators (frames, side, side)."""
         u = self._known @ phase[:, self._problem.sensor.support].T.astype(float)
         u -= self._free @ self._factor.solve(self._free.T @ u)
         grids = np.zeros((len(phase), *self._problem.active.shape))

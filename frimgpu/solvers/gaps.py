@@ -1,4 +1,4 @@
-"""Which slopes a batch lacks. That decides the quicker method, and how far iterating must go."""
+"""Finds which slopes a batch lacks. That decides the quickest method, and how far to iterate."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -108,7 +108,7 @@ def missing_in(sensors: Sequence[Sensor], batches: Sequence[Array]) -> NDArray:
 
 
 def with_holes(sensor: ShackHartmann, frames: Measurements) -> NDArray:
-    """Boolean (frames,): those whose missing slopes lie together, as a shadow or a spider does.
+    """Mark the frames whose missing slopes lie together, as under a shadow or a spider.
 
     Only the prior carries the phase across such a hole, and iterations do that slowly. Frames on a
     GPU are searched there.
@@ -130,7 +130,7 @@ def _holes_in(sensor: ShackHartmann, slopes: Array, weights: Array | None) -> ND
 
 
 def _missing_in(slopes: Array) -> NDArray | None:
-    """Boolean (frames, numbers) on the host, or None if nothing is missing."""
+    """Mark the NaN as boolean (frames, numbers) on the host, or return None if there are none."""
 
     def search(slopes: Array, weights: None) -> NDArray | None:
         is_missing = _is_missing(slopes, weights)

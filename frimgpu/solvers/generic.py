@@ -86,7 +86,7 @@ def conjugate_gradients(
 
 
 def dot(a: Array, b: Array) -> Array:
-    """(frames,): the inner product of each frame's vectors."""
+    """Return the inner product of each frame's vectors, (frames,)."""
     return (a * b).reshape(len(a), -1).sum(axis=1)
 
 
@@ -184,7 +184,7 @@ class GenericSolver(Solver):
 def _weighted_misfit(
     weights: list[FrameWeights], data: list[Array], model: list[Array]
 ) -> tuple[list[Array], Array]:
-    """W (data - model) for each sensor, and each frame's χ² over all of them."""
+    """Return W (data - model) for each sensor, and each frame's χ² over all of them."""
     misfits = [measured - expected for measured, expected in zip(data, model, strict=True)]
     weighted = [each.apply(misfit) for each, misfit in zip(weights, misfits, strict=True)]
     first, *others = map(dot, misfits, weighted)
@@ -192,7 +192,7 @@ def _weighted_misfit(
 
 
 class _GenericSession(Session[Iterative]):
-    """It keeps the unknowns where the operators are."""
+    """A stream of the generic solver, which keeps its unknowns on the back end's device."""
 
     def __init__(self, solver: GenericSolver) -> None:
         self._solver = solver

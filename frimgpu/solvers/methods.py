@@ -59,20 +59,20 @@ class Method(ABC, Generic[ProblemType]):
 
     @classmethod
     def floored(cls, problem: ProblemType, dtype: np.dtype) -> ProblemType:
-        """`problem` with the least noise that this method can take in that precision."""
+        """Return `problem` with its noise raised to the least that this method takes in `dtype`."""
         floor = _FLOAT64_NOISE_FLOOR if dtype == np.float64 else cls.float32_noise_floor
         return replace(problem, noise_floor=floor)
 
     @abstractmethod
     def stop(self, tolerance: float, dtype: np.dtype) -> Stop:
-        """When a frame has converged. `tolerance` multiplies the thresholds."""
+        """Return the stopping rule, with its thresholds multiplied by `tolerance`."""
 
     @abstractmethod
     def cost(self) -> Cost:
-        """An estimate, by which "auto" chooses. It must not depend on timings."""
+        """Estimate the cost by which "auto" chooses. It must not depend on timings."""
 
     def slowdown(self, gaps: Gaps) -> float:
-        """How many times longer than by `cost` a job takes, if it has these gaps."""
+        """Return the factor by which these gaps make a job slower than `cost` says."""
         return 1.0
 
     def frames_with_holes(self, measurements: tuple[Measurements, ...]) -> NDArray:
@@ -81,11 +81,11 @@ class Method(ABC, Generic[ProblemType]):
 
     @abstractmethod
     def unknowns(self, phase: NDArray) -> NDArray:
-        """`Job.initial` for phases (frames, ny + 1, nx + 1) that are known on the support."""
+        """Turn phases (frames, ny + 1, nx + 1), known on the support, into `Job.initial`."""
 
     @abstractmethod
     def reweighted(self, problem: ProblemType) -> Self:
-        """The same method, for a problem that differs only in W."""
+        """Rebuild this method for a problem that differs only in its weights W."""
 
 
 class Iterative(Method[ProblemType]):
@@ -113,12 +113,15 @@ class Iterative(Method[ProblemType]):
 
     @property
     def diagonal(self) -> NDArray:
-        """Q, for the fast paths, which take only a diagonal one."""
+        """The diagonal of the preconditioner Q, for the fast paths."""
         assert isinstance(self.preconditioner, Diagonal)
         return self.preconditioner.values
 
     def working_precision(self, dtype: np.dtype) -> np.dtype:
-        """Beside an exact preconditioner the rest is cheap, and float64 spares a noise floor."""
+        """Return the precision to iterate in.
+
+        Beside an exact preconditioner the rest is cheap, and float64 needs no noise floor.
+        """
         return np.dtype(float) if self.preconditioner.is_exact else dtype
 
     def stop(self, tolerance: float, dtype: np.dtype) -> Stop:
@@ -215,12 +218,12 @@ class Cholesky(Method[FriedProblem]):
 
 
 def method_names() -> tuple[str, ...]:
-    """The values of the `preconditioner` option, besides "auto"."""
+    """Return the values of the `preconditioner` option, besides "auto"."""
     return *PRECONDITIONERS, Fourier.name, Cholesky.name, MATRIX
 
 
 def method_named(name: str, problem: Problem, operators: Operators, dtype: np.dtype) -> Method:
-    """That method for `problem`, whose noise is raised to the method's floor."""
+    """Make the named method for `problem`, with the noise raised to that method's floor."""
     if isinstance(problem, TomographyProblem):
         layers = Iterative.floored(problem, dtype)
         return Iterative(layers, LayerRowNorm(layers, operators))

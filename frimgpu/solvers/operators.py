@@ -31,7 +31,7 @@ class Operators:
     costs: Mapping[str, float] = MappingProxyType({})
 
     def array(self, values: Array, dtype: DTypeLike) -> Array:
-        """`values` where the operators work. It may be `values` itself."""
+        """Put `values` on the operators' device, in that dtype. It may not need a copy."""
         return np.asarray(values, dtype)
 
     def unit_times(self, dtype: np.dtype) -> Mapping[str, float]:
@@ -39,36 +39,42 @@ class Operators:
         return self.costs
 
     def free_bytes(self) -> float:
-        """Where the operators work."""
+        """Return the free memory on the operators' device."""
         return available_bytes()
 
     def lane_kernels(self, dtype: np.dtype) -> LaneKernels:
-        """The arithmetic of the matrix method."""
+        """Return the kernels of the matrix method."""
         return LaneKernels(dtype)
 
     def guard(self) -> Guard:
-        """A context to enter whenever arrays that outlive a call are used.
+        """Return a context to enter whenever arrays that outlive a call are used.
 
         On a GPU it makes the device current, and orders each use after the last.
         """
         return nullcontext
 
     def fractal_operator(self, fractal: Fractal, name: str, dtype: np.dtype) -> Operator:
-        """K or a relative, on (frames, side, side). `name` is a method of `FractalOperator`."""
+        """Return K or a relative, on (frames, side, side).
+
+        `name` is a method of `FractalOperator`.
+        """
         apply = getattr(fractal_definitions, name)
         return lambda grids: apply(fractal, np.asarray(grids, dtype))
 
     def fried_operators(self) -> tuple[Operator, Operator]:
-        """S and Sᵀ of a Shack-Hartmann sensor, between its corners and its maps of slopes."""
+        """Return S and Sᵀ of a Shack-Hartmann sensor, between its corners and its maps of slopes.
+        """
         return fried, fried_transpose
 
     def sparse_inverse(self, matrix: Any, y: Array, x: Array) -> Operator:
-        """Of a positive definite matrix, whose unknowns lie at [y, x]; on float64 rows."""
+        """Factor a positive definite matrix of unknowns at [y, x], and return its solver for float64 rows.
+        """
         from frimgpu.model.matrices import factorise
 
         factor = factorise(matrix)
         return lambda rows: factor.solve(rows.T).T
 
     def probing_operator(self, problem: SensorProblem) -> Operator | None:
-        """A quicker A than NumPy's, on float32 host arrays, for setting up a diagonal; or None."""
+        """Return a quicker A than NumPy's for float32 host arrays, to set up a diagonal, or None.
+        """
         return None

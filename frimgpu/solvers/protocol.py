@@ -27,12 +27,12 @@ class Measurements(NamedTuple):
 
     @property
     def factors(self) -> Array:
-        """`weights`, or ones on the host."""
+        """The `weights`, or ones on the host if there are none."""
         return np.broadcast_to(1.0, self.slopes.shape) if self.weights is None else self.weights
 
 
 def ignore_progress(amount: float) -> None:
-    """The progress of a job that nobody watches."""
+    """Do nothing, for a job whose progress nobody watches."""
 
 
 class ProductForm(NamedTuple):
@@ -92,12 +92,12 @@ class Job:
 
     @property
     def only(self) -> Measurements:
-        """For the solvers of one sensor."""
+        """The measurements of a job that has only one sensor."""
         (measurements,) = self.measurements
         return measurements
 
     def rows(self, frames: slice, dtype: np.dtype, field: str = "slopes") -> NDArray:
-        """Host "slopes" or "factors" as (frames, row), with all sensors end to end in a row."""
+        """Join all sensors' host "slopes" or "factors" end to end, as (frames, row)."""
         parts = [getattr(each, field)[frames] for each in self.measurements]
         with np.errstate(over="ignore"):
             flat = [part.reshape(len(part), -1) for part in parts]
@@ -112,12 +112,12 @@ class Job:
         return tuple(each.slopes.shape[1:] for each in self.measurements)
 
     def as_trial(self, **changes: Any) -> "Job":
-        """A job like this one, that neither counts as progress nor writes to the caller's room."""
+        """Copy this job, so that it neither reports progress nor writes to the caller's `out`."""
         return replace(self, progress=ignore_progress, out=None, **changes)
 
 
 class Solution(NamedTuple):
-    """Arrays that start with (checkpoints, frames).
+    """A job's results. Each array starts with the axes (checkpoints, frames).
 
     A frame with an infinite slope has no finite `chi2`.
     """
@@ -131,7 +131,7 @@ class Solution(NamedTuple):
     def empty(
         cls, job: Job, phase_shape: tuple[int, ...], dtype: np.dtype, xp: Any = np
     ) -> "Solution":
-        """Room for a job's results. Its phase is `job.out`, if there is one."""
+        """Allocate a job's results. The phase is `job.out`, if there is one."""
         lead = len(job.checkpoints), job.frames
         return cls(
             phase=xp.empty((*lead, *phase_shape), dtype) if job.out is None else job.out[None],
@@ -165,7 +165,7 @@ class Session(ABC, Generic[MethodType]):
     def repeated(
         self, job: Job, before: Callable[[], None], after: Callable[[Solution], None]
     ) -> Callable[[], Solution]:
-        """A function that calls `before`, steps `job`, and gives the solution to `after`.
+        """Return a function that calls `before`, steps `job`, and gives the solution to `after`.
 
         `before` refills the job's arrays. The function holds until a `retune`, and its solution
         until the next step. A GPU may capture it all as a graph, so there `before` and `after`
@@ -182,7 +182,7 @@ class Session(ABC, Generic[MethodType]):
 
     @abstractmethod
     def unknowns(self) -> NDArray:
-        """Where the last frame ended, on the host, as one frame of `Job.initial`."""
+        """Return the last frame's unknowns on the host, as one frame of `Job.initial`."""
 
     @abstractmethod
     def start_from(self, unknowns: NDArray | None) -> None:
@@ -240,4 +240,4 @@ class Solver(ABC):
 
     @abstractmethod
     def session(self, stop: Stop) -> Session:
-        """`stop` is that of the jobs to come, so that a device can have it beforehand."""
+        """Open a stream. It gets the stopping rule now, so that a device can hold it beforehand."""

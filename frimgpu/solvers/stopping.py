@@ -1,4 +1,4 @@
-"""When a frame has converged. Every back end applies this one rule.
+"""Decides when a frame has converged. Every back end applies this one rule.
 
 Two kinds of error outlast the others, and each has its own test.
 
@@ -63,7 +63,7 @@ class Stop(NamedTuple):
 
 
 def stop_for(problem: SensorProblem, tolerance: float, dtype: np.dtype) -> Stop:
-    """The rule for `problem`, with every threshold multiplied by `tolerance`."""
+    """Return the rule for iterating with one sensor, with its thresholds times `tolerance`."""
     levels = problem.fractal.levels
     valid = problem.sensor.count / 2  # subapertures
     smoothness = min(1.0, 4 * levels[0].square.along) ** 10 if levels else 1.0
@@ -80,7 +80,7 @@ def stop_for(problem: SensorProblem, tolerance: float, dtype: np.dtype) -> Stop:
 
 
 def stop_for_factor(problem: SensorProblem, tolerance: float, dtype: np.dtype) -> Stop:
-    """With the factor, one step that lowers the cost by at most `energy` ends the solve.
+    """Return the exact solver's rule: one step that lowers the cost by at most `energy` ends it.
 
     Missing slopes leave modes that only the prior holds, and those show in the cost by (σ/α₀)².
     """
@@ -94,20 +94,22 @@ def stop_for_factor(problem: SensorProblem, tolerance: float, dtype: np.dtype) -
 
 
 def stop_for_close(energy: float, tolerance: float, dtype: np.dtype) -> Stop:
-    """With a preconditioner close to A⁻¹, a step's gain in the cost is about all that is left.
+    """Return the rule for a preconditioner close to A⁻¹.
 
-    A cost left of ε adds at most the share ε to the variance of any mode's error.
+    A step then gains about all the cost that is left. A remaining cost of ε adds at most the share
+    ε to the error variance of any mode.
     """
     floor = max((10 * float(np.finfo(dtype).eps)) ** 2, _EXACT_FLOOR * min(tolerance, 1))
     return Stop(math.inf, tolerance * energy, tolerance * _RELATIVE_STEP, floor)
 
 
 def stop_for_layers(problem: TomographyProblem, tolerance: float, dtype: np.dtype) -> Stop:
-    """In tomography only the cost is watched. What fades last is what the stars barely see.
+    """Return the rule for tomography, which watches only the cost.
 
-    In a narrow field that hardly reaches the targets. Where the beams part in the turbulence, or
-    where only tilt stars tell the layers' curvatures apart, it does, and a few such modes hold much
-    of the error. There the rule tightens. So it does for bright stars, whose steps are shorter.
+    The errors that fade last are those that the stars barely see. In a narrow field they hardly
+    reach the targets. They do where the beams part in the turbulence, or where only tilt stars tell
+    the layers' curvatures apart, so there the rule is tighter. It is tighter for bright stars too,
+    whose steps are shorter.
     """
     geometry = problem.geometry
     _, slopes = problem.matrix_shape
@@ -125,7 +127,7 @@ def stop_for_layers(problem: TomographyProblem, tolerance: float, dtype: np.dtyp
 
 
 def _outline(mask: NDArray) -> float:
-    """The length of the mask's edge over that of the box around it."""
+    """Return the length of the mask's edge, divided by that of its bounding box."""
     padded = np.pad(mask, 1)
     edge = sum(np.count_nonzero(np.diff(padded, axis=axis)) for axis in (0, 1))
     return edge / sum(2 * (np.ptp(along) + 1) for along in np.nonzero(mask))

@@ -1,1 +1,1 @@
-"""From a night of recordings to its seeing, its Strehl ratio and its spectra."""
+"""Turns a night of recordings into its seeing, its Strehl ratio and its temporal spectra."""

@@ -162,7 +162,7 @@ def _table_paths(output: Path) -> list[Path]:
 
 
 def _files(inputs: PathLike | Sequence[PathLike], reading: SlopeOptions) -> list[Path]:
-    """A folder's come by name, without those that the options name."""
+    """List the inputs. A folder gives its recordings by name, without the files of any options."""
     given = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
     named = {path.resolve() for path in reading.named_files().values()}
     paths = []
@@ -242,7 +242,7 @@ def _rows(file: SlopeSource, findings: list[Finding], settings: _Settings) -> It
 
 
 def _windows(frames: int, seconds: float | None, rate: float) -> list[range]:
-    """What is left over joins the last, unless it is half a window or more."""
+    """Split frames into windows. A remainder of under half a window joins the last one."""
     size = frames if seconds is None else round(seconds * rate)
     if seconds is not None and size < 2 * FEWEST_FRAMES:
         raise InputError(f"--window must be at least {2 * FEWEST_FRAMES / rate:.3g} s")

@@ -1,4 +1,4 @@
-"""The picture of a night."""
+"""Draws the picture of a night."""
 
 from typing import Any
 
@@ -52,7 +52,7 @@ def _against_theory(axes: Any, zernikes: Any) -> None:
 
 
 def _spectra(axes: Any, zernikes: Any) -> None:
-    """The mean of the rows that have the commonest frequencies."""
+    """Plot the mean spectra of the rows that have the commonest frequencies."""
     steps = np.asarray(zernikes["frequency"][:, 1])
     values, counts = np.unique(steps, return_counts=True)
     alike = zernikes[np.isclose(steps, values[counts.argmax()], equal_nan=True)]

@@ -1,7 +1,8 @@
-"""r0 from a run of the turbulence's slopes.
+"""Estimates r0 from a series of open-loop slopes.
 
-It comes from their variance, less the noise's. Two things on a telescope would pass for turbulence:
-a static shape, and a tilt from vibration or a laser's jitter. Each goes where it stands out.
+It compares their variance, less that of the noise, with theory. Two things on a telescope would
+pass for turbulence: a static shape, and a tilt from vibration or a laser's jitter. Each is removed
+where it stands out.
 """
 
 from typing import NamedTuple
@@ -44,7 +45,7 @@ class SlopeMoments:
         self._sums = np.zeros((2, 2, self.inner.sum()))  # of each slope less the tilt; its count
 
     def add(self, maps: NDArray) -> None:
-        """(frames, 2, ny, nx) in radians, with NaN for what is missing."""
+        """Add a block of maps (frames, 2, ny, nx) in radians, with NaN for missing slopes."""
         slopes = maps[:, :, self.inner]
         is_known = ~np.isnan(slopes)
         counts = np.where(is_known.any(axis=2), is_known.sum(axis=2), np.nan)
@@ -59,7 +60,7 @@ class SlopeMoments:
     def strength(
         self, is_good: NDArray, noise_variance: float, pitch: float, outer_scale: float
     ) -> Strength:
-        """Of the frames that are good."""
+        """Estimate r0 and its uncertainty from the frames that are good."""
         series = np.vstack(self._blocks)[is_good].astype(float)
         series = series[~np.isnan(series[:, 0])]
         if len(series) == 0:
@@ -101,9 +102,9 @@ class SlopeMoments:
         return Strength(pitch * (total / (of_rest + of_tilt)) ** -0.6, float(scatter), findings)
 
     def _static_variance(self, variance: float, independent: float) -> tuple[float, float]:
-        """That of the slopes' means beyond what turbulence leaves in them: sure, and doubtful.
+        """Return the variance of the slopes' time averages beyond chance, as (certain, doubtful).
 
-        In a short row a few slow modes can look static, so it takes more to be sure.
+        In a short recording a few slow modes can look static, so certainty takes a larger excess.
         """
         sums, counts = self._sums
         static = np.sum(sums**2 / np.maximum(counts, 1)) / max(1, counts.sum())
@@ -115,7 +116,7 @@ class SlopeMoments:
 
 
 def independent_frames(series: NDArray) -> float:
-    """How many the (frames, quantities) are worth for their means, by their autocorrelation."""
+    """Count the independent frames in (frames, quantities), from their autocorrelation."""
     moving = series - series.mean(axis=0)
     sums = signal.fftconvolve(moving, moving[::-1], axes=0)[len(moving) - 1 :].sum(axis=1)
     if not sums[0] > 0:
@@ -125,13 +126,13 @@ def independent_frames(series: NDArray) -> float:
 
 
 def are_usable(power: NDArray) -> NDArray:
-    """Boolean: the frames that are neither blank nor garbage, by their mean squares."""
+    """Mark the frames that are neither blank nor garbage, from their mean squares."""
     is_lit = power > 0
     return is_lit & (power < _OUTLYING * np.median(power[is_lit])) if is_lit.any() else is_lit
 
 
 def _expected(mask: NDArray, law: Prior, pitch: float) -> tuple[float, float]:
-    """The variances of a slope less the tilt, and of the tilt, as means of x and y."""
+    """Return the theoretical variances of a slope less the tilt, and of the tilt, in rad²."""
     pairs = np.rint(signal.fftconvolve(mask * 1.0, mask[::-1, ::-1] * 1.0))
     y, x = np.indices(pairs.shape) - (np.array(mask.shape) - 1)[:, None, None]
     of_tilt = sum(np.sum(pairs * _covariance(law, pitch, a, b)) for a, b in ((y, x), (x, y)))
@@ -140,7 +141,10 @@ def _expected(mask: NDArray, law: Prior, pitch: float) -> tuple[float, float]:
 
 
 def _covariance(law: Prior, pitch: float, across: NDArray, along: NDArray) -> NDArray:
-    """Of two slopes that many pitches apart. Each is the difference of two edges' mean phases."""
+    """Return the covariance of two slopes that many pitches apart.
+
+    Each slope is the difference between the mean phases of two edges.
+    """
     offsets = np.arange(1 - _EDGE_POINTS, _EDGE_POINTS) / _EDGE_POINTS
     weights = (1 - abs(offsets)) / _EDGE_POINTS
 

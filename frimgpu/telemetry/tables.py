@@ -1,4 +1,4 @@
-"""A night's two tables, with their units."""
+"""Builds a night's two tables, with their units."""
 
 import math
 from typing import Any, NamedTuple
@@ -72,7 +72,7 @@ def night_table(entries: list[Entry], settings: dict[str, Any]) -> Any:
 
 
 def zernike_table(entries: list[Entry], settings: dict[str, Any]) -> Any:
-    """A row for each mode of each good row of the night's table."""
+    """Build the table with a row for each mode of each good row of the night's table."""
     from astropy.table import Table
 
     parts = [_modes(n, each, each.window) for n, each in enumerate(entries) if each.window]
@@ -129,7 +129,7 @@ def _modes(row: int, entry: Entry, window: Window) -> dict[str, NDArray]:
 
 
 def _nanometres(entry: Entry) -> float:
-    """In a radian."""
+    """Return the nanometres of optical path in one radian of phase."""
     return entry.wavelength * 1e9 / math.tau
 
 
@@ -155,6 +155,6 @@ def _meta(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _one_line(text: str) -> str:
-    """ECSV would take a new line for the row's end, and a leading # for a comment."""
+    """Escape text for ECSV, which takes a newline for a row's end and a leading # for a comment."""
     plain = "".join(each if each.isprintable() else repr(each)[1:-1] for each in encodable(text))
     return f"./{plain}" if plain.lstrip().startswith("#") else plain

@@ -1,4 +1,4 @@
-"""What one stretch of a recording says. Variances are in rad² at the sensor's wavelength."""
+"""Analyses one window of a recording. Variances are in rad² at the sensor's wavelength."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -33,7 +33,7 @@ _WEAK_PRIOR = 0.05  # the noise over the turbulence of one pitch; the gain is th
 
 
 class ModeSeries(NamedTuple):
-    """(modes,) and (modes, frequencies). The spectra hold the noise, and the variances do not."""
+    """The modes' variances without the noise, and their spectra (modes, frequencies) with it."""
 
     variances: NDArray
     spectra: NDArray  # in rad² for each cycle a frame
@@ -53,7 +53,7 @@ class Window(NamedTuple):
 
 
 class WindowAnalysis:
-    """For one file. `solving` has options of the Reconstructor."""
+    """Analyses the windows of one file. `solving` has options for the `Reconstructor`."""
 
     def __init__(
         self, file: SlopeSource, zernikes: int, outer_scale: float, solving: dict[str, Any]
@@ -110,7 +110,8 @@ class WindowAnalysis:
         )
 
     def _blocks(self, frames: range) -> Iterator[tuple[NDArray, NDArray]]:
-        """The measured slopes, and those of the turbulence."""
+        """Yield blocks of the measured slopes, each with the open-loop slopes of the same frames.
+        """
         size = max(2 * FEWEST_FRAMES, _BLOCK_POINTS // self._sensor.order.size)
         for first in frames[::size]:
             part = slice(first, min(first + size, frames.stop))
@@ -122,7 +123,8 @@ class WindowAnalysis:
             yield residual, whole
 
     def _solved(self, slopes: NDArray, total: int) -> tuple[NDArray, NDArray]:
-        """Each frame's Zernikes, and its variance over the pupil."""
+        """Reconstruct, and return each frame's Zernike coefficients and its variance over the pupil.
+        """
         slopes = np.where(np.isnan(slopes).all(axis=1, keepdims=True), 0, slopes)
         setup = setup_of(self._reconstructor)
         backend = prepared_for(setup, plan(setup, JobOutline(total))).backend
@@ -142,14 +144,15 @@ def _variance_over(maps: Array, where: NDArray) -> NDArray:
 
 
 def _areas(inner: NDArray) -> tuple[float, NDArray]:
-    """Factors that keep the whole pupil, and its inside alone."""
+    """Return two factors on the maps: one keeps the whole pupil, and the other only its inside."""
     return 1.0, np.where(inner, 1.0, np.nan)
 
 
 def _zernike_fit(mask: NDArray, count: int) -> NDArray:
-    """(modes, corners). A small sensor gets only as many as it can tell apart.
+    """Return the matrix (modes, corners) that fits Zernikes, or as many as the sensor tells apart.
 
-    They are fitted to the centres, which have no waffle and lie inside the pupil.
+    The modes are fitted at the subapertures' centres, which have no waffle and lie inside the
+    pupil.
     """
     rows, columns = np.nonzero(mask)
     middle = [
@@ -170,7 +173,7 @@ def _zernike_fit(mask: NDArray, count: int) -> NDArray:
 
 
 def _variances(fit: NDArray, shape: tuple[int, ...], law: Any, pitch: float) -> NDArray:
-    """Of each coefficient under that law. The fit is blind to piston."""
+    """Return each coefficient's variance under that law of turbulence. The fit ignores piston."""
     y, x = np.ogrid[1 - shape[0] : shape[0], 1 - shape[1] : shape[1]]
     structure = law.structure_function(np.hypot(y, x) * pitch)
     maps = fit.reshape(-1, *shape)
@@ -178,7 +181,10 @@ def _variances(fit: NDArray, shape: tuple[int, ...], law: Any, pitch: float) -> 
 
 
 def _spectra(series: NDArray, is_good: NDArray, noise: NDArray) -> tuple[NDArray, list[ModeSeries]]:
-    """`series` has the residual's modes and then the turbulence's. Bad frames are bridged."""
+    """Return Welch's spectra of the residual's modes and the turbulence's, which `series` has in turn.
+
+    Bad frames are bridged by interpolation.
+    """
     frames = np.arange(len(series))
     bridged = np.array([np.interp(frames, frames[is_good], each[is_good]) for each in series.T])
     length = min(SEGMENT, len(frames) // 2)

@@ -43,7 +43,7 @@ _started: set[tuple[str, np.dtype]] = set()
 
 
 def device_count() -> int:
-    """How many GPUs CuPy can use. Raises BackendError, with the reason, if there are none."""
+    """Count the GPUs that CuPy can use. If there are none, raise a `BackendError` that says why."""
     _require_cupy_and_driver()
     try:
         import cupy
@@ -62,7 +62,7 @@ def device_count() -> int:
 
 
 def _require_cupy_and_driver() -> None:
-    """Much quicker than importing CuPy to find out."""
+    """Raise unless CuPy and a CUDA driver are there. That is far quicker than importing CuPy."""
     if "cupy" in sys.modules:
         return
     if importlib.util.find_spec("cupy") is None:

@@ -71,7 +71,7 @@ def name(device: int) -> str:
 
 
 def shared_limit(device: int) -> int:
-    """Bytes of shared memory that one block may ask for."""
+    """Return the bytes of shared memory that one block may ask for."""
     return max(DEFAULT_SHARED_BYTES, runtime.deviceGetAttribute(_OPT_IN_SHARED_BYTES, device))
 
 
@@ -80,7 +80,7 @@ def multiprocessors(device: int) -> int:
 
 
 def free_bytes() -> int:
-    """On the current device, counting what CuPy's pool can reuse and honouring its limit."""
+    """Return the current GPU's free bytes, with what CuPy's pool can reuse and within its limit."""
     pool = cupy.get_default_memory_pool()
     free = runtime.memGetInfo()[0] + pool.free_bytes()
     return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
@@ -134,8 +134,9 @@ class StreamOrder:
                 self._idle.record()
 
     def __del__(self) -> None:
-        """The buffers go back to the pool with it, and work in flight would write to their next
-        owners. The pool guards only against the stream on which they were allocated.
+        """Wait for the work in flight, which would otherwise write to the buffers' next owners.
+
+        The pool guards only the stream on which they were allocated.
         """
         with suppress(Exception):  # at exit the driver may be gone
             self._idle.synchronize()

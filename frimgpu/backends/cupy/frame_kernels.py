@@ -1,4 +1,4 @@
-"""Launches `kernels/frames/convert.cu`. Make and use each step in one lane of the bus."""
+"""Launches `kernels/frames/convert.cu`. Make and use each step in one CUDA stream."""
 
 import numpy as np
 from numpy.typing import NDArray

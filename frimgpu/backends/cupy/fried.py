@@ -74,14 +74,14 @@ _adjoint = cupy.ElementwiseKernel(
 
 
 def forward(w: Array) -> Array:
-    """S w: phase (frames, ny + 1, nx + 1) to slopes (frames, 2, ny, nx)."""
+    """Return S w, from the phase (frames, ny + 1, nx + 1) to slopes (frames, 2, ny, nx)."""
     ny = w.shape[1] - 1
     nx = w.shape[2] - 1
     return _forward(cupy.ascontiguousarray(w), ny, nx, cupy.empty((len(w), 2, ny, nx), w.dtype))
 
 
 def adjoint(slopes: Array) -> Array:
-    """Sᵀ d: slopes (frames, 2, ny, nx) to phase (frames, ny + 1, nx + 1)."""
+    """Return Sᵀ d, from slopes (frames, 2, ny, nx) to the corners (frames, ny + 1, nx + 1)."""
     frames, _, ny, nx = slopes.shape
     w = cupy.empty((frames, ny + 1, nx + 1), slopes.dtype)
     return _adjoint(cupy.ascontiguousarray(slopes), ny, nx, w)

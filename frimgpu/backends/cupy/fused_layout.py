@@ -1,4 +1,4 @@
-"""How the fused kernel is fitted to a grid and a GPU. This mirrors kernels/fused/squares.cuh.
+"""Fits the fused kernel to a grid and a GPU. This mirrors kernels/fused/squares.cuh.
 
 The finest level is cut into squares of 2 x 2 points. A block's threads take `rows` rows of squares
 in each round, so a thread owns one square a round.
@@ -29,7 +29,7 @@ class FusedLayout(NamedTuple):
 
     @classmethod
     def of(cls, root_cells: int, levels: int, dtype: np.dtype) -> "FusedLayout":
-        """The most vectors in registers, and then the most threads."""
+        """Choose the layout with the most vectors in registers, and then with the most threads."""
         width = cls(root_cells, levels, 1, 0).width
         layouts = (
             cls(root_cells, levels, -(-width // rounds), kept)
@@ -59,14 +59,15 @@ class FusedLayout(NamedTuple):
         return 4 * self.width**2 + 5 * self.margin
 
     def dynamic_bytes(self, dtype: np.dtype) -> int:
-        """Of shared memory: the grid, and each square's coarser generator and flags."""
+        """Return the shared memory for the grid, and for each square's coarser generator and flags.
+        """
         return (self.slots + self.width**2) * dtype.itemsize + 2 * self.width**2
 
     def shared_bytes(self, dtype: np.dtype) -> int:
         return self.dynamic_bytes(dtype) + _STATIC_NUMBERS * dtype.itemsize
 
     def planes(self, grid: NDArray, fill: float) -> NDArray:
-        """From (side, side, ...) to (slots, ...)."""
+        """Rearrange a grid (side, side, ...) into the kernel's (slots, ...)."""
         planes = np.full((self.slots, *grid.shape[2:]), fill, grid.dtype)
         y, x = np.indices(grid.shape[:2])
         plane = self.width**2 + self.margin
@@ -74,7 +75,7 @@ class FusedLayout(NamedTuple):
         return planes
 
     def order(self, generators: NDArray) -> NDArray:
-        """Each entry of a vector as a flat grid index, or -1. `generators` is `generator_order`."""
+        """Return each vector entry's flat grid index, or -1. `generators` is `generator_order`."""
         squares = self.width**2
         side = 2 * self.width - 1
         kinds = self._by_kind(np.arange(side**2).reshape(side, side), -1)
@@ -85,11 +86,11 @@ class FusedLayout(NamedTuple):
         return order.ravel()
 
     def support_flags(self, support: NDArray) -> NDArray:
-        """For each square, as kernels/fused/sensor.cuh has them."""
+        """Return each square's flags of the support, as kernels/fused/sensor.cuh reads them."""
         return 2 ** np.arange(9, 13) @ self._by_kind(support, fill=False)
 
     def _by_kind(self, grid: NDArray, fill: float) -> NDArray:
-        """From (side, side) to (4, squares)."""
+        """Rearrange a grid (side, side) into (4, squares), by each point's place in its square."""
         grid = np.pad(grid, (0, 1), constant_values=fill)
         return np.stack([grid[y::2, x::2].ravel() for y, x in np.ndindex(2, 2)])
 

@@ -51,7 +51,7 @@ class CupyLaneKernels(LaneKernels):
     groups = 2
 
     def suited_to(self, slopes: int, points: int) -> LaneKernels:
-        """Wide launches and tiles fill the GPU, as far as its memory has room for them."""
+        """Return kernels whose launches and tiles are as wide as the GPU's free memory allows."""
         suited = CupyLaneKernels(self.dtype)
         fitting = _WORK_SHARE * free_bytes() / (_ROWS_A_POINT * points * self.dtype.itemsize)
         while 2 * suited.lanes <= min(_MOST_LANES, slopes / 8, fitting):
@@ -67,7 +67,7 @@ class CupyLaneKernels(LaneKernels):
         return blas.product(a, b)
 
     def inverse_root(self, tile: Array) -> Array:
-        """It takes cuSOLVER's potrf and cuBLAS's trsm, in float64."""
+        """Invert the tile's Cholesky factor in float64, by cuSOLVER's potrf and cuBLAS's trsm."""
         with cupyx.errstate(linalg="raise"):
             root = cupy.linalg.cholesky(tile.astype(float))
         # In column-major order the root is Lᵀ, so solving Lᵀ X = I leaves L⁻¹ in row-major order.

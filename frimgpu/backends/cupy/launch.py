@@ -87,13 +87,13 @@ class Kernels:
         return Struct(name, value, members)
 
     def array_of(self, structs: list[Struct]) -> Any:
-        """On the device. Keep the structs, which hold on to the arrays that they point at."""
+        """Upload an array of structs. The caller must keep them, since they own their arrays."""
         return upload(
             np.frombuffer(b"".join(s.value.tobytes() for s in structs), np.uint8), np.uint8
         )
 
     def layout(self, name: str) -> np.dtype:
-        """The C layout of a struct."""
+        """Return the C layout of a struct."""
         if name not in self._layouts:
             kinds = [
                 (each.name, np.uint64 if each.is_pointer else self._types[each.kind], each.shape)
@@ -145,7 +145,7 @@ def _module(source: str) -> Any:
 
 
 def upload(values: np.ndarray, dtype: Any) -> Any:
-    """A host array on the device, C-ordered and in native byte order."""
+    """Copy a host array to the device, in C order and in native byte order."""
     return to_device(np.ascontiguousarray(values, dtype))
 
 

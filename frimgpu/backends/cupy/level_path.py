@@ -36,7 +36,8 @@ def tiles_for(points: int, tile: int = TILE) -> int:
 
 
 def plan_levels(fractal: Fractal) -> tuple[int, list[_LevelLaunch], int]:
-    """How many levels share the coarse launch, the other levels, and the room for inner grids."""
+    """Return how many levels share the coarse launch, the other levels, and the inner grids' size.
+    """
     sides = [(fractal.root_cells << k) + 1 for k in range(len(fractal.levels) + 1)]
     coarse = sum(side <= COARSE_SIDE for side in sides[1:])
     levels = []
@@ -85,7 +86,7 @@ class LevelPath(GridWorkspace, StepwiseWorkspace):
         )
 
     def expand(self, stepping: bool) -> None:
-        """w ← K p with p ← z + β p in a step, and w ← K x otherwise."""
+        """Compute w = K p after setting p to z + β p, or w = K x if this is not a step."""
         self._launch(
             "refine_coarse", 1, self._coarse, self._coarse_at, stepping, threads=COARSE_THREADS
         )
@@ -101,7 +102,8 @@ class LevelPath(GridWorkspace, StepwiseWorkspace):
         )
 
     def _plan(self) -> tuple[int, int]:
-        """The numbers a frame needs in Scratch::inner, and the slots that a sweep's sum fills."""
+        """Return the size of a frame's Scratch::inner, and the number of slots for a sweep's sum.
+        """
         self._coarse, self._levels, inner_size = plan_levels(self.tables.problem.fractal)
         self._coarse_at = 0 if self._levels else FULL_GRID
         return inner_size, 1 + sum(level.tiles for level in self._levels)
@@ -146,7 +148,7 @@ class LevelPath(GridWorkspace, StepwiseWorkspace):
 
 
 class PhasePath(LevelPath):
-    """The same iteration for phase unknowns."""
+    """The level path for the phase as the unknowns."""
 
     def expand(self, stepping: bool) -> None:
         self._launch("take_direction", self.tiles, self.tiles, stepping)

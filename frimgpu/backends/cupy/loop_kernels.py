@@ -67,7 +67,10 @@ class _SharedRows:
 
 
 class CupyLoopKernels(LoopKernels):
-    """A frame that is not finite leaves the commands as they are, and those on their way go on."""
+    """The control step's kernels.
+
+    A frame that is not finite leaves the commands as they are, while the delayed ones move on.
+    """
 
     xp = cupy
 

@@ -15,7 +15,7 @@ from frimgpu.model.problem import FriedProblem
 def iterative_path(
     problem: FriedProblem, dtype: np.dtype, gpu: int, path: str
 ) -> tuple[type[GridTables], type[Workspace]]:
-    """The fused path wherever it can run, unless `path` is "levels"."""
+    """Choose the fused path wherever it can run, unless `path` is "levels"."""
     if problem.space == "phase":
         if path == "fused":
             raise BackendError('the fused path solves for generators only; use path="levels"')
@@ -37,5 +37,5 @@ def iterative_path(
 
 
 def grid_fits(side: int, dtype: np.dtype, gpu: int) -> bool:
-    """Whether path="fused" is accepted."""
+    """Tell whether a grid fits in a block's shared memory, as path="fused" requires."""
     return side**2 * dtype.itemsize <= device.shared_limit(gpu)

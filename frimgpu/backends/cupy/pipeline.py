@@ -48,7 +48,9 @@ class _Slot:
 
 
 class Pipeline:
-    """A last, short batch is padded with zeros, which converge before their first step.
+    """Feeds batches to a workspace.
+
+    A last, short batch is padded with zeros, which converge before their first step.
 
     Host arrays need two `slots`. Device arrays need one, or none if the path reads them in place.
     """
@@ -65,7 +67,7 @@ class Pipeline:
         )
 
     def from_device(self, job: Job, solution: Solution) -> None:
-        """On the caller's stream, with no copy to or from the host."""
+        """Solve device arrays on the caller's stream, with no copy to or from the host."""
         if self.workspace.READS_IN_PLACE:
             self._in_place(job, solution)
             return

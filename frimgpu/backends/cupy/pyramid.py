@@ -32,13 +32,13 @@ _PAIRS = "own_weights", "misfit", "into", "from"
 
 
 def _both_ways(matrix: Any, dtype: np.dtype) -> dict[str, Array]:
-    """A sparse array and its transpose, each by rows, under the kernels' names."""
+    """Upload a sparse array and its transpose by rows, under the kernels' names."""
     turned = uploaded_rows(matrix.T.tocsr(), dtype)
     return uploaded_rows(matrix, dtype) | {f"turned_{name}": part for name, part in turned.items()}
 
 
 class DevicePyramid:
-    """The sensor's own constants."""
+    """The pyramid's own constants on the device."""
 
     def __init__(self, sensor: Pyramid, kernels: Kernels) -> None:
         self.size = PlaneSize.of(sensor)
@@ -52,7 +52,7 @@ class DevicePyramid:
 
 
 class PlaneProducts:
-    """For a batch, from the pairs of planes `into` to those `out`."""
+    """The separable products of a batch, from the pairs of planes `into` to those `out`."""
 
     def __init__(
         self, sensor: DevicePyramid, kernels: Kernels, into: Array, out: Array, running: Array
@@ -77,7 +77,7 @@ class PlaneProducts:
         ]
 
     def filtering(self, cosines: Array, turned: Array, response: Array) -> list[Struct]:
-        """From the second plane of `out` to its first."""
+        """Return the stages that filter the second plane of `out` into its first."""
         out, between = self._out, (self._between, self._terms, 0, 0)
         second = out.ravel()[self._side**2 :]
         return [
@@ -104,7 +104,10 @@ class PlaneProducts:
         repeats: int = 1,
         factors: Array = None,
     ) -> Struct:
-        """`a` and `b` are an array, and its strides by frame, group and term."""
+        """Describe one product.
+
+        `a` and `b` are each an array and its strides by frame, group and term.
+        """
         members = {
             f"{name}{part}": value
             for name, given in (("a", a), ("b", b))
@@ -116,7 +119,7 @@ class PlaneProducts:
 
 
 def sensing_of(sensor: Pyramid, kernels: Kernels) -> Callable[[Array, Array], None]:
-    """As `LoopKernels.sensing`."""
+    """Return the function that senses a phase through the pyramid, for `LoopKernels.sensing`."""
     on_device = DevicePyramid(sensor, kernels)
     lit, convolved = cupy.zeros((2, 1, 2 * on_device.size.points), kernels.dtype)
     products = PlaneProducts(on_device, kernels, lit, convolved, None)
@@ -153,7 +156,7 @@ class PyramidTables(DeviceTables):
         self.prior = _both_ways(self.order.whitening(), dtype)
 
     def tuned_planes(self, method: Iterative) -> dict[str, NDArray]:
-        """All that a stream's update changes."""
+        """Return the planes that depend on the weights, which a stream's update replaces."""
         parts = inverse_of(method)
         maps = {"cosines": parts.cosines, "cosines_turned": parts.cosines.T, "filter": parts.filter}
         planes = {name: self.pyramid.size.padded(each) for name, each in maps.items()}

@@ -26,7 +26,9 @@ _KEPT_PIPELINES = 3
 
 
 class CupySolver(Solver):
-    """Any of the GPU's fast paths. `make_tables(tunable=...)` uploads the constants for `path`.
+    """Runs any of the GPU's fast paths.
+
+    `make_tables(tunable=...)` uploads the constants for `path`.
 
     It keeps a few pipelines of different batch sizes, since each has captured its own graphs.
     """
@@ -76,7 +78,8 @@ class CupySolver(Solver):
             ) from error
 
     def _pipeline_for(self, frames: int, resident: bool) -> Pipeline:
-        """One of about the right size will do, since a new one has to capture its graphs."""
+        """Find a pipeline of about the right size, since a new one would have to capture its graphs.
+        """
         slots = 2 if not resident else 0 if self._path.READS_IN_PLACE else 1
         points = MAX_POINTS_PER_BATCH * (1 if slots else _IN_PLACE)
         wanted = min(frames, max(1, points // self._tables.points))

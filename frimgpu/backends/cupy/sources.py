@@ -1,4 +1,4 @@
-"""The CUDA sources as text, and what their declarations say. Needs no GPU."""
+"""Reads the CUDA sources, and the declarations in them. It needs no GPU."""
 
 import re
 from functools import cache
@@ -76,7 +76,7 @@ class Parameter(NamedTuple):
 
 
 def module_source(name: str, dtype: np.dtype, geometry: Any = None) -> str:
-    """One self-contained text: CuPy's cache would not notice a change in an included file.
+    """Return a module's source with its includes pasted in, since CuPy's cache ignores those.
 
     The fields of `geometry`, a named tuple, become constants in capitals.
     """
@@ -99,7 +99,7 @@ def _with_includes(name: str) -> str:
 
 @cache
 def kernels() -> dict[str, tuple[str, list[Parameter]]]:
-    """Each kernel's file and parameters, by name."""
+    """Return each kernel's file and parameters, by name."""
     pattern = r"__global__ void __launch_bounds__\(.*?\)\s+(\w+)\((.*?)\)"
     return {
         name: (module, _parameters(declared, ","))
@@ -110,7 +110,7 @@ def kernels() -> dict[str, tuple[str, list[Parameter]]]:
 
 @cache
 def fields(struct: str) -> list[Parameter]:
-    """The members of a plain struct."""
+    """Return the members of a plain struct."""
     found = re.search(rf"struct {struct} {{(.*?)}};", "".join(map(_code, MODULES)), re.DOTALL)
     assert found, struct
     return _parameters(found[1], ";")

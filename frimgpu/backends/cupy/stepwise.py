@@ -1,4 +1,4 @@
-"""How a PCG of many launches is cut into graphs."""
+"""Cuts a PCG of many launches into CUDA graphs."""
 
 from abc import abstractmethod
 
@@ -11,7 +11,10 @@ _MAX_STEPS_IN_GRAPH = 256
 
 
 class StepwiseWorkspace(Workspace[Iterative]):
-    """A fixed number of iterations is one graph. Otherwise the host checks in now and then."""
+    """A workspace that runs a fixed number of iterations as one graph.
+
+    Otherwise the host checks for convergence now and then.
+    """
 
     def run(self, run: IterationRange, source: Struct, output: Struct) -> None:
         may_stop = run.until_converged

@@ -23,7 +23,7 @@ _UNSET = Stop(-1, -1, -1, -1)
 
 
 def generator_order(fractal: Fractal) -> NDArray:
-    """The flat grid index of each generator, in the order of kernels/common/fractal.cuh."""
+    """Return the flat grid index of each generator, in the order of kernels/common/fractal.cuh."""
     index = np.arange(fractal.side**2, dtype=np.int32).reshape(fractal.side, -1)
     parts = [index[:: fractal.root_step, :: fractal.root_step]]
     for step, _ in fractal.steps():
@@ -33,7 +33,7 @@ def generator_order(fractal: Fractal) -> NDArray:
 
 
 def uploaded_rows(rows: Any, dtype: np.dtype) -> dict[str, Array]:
-    """A CSR array's parts on the device, under the kernels' names."""
+    """Upload the parts of a CSR array, under the kernels' names."""
     return {
         "starts": upload(rows.indptr, np.int32),
         "columns": upload(rows.indices, np.int32),
@@ -42,7 +42,7 @@ def uploaded_rows(rows: Any, dtype: np.dtype) -> dict[str, Array]:
 
 
 def inverse_rows(kernels: Kernels, fractal: Fractal, transposed: bool) -> Struct:
-    """K⁻¹ or K⁻ᵀ by rows."""
+    """Upload K⁻¹ or K⁻ᵀ as sparse rows."""
     from frimgpu.model.matrices import inverse_fractal_matrix
 
     matrix = inverse_fractal_matrix(fractal)
@@ -80,7 +80,7 @@ class DeviceTables(BatchTables):
 
     @abstractmethod
     def places(self, frame_shapes: FrameShapes, frames: int) -> dict[str, Any]:
-        """The members of Input that say where each slope is."""
+        """Return the members of Input that say where each slope is."""
 
     def source(self, slopes: Array, factors: Array, frame_shapes: FrameShapes, frames: int) -> Any:
         places = self.places(frame_shapes, frames)
@@ -118,7 +118,7 @@ class SensorTables(DeviceTables):
 
 
 def fractal_members(fractal: Fractal, dtype: np.dtype) -> dict[str, Any]:
-    """K, as a Batch has it."""
+    """Upload K as the members of the kernels' Batch struct."""
     return {
         "stencils": upload(np.array(fractal.levels).ravel(), dtype),
         "root_forward": upload(fractal.root, dtype),
@@ -129,7 +129,7 @@ def fractal_members(fractal: Fractal, dtype: np.dtype) -> dict[str, Any]:
 
 
 class GridTables(SensorTables):
-    """K, W, the diagonal Q and the support, as the `members` of the kernels' Batch struct.
+    """Holds K, W, the diagonal Q and the support, as the `members` of the kernels' Batch struct.
 
     `order` is the flat grid index of each entry of a vector of unknowns. With `tunable`, W always
     gets a table, so that it can be replaced under a captured graph.
@@ -165,27 +165,27 @@ class GridTables(SensorTables):
 
     @computed_once
     def inverse(self) -> tuple[Struct, ...]:
-        """K⁻¹ and K⁻ᵀ."""
+        """The sparse rows of K⁻¹ and K⁻ᵀ on the device."""
         return tuple(inverse_rows(self.kernels, self.problem.fractal, t) for t in (False, True))
 
     def in_order(self, flat_grids: NDArray, fill: float) -> NDArray:
-        """Along the last axis, as the kernels hold the unknowns."""
+        """Reorder the last axis of flat grids as the kernels hold the unknowns."""
         return np.where(self.order >= 0, flat_grids[..., self.order], fill)
 
     def retune(self, method: Iterative[FriedProblem]) -> None:
-        """`set_stop` must follow."""
+        """Replace the weights and the diagonal by the method's. `set_stop` must be called next."""
         self._replace("weights", self._weights(method.problem))
         self._replace("diagonal", self.in_order(method.diagonal.ravel(), 1))
         self._uniform = _first_weight(method.problem)
         self._stop = _UNSET
 
     def _order(self) -> NDArray:
-        """The flat grid index of each entry of a vector, or -1 if it is padding."""
+        """Return the flat grid index of each entry of a vector, or -1 if it is padding."""
         in_phase = self.problem.space == "phase"
         return np.arange(self.points) if in_phase else generator_order(self.problem.fractal)
 
     def _laid_out(self, grid: NDArray, fill: float) -> NDArray:
-        """(side, side, ...) as the kernels hold a grid."""
+        """Rearrange a grid (side, side, ...) as the kernels hold it."""
         return grid
 
     def _weights(self, problem: FriedProblem) -> NDArray:

@@ -1,4 +1,4 @@
-"""A run's way to a GPU and back: pinned memory, and a stream for each direction."""
+"""Moves a run's chunks to a GPU and back, through pinned memory and a stream each way."""
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
@@ -17,7 +17,7 @@ from frimgpu.common.arrays import Array, to_device
 
 @cache
 def _stream(gpu: int, name: str) -> Any:
-    """All runs share it, since CuPy's pool keeps freed memory for the stream that had it."""
+    """Return a stream that all runs share, since CuPy's pool keeps freed memory for each stream."""
     return cupy.cuda.Stream(non_blocking=True)
 
 

@@ -57,7 +57,7 @@ class InputBuffer:
         return once_in(self._sources, frame_shapes, build)
 
     def views(self, flat: Array, frame_shapes: FrameShapes) -> list[Array]:
-        """Each sensor's frames in `slopes`, in `factors` or in a copy of either."""
+        """Return each sensor's frames in `slopes`, in `factors` or in a copy of either."""
         return views_by_sensor(flat, frame_shapes, self._frames)
 
 
@@ -80,7 +80,7 @@ class OutputBuffer:
         self.struct = output_struct(tables.kernels, self.split(self.bytes))
 
     def split(self, block: Array) -> Solution:
-        """Views, each with the frame first, of `bytes` or of a copy of it."""
+        """Split `bytes`, or a copy of it, into views that each have the frames first."""
         phase_end, chi2_end, iterations_end, end = map(int, self._ends)
         return Solution(
             phase=block[:phase_end].view(self._dtype).reshape(self._frames, *self._shape),
@@ -124,22 +124,25 @@ class Workspace(BatchWorkspace, Generic[MethodType]):
 
     @abstractmethod
     def set_unknowns(self, values: np.ndarray) -> None:
-        """From `Job.initial` on the host; any further frames get zeros."""
+        """Upload the unknowns of `Job.initial`. Any further frames get zeros."""
 
     @abstractmethod
     def unknowns(self) -> np.ndarray:
-        """The first frame's, on the host."""
+        """Return the first frame's unknowns on the host."""
 
     @abstractmethod
     def retuned(self, method: MethodType) -> "Workspace":
-        """Itself or a successor, with the same unknowns and the method's numbers."""
+        """Return this workspace or a successor, with the same unknowns and the method's weights."""
 
     def copy_layers(self, target: Array) -> None:
-        """The last run's, into the frames of `Job.layers`."""
+        """Copy the last run's layers into the frames of `Job.layers`."""
         raise TypeError("only tomography has layers")
 
     def any_running(self) -> bool:
-        """Waits for the device, after doing one of the host's `host_tasks` while it is busy."""
+        """Tell whether any frame still iterates.
+
+        While it waits, it does one of the `host_tasks`.
+        """
         if self.host_tasks:
             self.host_tasks.popleft()()
         return bool(self.running.get().any())
@@ -151,7 +154,7 @@ class Workspace(BatchWorkspace, Generic[MethodType]):
 
 
 class GridWorkspace(Workspace[Iterative]):
-    """For a diagonal method: each vector is a grid for each frame."""
+    """The workspace of a diagonal method, in which each vector has a grid for each frame."""
 
     DIRECTION_COPIES = 1
 

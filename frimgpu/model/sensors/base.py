@@ -44,12 +44,12 @@ class Sensor(ABC):
     @property
     @abstractmethod
     def support(self) -> NDArray:
-        """Boolean (ny + 1, nx + 1): the corners whose phase the data depend on."""
+        """The corners whose phase the data depend on, as boolean (ny + 1, nx + 1)."""
 
     @property
     @abstractmethod
     def data_shape(self) -> Shape:
-        """Of one frame, as `forward` gives it."""
+        """The shape of one frame, as `forward` gives it."""
 
     @abstractmethod
     def forward(self, phase: Array) -> Array:
@@ -88,18 +88,21 @@ class Sensor(ABC):
 
     @computed_once
     def mask(self) -> NDArray:
-        """Boolean (ny, nx): the cells that have all their corners in the support."""
+        """The cells that have all their corners in the support, as boolean (ny, nx)."""
         rows = self.support[1:] & self.support[:-1]
         return rows[:, 1:] & rows[:, :-1]
 
     @computed_once
     def measured(self) -> NDArray:
-        """Boolean `data_shape`: the entries that hold a measurement. The others are ignored."""
+        """A boolean array of `data_shape` that marks the measurements.
+
+        Other entries are ignored.
+        """
         return np.ones(self.data_shape, bool)
 
     @computed_once
     def count(self) -> int:
-        """Of the measurements in a frame."""
+        """The number of measurements in a frame."""
         return int(self.measured.sum())
 
     @property
@@ -113,27 +116,28 @@ class Sensor(ABC):
         return self.frame_shapes
 
     def positions(self, frame_shape: Shape) -> NDArray:
-        """For each entry of `data_shape`, its place in a flattened frame of that shape, or -1."""
+        """Return each entry's index in a flattened frame of that shape, or -1 if it is not measured.
+        """
         places = np.arange(math.prod(frame_shape)).reshape(self.data_shape)
         return np.where(self.measured, places, -1)
 
     def pack(self, data: NDArray) -> NDArray:
-        """Frames of `data_shape` to (..., count), in the order of the rows of `matrix`."""
+        """Pack frames of `data_shape` into (..., count), in the order of the rows of `matrix`."""
         return data[..., self.measured]
 
     def lit_cells(self, weights: NDArray) -> NDArray:
-        """Boolean (ny, nx): the part of the pupil that is seen with these weights of the data."""
+        """Mark the cells (ny, nx) of the pupil that are seen with these weights of the data."""
         return self.mask
 
     def default_noise(self, finest_deviation: float) -> float:
-        """For turbulence with that α₀."""
+        """Return the noise to assume for turbulence with that α₀, if the sensor has a default."""
         raise InputError("give the noise: the standard deviation of one measurement")
 
     def check_range(self, frames: Array) -> None:  # noqa: B027
         """Warn if an open loop's frames are beyond where it is linear."""
 
     def for_few_iterations(self) -> Self:
-        """Itself, or a quicker model whose error a few iterations would not reach anyway."""
+        """Return itself, or a quicker model whose error a few iterations would not reach anyway."""
         return self
 
     @computed_once
@@ -144,7 +148,8 @@ class Sensor(ABC):
         return float(np.sqrt(np.mean(self.pack(quick.forward(signs * self.support)) ** 2)))
 
     def matrix(self) -> Any:
-        """S as a SciPy sparse array, (count, all corners row by row). This pokes each corner."""
+        """Build S as a SciPy sparse array (count, all corners row by row), by poking each corner.
+        """
         from scipy import sparse
 
         corners = self.support.size
@@ -158,7 +163,7 @@ class Sensor(ABC):
 
 
 def float_frames(name: str, frames: Any, shape: Shape) -> Array:
-    """A caller's frames of that shape."""
+    """Check that a caller's frames have that shape, and return them as floats."""
     frames = real_array(name, frames)
     if frames.shape[1:] != shape:
         wanted = ", ".join(map(str, shape))
@@ -167,7 +172,7 @@ def float_frames(name: str, frames: Any, shape: Shape) -> Array:
 
 
 def mask_array(mask: Any) -> NDArray:
-    """A caller's mask on the host, where a whole sensor will not do."""
+    """Return a caller's mask as a host array, and refuse a `Sensor` in its place."""
     if isinstance(mask, Sensor):
         raise InputError(
             f"this takes the mask of square lenslets, not a {type(mask).__name__}. A mirror is "

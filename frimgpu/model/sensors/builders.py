@@ -1,4 +1,4 @@
-"""The matrices of some common sensors."""
+"""Builds the matrices of some common sensors."""
 
 import math
 from typing import Any
@@ -84,7 +84,7 @@ def lenslet_sensor(
 
 
 def _points_in(shape: str, sizes: NDArray) -> NDArray:
-    """(2, points): y and x, evenly over one lenslet."""
+    """Return the y and x of points spread evenly over one lenslet, as (2, points)."""
     counts = np.minimum(_POINTS * np.ceil(sizes - _SLIVER).clip(1), _MOST_POINTS)
     y, x = np.meshgrid(*((2 * np.arange(n) + 1) / n - 1 for n in counts), indexing="ij")
     inside = {"hexagon": abs(y) < 1 - abs(x) / 2, "circle": np.hypot(y, x) < 1}.get(shape, y < 2)

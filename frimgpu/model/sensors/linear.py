@@ -110,7 +110,7 @@ class LinearSensor(Picklable, Sensor):
         return super().matrix() if self.is_operator else sparse.csr_array(self._given)
 
     def dense(self) -> NDArray:
-        """As `matrix`."""
+        """Return the sensor's matrix as a dense array."""
         return self.matrix().toarray() if self.is_operator or self.is_sparse else self._given
 
     @computed_once

@@ -36,7 +36,7 @@ _MOST_LOOKED_AT = 64  # frames
 
 
 class PyramidTerms(NamedTuple):
-    """G w = Q [h ∗ (P w) - (M w) (h ∗ P) + E w], but for E, which is `Pyramid.rim`."""
+    """The terms of G w = Q [h ∗ (P w) - (M w) (h ∗ P) + E w], except E, which is `Pyramid.rim`."""
 
     pupil: Array  # P, (n + 1, n + 1)
     weight: Array  # Q, (2, n, n)
@@ -48,9 +48,12 @@ class PyramidTerms(NamedTuple):
 class Pyramid(Picklable, Sensor):
     """A modulated pyramid sensor. Give it to a `Reconstructor` in place of the mask.
 
-    Its slopes are (2, n, n), x then y, or packed. Each is two of the pupil's images less the other
-    two, over the mask's mean of all four, less that of a flat wavefront. They are positive where
-    the phase rises. Their noise is in that unit too.
+    Its slopes are (2, n, n), x then y, or packed. With I₁ to I₄ for the four images of the pupil,
+
+        sx = (I₁ + I₂ - I₃ - I₄) / mean(I₁ + I₂ + I₃ + I₄) - sx(flat)
+
+    where the mean is over the mask, and likewise for y. A slope is positive where the phase rises.
+    The noise is in the same unit.
 
     Parameters
     ----------
@@ -182,7 +185,7 @@ class Pyramid(Picklable, Sensor):
 
     @property
     def mean_intensity(self) -> float:
-        """What the slopes are divided by, over the light of a pixel before the prism."""
+        """The slopes' normalising intensity, relative to a pixel's light before the prism."""
         return float(self.flat_parts[:, self.mask].mean())
 
     @computed_once
@@ -197,7 +200,10 @@ class Pyramid(Picklable, Sensor):
 
     @computed_once
     def rim(self) -> Any:
-        """E, a sparse (2 n², (n + 1)²). It is empty in the model for a few iterations."""
+        """The rim correction E, a sparse (2 n², (n + 1)²).
+
+        It is empty in the model for few iterations.
+        """
         from scipy import sparse
 
         from frimgpu.operators.pyramid_rim import rim_correction
@@ -217,7 +223,7 @@ class Pyramid(Picklable, Sensor):
 
     @computed_once
     def _light(self) -> NDArray:
-        """Q but for its scale, (2, n, n)."""
+        """The light Q on each pixel, up to a scale, (2, n, n)."""
         from frimgpu.operators.pyramid import light_on_pixels
 
         return self.mask * light_on_pixels(self.illumination, self.flat_parts[1:3])

@@ -60,7 +60,7 @@ def annulus(size: int, obstruction: float = 0.0) -> NDArray:
 
 
 def corners_of(mask: NDArray) -> NDArray:
-    """Boolean (ny + 1, nx + 1) map of the corners that touch a subaperture of `mask`."""
+    """Mark the corners (ny + 1, nx + 1) that touch a subaperture of `mask`."""
     padded = np.pad(mask, 1)
     return padded[1:, 1:] | padded[1:, :-1] | padded[:-1, 1:] | padded[:-1, :-1]
 
@@ -80,7 +80,7 @@ class ShackHartmann(Sensor):
 
     @classmethod
     def from_mask(cls, mask: Any) -> "ShackHartmann":
-        """From a boolean or 0/1 map (packed row-major), or from a map of slope indices."""
+        """Make one from a boolean or 0/1 map, packed row by row, or from a map of slope indices."""
         values = mask_array(mask)
         if values.ndim != 2:
             raise InputError(
@@ -150,7 +150,7 @@ class ShackHartmann(Sensor):
 
     @computed_once
     def cells(self) -> NDArray:
-        """Flat [y, x] index of each valid subaperture, in packed order."""
+        """The flat [y, x] index of each valid subaperture, in packed order."""
         cells = np.empty(self.valid, np.int64)
         cells[self.order[self.mask]] = np.flatnonzero(self.mask)
         return cells
@@ -161,11 +161,14 @@ class ShackHartmann(Sensor):
         return np.array_equal(self.cells, np.flatnonzero(self.mask))
 
     def as_mask(self) -> NDArray:
-        """What `from_mask` makes this sensor of."""
+        """Return the mask or the index map from which `from_mask` makes this sensor."""
         return self.mask if self.is_row_major else self.order
 
     def columns(self, packed: bool) -> NDArray:
-        """(ny, nx): where a flattened frame holds each x slope, or -1. y is half a frame on."""
+        """Return each x slope's index in a flat frame as (ny, nx), or -1.
+
+        The y slopes are half a frame further on.
+        """
         if packed:
             return self.order
         flat = np.arange(self.order.size, dtype=np.int32).reshape(self.shape)
@@ -176,7 +179,7 @@ class ShackHartmann(Sensor):
         return np.where(self.mask, [x, x + math.prod(frame_shape) // 2], -1)
 
     def matrix(self) -> Any:
-        """S as a SciPy sparse array, from all corners row by row to the packed slopes."""
+        """Build S as a SciPy sparse array, from all corners row by row to the packed slopes."""
         from scipy import sparse
 
         y, x = np.divmod(self.cells, self.shape[1])
@@ -189,13 +192,13 @@ class ShackHartmann(Sensor):
         return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape)
 
     def pack(self, data: NDArray) -> NDArray:
-        """(..., 2, ny, nx) to (..., 2 * valid)."""
+        """Pack maps (..., 2, ny, nx) into (..., 2 * valid)."""
         lead = data.shape[:-3]
         flat = data.reshape(*lead, 2, self.order.size)
         return flat[..., self.cells].reshape(*lead, 2 * self.valid)
 
     def unpack(self, packed: Array, fill: float = 0.0) -> Array:
-        """(..., 2 * valid) to (..., 2, ny, nx), with `fill` outside the mask."""
+        """Unpack (..., 2 * valid) into maps (..., 2, ny, nx), with `fill` outside the mask."""
         lead = packed.shape[:-1]
         maps = namespace(packed).full((*lead, 2, self.order.size), fill, packed.dtype)
         maps[..., placed_like(packed, self.cells)] = packed.reshape(*lead, 2, self.valid)
@@ -203,19 +206,19 @@ class ShackHartmann(Sensor):
 
 
 def is_packed(frames: Array) -> bool:
-    """Whether a batch of this sensor's frames holds packed vectors, and not maps."""
+    """Tell whether a batch of this sensor's frames holds packed vectors, and not maps."""
     return frames.ndim == 2
 
 
 def index_map(shape: tuple[int, int], rows: NDArray, columns: NDArray) -> NDArray:
-    """The mask that has slope k at [rows[k], columns[k]]."""
+    """Return the mask that has slope k at [rows[k], columns[k]]."""
     order = np.full(shape, -1)
     order[rows, columns] = np.arange(len(rows))
     return order
 
 
 def is_index_map(values: NDArray) -> bool:
-    """Whether `values` holds 0, 1, 2... once each, and -1 elsewhere."""
+    """Tell whether `values` holds 0, 1, 2... once each, and -1 elsewhere."""
     indices = np.sort(values[values != -1])
     return np.array_equal(indices, np.arange(indices.size))
 
@@ -226,6 +229,6 @@ def _frozen(array: NDArray) -> NDArray:
 
 
 def lit_width(mask: NDArray) -> int:
-    """In subapertures, of a mask or an index map. An unlit border is no part of the pupil."""
+    """Return the width of the lit part of a mask or an index map, in subapertures."""
     lit = np.nonzero(mask >= 0 if mask.min() < 0 or mask.max() > 1 else mask)
     return max(int(np.ptp(along)) + 1 for along in lit) if len(lit[0]) else 1

@@ -1,4 +1,4 @@
-"""Where each layer's grid lies, and how rays sample it.
+"""Places each layer's grid, and samples it along rays.
 
 A ray from the pupil point p toward a source at height H meets the layer at height h at
 p (1 - h / H) + h θ. That is separable, so sampling a layer w is a product Y w Xᵀ of small matrices.
@@ -31,17 +31,17 @@ class Beam(NamedTuple):
 
     @classmethod
     def of(cls, star: GuideStar, spacing: float, airmass: float) -> "Beam":
-        """As if its sensor were not turned, with samples about `spacing` apart."""
+        """Make a star's beam as if its sensor were upright, with samples about `spacing` apart."""
         steps = max(1, round(star.pitch / spacing))
         distance = star.height * airmass
         return cls(star.grid.shape, star.pitch, steps, star.direction, distance, star.offset)
 
     def reaches(self, distance: float) -> bool:
-        """A laser's light starts at its spot, and so passes no layer beyond."""
+        """Tell whether the beam crosses a layer. A laser's light passes none beyond its spot."""
         return distance < self.distance
 
     def crossings(self, distance: float) -> list[NDArray]:
-        """y and x of its rays, in metres from the axis, at that distance along it."""
+        """Return the y and x of its rays at that distance, in metres from the axis."""
         in_pupil = [
             np.linspace(-n, n, n * self.steps + 1) * self.pitch / 2 + centre
             for n, centre in zip(self.cells, self.offset[::-1], strict=True)
@@ -49,7 +49,7 @@ class Beam(NamedTuple):
         return self.carried(in_pupil, distance)
 
     def carried(self, in_pupil: Sequence[NDArray], distance: float) -> list[NDArray]:
-        """y and x at that distance, of the rays through the pupil's points at y and x."""
+        """Carry the rays through the pupil's points at y and x to that distance."""
         return [
             at * (1 - distance / self.distance) + distance * ARCSEC * angle
             for at, angle in zip(in_pupil, self.direction[::-1], strict=True)
@@ -57,7 +57,7 @@ class Beam(NamedTuple):
 
 
 def ground_spacing(stars: Sequence[GuideStar], sampling: int) -> float:
-    """Between a ground layer's points, in metres.
+    """Return the distance between a ground layer's points, in metres.
 
     `sampling` counts in the first star's pitch. If that star is a coarse one, the layers must still
     hold what the finest sees.
@@ -66,7 +66,7 @@ def ground_spacing(stars: Sequence[GuideStar], sampling: int) -> float:
 
 
 def target_beams(shape: tuple[int, int], pitch: float, targets: NDArray) -> list[Beam]:
-    """They pass through the corners of a centred, upright grid of cells."""
+    """Make the targets' beams, which pass through the corners of a centred, upright grid."""
     return [Beam(shape, pitch, 1, tuple(direction), np.inf) for direction in targets]
 
 
@@ -80,16 +80,17 @@ class Grid:
     side: int
 
     def coordinates(self) -> tuple[NDArray, ...]:
-        """y of each row and x of each column, in metres."""
+        """Return the y of each row and the x of each column, in metres."""
         return tuple(start + self.step * np.arange(self.side) for start in self.corner)
 
     def phase_rays(self, beam: Beam) -> Rays:
-        """To the phase at the beam's samples."""
+        """Return the rays from this grid to the phase at the beam's samples."""
         y, x = self._interpolations(beam)
         return Rays(((y, x),))
 
     def slope_rays(self, beam: Beam) -> Rays:
-        """To x and y slopes: the mean over one edge of a cell, less that over the opposite one."""
+        """Return the rays to the slopes: the mean phase on a cell's edge, less the opposite edge's.
+        """
         (mean_y, step_y), (mean_x, step_x) = (
             _across_cells(samples, beam.steps) for samples in self._interpolations(beam)
         )
@@ -113,7 +114,7 @@ class Layer:
 def cells_to_cover(
     beams: Sequence[Beam], finest: Beam, distance: float, step: float
 ) -> tuple[NDArray, NDArray]:
-    """The first point, y and x in metres, and the cells each way, of a grid that holds all beams.
+    """Find a grid that holds all beams: its first point as y and x in metres, and its cells.
 
     The finest beam's corners would lie on points if it were centred and on axis.
     """
@@ -126,7 +127,7 @@ def cells_to_cover(
 
 
 def centred_grid(distance: float, step: float, first: NDArray, cells: NDArray) -> Grid:
-    """The smallest grid of a fractal around the one that `cells_to_cover` found."""
+    """Return the smallest grid of a fractal around the one that `cells_to_cover` found."""
     root_cells, levels = grid_for(int(cells.max()), "auto")
     size = root_cells << levels
     y, x = first - (size - cells) // 2 * step
@@ -136,7 +137,7 @@ def centred_grid(distance: float, step: float, first: NDArray, cells: NDArray) -
 def staggered_grid(
     distance: float, step: float, first: NDArray, cells: NDArray, finest: Beam
 ) -> Grid:
-    """As `centred_grid`, but the finest beam's corners fall on mid-points of the fractal's edges.
+    """Do as `centred_grid` does, but put the finest beam's corners on the fractal's mid-points.
 
     The fractal departs from the prior along the lines of its coarser points. If the subapertures'
     edges all run along those, the departures add up, and the error is a tenth larger or more.
@@ -153,18 +154,18 @@ def staggered_grid(
 
 
 def _anchor(finest: Beam) -> NDArray:
-    """y and x of its first corner in a layer's steps, if it were centred and on axis."""
+    """Return the beam's first corner in a layer's steps, as if it were centred and on axis."""
     return -np.array(finest.cells) * finest.steps / 2
 
 
 def _linear(at: NDArray, side: int) -> NDArray:
-    """(len(at), side): linear interpolation between whole numbers."""
+    """Return the matrix (len(at), side) that interpolates linearly between whole numbers."""
     weights = 1 - abs(at[:, None] - np.arange(side))
     return np.where(weights > 10 * _ON_A_POINT, weights, 0)
 
 
 def _across_cells(samples: NDArray, steps: int) -> tuple[NDArray, NDArray]:
-    """The mean over each cell by the trapezium rule, and the difference across it."""
+    """Return the mean over each cell by the trapezium rule, and the difference across it."""
     first = samples[:-1:steps]
     last = samples[steps::steps]
     total = samples[:-1].reshape(len(first), steps, -1).sum(axis=1)

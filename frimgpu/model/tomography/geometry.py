@@ -113,7 +113,7 @@ class Geometry:
 
     @computed_once
     def star_rays(self) -> list[list[Rays]]:
-        """By star and layer. With each star's sightline, they make S P."""
+        """The rays by star and layer. Together with each star's sightline, they make S P."""
         return [[line.rays(each.grid) for each in self.layers] for line in self.sightlines]
 
     @computed_once
@@ -122,7 +122,8 @@ class Geometry:
 
     @computed_once
     def footprints(self) -> list[NDArray]:
-        """Boolean (side, side) for each layer: the points that a star or a target looks through."""
+        """For each layer, the points that a star or a target looks through, as boolean (side, side).
+        """
         seen = [np.zeros((layer.grid.side,) * 2, bool) for layer in self.layers]
         # A target has the first star's cells. A star needs no more samples than the finest has.
         least = [self._finest_beam.steps if s.to_slopes is None else 1 for s in self.sightlines]
@@ -135,7 +136,8 @@ class Geometry:
         return seen
 
     def metapupil(self, distance: float, pitch: float) -> NDArray:
-        """The cells of a centred square grid at that distance through which any beam passes."""
+        """Mark the cells of a centred square grid at that distance through which any beam passes.
+        """
         edges = [
             [at[:: b.steps] / pitch for at in b.crossings(distance)] for b, _ in self._lit_beams()
         ]
@@ -161,11 +163,11 @@ class Geometry:
 
     @property
     def finest_deviation(self) -> float:
-        """α₀ of all the layers together, in radians."""
+        """The deviation α₀ of all the layers together, in radians."""
         return math.hypot(*(layer.fractal.plain.finest_deviation for layer in self.layers))
 
     def split(self, vectors: NDArray) -> list[NDArray]:
-        """Views (..., side, side) of each layer."""
+        """Split vectors of unknowns into a view (..., side, side) of each layer."""
         return [
             vectors[..., start : start + side**2].reshape(*vectors.shape[:-1], side, side)
             for start, side in zip(
@@ -174,7 +176,7 @@ class Geometry:
         ]
 
     def columns(self, shapes: FrameShapes) -> tuple[list[NDArray], list[slice]]:
-        """Where each star is, in a row that holds one frame of all stars end to end.
+        """Find each star's slopes in a row that holds one frame of all stars end to end.
 
         Returns the place of each star's x and y slopes, as (2, ny, nx) with -1 outside its mask,
         and the stretch of the row that it takes up. A tilt star's cells all point at its mean.
@@ -190,13 +192,19 @@ class Geometry:
 
 
 def _is_one_plain_sensor(stars: Sequence[GuideStar]) -> bool:
-    """On simulators' frames, such a sensor does as well or better with the paper's K, centred."""
+    """Tell whether there is just one upright, centred sensor besides any tilt stars.
+
+    On simulators' frames, it does at least as well with the paper's K on a centred grid.
+    """
     first, *others = (star for star in stars if not isinstance(star, TiltStar))
     return not others and first.rotation % 90 == 0 and not any(first.offset)
 
 
 def _narrowest_cone(stars: Sequence[GuideStar], height: float) -> float:
-    """Its width at that height over the pupil's. A layer has as many points across both."""
+    """Return the narrowest cone's width at that height, relative to the pupil's.
+
+    A layer has as many points across that cone as across the pupil.
+    """
     seeing = [star.height for star in stars if height <= _NEAREST_LAYER * star.height]
     return 1 - height / min(seeing, default=math.inf)
 

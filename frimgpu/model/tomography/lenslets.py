@@ -27,7 +27,7 @@ class Lenslets(NamedTuple):
         return self.illumination is None and self.star.rotation % 360 == 0
 
     def light(self, steps: int) -> NDArray:
-        """(ny · steps, nx · steps): on each of the patches that the cells are cut into.
+        """Return the light on each of the patches that the cells are cut into, (ny · steps, nx · steps).
 
         It is zero outside the mask. A valid lenslet that seems dark counts as evenly lit.
         """
@@ -40,7 +40,7 @@ class Lenslets(NamedTuple):
         return whole * (rebinned(self.illumination, whole.shape) + np.kron(is_dark, patch))
 
     def corners(self, steps: int) -> list[NDArray]:
-        """y and x in the pupil of those patches' corners, in metres."""
+        """Return the y and x in the pupil of those patches' corners, in metres."""
         return _in_pupil(
             self.star, *(np.arange(n * steps + 1) / steps for n in self.star.grid.shape)
         )
@@ -63,7 +63,7 @@ def _illumination(star: GuideStar, finest: GuideStar) -> NDArray | None:
 
 
 def _in_pupil(star: GuideStar, rows: NDArray, columns: NDArray) -> list[NDArray]:
-    """y and x in metres of a lattice, given in cells from the sensor's first corner."""
+    """Convert a lattice, in cells from the sensor's first corner, to y and x in metres."""
     ny, nx = star.grid.shape
     along_axes = np.stack(np.meshgrid(columns - nx / 2, rows - ny / 2), axis=-1) * star.pitch
     points = along_axes @ star.axes + star.offset
@@ -71,7 +71,7 @@ def _in_pupil(star: GuideStar, rows: NDArray, columns: NDArray) -> list[NDArray]
 
 
 def _is_valid_at(star: GuideStar, y: NDArray, x: NDArray) -> NDArray:
-    """Whether each point of the pupil lies in a valid subaperture."""
+    """Tell whether each point of the pupil lies in a valid subaperture."""
     ny, nx = star.grid.shape
     along_axes = (np.stack([x, y], axis=-1) - star.offset) @ star.axes.T / star.pitch
     rows = np.floor(along_axes[..., 1] + ny / 2).clip(-1, ny).astype(int)

@@ -16,7 +16,7 @@ from frimgpu.operators.sampling import mean_gradients, without_rounding
 
 
 class SparseLayers(NamedTuple):
-    """From the generators u to the slopes and the targets.
+    """The sparse operators from the generators u to the slopes and to the targets.
 
     It has only the layers' points on which those depend, in the order in which the fractal makes
     them. Each of the `stages` is a stretch of points that needs only the stretches before it.
@@ -73,7 +73,7 @@ class SparseWeights(NamedTuple):
 
     @classmethod
     def of(cls, problem: TomographyProblem, dead: NDArray) -> "SparseWeights":
-        """Without the slopes at the indices `dead`."""
+        """Build the weights without the slopes at the indices `dead`."""
         ends = np.cumsum([sensor.count for sensor in problem.sensors])
         by_star = np.split(1.0 - np.isin(np.arange(ends[-1]), dead), ends[:-1])
         parts = map(_weights_of, problem.geometry.stars, problem.weights, by_star)
@@ -81,7 +81,10 @@ class SparseWeights(NamedTuple):
         return cls(_diagonal_blocks(roots), _diagonal_blocks(modes), sum(counts))
 
     def measured(self, slopes: NDArray, white: NDArray) -> NDArray:
-        """`slopes` (slopes, count) with the noise that `white` gives, or zero if weightless."""
+        """Add the noise that `white` gives to slopes (slopes, count).
+
+        Those with no weight are zero.
+        """
         diagonal = self.root.diagonal()
         inverse = np.divide(1, diagonal, where=diagonal > 0, out=np.zeros(len(diagonal)))[:, None]
         # The root is triangular in blocks of two, so this solves rootᵀ noise = white.
@@ -90,7 +93,7 @@ class SparseWeights(NamedTuple):
 
 
 def _to_slopes(line: Sightline) -> sparse.csr_array:
-    """From the phase at the samples of a star's beam to its packed slopes."""
+    """Return the matrix from the phase at a star's samples to its packed slopes."""
     star = line.star
     to_maps = line.to_slopes
     if to_maps is None:

@@ -29,7 +29,7 @@ _LOWEST_STAR = 1000.0  # metres
 
 @dataclass(frozen=True, eq=False)
 class Atmosphere(Picklable):
-    """Turbulence in thin layers.
+    """Turbulence in thin layers: a Cn² profile.
 
     Parameters
     ----------
@@ -160,7 +160,7 @@ class GuideStar(Picklable):
 
     @property
     def axes(self) -> NDArray:
-        """(2, 2): the sensor's x and y axes, each as x and y in the pupil."""
+        """The sensor's x and y axes, each as x and y in the pupil, (2, 2)."""
         angle = math.radians(self.rotation)
         cos, sin = np.round([math.cos(angle), math.sin(angle)], 15)  # a quarter turn is exact
         return np.array([[cos, sin], [-sin, cos]])
@@ -208,7 +208,7 @@ def elongated_noise(
     thickness: float = 10e3,
     spot: float = 1.0,
 ) -> NDArray:
-    """The noise of a laser whose spots are stretched along the line from its launcher.
+    """Compute the noise of a laser whose spots are elongated away from its launcher.
 
     Parameters
     ----------
@@ -258,18 +258,18 @@ def checked_stars(atmosphere: Atmosphere, stars: Any) -> list[GuideStar]:
 
 
 def finest_star(stars: Sequence[GuideStar]) -> GuideStar:
-    """The first of those with the smallest subapertures, apart from tilt stars."""
+    """Return the first of those with the smallest subapertures, apart from tilt stars."""
     return min((s for s in stars if not isinstance(s, TiltStar)), key=lambda star: star.pitch)
 
 
 def unseen_by_lasers(atmosphere: Atmosphere, stars: Sequence[GuideStar]) -> float:
-    """The share of the turbulence that lies at or above the lowest star."""
+    """Return the share of the turbulence that lies at or above the lowest star."""
     is_above = atmosphere.heights >= min(star.height for star in stars)
     return float(atmosphere.fractions[is_above].sum())
 
 
 def require_at_most(count: int, things: str) -> None:
-    """`things` is a key of `MOST`."""
+    """Refuse more of these `things` than `MOST` allows."""
     if count > MOST[things]:
         fix = {"layers": "merge neighbouring ones", "targets": "take them in several runs"}
         advice = fix.get(things, "use fewer")
@@ -277,7 +277,7 @@ def require_at_most(count: int, things: str) -> None:
 
 
 def directions_of(name: str, value: Any) -> NDArray:
-    """(count, 2) in arcseconds."""
+    """Check a list of directions, and return them as (count, 2) in arcseconds."""
     directions = _numbers(name, value)
     if directions.ndim != 2 or directions.shape[1] != 2 or not len(directions):
         raise InputError(f"{name} must be given as x and y in arcseconds, such as (9, -4)")

@@ -41,7 +41,7 @@ class TomographyProblem(Problem):
 
     @computed_once
     def weights(self) -> list[StarWeights]:
-        """W of each star."""
+        """The weights W of each star."""
         least = self.noise_floor * self.geometry.finest_deviation * self.strength**0.5
         weights = []
         for n, star in enumerate(self.geometry.stars):
@@ -63,7 +63,7 @@ class TomographyProblem(Problem):
 
     @property
     def noise_ratio(self) -> float:
-        """σ/α₀, as for one sensor, with the σ of the slopes' mean weight."""
+        """The ratio σ/α₀, as for one sensor, with the σ of the slopes' mean weight."""
         _, slopes = self.matrix_shape
         return (slopes / self.total_weight) ** 0.5 / self.finest_deviation
 

@@ -1,4 +1,4 @@
-"""From the layers to one star's slopes.
+"""Maps the layers to one star's slopes.
 
 The rays of an upright sensor with evenly lit lenslets give its slopes directly. Any other sensor
 takes two steps, so that the rays stay separable: they give the phase on an upright lattice in the
@@ -42,12 +42,14 @@ class Sightline(NamedTuple):
 
     @property
     def needs_lattice(self) -> bool:
-        """In the compiled back ends, where a tilt star has `mean_maps` in place of all else."""
+        """Whether the compiled back ends need the lattice. For a tilt star they use `mean_maps`."""
         return self.to_slopes is not None and not isinstance(self.star, TiltStar)
 
     def entries(self) -> tuple[NDArray, NDArray, NDArray]:
-        """`to_slopes` by cell: y and x of each entry's cell, those of its point of the lattice, and
-        its weights toward the x and y slope. Each is (2, entries).
+        """List the entries of `to_slopes` as three arrays of (2, entries).
+
+        They hold the y and x of each entry's cell, those of its lattice point, and its weights
+        toward the x and the y slope.
         """
         assert self.to_slopes is not None
         both = _as_complex(self.to_slopes).tocoo()
@@ -63,7 +65,7 @@ class Sightline(NamedTuple):
         return Rays(tuple((self.star.gain * y, x) for y, x in grid.slope_rays(self.beam).pairs))
 
     def slopes(self, seen: NDArray) -> NDArray:
-        """(..., 2, ny, nx), from the sum of what its rays give in each layer."""
+        """Return the slopes (..., 2, ny, nx), from the sum of what the rays give in each layer."""
         if self.to_slopes is None:
             return seen
         return _applied(self.to_slopes, seen, (2, *self.star.grid.shape))
@@ -74,7 +76,7 @@ class Sightline(NamedTuple):
         return _applied(self.to_slopes.T, slopes, (1, *self.lattice_shape))
 
     def mean_maps(self, rays: Rays) -> NDArray:
-        """(side, side, 2): each point's weight in the mean x and y slope, for its rays on a layer.
+        """Return each layer point's weight in the star's mean x and y slope, (side, side, 2).
 
         Only the mask's outline is left, and what rounding leaves inside it is cleared.
         """
@@ -85,7 +87,7 @@ class Sightline(NamedTuple):
 
 
 def sightlines_of(stars: Sequence[GuideStar], spacing: float, airmass: float) -> list[Sightline]:
-    """For a ground layer whose points are `spacing` metres apart."""
+    """Make each star's sightline, for a ground layer with points `spacing` metres apart."""
     finest = Beam.of(finest_star(stars), spacing, airmass)
     ground_point = -np.array(finest.cells) * finest.steps / 2 * spacing
     sightlines = []
@@ -125,7 +127,7 @@ def _by_lattice(lenslets: Lenslets, beam: Beam, spacing: float, ground_point: ND
 
 
 def _thinned(to_slopes: sparse.csr_array, row_length: int) -> sparse.csr_array:
-    """With each cell's weakest points left out, and the others mended so that a tilt is exact."""
+    """Drop each cell's weakest points, and adjust the others so that a tilt stays exact."""
     both = _as_complex(to_slopes)
     cells = np.flatnonzero(np.diff(both.indptr))
     counts = np.diff(both.indptr)[cells, None]
@@ -146,13 +148,16 @@ def _thinned(to_slopes: sparse.csr_array, row_length: int) -> sparse.csr_array:
 
 
 def _as_complex(to_slopes: sparse.csr_array) -> sparse.csr_array:
-    """(cells, points), with the weight toward the x slope real and that toward y imaginary."""
+    """Return (cells, points), with the weight toward x as the real part and y as the imaginary."""
     cells = to_slopes.shape[0] // 2
     return to_slopes[:cells] + 1j * to_slopes[cells:]
 
 
 def _cells_passed(at: NDArray, is_lit: NDArray, cells: tuple[int, int]) -> NDArray:
-    """The lattice's cells that hold a corner of a lit patch. `at` is y and x of all corners."""
+    """Return the lattice's cells that hold a corner of a lit patch.
+
+    `at` is y and x of all corners.
+    """
     corners = [at[:, :-1, :-1], at[:, :-1, 1:], at[:, 1:, :-1], at[:, 1:, 1:]]
     centres = np.mean(corners, axis=0)
     passed = np.zeros(cells, bool)
@@ -164,6 +169,6 @@ def _cells_passed(at: NDArray, is_lit: NDArray, cells: tuple[int, int]) -> NDArr
 
 
 def _applied(matrix: sparse.sparray, maps: NDArray, shape: tuple[int, ...]) -> NDArray:
-    """To the last three axes of `maps`, which become `shape`."""
+    """Apply a matrix to the last three axes of `maps`, which become `shape`."""
     product = matrix @ maps.reshape(-1, matrix.shape[1]).T
     return product.T.reshape(*maps.shape[:-3], *shape).astype(maps.dtype)

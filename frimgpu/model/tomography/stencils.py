@@ -1,4 +1,4 @@
-"""The weights of a layer's mid-points: the best linear guess from their neighbours."""
+"""Computes the weights of a layer's mid-points: the best linear estimate from their neighbours."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ _NEGLIGIBLE = 1e-12  # smaller weights change nothing, but would breed slow subn
 
 
 def layer_fractal(plain: Fractal, prior: Prior, pitch: float, neighbours: int) -> LayerFractal:
-    """With 4 `neighbours` it equals the `plain` one, which was built for that prior and pitch."""
+    """Build a layer's K. With 4 `neighbours` it equals the `plain` one for that prior and pitch."""
     variance = float(plain.root[0] @ plain.root[0])
     levels = []
     for step, _ in plain.steps():
@@ -28,7 +28,7 @@ def layer_fractal(plain: Fractal, prior: Prior, pitch: float, neighbours: int) -
 def _stencils(
     kind: tuple[int, int], last: int, half_f: NDArray, variance: float, neighbours: int
 ) -> Stencils:
-    """In a level whose points run from 0 to `last`."""
+    """Compute the stencils of one kind of point, in a level whose points run from 0 to `last`."""
     offsets = NEIGHBOURS[kind]
     on_grid = []
     entries = []
@@ -47,7 +47,10 @@ def _stencils(
 
 
 def _weights(offsets: NDArray, is_used: NDArray, half_f: NDArray, variance: float) -> NDArray:
-    """Solves C α = c, with C = σ² - G. The unknown μ = σ² (Σ α - 1) keeps σ² from meeting G."""
+    """Solve C α = c, with C = σ² - G.
+
+    The extra unknown μ = σ² (Σ α - 1) keeps a huge σ² from being added to G.
+    """
     count = len(offsets)
     among = half_f[np.sum((offsets[:, None] - offsets) ** 2, axis=-1)]
     toward = half_f[np.sum(offsets**2, axis=-1)] * is_used

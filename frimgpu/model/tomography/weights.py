@@ -1,4 +1,4 @@
-"""How much each star's slopes count.
+"""Defines how much each star's slopes count.
 
 With e its misfits, Z its modes and W a 2 x 2 weight for each subaperture, a star's weighted
 misfit is
@@ -32,7 +32,10 @@ class StarWeights(NamedTuple):
 
     @classmethod
     def of(cls, star: GuideStar, noise: Any, least: float, strength: float) -> "StarWeights":
-        """A deviation below `least` counts as `least`. The weights are multiplied by `strength`."""
+        """Compute a star's weights, times `strength`.
+
+        A deviation below `least` counts as `least`.
+        """
         ignored = np.array([word in star.ignore for word in ("tilt", "tilt", "focus")])
         if not isinstance(star, TiltStar):
             return cls(strength * _inverse_covariance(star.grid, noise, least), ignored, None)
@@ -45,19 +48,20 @@ class StarWeights(NamedTuple):
         return cls(np.multiply.outer([1, 0, 1], mask / mask.sum()), ignored, strength * of_mean)
 
     def coordinates(self) -> tuple[NDArray, NDArray]:
-        """x and y of the subapertures, in half widths of the sensor: the slopes of focus."""
+        """Return the subapertures' x and y in half widths of the sensor, which are the slopes of focus.
+        """
         shape = self.cells.shape[1:]
         y, x = ((np.arange(n) - (n - 1) / 2) * 2 / max(shape) for n in shape)
         return x, y
 
     def modes(self) -> NDArray:
-        """Z as (MODES, 2, ny, nx)."""
+        """Return the modes Z, as (MODES, 2, ny, nx)."""
         x, y = np.meshgrid(*self.coordinates())
         return np.array([[1 + 0 * x, 0 * x], [0 * x, 1 + 0 * x], [x, y]])
 
 
 def scaled_weights(weights: NDArray, factors: NDArray) -> NDArray:
-    """The xx, xy and yy along axis 1 of `weights`, for the x and y `factors` along axis 1.
+    """Scale the weights xx, xy and yy on axis 1 by the x and y `factors` on axis 1.
 
     Where one slope of a pair has no weight, the other has that of its own variance.
     """
@@ -106,7 +110,7 @@ class StackedWeights(NamedTuple):
 
 
 def stacked_maps(by_star: list[NDArray], shape: tuple[int, ...], fill: float = 0) -> NDArray:
-    """From (count, ny, nx) for each star to (stars, count, *shape)."""
+    """Stack each star's (count, ny, nx) into (stars, count, *shape), padded with `fill`."""
     stack = np.full((len(by_star), len(by_star[0]), *shape), fill, by_star[0].dtype)
     for target, maps in zip(stack, by_star, strict=True):
         target[:, : maps.shape[1], : maps.shape[2]] = maps

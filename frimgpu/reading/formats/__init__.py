@@ -21,7 +21,10 @@ _PICTURES = (b"\x89PNG", b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"BM", b"GIF8")
 
 
 def read_contents(path: str | os.PathLike, options: SlopeOptions) -> Contents:
-    """The caller may change it, but within `sharing_files` shares its arrays."""
+    """Read what a file holds.
+
+    The caller may change the result, though within `sharing_files` its arrays are shared.
+    """
     path = Path(path)
     asked = tuple(v if isinstance(v, Hashable) else id(v) for v in vars(options).values())
     # The options are kept with it, so that no other array takes the identity of theirs.
@@ -30,7 +33,7 @@ def read_contents(path: str | os.PathLike, options: SlopeOptions) -> Contents:
 
 
 def stated_in(path: Path, options: SlopeOptions, name: str) -> NDArray | None:
-    """The array of that name in an input, if it has one."""
+    """Read the array of that name in an input, or return None if it has none."""
     with naming_file(path):
         contents = read_contents(path, options)
         keys = [key for key in contents.called(name) if key in contents.arrays]

@@ -1,4 +1,4 @@
-"""What the attributes of HDF5 and Zarr say of an array, by netCDF's conventions."""
+"""Reads what the attributes of HDF5 and Zarr say about an array, by netCDF's conventions."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from frimgpu.reading.storage.stored import Loaded, Stored, unpacked
 
 
 def note_attributes(contents: Contents, owner: str, group: str, attributes: Any) -> None:
-    """A unit belongs to its `owner`; a pitch or wavelength becomes a number in the `group`."""
+    """Record a unit for its `owner`, and a pitch or a wavelength as a number in the `group`."""
     for name in attributes:
         if name.lower() in UNIT_NAMES and (unit := text_of(attributes[name])):
             contents.units[owner] = unit
@@ -21,7 +21,7 @@ def note_attributes(contents: Contents, owner: str, group: str, attributes: Any)
 
 
 def text_of(value: Any) -> str:
-    """A string, in any of the ways that HDF5 has to hold one."""
+    """Return a string that is stored in any of HDF5's ways."""
     (item, *others) = np.ravel(value).tolist() or [""]
     if any(other != item for other in others):
         return ", ".join(map(text_of, np.ravel(value)))

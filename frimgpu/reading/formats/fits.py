@@ -1,4 +1,4 @@
-"""FITS images and tables, in any extension. Three programs' dialects have readers of their own."""
+"""Reads FITS images and tables, in any extension. Three dialects have readers of their own."""
 
 import math
 import re
@@ -96,7 +96,7 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
 
 
 def _join_repeats(contents: Contents, name: str) -> None:
-    """Extensions of one name, shape and unit are the frames of one array."""
+    """Join the extensions of one name, shape and unit as the frames of one array."""
     keys = contents.called(name)
     kinds = {(contents.arrays[key].shape, contents.units.get(key)) for key in keys}
     if len(kinds) == 1 and len(keys) > 1:
@@ -111,7 +111,7 @@ def _join_repeats(contents: Contents, name: str) -> None:
 
 
 def _add_columns(contents: Contents, table: str, hdu: Any, input_file: InputFile) -> None:
-    """Each numeric column is an array in the table's group, with the rows first."""
+    """Add each numeric column as an array in the table's group, with the rows first."""
     from astropy.io import fits
 
     rows = hdu.header["NAXIS2"]
@@ -145,7 +145,10 @@ def _add_columns(contents: Contents, table: str, hdu: Any, input_file: InputFile
 
 
 def _byte_order(header: Any) -> Literal["<", ">"]:
-    """FITS is big-endian, but DASP may leave its numbers in the machine's order, and says so."""
+    """Return the byte order.
+
+    FITS is big-endian, but DASP may keep the machine's order, and says so.
+    """
     if "UNORDERD" not in header or header["UNORDERD"] is not True:
         return ">"
     # DASP writes this card as Python prints a truth value, which Astropy cannot parse.

@@ -1,4 +1,4 @@
-"""The .has files of HASO sensors: XML, with the slopes as tilts in milliradians."""
+"""Reads the .has files of HASO sensors: XML, with the slopes as tilts in milliradians."""
 
 import re
 from xml.etree import ElementTree

@@ -1,4 +1,4 @@
-"""Tables in CSV or plain text, as spreadsheets, loggers and bench sensors save them."""
+"""Reads tables in CSV or plain text, as spreadsheets, loggers and bench sensors save them."""
 
 import re
 
@@ -64,7 +64,7 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
 
 
 def _refuse_other_formats(head: bytes) -> None:
-    """These are text too, and would pass for a table of the wrong shape."""
+    """Refuse JSON and SDF, which are text too, and would pass for a table of the wrong shape."""
     start = text_in(head).lstrip("\ufeff \t\r\n")
     if re.match(r'(\[\s*)?\{\s*"|\[\s*\[', start):
         raise InputError("it is JSON, which is not read; save its arrays in a .npz, or as CSV")
@@ -76,7 +76,7 @@ def _refuse_other_formats(head: bytes) -> None:
 
 
 def _named_columns(block: Block) -> Contents | None:
-    """A list of spots: each column is an array of its own, if a pair of them are slopes."""
+    """Make each column an array of its own, if the names show the table to be a list of spots."""
     names = [re.sub(r"\W+", "_", _BRACKETED.sub("", name).strip()) for name in block.names]
     if len(names) > _MOST_LIST_COLUMNS or not {"x", "y"} < set(names):
         return None
@@ -92,7 +92,7 @@ def _named_columns(block: Block) -> Contents | None:
 
 
 def _note_unit(contents: Contents, blocks: list[Block], options: SlopeOptions) -> None:
-    """One that a header or a title gives for the slopes."""
+    """Record the unit that a header or a title gives for the slopes."""
     if options.units or options.scale:
         return
     found = set()

@@ -1,4 +1,4 @@
-"""The centroid export of Thorlabs' wavefront sensor program: x, y, x, y positions in pixels."""
+"""Reads the centroid export of Thorlabs' sensor program: x, y, x, y positions in pixels."""
 
 import re
 
@@ -69,7 +69,10 @@ def _settings(titles: list[str]) -> dict[str, float]:
 
 
 def _lattice_step(spots: NDArray, pixel: float | None, options: SlopeOptions) -> float:
-    """In pixels. The spots' own spacing will not do: that would take the defocus away."""
+    """Return the lenslet pitch in pixels.
+
+    The spots' mean spacing will not do, because subtracting it would remove the defocus.
+    """
     if pixel and options.pitch:
         return options.pitch / pixel
     steps = np.r_[np.diff(spots[0]).ravel(), np.diff(spots[1].T).ravel()]
@@ -87,7 +90,10 @@ def _lattice_step(spots: NDArray, pixel: float | None, options: SlopeOptions) ->
 def _pupil(
     found: NDArray, offsets: NDArray, pixel: float | None, settings: dict[str, float]
 ) -> tuple[NDArray, str]:
-    """Stray light makes spots outside the beam, and they say nothing of its wavefront."""
+    """Return the mask of the beam and its origin.
+
+    Stray light makes false spots outside the beam.
+    """
     if pixel is None or "pupil diameter x [mm]" not in settings:
         from scipy.ndimage import label
 

@@ -1,1 +1,1 @@
-"""A closed loop's commands and matrices, by which its mirrors are added back to its slopes."""
+"""Reads a closed loop's commands and matrices, so that its mirrors can be added back."""

@@ -1,4 +1,4 @@
-"""Settles a file's mirrors from what it states, the options, and its own frames."""
+"""Finds a recording's mirrors from what it states, from the options, and from its own frames."""
 
 import math
 from collections.abc import Callable
@@ -33,7 +33,7 @@ _MOST_LACKING = 0.5  # of the slopes; one actuator's NaN takes them all
 
 
 class Measured(NamedTuple):
-    """What the settling needs of the file's slopes."""
+    """The file's slopes, as far as they are needed to find its mirrors."""
 
     frames: int
     sensor: ShackHartmann
@@ -52,7 +52,7 @@ class _Recorded(NamedTuple):
 def mirrors_of(
     contents: Contents, options: SlopeOptions, slopes: Measured, findings: list[Finding]
 ) -> Mirrors | None:
-    """None if the file says that its loop was open. Doubts are added to `findings`."""
+    """Return the mirrors, or None if the file says its loop was open. Doubts go to `findings`."""
     recording = contents.recording
     if options.commands is None and recording.is_closed is False:
         return None
@@ -85,7 +85,7 @@ def mirrors_of(
 
 
 def _array(option: str, contents: Contents, options: SlopeOptions) -> Stored:
-    """An array, a file, or the name of an array in the input."""
+    """Open what an option names: an array, a file, or an array in the input."""
     given: Any = getattr(options, option)
     flag = "--" + option.replace("_", "-")
     if (path := as_path(given)) is None:
@@ -116,7 +116,7 @@ def _commands(
 
 
 def _rising(numbers: NDArray | None) -> NDArray | None:
-    """A counter that wraps or stands still is of no use."""
+    """Return frame numbers only if they rise. A counter that wraps or stands still is of no use."""
     return numbers if numbers is not None and (np.diff(numbers) > 0).all() else None
 
 
@@ -162,7 +162,11 @@ def _response(
 
 
 def _less_offset(commands: Commands, flat: NDArray, response: NDArray) -> Commands:
-    """AOT does not say whether the commands include the reference. Those that do are nearer it."""
+    """Subtract the reference commands, if the stored ones include them.
+
+    AOT does not say whether they do. Commands that include the reference lie nearer to it than to
+    zero.
+    """
     step = -(-commands.stored.shape[0] // _SAMPLE_FRAMES)
     sample = commands.stored.take(0, slice(None, None, step))
     sample = sample[np.isfinite(sample).all(axis=1)]
@@ -172,7 +176,7 @@ def _less_offset(commands: Commands, flat: NDArray, response: NDArray) -> Comman
 
 
 def _with_matrix(mirrors: list[_Recorded], stored: Stored, slopes: Measured) -> list[_Recorded]:
-    """It is for the mirrors that lack one, or else for all, side by side."""
+    """Apply the user's matrix to the mirrors that lack one, or else to all of them side by side."""
     everyone = list(range(len(mirrors)))
     for chosen in filter(None, ([n for n in everyone if mirrors[n].response is None], everyone)):
         ends = np.cumsum([len(mirrors[n].commands.offset) for n in chosen])
@@ -230,7 +234,8 @@ def _joined(
 
 
 def _in_step(name: str, commands: Commands, lag: int, findings: list[Finding]) -> Commands:
-    """A delay counts rows, so commands that are stored `lag` rows late have had that much of it."""
+    """Shorten an assumed delay by the `lag`, since commands stored late already include that much.
+    """
     rest = max(commands.delay - lag, 0.0)
     if lag and commands.delay_origin == "stated":
         findings.append(
@@ -257,7 +262,8 @@ def _check_finite(name: str, response: NDArray, findings: list[Finding]) -> None
 
 
 def _check_curl(name: str, slopes: NDArray, sensor: ShackHartmann, findings: list[Finding]) -> None:
-    """A mirror's slopes are a gradient, unless its matrix is read in the wrong order."""
+    """Doubt a matrix whose slopes are no gradient, which means that its rows are in a wrong order.
+    """
     maps = sensor.unpack(slopes, np.nan)
     loops = circulation(maps)
     if np.isfinite(loops).any() and np.nanmean(loops**2) > _MOST_CURL * np.nanmean(maps**2):

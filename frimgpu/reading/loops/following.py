@@ -1,4 +1,4 @@
-"""How a mirror's stored commands follow the slopes: with which sign, and how many rows later."""
+"""Finds how a mirror's stored commands follow the slopes: with which sign, and how much later."""
 
 from typing import NamedTuple
 
@@ -31,10 +31,10 @@ def following_of(
     changes: NDArray,
     findings: list[Finding],
 ) -> Following:
-    """A working loop moves its mirror against the residual.
+    """Find the sign and the lag from the fact that a working loop moves against the residual.
 
-    It compares the slopes' `changes` from the frame before with those of the mirror's steps, since
-    slow things agree by chance. `response` is (actuators, slopes).
+    It correlates the slopes' `changes` from frame to frame with the changes in the mirror's steps.
+    The values themselves vary slowly, and would agree by chance. `response` is (actuators, slopes).
     """
     works = _works(commands, response, frames, changes)
     strengths = {lag: abs(each.sum()) for lag, each in works.items()}
@@ -73,7 +73,7 @@ def stored_at(lag: int) -> str:
 def _works(
     commands: Commands, response: NDArray, frames: NDArray, changes: NDArray
 ) -> dict[int, NDArray]:
-    """For each lag, the product of the two changes in each frame that has one."""
+    """Return for each lag the dot product of the two changes, in each frame that has both."""
     pulls = np.where(np.isfinite(changes), changes, 0) @ np.nan_to_num(response).T
     lags = range(-_SEARCHED, _SEARCHED + 1)
     around = frames + np.arange(lags.start - 2, lags.stop)[:, None]

@@ -1,4 +1,4 @@
-"""An interaction matrix from whatever a recording has, and in the terms of its packed slopes."""
+"""Gets an interaction matrix from whatever a recording holds, in the order of its packed slopes."""
 
 import math
 from dataclasses import replace
@@ -19,7 +19,7 @@ _WEAKEST = 1e-4  # of a matrix's singular values, that its inverse keeps
 
 
 class StarRows(NamedTuple):
-    """One star's stretch of a matrix that has all stars' slopes end to end."""
+    """One star's rows in a matrix that has all stars' slopes end to end."""
 
     start: int
     stop: int
@@ -27,7 +27,7 @@ class StarRows(NamedTuple):
 
 
 class Found(NamedTuple):
-    """`matrix` is (actuators, 2, valid), in the file's unit and order."""
+    """An interaction `matrix` of (actuators, 2, valid), in the file's unit and order."""
 
     matrix: NDArray
     origin: str
@@ -35,7 +35,7 @@ class Found(NamedTuple):
 
 
 def stated_matrix(mirror: StatedMirror, is_modal: bool) -> Found | None:
-    """From AOT's images. With `is_modal`, the commands are the modes' coefficients."""
+    """Derive the matrix from AOT's images. With `is_modal`, the commands are modal coefficients."""
 
     def load(column: str) -> NDArray | None:
         stored = mirror.image(column)
@@ -73,7 +73,10 @@ def _chained(first: NDArray, second: NDArray) -> NDArray:
 
 
 def given_matrix(stored: Stored, actuators: int, shares: tuple[StarRows, ...]) -> list[NDArray]:
-    """Each way to read it with the actuators first, the usual one first: slopes by actuators."""
+    """List the ways to read a user's matrix, each with the actuators first.
+
+    The usual form, slopes by actuators, comes first.
+    """
     values = np.asarray(stored.whole(), float)
     ways = [np.moveaxis(values, axis, 0) for axis in (-1, 0) if values.shape[axis] == actuators]
     if not shares:
@@ -89,7 +92,10 @@ def packed_matrix(
     scale: float,
     matrix: NDArray,
 ) -> NDArray | None:
-    """From (actuators, ...), with rows `like` the file's frames, to packed radians; or None."""
+    """Convert a matrix (actuators, ...) with rows `like` the file's frames to packed radians.
+
+    It returns None if the shape does not fit.
+    """
     loose = replace(options, layout=None, frames_axis="first")
     is_flat = matrix.ndim == 2
     frame = [n for n, axis in zip(like.shape, like.axes, strict=True) if axis != "F"]

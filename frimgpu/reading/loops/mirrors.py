@@ -1,4 +1,4 @@
-"""The slopes that a loop's mirrors gave in each frame."""
+"""Computes the slopes that a loop's mirrors gave in each frame."""
 
 import math
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from frimgpu.reading.storage.stored import Stored
 
 
 class Commands(NamedTuple):
-    """One mirror's: `stored` is (rows, actuators). `numbers` count its rows' frames, and rise."""
+    """One mirror's commands. `stored` is (rows, actuators), and `numbers` has each row's frame."""
 
     stored: Stored
     numbers: NDArray | None
@@ -19,7 +19,8 @@ class Commands(NamedTuple):
     delay_origin: str  # "given" as an option, "stated" by the file, or "assumed"
 
     def applied(self, frames: NDArray) -> NDArray:
-        """(frames, actuators) as they were on the mirror at those frame numbers, or NaN."""
+        """Return the commands (frames, actuators) that were on the mirror in those frames, or NaN.
+        """
         whole = math.floor(self.delay)
         late = self.delay - whole
         if not late:
@@ -28,7 +29,7 @@ class Commands(NamedTuple):
         return (1 - late) * both[: len(frames)] + late * both[len(frames) :]
 
     def sent(self, frames: NDArray) -> NDArray:
-        """(frames, actuators) as they were computed from those frames, or NaN."""
+        """Return the commands (frames, actuators) that were computed from those frames, or NaN."""
         count = self.stored.shape[0]
         rows = frames if self.numbers is None else np.searchsorted(self.numbers, frames)
         is_known = (rows >= 0) & (rows < count)
@@ -45,7 +46,7 @@ class Commands(NamedTuple):
 
 
 class Mirrors(NamedTuple):
-    """The turbulence's slopes are the measured ones less `applied` times `response`."""
+    """A loop's mirrors. The turbulence's slopes are measured - applied @ response."""
 
     commands: list[Commands]
     response: NDArray  # (all actuators, packed slopes), in radians
@@ -54,7 +55,10 @@ class Mirrors(NamedTuple):
     is_delay_assumed: bool
 
     def applied(self, frames: range) -> tuple[NDArray, NDArray]:
-        """(frames, all actuators), and whether each frame's are known. If not, they are zero."""
+        """Return all commands (frames, actuators), and which frames' are known.
+
+        The others are zero.
+        """
         index = np.arange(frames.start, frames.stop, frames.step)
         numbers = index if self.frame_numbers is None else self.frame_numbers[index]
         values = np.hstack([each.applied(numbers) for each in self.commands])
@@ -63,7 +67,7 @@ class Mirrors(NamedTuple):
         return values, is_known
 
     def add_back(self, frames: range, slopes: NDArray) -> None:
-        """In place. A frame whose commands are unknown becomes NaN."""
+        """Add the mirrors back in place. A frame whose commands are unknown becomes NaN."""
         applied, is_known = self.applied(frames)
         with np.errstate(over="ignore", invalid="ignore"):  # the reconstructor names the frame
             slopes -= applied @ self.response

@@ -1,1 +1,1 @@
-"""From the arrays of a file to one sensor's frames: which array, its layout, mask and unit."""
+"""Finds one sensor's frames among a file's arrays: which array, and its layout, mask and unit."""

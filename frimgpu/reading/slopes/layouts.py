@@ -61,7 +61,8 @@ class Template:
         return (size.get("Y") or size["S"] // 2, size["X"]) if "X" in size else None
 
     def positions(self, sensor: ShackHartmann, layout: str | None, order: str | None) -> NDArray:
-        """(2, ny, nx): where a flattened frame holds each slope, in the mask's orientation."""
+        """Return each slope's index in a flattened frame, as (2, ny, nx) in the mask's orientation.
+        """
         ny, nx = sensor.shape
         first = np.arange(2)[:, None, None]
         cells = np.arange(ny * nx).reshape(ny, nx)
@@ -86,7 +87,7 @@ def _packed_order(sensor: ShackHartmann, order: str | None) -> NDArray:
 def matching(
     shape: tuple[int, ...], sensor: ShackHartmann | None, options: SlopeOptions
 ) -> list[Template]:
-    """The templates that fit the shape, the mask if there is one, and the options."""
+    """List the templates that fit the shape, the options, and the mask if there is one."""
     ends = {None: ("F{}", "{}F"), "first": ("F{}",), "last": ("{}F",)}[options.frames_axis]
     found = [
         Template(axes, shape)
@@ -121,7 +122,7 @@ def _fits(size: dict[str, int], sensor: ShackHartmann | None) -> bool:
 
 
 def only(found: list[Template]) -> Template:
-    """The one template that fits, or an error that names the option to settle it."""
+    """Return the only template that fits, or raise an error that names the option to give."""
     if len(found) == 1:
         check_size(*found[0].map_shape or (1, 1))
         return found[0]
@@ -142,7 +143,7 @@ def mismatch(
     options: SlopeOptions,
     y_flag: str = "--y-slopes",
 ) -> InputError:
-    """For a shape that no template fits. It gives only advice that could work."""
+    """Make the error for a shape that no template fits, with only the advice that could work."""
     if sensor is not None:
         ny, nx = sensor.shape
         valid = sensor.valid
@@ -185,12 +186,12 @@ class StoredFrames:
         return 1 if axis is None else self.stored.shape[axis]
 
     def sample(self, points: int) -> slice:
-        """An even sample of those that were written, for frames of that many points."""
+        """Return an even sample of the frames that were written, each of that many points."""
         count = (self.stored.written or len(self)) if self.template.frames_axis == 0 else len(self)
         return slice(0, count, sample_step(count, points))
 
     def rows(self, frames: slice) -> NDArray:
-        """The numbers as the file has them, with each frame flattened."""
+        """Read frames as the file stores them, each flattened."""
         part, count = self._part(frames)
         axis = self.template.frames_axis
         if axis is None:
@@ -200,7 +201,7 @@ class StoredFrames:
         return values.reshape(count, int(np.prod(values.shape[1:])))
 
     def fill(self, frames: slice, out: NDArray) -> None:
-        """As `rows`, into a contiguous array."""
+        """Read frames as `rows` does, into a contiguous array."""
         if self.template.frames_axis == 0:
             self.stored.fill(self._part(frames)[0], out)
         else:
@@ -208,12 +209,12 @@ class StoredFrames:
                 out[...] = self.rows(frames)
 
     def raw(self) -> RawRows:
-        """With a row for each frame."""
+        """Return where the stored numbers lie, with one row for each frame."""
         is_first = self.template.frames_axis == 0
         return self.stored.raw() if is_first else RawRows(_FramesFirst(self))
 
     def _part(self, frames: slice) -> tuple[slice, int]:
-        """`frames` with plain bounds, and how many they are."""
+        """Return `frames` as a slice with plain bounds, and their number."""
         chosen = range(len(self))[frames]
         if chosen.step < 0:
             raise InputError("frames must run forwards")
@@ -235,7 +236,11 @@ class _FramesFirst(Stored):
 
 
 class Arrangement(NamedTuple):
-    """`options` has the order that the format implies; `account` and `remark` are for the user."""
+    """How an array holds its slopes.
+
+    The `options` include any order that the format implies. `account` and `remark` are for the
+    user.
+    """
 
     frames: StoredFrames
     sensor: ShackHartmann
@@ -246,7 +251,8 @@ class Arrangement(NamedTuple):
 
 
 def arrange(selected: Selected, contents: Contents, options: SlopeOptions) -> Arrangement:
-    """By the first reading of the array that fits the first meaning of the mask that any does."""
+    """Find the first reading of the array that fits a meaning of the mask, trying the likeliest first.
+    """
     readings = list(selected.stored.readings())
     shape = readings[0].stored.shape
     if 0 in shape or not shape:
@@ -293,7 +299,7 @@ def arrange(selected: Selected, contents: Contents, options: SlopeOptions) -> Ar
 
 
 def _two_by_two(frames: StoredFrames, may_choose: bool) -> tuple[StoredFrames, str]:
-    """Such frames fit with x and y first or last. Read rightly, they have little curl."""
+    """Decide whether frames of (2, 2, 2) have x and y first or last, by which gives less curl."""
     first = frames.rows(frames.sample(4)).reshape(-1, 2, 2, 2).astype(float)
     first = first[(abs(first) < _LARGEST_SLOPE).all(axis=(1, 2, 3))]
     if may_choose and len(first):
@@ -359,6 +365,6 @@ def decoder_of(
 
 
 def is_packed_already(decoder: Decoder, template: Template) -> bool:
-    """Whether the file's frames are packed slopes in radians."""
+    """Tell whether the file's frames are already packed slopes in radians."""
     is_in_order = np.array_equal(decoder.positions, np.arange(len(decoder.positions)))
     return decoder.keeps_values and is_in_order and template.frame in ("M", "CV", "VC")

@@ -1,4 +1,4 @@
-"""Masks from files, pupil images and the slopes themselves."""
+"""Makes masks from files, from pupil images and from the slopes themselves."""
 
 import math
 import os
@@ -59,7 +59,7 @@ def mask_from_pupil(pupil: ArrayLike, subapertures: int, fill: float = 0.5) -> N
 
 
 class Masks(NamedTuple):
-    """What a mask could mean, the likeliest first, and where it came from."""
+    """The possible meanings of a mask, with the likeliest first, and where the mask came from."""
 
     meanings: list[NDArray]
     origin: str
@@ -68,9 +68,9 @@ class Masks(NamedTuple):
 def given_masks(
     options: SlopeOptions, contents: Contents, key: str, size: int | None
 ) -> Masks | None:
-    """What the options name, or else the file's own for the array `key`.
+    """Return the mask that the options name, or else the file's own for the array `key`.
 
-    `size` is that of the maps, if known.
+    `size` is the side of the maps of slopes, if it is known.
     """
     mask: Any = options.mask
     origin = "as given"
@@ -99,7 +99,7 @@ def given_masks(
 
 
 def lit_subapertures(maps: NDArray, keep_zeros: bool) -> tuple[NDArray, int]:
-    """The mask that sample maps (frames, 2, ny, nx) show, and how many zeros it leaves out."""
+    """Infer a mask from sample maps (frames, 2, ny, nx), and count the zeros that it leaves out."""
     lit = ~np.isnan(maps).all(axis=(0, 1))
     zeros = (np.nan_to_num(maps) == 0).all(axis=0) & lit
     zero = zeros.all(axis=0)
@@ -117,7 +117,7 @@ def lit_subapertures(maps: NDArray, keep_zeros: bool) -> tuple[NDArray, int]:
 
 
 def _zeros_are_flat(maps: NDArray, nonzero: NDArray) -> bool:
-    """Whether the zeros join the other slopes as one gradient, as around a noise-free poke."""
+    """Tell whether the zeros join the other slopes as one gradient, as around a noise-free poke."""
     maps = np.nan_to_num(maps, posinf=0, neginf=0)
     maps = maps / (abs(maps).max() or 1)
     touching = sliding_window_view(np.pad(nonzero, 1), (2, 2)).sum(axis=(2, 3))[1:-1, 1:-1]

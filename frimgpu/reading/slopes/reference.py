@@ -1,4 +1,4 @@
-"""Reference slopes, to be subtracted from every frame."""
+"""Reads the reference slopes, which are subtracted from every frame."""
 
 from contextlib import nullcontext
 from dataclasses import replace
@@ -27,7 +27,7 @@ def reference_frame(
     sensor: ShackHartmann,
     options: SlopeOptions,
 ) -> NDArray:
-    """One flattened frame, in the unit and layout of the `slopes`; several are averaged."""
+    """Return the mean reference as one flattened frame, in the unit and layout of the `slopes`."""
     path = as_path(options.reference)
     unit = None
     with naming_file(path) if path else nullcontext():
@@ -59,7 +59,10 @@ def _from_arrays(options: SlopeOptions) -> Stored:
 def _unit_ratio(
     unit: str | None, of_slopes: str | None, radians_mean: str, options: SlopeOptions
 ) -> float:
-    """A reference that states no unit has that of the slopes, and the other way round."""
+    """Return the factor from the reference's unit to the slopes'.
+
+    If only one states a unit, the other is taken to share it.
+    """
     if unit is None or units.spelt(unit) == units.spelt(of_slopes or options.units or unit):
         is_settled = of_slopes or options.units or options.scale or options.plate_scale
         if unit and not (is_settled or options.focal_length) and units.spelt(unit) != "rad":
@@ -111,9 +114,10 @@ def _laid_out(
 
 
 def _lost_in(packed: NDArray) -> NDArray:
-    """Boolean (frames, valid) from (frames, 2, valid): lost spots, and the zeros of blank frames.
+    """Mark a reference's lost spots and the zeros of its blank frames, as (frames, valid).
 
-    A reference that is mostly zero in every frame is an honest one.
+    `packed` is (frames, 2, valid). If every frame is mostly zero, the zeros are taken as true
+    values.
     """
     x, y = packed.swapaxes(0, 1)
     zeros = (x == 0) & (y == 0)

@@ -23,7 +23,7 @@ _LENGTHS = ("pitch", "wavelength")
 
 
 class Selected(NamedTuple):
-    """`key` is the first array's name in its file, `label` is for the user."""
+    """The array of slopes. `key` is its name in the file, and `label` describes it to the user."""
 
     key: str
     label: str
@@ -32,7 +32,7 @@ class Selected(NamedTuple):
 
 
 class _Pair(Stacked):
-    """Separate x and y arrays, as one with the two components before the axes of a frame."""
+    """Joins separate x and y arrays into one, with the two components before a frame's own axes."""
 
     def __init__(self, x: Stored, y: Stored, options: SlopeOptions) -> None:
         self._x = x
@@ -65,7 +65,7 @@ def _component_axis(shape: tuple[int, ...], layout: str | None, frames_axis: str
 
 
 def slopes_in(path: Path, contents: Contents, options: SlopeOptions) -> Selected:
-    """The slopes in the file at `path`, joined with `options.y_slopes` if that is given."""
+    """Select the slopes in the file at `path`, and join them with `options.y_slopes` if given."""
     names = _asked_for(contents, options.dataset)
     if options.y_slopes is None:
         keys = [_required(contents, name) for name in names] or _unasked(contents)
@@ -136,13 +136,13 @@ def _unasked(contents: Contents) -> list[str]:
 
 
 def _lone(contents: Contents, component: int) -> str:
-    """The x or y slopes, in a file that is meant to hold only those."""
+    """Find the x or the y slopes in a file that should hold only those."""
     named = contents.find(*(pair[component] for pair in PAIR_NAMES), scalars=False)
     return named or contents.choose(SLOPE_NAMES, MASK_NAMES, "slopes", _CHOOSE)
 
 
 def _is_coordinate(array: Stored) -> bool:
-    """Whether it runs one way along one axis, and stays the same along any other."""
+    """Tell whether an array rises or falls along one axis, and is constant along any other."""
     if len([n for n in array.shape if n > 1]) > 2 or math.prod(array.shape) > _LARGEST_GRID:
         return False
     values = np.atleast_2d(np.squeeze(array.whole())).astype(float)
@@ -166,14 +166,14 @@ def _joined(x: Selected, y: Selected, options: SlopeOptions) -> Selected:
 
 
 class Scaling(NamedTuple):
-    """`factor` turns the file's numbers into radians; `account` says why, for the user."""
+    """The `factor` from a file's numbers to radians, and an `account` of it for the user."""
 
     factor: float
     account: str
 
 
 def with_stated(given: SlopeOptions, contents: Contents, selected: Selected) -> SlopeOptions:
-    """The caller's options, with what the file states where they are silent."""
+    """Complete the caller's options with what the file states."""
     stated = dict(contents.options)
     for name in _LENGTHS:
         key = contents.nearest(selected.key, name)
@@ -208,6 +208,6 @@ def scaling_of(given: SlopeOptions, options: SlopeOptions, contents: Contents) -
 
 
 def factor_for(unit: str, options: SlopeOptions) -> float:
-    """From `unit` to radians of phase."""
+    """Return the factor from `unit` to radians of phase."""
     optics = options.plate_scale, options.pixel_size, options.focal_length
     return units.to_radians(unit, options.wavelength, options.pitch, *optics)

@@ -1,4 +1,4 @@
-"""The public face of a file of slopes."""
+"""The public interface to a file of slopes."""
 
 import os
 from typing import Any
@@ -66,7 +66,7 @@ class SlopeFile(Picklable):
         return self._source.read(frames, dtype, out)
 
     def _saved(self) -> dict[str, Any]:
-        """The file's name, and not its frames."""
+        """Keep the file's name, and not its frames."""
         path, options = self._source.recipe()
         return {"path": path, "options": vars(options)}
 

@@ -1,4 +1,4 @@
-"""Lists of spots, each with its place and its two slopes, put on their grid."""
+"""Puts a list of spots, each with its position and its two slopes, on its grid."""
 
 import math
 
@@ -21,7 +21,8 @@ SQUARE_ONLY = "for staggered, hexagonal, oblong or turned lenslets, give --lensl
 
 
 def beside(contents: Contents, keys: list[str], options: SlopeOptions) -> Stored | None:
-    """Maps, if the two arrays `keys` are lists with an x and a y list beside them."""
+    """Return maps of the slopes, if the two arrays `keys` are lists with x and y lists beside them.
+    """
     places = [contents.nearest(keys[0], name) for name in "xy"]
     if None in places or set(places) & set(keys):
         return None
@@ -46,7 +47,7 @@ def beside(contents: Contents, keys: list[str], options: SlopeOptions) -> Stored
 
 
 def by_order(table: NDArray, contents: Contents) -> tuple[NDArray, str]:
-    """Maps and a remark, from four columns, or five of which the first or last holds flags."""
+    """Return maps and a remark for a table of four columns, or of five with flags first or last."""
     flags = None
     if table.shape[1] == 5:
         ends = [n for n in (0, 4) if np.isin(table[:, n], (0, 1)).all()]
@@ -62,7 +63,7 @@ def by_order(table: NDArray, contents: Contents) -> tuple[NDArray, str]:
 
 
 def packing_mask(count: int) -> NDArray:
-    """The first cells of a square, for that many spots that have no grid."""
+    """Return a mask of the first `count` cells of a square, to hold spots that have no grid."""
     side = math.isqrt(count) + 1
     return np.arange(side**2).reshape(side, side) < count
 
@@ -70,10 +71,11 @@ def packing_mask(count: int) -> NDArray:
 def on_grid(
     table: NDArray, flags: NDArray | None = None, places: list[NDArray] | None = None
 ) -> tuple[NDArray, float, str]:
-    """Rows of x, y and two slopes as maps (2, ny, nx) with NaN between, their step, and a remark.
+    """Turn rows of x, y and two slopes into maps (2, ny, nx). Return them, the step and a remark.
 
-    A row whose flag is zero has no slopes. In place of slopes the rows may hold positions.
-    With `places`, as in `Contents`, the maps only hold the spots one after another.
+    A cell with no spot is NaN, and so is a row whose flag is zero. The rows may hold spot positions
+    in place of slopes. If the list `places` is given, as in `Contents`, the maps simply hold the
+    spots one after another.
     """
     table = table.astype(float)
     if flags is not None:
@@ -114,7 +116,7 @@ def on_grid(
 
 
 def _cells(table: NDArray, nearest: float) -> tuple[NDArray, NDArray, float]:
-    """Each spot's row and column, and the grid's step."""
+    """Return each spot's row and column, and the step of the grid."""
     (columns, x_step), (rows, y_step) = (_indices(table[:, n], nearest) for n in (0, 1))
     if abs(x_step / y_step - 1) > _OBLONG:
         raise InputError(
@@ -131,7 +133,7 @@ def _repeats(table: NDArray) -> bool:
 
 
 def _indices(places: NDArray, nearest: float) -> tuple[NDArray, float]:
-    """Each place's line of the grid, and the step between lines."""
+    """Return the index of each position's grid line, and the step between the lines."""
     order = np.argsort(places)
     lines = np.r_[0, np.cumsum(np.diff(places[order]) > _LEEWAY * nearest)]
     gaps = np.diff(np.bincount(lines, places[order]) / np.bincount(lines))

@@ -1,4 +1,4 @@
-"""Arrays whose format unpacks a whole stored chunk for any number in it."""
+"""Reads arrays whose format must unpack a whole stored chunk to reach any number in it."""
 
 import itertools
 import logging
@@ -76,7 +76,7 @@ class Chunked(Stored):
                     self._sampled.update(zip(((axis, n) for n in own), picked.copy(), strict=True))
 
     def _slab(self, axis: int, number: int) -> NDArray:
-        """With its frames first."""
+        """Return one row of stored chunks, with its frames first."""
         if (axis, number) not in self._slabs:
             while self._slabs and (len(self._slabs) + 1) * self._slab_bytes(axis) > _KEPT_BYTES:
                 del self._slabs[next(iter(self._slabs))]

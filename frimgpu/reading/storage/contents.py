@@ -31,7 +31,7 @@ _NAMES = ("time", "times", "timestamp", "timestamps")
 
 
 class StatedMirror(NamedTuple):
-    """One that the sensor controls. `image` gives an array by the name of its column in AOT."""
+    """A mirror that the sensor controls. `image` returns an array by its column's name in AOT."""
 
     name: str
     is_closed: bool
@@ -53,23 +53,23 @@ class Recording(NamedTuple):
 
     @property
     def is_closed(self) -> bool | None:
-        """None if the file does not say."""
+        """Whether a loop was closed, or None if the file does not say."""
         if not (self.mirrors or self.other_mirrors):
             return None
         return bool(self.other_mirrors) or any(each.is_closed for each in self.mirrors)
 
 
 def is_a_date(seconds: float) -> bool:
-    """Whether it falls between 1990 and 2100, if it counts from 1970."""
+    """Tell whether a time falls between 1990 and 2100, if it counts from 1970."""
     return bool(6.3e8 < seconds < 4.1e9)
 
 
 @dataclass
 class Contents:
-    """`arrays` by name, with "/" after a group, and what the file states of them.
+    """A file's `arrays` by name, with "/" after a group's name, and what the file states about them.
 
-    `options` holds fields of `SlopeOptions`. `mask` builds a mask that the file describes without
-    holding. `needs` maps an option that the format never records to advice on it.
+    `options` holds fields of `SlopeOptions`. `mask` builds a mask that the file describes but does
+    not hold. `needs` maps each option that the format never records to advice on it.
     """
 
     arrays: dict[str, Stored]
@@ -97,7 +97,8 @@ class Contents:
     read_linked: Callable[[Path], "Contents"] | None = None  # for a dialect of FITS
 
     def called(self, name: str) -> list[str]:
-        """The arrays of this name, whatever its case or their group, readable or not."""
+        """List the arrays of this name, whatever their case or group, and whether readable or not.
+        """
         keys = self._keys()
         if (name := self.aliases.get(name, name.strip("/"))) in keys:
             return [name]
@@ -111,7 +112,10 @@ class Contents:
     def find(
         self, *names: str, fix: str = "name one with --dataset", scalars: bool = True
     ) -> str | None:
-        """The array with the first of these names that any has. Several are refused."""
+        """Find the array with the first of these names that exists.
+
+        Several of one name are refused.
+        """
         for name in names:
             found = [key for key in self.called(name) if scalars or not self.is_scalar(key)]
             for key in found:
@@ -123,9 +127,9 @@ class Contents:
         return None
 
     def nearest(self, key: str, *names: str) -> str | None:
-        """The array with one of these names in the group of `key`, or else in a group around it.
+        """Find an array with one of these names in the group of `key`, or else in a group around it.
 
-        Failing that, the only one of that name will do, unless it has other slopes for company.
+        Failing that, the only array of that name will do, unless its own group has other slopes.
         """
         lower = {other.lower(): other for other in self._keys()}
         for group in groups_around(key):
@@ -139,11 +143,12 @@ class Contents:
         return None
 
     def unit_of(self, key: str) -> str | None:
-        """The array's own, or else that of a group around it."""
+        """Return the array's own unit, or else that of a group around it."""
         return next((self.units[at] for at in (key, *groups_around(key)) if at in self.units), None)
 
     def candidates(self, other_names: tuple[str, ...]) -> list[str]:
-        """The arrays that could be wanted: no scalars, and nothing that has `other_names`."""
+        """List the arrays that could be meant: no scalars, and none with one of the `other_names`.
+        """
         rest = [key for key, array in self.arrays.items() if math.prod(array.shape) != 1]
         rest = [key for key in rest if key.rpartition("/")[2].lower() not in other_names] or (
             rest if len(self.arrays) == 1 else []
@@ -155,7 +160,7 @@ class Contents:
     def choose(
         self, names: tuple[str, ...], other_names: tuple[str, ...], what: str, fix: str
     ) -> str:
-        """The array that has one of `names`, or else the only one that could be `what`."""
+        """Choose the array with one of the `names`, or else the only one that could be `what`."""
         if (found := self.find(*names, fix=fix, scalars=len(self.arrays) == 1)) is not None:
             return found
         if len(rest := self.candidates(other_names)) == 1:
@@ -176,7 +181,7 @@ class Contents:
         return self.arrays | self.unreadable if self.unreadable else self.arrays
 
     def _distinct(self, keys: list[str]) -> list[str]:
-        """Links give one array several names. The first stands for it."""
+        """Keep only the first name of an array that links give several names."""
         first: dict[object, str] = {}
         for key in keys:
             first.setdefault(self.arrays.get(key, key), key)
@@ -189,13 +194,16 @@ class Contents:
 
 
 def groups_around(key: str) -> list[str]:
-    """Innermost first, each ending in "/"; the last is the whole file, ""."""
+    """List the groups around a key, from the innermost to the whole file, "". Each ends in "/"."""
     parts = key.split("/")[:-1]
     return ["".join(f"{part}/" for part in parts[:n]) for n in range(len(parts), -1, -1)]
 
 
 def with_times(contents: Contents, key: str, frames: int) -> Recording:
-    """From an array of such a name beside `key`. It is in seconds, unless it says otherwise."""
+    """Return the recording with the times from any array of such a name beside `key`.
+
+    They are taken as seconds, unless the array has a unit.
+    """
     recording = contents.recording
     if recording.times is not None:
         return recording
@@ -212,7 +220,7 @@ def with_times(contents: Contents, key: str, frames: int) -> Recording:
 
 
 def _seconds_in(unit: str) -> float | None:
-    """netCDF writes units such as "milliseconds since 2025-03-01"."""
+    """Return the seconds in a unit, such as netCDF's "milliseconds since 2025-03-01", or None."""
     if unit == "s":
         return 1.0
     from astropy import units

@@ -64,11 +64,11 @@ class InputFile:
         return self.path.open("rb") if self._unpacked is None else io.BytesIO(self._unpacked)
 
     def once(self, key: Hashable, make: Callable[[], Stored]) -> Stored:
-        """The same array for all who ask, so that they share what it has read."""
+        """Return the same array to all who ask for `key`, so that they share what it has read."""
         return once_in(self._arrays, key, make)
 
     def array(self, offset: int, dtype: np.dtype, shape: tuple[int, ...]) -> Stored:
-        """A row-major array that starts `offset` bytes in."""
+        """Return the row-major array that starts `offset` bytes into the file."""
         count = math.prod(shape)
         require_held(offset + count * dtype.itemsize, self.size)
         if self._unpacked is not None:
@@ -118,7 +118,7 @@ class _Raw(Stored):
             out.byteswap(inplace=True)
 
     def _read(self, part: slice, out: NDArray) -> None:
-        """The bytes of these rows."""
+        """Read the bytes of these rows into `out`."""
         if out.size == 0:
             return
         rows = range(self.shape[0])[part]
@@ -155,7 +155,7 @@ def sharing_files() -> Iterator[None]:
 
 
 def shared(key: Hashable, make: Callable[[], Value], version: Hashable = None) -> Value:
-    """Within `sharing_files`, the value last made for `key` if it is of that `version`."""
+    """Return `make()`. Within `sharing_files`, the last value for `key` and `version` is reused."""
     opened = _opened.get()
     if opened is None:
         return make()

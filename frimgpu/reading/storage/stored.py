@@ -17,7 +17,7 @@ _COPIES = 3  # decoding takes a few times an array's size
 
 
 class Reading(NamedTuple):
-    """One way to take an array. `remark` tells the user what it passed over or assumed."""
+    """One way to interpret an array. `remark` tells the user what it leaves out or assumes."""
 
     stored: "Stored"
     remark: str = ""
@@ -26,7 +26,8 @@ class Reading(NamedTuple):
 
 
 class RawRows(NamedTuple):
-    """Each row of an array lies in that of `stored` from `start` on, with that `packing`."""
+    """Says that each row of an array lies in a row of `stored`, from `start` on, with that `packing`.
+    """
 
     stored: "Stored"
     start: int = 0
@@ -44,7 +45,7 @@ class Stored(ABC):
 
     @abstractmethod
     def take(self, axis: int, part: slice) -> NDArray:
-        """array[..., part, ...] along `axis`. The step is positive."""
+        """Read a slice along one axis. Its step must be positive."""
 
     def fill(self, part: slice, out: NDArray) -> None:
         """Put array[part] into `out`, which is contiguous and holds as many numbers.
@@ -56,7 +57,10 @@ class Stored(ABC):
 
     @property
     def dtype(self) -> np.dtype:
-        """One that holds its numbers. Where it can, that is the file's own, in its byte order."""
+        """A dtype that holds its numbers.
+
+        Where possible it is the file's own, in its byte order.
+        """
         return np.dtype(float)
 
     @property
@@ -65,7 +69,7 @@ class Stored(ABC):
         return 1
 
     def raw(self) -> RawRows:
-        """What to read, if the rows are to be picked and unpacked elsewhere."""
+        """Return what to read, if the rows are to be picked out and unpacked elsewhere."""
         return RawRows(self)
 
     @property
@@ -74,7 +78,7 @@ class Stored(ABC):
         return self.shape[0] if self.shape else 0
 
     def readings(self) -> Iterator[Reading]:
-        """The likeliest first. A text table has several, and its shape must decide."""
+        """Yield its interpretations, with the likeliest first. A text table has several."""
         yield Reading(self)
 
     def whole(self) -> NDArray:
@@ -95,7 +99,7 @@ def require_loadable(size: float, what: str) -> None:
 
 
 class Loaded(Stored):
-    """For formats that cannot be streamed: read whole, once, when first needed."""
+    """An array in a format that cannot be streamed. It is read whole, when first needed."""
 
     def __init__(self, shape: tuple[int, ...], size: int, load: Callable[[], NDArray]) -> None:
         self.shape = shape
@@ -120,7 +124,7 @@ class Loaded(Stored):
 
 
 class Transposed(Stored):
-    """Column-major storage."""
+    """The transpose of an array, for column-major storage."""
 
     def __init__(self, stored: Stored) -> None:
         self.shape = stored.shape[::-1]
@@ -156,7 +160,7 @@ class _Unpacked(Converted):
         self._packing = packing
 
     def raw(self) -> RawRows:
-        """Kernels know one blank."""
+        """Leave the unpacking to the kernels, unless there are several blanks. They handle one."""
         is_plain = len(self._packing.blanks) <= 1
         return RawRows(self._stored, 0, self._packing) if is_plain else RawRows(self)
 
@@ -181,7 +185,7 @@ class Remembered(Stored):
 
 
 class Stacked(Stored):
-    """Arrays of one shape, along a new `axis`."""
+    """Arrays of one shape, stacked along a new `axis`."""
 
     def __init__(self, parts: Sequence[Stored], axis: int = 0) -> None:
         self._parts = parts
@@ -205,7 +209,7 @@ class Stacked(Stored):
 
 
 class Part(Stored):
-    """array[:, index]: one sensor's share of frames that hold several."""
+    """One sensor's share, array[:, index], of frames that hold several sensors."""
 
     def __init__(self, stored: Stored, index: int | slice) -> None:
         self._stored = stored
@@ -244,6 +248,7 @@ class Field(Stored):
 
 
 def unpacked(raw: Stored, scale: float, offset: float, blanks: Sequence[float] = ()) -> Stored:
-    """raw x scale + offset, with NaN where the raw value is one of the `blanks`."""
+    """Return the array raw x scale + offset, with NaN where the raw value is one of the `blanks`.
+    """
     packing = Packing(float(scale), float(offset), tuple(np.unique(blanks).tolist()))
     return raw if packing == Packing() else _Unpacked(raw, packing)

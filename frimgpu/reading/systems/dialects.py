@@ -1,4 +1,4 @@
-"""Tells whose system file a text is, and gives it as the table of ours."""
+"""Recognises a system file of frimgpu, TIPTOP or pyTomoAO, and converts it to frimgpu's table."""
 
 import re
 from pathlib import Path
@@ -14,7 +14,7 @@ _EITHERS_YAML = re.compile(r"^(lgs_wfs_parameters|sensor_HO) *:", re.MULTILINE)
 
 
 def system_table(path: Path) -> dict[str, Any]:
-    """By what the file holds, and failing that by its name."""
+    """Read a system file in the dialect that its content, or else its suffix, suggests."""
     text = read_text(path)
     suffix = path.suffix.lower()
     if _EITHERS_YAML.search(text) or suffix in (".yaml", ".yml"):

@@ -24,14 +24,14 @@ _POINT = np.ones((1, 1), bool)
 
 
 class Place(NamedTuple):
-    """Of a star in its file: options that pick its array, and an index along that one's axis 1."""
+    """Where a star is in its file: the options that pick its array, and an index along axis 1."""
 
     options: dict[str, Any]
     part: int | slice | None = None
 
 
 class StarSource(SlopeSource):
-    """Gives radians at the system's wavelength, across the star's pitch.
+    """One star's slopes, in radians at the system's wavelength across the star's pitch.
 
     The system supplies the mask, pitch and wavelength where the file and the options are silent.
     """
@@ -104,7 +104,7 @@ class StarSource(SlopeSource):
 def star_sources(
     paths: list[Path], options: SlopeOptions, system: System
 ) -> list[list[SlopeSource]]:
-    """For each star, its files. Files that each hold all the stars are joined end to end."""
+    """Open each star's files. Files that each hold all the stars are joined end to end."""
     by_star = _opened(paths, options, system)
     for files in zip(*by_star, strict=True):
         packed = [2 * each.sensor.valid for each in files]
@@ -137,7 +137,7 @@ def _opened(paths: list[Path], options: SlopeOptions, system: System) -> list[li
 
 
 def _places(path: Path, options: SlopeOptions, stars: list[GuideStar]) -> list[Place]:
-    """Where each star is, or nothing if the file seems to hold one."""
+    """Find each star in a file, or return an empty list if the file seems to hold only one."""
     with naming_file(path):
         contents = read_contents(path, replace(options, sensor=ANY_SENSOR))
         if len(contents.sensors) > 1:

@@ -1,4 +1,4 @@
-"""The client's side of a run."""
+"""Hands a run's chunks to Dask's workers, from the client."""
 
 import logging
 import uuid
@@ -66,7 +66,7 @@ class Cluster:
     def fill(
         self, output: PartialOutput, chunks: list[slice], plan: Plan
     ) -> Generator[SolvedChunk, None, None]:
-        """Yields each chunk once it is stored. Only a worker's report makes it count as that."""
+        """Yield each chunk once it is stored. It counts as stored only when a worker says so."""
         output.cube.prepare_for_workers()
         left = deque(chunks)
         calls: list[Call] = []
@@ -86,7 +86,10 @@ class Cluster:
                 yield solved
 
     def _next_size(self, report: worker.Report) -> int:
-        """Chunks in a task. A phase that has to wait for the client takes memory meanwhile."""
+        """Choose how many chunks go into the next task.
+
+        It is one if the phase comes through the client, because it takes memory while it waits.
+        """
         if not self._is_relaying and any(each.phase is not None for each in report.chunks):
             self._is_relaying = True
             logger.info(
@@ -98,7 +101,10 @@ class Cluster:
         return 1 if self._is_relaying else min(fitting, _MOST_CHUNKS_A_TASK)
 
     def _placed(self, function: Any, *arguments: Any) -> Any:
-        """A finished future. Unlike scattered data, it can be made again if its worker dies."""
+        """Run a function on a worker, and return its finished future.
+
+        Unlike scattered data, a future can be computed again if its worker dies.
+        """
         call = Call(partial(self._client.submit, function, *arguments, pure=False))
         return self._watch.first_finished([call]).future
 

@@ -18,7 +18,10 @@ CONNECT_SECONDS = 5
 
 @contextmanager
 def cluster_workers(task: ChunkSolver, scheduler: str, workers: int | None) -> Iterator[Cluster]:
-    """`scheduler` is "local" or an address. A cluster that was joined is left running."""
+    """Connect to the `scheduler`, which is "local" or an address.
+
+    A cluster that was joined is left running.
+    """
     distributed = optional_module("distributed", "dask", "--scheduler")
     with ExitStack() as stack:
         gpus = 0
@@ -55,9 +58,9 @@ def cluster_workers(task: ChunkSolver, scheduler: str, workers: int | None) -> I
 
 @contextmanager
 def _without_main() -> Iterator[None]:
-    """Keeps new workers from running the user's script, which may have no `__main__` guard.
+    """Keep new workers from running the user's script, which may have no `__main__` guard.
 
-    They need nothing of it. Python skips a main module that has this name.
+    The workers need nothing from it. Python skips a main module whose spec is named "__main__".
     """
     main = sys.modules["__main__"]
     before = getattr(main, "__spec__", None)

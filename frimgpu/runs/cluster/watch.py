@@ -1,5 +1,7 @@
-"""Waits for tasks. Dask alone would wait for ever, and in silence, for workers that are gone, or
-that have paused for lack of memory.
+"""Waits for Dask's tasks, and notices when no worker can run them.
+
+Dask alone would wait for ever, in silence, for workers that are gone or have paused for lack of
+memory.
 """
 
 import logging
@@ -24,7 +26,7 @@ class WorkerState(NamedTuple):
 
 
 class Call:
-    """A task that can be given again. `submit` does that, and returns the future."""
+    """A task that can be submitted again. `submit` does that, and returns the future."""
 
     def __init__(self, submit: Callable[..., Any], **placing: Any) -> None:
         self._submit = submit
@@ -69,7 +71,7 @@ class Watch:
             raise _failure(error, where) from error
 
     def _look(self, calls: Collection[Call]) -> None:
-        """Takes tasks from paused workers, and waits for a while if none can work."""
+        """Take tasks away from paused workers, and wait for a while if no worker can run."""
         deadline = None
         while True:
             states = self._states()

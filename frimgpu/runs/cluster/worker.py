@@ -19,7 +19,7 @@ _of_thread = threading.local()  # the pipeline of its latest run, with its buffe
 
 
 class Report(NamedTuple):
-    """A chunk has its phase only if the worker could not write that."""
+    """The result of a task. A chunk holds its phase only if the worker could not write it."""
 
     chunks: list[SolvedChunk]
     seconds: float

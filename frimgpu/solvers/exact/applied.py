@@ -1,4 +1,4 @@
-"""The factor on a CPU: the two ways to apply it, which each CPU back end provides."""
+"""Defines the two ways to apply the factor, which each CPU back end provides."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -11,14 +11,14 @@ from frimgpu.solvers.protocol import Job, Solution
 
 
 class SlopeIndex(NamedTuple):
-    """Single slopes of several frames, by rising frame. `slopes` index a flattened (2, ny, nx)."""
+    """Single slopes of several frames, sorted by frame. `slopes` index a flattened (2, ny, nx)."""
 
     frames: NDArray
     slopes: NDArray
 
 
 class AppliedFactor(ABC):
-    """M⁻¹, for M = Sᵀ W S + K⁻ᵀ K⁻¹."""
+    """Applies M⁻¹, where M = Sᵀ W S + K⁻ᵀ K⁻¹."""
 
     def __init__(self, method: Cholesky, dtype: np.dtype) -> None:
         self.problem = method.problem
@@ -30,21 +30,23 @@ class AppliedFactor(ABC):
 
     @abstractmethod
     def reconstruct(self, slopes: NDArray, out: Solution, offset: int, threads: int) -> bool:
-        """M⁻¹ Sᵀ W d, with NaN as zero, into the last checkpoint of `out` from frame `offset` on.
+        """Write M⁻¹ Sᵀ W d into the last checkpoint of `out`, from frame `offset` on.
 
-        A frame has converged if none of its slopes is missing. Returns whether all have. `out` is
-        contiguous, and its χ² is over all the slopes that have weight.
+        A NaN slope counts as zero. A frame has converged if none of its slopes is missing, and the
+        result tells whether all have. `out` is contiguous, and its χ² is over all slopes that have
+        weight.
         """
 
     @abstractmethod
     def respond(self, at: SlopeIndex, values: NDArray, threads: int) -> NDArray:
-        """S M⁻¹ Sᵀ m at these slopes, where m has the `values` there and is zero elsewhere."""
+        """Return S M⁻¹ Sᵀ m at these slopes, where m has the `values` there and is zero elsewhere.
+        """
 
     def empty_solution(self, job: Job) -> Solution:
         return Solution.empty(job, self.problem.phase_shape, self.dtype)
 
     def slopes_of(self, phase: NDArray, at: SlopeIndex) -> NDArray:
-        """S w at single slopes, in float64."""
+        """Return S w at single slopes, in float64."""
         is_y, y, x = np.unravel_index(at.slopes, self.problem.weights.shape)
         rising = phase[at.frames, y + 1, x + 1].astype(float) - phase[at.frames, y, x]
         falling = phase[at.frames, y, x + 1].astype(float) - phase[at.frames, y + 1, x]

@@ -46,7 +46,7 @@ class Blocks:
             self._eliminate(upper)
 
     def nodes(self, values: NDArray | None = None) -> Iterator[tuple[slice, NDArray, NDArray]]:
-        """Each node's own unknowns, its border and its block, as a view of `values`."""
+        """Yield each node's own unknowns, its border, and its block as a view of `values`."""
         values = self.values if values is None else values
         bounds = (each.tolist() for each in (self.starts, self.border_starts, self.offsets))
         for own, border, block in zip(*map(_slices, bounds), strict=True):
@@ -55,7 +55,7 @@ class Blocks:
             yield own, self.borders[border], values[block].reshape(shape)
 
     def branches(self, count: int) -> tuple[list[range], list[int]]:
-        """Up to `count` subtrees of like size, and the nodes above them."""
+        """Split the tree into up to `count` subtrees of similar size, and the nodes above them."""
         branches = [range(len(self.parents))]
         trunk = []
         while len(branches) < count:
@@ -69,14 +69,15 @@ class Blocks:
         return branches, sorted(trunk)
 
     def rounded(self, dtype: np.dtype) -> NDArray:
-        """`values` in a kernel's precision, less those that would breed subnormal numbers."""
+        """Return `values` in that precision, with zero for those that would give subnormal numbers.
+        """
         values = self.values.astype(dtype)
         values[abs(values) < np.finfo(dtype).tiny / np.finfo(dtype).eps ** 2 * self._scale] = 0
         return values
 
     @property
     def _scale(self) -> float:
-        """At most one, and small where the inverse is small throughout."""
+        """A scale for the inverse: at most one, and small if the inverse is small throughout."""
         return min(1.0, float(self.values[0]))
 
     def _find_borders(self, upper: Any) -> list[NDArray]:
@@ -90,7 +91,8 @@ class Blocks:
         return borders
 
     def _eliminate(self, upper: Any) -> None:
-        """Multifrontal: each node hands its parent what eliminating it leaves on its border."""
+        """Factor by the multifrontal method: each node passes its Schur complement to its parent.
+        """
         rows = np.repeat(np.arange(upper.shape[0]), np.diff(upper.indptr))
         place = np.zeros(upper.shape[0], np.intp)
         handed: dict[int, list[tuple[NDArray, NDArray]]] = {}

@@ -60,7 +60,7 @@ class ExactSolver(Solver):
         return (self._solver(_NONE, dtype) if is_own else self._build(method, dtype)).session(stop)
 
     def _solve_in_two_precisions(self, job: Job, dead: NDArray) -> Solution:
-        """One solve for all frames, and then float64 for those that have to iterate."""
+        """Solve all frames once, and then iterate in float64 for those that need it."""
         solution = self._solver(dead, self._dtype).solve(replace(job, checkpoints=(1,)))
         unfinished = np.flatnonzero(~to_host(solution.converged[0]))
         if len(unfinished):

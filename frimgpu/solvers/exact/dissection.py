@@ -22,7 +22,7 @@ class Tree(NamedTuple):
 
 
 def dissect(matrix: Any, y: NDArray, x: NDArray, last: NDArray) -> Tree:
-    """For a symmetric sparse matrix of unknowns at [y, x]. Those in `last` go to the root."""
+    """Dissect a symmetric sparse matrix of unknowns at [y, x]. Those in `last` go to the root."""
     links = matrix.tocoo()
     free = np.ones(len(y), bool)
     free[last] = False
@@ -50,7 +50,8 @@ def dissect(matrix: Any, y: NDArray, x: NDArray, last: NDArray) -> Tree:
 
 
 def _sides(y: NDArray, x: NDArray, node: NDArray) -> NDArray:
-    """-1, 0 or 1: before, on or after the cut across the longer side of each point's node."""
+    """Cut each node across its longer side, and return each point's side: -1, 0 on the cut, or 1.
+    """
     sizes = np.bincount(node)
     means = [np.bincount(node, each) / sizes for each in (y, x)]
     spreads = [
@@ -82,7 +83,7 @@ def _cover_jumps(side: NDArray, a: NDArray, b: NDArray) -> None:
 
 
 def _thin_cuts(side: NDArray, a: NDArray, b: NDArray, points: NDArray) -> None:
-    """A point of a cut that touches one half only can join that half."""
+    """Move each point of a cut that touches only one half into that half."""
     for half in (-1, 1):
         touches = np.zeros((2, len(side)), bool)
         for row, other in zip(touches, (half, -half), strict=True):

@@ -19,7 +19,7 @@ _MOST_PIECES = 32  # the largest; the prior holds a small piece well enough
 
 
 class ExactFactor:
-    """`blocks`, and two maps of the sensor's corners that say how to use them.
+    """The factor's `blocks`, and two maps of the sensor's corners that say how to use them.
 
     Sᵀ W d at a corner goes to the unknown `own`. The corner's phase is the sum of the unknowns
     `own` and `piston`. In each map, `size`, one past the last unknown, stands for none.
@@ -59,11 +59,11 @@ class ExactFactor:
         self._support = problem.sensor.support
 
     def phase_of(self, unknowns: NDArray) -> NDArray:
-        """From (size + 1, frames), whose last row is zero, to (frames, ny + 1, nx + 1)."""
+        """Turn unknowns (size + 1, frames), whose last row is zero, into the phase."""
         return np.moveaxis(unknowns[self.own] + unknowns[self.piston], -1, 0)
 
     def unknowns_of(self, phase: NDArray) -> NDArray:
-        """The reverse, but for the piston. Points off the support get zero."""
+        """Invert `phase_of`, apart from the piston. Points off the support get zero."""
         unknowns = np.zeros((self.size + 1, len(phase)))
         phase = np.moveaxis(phase, 0, -1)
         pins = self._support & (self.own == self.size)
@@ -75,7 +75,7 @@ class ExactFactor:
 
 
 def _pieces(fried: sparse.csr_array) -> NDArray:
-    """For each point its piece, the largest first, or -1."""
+    """Number each point's connected piece of the pupil, from the largest on, or give -1."""
     corners = fried.indices.reshape(-1, 4)
     links = np.ones(corners.size, bool), (np.repeat(corners[:, 0], 4), corners.ravel())
     _, labels = connected_components(sparse.csr_array(links, (fried.shape[1],) * 2), directed=False)
@@ -87,7 +87,7 @@ def _pieces(fried: sparse.csr_array) -> NDArray:
 
 
 def _middle_of(points: NDArray, piece: NDArray, problem: FriedProblem) -> int:
-    """From there the piece's phases are smallest, which spares float32's digits."""
+    """Find a piece's central point. Phases relative to it are smallest, which suits float32."""
     members = np.flatnonzero(piece)
     y, x = np.divmod(points[members], problem.fractal.side)
     return int(members[np.hypot(y - y.mean(), x - x.mean()).argmin()])

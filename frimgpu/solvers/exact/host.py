@@ -14,11 +14,14 @@ from frimgpu.solvers.stopping import Stop
 
 
 class HostFactorSolver(AppliedFactor, Solver):
-    """A back end adds the ways to apply the factor, and cuts a job into calls of `solve_part`."""
+    """The common part of the CPU solvers.
+
+    A back end adds the ways to apply the factor, and cuts a job into calls of `solve_part`.
+    """
 
     @abstractmethod
     def retuned(self, method: Cholesky) -> "HostFactorSolver":
-        """Its like for another factor."""
+        """Return the same kind of solver for another factor."""
 
     def session(self, stop: Stop) -> Session:
         return _FactorSession(self)
@@ -56,7 +59,7 @@ class HostFactorSolver(AppliedFactor, Solver):
                 iteration.run(job, checkpoints, out)
 
     def _report_start(self, slopes: NDArray, start: NDArray | None, out: Solution) -> None:
-        """The solution after no iterations."""
+        """Write the solution after no iterations."""
         support = self.problem.sensor.support
         weights = self.problem.weights.flat[self.weighted]
         phase = np.zeros((len(slopes), *support.shape)) if start is None else start
@@ -70,7 +73,7 @@ class HostFactorSolver(AppliedFactor, Solver):
 
 
 class _FactorSession(Session[Cholesky]):
-    """The last frame's phase stands in for the slopes that the next one lacks."""
+    """A stream in which the last frame's phase stands in for the slopes that the next lacks."""
 
     def __init__(self, solver: HostFactorSolver) -> None:
         self._solver = solver

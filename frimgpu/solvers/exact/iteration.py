@@ -61,7 +61,10 @@ class SlopeSpaceIteration:
     def _conjugate_gradients(
         self, job: Job, checkpoints: tuple[int, ...], sensed: NDArray
     ) -> Iterator[tuple[NDArray, NDArray]]:
-        """r, p and m stand for Sᵀ r, M⁻¹ Sᵀ p and M⁻¹ Sᵀ m. The first iteration gave `sensed`."""
+        """Iterate on the changed slopes, where r, p and m stand for Sᵀ r, M⁻¹ Sᵀ p and M⁻¹ Sᵀ m.
+
+        `sensed` comes from the first iteration.
+        """
         frame = self._changed.frames
         stop = job.stop
         delta = self._weights - self._own_weights
@@ -103,7 +106,7 @@ class SlopeSpaceIteration:
             yield steps, converged
 
     def _respond(self, values: NDArray, running: NDArray) -> NDArray:
-        """S M⁻¹ Sᵀ values for the frames that are `running`, and zero for the others."""
+        """Return S M⁻¹ Sᵀ values for the frames that are `running`, and zero for the others."""
         frame = self._changed.frames
         kept = running[frame]
         at = SlopeIndex(np.cumsum(running)[frame[kept]] - 1, self._changed.slopes[kept])
@@ -112,7 +115,8 @@ class SlopeSpaceIteration:
         return sensed
 
     def _report(self, job: Job, out: Solution, checkpoint: int) -> None:
-        """The phase of m is that of a complete frame with m / W in place of the changed slopes."""
+        """Write the phase M⁻¹ Sᵀ m, by solving a frame with m / W in place of its changed slopes.
+        """
         factor = self._factor
         stand_ins = self._m / self._weights
         slopes = self._slopes[self._frames]
@@ -133,14 +137,14 @@ class SlopeSpaceIteration:
         out.phase[checkpoint, self._frames] = solved.phase[0]
 
     def _total(self, values: NDArray) -> NDArray:
-        """The sum over each frame's changed slopes."""
+        """Return the sum over each frame's changed slopes."""
         return np.bincount(self._changed.frames, values, minlength=len(self._frames))
 
 
 def _changed_slopes(
     factor: AppliedFactor, batch: Measurements, frames: NDArray
 ) -> tuple[SlopeIndex, NDArray, NDArray]:
-    """Where these frames' weights are not W; the same places in a flattened frame; and W' / W."""
+    """Find the slopes whose weight W' is not W. Return them, their flat indices, and W' / W."""
     rows = batch.slopes.reshape(len(batch.slopes), -1)
     factors = None if batch.weights is None else batch.weights.reshape(rows.shape)
     slope_at = np.full(rows.shape[1], -1)

@@ -1,4 +1,4 @@
-"""The exact solver, plainly: a dense product for each node of the tree, up and then down."""
+"""The exact solver in plain NumPy: a dense product for each node, up the tree and then down."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ _POINTS_PER_BATCH = 1 << 21  # many frames share the cost of a Python loop over 
 
 
 class NumpyFactorSolver(HostFactorSolver):
-    """It works in float64 whatever the precision of its results."""
+    """The reference solver. It works in float64, whatever the precision of its results."""
 
     def __init__(self, method: Cholesky, dtype: np.dtype) -> None:
         super().__init__(method, dtype)
@@ -22,7 +22,7 @@ class NumpyFactorSolver(HostFactorSolver):
         self._nodes = list(self._factor.blocks.nodes())
 
     def apply(self, weighted: NDArray) -> NDArray:
-        """M⁻¹ Sᵀ m, less some piston: (frames, 2, ny, nx) to (frames, ny + 1, nx + 1)."""
+        """Return M⁻¹ Sᵀ m up to a piston, from (frames, 2, ny, nx) to (frames, ny + 1, nx + 1)."""
         factor = self._factor
         y = np.zeros((factor.size + 1, len(weighted)))
         y[factor.own] = np.moveaxis(fried_transpose(weighted), 0, -1)

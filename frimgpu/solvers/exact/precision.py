@@ -1,4 +1,4 @@
-"""The precision in which the exact solver iterates, and a stream that keeps to it.
+"""Chooses the precision in which the exact solver iterates, for batches and streams.
 
 With very little noise, a gap in the slopes leaves modes that float32 cannot tell from none.
 Rounding then decides them, while the residual still falls. So such frames iterate in float64.

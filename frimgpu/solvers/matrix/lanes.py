@@ -18,7 +18,7 @@ Value = TypeVar("Value")
 
 
 class LaneKernels:
-    """In one precision. `lanes` solves go together, and `threads` blocks of work at a time."""
+    """The kernels in one precision. They run `lanes` solves side by side, on `threads` threads."""
 
     xp: Any = np
     lanes = 64
@@ -33,7 +33,7 @@ class LaneKernels:
     def map(
         self, task: Callable[[Item], Value], items: Sequence[Item], threads: int
     ) -> Iterator[Value]:
-        """As the built-in, on that many threads at the most."""
+        """Map a task over the items, on at most that many threads."""
         return map(task, items)
 
     def map_on_host(self, task: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
@@ -56,45 +56,48 @@ class LaneKernels:
         return self.array(inverse)
 
     def sharing_products(self, threads: int) -> AbstractContextManager:
-        """Inside, a dense product takes that many threads. NumPy leaves it to BLAS."""
+        """Return a context in which a dense product takes that many threads, if that can be set."""
         return nullcontext()
 
     def zeros(self, *shape: int) -> Array:
         return self.xp.zeros(shape, self.dtype)
 
     def array(self, values: Array) -> Array:
-        """Contiguous, in this precision and where the kernels work. It may be `values` itself."""
+        """Make `values` contiguous, in this precision and on this device.
+
+        It may not need a copy.
+        """
         with np.errstate(over="ignore"):
             return np.require(values, self.dtype, ["C", "A"])
 
     def sparse(self, matrix: Any) -> Any:
-        """A SciPy CSR array as `multiply` and `energy` take it."""
+        """Convert a SciPy CSR array to the form that `multiply` and `energy` take."""
         return matrix.astype(self.dtype)
 
     def multiply(self, matrix: Any, x: Array, out: Array) -> None:
-        """`out` may be rows of `x` that the matrix does not read."""
+        """Write matrix @ x into `out`, which may be rows of `x` that the matrix does not read."""
         out[...] = matrix @ x
 
     def dots(self, a: Array, b: Array) -> Array:
-        """(lanes,)."""
+        """Return the inner product in each lane, (lanes,)."""
         return (a * b).sum(axis=0)
 
     def combine(self, a: Array, of_a: Array, b: Array, of_b: Array) -> None:
-        """a ← of_a a + of_b b, with factors for each lane."""
+        """Set a to of_a a + of_b b, with factors for each lane."""
         a *= of_a
         a += of_b * b
 
     # Frames, which lie along the first axis. A GPU applies its matrix by other kernels.
 
     def columns(self, source: NDArray, target: NDArray) -> Any:
-        """Pairs of indices, as `copy_columns` takes them."""
+        """Prepare pairs of column indices for `copy_columns`."""
         return source, target
 
     def copy_columns(self, columns: Any, source: Array, target: Array) -> None:
         target[:, columns[1]] = source.take(columns[0], axis=1)
 
     def energy(self, matrix: Any, slopes: Array, product: Array) -> Array:
-        """(frames,): |M x|², where x is a frame's slopes and then its product."""
+        """Return |M x|² for each frame, where x is its slopes followed by its product."""
         stacked = np.ascontiguousarray(np.concatenate([slopes.T, product.T]))
         misfits = np.empty((matrix.shape[0], len(slopes)), self.dtype)
         self.multiply(matrix, stacked, misfits)

@@ -32,13 +32,13 @@ _TILES_SHARE_ON_A_GPU = 0.5  # of the tolerance, which leaves room for float16
 
 @dataclass(frozen=True, eq=False)
 class BuiltMatrix:
-    """What passes from one process to another, so that only the first has to build it."""
+    """A matrix as it passes between processes, so that only the first has to build it."""
 
     dead: tuple[int, ...]
     rows: NDArray
 
     def __sizeof__(self) -> int:
-        """Dask's scheduler places and spills a result by its size."""
+        """Count the rows too, since Dask's scheduler places and spills results by their size."""
         return object.__sizeof__(self) + self.rows.nbytes
 
 
@@ -77,7 +77,10 @@ class Matrix(Method[Problem]):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Its rows give the phase, and then the misfits that `tables.py` describes."""
+        """The matrix's shape.
+
+        Its rows give the phase, and then the misfits described in `tables.py`.
+        """
         rows, slopes = self.problem.matrix_shape
         if isinstance(self.problem, TomographyProblem):
             return rows + costs.probes_for(rows), slopes
@@ -89,7 +92,7 @@ class Matrix(Method[Problem]):
 
     @property
     def is_tiled(self) -> bool:
-        """Whether its `tiled_chain` is there already."""
+        """Whether its `tiled_chain` has been made."""
         return self._kept.get("tiles") is not None
 
     def rows(self, backend: Operators, progress: Callable[[float], object]) -> Array:
@@ -141,14 +144,14 @@ class Matrix(Method[Problem]):
         return once_in(self._kept, "tiles", cut)
 
     def adopt(self, rows: NDArray) -> None:
-        """What another process has built."""
+        """Take the rows that another process has built."""
         self._kept.setdefault("rows", rows)
 
     def stop(self, tolerance: float, dtype: np.dtype) -> Stop:
         return Stop(math.inf, math.inf, math.inf, floor=0.0)
 
     def cost(self, free_bytes: float = math.inf) -> Cost:
-        """`free_bytes` are those where it would be built."""
+        """Estimate the cost, given the `free_bytes` of the device that would build the matrix."""
         problem = self.problem
         rows, slopes = self.shape
         if is_fried(problem):

@@ -1,4 +1,4 @@
-"""What the model says of a matrix's slopes: where they lie, and how they vary."""
+"""Describes a matrix's slopes by the model: where they lie, and how they vary."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ from frimgpu.solvers.matrix.operators import LaneOperators
 
 
 class ModelFrames:
-    """Independent frames of the prior and the noise, and the same ones in every process."""
+    """Draws independent frames of the prior and the noise. Every process gets the same ones."""
 
     def __init__(self, problem: TomographyProblem, dead: NDArray, kernels: LaneKernels) -> None:
         self._kernels = kernels
@@ -28,7 +28,10 @@ class ModelFrames:
         self._support = problem.geometry.support
 
     def draw(self, frames: int) -> tuple[NDArray, NDArray]:
-        """Slopes (frames, slopes), and the targets' phase (frames, rows). Dead slopes are zero."""
+        """Draw slopes (frames, slopes) and the targets' phase (frames, rows).
+
+        Dead slopes are zero.
+        """
         operators = self._operators
         work = operators.work()
         slopes, phases = [], []
@@ -42,7 +45,7 @@ class ModelFrames:
         return np.vstack(slopes)[:frames].astype(kernels.dtype, "C"), np.vstack(phases)[:frames]
 
     def error_deviations(self, errors: NDArray) -> NDArray:
-        """(rows,), from (frames, rows). Tilt is left out: with lasers it could hide the rest."""
+        """Return each row's RMS error without tilt, which with lasers could hide the rest."""
         maps = errors.reshape(len(errors), -1, self._support.sum())
         rest = without_planes(maps, self._support).reshape(errors.shape)
         return np.sqrt((rest**2).mean(axis=0)).astype(self._kernels.dtype)
@@ -79,7 +82,7 @@ def without_planes(phase: NDArray, support: NDArray) -> NDArray:
 
 
 def slope_places(problem: TomographyProblem) -> NDArray:
-    """(slopes, 2): x and y in the pupil, in metres. A tilt star's are NaN."""
+    """Return each slope's x and y in the pupil in metres, (slopes, 2). A tilt star's are NaN."""
     places = []
     for star in problem.geometry.stars:
         middle = (np.array(star.sensor.shape) - 1) / 2
@@ -90,7 +93,7 @@ def slope_places(problem: TomographyProblem) -> NDArray:
 
 
 def exact_modes(problem: TomographyProblem, dead: NDArray) -> NDArray:
-    """Orthonormal columns (slopes, count) that span each star's tip, tilt and focus."""
+    """Return orthonormal columns (slopes, count) that span each star's tip, tilt and focus."""
     by_star = [
         np.eye(2) if isinstance(star, TiltStar) else star.sensor.pack(weights.modes()).T
         for star, weights in zip(problem.geometry.stars, problem.weights, strict=True)

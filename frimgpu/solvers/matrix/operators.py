@@ -62,23 +62,23 @@ class LaneOperators:
         return self._kernels.zeros(self._rows, self._kernels.lanes)
 
     def forward(self, u: Array, work: Array) -> Array:
-        """F u."""
+        """Return F u."""
         return self._run(self._sense + self._whiten, u, self._u, work)
 
     def sense(self, u: Array, work: Array) -> tuple[Array, Array]:
-        """S P K u, and the layers K u."""
+        """Return the slopes S P K u, and the layers K u."""
         return self._run(self._sense, u, self._u, work), work[self._w]
 
     def backward(self, white: Array, work: Array) -> Array:
-        """Fᵀ white."""
+        """Return Fᵀ white."""
         return self._run(self._weigh + self._project_back, white, self._white, work)
 
     def weigh(self, white: Array, work: Array) -> Array:
-        """B white."""
+        """Return B white."""
         return self._run(self._weigh, white, self._white, work)
 
     def contract(self, w: Array, work: Array) -> Array:
-        """Kᵀ w."""
+        """Return Kᵀ w."""
         return self._run(self._contract, w, self._u, work)
 
     def _run(self, steps: list[Step], given: Array, place: slice, work: Array) -> Array:
@@ -88,7 +88,7 @@ class LaneOperators:
         return work[rows]
 
     def _joined(self, *terms: tuple[Any, slice]) -> sparse.csr_array:
-        """The sum of these matrices, each of which reads those rows of the work array."""
+        """Add up sparse matrices, each of which reads its own rows of the work array."""
         shifted = []
         for matrix, source in terms:
             matrix = sparse.csr_array(matrix)

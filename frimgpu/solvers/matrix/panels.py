@@ -7,7 +7,7 @@ from frimgpu.solvers.matrix.lanes import LaneKernels
 
 
 class PanelFactor:
-    """L of H = L Lᵀ, in panels of rows that end at the diagonal.
+    """The factor L of H = L Lᵀ, stored in panels of rows that end at the diagonal.
 
     `rows_of(stretch)` gives those rows of H, up to the stretch's end. A panel's last tile holds the
     inverse of L's, so that no triangular solve is left. `on_panel` is called after each.
@@ -35,7 +35,7 @@ class PanelFactor:
             on_panel(own)
 
     def solve(self, b: Array) -> Array:
-        """H⁻¹ b, for b of (size, count)."""
+        """Return H⁻¹ b, for b of shape (size, count)."""
         product = self._product
         x = b.copy()
         for own, panel in self._panels:

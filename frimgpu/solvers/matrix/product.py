@@ -23,14 +23,17 @@ _LEAST_SHARE = 64  # frames that are worth a thread
 
 
 class _SensorColumns(NamedTuple):
-    """Of one sensor's frames, in one of its shapes."""
+    """Where one sensor's slopes go in the product, for frames of one shape."""
 
     columns: Any  # to the product's slopes; None if they are those already
     dead: Array  # places in a flattened frame
 
 
 class MatrixSolver(Solver):
-    """A frame that does not lack just the matrix's dead slopes gets NaN, for another to solve."""
+    """Applies the matrix.
+
+    A frame that does not lack exactly its dead slopes gets NaN, for another solver to take.
+    """
 
     def __init__(self, method: Matrix, backend: Operators) -> None:
         problem = self._problem = method.problem

@@ -26,7 +26,7 @@ Sums = Callable[[slice], NDArray]  # for those rows, weights of the phase: (rows
 
 
 class RowBuilder:
-    """For `count` rows of `problem`, without the packed slopes at the indices `dead`.
+    """Builds `count` rows of the reconstructor, without the packed slopes at the indices `dead`.
 
     `progress` is called with the share of the work that each step has done.
     """
@@ -59,7 +59,7 @@ class RowBuilder:
                 self._work_in(np.dtype(np.float64))
 
     def blocks(self, sums: Sums | None = None, first: int = 0) -> Iterator[tuple[slice, Array]]:
-        """Each stretch of rows from `first` on, as (rows, slopes) where the kernels work.
+        """Yield the rows from `first` on, in blocks of (rows, slopes) on the kernels' device.
 
         The pistons are taken out. Without `sums`, each row is that of one corner.
         """
@@ -76,7 +76,7 @@ class RowBuilder:
                 self._progress(self._share_of_rows * len(values) / self.count)
 
     def probes(self, count: int) -> Array:
-        """(count, slopes): rows whose results' squares sum, on average, to a frame's mean χ².
+        """Build `count` rows whose squared results sum, on average, to a frame's mean χ².
 
         Each is the weighted misfit that the reconstructor leaves of a frame of pure noise.
         """
@@ -118,7 +118,8 @@ class RowBuilder:
         return kernels.xp.hstack(columns).T[: rows.stop - rows.start]
 
     def _without_piston(self, weights: NDArray) -> Array:
-        """From (rows, targets x corners) to (targets x corners, lanes)."""
+        """Remove the pistons from weights (rows, targets x corners), and transpose them into lanes.
+        """
         in_lanes = np.zeros((weights.shape[1], self._kernels.lanes), self._kernels.dtype)
         in_lanes[:, : len(weights)] = weights.T
         by_target = in_lanes.reshape(self._directions, -1, self._kernels.lanes)

@@ -1,4 +1,4 @@
-"""The matrix of each kind of problem.
+"""Fills in the matrix for each kind of problem.
 
 Its rows give the phase. One sensor's χ² follows from that, exactly. That of several stars would
 need the layers, so their matrix has some more rows, the probes, which sample the misfit at random.
@@ -69,7 +69,7 @@ def fill_by_columns(
 
 
 def misfit_matrix(problem: FriedProblem) -> sparse.csr_array:
-    """M, such that χ² is |M x|² for x with a frame's slopes and then its phase on the support."""
+    """Return M such that χ² = |M x|², where x is a frame's slopes followed by its phase."""
     sensor = problem.sensor
     weights = sensor.pack(problem.weights)
     of_phase = sensor.matrix()[:, np.flatnonzero(sensor.support)]

@@ -40,7 +40,7 @@ class _Spectrum(NamedTuple):
 
 
 class Tiles:
-    """`place_of_slope` and `place_of_row` say where `multiply` has each of the matrix's own.
+    """A matrix in tiles. `place_of_slope` and `place_of_row` give the order that `multiply` uses.
 
     The matrix has a row for each corner of each target, and then the `probes`, which stay dense. So
     do the `modes` (slopes, count), to which it gives the `responses` (rows, count): a laser's tilt
@@ -85,7 +85,7 @@ class Tiles:
         self._means = self._targets.T / corners
 
     def multiply(self, slopes: NDArray, out: NDArray, buffer: Buffer) -> None:
-        """From (frames, slopes) to (frames, rows)."""
+        """Multiply frames of slopes (frames, slopes) into `out` (frames, rows)."""
         dense = np.matmul(slopes, self._dense.T, out=buffer("dense", len(self._dense)))
         out[:, self._rows :] = dense[:, : self._probes]
         phase = out[:, : self._rows]
@@ -200,7 +200,7 @@ def tiles_of(
 
 
 def _patches(places: NDArray, members: NDArray, most: int) -> list[NDArray]:
-    """Halves the `members` across their longer side, until no part has more than `most`."""
+    """Halve the `members` across their longer side, until no part has more than `most`."""
     if len(members) <= most:
         return [np.sort(members)]
     own = places[members]
@@ -210,14 +210,14 @@ def _patches(places: NDArray, members: NDArray, most: int) -> list[NDArray]:
 
 
 def _spectrum(slopes: int, negligible: float, covariance: NDArray) -> _Spectrum:
-    """`covariance` is that of what a tile of that many slopes gives its rows."""
+    """Find a tile's principal directions, from the `covariance` of its contribution to its rows."""
     variances, directions = linalg.eigh(covariance, driver="evd")
     strong = directions[:, variances > negligible]
     return _Spectrum(np.maximum(variances, 0), strong, len(covariance) + slopes)
 
 
 def _least_worth(spectra: list[_Spectrum], budget: float) -> float:
-    """The variance for a multiply-add, such that the directions with less sum to `budget`."""
+    """Find the variance per multiply-add below which the dropped directions sum to `budget`."""
     variances = np.concatenate([each.variances for each in spectra])
     worths = np.concatenate([each.variances / each.products for each in spectra])
     order = np.argsort(worths)
@@ -231,13 +231,13 @@ def _strongest(least_worth: float, spectrum: _Spectrum) -> NDArray:
 
 
 def _completed(patches: list[NDArray], count: int) -> NDArray:
-    """Their members end to end, and then the indices that are in none."""
+    """Return the patches' members end to end, followed by the indices that are in no patch."""
     members = np.concatenate(patches)
     return np.r_[members, np.setdiff1d(np.arange(count), members)]
 
 
 def _multiply_blocks(blocks: list[NDArray], frames: NDArray, out: NDArray) -> None:
-    """By the matrix that has these on its diagonal."""
+    """Multiply frames by the block-diagonal matrix of these blocks."""
     row = column = 0
     for block in blocks:
         height, width = block.shape

@@ -29,7 +29,10 @@ _MOST_REFINEMENTS = 5
 
 
 class TransposedSolver(ABC):
-    """`excess` is the share that a row may add to its error's variance. Threads may share it."""
+    """The base of both solvers.
+
+    A row may add the share `excess` to its error variance. Threads may share one.
+    """
 
     groups = 1  # of lanes, that it is best given at a time
 
@@ -40,7 +43,7 @@ class TransposedSolver(ABC):
 
     @abstractmethod
     def solve(self, target: Callable[[int], Array], groups: int, work: Array) -> list[Array]:
-        """c as (slopes, lanes) for each group of lanes, where `target` gives a group's t."""
+        """Return c as (slopes, lanes) for each group of lanes, where `target` gives a group's t."""
 
     def _failure(self) -> FrimError:
         return FrimError(
@@ -62,9 +65,9 @@ class Iterating(TransposedSolver):
         return [self._solve(target(group).copy(), work) for group in range(groups)]
 
     def _solve(self, r: Array, work: Array) -> Array:
-        """It sums F p over the steps, and never forms the solution.
+        """Run conjugate gradients, and sum F p over the steps without ever forming the solution.
 
-        Rounding that would leave errors which the turbulence's large, smooth slopes bring out.
+        Rounding the solution would leave errors that the turbulence's large, smooth slopes amplify.
         """
         kernels = self._kernels
         where = kernels.xp.where
@@ -94,7 +97,7 @@ class Iterating(TransposedSolver):
 
 
 class Factoring(TransposedSolver):
-    """A dense factor of F Fᵀ + I. `on_panel` is called with each stretch of rows that it has."""
+    """Solves by a dense factor of F Fᵀ + I. `on_panel` is called with each panel that is done."""
 
     def __init__(
         self,

@@ -52,10 +52,10 @@ class Preconditioner(ABC, Generic[ProblemType]):
 
     @abstractmethod
     def operator(self, operators: Operators, dtype: np.dtype) -> Operator:
-        """The function from residuals r to Q r, on a back end's arrays."""
+        """Return the function from residuals r to Q r, on a back end's arrays."""
 
     def reweighted(self, problem: ProblemType) -> Self:
-        """Its like for a problem that differs only in W."""
+        """Rebuild this preconditioner for new noise weights W."""
         return type(self)(problem, self._operators)
 
 
@@ -64,7 +64,7 @@ class Diagonal(Preconditioner[ProblemType]):
 
     @abstractmethod
     def compute(self) -> NDArray:
-        """The diagonal of Q, shaped like one frame's unknowns."""
+        """Return the diagonal of Q, shaped like one frame's unknowns."""
 
     @computed_once
     def values(self) -> NDArray:
@@ -75,18 +75,22 @@ class Diagonal(Preconditioner[ProblemType]):
         return lambda residual: values * residual
 
     def reweighted(self, problem: ProblemType) -> Self:
-        """Rescaled, and not probed again: exact for Jacobi's, and close for the others."""
+        """Rescale the diagonal for new weights.
+
+        That is exact for Jacobi's, and close for the others.
+        """
         other = super().reweighted(problem)
         other.values = self._rescaled(problem.total_weight / self._problem.total_weight)
         return other
 
     def _rescaled(self, gain: float) -> NDArray:
-        """For W times `gain`. With generators as unknowns, A is I plus a part that grows with W."""
+        """Return the diagonal for W times `gain`, given that A is I plus a part that grows with W.
+        """
         return 1 / (1 + gain * np.maximum(1 / self.values - 1, 0))
 
 
 class SensorDiagonal(Diagonal[SensorProblem]):
-    """Its values are (side, side)."""
+    """A diagonal preconditioner for one sensor. Its values are (side, side)."""
 
     def _rescaled(self, gain: float) -> NDArray:
         return super()._rescaled(gain) if self._problem.space == "generator" else self.values
@@ -101,7 +105,7 @@ class Identity(SensorDiagonal):
 
 
 class Jacobi(SensorDiagonal):
-    """Q_ii = 1 / A_ii."""
+    """The Jacobi preconditioner, Q_ii = 1 / A_ii."""
 
     name = "jacobi"
 
@@ -110,7 +114,7 @@ class Jacobi(SensorDiagonal):
 
 
 class Optimal(SensorDiagonal):
-    """The paper's Q_ii = A_ii / Σ_j A_ij²."""
+    """The paper's optimal diagonal, Q_ii = A_ii / Σ_j A_ij²."""
 
     name = "optimal"
 
@@ -120,7 +124,7 @@ class Optimal(SensorDiagonal):
 
 
 class RowNorm(SensorDiagonal):
-    """Q_ii = (Σ_j A_ij²)^(-1/2)."""
+    """The inverse row norm, Q_ii = (Σ_j A_ij²)^(-1/2)."""
 
     name = "row-norm"
 
@@ -146,7 +150,7 @@ class Balanced(RowNorm):
 
 
 class Moments(NamedTuple):
-    """A_ii and Σ_j A_ij², each (side, side)."""
+    """The diagonal A_ii and the squared row norms Σ_j A_ij², each (side, side)."""
 
     diagonal: NDArray
     row_squares: NDArray
@@ -155,7 +159,7 @@ class Moments(NamedTuple):
 def moments(
     problem: SensorProblem, operators: Operators, diagonal: bool = True, row_squares: bool = True
 ) -> Moments:
-    """One that is not asked for may be left unfinished."""
+    """Compute the moments of A. One that is not asked for may be left unfinished."""
     if problem.space == "phase":
         return Moments(*_sparse_moments(problem))
     return Moments(*_generator_moments(problem, operators, diagonal, row_squares))
@@ -208,7 +212,7 @@ def _generator_moments(
 
 
 def mean_square(apply: Callable[[NDArray], NDArray], shape: tuple[int, ...], seed: int) -> NDArray:
-    """Mean of (M z)² over random signs z, which estimates the squared row norms of M."""
+    """Estimate the squared row norms of M, as the mean of (M z)² over random signs z."""
     random = np.random.default_rng(seed)
     size = int(np.prod(shape))
     total = np.zeros(())
@@ -226,7 +230,7 @@ def _batches(count: int, size: int) -> Iterator[slice]:
 
 
 class LayerRowNorm(Diagonal[TomographyProblem]):
-    """Q_ii = (Σ_j A_ij²)^(-1/2), over the generators of all layers end to end."""
+    """The inverse row norm, Q_ii = (Σ_j A_ij²)^(-1/2), over the generators of all layers."""
 
     name = RowNorm.name
 

@@ -48,7 +48,7 @@ class Factor(Preconditioner[SensorProblem[LinearSensor]]):
 
     @property
     def _stiffening(self) -> float:
-        """Of the diagonal, where rounding could leave the piston unbounded."""
+        """The factor on A's diagonal that keeps rounding from leaving the piston unbounded."""
         return 1 + 4e-15 * (self._problem.noise_ratio < _VERY_BRIGHT)
 
     def _normal(self) -> Any:

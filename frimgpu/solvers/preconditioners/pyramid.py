@@ -19,7 +19,7 @@ _UNIT_SPECTRUM = 0.0211  # times α₀² f^(-11/3), in cycles a pixel
 
 
 class PyramidInverse(NamedTuple):
-    """Q r = Cᵀ [F ⊙ (C r Cᵀ)] C on the support, + `diagonal` r, + `petals`ᵀ (`coarse` r)."""
+    """The operator Q r = Cᵀ [F ⊙ (C r Cᵀ)] C + `diagonal` r + `petals`ᵀ (`coarse` r)."""
 
     cosines: Array  # C
     filter: Array  # F: on an endless pupil A is a filter, and this is its inverse
@@ -82,7 +82,7 @@ class Fourier(Preconditioner[SensorProblem[Pyramid]]):
         return PyramidInverse(cosines, 1 / total, diagonal, petals, coarse)
 
     def _petals(self, precision: Any) -> NDArray:
-        """Each goes on outside the support as the prior expects."""
+        """Return each petal's piston mode, extended beyond the support as the prior expects."""
         from scipy import ndimage
 
         from frimgpu.model.matrices import factorise

@@ -1,4 +1,4 @@
-"""A factor on its own, for a sensor that is known only by its matrix."""
+"""Applies a sparse factor on its own, for a sensor that is known only by its matrix."""
 
 import cupy
 import numpy as np
@@ -12,7 +12,7 @@ from frimgpu.solvers.operators import Operator
 
 
 def inverse_of(blocks: Blocks, kernels: Kernels) -> Operator:
-    """As `Operators.sparse_inverse`."""
+    """Return the function that solves by these blocks, for `Operators.sparse_inverse`."""
     panels = Panels(blocks, kernels.dtype)
     tables = {
         name: upload(getattr(panels, name), np.int32) for name in ("starts", "inputs", "results")

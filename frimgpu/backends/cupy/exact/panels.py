@@ -25,7 +25,7 @@ class _Product(NamedTuple):
 
 
 class _Child(NamedTuple):
-    """Its share of each unknown of its `border` is `matrix` times the rows `inputs`."""
+    """A child node's contribution: `matrix` times the rows `inputs`, for the unknowns `border`."""
 
     border: NDArray
     inputs: NDArray
@@ -80,7 +80,7 @@ class Panels:
 
 
 def _gathered(children: list[_Child], own: NDArray, handed: NDArray, rows: NDArray) -> _Product:
-    """Adds the children's shares to the node's `own` y, and writes those of `handed` to `rows`."""
+    """Add the children's shares to the node's `own` y, and writes those of `handed` to `rows`."""
     front = np.r_[own, handed]
     parts = [np.eye(len(front), len(own), dtype=bool)]
     sides = np.zeros(len(front), int)
@@ -96,7 +96,7 @@ def _gathered(children: list[_Child], own: NDArray, handed: NDArray, rows: NDArr
 
 
 def _cut(matrix: NDArray, inputs: NDArray, results: NDArray) -> _Product:
-    """Into panels, each of which lists the inputs that it needs."""
+    """Cut a matrix into panels, each of which lists the inputs that it needs."""
     count = -(-len(matrix) // PANEL_ROWS)
     padded = np.zeros((count * PANEL_ROWS, len(inputs)), matrix.dtype)
     padded[: len(matrix)] = matrix

@@ -22,7 +22,7 @@ def _groups(items: int, size: int = TASK_ITEMS) -> int:
 
 
 def frames_struct(kernels: Kernels, frames: int) -> Struct:
-    """For threads that each take one frame."""
+    """Build the kernels' Frames struct, for threads that each take one frame."""
     tile_bits = (min(frames, _WARP) - 1).bit_length()
     stride = _groups(frames, 1 << tile_bits) << tile_bits
     return kernels.struct("Frames", count=frames, stride=stride, tile_bits=tile_bits)
@@ -116,7 +116,7 @@ class ExactPath(Workspace[Cholesky]):
     def _start(
         self, exact: Struct, source: Struct, output: Struct, run: IterationRange, steps: int
     ) -> None:
-        """The first iteration, if there is one, and that many `steps` more."""
+        """Enqueue the first iteration, if the range has it, and that many `steps` more."""
         if run.starting:
             squares = _groups(self._slopes, _WARP) * _groups(self._stride, _WARP)
             self.kernels.launch("exact_load", squares, exact, self._lanes, source, run.warm)

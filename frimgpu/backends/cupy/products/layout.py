@@ -67,7 +67,7 @@ class ChainLayout:
 
     @property
     def result_of_operand(self) -> NDArray:
-        """For each column, the place among the results of what it holds, or -1."""
+        """For each operand column, the index of its value among the results, or -1."""
         values = self.value_of_operand
         return np.where(values >= 0, self.result_of_value[values], -1)
 

@@ -17,7 +17,7 @@ from frimgpu.solvers.protocol import DirectStep, HalfSolution, Job, Solution
 
 
 class ProductStep(DirectStep):
-    """The last kernel writes the frame's χ² into pinned memory, where the host waits to see it."""
+    """A stream's step by products. The last kernel writes χ² to pinned memory for the host."""
 
     def __init__(self, tables: ProductTables, gpu: int) -> None:
         self._tables = tables

@@ -247,7 +247,7 @@ def without_fitted_modes(problem: Problem, dead: NDArray, slopes: NDArray) -> ND
 
 
 def _modes_of(problem: Problem, dead: NDArray) -> list[_SensorModes]:
-    """A pyramid has none. A dead slope has no weight, and is no part of any mode."""
+    """List each sensor's tilt and focus modes. A pyramid has none, and dead slopes are left out."""
     found = []
     if isinstance(problem, TomographyProblem):
         for star, weights in zip(problem.geometry.stars, problem.weights, strict=True):

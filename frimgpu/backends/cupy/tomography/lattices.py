@@ -9,7 +9,10 @@ from frimgpu.model.tomography.geometry import Geometry
 
 
 class LatticeTables:
-    """`count` lattices, each padded to `shape`. The slopes of all stars are padded to `plane`."""
+    """The tables of `count` lattices, each padded to `shape`.
+
+    All stars' slopes are padded to `plane`.
+    """
 
     def __init__(self, kernels: Kernels, geometry: Geometry, plane: tuple[int, ...]) -> None:
         stars = [n for n, line in enumerate(geometry.sightlines) if line.needs_lattice]

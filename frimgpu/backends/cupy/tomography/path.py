@@ -126,7 +126,7 @@ class LayerPath(StepwiseWorkspace):
             target[...] = self.slopes[:frames, star, :, :ny, :nx]
 
     def expand(self, stepping: bool) -> None:
-        """w ← K p with p ← z + β p in a step, and w ← K x otherwise."""
+        """Compute w = K p after setting p to z + β p, or w = K x if this is not a step."""
         stencils = self.tables.stencils
         for sweep in stencils.refining:
             self._sweep("refine_layers", sweep, *stencils.forward, stepping)
@@ -140,7 +140,7 @@ class LayerPath(StepwiseWorkspace):
             self._sweep("gather_layers", sweep, *stencils.backward, stepping, *ending)
 
     def sense(self, stepping: bool) -> None:
-        """slopes ← S P w, but for the tilt stars."""
+        """Compute the slopes S P w of all stars but the tilt stars."""
         self._trace(
             self.tables.to_stars, self.slopes, (self._count, 2, *self.tables.plane), stepping
         )
@@ -150,7 +150,7 @@ class LayerPath(StepwiseWorkspace):
             self._gather("lattices_to_slopes", lattices.by_cell, CELL_LANES, stepping)
 
     def project_back(self, stepping: bool) -> None:
-        """gradient ← Pᵀ Sᵀ slopes."""
+        """Compute the gradient Pᵀ Sᵀ slopes."""
         tables = self.tables
         tiles = len(tables.diagonals) * tiles_for(max(map(len, tables.diagonals)), THREADS)
         self.kernels.launch(
@@ -180,7 +180,8 @@ class LayerPath(StepwiseWorkspace):
             )
 
     def _gather(self, name: str, rows: Struct, lanes: int, stepping: bool) -> None:
-        """Between the lattices and the slopes, with that many `lanes` for each row."""
+        """Launch a sparse product between the lattices and the slopes, with `lanes` threads a row.
+        """
         tiles = tiles_for(lanes * rows.members["count"], THREADS)
         self.kernels.launch(
             name,
@@ -232,7 +233,7 @@ class LayerPath(StepwiseWorkspace):
         )
 
     def _trace(self, rays: Struct, seen: Array, shape: tuple[int, ...], stepping: bool) -> None:
-        """`shape` is beams, components, rows and columns."""
+        """Launch the rays into `seen`, whose `shape` is (beams, components, rows, columns)."""
         tiles = tiles_for(math.prod(shape) // shape[1], _WARP)
         self.kernels.launch(
             "trace_rays", self.frames * tiles, *self._layers, rays, seen, *shape, tiles, stepping

@@ -16,9 +16,9 @@ _NONE = -1
 
 
 def rays_struct(kernels: Kernels, beams: list[list[Rays]], lines: int, backward: bool) -> Struct:
-    """For results of up to `lines` rows and columns, from sources at least NARROW wide and high.
+    """Upload the rays' matrices, for results of up to `lines` rows and columns.
 
-    A phase gets a second component of zeros.
+    The sources must be at least NARROW wide and high. A phase gets a second component of zeros.
     """
     matrices = [
         np.stack([each.T if backward else each for each in components], axis=1)
@@ -45,7 +45,7 @@ def rays_struct(kernels: Kernels, beams: list[list[Rays]], lines: int, backward:
 
 
 def _pieces(matrix: NDArray, width: int) -> tuple[NDArray, NDArray]:
-    """From (lines, 2, inputs) to each piece's first input (lines,) and taps (lines, 2, width)."""
+    """Cut a matrix (lines, 2, inputs) into bands: their first inputs, and their `width` taps."""
     firsts: list[NDArray] = []
     left = matrix.copy()
     taps = []
@@ -67,7 +67,7 @@ def _padded(array: NDArray, shape: tuple[int, ...], fill: int = 0) -> NDArray:
 def outline_tables(
     kernels: Kernels, geometry: Geometry, lines: int
 ) -> tuple[dict[str, Array], Struct]:
-    """What stands in for the tilt stars' rays: members of Stars, and the TiltTranspose."""
+    """Upload what replaces the tilt stars' rays: the members of Stars, and the TiltTranspose."""
     is_tilt = np.array([isinstance(star, TiltStar) for star in geometry.stars])
     is_direct = np.array(list(map(_is_direct, geometry.sightlines)))
     sizes = np.diff(geometry.starts)

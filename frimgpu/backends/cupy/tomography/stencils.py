@@ -14,7 +14,9 @@ from frimgpu.operators.layer_fractal import Recursion
 
 
 class LayerStencils:
-    """The launches of K in `refining` and of Kᵀ in `gathering`. They leave their sums in `slots`.
+    """The layers' K on the device, with its launches in `refining` and those of Kᵀ in `gathering`.
+
+    The launches leave their partial sums in `slots`.
 
     The stages of few points share a launch, in one block for each layer. Each finer stage has a
     launch over all layers. With four neighbours, a level's edges work out the centres that they
@@ -80,7 +82,7 @@ def _by_levels(recursion: Recursion) -> Recursion:
 
 
 def _tasks(stages: NDArray) -> list[tuple[float, list[int]]]:
-    """Each block's stage, and the bounds of its stretches among the points from coarse to fine."""
+    """List each block's stage, and the bounds of its points in the order from coarse to fine."""
     ends = np.cumsum(np.bincount(stages)[::-1]).tolist()
     together = [end for end in ends if end <= COARSE_SIDE**2]
     tasks = [(np.inf, [0, *together])]

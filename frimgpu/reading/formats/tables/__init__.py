@@ -1,1 +1,1 @@
-"""Tables in text: from bytes to cells, from cells to blocks of numbers, and how to read those."""
+"""Reads tables in text: from lines to cells, from cells to blocks of numbers, and on to arrays."""

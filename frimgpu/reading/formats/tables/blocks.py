@@ -46,7 +46,7 @@ class Block:
 
     @property
     def names(self) -> list[str]:
-        """Of the last title that has a different word over every column of numbers, if any."""
+        """The column names: the cells of the last title with a different word over each column."""
         columns = np.flatnonzero(self.written)[1:]  # that of the index often has no name
         for title in reversed(self.titles):
             named = {title.cells[n] for n in columns if n in title.words}
@@ -74,7 +74,10 @@ class Block:
         self.add(values[None])
 
     def add(self, values: NDArray) -> None:
-        """Growing in place keeps the memory near the size of the numbers."""
+        """Append rows.
+
+        The array grows in place, which keeps the memory near the size of the numbers.
+        """
         end = self.rows + len(values)
         if end > len(self.values):
             if self.values.nbytes > _BATCH_CHARACTERS:
@@ -84,7 +87,7 @@ class Block:
         self.rows = end
 
     def close(self) -> None:
-        """Raises if text stands among the numbers, or a row is cut short."""
+        """Finish the block. Raise if text stands among the numbers, or a row is cut short."""
         self.values.resize((self.rows, len(self.written)), refcheck=False)
         numeric = np.flatnonzero(self.written)
         for column, row in sorted(self.notes.items(), key=lambda item: item[1].line):
@@ -103,7 +106,8 @@ class Block:
 
 
 def read_blocks(input_file: InputFile) -> tuple[list[Block], list[str]]:
-    """The blocks that hold numbers, still to be closed, and all other lines in lower case."""
+    """Return the blocks of numbers, which are still to be closed, and all other lines in lower case.
+    """
     with as_text(input_file.open(), input_file.head) as file:
         sample: list[str] = []
         size = 0
@@ -207,7 +211,8 @@ class _Splitter:
             )
 
     def _take_batch(self, text: str) -> bool:
-        """Whether all these lines were plain rows of the open block."""
+        """Take many lines at once if all are plain rows of the open block, and tell whether they were.
+        """
         block = self._open
         delimiter = self._delimiter
         if block is None or not block.written.any() or not text.strip():
@@ -242,7 +247,7 @@ def _no_number(cell: str) -> float:
 
 
 def _with_nan(text: str, delimiter: str) -> str:
-    """With NaN spelt out in the empty cells."""
+    """Write "nan" into the empty cells."""
     if delimiter == " ":
         raise ValueError("spaces leave no cell empty")
     text = f"\n{text}\n"

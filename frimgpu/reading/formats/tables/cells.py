@@ -25,7 +25,7 @@ _CHARACTERS_TO_SNIFF = 2000
 
 
 class Row(NamedTuple):
-    """`values` has NaN for each of the `words`, which are text by column, and for empty cells."""
+    """A line of a table. `words` has its text by column, and `values` has NaN for text and gaps."""
 
     line: int
     text: str
@@ -36,7 +36,7 @@ class Row(NamedTuple):
 
     @property
     def width(self) -> int:
-        """Without the empty cells at its end."""
+        """The number of cells, without the empty ones at the end."""
         return next((n for n in range(len(self.cells), 0, -1) if self.cells[n - 1]), 0)
 
     @property
@@ -46,7 +46,7 @@ class Row(NamedTuple):
 
 
 def delimiter_of(lines: list[str]) -> str:
-    """The one that finds the most cells in rows of numbers."""
+    """Return the delimiter that finds the most cells in rows of numbers."""
     sample = [line[:_CHARACTERS_TO_SNIFF] for line in lines if re.search(r"\d", line)]
     sample = (
         sample[: _LINES_TO_SNIFF // 2] + sample[_LINES_TO_SNIFF // 2 :][-_LINES_TO_SNIFF // 2 :]

@@ -57,7 +57,10 @@ class _Lines(NamedTuple):
 
 
 class Table(_Cells):
-    """As an array it is its likeliest reading. With `by_name`, a header orders x and y."""
+    """A block of numbers.
+
+    As an array it is its likeliest reading. With `by_name`, a header gives the order of x and y.
+    """
 
     def __init__(self, block: Block, by_name: bool) -> None:
         self._block = block
@@ -114,7 +117,7 @@ class Table(_Cells):
         yield _Lines(frames, remark, needs_mask=True, rows_are_frames=True)
 
     def _column_choices(self) -> Iterator[tuple[bool, _Lines]]:
-        """Each with whether the first row is a heading."""
+        """Yield each choice of columns, and whether the first row is then a heading."""
         block = self._block
         names = dict(enumerate(block.names))
         named = {n for n, name in names.items() if _LABEL_NAME.fullmatch(name)}
@@ -142,7 +145,8 @@ class Table(_Cells):
                 yield heading, _Lines(columns, both, needs_mask or extra > 0)
 
     def _labels(self, columns: NDArray) -> Iterator[tuple[bool, int, str, bool]]:
-        """Whether a row is a heading, how many columns are labels, a remark, and `needs_mask`."""
+        """Yield each way to take labels: (has a heading, columns of labels, remark, needs a mask).
+        """
         block = self._block
         rows = np.setdiff1d(
             np.arange(min(block.rows, len(block.empty) + _ROWS_TO_JUDGE)), list(block.empty)
@@ -199,7 +203,7 @@ class Table(_Cells):
 
 
 def axis_named_in(text: str) -> str | None:
-    """ "x" or "y", if a name or a title has just one of them, as in "sx3" and "y slopes"."""
+    """Return "x" or "y" if a name or a title has just one of them, as in "sx3" and "y slopes"."""
     found = set(_X_OR_Y.findall(re.sub(r"\d x \d", "", text)))
     return found.pop() if len(found) == 1 else None
 
@@ -209,7 +213,8 @@ def _is_square(shape: tuple[int, ...]) -> bool:
 
 
 def _labels_its_neighbour(line: NDArray, neighbour: NDArray) -> bool:
-    """Whether `line` steps evenly, as coordinates and counters do, and its neighbour otherwise."""
+    """Tell whether `line` steps evenly, as coordinates and counters do, and its neighbour does not.
+    """
     known = np.flatnonzero(np.isfinite(line))
     steps = np.diff(line[known]) / np.diff(known)
     if len(steps) < max(2, 0.7 * (len(line) - 1)) or not steps.any():
