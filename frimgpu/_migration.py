@@ -38,7 +38,7 @@ def load_pickle(path: str | os.PathLike) -> Any:
 
 
 class _OldObject:
-    """Stands in for a class that is gone, and takes its attributes or its arguments as `items`."""
+    """This stands in for a class that is gone, and keeps its attributes or arguments as `items`."""
 
     items: tuple
 
@@ -49,13 +49,13 @@ class _OldObject:
 
 
 def _setup_of(make: str | Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    """For the engine that a stream was made from."""
+    """Return the set-up of the reconstructor that an old stream was made from."""
     reconstructor = pkgutil.resolve_name(make) if isinstance(make, str) else make
     return reconstructor(*arguments, **options)._setup
 
 
 def _tomograph(atmosphere: Any, stars: Any, targets: Any, **options: Any) -> Any:
-    """With the grids that its layers had."""
+    """Rebuild an old Tomograph with the grids that its layers had."""
     made = object.__new__(pkgutil.resolve_name("frimgpu.tomography:Tomograph"))
     arguments = {"atmosphere": atmosphere, "stars": stars, "targets": targets}
     made._load(arguments | {"refined": False, "preconditioner": "auto"} | options)
@@ -89,7 +89,7 @@ _GONE: dict[str, dict[str, Any]] = {
 
 
 class _MigratingUnpickler(pickle._Unpickler):
-    """It stands on the pure-Python unpickler, since only that lets an object's state be changed."""
+    """This extends the pure-Python unpickler, since only that lets us change an object's state."""
 
     dispatch: ClassVar = dict(pickle._Unpickler.dispatch)  # type: ignore[misc]
     stack: list[Any]
@@ -153,10 +153,10 @@ def _mirror(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _controller(old: dict[str, Any]) -> dict[str, Any]:
-    """Its fit was a list of products between stretches of one vector.
+    """Convert an old controller, whose fit was a list of products between parts of one vector.
 
-    Each was (matrix, source, target, offset, other, weight). One with no offset began a stage, the
-    next ones were that stage's sweep, and the very last gave the mirrors' slopes.
+    Each product was (matrix, source, target, offset, other, weight). One with no offset began a
+    stage, the next ones were that stage's sweep, and the very last gave the mirrors' slopes.
     """
     program, phase_at, _, seen, _ = old["_wiring"].items
     vector, sent, turns, commands = old["state"]

@@ -52,7 +52,7 @@ CLASSES = {
 
 
 class Picklable:
-    """A class whose pickle holds what `_saved` returns, which `_load` takes back.
+    """A pickle of this class holds what `_saved` returns, and `_load` takes that back.
 
     By default that is its attributes, without those that are computed on first use. A private one
     is stored under the lasting name that `_stored_as` gives it, so that it can be renamed.
@@ -82,7 +82,7 @@ class Picklable:
 
 
 def restore(kind: str | type, version: int, saved: dict[str, Any]) -> Any:
-    """The object of a pickle. `kind` is a name in CLASSES, or a user's own subclass."""
+    """Rebuild the object of a pickle. `kind` is a name in CLASSES, or a user's own subclass."""
     if version > VERSION or (isinstance(kind, str) and kind not in CLASSES):
         raise InputError("this pickle was written by a later frimgpu; upgrade frimgpu to load it")
     if isinstance(kind, str):
@@ -96,7 +96,7 @@ def restore(kind: str | type, version: int, saved: dict[str, Any]) -> Any:
 
 
 def plain_matrix(matrix: Any) -> Any:
-    """A SciPy sparse array as a dictionary of plain arrays. A dense one stays as it is."""
+    """Return a SciPy sparse array as a dictionary of plain arrays. A dense one stays as it is."""
     if not hasattr(matrix, "tocsr"):
         return matrix
     rows = matrix.tocsr()
@@ -104,7 +104,7 @@ def plain_matrix(matrix: Any) -> Any:
 
 
 def restored_matrix(saved: Any) -> Any:
-    """The reverse of `plain_matrix`."""
+    """Rebuild the matrix that `plain_matrix` stored."""
     if not isinstance(saved, dict):
         return saved
     from scipy import sparse

@@ -15,7 +15,7 @@ from frimgpu.operators.sampling import rebinned
 
 
 class SensorDescription(NamedTuple):
-    """A simulator's sensor and its source. `order` is its mask, as an index map."""
+    """This describes a simulator's sensor and its source. `order` is its mask, as an index map."""
 
     order: NDArray
     to_radians: float  # of phase at the first sensor's wavelength, across the whole pupil
@@ -28,11 +28,11 @@ class SensorDescription(NamedTuple):
 
     @classmethod
     def of_pyramid(cls, signal: PyramidSignal, gain: float | None, *others: Any) -> Self:
-        """Its slopes keep their own unit."""
+        """Describe a pyramid, whose slopes keep their own unit."""
         return cls(signal.sensor.order, 1.0, *others)._replace(pyramid=signal._replace(gain=gain))
 
     def for_loop(self, diameter: float) -> dict[str, Any]:
-        """What `SimulatorLoop` needs of its one sensor, on a pupil that many metres across."""
+        """Return what `SimulatorLoop` needs of its one sensor. `diameter` is in metres."""
         share = self.placement.size / len(self.order)
         return {
             "order": self.pyramid or self.order,
@@ -43,7 +43,7 @@ class SensorDescription(NamedTuple):
 
 
 class MirrorDescription(NamedTuple):
-    """A simulator's mirror, on the pupil's pixels."""
+    """This describes a simulator's mirror, on the pixels of the pupil."""
 
     influence: Any  # (pixels, commands)
     lit: NDArray  # the image on which that is defined
@@ -52,7 +52,7 @@ class MirrorDescription(NamedTuple):
     height: float
 
     def lit_by(self, pupil: NDArray) -> NDArray:
-        """The part of its image that the light of a star on the axis falls on."""
+        """Return the part of its image that the light of a star on the axis falls on."""
         first = round(self.centre - len(pupil) / 2)
         light = np.pad(pupil, max(0, -first) + len(self.lit))
         start = max(0, -first) + len(self.lit) - first
@@ -62,7 +62,7 @@ class MirrorDescription(NamedTuple):
 def for_one_sensor(
     mirror: MirrorDescription, sensor: SensorDescription, pupil: NDArray
 ) -> SampledMirror:
-    """In the sensor's own frame, so that a turned sensor needs no tomography."""
+    """Build the mirror in the sensor's own frame, so that a turned sensor needs no tomography."""
     order, placement = sensor.order, sensor.placement
     cubic = sensor.pyramid is not None
     lit = mirror.lit_by(pupil)
@@ -81,7 +81,7 @@ def for_one_sensor(
 def for_stars(
     mirror: MirrorDescription, mask: NDArray, pupil: NDArray, placement: Placement
 ) -> SampledMirror:
-    """`mask` and `placement` are the first sensor's, and its cells are as wide as that one's."""
+    """Build the mirror for tomography, on cells as wide as those of the first sensor's `mask`."""
     cells = len(mask)
     width = placement.size * len(pupil) / cells
     lit = mirror.lit if mirror.height else mirror.lit_by(pupil)
@@ -97,6 +97,6 @@ def for_stars(
 
 
 def light_on(sensor: SensorDescription, pupil: NDArray) -> tuple[NDArray, NDArray]:
-    """The image of the pupil as the sensor has it, and the lit share of each subaperture."""
+    """Return the pupil as the sensor sees it, and the lit share of each subaperture."""
     light = sensor.placement.view_of(pupil > 0, len(pupil), len(pupil) / 2)
     return light, rebinned(light, sensor.order.shape)

@@ -24,7 +24,7 @@ _MOST_TURN = 15.0  # degrees
 
 
 class PupilImage(NamedTuple):
-    """The image on which a sensor is given its phase. Lengths are pixels."""
+    """This describes the image on which a sensor is given its phase. Lengths are in pixels."""
 
     shape: tuple[int, ...]
     subaperture: float
@@ -41,10 +41,11 @@ def measured_gain(
     report: Report | None = None,
     residuals: Sequence[NDArray] = (),
 ) -> float:
-    """`respond` takes a phase in radians, and gives noiseless slopes, all x and then all y.
+    """Measure a sensor's gain, which is 1 if its slopes are in radians across a subaperture.
 
-    They are in radians across a subaperture if the gain is 1. `residuals` are phases that the
-    closed loop has really left. Without them, the tilts ride on its fitting error alone.
+    `respond` takes a phase in radians, and returns noiseless slopes, all x and then all y.
+    `residuals` are phases that the closed loop has really left. Without them, the tilts ride on its
+    fitting error alone.
     """
     y, x = np.indices(image.shape) - (np.reshape(image.shape, (2, 1, 1)) - 1) / 2
     along_axes = (x + 1j * y) * cmath.rect(1 / image.subaperture, -math.radians(image.rotation))
@@ -68,7 +69,7 @@ def measured_gain(
 
 
 def given_gains(sensor_gain: object, count: int) -> list[float | None]:
-    """The option `sensor_gain`, for each sensor. None is for one that is to be measured."""
+    """Return the option `sensor_gain` for each sensor, with None where it is to be measured."""
     gains = list(sensor_gain) if isinstance(sensor_gain, list | tuple) else [sensor_gain] * count
     if len(gains) != count:
         raise InputError(f"give one sensor_gain, or one for each of the {count} sensors")
@@ -76,7 +77,7 @@ def given_gains(sensor_gain: object, count: int) -> list[float | None]:
 
 
 def _residual(image: PupilImage, random: np.random.Generator) -> NDArray:
-    """A Kolmogorov screen without the frequencies that the loop corrects."""
+    """Return a Kolmogorov screen without the frequencies that the loop corrects."""
     fy, fx = np.meshgrid(*map(np.fft.fftfreq, image.shape), indexing="ij")
     is_left = np.maximum(abs(fy), abs(fx)) > 0.5 / image.corrected
     spectrum = (

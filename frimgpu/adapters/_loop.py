@@ -28,24 +28,24 @@ def r0_at(wavelength: float, r0_at_500_nm: float) -> float:
 
 
 def split_up(vector: Array, counts: list[int]) -> list[Array]:
-    """Into stretches of those lengths."""
+    """Split a vector into parts of the given lengths."""
     return [vector[a:b] for a, b in itertools.pairwise(itertools.accumulate(counts, initial=0))]
 
 
 def joined(commands: Any) -> Any:
-    """The reverse of `split_up`. Anything but a list of arrays is left as it is."""
+    """Join a list of arrays into one vector. Anything else is returned as it is."""
     if isinstance(commands, list | tuple) and commands and all(map(np.ndim, commands)):
         return namespace(commands[0]).concatenate(commands)
     return commands
 
 
 class SimulatorLoop(Picklable):
-    """`step(slopes)` takes the simulator's slopes and returns its mirror's commands.
+    """`step(slopes)` takes the simulator's slopes and returns the commands of its mirror.
 
-    Lengths are metres, and `r0` is at the sensing wavelength. `noise` is in radians for a fully lit
-    subaperture, or in a pyramid's own unit; without it, it is read off steps 10 to 29, with one
-    wait for a GPU.
-    Other `options` go to the Reconstructor. `controller` and `reconstructor` are the parts inside.
+    Lengths are in metres, and `r0` is at the sensing wavelength. `noise` is in radians for a fully
+    lit subaperture, or in a pyramid's own unit. Without it, the noise is measured on steps 10 to
+    29, which waits once for a GPU. Other `options` go to the Reconstructor. The attributes
+    `controller` and `reconstructor` are the parts inside.
     """
 
     _stored_as: ClassVar = {
@@ -129,7 +129,7 @@ class SimulatorLoop(Picklable):
 
     @property
     def noise(self) -> float:
-        """As given, or as measured so far."""
+        """The noise, as it was given or as it has been measured so far."""
         return self._gauge.level
 
     @noise.setter

@@ -16,12 +16,12 @@ _NOISE_STEPS = range(10, 30)  # once the loop has closed, and the spots are cent
 
 
 class NoiseGauge:
-    """`level` is in radians for a fully lit subaperture. If none is given, it is measured.
+    """A gauge holds a sensor's noise `level`, in radians for a fully lit subaperture.
 
-    That is done by the curl of the slopes. A coarse sensor's curl is mostly turbulence, so its
-    noise is told by how its readings jump from one to the next. That misses what its speckled
-    spots do to a centroid, which grows with the turbulence across a lenslet. `width` is a coarse
-    sensor's pitch over the finest's.
+    If no level is given, it is measured from the curl of the slopes. A coarse sensor's curl is
+    mostly turbulence, so its noise is measured from how its readings jump from one to the next.
+    That misses what its speckled spots do to a centroid, which grows with the turbulence across a
+    lenslet. `width` is a coarse sensor's pitch over the finest's.
     """
 
     def __init__(
@@ -55,7 +55,7 @@ class NoiseGauge:
         return _LEAST_NOISE * self.width ** (5 / 6)
 
     def saved(self) -> dict[str, Any]:
-        """For a pickle."""
+        """Return the gauge's state as plain values, for a pickle."""
         return vars(self) | {"kept": [to_host(frame) for frame in self.kept]}
 
     @classmethod
@@ -66,7 +66,9 @@ class NoiseGauge:
 
 
 class PyramidGauge(NoiseGauge):
-    """A pyramid's slopes have no curl to go by. To their noise comes the error of the model.
+    """This gauge serves a pyramid, whose slopes have no curl.
+
+    It adds the model's error to the noise.
 
     `strength` is a pixel's width over r0. The slopes are divided by the `optical` gain, but
     `level` is in the sensor's own unit.
@@ -92,7 +94,7 @@ class PyramidGauge(NoiseGauge):
 
 
 def _jitter(frames: NDArray) -> float:
-    """The variance of white noise with such second differences. Held readings count once."""
+    """Return the variance of white noise with such second differences. Held readings count once."""
     is_new = np.r_[True, (abs(np.diff(frames, axis=0)) > 1e-4 * abs(frames[1:])).any(axis=1)]
     bends = np.diff(frames[is_new], 2, axis=0)
     bends = bends[np.isfinite(bends)]

@@ -25,7 +25,7 @@ def sources_of(wfs: Any) -> list[Any]:
 
 
 def described(sensors: list[Any], r0_at_500_nm: float, sensor_gain: Any) -> list[SensorDescription]:
-    """One for each source of each sensor."""
+    """Describe each source of each sensor."""
     for n, wfs in enumerate(sensors):
         if wfs.tag not in ("shackHartmann", "pyramid"):
             raise InputError(
@@ -56,7 +56,10 @@ def described(sensors: list[Any], r0_at_500_nm: float, sensor_gain: Any) -> list
 
 
 def described_mirror(dm: Any, wavelength: float) -> MirrorDescription:
-    """OOPAO adds the mirror's optical path, which frimgpu would take away."""
+    """Describe a mirror.
+
+    OOPAO adds its optical path to the wavefront, where frimgpu subtracts it.
+    """
     return MirrorDescription(
         influence=dm.modes,
         lit=np.ones((dm.resolution, dm.resolution)),
@@ -67,7 +70,7 @@ def described_mirror(dm: Any, wavelength: float) -> MirrorDescription:
 
 
 def _gain(wfs: Any, number: int, r0_at_500_nm: float, finest: int, name: str) -> float:
-    """On copies, so that the user's objects stay as they are."""
+    """Measure a sensor's gain on copies, so that the user's objects stay as they are."""
     sensor = copy.copy(wfs)
     sensor.wavelength_calibration = wfs.telescope.src.wavelength  # the last source to pass it
     sensor.cam = camera = copy.copy(wfs.cam)
@@ -92,7 +95,7 @@ def _gain(wfs: Any, number: int, r0_at_500_nm: float, finest: int, name: str) ->
 
 
 def _placement(wfs: Any, source: Any, name: str) -> Placement:
-    """From what its FieldTransformer, if it has one, makes of the pupil's coordinates."""
+    """Find a sensor's placement from what its FieldTransformer, if any, does to the pupil."""
     on_the_way = [part for tag, part in source.optical_path or () if tag == "FieldTransformer"]
     transformers = on_the_way or list(filter(None, [getattr(wfs, "em_field_transform", None)]))
     if not transformers:

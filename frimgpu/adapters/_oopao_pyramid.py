@@ -14,7 +14,7 @@ _QUADRANTS = [[3, 4], [2, 1]]  # OOPAO's prism throws each to the far side
 
 
 def signal_of(wfs: Any, placement: Placement, name: str) -> PyramidSignal:
-    """Its signal may be slopes or the whole frame, over any measure of the light."""
+    """Describe the signal, which is slopes or the whole frame, over any measure of the light."""
     unserved = {
         "binning": wfs.binning != 1,
         "rooftop": wfs.rooftop,

@@ -9,14 +9,14 @@ from frimgpu.operators.sampling import bilinear
 
 
 class Placement(NamedTuple):
-    """Of a sensor on the image of the pupil, which it would otherwise just span."""
+    """A placement turns, shifts and scales a sensor that would otherwise just span the pupil."""
 
     rotation: float = 0.0  # degrees, from x toward y
     offset: tuple[float, float] = (0.0, 0.0)  # x and y of its centre, in pixels
     size: float = 1.0  # its width over the image's
 
     def pixels(self, side: int, centre: float) -> list[NDArray]:
-        """Where the sensor's own side x side pixels lie, as y and x in an image of the pupil.
+        """Return y and x of the sensor's own side x side pixels, in an image of the pupil.
 
         The axis is `centre` pixels from that image's corner.
         """
@@ -26,6 +26,6 @@ class Placement(NamedTuple):
         return [at.imag, at.real]
 
     def view_of(self, image: NDArray, side: int, centre: float) -> NDArray:
-        """An image of the pupil as the sensor has it."""
+        """Resample an image of the pupil as the sensor sees it."""
         seen = bilinear(image.shape, *self.pixels(side, centre)) @ image.ravel().astype(float)
         return seen.reshape(side, side)

@@ -9,7 +9,7 @@ _PATIENCE = 2.0  # seconds before a bar appears
 
 
 def shown(items: Sequence[Item], words: str, report: Report | None = None) -> Iterator[Item]:
-    """Yields the items, and tells `report` after each. Without one, slow items get a bar."""
+    """Yield the items, and call `report` after each. Without a `report`, slow items get a bar."""
     from tqdm import tqdm
 
     bar = tqdm(items, f"frimgpu: {words}", leave=False, delay=_PATIENCE, disable=report is not None)

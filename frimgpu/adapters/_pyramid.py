@@ -28,7 +28,7 @@ class PyramidSignal(NamedTuple):
     gain: float | None = None  # if the user gave it
 
     def optical_gain(self, strength: float, commands: int) -> float:
-        """What is left of the signal in a closed loop. `strength` is a pixel's width over r0.
+        """Estimate the optical gain in a closed loop. `strength` is a pixel's width over r0.
 
         The turbulence that the mirror cannot fit throws light into a halo, which acts as a wider
         modulation.
@@ -43,14 +43,14 @@ class PyramidSignal(NamedTuple):
 
 
 def from_slopes(order: NDArray, sign: Any = 1) -> Any:
-    """For a signal of all x and then all y slopes, with the index map `order`: to (2, n, n)."""
+    """Return the matrix from a signal of all x and then all y slopes to maps (2, n, n)."""
     valid = int(order.max()) + 1
     places = np.where(order >= 0, [order, order + valid], -1)
     return _picking(places, sign, 2 * valid)
 
 
 def from_images(places: NDArray, count: int) -> tuple[Any, Any]:
-    """For a signal of `count` pixels: to the differences (2, n, n), and to the sum of the images.
+    """Return matrices from a signal of `count` pixels to the slopes and to the images' sum.
 
     `places` is (2, 2, n, n): where the signal has each pixel of the four images, or -1. A pixel
     that some image lacks is left out.
@@ -66,8 +66,9 @@ def from_images(places: NDArray, count: int) -> tuple[Any, Any]:
 def pyramid_signal(
     to_grid: Any, modulation: float, pupil: NDArray, placement: Placement, name: str
 ) -> PyramidSignal:
-    """`to_grid` gives slopes (2, n, n) from the signal, over the mean of its valid pixels.
+    """Describe a simulator's pyramid.
 
+    `to_grid` makes slopes (2, n, n) from the signal, over the mean of its valid pixels.
     `modulation` is in λ/D, where D is the width of the image `pupil`.
     """
     size = round((to_grid.shape[0] / 2) ** 0.5)

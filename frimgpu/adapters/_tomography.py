@@ -153,7 +153,7 @@ class TomographyLoop(Picklable):
         return split_up(commands, [mirror.count for mirror in self.mirrors])
 
     def in_radians(self, slopes: Sequence[Any]) -> list[Array]:
-        """Each sensor's slopes as the Tomograph takes them."""
+        """Return each sensor's slopes as the Tomograph takes them."""
         if len(slopes) != len(self._sensors):
             raise InputError(f"give the slopes of {len(self._sensors)} sensors, not {len(slopes)}")
         frames = []
@@ -187,7 +187,7 @@ class TomographyLoop(Picklable):
 def layered(
     r0: float, outer_scales: Any, heights: Any, shares: Any, zenith: float = 0.0
 ) -> Atmosphere:
-    """From a simulator's layers, which may have any total strength, and an outer scale each."""
+    """Build an Atmosphere from layers of any total strength, each with its own outer scale."""
     fractions = np.asarray(shares, float) / np.sum(shares)
     outer_scale = float(np.sum(fractions * np.asarray(outer_scales, float)))
     kept = fractions > 0
@@ -217,7 +217,10 @@ def _guide_star(
 
 
 def _tilt_star(sensor: SensorDescription, first: GuideStar, noise: float | None) -> GuideStar:
-    """Its lenslets hold the whole pupil, which the first star's mask stands for."""
+    """Build a tilt star.
+
+    Its lenslets hold the whole pupil, which the first star's mask stands for.
+    """
     if sensor.ignore and "tilt" in sensor.ignore:
         raise InputError("a sensor of 2 x 2 subapertures or fewer must keep its tilt")
     noise = first.noise.min() / math.sqrt(first.grid.valid) if noise is None else noise
@@ -226,7 +229,10 @@ def _tilt_star(sensor: SensorDescription, first: GuideStar, noise: float | None)
 
 
 def _ignored(sensor: SensorDescription, sensors: Sequence[SensorDescription], given: Any) -> Any:
-    """What the simulator takes out of a sensor's slopes is ignored, whatever the user gives."""
+    """Return the modes that a star ignores.
+
+    They include all that the simulator removes from its slopes.
+    """
     if math.isinf(sensor.height):
         return sensor.ignore or ()
     if given is None:

@@ -21,7 +21,7 @@ _ON_A_PIXEL = 0.1  # of a pixel
 
 
 class HcipyLoop(SimulatorLoop):
-    """Controls an HCIPy mirror: `mirror.actuators = loop.step(estimator.estimate([image]))`.
+    """Control an HCIPy mirror: `mirror.actuators = loop.step(estimator.estimate([image]))`.
 
     Parameters
     ----------
@@ -109,7 +109,7 @@ class HcipyLoop(SimulatorLoop):
 
 
 class HcipyPyramidLoop(SimulatorLoop):
-    """Controls an HCIPy mirror from a pyramid's image: `mirror.actuators = loop.step(image)`.
+    """Control an HCIPy mirror from a pyramid's image: `mirror.actuators = loop.step(image)`.
 
     HCIPy's own estimator divides pixel by pixel, which no linear model follows. So this takes the
     detector's image, summed over the modulation.
@@ -181,7 +181,7 @@ class HcipyPyramidLoop(SimulatorLoop):
 
 
 def _pupil_images(prism: Any, diameter: float, side: int) -> tuple[NDArray, Placement]:
-    """As `from_images` takes them. The detector has each turned by 180°."""
+    """Locate the four pupil images for `from_images`. The detector has each one turned by 180°."""
     grid = prism.output_grid
     pixel = grid.delta[0]
     apart = prism._separation / pixel  # noqa: SLF001

@@ -14,7 +14,7 @@ from frimgpu.common.errors import InputError
 
 
 class OopaoLoop(SimulatorLoop):
-    """Controls an OOPAO mirror: `dm.coefs = loop.step(wfs.signal)`.
+    """Control an OOPAO mirror: `dm.coefs = loop.step(wfs.signal)`.
 
     Parameters
     ----------
@@ -57,7 +57,7 @@ class OopaoLoop(SimulatorLoop):
 
 
 class OopaoTomography(TomographyLoop):
-    """Controls OOPAO mirrors from several stars: `loop.step([wfs.signal for wfs in sensors])`.
+    """Control OOPAO mirrors from several stars: `loop.step([wfs.signal for wfs in sensors])`.
 
     Make it while each sensor's `src` is its own Source or Asterism.
 
@@ -106,7 +106,10 @@ class OopaoTomography(TomographyLoop):
         )
 
     def in_radians(self, slopes: Any) -> list[Array]:
-        """A sensor on an asterism has its stars' slopes end to end."""
+        """Convert each sensor's slopes.
+
+        A sensor on an asterism has its stars' slopes end to end.
+        """
         if len(slopes) != len(self._sources):
             raise InputError(f"give the signals of {len(self._sources)} sensors, not {len(slopes)}")
         counts = [2 * self._sensors[n].valid for n in np.argsort(self._sequence)]

@@ -34,7 +34,7 @@ _LEAST_MODULATION_POINTS = 32
 
 
 class FrimReconstructor:
-    """Takes the place of soapy's reconstructor, for Shack-Hartmann sensors or one pyramid.
+    """This takes the place of soapy's reconstructor, for Shack-Hartmann sensors or one pyramid.
 
     The gain is that of the mirror with the most actuators. With several sensors, the science
     cameras are the targets.
@@ -72,7 +72,7 @@ class FrimReconstructor:
                 )
 
     def makeCMat(self, progressCallback: Report | None = None, **unused: Any) -> None:
-        """Builds the loop. There is no matrix, and the sensors see only a few tilts."""
+        """Build the loop. No matrix is measured, and the sensors see only a few tilts."""
         config = self._config
         report = progressCallback
         wavelength = self._sensors[0].wavelength
@@ -162,7 +162,7 @@ class FrimReconstructor:
         )
 
     def _response(self, n: int) -> Callable[[NDArray], NDArray]:
-        """The phase goes in as the lowest mirror's correction, which every kind of spot follows."""
+        """Return sensor n's response to a phase, given as the lowest mirror's correction."""
         wfs = self._sensors[n]
         heights = [dm.config.altitude for dm in self._dms]
         cone = 1 - min(heights) / (wfs.config.GSHeight or math.inf)
@@ -176,7 +176,7 @@ class FrimReconstructor:
         return respond
 
     def _relative_flux(self, wfs: Any) -> Any:
-        """For each slope. soapy's quad cell does not divide by it."""
+        """Return the relative flux behind each slope, which soapy's quad cell leaves in."""
         if wfs.config.type == "Pyramid" or wfs.config.centMethod != "quadCell":
             return 1.0
         wfs.frame(None, iMatFrame=True)
@@ -198,7 +198,7 @@ class FrimReconstructor:
 
 
 def _pyramid(wfs: Any, name: str) -> PyramidSignal:
-    """soapy divides by the light of all valid pixels, and not by their mean."""
+    """Describe a pyramid. soapy divides by the light of all valid pixels, and not by their mean."""
     if wfs.nb_modulation < _LEAST_MODULATION_POINTS:
         raise InputError(
             f"with an nb_modulation below {_LEAST_MODULATION_POINTS}, soapy adds memory that it "
@@ -215,7 +215,7 @@ def _pyramid(wfs: Any, name: str) -> PyramidSignal:
 
 
 def _poke(dm: Any, actuator: int, size: int) -> sparse.csr_array:
-    """One influence function in nm, without the piston that soapy gives it."""
+    """Return one influence function in nm, without the piston that soapy gives it."""
     shape = _central(dm.dmFrame(np.eye(1, dm.n_valid_actuators, actuator)[0]), size)
     on_mirror = _central(shape, min(size, dm.nx_dm_elements))
     shape = shape - np.median(on_mirror)

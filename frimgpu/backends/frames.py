@@ -56,8 +56,7 @@ class Transfers:
         return self.host_buffers()
 
     def stream(self, name: StreamName, after: Any = None) -> AbstractContextManager:
-        """Return a context whose work goes into that stream, and starts once event `after` is done.
-        """
+        """Return a context whose work goes into that stream, and waits for the event `after`."""
         return nullcontext()
 
     def record_event(self) -> Any:
@@ -118,8 +117,7 @@ class FrameKernels:
         return centre
 
     def finishing(self, scale: float, swaps: bool) -> Finish:
-        """Return the kernel that sums each map's squares, multiplies by `scale`, and `swaps` bytes.
-        """
+        """Return the kernel that sums each map's squares, scales it, and `swaps` its bytes."""
 
         def finish(maps: NDArray, squares: NDArray) -> None:
             np.einsum("ij,ij->i", maps, maps, out=squares, dtype=float)

@@ -93,8 +93,7 @@ class LoopKernels:
         matrix(source, out=out)
 
     def sensing(self, sensor: Any) -> Callable[[Array, Array], None]:
-        """Return the function that writes a pyramid's measurements of a flat phase vector to `out`.
-        """
+        """Return a function that writes a pyramid's slopes of a flat phase vector to `out`."""
 
         def sense(phase: Array, out: Array) -> None:
             out[:] = sensor.pack(sensor.forward(phase.reshape(1, *sensor.support.shape)))[0]

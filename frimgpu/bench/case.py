@@ -26,7 +26,7 @@ _JUDGED = 8
 
 
 class JudgedFrames(NamedTuple):
-    """A few frames of any kind of sensor, by which the errors on a GPU are judged."""
+    """The errors on a GPU are judged on these few frames, which may be of any kind of sensor."""
 
     size: int
     reconstructor: Callable[..., Any]  # from its options
@@ -37,7 +37,7 @@ class JudgedFrames(NamedTuple):
 
 
 class Case:
-    """The paper's set-up: an annular pupil, and Kolmogorov turbulence with r0 of one pitch."""
+    """A case is the paper's: an annular pupil, and Kolmogorov turbulence with r0 of one pitch."""
 
     def __init__(self, size: int, noise: float) -> None:
         self.size = size
@@ -53,7 +53,7 @@ class Case:
 
     @computed_once
     def problem(self) -> SensorProblem:
-        """The equations, for the peers."""
+        """The equations that the peers solve."""
         sensor = ShackHartmann.from_mask(self.mask)
         fractal = build_fractal(self.size, Kolmogorov(1.0), 1.0, "auto")
         return SensorProblem(sensor, fractal, noise=self.noise)
@@ -65,13 +65,13 @@ class Case:
         return Reconstructor(*self._model, **options)
 
     def batch(self, frames: int) -> NDArray:
-        """That many frames of `slopes`, repeated as needed."""
+        """Return that many frames of `slopes`, repeated as needed."""
         if frames > (fit := available_bytes() / (4 * self.slopes[0].nbytes)):
             raise InputError(f"at size {self.size} about {fit:.0f} frames fit; lower --batch")
         return self.slopes[np.arange(frames) % len(self.slopes)]
 
     def error_ratio(self, phase: NDArray) -> float:
-        """The error variance of `phase`, a solution for `slopes`, over the exact solution's."""
+        """Return the error variance of a solution for `slopes`, over the exact solution's."""
         return self._error(phase) / self.exact_error
 
     @computed_once

@@ -57,7 +57,7 @@ def _one_sensor(size: int, options: dict[str, Any], **more: Any) -> tuple[Recons
 
 
 def _iterated(reconstructor: Any, slopes: Any, frame: Any) -> Results:
-    """The second solve replays a graph, and the step goes through a stream."""
+    """Run PCG twice, so that the second solve replays a graph, and then one step of a stream."""
     batches = [reconstructor.reconstruct(slopes, _ITERATIONS, tolerance=_FULL) for _ in range(2)]
     return [each.phase for each in (*batches, reconstructor.stream(_ITERATIONS).step(frame))]
 
@@ -73,7 +73,7 @@ def _sensor(size: int, options: dict[str, Any], **more: Any) -> Results:
 
 
 def _products(size: int, options: dict[str, Any], precision: str | None = None) -> Results:
-    """A batch by cuBLAS and one frame by our own kernel, whatever "auto" would take."""
+    """Solve a batch by cuBLAS and one frame by our own kernel, whatever "auto" would take."""
     reconstructor, slopes = _one_sensor(size, options, preconditioner=Cholesky.name)
     setup = setup_of(reconstructor)
     (prepared,) = setup.solvers_on(setup.best_backend)
@@ -89,7 +89,7 @@ def _products(size: int, options: dict[str, Any], precision: str | None = None) 
 
 
 def _system(size: int, **options: Any) -> tuple[Tomograph, list[NDArray]]:
-    """Lasers, of which one is turned, and a tilt star, each a quarter as wide as the one sensor."""
+    """Build lasers, one of them turned, and a tilt star, each a quarter of `size` across."""
     mask = annulus(max(4, size // 4))
     stars = [
         GuideStar(mask, 0.5, _NOISE, (x, y), 90e3, "tilt", rotation=turn)
@@ -135,7 +135,7 @@ def _controller(size: int, options: dict[str, Any]) -> Results:
 
 
 def _frames(size: int, options: dict[str, Any]) -> Results:
-    """What a run does to its frames on either side of the solver."""
+    """Apply the conversions that a run makes before and after the solver."""
     reconstructor, slopes = _one_sensor(size, options)
     backend, dtype, mask = (
         setup_of(reconstructor).best_backend,

@@ -21,7 +21,7 @@ _BLOCK_WIDTHS = (1, 4, 16, 64)  # right-hand sides at a time; the fastest is kep
 
 @dataclass(frozen=True)
 class Contender:
-    """`set_up` returns the solver. If that has a `tune` method, it is called off the clock."""
+    """`set_up` returns a contender's solver. If that has a `tune` method, it is called untimed."""
 
     name: str
     dtype: str
@@ -31,7 +31,7 @@ class Contender:
 
 
 class Ours:
-    """frimgpu as a contender."""
+    """This is frimgpu as a contender."""
 
     def __init__(self, case: Case, iterations: int | None, **options: Any) -> None:
         self._reconstructor = case.reconstructor(**options)
@@ -72,7 +72,7 @@ def peers(case: Case) -> list[Contender]:
 
 
 class SparsePeer:
-    """A library's factorisation of the same equations, on the active points alone as ours is."""
+    """A library factorises the same equations, on the active points alone as frimgpu does."""
 
     def __init__(self, case: Case, factorise: Callable[[Any], Solve]) -> None:
         from frimgpu.model.matrices import normal_matrix, sensor_matrix_on_grid
@@ -118,7 +118,10 @@ def _cholmod(matrix: Any) -> Solve:
 
 
 class DensePeer:
-    """The control matrix. frimgpu's exact solver builds it, much sooner than inversion."""
+    """This peer is the dense control matrix.
+
+    The exact solver builds it, much sooner than inversion.
+    """
 
     def __init__(self, case: Case) -> None:
         exact = case.exact()

@@ -46,7 +46,7 @@ class FileReport(NamedTuple):
 def measure_files(
     folder: Path, sample: NDArray, frames: int | None, options: dict[str, Any]
 ) -> FileReport:
-    """The input repeats `sample`, (frames, packed slopes). `options` are `reconstruct_file`'s."""
+    """Time a run with these `options` on a file that repeats `sample` (frames, packed slopes)."""
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise InputError(f"{folder} is no folder that can be written to; name one on your disk")
     with (
@@ -88,7 +88,7 @@ def measure_files(
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """A run's notes and warnings would be about the test's own, repeated frames."""
+    """Silence a run's notes and warnings, which would be about the test's own repeated frames."""
     logger = logging.getLogger("frimgpu")
     level = logger.level
     logger.setLevel(logging.WARNING)
@@ -102,7 +102,7 @@ def _quietly() -> Iterator[None]:
 def _stage_by_stage(
     source: Path, output: Path, options: dict[str, Any], chosen: dict[str, str]
 ) -> dict[str, float]:
-    """Seconds for all chunks. A CPU has no transfers, so its conversions count as solving."""
+    """Return each stage's seconds over all chunks. On a CPU, the conversions count as solving."""
     run = Run([source], output, RunOptions.from_keywords(**options))
     segments = run.examine()
     task, record = run.task_for(segments), run.record_of(segments, chosen)
@@ -150,7 +150,7 @@ def _write_frames(path: Path, sample: NDArray, frames: int) -> None:
 
 
 def _forget(path: Path) -> None:
-    """Drops the file from the page cache where the system can, so that it comes from the disk."""
+    """Drop the file from the page cache where the system can, so that it comes from the disk."""
     with path.open("r+b") as file:
         os.fsync(file.fileno())
         if hasattr(os, "posix_fadvise"):

@@ -10,7 +10,7 @@ _POINTS_AT_A_TIME = 1 << 15  # so that the transforms stay in cache
 
 
 class FourierPeer:
-    """A Wiener filter on Fried slopes that are continued beyond the pupil and made periodic.
+    """This is a Wiener filter on Fried slopes, continued beyond the pupil and made periodic.
 
     x slopes are continued along columns and y slopes along rows, which keeps them a gradient around
     a convex pupil, though not across an obstruction. The mean tilt bypasses the transforms.

@@ -26,7 +26,10 @@ _LATENCY_CALLS = 20
 
 @dataclass(frozen=True)
 class ReportRow:
-    """Rates are medians of whole calls. `frames_per_second` is from host array to host array."""
+    """A row's rates are medians of whole calls.
+
+    `frames_per_second` is from host array to host array.
+    """
 
     size: int
     method: str

@@ -57,7 +57,7 @@ class DeviceRow:
 
 
 class DenseProduct:
-    """A float32 `matrix` on the device in one of the `PRECISIONS`, with its rows aligned."""
+    """This holds a float32 `matrix` on the device in one of the `PRECISIONS`, with aligned rows."""
 
     def __init__(self, matrix: NDArray, precision: str) -> None:
         self._precision = precision

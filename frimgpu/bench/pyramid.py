@@ -19,7 +19,7 @@ _LEAK = 0.3  # recorded frames do not answer to the mirror, and this keeps its c
 
 
 class PyramidCase(Case):
-    """Errors are over that of a solve that has converged far beyond the default."""
+    """Errors are relative to that of a solve that has converged far beyond the default."""
 
     def __init__(self, size: int, modulation: float, noise: float | None) -> None:
         self.size = size
@@ -35,7 +35,7 @@ class PyramidCase(Case):
 def measure_step(
     case: PyramidCase, iterations: int | None, seconds: float, **options: Any
 ) -> ReportRow:
-    """From slopes to commands. `options` are for the Reconstructor."""
+    """Time a control step from slopes to commands. `options` go to the Reconstructor."""
     reconstructor = case.reconstructor(**options)
     controller = Controller(
         reconstructor,

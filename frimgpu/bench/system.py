@@ -28,7 +28,7 @@ _CONVERGED = 1e-4  # a tolerance
 
 
 class SystemCase:
-    """Errors are over a few frames late in the run, once a stream has settled."""
+    """Errors are taken over a few frames late in the run, once a stream has settled."""
 
     def __init__(self, system: System, seed: int = 0) -> None:
         self.system = system
@@ -39,7 +39,7 @@ class SystemCase:
         self.batch = [each[self.judged] for each in self._data.slopes]
 
     def error(self, phase: NDArray) -> float:
-        """In rad², of the judged frames."""
+        """Return the error variance of the judged frames, in rad²."""
         truth = self._data.phase[self.judged]
         return float(phase_variance(phase - truth, self._data.support).mean())
 
@@ -62,7 +62,7 @@ class SystemCase:
         return self.system.tomograph().reconstruct(self.batch, tolerance=_CONVERGED).phase
 
     def warm(self, stream: Any) -> tuple[NDArray, Callable[[], object]]:
-        """The stream's judged phases, and a function that takes it one frame on."""
+        """Return the stream's judged phases, and a function that takes it one frame on."""
         phase = np.array([stream.step(frame).phase for frame in self.frames])
         to_and_fro = itertools.cycle(self.frames[::-1] + self.frames)
         return phase[self.judged], lambda: stream.step(next(to_and_fro))
@@ -71,7 +71,7 @@ class SystemCase:
 def measure_system(
     case: SystemCase, iterations: int | None, seconds: float, **options: Any
 ) -> Iterator[ReportRow]:
-    """Cold solves of a batch, then a warm stream. `options` are for the Tomograph."""
+    """Time cold solves of a batch, and then a warm stream. `options` go to the Tomograph."""
     case.system.tomograph(**options).reconstruct(case.frames[0], 1)  # compiles
     memory = PeakMemory()
     start = time.perf_counter()
@@ -100,7 +100,10 @@ def measure_system(
 
 
 def dense_product(rows: int, columns: int, batch: int | None = None) -> Callable[[], object]:
-    """A float32 matrix times a vector, or times a batch. Only its time means anything."""
+    """Return a call that multiplies a float32 matrix by a vector or a batch.
+
+    Only its time matters.
+    """
     require_frames_fit(rows + (batch or 0), 8 * columns, "leave out --peers")
     matrix = np.full((rows, columns), 0.5, np.float32)
     slopes = np.ones(columns if batch is None else (batch, columns), np.float32)
@@ -108,7 +111,7 @@ def dense_product(rows: int, columns: int, batch: int | None = None) -> Callable
 
 
 def measure_dense(case: SystemCase, batches: list[int], seconds: float) -> Iterator[ReportRow]:
-    """A bare product from all slopes to all targets' phases, frame by frame and then in batches."""
+    """Time a bare product from all slopes to all targets' phases, frame by frame and in batches."""
     system = case.system
     rows = len(system.targets) * int(system.stars[0].grid.support.sum())
     columns = sum(2 * star.sensor.valid for star in system.stars)
@@ -121,7 +124,7 @@ def measure_dense(case: SystemCase, batches: list[int], seconds: float) -> Itera
 def measure_matrix(
     case: SystemCase, batches: list[int], seconds: float, **options: Any
 ) -> Iterator[ReportRow]:
-    """Whole calls of `reconstruct` with the matrix. The set-up is to build that."""
+    """Time whole calls of `reconstruct` with the matrix. The set-up time is that of building it."""
     system = case.system
     coarse = replace(system.stars[0], mask=np.ones((2, 2), bool), noise=1.0, illumination=None)
     small = replace(

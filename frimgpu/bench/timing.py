@@ -13,7 +13,7 @@ from frimgpu.common.memory import process_figure
 
 
 def durations(action: Callable[[], object], seconds: float, least: int = 3) -> np.ndarray:
-    """Seconds taken by each of at least `least` calls, over about `seconds` in all."""
+    """Return the seconds that each of at least `least` calls takes, over about `seconds` in all."""
     times: list[float] = []
     end = time.perf_counter() + seconds
     while len(times) < least or time.perf_counter() < end:
@@ -28,7 +28,7 @@ def best_seconds(action: Callable[[], object], seconds: float) -> float:
 
 
 class PeakMemory:
-    """The most resident memory that the process has gained since this was made. Linux only."""
+    """This measures the most resident memory that the process has gained since. It needs Linux."""
 
     def __init__(self) -> None:
         gc.collect()

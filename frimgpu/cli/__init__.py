@@ -26,7 +26,7 @@ class _Notes(logging.Handler):
 
 
 class _CommandGroup(click.Group):
-    """Sends notes and warnings to standard error, and makes each failure one line."""
+    """This group sends notes and warnings to standard error, and makes each failure one line."""
 
     def invoke(self, context: click.Context) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name need not suit its encoding
@@ -57,4 +57,4 @@ class _CommandGroup(click.Group):
 )
 @click.version_option(__version__, prog_name="frimgpu")
 def main() -> None:
-    """Minimum-variance wavefronts from Shack-Hartmann, pyramid and other sensors, in O(N)."""
+    """Reconstruct minimum-variance wavefronts from Shack-Hartmann, pyramid and other sensors."""

@@ -1,4 +1,4 @@
-"""frimgpu bench"""
+"""The command `frimgpu bench`."""
 
 import itertools
 import json
@@ -42,7 +42,7 @@ _COLUMNS = (
 
 
 class _Trials(NamedTuple):
-    """The flags that every kind of sensor takes."""
+    """These are the flags that every kind of sensor takes."""
 
     backends: list[str]
     dtypes: list[str]
@@ -58,7 +58,7 @@ class _Trials(NamedTuple):
 
 
 def _several(*names: str, kind: click.ParamType, default: str, help: str) -> Callable:
-    """An option that takes a comma-separated list, or is repeated."""
+    """Return an option that takes a comma-separated list, or is repeated."""
 
     def split(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> list:
         words = ",".join(texts).split(",")
@@ -206,7 +206,10 @@ def _of_one_sensor(
     noise: float,
     how: _Trials,
 ) -> Iterator[dict[str, Any]]:
-    """Bad settings are refused by this call, before any row is asked for."""
+    """Return an iterator over the rows for one sensor.
+
+    Bad settings are refused before the first row.
+    """
     from frimgpu.bench import contenders, measure
     from frimgpu.bench.case import Case
     from frimgpu.model.sensors.shack_hartmann import check_size

@@ -1,4 +1,4 @@
-"""frimgpu bench --folder"""
+"""The command `frimgpu bench --folder`."""
 
 import itertools
 import json
@@ -25,7 +25,7 @@ _ADVICE = {
 
 
 def bench_files(asked: dict[str, Any]) -> None:
-    """`asked` has the parameters of the running command."""
+    """Run the benchmark from file to file. `asked` has the parameters of the running command."""
     from frimgpu.bench import files, measure
 
     for name, flag in (("batches", "--batch"), ("peers", "--peers"), ("seconds", "--seconds")):
@@ -53,7 +53,7 @@ def bench_files(asked: dict[str, Any]) -> None:
 
 
 def _cases(asked: dict[str, Any]) -> Iterator[tuple[str, NDArray, dict[str, Any]]]:
-    """Each one's title, some packed frames, and the options that describe them."""
+    """Yield each case's title, some packed frames, and the options that describe them."""
     from frimgpu.bench.case import Case
 
     if asked["system"] is not None:

@@ -1,4 +1,4 @@
-"""frimgpu demo"""
+"""The command `frimgpu demo`."""
 
 import time
 from typing import Any

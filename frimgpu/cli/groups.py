@@ -8,7 +8,7 @@ import click
 
 
 def group(heading: str, *options: Callable) -> Callable:
-    """Applies the decorators `options`, and lists them under `heading`."""
+    """Apply the decorators `options`, and list their flags under `heading`."""
 
     def decorate(function: Any) -> Any:
         for option in reversed(options):
@@ -20,7 +20,10 @@ def group(heading: str, *options: Callable) -> Callable:
 
 
 class GroupedCommand(click.Command):
-    """Its epilog is examples, which are shown line for line."""
+    """A command's flags are listed by group.
+
+    Its epilog holds examples, which are shown line for line.
+    """
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections = defaultdict(list)

@@ -1,4 +1,4 @@
-"""frimgpu info"""
+"""The command `frimgpu info`."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""frimgpu matrix"""
+"""The command `frimgpu matrix`."""
 
 import time
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""frimgpu reconstruct"""
+"""The command `frimgpu reconstruct`."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -59,7 +59,7 @@ _MODE_NAMES = {
 
 
 def _with_default(flag: str, kind: Any, help: str = "") -> Callable:
-    """An option whose help shows the default, which is left to the library to apply."""
+    """Return an option whose help shows the default, which is left to the library to apply."""
     default = _DEFAULTS[flag.removeprefix("--").replace("-", "_")]
     return option(flag, type=kind, help=f"{help} [default: {default}]".lstrip())
 
@@ -225,7 +225,7 @@ def _speed(summary: Summary) -> str:
 
 
 def _print_zernikes(summary: Summary) -> None:
-    """For a single frame; those of many are in the output."""
+    """Print a single frame's Zernike coefficients. Those of many frames are in the output."""
     if summary.zernikes is None or summary.zernikes.size != summary.zernikes.shape[-1]:
         return
     click.echo(f"Noll  {summary.parameters['units'] + ' RMS':>12}")

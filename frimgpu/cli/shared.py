@@ -50,7 +50,7 @@ outer_scale = click.option(
 
 @contextmanager
 def advising(on_memory: str, on_interrupt: str = "") -> Iterator[None]:
-    """Each command has flags of its own to suggest."""
+    """Turn a lack of memory, or an interrupt, into one line that suggests the right flags."""
     try:
         yield
     except MemoryError as error:
@@ -61,18 +61,18 @@ def advising(on_memory: str, on_interrupt: str = "") -> Iterator[None]:
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
-    """Without the flags that were left out, whose defaults are the library's to apply."""
+    """Drop the flags that were left out, so that the library applies its own defaults."""
     return {name: each for name, each in options.items() if each is not None and each is not False}
 
 
 def is_given(name: str) -> bool:
-    """Whether the user set this parameter of the running command."""
+    """Tell whether the user set this parameter of the running command."""
     source = click.get_current_context().get_parameter_source(name)
     return source is not click.core.ParameterSource.DEFAULT
 
 
 def refuse_beside_system(*names: str) -> None:
-    """These parameters of the running command describe one sensor."""
+    """Refuse the named parameters of the running command, which describe one sensor."""
     for parameter in click.get_current_context().command.params:
         if parameter.name in names and is_given(str(parameter.name)):
             raise InputError(f"{parameter.opts[0]} does not go with --system; leave it out")
@@ -80,7 +80,10 @@ def refuse_beside_system(*names: str) -> None:
 
 @contextmanager
 def progress_bar(unit: str) -> Iterator[Callable[[int, int], None] | None]:
-    """Only on a terminal. It appears with the first report, after any notes about the input."""
+    """Show a bar on a terminal.
+
+    It appears with the first report, after any notes about the input.
+    """
     if not sys.stderr.isatty():
         yield None
         return

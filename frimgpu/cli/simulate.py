@@ -1,4 +1,4 @@
-"""frimgpu simulate"""
+"""The command `frimgpu simulate`."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,4 @@
-"""frimgpu info --system"""
+"""The command `frimgpu info --system`."""
 
 import math
 from collections.abc import Iterator

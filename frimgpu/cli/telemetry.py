@@ -1,4 +1,4 @@
-"""frimgpu telemetry"""
+"""The command `frimgpu telemetry`."""
 
 from pathlib import Path
 from typing import Any

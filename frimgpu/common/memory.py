@@ -18,8 +18,7 @@ _DASK_SHARE = 0.8  # of its limit, at which a worker pauses
 
 
 def available_bytes() -> float:
-    """Return the free memory under the tightest limit: the machine's, a cgroup's, Dask's or ulimit's.
-    """
+    """Return the free memory under the tightest limit of machine, cgroup, Dask and ulimit."""
     limits = [math.inf]
     unknown = contextlib.suppress(OSError, ValueError, AttributeError, ImportError, KeyError)
     with unknown:

@@ -20,8 +20,7 @@ class FitTranspose:
         self._starts = np.cumsum([0] + [len(stage["x"]) for stage in saved["mirrors"]])
 
     def __call__(self, commands: NDArray) -> NDArray:
-        """Return the weights (points of the phase, commands) of these commands, in the fit's order.
-        """
+        """Return the weights (phase points, commands) of these commands, in the fit's order."""
         weights = np.zeros((self._starts[-1], len(commands)))
         weights[commands, np.arange(len(commands))] = 1
         planes = np.zeros((self._field.size if self._field else self._points, len(commands)))

@@ -49,7 +49,7 @@ class FinestMirror(NamedTuple):
 def joint_fits(
     by_mirror: list[NDArray], finest: FinestMirror | None, support: NDArray
 ) -> list[NDArray]:
-    """Turn each mirror's shapes (points, commands), coarsest first, into its fit (commands, points).
+    """Turn each mirror's shapes (points, commands), coarsest first, into its transposed fit.
 
     If no `finest` mirror is given, the last of them takes that role.
     """

@@ -103,7 +103,7 @@ class Mirror(Picklable):
         return self._image.width
 
     def slopes_over(self, y: NDArray, x: NDArray, mask: NDArray, light: Any = None) -> Any:
-        """Return the interaction matrix for another sensor, or None if a subaperture misses the mirror.
+        """Return the interaction matrix for another sensor, or None if that overhangs the mirror.
 
         Its corners meet the mirror at `y` and `x`, in cells from the mirror's first corner. Those
         are vectors for an upright sensor. With `light`, see `sampling.gradient_under`.

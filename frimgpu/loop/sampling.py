@@ -96,8 +96,7 @@ def gradient_over(known: NDArray, y: NDArray, x: NDArray, mask: NDArray) -> spar
 
 
 def _cell_weights(edges: NDArray, points: int) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Return each cell's integral of each point's hat function, and its overlap with each interval.
-    """
+    """Return each cell's integral of each hat function, and its overlap with each interval."""
     offsets = np.clip(edges[:, None] - np.arange(points), -1, 1)
     hats = offsets - offsets * abs(offsets) / 2
     spans = offsets[:, :-1].clip(0)

@@ -102,8 +102,7 @@ class Sharing:
             self.shares.append(Share(number, mirror.solver, fit @ of_planes, fit @ left))
 
     def _fitted_jointly(self, group: MirrorGroup) -> list[int]:
-        """List the mirrors to fit jointly: all but the finest, which joins if it could miss something.
-        """
+        """List the mirrors to fit jointly. The finest joins only if it could miss something."""
         plane, numbers = group
         is_coarse = plane.is_finer_than(self._plane_of(self._mirrors[numbers[-1]]))
         joint = numbers if is_coarse else numbers[:-1]
@@ -111,8 +110,7 @@ class Sharing:
         return joint if size <= _MOST_DENSE else []
 
     def _joint_fits(self, group: MirrorGroup, joint: list[int]) -> list[NDArray]:
-        """Return for each of those mirrors the dense matrix from the plane's phase to its commands.
-        """
+        """Return each of those mirrors' dense matrix from the plane's phase to its commands."""
         if not joint:
             return []
         plane, numbers = group
@@ -138,8 +136,7 @@ class Sharing:
         return mirror.projection.matrix @ (own.scattering() @ plane.values_at(own.corners()))
 
     def _shape_of(self, mirror: Mirror, plane: ConjugatePlane) -> sparse.csr_array:
-        """Return the matrix from its commands, in its `order`, to the phase on the plane's support.
-        """
+        """Return the matrix from its commands, in its `order`, to the phase on the support."""
         at = self._plane_of(mirror).in_cells(plane.corners())
         return without_tails(mirror.phase_at(*at))[:, mirror.order]
 
@@ -152,8 +149,7 @@ class Sharing:
         return total
 
     def _carrying(self, source: ConjugatePlane, target: ConjugatePlane) -> sparse.csr_array:
-        """Return the matrix from a phase on one plane to the most nearly equivalent one on another.
-        """
+        """Return the matrix from a phase on one plane to the nearest equivalent on another."""
         y, x = target.corners()
         total = sparse.csr_array((len(y), source.support.size))
         for beam, share in zip(self._field.beams, self._field.shares, strict=True):

@@ -24,7 +24,7 @@ class Packing(NamedTuple):
 
 
 class Decoder(NamedTuple):
-    """Computes slopes = (rows - reference)[:, positions] * factors, and then rotates them by `turn`.
+    """This computes (rows - reference)[:, positions] * factors, and rotates that by `turn`.
 
     The slopes are packed row by row. Unless `keep_zeros` is set, a lost spot that is stored as two
     zeros becomes NaN.
@@ -96,8 +96,7 @@ class RowFormat(NamedTuple):
         return self.start + positions, offsets.astype(float), self.decoder.factors.astype(float)
 
     def constants(self) -> NDArray:
-        """Return for the kernels: scale, offset, the blank or NaN, and the turn's cosine and sine.
-        """
+        """Return the scale, the offset, the blank or NaN, and the rotation's cosine and sine."""
         scale, offset, blanks = self.packing
         (blank,) = blanks or (math.nan,)
         turn = self.decoder.turn or 0.0

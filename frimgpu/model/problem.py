@@ -56,8 +56,7 @@ class Problem(ABC):
 
     @computed_once
     def matrix_shape(self) -> tuple[int, int]:
-        """The shape of the reconstructor: the corners in the support of all directions, by all slopes.
-        """
+        """The reconstructor's shape: the support's corners in all directions, by all slopes."""
         corners = math.prod(self.phase_shape[:-2]) * int(self.sensors[0].support.sum())
         return corners, sum(sensor.count for sensor in self.sensors)
 

@@ -120,8 +120,7 @@ class LayerFractal:
         return active.reshape(points.shape)
 
     def _by_stage(self, dtype: np.dtype, is_transposed: bool) -> tuple[Any, list[Any]]:
-        """Return `own`, and from fine to coarse each stage's points with their rows of `neighbours`.
-        """
+        """Return `own`, and from fine to coarse each stage's points and their `neighbours`."""
 
         def build() -> tuple[Any, list[Any]]:
             own, neighbours = (

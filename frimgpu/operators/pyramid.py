@@ -97,8 +97,7 @@ def light_on_pixels(illumination: NDArray, thrown: NDArray) -> NDArray:
 
 
 def kept_signal(modulation: float) -> float:
-    """Return the share of an infinite prism's signal that is kept when the four images lie close.
-    """
+    """Return the share of an infinite prism's signal that is left when the images lie close."""
     return 1 - _LOST_SIGNAL / max(modulation, 1)
 
 

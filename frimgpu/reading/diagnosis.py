@@ -298,8 +298,7 @@ def _are_images(maps: NDArray) -> bool:
 
 
 def turned(maps: NDArray, already: float = 0.0, may_flip: bool = True) -> Finding | None:
-    """Test whether the detector is rotated against the lenslets, beyond the degrees `already` given.
-    """
+    """Test whether the detector is rotated on the lenslets, beyond the degrees `already` given."""
     best = None
     x, y = maps.swapaxes(0, 1)
     floor = rounding_in(maps)

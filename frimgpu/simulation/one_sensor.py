@@ -23,7 +23,7 @@ SCREENS = ("fractal", "fourier")
 
 @dataclass(frozen=True, eq=False)
 class Simulation(Picklable):
-    """What `simulate` returns. The slopes and the phase are zero outside the pupil.
+    """This is what `simulate` returns. The slopes and the phase are zero outside the pupil.
 
     Attributes
     ----------
@@ -44,7 +44,7 @@ class Simulation(Picklable):
 
 
 def faint_pyramid(mask: NDArray, modulation: float) -> tuple[Pyramid, float, float]:
-    """For examples: the sensor, an r0 in pixels that leaves it linear, and a fitting noise."""
+    """Return a pyramid for examples, an r0 in pixels that leaves it linear, and a noise to suit."""
     r0 = 2.0 * len(mask) * max(1.0, 3 / max(modulation, 1)) ** 1.2
     return Pyramid(mask, modulation), r0, 0.3 * r0 ** (-5 / 6)
 

@@ -62,19 +62,16 @@ class Operators:
         return lambda grids: apply(fractal, np.asarray(grids, dtype))
 
     def fried_operators(self) -> tuple[Operator, Operator]:
-        """Return S and Sᵀ of a Shack-Hartmann sensor, between its corners and its maps of slopes.
-        """
+        """Return S and Sᵀ of a Shack-Hartmann sensor, between its corners and maps of slopes."""
         return fried, fried_transpose
 
     def sparse_inverse(self, matrix: Any, y: Array, x: Array) -> Operator:
-        """Factor a positive definite matrix of unknowns at [y, x], and return its solver for float64 rows.
-        """
+        """Factor a positive definite matrix of unknowns at [y, x], and return its solver."""
         from frimgpu.model.matrices import factorise
 
         factor = factorise(matrix)
         return lambda rows: factor.solve(rows.T).T
 
     def probing_operator(self, problem: SensorProblem) -> Operator | None:
-        """Return a quicker A than NumPy's for float32 host arrays, to set up a diagonal, or None.
-        """
+        """Return a quicker A than NumPy's for float32 host arrays, or None if there is none."""
         return None

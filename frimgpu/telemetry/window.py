@@ -110,8 +110,7 @@ class WindowAnalysis:
         )
 
     def _blocks(self, frames: range) -> Iterator[tuple[NDArray, NDArray]]:
-        """Yield blocks of the measured slopes, each with the open-loop slopes of the same frames.
-        """
+        """Yield blocks of the measured slopes, each with the same frames' open-loop slopes."""
         size = max(2 * FEWEST_FRAMES, _BLOCK_POINTS // self._sensor.order.size)
         for first in frames[::size]:
             part = slice(first, min(first + size, frames.stop))
@@ -123,8 +122,7 @@ class WindowAnalysis:
             yield residual, whole
 
     def _solved(self, slopes: NDArray, total: int) -> tuple[NDArray, NDArray]:
-        """Reconstruct, and return each frame's Zernike coefficients and its variance over the pupil.
-        """
+        """Return each frame's Zernike coefficients, and its variance over the pupil."""
         slopes = np.where(np.isnan(slopes).all(axis=1, keepdims=True), 0, slopes)
         setup = setup_of(self._reconstructor)
         backend = prepared_for(setup, plan(setup, JobOutline(total))).backend
@@ -181,7 +179,7 @@ def _variances(fit: NDArray, shape: tuple[int, ...], law: Any, pitch: float) -> 
 
 
 def _spectra(series: NDArray, is_good: NDArray, noise: NDArray) -> tuple[NDArray, list[ModeSeries]]:
-    """Return Welch's spectra of the residual's modes and the turbulence's, which `series` has in turn.
+    """Return Welch's spectra of the modes in `series`: the residual's, then the turbulence's.
 
     Bad frames are bridged by interpolation.
     """

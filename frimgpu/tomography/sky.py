@@ -33,7 +33,7 @@ _FINER = 2  # than the grid of a Tomograph
 
 @dataclass(frozen=True, eq=False)
 class StarSimulation(Picklable):
-    """What `simulate` returns, in radians.
+    """This is what `simulate` returns. All values are in radians.
 
     Attributes
     ----------
@@ -100,7 +100,7 @@ def simulate(
 
 
 class Sky:
-    """Endless frames of an atmosphere, for a set of stars and targets.
+    """A sky makes endless frames of an atmosphere, for a set of stars and targets.
 
     Iterating yields each star's true slopes (2, ny, nx) and the phase toward each target. `measure`
     adds the sensors' noise. With a `rate` the screens move in their winds, and otherwise each frame
@@ -175,7 +175,7 @@ class Sky:
         return (phase - phase[..., self.support].mean(axis=-1)[..., None, None]) * self.support
 
     def measure(self, slopes: list[NDArray]) -> list[NDArray]:
-        """True slopes as the sensors give them."""
+        """Return the true slopes as the sensors would measure them."""
         found = []
         for star, true, (roots, modes) in zip(self._stars, slopes, self._noise_roots, strict=True):
             mask = star.grid.mask
@@ -191,7 +191,7 @@ class Sky:
 
 
 def _readings(sky: Sky, exposures: list[int]) -> Iterator[tuple[list[NDArray], NDArray]]:
-    """Each star's last reading, and the true phase. All stars have just been read in the first."""
+    """Yield each star's last reading, and the true phase. Every star is read in the first frame."""
     totals: list[Any] = [0.0] * len(exposures)
     last: list[Any] = [None] * len(exposures)
     for number, (slopes, phase) in enumerate(sky, 1 - max(exposures)):
@@ -206,7 +206,7 @@ def _readings(sky: Sky, exposures: list[int]) -> Iterator[tuple[list[NDArray], N
 
 
 def _noise_roots(star: GuideStar) -> tuple[NDArray, NDArray]:
-    """Square roots (ny, nx, 2, 2) of the star's noise covariance, and the modes that it ignores."""
+    """Return square roots (ny, nx, 2, 2) of a star's noise covariance, and its ignored modes."""
     weights = StarWeights.of(star, star.noise, 0.0, 1.0)
     cells = weights.cells if weights.of_mean is None else weights.of_mean.reshape(3, 1, 1)
     inverse, axes = np.linalg.eigh(np.moveaxis(cells[[[0, 1], [1, 2]],], (0, 1), (2, 3)))

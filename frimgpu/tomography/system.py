@@ -16,7 +16,7 @@ from frimgpu.tomography.tomograph import Tomograph
 
 @dataclass(frozen=True, eq=False)
 class System(Picklable):
-    """Made by `frimgpu.load_system`.
+    """A system describes a whole instrument. `frimgpu.load_system` makes one.
 
     Attributes
     ----------
@@ -88,7 +88,7 @@ def announce_system(system: System) -> None:
 
 
 def recorded_system(system: System) -> dict[str, Any]:
-    """All of it that decides a result, as JSON takes it."""
+    """Return all of the system that decides a result, in values that JSON can hold."""
     air = system.atmosphere
     noises = hashlib.sha256()
     for star in system.stars:
@@ -122,6 +122,6 @@ def recorded_system(system: System) -> dict[str, Any]:
 
 
 def _placing(star: GuideStar) -> dict[str, Any]:
-    """For the record of a run, which has it only if it is not the default."""
+    """Return a star's placement for a run's record, which has it only if it is not the default."""
     placing = {"rotation": star.rotation, "offset": list(star.offset), "gain": star.gain}
     return {} if list(placing.values()) == [0, [0, 0], 1] else placing

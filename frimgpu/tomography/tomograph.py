@@ -41,7 +41,7 @@ _SHARED = defaults_of(Reconstructor) | defaults_of(Reconstructor.reconstruct)
 
 @dataclass(frozen=True, eq=False)
 class LayerGrid(Picklable):
-    """Where a layer's points are.
+    """A grid says where a layer's points are.
 
     Attributes
     ----------
@@ -60,7 +60,7 @@ class LayerGrid(Picklable):
 
 
 class Tomograph(ReconstructorBase):
-    """Turns the slopes of several stars into the minimum-variance wavefront toward any targets.
+    """Turn the slopes of several stars into the minimum-variance wavefront toward any targets.
 
     It can be pickled, and shared between threads.
 
@@ -153,22 +153,22 @@ class Tomograph(ReconstructorBase):
 
     @property
     def atmosphere(self) -> Atmosphere:
-        """As it was given."""
+        """The atmosphere, as it was given."""
         return self._atmosphere
 
     @property
     def stars(self) -> list[GuideStar]:
-        """As they were given."""
+        """The guide stars, as they were given."""
         return list(self._stars)
 
     @property
     def targets(self) -> NDArray:
-        """(count, 2), in arcseconds."""
+        """The targets' directions (count, 2), as x and y in arcseconds."""
         return self._targets.copy()
 
     @property
     def support(self) -> NDArray:
-        """Boolean (ny + 1, nx + 1): the corners of the first star's valid subapertures."""
+        """The corners of the first star's valid subapertures, as a boolean map (ny + 1, nx + 1)."""
         return self._geometry.support
 
     @property
@@ -228,7 +228,7 @@ class Tomograph(ReconstructorBase):
         return self._reconstruct(slopes, request)
 
     def metapupil(self, height: float, pitch: float | None = None) -> NDArray:
-        """The mask for a mirror that covers all the stars and targets.
+        """Return the mask for a mirror that covers all the stars and targets.
 
         Parameters
         ----------
@@ -248,7 +248,7 @@ class Tomograph(ReconstructorBase):
         return self._geometry.metapupil(float(height), step)
 
     def stream(self, iterations: Iterations = "auto", *, layers: bool = False) -> Stream:
-        """A solver for one frame after another, each starting from the last.
+        """Return a `Stream`, which solves one frame after another, each starting from the last.
 
         Parameters
         ----------

@@ -33,7 +33,7 @@ def _holds(folder: Path, path: Path) -> bool:
 
 
 class Taken(InputError):
-    """A file took the output's name while the output was being made."""
+    """Another file took the output's name while the output was being made."""
 
     @classmethod
     def at(cls, path: Path) -> "Taken":
@@ -62,7 +62,10 @@ def publish(finished: Path, path: Path, overwrite: bool) -> None:
 
 
 def _publish_folder(finished: Path, path: Path, overwrite: bool) -> None:
-    """No rename replaces a folder, so the old one moves beside `finished`, to be removed there."""
+    """Put a folder in place.
+
+    No rename replaces one, so the old one moves beside `finished` first.
+    """
     if os.path.lexists(path):
         if not overwrite or (path.is_dir() and not is_store(path)):
             raise Taken.at(path)
@@ -72,7 +75,7 @@ def _publish_folder(finished: Path, path: Path, overwrite: bool) -> None:
 
 @contextmanager
 def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
-    """A temporary name to write to, which becomes `path` if all goes well."""
+    """Yield a temporary name to write to, which becomes `path` if all goes well."""
     temporary = path.with_name(f".frimgpu-{uuid.uuid4().hex[:12]}.tmp")
     try:
         yield temporary

@@ -42,7 +42,7 @@ FITS_KEYWORDS = {
 
 
 class Npy(Container):
-    """The phase alone."""
+    """A .npy file holds the phase alone."""
 
     holds_record = holds_numbers = False
 
@@ -114,7 +114,7 @@ class Fits(Container):
 
 
 def image_header(shape: tuple[int, ...], dtype: np.dtype) -> Any:
-    """Of a primary array of floats, with extensions to follow."""
+    """Return the header of a primary array of floats, with extensions to follow."""
     from astropy.io import fits
 
     header = fits.Header({"SIMPLE": True, "BITPIX": -8 * dtype.itemsize, "NAXIS": len(shape)})
@@ -124,7 +124,7 @@ def image_header(shape: tuple[int, ...], dtype: np.dtype) -> Any:
 
 
 def json_table(parameters: dict[str, Any]) -> Any:
-    """JSON is ASCII, so file names of any length and alphabet survive in a table cell."""
+    """Store the parameters as JSON in a table cell, where any file name survives."""
     from astropy.io import fits
 
     text = json.dumps(parameters)
@@ -132,7 +132,7 @@ def json_table(parameters: dict[str, Any]) -> Any:
 
 
 def append_extensions(path: Path, end: int, extensions: list[Any]) -> None:
-    """After a primary array that ends at that byte."""
+    """Append extensions after a primary array that ends at byte `end`."""
     from astropy.io import fits
 
     rest = io.BytesIO()
@@ -145,7 +145,10 @@ def append_extensions(path: Path, end: int, extensions: list[Any]) -> None:
 
 
 class _Unfailing(io.FileIO):
-    """A file that keeps its first error until it is closed. HDF5 may crash after a failed write."""
+    """This file holds back its first error until it is closed.
+
+    HDF5 may crash after a failed write.
+    """
 
     _error: OSError | None = None
 
@@ -232,5 +235,8 @@ def _image(name: str, values: NDArray, unit: str | None) -> Any:
 
 
 def _fits_unit(unit: str) -> str:
-    """FITS knows no waves and no subapertures. Each is a pure number."""
+    """Return a unit as FITS writes it.
+
+    It knows no waves or subapertures, so those are pure numbers.
+    """
     return {"waves": "10**0", "subaperture": "10**0", DATED: "s"}.get(unit, unit)

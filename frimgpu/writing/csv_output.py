@@ -15,7 +15,7 @@ _SHOWN = ("units", "length_unit", "samples", "pitch", "wavelength", "r0", "noise
 
 
 class Csv(Container):
-    """A row for each sample of each frame, with that frame's numbers in comments.
+    """A CSV file has a row for each sample of each frame, with that frame's numbers in comments.
 
     With no phase, it has a row for each frame.
     """
@@ -72,7 +72,7 @@ def _write_samples(file: IO[str], record: Record, frames: NDArray, cube: NDArray
 
 
 def _write_numbers(file: IO[str], record: Record, frames: NDArray) -> None:
-    """Each of a frame's directions repeats what they share."""
+    """Write a row for each frame and direction. The rows of one frame repeat what they share."""
     labels = np.indices(record.shape[:-2]).reshape(len(record.shape) - 2, -1)
     own = frames[labels[0]]
     columns = {"rms": frames["rms"].ravel()}

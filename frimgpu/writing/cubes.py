@@ -23,7 +23,7 @@ _MAGIC_BYTES = 8
 
 @dataclass(frozen=True)
 class Cube:
-    """One run of raw numbers from byte `start` of a file on.
+    """A cube is one run of raw numbers, from byte `start` of a file on.
 
     Each new run makes a new file, and a new `token` before that. So a worker that was cut off from
     an earlier run either finds that its token has gone, or holds a file that has.
@@ -42,7 +42,10 @@ class Cube:
         return self.directory / "cube"
 
     def write(self, first: int, phase: NDArray) -> None:
-        """It is on the disk when this returns. Raises OSError if this is not the run's folder."""
+        """Write frames and wait until they are on the disk.
+
+        Raise OSError if this is another run's folder.
+        """
         with self.path.open("r+b") as file:
             self.require_current()
             file.seek(self.start + first * self.frame_bytes)
@@ -55,25 +58,31 @@ class Cube:
             raise FileNotFoundError(f"{self.directory} is another run's")
 
     def prepare_for_workers(self) -> None:
-        """Over NFS, a write beyond the end may zero the rest of its page, which is another's."""
+        """Grow the file first.
+
+        Over NFS, a write beyond the end may zero another worker's part of a page.
+        """
         end = self.start + self.frames * self.frame_bytes
         if self.path.stat().st_size < end:
             os.truncate(self.path, end)
             flush(self.path)
 
     def magic(self) -> bytes:
-        """What tells a reader the format."""
+        """Return the first bytes of the file, which tell a reader its format."""
         with self.path.open("rb") as file:
             return file.read(_MAGIC_BYTES)
 
     def set_magic(self, magic: bytes = bytes(_MAGIC_BYTES)) -> None:
-        """It is blank until the end, so that no reader takes the cube for a finished file."""
+        """Set those bytes.
+
+        They are blank until the end, so that no reader takes the file for finished.
+        """
         with self.path.open("r+b") as file:
             file.write(magic)
 
 
 class ChunkFiles(Cube):
-    """A Zarr array with a file of raw numbers for each chunk, which appears whole or not at all."""
+    """This Zarr array has a raw file for each chunk, which appears whole or not at all."""
 
     def write(self, first: int, phase: NDArray) -> None:
         temporary = self.directory / f"{uuid.uuid4().hex}.tmp"
@@ -96,13 +105,19 @@ class ChunkFiles(Cube):
         return b""
 
     def set_magic(self, magic: bytes = b"") -> None:
-        """A store is known by its group's own file, which comes last."""
+        """Hide an unfinished store.
+
+        A store is known by its group's own file, which is written last.
+        """
         if not magic:
             (self.path / "zarr.json").unlink(missing_ok=True)
 
 
 class Container(ABC):
-    """One that `holds_record` can be read back, with the run's parameters."""
+    """A container is an output format.
+
+    One that `holds_record` can be read back with its parameters.
+    """
 
     byte_order: Literal["<", ">"] = "<"
     holds_record = True
@@ -110,7 +125,7 @@ class Container(ABC):
     cube_type = Cube
 
     def evidence_in(self, path: Path, record: Record) -> NDArray | None:
-        """If it holds no record: a finished file's phase or else its RMS; None if it is none."""
+        """For a format with no record, return a finished file's phase or else its RMS, or None."""
         return None
 
     @abstractmethod

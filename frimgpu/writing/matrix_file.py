@@ -32,7 +32,7 @@ In STARS, slope_unit is the angle on the sky of a slope of 1 radian."""
 
 @dataclass(frozen=True, eq=False)
 class MatrixRecord:
-    """As a run's `Record`, with a row of the matrix for each frame."""
+    """This is a run's `Record` for a matrix, with one of its rows in place of each frame."""
 
     system: System
     shape: tuple[int, int]
@@ -108,7 +108,7 @@ class MatrixFits(Container):
 
 
 def parameters_in(path: Path) -> Any:
-    """Those of a finished matrix, or None if the file is no such thing."""
+    """Return the parameters of a finished matrix file, or None if the file is no such thing."""
     from astropy.io import fits
 
     try:

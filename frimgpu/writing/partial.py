@@ -25,7 +25,7 @@ def directory_for(output: Path) -> Path:
 
 
 def begun_with(output: Path) -> dict[str, Any] | None:
-    """The manifest of an unfinished run that this version could resume, if there is one."""
+    """Return the manifest of an unfinished run that this version could resume, if there is one."""
     directory = directory_for(output)
     if not ((directory / "manifest.json").exists() and (directory / "cube").exists()):
         return None
@@ -57,7 +57,7 @@ def advising_on_room(output: Path) -> Iterator[None]:
 
 
 class PartialOutput:
-    """A directory with the output file in the making, a log of finished frames, and a manifest.
+    """This is a directory with the unfinished file, a log of finished frames, and a manifest.
 
     The manifest holds `identity`, which is all that decides the result. A run resumes only if that
     is unchanged. `record` is a run's `Record`, or what another `container` takes for one.
@@ -98,11 +98,14 @@ class PartialOutput:
             raise
 
     def finished_frames(self) -> NDArray:
-        """Boolean, one for each frame."""
+        """Return a boolean for each frame, which tells whether it is finished."""
         return self._entries()["done"]
 
     def store(self, first: int, phase: NDArray | None, statistics: NDArray) -> None:
-        """The phase is on disk before its frames are marked as done. None means that it is."""
+        """Write the phase, and only then mark its frames as done.
+
+        None means it is on the disk already.
+        """
         if phase is not None:
             self.cube.write(first, phase)
         entries = np.empty(len(statistics), self._entry)
@@ -192,7 +195,7 @@ def discard_finished(output: Path) -> None:
 
 
 def _release_published(directory: Path) -> None:
-    """A kill can leave a file that is also the finished output, and must not be written to."""
+    """Replace the cube by a copy if a kill left it linked to the finished output."""
     for path in directory.glob("cube*"):
         if path.is_file() and path.stat().st_nlink > 1:
             copy = shutil.copyfile(path, directory / "copy")
@@ -200,7 +203,7 @@ def _release_published(directory: Path) -> None:
 
 
 def _lock(path: Path) -> IO[bytes]:
-    """Held until the file is closed or the process dies. Some file systems have no locks."""
+    """Take a lock until the file is closed or the process dies. Some file systems have no locks."""
     file = path.open("ab")
     with contextlib.suppress(ImportError):
         import fcntl

@@ -25,7 +25,7 @@ DATED = "seconds since 1970-01-01"  # in UTC; this is how xarray knows a date
 
 
 class Disc(NamedTuple):
-    """In subapertures, from the middle of the grid."""
+    """A disc is given in subapertures, from the middle of the grid."""
 
     x: float
     y: float
@@ -33,7 +33,7 @@ class Disc(NamedTuple):
 
 
 def fills(lit: NDArray, disc: Disc) -> bool:
-    """Whether the mask `lit` reaches the rim all round, and lies evenly around the centre."""
+    """Tell whether the mask `lit` reaches the rim all round, and lies evenly around the centre."""
     y, x = (np.argwhere(lit) - (np.array(lit.shape) - 1) / 2).T
     reach = np.array([np.max((x - disc.x) * np.cos(a) + (y - disc.y) * np.sin(a)) for a in _ANGLES])
     radius = disc.diameter / 2
@@ -44,7 +44,10 @@ def fills(lit: NDArray, disc: Disc) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Presentation:
-    """For phase on those `corners`, around the cells of `mask`. Any `wavelength` is in metres."""
+    """This says how the phase on the `corners` of `mask` is written out.
+
+    `wavelength` is in metres.
+    """
 
     mask: NDArray
     corners: NDArray
@@ -76,17 +79,17 @@ class Presentation:
 
     @property
     def support(self) -> NDArray:
-        """Where the samples are."""
+        """The map of the points at which the output has samples."""
         return self.mask if self.samples == "centres" else self.corners
 
     def coordinates(self) -> tuple[NDArray, NDArray]:
-        """x of each column and y of each row, from the middle of the sensor's grid."""
+        """Return x of each column and y of each row, from the middle of the sensor's grid."""
         y, x = ((np.arange(n) - (n - 1) / 2) * self.pitch for n in self.support.shape)
         return x, y
 
     @computed_once
     def disc(self) -> Disc:
-        """That of the Zernikes. Where it is not given, it spans the valid subapertures."""
+        """The disc of the Zernike modes. Where it is not given, it spans the valid subapertures."""
         x, y = self._middle_of_box
         diameter = max(part.stop - part.start - 1 for part in self._box)
         given = self.zernike_x, self.zernike_y, self.zernike_diameter
@@ -94,7 +97,7 @@ class Presentation:
         return Disc(*(own if asked is None else asked / self.pitch for asked, own in pairs))
 
     def settings(self) -> dict[str, Any]:
-        """As they are recorded."""
+        """Return the settings as an output records them."""
         settings: dict[str, Any] = {"units": self.output_units, "samples": self.samples}
         if self.no_phase:
             settings["no_phase"] = True
@@ -105,7 +108,7 @@ class Presentation:
         return settings
 
     def zernike_fit(self) -> NDArray:
-        """(zernikes, corners): to Noll's modes from tip on, as RMS in the output's unit."""
+        """Return the matrix (zernikes, corners) that fits Noll's modes from tip on."""
         from frimgpu.operators.zernike import fit_matrix
 
         fit = np.zeros((self.zernikes, *self.corners.shape))
@@ -118,7 +121,7 @@ class Presentation:
 
     @property
     def scale(self) -> float:
-        """From radians to the output's unit."""
+        """The factor from radians to the output's unit."""
         if self.output_units in _PER_METRE and self.wavelength:
             return self.wavelength * _PER_METRE[self.output_units] / math.tau
         return 1 / math.tau if self.output_units == "waves" else 1.0
@@ -147,7 +150,7 @@ class Presentation:
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """The description of an output: its shape, its maps and its parameters.
+    """A record describes an output: its shape, its maps and its parameters.
 
     `masks` has one for each sensor, and the phase is on the first one's grid. With `directions`,
     (count, 2) as x and y in arcseconds, each frame has a phase toward each. `settings` holds only
@@ -176,7 +179,7 @@ class Record:
 
     @property
     def statistics(self) -> np.dtype:
-        """What is kept of each frame."""
+        """The structured type of what is kept of each frame."""
         fields: list[Any] = [("iterations", "<i4"), ("converged", "?"), ("chi2", "<f8")]
         by_star = () if self.directions is None else (len(self.masks),)
         fields.append(("valid", "<i4", by_star))
@@ -193,14 +196,14 @@ class Record:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The settings, under the oldest format that can hold them: older readers can open that."""
+        """The settings, under the oldest format that holds them, which older readers can open."""
         is_one_map = self.directions is None and len(self.masks) == 1
         is_plain = is_one_map and self.presentation.samples == SAMPLES[0]
         version = 3 if not self.has_phase else 1 if is_plain else 2
         return {"format_version": version} | self.presentation.settings() | self.settings
 
     def plain_parameters(self) -> dict[str, Any]:
-        """The known numbers and words, for formats that can show them one by one."""
+        """Return the known numbers and words, for formats that can show them one by one."""
         return {
             name: _storable(value) if isinstance(value, str) else value
             for name, value in self.parameters.items()
@@ -208,24 +211,24 @@ class Record:
         }
 
     def maps(self) -> dict[str, NDArray]:
-        """The arrays that hold for all frames, by their name in a file."""
+        """Return the arrays that hold for all frames, by their name in a file."""
         x, y = self.presentation.coordinates()
         maps = {"support": self.presentation.support, "mask": self.masks[0], "x": x, "y": y}
         maps |= {f"mask_{n}": mask for n, mask in enumerate(self.masks[1:], 1)}
         return maps if self.directions is None else maps | {"directions": self.directions}
 
     def arrays(self, frames: NDArray) -> dict[str, NDArray]:
-        """The maps, and each of the `statistics` of these frames."""
+        """Return the maps, and each of the `statistics` of these frames."""
         return self.maps() | {name: frames[name].copy() for name in frames.dtype.names or ()}
 
     def units(self) -> dict[str, str]:
-        """Of the arrays that have one."""
+        """Return the unit of each array that has one."""
         units = dict.fromkeys(("phase", "rms", "zernikes"), self.presentation.output_units)
         units |= dict.fromkeys("xy", self.settings["length_unit"])
         return units | {"directions": "arcsec", "time": self.settings.get("time_unit", "s")}
 
     def dimensions(self, name: str) -> tuple[str, ...]:
-        """The names of that array's axes."""
+        """Return the names of that array's axes."""
         if name.startswith("mask"):
             star = name.removeprefix("mask")
             return f"subaperture_y{star}", f"subaperture_x{star}"
@@ -246,5 +249,5 @@ class Record:
 
 
 def _storable(text: str) -> str:
-    """With escapes for what HDF5 cannot hold: a NUL, and the bytes of a name that is not UTF-8."""
+    """Escape what HDF5 cannot hold: a NUL, and the bytes of a name that is not UTF-8."""
     return encodable(text).replace("\0", "\\x00")

@@ -25,7 +25,7 @@ def write_simulation(
     overwrite: bool,
     modulation: float | None = None,
 ) -> None:
-    """A .npy file has room for the slopes alone, so NaN marks what is outside the mask."""
+    """Write one sensor's frames. A .npy file holds the slopes alone, with NaN outside the mask."""
     arrays = {"slopes": simulation.slopes, "mask": simulation.mask, "phase": simulation.phase}
     if modulation is not None:
         arrays["modulation"] = np.array([modulation], float)
@@ -36,7 +36,7 @@ def write_simulation(
 
 
 def write_stars(path: Path, system: System, simulation: Any, seed: int, overwrite: bool) -> None:
-    """Arrays slopes_0, slopes_1 and so on; in a .npy, all stars' packed slopes end to end."""
+    """Write the arrays slopes_0, slopes_1 and so on, or in a .npy one row of all stars."""
     pairs = list(zip(system.stars, simulation.slopes, strict=True))
     arrays = {"phase": simulation.phase, "directions": system.targets}
     if not containers.container_for(path).holds_record:

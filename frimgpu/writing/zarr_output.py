@@ -17,7 +17,7 @@ _NUMBERS_IN_A_CHUNK = 1 << 20  # of what is not the phase
 
 
 class Zarr(Container):
-    """The phase is not compressed: its noise would not shrink, and the run would be far slower."""
+    """A Zarr output is not compressed, which would slow the run and hardly shrink the phase."""
 
     cube_type = ChunkFiles
 

@@ -13,7 +13,10 @@ from frimgpu.common.arrays import Array
 
 
 class LoopObject(BaseProcessingObj):
-    """Its `setup` makes a `loop`, with the `_options`. `_outputs` has each mirror's commands."""
+    """A subclass's `setup` makes a `loop` with the `_options`.
+
+    `_outputs` has each mirror's commands.
+    """
 
     def __init__(
         self, sensors: list[tuple[Any, Any]], dms: list[Any], r0: float, options: Any, **place: Any
@@ -44,7 +47,7 @@ class LoopObject(BaseProcessingObj):
         return [sensor.reading(own, self._r0, finest) for sensor, own in pairs]
 
     def _send(self, commands: list[Array]) -> None:
-        """SPECULA's own `dm.out_layer:-1` is the first step of the delay."""
+        """Pass the commands on. SPECULA's own `dm.out_layer:-1` is the first step of the delay."""
         steps = float(np.min(self._options.get("delay", 1))) - 1
         for mirror, own, output in zip(self._mirrors, commands, self._outputs, strict=True):
             output.value[:] = mirror.delayed(own, steps)

@@ -14,7 +14,7 @@ from frimgpu.common.errors import InputError
 
 
 class SpeculaMirror:
-    """Passes a mirror's commands on as late as an Integrator would, and knows what it will clip."""
+    """This delays a mirror's commands as an Integrator would, and knows what it will clip."""
 
     def __init__(self, dm: Any, name: str) -> None:
         layer = dm.layer
@@ -45,7 +45,7 @@ class SpeculaMirror:
         return MirrorDescription(spread @ modes, lit, len(lit) / 2, scale, dm.layer.height)
 
     def delayed(self, commands: Array, steps: float) -> Array:
-        """Takes this step's commands, and gives those of that many steps ago."""
+        """Take this step's commands, and return those of `steps` steps ago."""
         self._sent.appendleft(commands)
         while len(self._sent) <= math.ceil(steps):
             self._sent.append(0 * commands)
@@ -56,7 +56,7 @@ class SpeculaMirror:
         return (1 - part) * newer + part * self._sent[-1] if part else newer
 
     def applied(self, commands: Array) -> Array:
-        """What its stroke and its forces leave of them, as nearly as its modes can say."""
+        """Return what the limits on stroke and force leave of the commands, in its own modes."""
         dm = self.dm
         own = dm.xp.asarray(commands if dm.xp is not np else cpuArray(commands))
         if dm.max_force is not None:

@@ -27,7 +27,10 @@ _MOST_MISPLACED = 0.6  # pixels
 
 
 class SpeculaPyramid:
-    """As `SpeculaSensor`. Without a slope null, the flat's signal is taken at the first reading."""
+    """This is `SpeculaSensor` for a pyramid.
+
+    Without a slope null, it measures a flat wavefront's signal.
+    """
 
     def __init__(self, pyramid: Any, slopec: Any, gain: float | None, name: str) -> None:
         if type(pyramid) is not ModulatedPyramid or type(slopec) is not PyrSlopec:
@@ -57,7 +60,7 @@ class SpeculaPyramid:
         self._pixels = np.array([own[own >= 0] for own in cpuArray(slopec.pupdata.ind_pup).T])
 
     def description(self, pupil: NDArray) -> SensorDescription:
-        """After the sensor's own set-up."""
+        """Describe the pyramid, once SPECULA has set it up."""
         pyramid = self.sh
         height, width = self._slopec.pupdata.framesize
         rows, columns = np.divmod(self._pixels, width)
@@ -105,7 +108,7 @@ class SpeculaPyramid:
         return values - self._flat
 
     def _axes(self, centres: NDArray, across: float) -> NDArray:
-        """As x + iy: along which the phase rises for each of its slopes. Lengths are pixels."""
+        """Return the direction x + iy along which the phase rises, for each of the two slopes."""
         centres = centres - centres.mean()
         # That is toward the images in the first rows or columns.
         axes = -_SIGNS @ (np.sign(centres.real) + 1j * np.sign(centres.imag)) / 4
@@ -130,7 +133,7 @@ class SpeculaPyramid:
             )
 
     def _flat_slopes(self) -> NDArray:
-        """It runs the simulation's own pyramid, and then runs that again as it was."""
+        """Measure a flat wavefront's slopes on the simulation's pyramid, and then restore that."""
         pyramid = self.sh
         phase = pyramid.local_inputs["in_ef"].phaseInNm
         images = []

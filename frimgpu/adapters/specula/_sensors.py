@@ -26,11 +26,12 @@ _CLOSING = 12  # readings, after which the loop has closed
 
 
 class SpeculaSensor:
-    """A sensor with its slope computer. Without a `gain`, that is measured at its first reading.
+    """This holds a sensor and its slope computer.
 
-    Only then are the flux and the sodium profile known, which thresholds and spots depend on. It is
-    measured again whenever the slope computer changes its pixels' weights. A gain that is not 1
-    hangs on the spots, so it is also measured once on the residuals of the closed loop.
+    Without a `gain`, the gain is measured at the first reading. Only then are the flux and the
+    sodium profile known, which thresholds and spots depend on. It is measured again whenever the
+    slope computer changes its pixels' weights. A gain that is not 1 depends on the spots, so it is
+    also measured once on the residuals of the closed loop.
     """
 
     def __init__(self, sh: Any, slopec: Any, gain: float | None, name: str) -> None:
@@ -61,7 +62,7 @@ class SpeculaSensor:
     def description(
         self, wavelength: float, diameter: float, source: Any = None
     ) -> SensorDescription:
-        """After the sensor's own set-up, which settles its field of view."""
+        """Describe the sensor, once SPECULA's set-up has settled its field of view."""
         self._placed = placement_of(self.sh)
         return SensorDescription(
             self._order,
@@ -73,7 +74,10 @@ class SpeculaSensor:
         )
 
     def reading(self, slopes: Any, r0_at_500_nm: float, finest: int) -> Array:
-        """Its last slopes at unit gain, or NaN before its first. `finest` counts subapertures."""
+        """Return the last slopes at unit gain, or NaN before the first.
+
+        `finest` counts subapertures.
+        """
         if placement_of(self.sh) != self._placed:
             raise InputError(
                 f"{self._name} was turned, shifted or magnified after the set-up; give its "
@@ -93,7 +97,7 @@ class SpeculaSensor:
         return values_of(slopes) if self._gain == 1 else values_of(slopes) / self._gain
 
     def _has_light(self) -> bool:
-        """It has none if the slopes come from other objects than those that were given."""
+        """Tell whether the sensor has light. It has none if the slopes come from other objects."""
         if self._slopec.local_inputs["in_pixels"].pixels.any():
             return True
         if not self._has_warned:
@@ -112,7 +116,7 @@ class SpeculaSensor:
             self._residuals[time] = in_nm * (math.tau / self.sh.wavelength_in_nm)
 
     def _filtered_modes(self) -> tuple[str, ...] | None:
-        """A filter may take out tilt and focus, which the star then ignores."""
+        """Return the modes that a filter removes from the slopes, which the star then ignores."""
         if not self._slopec.filt_intmat:
             return None
         modes = np.asarray(cpuArray(self._slopec.filt_intmat.intmat), float)
@@ -131,7 +135,7 @@ class SpeculaSensor:
         return tuple(word for word, share in found.items() if share > 1 - _LEAST_MATCH)
 
     def _measured_gain(self, r0_at_500_nm: float, finest: int) -> float:
-        """It runs the simulation's own objects, and puts back all that they held."""
+        """Measure the gain on the simulation's own objects, and put back all that they held."""
         sh = self.sh
         slopec = self._slopec
         field = sh.local_inputs["in_ef"]
@@ -175,7 +179,7 @@ def values_of(slopes: Any) -> Array:
 
 
 def placement_of(sensor: Any) -> Placement:
-    """SPECULA turns the pupil and not the sensor, and its x shift runs along the rows."""
+    """Return a sensor's placement. SPECULA turns the pupil instead, and shifts x along the rows."""
     moved = getattr(sensor.ef_interpolator, "interp", None)
     if moved is None:
         prefix = "_" if isinstance(sensor, SH) else ""

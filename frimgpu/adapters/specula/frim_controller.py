@@ -18,7 +18,7 @@ from frimgpu.common.errors import InputError
 
 
 class FrimController(LoopObject):
-    """Takes the place of Modalrec and Integrator: `in_slopes` to `out_comm`, on SPECULA's device.
+    """This replaces Modalrec and Integrator, from `in_slopes` to `out_comm` on SPECULA's device.
 
     Parameters
     ----------
@@ -63,7 +63,7 @@ class FrimController(LoopObject):
         return {"out_comm": OutputDesc(BaseValue, "Commands for the mirror")}
 
     def setup(self) -> None:
-        """Runs after the sensor's own set-up, which settles its field of view."""
+        """Build the loop, after the sensor's own set-up has settled its field of view."""
         super().setup()
         dm = self._mirrors[0].dm
         wavelength = self._sensors[0].sh.wavelength_in_nm * 1e-9

@@ -17,7 +17,7 @@ from frimgpu.common.errors import InputError
 
 
 class FrimTomography(LoopObject):
-    """From `in_slopes_list` to `out_comm_0`, `out_comm_1` and so on, one for each mirror.
+    """This turns `in_slopes_list` into `out_comm_0`, `out_comm_1` and so on, one for each mirror.
 
     Parameters
     ----------
@@ -77,7 +77,7 @@ class FrimTomography(LoopObject):
         return {"out_comm_{mirror}": OutputDesc(BaseValue, "Commands for each mirror")}
 
     def setup(self) -> None:
-        """Runs after the sensors' own set-up, which settles their fields of view."""
+        """Build the loop, after the sensors' own set-up has settled their fields of view."""
         super().setup()
         main = self._mirrors[0].dm.simul_params
         wavelength = self._sensors[0].sh.wavelength_in_nm * 1e-9

@@ -59,8 +59,7 @@ class FusedLayout(NamedTuple):
         return 4 * self.width**2 + 5 * self.margin
 
     def dynamic_bytes(self, dtype: np.dtype) -> int:
-        """Return the shared memory for the grid, and for each square's coarser generator and flags.
-        """
+        """Return the shared memory for the grid, and each square's coarser generator and flags."""
         return (self.slots + self.width**2) * dtype.itemsize + 2 * self.width**2
 
     def shared_bytes(self, dtype: np.dtype) -> int:

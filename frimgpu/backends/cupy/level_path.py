@@ -36,8 +36,7 @@ def tiles_for(points: int, tile: int = TILE) -> int:
 
 
 def plan_levels(fractal: Fractal) -> tuple[int, list[_LevelLaunch], int]:
-    """Return how many levels share the coarse launch, the other levels, and the inner grids' size.
-    """
+    """Return the count of levels in the coarse launch, the others, and the inner grids' size."""
     sides = [(fractal.root_cells << k) + 1 for k in range(len(fractal.levels) + 1)]
     coarse = sum(side <= COARSE_SIDE for side in sides[1:])
     levels = []
@@ -102,8 +101,7 @@ class LevelPath(GridWorkspace, StepwiseWorkspace):
         )
 
     def _plan(self) -> tuple[int, int]:
-        """Return the size of a frame's Scratch::inner, and the number of slots for a sweep's sum.
-        """
+        """Return the size of a frame's Scratch::inner, and the count of slots for a sweep's sum."""
         self._coarse, self._levels, inner_size = plan_levels(self.tables.problem.fractal)
         self._coarse_at = 0 if self._levels else FULL_GRID
         return inner_size, 1 + sum(level.tiles for level in self._levels)

@@ -78,8 +78,7 @@ class CupySolver(Solver):
             ) from error
 
     def _pipeline_for(self, frames: int, resident: bool) -> Pipeline:
-        """Find a pipeline of about the right size, since a new one would have to capture its graphs.
-        """
+        """Find a pipeline of about the right size. A new one would have to capture its graphs."""
         slots = 2 if not resident else 0 if self._path.READS_IN_PLACE else 1
         points = MAX_POINTS_PER_BATCH * (1 if slots else _IN_PLACE)
         wanted = min(frames, max(1, points // self._tables.points))

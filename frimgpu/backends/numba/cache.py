@@ -15,7 +15,7 @@ _RELIED_ON = {"load_overload": 3, "_load_overload": 3, "flush": 1}
 
 class _KernelCache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """Numba's own would first import its whole compiler and SciPy: half a second."""
+        """Load a compiled kernel without the 0.5 s import of Numba's compiler and SciPy."""
         try:
             rtsys.initialize(context)
             return self._load_overload(signature, context)

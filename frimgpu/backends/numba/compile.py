@@ -25,7 +25,10 @@ logger = logging.getLogger("frimgpu")
 
 
 def _is_known(option: str) -> bool:
-    """Numba does not document these options, and would refuse one that it has dropped."""
+    """Tell whether Numba knows this undocumented option.
+
+    It would refuse one that it has dropped.
+    """
     try:
         from numba.core.cpu import CPUTargetOptions
     except ImportError:
@@ -61,7 +64,7 @@ def entry(function: Callable) -> Any:
 
 
 def variant(function: Callable, *traits: object) -> Any:
-    """`function` as an entry of its own, for the one set of argument types that `traits` name.
+    """Return a separate compiled entry for `function`, for the argument types that `traits` name.
 
     Each variant has its own file in the cache. So `is_compiled` can tell whether a job will have to
     wait, and processes that compile different variants do not overwrite each other's index.
@@ -77,7 +80,7 @@ def variant(function: Callable, *traits: object) -> Any:
 
 
 def is_compiled(dispatcher: Any) -> bool:
-    """Whether an entry is ready in this process, or in the cache."""
+    """Tell whether an entry is ready in this process, or in the cache."""
     if dispatcher.overloads:
         return True
     folder = dispatcher.stats.cache_path
@@ -85,9 +88,10 @@ def is_compiled(dispatcher: Any) -> bool:
 
 
 class OneSignature:
-    """An entry that is always given the same types. It looks them up only once.
+    """This wraps a kernel that is always called with the same types, and looks them up only once.
 
-    After a kernel has run through the cache, looking up takes a tenth as long as a small solve.
+    Once a kernel has flushed the CPU's cache, Numba's look-up takes a tenth as long as a small
+    solve.
     """
 
     def __init__(self, dispatcher: Any) -> None:
@@ -113,7 +117,10 @@ def _with_own_cache(function: Callable) -> Any:
 
 @cache
 def _digest() -> str:
-    """Of all that compiled code depends on. Numba watches only the entry's own source file."""
+    """Hash all the source that compiled code depends on.
+
+    Numba watches only the entry's own file.
+    """
     sources = sorted(Path(__file__).parent.rglob("*.py"))
     sources += [
         Path(str(module.__file__))

@@ -42,7 +42,10 @@ class NumbaFrameKernels(FrameKernels):
         self._threads = threads
 
     def decodes_in_place(self, row_bytes: int, slope_bytes: int) -> bool:
-        """Shorter slopes would overwrite the rows that another thread has yet to read."""
+        """Tell whether that is safe.
+
+        Shorter slopes would overwrite rows that another thread still needs.
+        """
         return slope_bytes == row_bytes or (slope_bytes < row_bytes and self._threads == 1)
 
     def decoding(self, form: RowFormat) -> Decode:
@@ -84,7 +87,7 @@ class NumbaFrameKernels(FrameKernels):
         )
 
     def _shared(self, task: Callable[..., None]) -> Callable[..., None]:
-        """The same task, with its arrays' frames shared among the threads."""
+        """Wrap a task so that the frames of its arrays are shared among the threads."""
 
         def in_threads(*arrays: NDArray) -> None:
             frames = len(arrays[0])
@@ -97,7 +100,7 @@ class NumbaFrameKernels(FrameKernels):
 
 @intrinsic
 def _swapped(_: Any, value: Any, flag: Any) -> Any:
-    """`value` with its bytes reversed, if `flag` is set."""
+    """Return `value`, with its bytes reversed if `flag` is set."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         from llvmlite import ir
@@ -125,7 +128,10 @@ def _pick(terms: _Terms, row: NDArray, picked: NDArray) -> None:
 
 @inner
 def _convert(terms: _Terms, picked: NDArray, out: NDArray, drops_zeros: bool) -> tuple[int, int]:
-    """Returns how many subapertures are whole, and how many are stored as two zeros."""
+    """Convert one frame.
+
+    Return the counts of whole subapertures, and of those stored as two zeros.
+    """
     half = len(out) // 2
     scale, offset, blank, cosine, sine = terms.constants
     stored_y, out_y = picked[half:], out[half:]
@@ -166,7 +172,10 @@ def _has_lost_spots(terms: _Terms, picked: NDArray, pairs: int) -> bool:
 
 @inner
 def _count(slopes: NDArray) -> tuple[int, int]:
-    """As `_convert` returns. Narrow sums keep the vectors as full as the slopes fill them."""
+    """Return the counts of `_convert`.
+
+    Narrow sums keep the SIMD vectors as full as the slopes do.
+    """
     half = len(slopes) // 2
     of_y = slopes[half:]
     whole = pairs = np.int32(0)
@@ -180,7 +189,7 @@ def _count(slopes: NDArray) -> tuple[int, int]:
 def _decode(
     terms: _Terms, rows: NDArray, picked: NDArray, slopes: NDArray, valid: NDArray, is_done: bool
 ) -> None:
-    """The `slopes` may overwrite the `rows`. If that `is_done`, they need only a look."""
+    """Decode `rows` into `slopes`, which may overwrite them. If that `is_done`, only count them."""
     for step in range(len(rows)):
         # The last frames to be read are still in the cache, and the solver starts with the first.
         frame = len(rows) - 1 - step if is_done else step

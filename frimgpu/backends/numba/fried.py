@@ -35,7 +35,10 @@ from frimgpu.backends.numba.work import (
 
 
 class SensorPlanes(NamedTuple):
-    """NumbaTables over the finest plane; a subaperture sits at its first corner."""
+    """These are the sensor's tables over the finest plane.
+
+    A subaperture sits at its first corner.
+    """
 
     blocks: NDArray  # places of the blocks that hold the support
     weight_x: NDArray
@@ -51,9 +54,9 @@ class SensorPlanes(NamedTuple):
 
 @inner
 def weigh_misfit(sensor: SensorPlanes, work: WorkArrays, of_phase: bool, of_data: bool) -> None:
-    """W (S w - d), with either term left out on request; NaN slopes have no weight.
+    """Compute W (S w - d), with either term left out on request. NaN slopes have no weight.
 
-    Also sets MISFIT to its χ², COUNT to the slopes with weight, and the sums of w.
+    This also sets MISFIT to χ², COUNT to the number of slopes with weight, and the sums of w.
     """
     w = work.w
     row = sensor.stride
@@ -90,7 +93,7 @@ def weigh_misfit(sensor: SensorPlanes, work: WorkArrays, of_phase: bool, of_data
 
 @inner
 def transpose(sensor: SensorPlanes, work: WorkArrays) -> None:
-    """z ← Sᵀ of what `weigh_misfit` left."""
+    """Compute z ← Sᵀ of the weighted misfit that `weigh_misfit` left."""
     rising = work.rising
     falling = work.falling
     row = sensor.stride
@@ -101,7 +104,7 @@ def transpose(sensor: SensorPlanes, work: WorkArrays) -> None:
 
 @inner
 def five_point(sensor: SensorPlanes, work: WorkArrays, mixed: bool) -> None:
-    """z ← Sᵀ W S w in one pass, with MISFIT and the sums of w as `weigh_misfit` sets them.
+    """Compute z ← Sᵀ W S w in one pass, with MISFIT and the sums of w as `weigh_misfit` sets them.
 
     With equal x and y weights only the diagonal neighbours remain. If `mixed`, only the frames
     that have all their slopes take these results, and the others keep what is there.

@@ -29,7 +29,7 @@ from frimgpu.backends.numba.work import ALPHA, BETA, NEXT_RHO, PRIOR_ENERGY, Wor
 
 
 class GeneratorSystem(NamedTuple):
-    """K, and the diagonal Q in the order of the unknowns."""
+    """This holds K, and the diagonal preconditioner Q in the order of the unknowns."""
 
     fractal_tables: FractalTables
     diagonal: NDArray
@@ -67,7 +67,7 @@ def root_product(
 
 
 def expand(system: GeneratorSystem, work: WorkArrays, p: NDArray, keep: bool) -> None:
-    """p ← Q r + β p (unless `keep`), then w ← K p and PRIOR_ENERGY ← |p|²."""
+    """Compute p ← Q r + β p (unless `keep`), then w ← K p and PRIOR_ENERGY ← |p|²."""
     fractal_tables, q = system
     r = work.r
     w = work.w
@@ -129,7 +129,7 @@ def expand(system: GeneratorSystem, work: WorkArrays, p: NDArray, keep: bool) ->
 
 
 def contract(system: GeneratorSystem, work: WorkArrays, x: NDArray, p: NDArray) -> None:
-    """x ← x + α p, r ← r - α (Kᵀ z + p) and NEXT_RHO ← rᵀ Q r. Kᵀ is written as gathers.
+    """Compute x ← x + α p, r ← r - α (Kᵀ z + p) and NEXT_RHO ← rᵀ Q r. Kᵀ is written as gathers.
 
     Where the block before is no neighbour, its last point is inactive or past the border, and so
     holds the zero that the true neighbour would.

@@ -89,21 +89,21 @@ class NumbaLaneKernels(LaneKernels):
 
 
 def _read_only(array: NDArray) -> NDArray:
-    """So that one compiled variant serves a caller's array, whether that is or not."""
+    """Return a read-only view, so that one compiled variant serves writable arrays and others."""
     view = array.view()
     view.flags.writeable = False
     return view
 
 
 def kernel_for(dtype: np.dtype) -> Any:
-    """One that every use of the matrix compiles."""
+    """Return a kernel that every use of the matrix compiles."""
     return variant(_copy_runs, dtype)
 
 
 def _multiply(
     starts: NDArray, columns: NDArray, values: NDArray, x: NDArray, out: NDArray, lanes: int
 ) -> None:
-    """Four vectors at a time, so that four sums are under way."""
+    """Multiply a sparse matrix by x, four vectors at a time so that four sums are under way."""
     step = span(x)
     for row in range(len(starts) - 1):
         for first in range(0, lanes, 4 * step):
@@ -123,7 +123,10 @@ def _multiply(
 
 
 def _dots(a: NDArray, b: NDArray, totals: NDArray) -> None:
-    """By stretches, since one long sum in float32 would lose its small terms."""
+    """Take each lane's dot product in stretches.
+
+    One long float32 sum would lose its small terms.
+    """
     lanes = len(totals)
     totals[:] = 0
     for start in range(0, len(a), 64 * lanes):

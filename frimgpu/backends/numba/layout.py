@@ -24,9 +24,7 @@ _NEGLIGIBLE = 1e-12  # smaller weights change nothing, but would breed slow subn
 
 
 class Plane(NamedTuple):
-    """One level's side² points, within an array of all levels: [y, x] is at origin + y * stride +
-    x.
-    """
+    """A level's side² points lie in an array of all levels, [y, x] at origin + y * stride + x."""
 
     side: int
     origin: int
@@ -42,7 +40,7 @@ class Plane(NamedTuple):
 
 
 class FractalTables(NamedTuple):
-    """K for the kernels. Generators are stored root first, then centre, H and V by block."""
+    """These tables hold K. The generators are stored root first, then centre, H and V by block."""
 
     levels: NDArray  # per level: first block, end block, stride, stride of the finer plane
     blocks: NDArray  # per block: its place, the place it refines to, its coefficients
@@ -55,7 +53,7 @@ class FractalTables(NamedTuple):
 
 
 class Layout:
-    """Lays a fractal out for SIMD vectors of `span` points, leaving out what is not `active`.
+    """This lays a fractal out for SIMD vectors of `span` points, without what is not `active`.
 
     `generators` gives each [y, x] its index in a vector of unknowns, and `finest.places()` its
     index in the finest plane. A layer has its own `coefficients`, given a level's number.
@@ -125,19 +123,19 @@ class Layout:
         )
 
     def finest_blocks(self, wanted: NDArray) -> NDArray:
-        """Places of the blocks of the finest plane that hold a point of `wanted` (side, side)."""
+        """Return the places of the finest blocks that hold a point of `wanted` (side, side)."""
         y, x = _active_blocks(wanted, 1, self.span)
         return (self.finest.origin + y * self.finest.stride + x).astype(np.int32)
 
     def plane_table(self, grid: NDArray) -> NDArray:
-        """(side, side) values as a table over the finest plane."""
+        """Lay (side, side) values out as a table over the finest plane."""
         table = np.zeros(self.finest.end)
         table[self.finest.places()] = grid
         return aligned(table, self.dtype)
 
 
 def _planes(fractal: Fractal, span: int) -> list[Plane]:
-    """From the root to the finest. The finest comes first in memory: sensor arrays end with it."""
+    """Return the planes from the root to the finest, which comes first in memory."""
     sides = [(fractal.root_cells << k) + 1 for k in range(len(fractal.levels) + 1)]
     strides = [_round_up(sides[0] + 1, span)] + [2 * _round_up(side, span) for side in sides[:-1]]
     planes: list[Plane] = []
@@ -151,7 +149,7 @@ def _round_up(value: int, multiple: int) -> int:
 
 
 def _active_blocks(active: NDArray, scale: int, span: int) -> tuple[NDArray, NDArray]:
-    """First [y, x] of each block that covers an active point; a block point covers scale²."""
+    """Return the first [y, x] of each block that covers an active point. A point covers scale²."""
     side = len(active)
     padded = np.zeros((_round_up(side, scale), _round_up(side, scale * span)), bool)
     padded[:side, :side] = active
@@ -168,7 +166,7 @@ def _number(points: NDArray, y: NDArray, x: NDArray, first: NDArray, span: int) 
 def _coefficients(
     level: Level, cells: int, y: NDArray, x: NDArray, span: int
 ) -> tuple[NDArray, NDArray]:
-    """A table of the distinct coefficient sets, and each block's offset in it.
+    """Return a table of the distinct coefficient sets, and each block's offset in it.
 
     The border is in the numbers, so the kernels have no special cases: triangles replace
     diamonds there, and points past the border get no generator.

@@ -30,7 +30,7 @@ from frimgpu.backends.numba.simd import (
 
 
 class SlicedMatrix(NamedTuple):
-    """A sparse matrix cut into slices of a vector's worth of rows, each stored by diagonals.
+    """A sparse matrix is cut into slices as tall as a SIMD vector, each stored by diagonals.
 
     The rows of a mirror's matrices are shifted copies of each other, so few diagonals hold them.
     """
@@ -53,7 +53,7 @@ class NumbaLoopKernels(LoopKernels):
         self._shift = OneSignature(_shift)
 
     def vector(self, length: int) -> NDArray:
-        """With zeros on both sides, since the products read and write whole SIMD vectors."""
+        """Return a vector with zeros on both sides, since the products touch whole SIMD vectors."""
         return aligned_zeros((length + 3 * self._lanes,), self.dtype)[self._lanes :][:length]
 
     def matrix(self, matrix: Any) -> SlicedMatrix:
@@ -102,7 +102,7 @@ class NumbaLoopKernels(LoopKernels):
 
 @inner
 def _slice_product(matrix: SlicedMatrix, number: int, source: NDArray, offset: Any) -> Any:
-    """`offset`, plus one slice of the matrix times `source`. Four sums hide the latency."""
+    """Return `offset` plus one slice of the matrix times `source`. Four sums hide the latency."""
     starts, columns, values = matrix
     n = span(source)
     first = item(starts, number)
@@ -142,7 +142,7 @@ def _sweep(
 
 @numba.njit(**INNER_OPTIONS, fastmath={"reassoc"})  # so that the sum is vectorised
 def _present_slopes(residual: NDArray, factors: NDArray, positions: NDArray) -> tuple[int, float]:
-    """Their number, and the sum of their squares."""
+    """Return the number of slopes that are present, and the sum of their squares."""
     present = 0
     squares = 0.0
     for k in range(len(positions)):

@@ -18,12 +18,12 @@ from frimgpu.solvers.operators import Operator
 
 
 def kernel_for(dtype: np.dtype) -> Any:
-    """The variant of `pcg.apply_fractal` for that precision."""
+    """Return the variant of `pcg.apply_fractal` for that precision."""
     return variant(pcg.apply_fractal, dtype)
 
 
 def fractal_operator(fractal: Fractal, transposed: bool, dtype: np.dtype) -> Operator:
-    """K or Kᵀ, by the solver's own sweeps."""
+    """Return a function that applies K or Kᵀ, by the solver's own sweeps."""
     everywhere = np.ones((fractal.side, fractal.side), bool)
     layout = Layout(fractal, everywhere, lane_count(dtype), dtype)
     system = GeneratorSystem(layout.fractal_tables, aligned_zeros((layout.vector_size,), dtype))
@@ -52,7 +52,7 @@ def fractal_operator(fractal: Fractal, transposed: bool, dtype: np.dtype) -> Ope
 
 
 def inverse_operator(fractal: Fractal, transposed: bool, dtype: np.dtype) -> Operator:
-    """K⁻¹ or K⁻ᵀ, as the sparse matrices that they are."""
+    """Return a function that applies K⁻¹ or K⁻ᵀ as a sparse matrix."""
     from frimgpu.model.matrices import inverse_fractal_matrix
 
     matrix = inverse_fractal_matrix(fractal)
@@ -74,7 +74,7 @@ def inverse_operator(fractal: Fractal, transposed: bool, dtype: np.dtype) -> Ope
 
 
 def normal_operator(problem: FriedProblem, dtype: np.dtype) -> Operator:
-    """A for generators; it is the identity at inactive points."""
+    """Return a function that applies A to generators. A is the identity at inactive points."""
     tables = NumbaTables(problem, np.zeros(problem.active.shape), dtype, frames_in_lanes=False)
     arrays = tables.allocate()
     slots = tables.slots.astype(np.intp)
@@ -91,14 +91,14 @@ def normal_operator(problem: FriedProblem, dtype: np.dtype) -> Operator:
 
 
 def fried(w: NDArray) -> NDArray:
-    """S w: phase (frames, ny + 1, nx + 1) to slopes (frames, 2, ny, nx)."""
+    """Apply S to a phase (frames, ny + 1, nx + 1), and return slopes (frames, 2, ny, nx)."""
     slopes = np.empty((len(w), 2, w.shape[1] - 1, w.shape[2] - 1), w.dtype)
     _fried(np.ascontiguousarray(w), slopes)
     return slopes
 
 
 def fried_transpose(slopes: NDArray) -> NDArray:
-    """Sᵀ d: slopes (frames, 2, ny, nx) to phase (frames, ny + 1, nx + 1)."""
+    """Apply Sᵀ to slopes (frames, 2, ny, nx), and return a phase (frames, ny + 1, nx + 1)."""
     w = np.zeros((len(slopes), slopes.shape[2] + 1, slopes.shape[3] + 1), slopes.dtype)
     _add_fried_transpose(np.ascontiguousarray(slopes), w)
     return w

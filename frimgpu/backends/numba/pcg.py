@@ -49,7 +49,7 @@ def _choose_contract(system: Any, work: Any, x: Any, p: Any) -> Any:
 
 @inner
 def _begin(system: Any, sensor: SensorPlanes, work: WorkArrays, warm: bool, stop: Stop) -> int:
-    """r ← b - A x. Returns for how many of these frames Sᵀ W S is the five-point stencil."""
+    """Compute r ← b - A x. Return for how many of the frames Sᵀ W S is the five-point stencil."""
     s = work.scalars
     frames = width(work.x)
     fried.weigh_misfit(sensor, work, of_phase=NO, of_data=YES)
@@ -128,7 +128,7 @@ def _any_running(work: WorkArrays) -> bool:
 def _report(
     sensor: SensorPlanes, work: WorkArrays, out: Solution, checkpoint: int, first: int, frames: int
 ) -> None:
-    """Phase and χ² from w."""
+    """Write the phase and χ² of w into `out`."""
     fried.weigh_misfit(sensor, work, of_phase=YES, of_data=YES)
     transfer.store_phase(sensor, work, out.phase[checkpoint], first, frames)
     for f in range(frames):
@@ -173,7 +173,7 @@ def solve(
 def apply_fractal(
     system: generator_space.GeneratorSystem, work: WorkArrays, transposed: bool
 ) -> None:
-    """w ← K x, or r ← r + Kᵀ z + p."""
+    """Compute w ← K x, or r ← r + Kᵀ z + p if `transposed`."""
     if transposed:
         work.scalars[row.ALPHA, 0] = -1
         _contract(system, work, work.x, work.p)
@@ -185,7 +185,7 @@ def apply_fractal(
 def apply_normal(
     system: generator_space.GeneratorSystem, sensor: SensorPlanes, work: WorkArrays
 ) -> None:
-    """r ← A p, for one frame."""
+    """Compute r ← A p for one frame."""
     _expand(system, work, work.p, keep=YES)
     fried.weigh_misfit(sensor, work, of_phase=YES, of_data=NO)
     fried.transpose(sensor, work)

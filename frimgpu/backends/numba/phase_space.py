@@ -14,7 +14,10 @@ from frimgpu.backends.numba.work import ALPHA, BETA, NEXT_RHO, PRIOR_ENERGY, Wor
 
 
 class Rows(NamedTuple):
-    """A sparse matrix, compressed by rows. Unsigned indices spare Numba its wrap-around tests."""
+    """A sparse matrix is stored by rows.
+
+    Unsigned indices spare Numba its tests for negative ones.
+    """
 
     starts: NDArray
     columns: NDArray
@@ -22,14 +25,14 @@ class Rows(NamedTuple):
 
 
 def rows_of(matrix: Any, dtype: np.dtype) -> Rows:
-    """From a SciPy sparse matrix."""
+    """Convert a SciPy sparse matrix to `Rows`."""
     csr = matrix.tocsr()
     values = np.where(abs(csr.data) < 1e-20, 0, csr.data)  # they would breed subnormal numbers
     return Rows(csr.indptr.astype(np.uint64), csr.indices.astype(np.uint32), values.astype(dtype))
 
 
 class PhaseSystem(NamedTuple):
-    """K⁻¹ and K⁻ᵀ, and the diagonal Q. The unknowns are the grid's points, row by row."""
+    """This holds K⁻¹, K⁻ᵀ and the diagonal Q. The unknowns are the grid's points, row by row."""
 
     places: NDArray  # of each unknown in the finest plane
     inverse: Rows
@@ -66,7 +69,7 @@ def multiply(matrix: Rows, vector: NDArray, product: NDArray) -> None:
 
 
 def expand(system: PhaseSystem, work: WorkArrays, p: NDArray, keep: bool) -> None:
-    """p ← y + β p (unless `keep`), then w ← p, u ← K⁻¹ p and PRIOR_ENERGY ← |u|²."""
+    """Compute p ← y + β p (unless `keep`), then w ← p, u ← K⁻¹ p and PRIOR_ENERGY ← |u|²."""
     beta = per_frame(p, work.scalars, BETA)
     energy = zero(p)
     for i in range(len(p)):
@@ -81,7 +84,7 @@ def expand(system: PhaseSystem, work: WorkArrays, p: NDArray, keep: bool) -> Non
 
 
 def contract(system: PhaseSystem, work: WorkArrays, x: NDArray, p: NDArray) -> None:
-    """x ← x + α p, r ← r - α (z + K⁻ᵀ u), y ← Q r and NEXT_RHO ← rᵀ y."""
+    """Compute x ← x + α p, r ← r - α (z + K⁻ᵀ u), y ← Q r and NEXT_RHO ← rᵀ y."""
     r = work.r
     y = work.y
     alpha = per_frame(p, work.scalars, ALPHA)

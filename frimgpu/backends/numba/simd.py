@@ -1,10 +1,10 @@
 """Explicit SIMD for Numba, in two arrangements that one kernel source serves.
 
-- Frames in lanes: arrays are (points, lanes), and a vector is one point of many frames.
-- Points in lanes: arrays are (points,), and a vector is neighbouring points of one frame.
+With frames in the lanes, arrays are (points, lanes), and a vector is one point of many frames. With
+points in the lanes, arrays are (points,), and a vector is neighbouring points of one frame.
 
-Each intrinsic takes its arrangement from the rank of its first array (`like`, where the array
-serves for nothing else). NumbaTables are 1-D in both, since all frames share them.
+Each intrinsic takes its arrangement from the rank of its first array, which is named `like` where
+it serves for nothing else. Tables are 1-D in both arrangements, since all frames share them.
 """
 
 import operator
@@ -18,7 +18,10 @@ from numba.extending import intrinsic, models, overload, register_model
 
 
 def target_features() -> str:
-    """As Numba finds them. It keys its cache on them, so cached code has the right width."""
+    """Return the CPU's features as Numba finds them.
+
+    Its cache is keyed on them, and so on the width.
+    """
     if config.CPU_FEATURES is not None:
         return config.CPU_FEATURES
     try:
@@ -36,7 +39,7 @@ def lane_count(dtype: np.dtype) -> int:
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Zeros that start on a cache line, so that no aligned vector straddles two."""
+    """Return zeros that start on a cache line, so that no aligned vector straddles two."""
     size = int(np.prod(shape)) * dtype.itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
@@ -50,7 +53,7 @@ def aligned(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 class Vector(types.Type):
-    """Numba's type for one SIMD register of floats."""
+    """This is Numba's type for one SIMD register of floats."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
@@ -70,7 +73,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 class Emitter:
-    """The few LLVM idioms that the intrinsics share."""
+    """An emitter writes the few LLVM idioms that the intrinsics share."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         self.context = context
@@ -111,7 +114,7 @@ class Emitter:
         return self.shuffle(first, first, [0] * self.vector.lanes)
 
     def summed(self, value: Any) -> Any:
-        """The sum over the lanes, in each of them."""
+        """Return the sum over the lanes, in each of them."""
         lanes = self.vector.lanes
         for bit in reversed(range(lanes.bit_length() - 1)):
             swapped = self.shuffle(value, value, (i ^ 1 << bit for i in range(lanes)))
@@ -119,13 +122,13 @@ class Emitter:
         return value
 
     def accumulate(self, total: Any, factor: Any, value: Any) -> None:
-        """Adds their product to the variable `total`."""
+        """Add their product to the variable `total`."""
         product = self.builder.fmul(factor, value, flags=("contract",))
         before = self.builder.load(total)
         self.builder.store(self.builder.fadd(before, product, flags=("contract",)), total)
 
     def unrolled(self, count: Any, most: int, generate: Callable[[int], None]) -> None:
-        """Has `generate` write code for each count from 1 to `most`, and runs that of `count`."""
+        """Have `generate` write code for each count from 1 to `most`, and run that of `count`."""
         builder = self.builder
         end = builder.append_basic_block("done")
         choice = builder.switch(count, end)
@@ -144,7 +147,7 @@ class Emitter:
         return self.builder.icmp_signed("<", lanes, self.splat(self.builder.trunc(count, _INDEX)))
 
     def masked(self, action: str, address: Any, mask: Any, value: Any) -> Any:
-        """LLVM's masked "load", which fills up with `value`, or "store"."""
+        """Emit LLVM's masked "load", which fills up with `value`, or its masked "store"."""
         name = f"llvm.masked.{action}.v{self.vector.lanes}f{self.vector.dtype.bitwidth}.p0"
         place = [self._as_vector(address), _INDEX(4), mask]
         if action == "load":
@@ -206,14 +209,14 @@ def emit(generate: Callable[[Emitter], Any]) -> Callable:
 
 @intrinsic
 def span(_: Any, like: Any) -> Any:
-    """Points in one vector, as a compile-time constant."""
+    """Return the number of points in one vector, as a compile-time constant."""
     points = 1 if like.ndim == 2 else Vector(like.dtype).lanes
     return types.int64(like), emit(lambda e: ir.IntType(64)(points))
 
 
 @intrinsic
 def width(_: Any, like: Any) -> Any:
-    """Frames in one vector, as a compile-time constant."""
+    """Return the number of frames in one vector, as a compile-time constant."""
     frames = Vector(like.dtype).lanes if like.ndim == 2 else 1
     return types.int64(like), emit(lambda e: ir.IntType(64)(frames))
 
@@ -236,7 +239,7 @@ def store(_: Any, array: Any, point: Any, value: Any) -> Any:
 
 @intrinsic
 def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
-    """`count` numbers from a 1-D array, and zeros after them. Nothing beyond them is read."""
+    """Load `count` numbers from a 1-D array, with zeros after them. Nothing beyond is read."""
 
     def generate(e: Emitter) -> Any:
         arguments = (
@@ -251,7 +254,7 @@ def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
 
 @intrinsic
 def store_first(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
-    """The first `count` lanes into a 1-D array."""
+    """Store the first `count` lanes into a 1-D array."""
 
     def generate(e: Emitter) -> None:
         address = e.address(0, e.index(1))
@@ -268,13 +271,13 @@ def store_first(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
 
 @intrinsic
 def splat(_: Any, like: Any, number: Any) -> Any:
-    """A number in every lane."""
+    """Return a vector with `number` in every lane."""
     return Vector(like.dtype)(like, like.dtype), emit(lambda e: e.splat(e.values[1]))
 
 
 @intrinsic
 def total_of(_: Any, value: Any) -> Any:
-    """The sum over the lanes, as a number."""
+    """Return the sum over the lanes, as a number."""
 
     def generate(e: Emitter) -> Any:
         return e.builder.extract_element(e.summed(e.values[0]), _INDEX(0))
@@ -284,13 +287,13 @@ def total_of(_: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """A hint that array.flat[index] will be read. It may lie outside the array."""
+    """Hint that array.flat[index] will be read. The index may lie outside the array."""
     return types.void(array, index), emit(lambda e: e.prefetch(e.flat_address(0, e.index(1))))
 
 
 @intrinsic
 def load_point(_: Any, array: Any, point: Any) -> Any:
-    """One point of each frame, in every lane that the frame has."""
+    """Load one point of each frame into every lane that the frame has."""
 
     def generate(e: Emitter) -> Any:
         return (e.load if e.frames_in_lanes else e.broadcast)(e.address(0, e.index(1)))
@@ -300,7 +303,7 @@ def load_point(_: Any, array: Any, point: Any) -> Any:
 
 @intrinsic
 def shared(_: Any, like: Any, table: Any, point: Any) -> Any:
-    """A table's values at the points of a vector."""
+    """Return a table's values at the points of a vector."""
 
     def generate(e: Emitter) -> Any:
         return (e.broadcast if e.frames_in_lanes else e.load)(e.address(1, e.index(2)))
@@ -322,7 +325,7 @@ def store_interleaved(_: Any, array: Any, point: Any, even: Any, odd: Any) -> An
 
 @intrinsic
 def load_interleaved(_: Any, array: Any, point: Any) -> Any:
-    """The even and the odd points from `point` on."""
+    """Return the even and the odd points from `point` on."""
     pair = types.UniTuple(Vector(array.dtype), 2)
 
     def generate(e: Emitter) -> Any:
@@ -337,7 +340,7 @@ def load_interleaved(_: Any, array: Any, point: Any) -> Any:
 
 @intrinsic
 def one_back(_: Any, like: Any, previous: Any, current: Any) -> Any:
-    """The points just before those of `current`, given the vector that precedes it."""
+    """Return the points just before those of `current`, given the vector that precedes it."""
 
     def generate(e: Emitter) -> Any:
         lanes = e.vector.lanes
@@ -350,7 +353,7 @@ def one_back(_: Any, like: Any, previous: Any, current: Any) -> Any:
 
 @intrinsic
 def item(_: Any, array: Any, index: Any) -> Any:
-    """array.flat[index] as an int64, without Numba's test for a negative index."""
+    """Return array.flat[index] as an int64, without Numba's test for a negative index."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(array)(context, builder, arguments[0]).data
@@ -362,7 +365,7 @@ def item(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def tile_length(_: Any, like: Any) -> Any:
-    """Points that load_tile and store_tile move, as a compile-time constant."""
+    """Return how many points `load_tile` and `store_tile` move, as a compile-time constant."""
     return types.int64(like), emit(lambda e: ir.IntType(64)(e.vector.lanes))
 
 
@@ -380,7 +383,7 @@ def load_tile(_: Any, array: Any, point: Any, frames: Any, start: Any, stride: A
 
 @intrinsic
 def store_tile(_: Any, array: Any, point: Any, frames: Any, start: Any, stride: Any) -> Any:
-    """The reverse of load_tile."""
+    """Store a tile the way that `load_tile` reads it."""
 
     def generate(e: Emitter) -> None:
         inside, outside = e.tile_addresses()
@@ -392,7 +395,7 @@ def store_tile(_: Any, array: Any, point: Any, frames: Any, start: Any, stride: 
 
 @intrinsic
 def per_frame(_: Any, like: Any, scalars: Any, row: Any) -> Any:
-    """scalars[row, frame] in each lane of that frame."""
+    """Return scalars[row, frame] in each lane of that frame."""
 
     def generate(e: Emitter) -> Any:
         return (e.load if e.frames_in_lanes else e.broadcast)(e.address(1, e.index(2)))
@@ -429,7 +432,7 @@ def write(_: Any, array: Any, point: Any, frame: Any, value: Any) -> Any:
 
 @intrinsic
 def unless_nan(_: Any, probe: Any, value: Any) -> Any:
-    """`value`, with zero in the lanes where `probe` is NaN."""
+    """Return `value`, with zero in the lanes where `probe` is NaN."""
 
     def generate(e: Emitter) -> Any:
         known = e.builder.fcmp_ordered("ord", e.values[0], e.values[0])
@@ -440,7 +443,7 @@ def unless_nan(_: Any, probe: Any, value: Any) -> Any:
 
 @intrinsic
 def is_positive(_: Any, value: Any) -> Any:
-    """One in the lanes where `value` is above zero, zero elsewhere."""
+    """Return one in the lanes where `value` is above zero, and zero elsewhere."""
 
     def generate(e: Emitter) -> Any:
         none, ones = (ir.Constant(e.vector.llvm, [x] * e.vector.lanes) for x in (0.0, 1.0))
@@ -451,7 +454,7 @@ def is_positive(_: Any, value: Any) -> Any:
 
 @intrinsic
 def either(_: Any, flag: Any, chosen: Any, other: Any) -> Any:
-    """`chosen` in the lanes where `flag` is above zero, `other` elsewhere."""
+    """Return `chosen` in the lanes where `flag` is above zero, and `other` elsewhere."""
 
     def generate(e: Emitter) -> Any:
         is_set = e.builder.fcmp_ordered(">", e.values[0], ir.Constant(e.vector.llvm, None))
@@ -470,7 +473,7 @@ def halve(_: Any, value: Any) -> Any:
 
 @intrinsic
 def mirrored(_: Any, value: Any) -> Any:
-    """Its lanes from last to first."""
+    """Return the vector with its lanes in reverse order."""
 
     def generate(e: Emitter) -> Any:
         return e.shuffle(e.values[0], e.values[0], reversed(range(e.vector.lanes)))

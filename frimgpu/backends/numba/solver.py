@@ -27,7 +27,7 @@ _POINTS_PER_TASK = 1 << 18  # some milliseconds of work: Python's share is small
 
 
 def kernel_for(problem: FriedProblem, dtype: np.dtype, frames: int) -> Any:
-    """The variant of `pcg.solve` that a job of that many frames runs."""
+    """Return the variant of `pcg.solve` that a job of that many frames runs."""
     lanes = "frames" if _has_frames_in_lanes(problem, dtype, frames) else "points"
     return variant(pcg.solve, problem.space, dtype, lanes)
 
@@ -91,7 +91,7 @@ class NumbaSolver(Solver):
 
 
 class _NumbaSession(Session[Iterative[FriedProblem]]):
-    """Its unknowns stay in its own work arrays from one step to the next."""
+    """A session keeps its unknowns in its own work arrays from one step to the next."""
 
     def __init__(self, tables: NumbaTables, kernel: Any) -> None:
         self._tables = tables
@@ -139,7 +139,7 @@ class _NumbaSession(Session[Iterative[FriedProblem]]):
         self._system = self._system._replace(diagonal=self._tables.vector_table(method.diagonal))
 
     def _arguments(self, job: Job, sensor: SensorPlanes, out: Solution) -> tuple[Any, ...]:
-        """Of `pcg.solve`, for a warm start."""
+        """Return the arguments of `pcg.solve` for a warm start."""
         slopes = readable(job.only.slopes, self._tables.dtype)
         runs = self._tables.runs[is_packed(job.only.slopes)]
         checkpoints = np.array(job.checkpoints, np.int64)

@@ -14,7 +14,7 @@ def fixed_step(
     before: Callable[[], None],
     after: Callable[[Solution], None],
 ) -> Callable[[], Solution]:
-    """As `Session.repeated`, for a kernel that fills `out` from the same arguments every time."""
+    """Implement `Session.repeated` for a kernel that always has the same arguments."""
     solve = OneSignature(kernel)
 
     def step() -> Solution:

@@ -17,7 +17,7 @@ from frimgpu.model.problem import FriedProblem
 
 
 class NumbaTables:
-    """All that `pcg.solve` reads: the `system`, the `sensor`, and the `runs` of slopes in a frame.
+    """This builds all that `pcg.solve` reads: the `system`, the `sensor` and the `runs` of slopes.
 
     With `frames_in_lanes` a SIMD vector holds one point of several `frames`, and otherwise several
     points of one. `points` (flat grid indices) and `slots` (indices in a vector) pair up the
@@ -51,19 +51,19 @@ class NumbaTables:
         return work.allocate(self.layout, self.unknowns, self.problem.space == "phase")
 
     def vector_table(self, grid: NDArray) -> NDArray:
-        """(side, side) values in the order of the unknowns."""
+        """Lay (side, side) values out in the order of the unknowns."""
         table = np.zeros(self.unknowns)
         table[self.slots] = grid.ravel()[self.points]
         return aligned(table, self.dtype)
 
     def set_unknowns(self, vector: NDArray, grids: NDArray) -> None:
-        """From (frames, side, side)."""
+        """Fill `vector` from grids of shape (frames, side, side)."""
         vector[...] = 0
         values = grids.reshape(len(grids), -1)[:, self.points]
         vector.reshape(len(vector), -1)[self.slots, : len(grids)] = values.T
 
     def unknowns_of(self, vector: NDArray) -> NDArray:
-        """The first frame's, as (side, side)."""
+        """Return the first frame's unknowns, as (side, side)."""
         grid = np.zeros(self.problem.active.shape)
         grid.flat[self.points] = vector.reshape(len(vector), -1)[self.slots, 0]
         return grid

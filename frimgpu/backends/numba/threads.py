@@ -27,7 +27,10 @@ def run_shares(
     threads: int,
     progress: Callable[[int], object] = ignore_progress,
 ) -> None:
-    """`progress` gets each share's count of frames, in order and on the caller's thread."""
+    """Run `task` on each share.
+
+    `progress` gets their frame counts in order, on the caller's thread.
+    """
     if threads == 1 or len(shares) == 1:
         for share in shares:
             task(share)
@@ -43,7 +46,7 @@ def run_shares(
 
 
 def readable(rows: NDArray, dtype: np.dtype) -> NDArray:
-    """Always read-only, since Numba would compile again for each kind of array."""
+    """Return the rows as a read-only array, since Numba would compile again for a writable one."""
     view = np.asarray(rows, dtype, order="C").reshape(len(rows), -1).view()
     view = view if view.flags.aligned else view.copy()
     view.flags.writeable = False

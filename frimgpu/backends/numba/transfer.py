@@ -23,7 +23,7 @@ from frimgpu.backends.numba.work import PHASE_SUM, PISTON, WorkArrays
 
 
 def runs_of(places: NDArray, columns: NDArray) -> NDArray:
-    """Rows of (place, column, length): the stretches where both go up one by one."""
+    """Return rows (place, column, length) for the stretches where both go up one by one."""
     starts = np.flatnonzero(np.r_[True, (np.diff(places) != 1) | (np.diff(columns) != 1)])
     lengths = np.diff(starts, append=len(places))
     return np.column_stack([places[starts], columns[starts], lengths]).astype(np.int32)
@@ -53,7 +53,10 @@ def _take(
 
 @inner
 def load_slopes(work: WorkArrays, slopes: NDArray, runs: NDArray, first: int, frames: int) -> None:
-    """Lanes without a frame get zeros, and so converge at once."""
+    """Load slopes into the finest plane.
+
+    Lanes without a frame get zeros, and so converge at once.
+    """
     half = slopes.shape[1] // 2
     for component in range(2):
         _take(work.dy if component else work.dx, slopes, runs, first, frames, component * half)

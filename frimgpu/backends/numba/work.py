@@ -19,7 +19,10 @@ _HUGE_PAGE = 2 << 20
 
 
 class WorkArrays(NamedTuple):
-    """Blocks that no kernel visits are never written, and stay zero."""
+    """One thread works in these arrays.
+
+    Blocks that no kernel visits are never written, and stay zero.
+    """
 
     x: NDArray  # the unknowns
     r: NDArray  # the residual
@@ -48,7 +51,10 @@ def allocate(layout: Layout, unknowns: int, phase_space: bool = False) -> WorkAr
 
 
 def zeros_on_huge_pages(shape: tuple[int, ...], dtype: np.dtype) -> NDArray:
-    """Scattered small pages collide in the cache well before it is full."""
+    """Return zeros on huge pages.
+
+    Scattered small pages collide in the cache well before it is full.
+    """
     size = int(np.prod(shape)) * dtype.itemsize
     private: dict[str, Any] = {"flags": mmap.MAP_PRIVATE} if hasattr(mmap, "MAP_PRIVATE") else {}
     pages = mmap.mmap(-1, size + 2 * _HUGE_PAGE, **private)

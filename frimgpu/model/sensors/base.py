@@ -116,8 +116,7 @@ class Sensor(ABC):
         return self.frame_shapes
 
     def positions(self, frame_shape: Shape) -> NDArray:
-        """Return each entry's index in a flattened frame of that shape, or -1 if it is not measured.
-        """
+        """Return each entry's index in a flat frame of that shape, or -1 if it is not measured."""
         places = np.arange(math.prod(frame_shape)).reshape(self.data_shape)
         return np.where(self.measured, places, -1)
 
@@ -148,8 +147,7 @@ class Sensor(ABC):
         return float(np.sqrt(np.mean(self.pack(quick.forward(signs * self.support)) ** 2)))
 
     def matrix(self) -> Any:
-        """Build S as a SciPy sparse array (count, all corners row by row), by poking each corner.
-        """
+        """Build S as a SciPy sparse array (count, corners row by row), by poking each corner."""
         from scipy import sparse
 
         corners = self.support.size

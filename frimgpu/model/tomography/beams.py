@@ -89,8 +89,7 @@ class Grid:
         return Rays(((y, x),))
 
     def slope_rays(self, beam: Beam) -> Rays:
-        """Return the rays to the slopes: the mean phase on a cell's edge, less the opposite edge's.
-        """
+        """Return the rays to the slopes: a cell edge's mean phase, less the opposite edge's."""
         (mean_y, step_y), (mean_x, step_x) = (
             _across_cells(samples, beam.steps) for samples in self._interpolations(beam)
         )

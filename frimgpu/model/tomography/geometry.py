@@ -122,8 +122,7 @@ class Geometry:
 
     @computed_once
     def footprints(self) -> list[NDArray]:
-        """For each layer, the points that a star or a target looks through, as boolean (side, side).
-        """
+        """For each layer, the points that a star or a target looks through, as (side, side)."""
         seen = [np.zeros((layer.grid.side,) * 2, bool) for layer in self.layers]
         # A target has the first star's cells. A star needs no more samples than the finest has.
         least = [self._finest_beam.steps if s.to_slopes is None else 1 for s in self.sightlines]
@@ -136,8 +135,7 @@ class Geometry:
         return seen
 
     def metapupil(self, distance: float, pitch: float) -> NDArray:
-        """Mark the cells of a centred square grid at that distance through which any beam passes.
-        """
+        """Mark the cells of a centred square grid at that distance that any beam crosses."""
         edges = [
             [at[:: b.steps] / pitch for at in b.crossings(distance)] for b, _ in self._lit_beams()
         ]

@@ -27,7 +27,7 @@ class Lenslets(NamedTuple):
         return self.illumination is None and self.star.rotation % 360 == 0
 
     def light(self, steps: int) -> NDArray:
-        """Return the light on each of the patches that the cells are cut into, (ny · steps, nx · steps).
+        """Return the light on each patch that the cells are cut into, (ny · steps, nx · steps).
 
         It is zero outside the mask. A valid lenslet that seems dark counts as evenly lit.
         """

@@ -48,8 +48,7 @@ class StarWeights(NamedTuple):
         return cls(np.multiply.outer([1, 0, 1], mask / mask.sum()), ignored, strength * of_mean)
 
     def coordinates(self) -> tuple[NDArray, NDArray]:
-        """Return the subapertures' x and y in half widths of the sensor, which are the slopes of focus.
-        """
+        """Return the subapertures' x and y over the sensor's radius: the slopes of focus."""
         shape = self.cells.shape[1:]
         y, x = ((np.arange(n) - (n - 1) / 2) * 2 / max(shape) for n in shape)
         return x, y

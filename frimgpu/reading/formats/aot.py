@@ -78,7 +78,10 @@ def _add_image(
 
 
 def _warn_of_gain(contents: Contents, column: str, reference: Any, plain: Contents) -> None:
-    """The standard does not say whether the measurements have these gains applied."""
+    """Warn of gains that are not 1.
+
+    The standard does not say whether the measurements include them.
+    """
     kind, target = referred(reference)
     key = plain.find(target) if kind == "INTREF" else None
     gains = plain.arrays[key].whole() if key else np.full(1, np.nan if kind else 1.0)
@@ -109,7 +112,7 @@ def _warn_of_transformation(contents: Contents, part: str, reference: Any, plain
 
 
 def _choose(sensors: list[dict[str, Any]], wanted: str | None) -> dict[str, Any]:
-    """By name or by row; with no choice, the only Shack-Hartmann sensor."""
+    """Choose a sensor by name or by row. With no choice, take the only Shack-Hartmann sensor."""
     names = ", ".join(f"{row['UID']!r} ({row['TYPE']})" for row in sensors) or "none"
     if wanted in (None, ANY_SENSOR):
         found = [row for row in sensors if row["TYPE"] == "Shack-Hartmann"]

@@ -27,7 +27,7 @@ def main_telescope(hdus: Any) -> Row:
 
 
 def referred(text: Any) -> tuple[str, str]:
-    """INTREF<name> as ("INTREF", "name")."""
+    """Split a reference such as INTREF<name> into ("INTREF", "name")."""
     kind, _, rest = str(text or "").partition("<")
     return kind, rest.rpartition(">")[0]
 
@@ -39,7 +39,10 @@ def positive(value: Any) -> float | None:
 def image_at(
     reference: Any, what: str, plain: Contents, linked: list[Path]
 ) -> tuple[Stored | None, str | None]:
-    """An image of this file, or of one beside it, and its unit. That file joins the `linked`."""
+    """Return an image of this file, or of one beside it, and its unit.
+
+    That file joins the `linked`.
+    """
     kind, target = referred(reference)
     if not kind:
         return None, None

@@ -86,7 +86,10 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
 
 
 def _array(input_file: InputFile, name: str, dataset: Any) -> Stored:
-    """HDF5 can pick frames out of a chunk only if that is whole frames, as they are."""
+    """Open a dataset.
+
+    HDF5 can pick frames out of a chunk only if that is whole frames, as they are.
+    """
     plain = _Dataset(input_file, name, dataset.shape, dataset.dtype, _written_rows(dataset))
     if dataset.chunks is None or dataset.size == 0:
         return plain
@@ -111,7 +114,7 @@ def opened(input_file: InputFile) -> Iterator[Any]:
 
 
 def _written_rows(dataset: Any) -> int:
-    """HDF5 would fill what was never written with zeros, and say nothing."""
+    """Count the rows that were written. HDF5 would fill the others with zeros, and say nothing."""
     rows = dataset.shape[0] if dataset.shape else 1
     if dataset.is_virtual or dataset.size == 0:
         return rows

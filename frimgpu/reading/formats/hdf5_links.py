@@ -10,7 +10,7 @@ _MOST_REVISITS = 1000  # of groups; links between them can make endlessly many n
 
 
 def walk(file: Any, path: Path, contents: Contents) -> Iterator[tuple[str, Any]]:
-    """Each group and dataset, under each of its names.
+    """Yield each group and dataset, under each of its names.
 
     A link that is broken, or leads to any file but one beside `path`, becomes one of the
     `unreadable` of `contents`. The files that are followed join its `other_files`.
@@ -38,7 +38,7 @@ def walk(file: Any, path: Path, contents: Contents) -> Iterator[tuple[str, Any]]
 
 
 def _follow(group: Any, name: str, path: Path) -> Any:
-    """What the name stands for, or in words why it cannot be had."""
+    """Return what the name links to, or a sentence that says why it cannot be had."""
     link = group.get(name, getlink=True)
     elsewhere = "is a link to {}, and only files beside this one are read; reconstruct that file"
     if target := getattr(link, "filename", None):

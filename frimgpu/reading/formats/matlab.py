@@ -49,7 +49,7 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
 
 
 def _add(contents: Contents, key: str, value: NDArray) -> None:
-    """A struct is a group. The elements of an array of structs are frames, if they are alike."""
+    """Add a variable. A struct is a group, and an array of alike structs is a series of frames."""
     group, _, last = key.rpartition("/")
     if value.dtype.kind in "biuf":
         contents.arrays[key] = Loaded.of(value)

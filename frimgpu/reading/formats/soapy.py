@@ -52,7 +52,7 @@ def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
 
 
 def _counts(sizes: list[int], obstruction: float, total: int) -> list[int]:
-    """Of each sensor's subapertures, if all of them ask for the same share of light."""
+    """Count each sensor's subapertures, if all sensors ask for the same share of light."""
     if len(set(sizes)) == 1:
         counts = [total // len(sizes)] * len(sizes)
     else:
@@ -68,7 +68,7 @@ def _counts(sizes: list[int], obstruction: float, total: int) -> list[int]:
 
 
 def _light(size: int, obstruction: float) -> NDArray:
-    """In proportion to the share of each subaperture that the annulus lights."""
+    """Return a map in proportion to the share of each subaperture that the annulus lights."""
     check_size(size, size)
     edges = np.linspace(-1, 1, size + 1)
     light = np.zeros((size, size))
@@ -81,7 +81,7 @@ def _light(size: int, obstruction: float) -> NDArray:
 
 
 def _best_lit(size: int, obstruction: float, count: int) -> NDArray:
-    """The `count` subapertures that the annulus lights best."""
+    """Return the `count` subapertures that the annulus lights best."""
     light = _light(size, obstruction)
     mask = light >= np.sort(light, axis=None)[-np.clip(count, 1, light.size)]
     if mask.sum() != count:

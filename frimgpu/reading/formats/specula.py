@@ -50,6 +50,6 @@ def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
 
 
 def slope_order(display_map: NDArray, ny: int, nx: int) -> NDArray:
-    """An index map, from the flat [y, x] index of each slope."""
+    """Return an index map, from the flat [y, x] index of each slope."""
     check_size(ny, nx)
     return index_map((ny, nx), *np.divmod(np.ravel(display_map).astype(int), nx))

@@ -234,8 +234,7 @@ def _joined(
 
 
 def _in_step(name: str, commands: Commands, lag: int, findings: list[Finding]) -> Commands:
-    """Shorten an assumed delay by the `lag`, since commands stored late already include that much.
-    """
+    """Shorten an assumed delay by the `lag`, which commands stored late already include."""
     rest = max(commands.delay - lag, 0.0)
     if lag and commands.delay_origin == "stated":
         findings.append(
@@ -262,8 +261,7 @@ def _check_finite(name: str, response: NDArray, findings: list[Finding]) -> None
 
 
 def _check_curl(name: str, slopes: NDArray, sensor: ShackHartmann, findings: list[Finding]) -> None:
-    """Doubt a matrix whose slopes are no gradient, which means that its rows are in a wrong order.
-    """
+    """Doubt a matrix whose slopes are no gradient: its rows are then in a wrong order."""
     maps = sensor.unpack(slopes, np.nan)
     loops = circulation(maps)
     if np.isfinite(loops).any() and np.nanmean(loops**2) > _MOST_CURL * np.nanmean(maps**2):

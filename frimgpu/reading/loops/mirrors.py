@@ -19,8 +19,7 @@ class Commands(NamedTuple):
     delay_origin: str  # "given" as an option, "stated" by the file, or "assumed"
 
     def applied(self, frames: NDArray) -> NDArray:
-        """Return the commands (frames, actuators) that were on the mirror in those frames, or NaN.
-        """
+        """Return the commands (frames, actuators) on the mirror in those frames, or NaN."""
         whole = math.floor(self.delay)
         late = self.delay - whole
         if not late:

@@ -61,8 +61,7 @@ class Template:
         return (size.get("Y") or size["S"] // 2, size["X"]) if "X" in size else None
 
     def positions(self, sensor: ShackHartmann, layout: str | None, order: str | None) -> NDArray:
-        """Return each slope's index in a flattened frame, as (2, ny, nx) in the mask's orientation.
-        """
+        """Return each slope's index in a flat frame, as (2, ny, nx) in the mask's orientation."""
         ny, nx = sensor.shape
         first = np.arange(2)[:, None, None]
         cells = np.arange(ny * nx).reshape(ny, nx)
@@ -251,8 +250,7 @@ class Arrangement(NamedTuple):
 
 
 def arrange(selected: Selected, contents: Contents, options: SlopeOptions) -> Arrangement:
-    """Find the first reading of the array that fits a meaning of the mask, trying the likeliest first.
-    """
+    """Find the likeliest reading of the array that fits a meaning of the mask."""
     readings = list(selected.stored.readings())
     shape = readings[0].stored.shape
     if 0 in shape or not shape:

@@ -21,8 +21,7 @@ SQUARE_ONLY = "for staggered, hexagonal, oblong or turned lenslets, give --lensl
 
 
 def beside(contents: Contents, keys: list[str], options: SlopeOptions) -> Stored | None:
-    """Return maps of the slopes, if the two arrays `keys` are lists with x and y lists beside them.
-    """
+    """Return maps of the slopes, if the arrays `keys` are lists with x and y beside them."""
     places = [contents.nearest(keys[0], name) for name in "xy"]
     if None in places or set(places) & set(keys):
         return None

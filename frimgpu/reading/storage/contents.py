@@ -66,7 +66,7 @@ def is_a_date(seconds: float) -> bool:
 
 @dataclass
 class Contents:
-    """A file's `arrays` by name, with "/" after a group's name, and what the file states about them.
+    """These are a file's `arrays` by name, as "group/name", and what the file states about them.
 
     `options` holds fields of `SlopeOptions`. `mask` builds a mask that the file describes but does
     not hold. `needs` maps each option that the format never records to advice on it.
@@ -97,8 +97,7 @@ class Contents:
     read_linked: Callable[[Path], "Contents"] | None = None  # for a dialect of FITS
 
     def called(self, name: str) -> list[str]:
-        """List the arrays of this name, whatever their case or group, and whether readable or not.
-        """
+        """List the arrays of this name, in any case or group, whether readable or not."""
         keys = self._keys()
         if (name := self.aliases.get(name, name.strip("/"))) in keys:
             return [name]
@@ -127,7 +126,7 @@ class Contents:
         return None
 
     def nearest(self, key: str, *names: str) -> str | None:
-        """Find an array with one of these names in the group of `key`, or else in a group around it.
+        """Find an array with one of these names in the group of `key`, or in one around it.
 
         Failing that, the only array of that name will do, unless its own group has other slopes.
         """
@@ -147,8 +146,7 @@ class Contents:
         return next((self.units[at] for at in (key, *groups_around(key)) if at in self.units), None)
 
     def candidates(self, other_names: tuple[str, ...]) -> list[str]:
-        """List the arrays that could be meant: no scalars, and none with one of the `other_names`.
-        """
+        """List the arrays that could be meant: no scalars, and none of the `other_names`."""
         rest = [key for key, array in self.arrays.items() if math.prod(array.shape) != 1]
         rest = [key for key in rest if key.rpartition("/")[2].lower() not in other_names] or (
             rest if len(self.arrays) == 1 else []

@@ -26,8 +26,7 @@ class Reading(NamedTuple):
 
 
 class RawRows(NamedTuple):
-    """Says that each row of an array lies in a row of `stored`, from `start` on, with that `packing`.
-    """
+    """Each row of an array lies in a row of `stored`, from `start` on, with that `packing`."""
 
     stored: "Stored"
     start: int = 0
@@ -248,7 +247,6 @@ class Field(Stored):
 
 
 def unpacked(raw: Stored, scale: float, offset: float, blanks: Sequence[float] = ()) -> Stored:
-    """Return the array raw x scale + offset, with NaN where the raw value is one of the `blanks`.
-    """
+    """Return raw x scale + offset, with NaN where the raw value is one of the `blanks`."""
     packing = Packing(float(scale), float(offset), tuple(np.unique(blanks).tolist()))
     return raw if packing == Packing() else _Unpacked(raw, packing)

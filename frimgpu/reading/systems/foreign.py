@@ -15,7 +15,10 @@ _MOST_NUMBERS = 5_000_000
 
 
 class Section:
-    """One table of such a file. Keys may be in either case, and `decode` reads a value."""
+    """A section is one table of such a file.
+
+    Keys may be in either case, and `decode` reads a value.
+    """
 
     def __init__(self, name: str, values: Any, decode: Callable[[Any], Any] = lambda x: x) -> None:
         if not isinstance(values, dict):
@@ -25,7 +28,7 @@ class Section:
         self._decode = decode
 
     def value(self, key: str) -> Any:
-        """None if it is absent."""
+        """Return the key's value, or None if it is absent."""
         given = self._values.get(key.lower())
         try:
             return None if given is None else self._decode(given)
@@ -33,7 +36,7 @@ class Section:
             raise self._not(key, "a number, a 'text' or a [list]", given) from None
 
     def array(self, key: str, default: Any = _NEEDED) -> NDArray:
-        """Numbers in one or two dimensions."""
+        """Return the key's numbers, in one or two dimensions."""
         given = self.value(key)
         if given is None or given == [None]:
             if default is _NEEDED:
@@ -45,7 +48,7 @@ class Section:
             raise self._not(key, "finite numbers, in rows of one length", given) from None
 
     def number(self, key: str, default: Any = _NEEDED) -> float:
-        """A list of one number, or of equal ones, will do."""
+        """Return the key's number. A list of one number, or of equal ones, is accepted too."""
         values = self.array(key, default)
         if len(set(values.flat)) != 1:
             raise self._not(key, "one number", self.value(key))
@@ -66,7 +69,10 @@ class Section:
 
 
 def _floats(value: Any, depth: int) -> Any:
-    """YAML leaves 5e-7 as text. Its aliases could also make a small file's list endless."""
+    """Convert nested lists to floats.
+
+    YAML leaves 5e-7 as text, and its aliases can nest endlessly.
+    """
     if not isinstance(value, list | tuple):
         if not math.isfinite(number := float(value)):
             raise ValueError
@@ -80,7 +86,7 @@ def _floats(value: Any, depth: int) -> Any:
 def layers_table(
     heights: NDArray, weights: NDArray, outer_scales: NDArray, speeds: NDArray, angles: NDArray
 ) -> dict[str, Any]:
-    """The keys of [atmosphere] for these layers, without any that have no turbulence."""
+    """Return the keys of [atmosphere] for these layers, without any that have no turbulence."""
     kept = weights > 0
     if weights.min() < 0 or not kept.any():
         raise InputError("the layers' weights must not be negative, nor all zero")
@@ -95,7 +101,7 @@ def layers_table(
 
 
 def rounded(values: Any, digits: int = 8) -> Any:
-    """As plain numbers or lists, without the noise of arithmetic in their last digits."""
+    """Return plain numbers or lists, without the noise of arithmetic in their last digits."""
     return np.vectorize(lambda each: float(f"{each:.{digits}g}") + 0.0)(values).tolist()
 
 

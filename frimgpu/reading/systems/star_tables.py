@@ -57,7 +57,7 @@ _SODIUM = 90e3  # metres
 
 
 class Telescope(NamedTuple):
-    """What the top of the file says that all stars share. Mask files lie in `folder`."""
+    """All stars share these values from the top of the file. Mask files lie in `folder`."""
 
     diameter: float
     obstruction: Any
@@ -68,7 +68,10 @@ class Telescope(NamedTuple):
 def stars_of(
     group: dict[str, Any], telescope: Telescope, first: GuideStar | None
 ) -> list[GuideStar]:
-    """`group` has all `STAR_KEYS`, and `first` is the system's first star, if that is known."""
+    """Build the stars of a table with all `STAR_KEYS`.
+
+    `first` is the system's first star, if known.
+    """
     kind = one_of("kind", lower_case(group["kind"]), _KINDS)
     mask = mask_of(group, telescope)
     pitch = None if mask is None else telescope.diameter / lit_width(mask)
@@ -100,7 +103,7 @@ def stars_of(
 
 
 def mask_of(group: dict[str, Any], telescope: Telescope) -> NDArray | None:
-    """None if the table gives neither a mask nor its size."""
+    """Return the table's mask, or None if it gives neither a mask nor its size."""
     size = group.get("subapertures")
     given = group.get("mask")
     if isinstance(given, list):
@@ -123,7 +126,10 @@ def mask_of(group: dict[str, Any], telescope: Telescope) -> NDArray | None:
 
 
 def _in_radians(noise: Any, pitch: float, wavelength: float) -> Any:
-    """A number is that already. Text has an angle on the sky, or a path across a subaperture."""
+    """Convert a noise to radians.
+
+    Text gives an angle on the sky, or a path across a subaperture.
+    """
     if not isinstance(noise, str):
         return noise
     found = re.fullmatch(
@@ -140,7 +146,7 @@ def _in_radians(noise: Any, pitch: float, wavelength: float) -> Any:
 
 
 def _placings(group: dict[str, Any], count: int) -> list[dict[str, Any]]:
-    """Keywords for each star. A key may have one value for all, or a list with one for each."""
+    """Return each star's placement keywords. A key has one value for all stars, or one for each."""
     placings: list[dict[str, Any]] = [{} for _ in range(count)]
     for key, dimensions in _PLACING.items():
         if (given := group[key]) is None:
@@ -159,7 +165,7 @@ def _placings(group: dict[str, Any], count: int) -> list[dict[str, Any]]:
 
 
 def _elongated(star: GuideStar, table: Any) -> GuideStar:
-    """Its launcher lies toward the star, from the pupil's centre."""
+    """Give a star elongated spots. Its launcher lies toward the star, from the pupil's centre."""
     shape = checked_table("elongation", table, _ELONGATION)
     radius = number_list("launcher_radius", [shape.pop("launcher_radius")])
     xy = np.array(star.direction)

@@ -83,7 +83,7 @@ def load_system(source: str | os.PathLike) -> System:
 
 
 def system_as_toml(source: str | os.PathLike) -> str:
-    """Any system that `load_system` takes, as a file of our own that needs no other."""
+    """Write any system that `load_system` takes as the text of a self-contained system file."""
     system = load_system(source)
     path = system_path(source)
     table: dict[str, Any] = {"format": SYSTEM_FORMAT, "name": system.name} | system_table(path)

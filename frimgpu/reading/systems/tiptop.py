@@ -43,7 +43,7 @@ def _literal(text: str) -> Any:
 
 
 class _Reader:
-    """Gathers what it has to assume as it goes."""
+    """The reader gathers what it has to assume as it goes."""
 
     def __init__(self, sections: dict[str, Any], decode: Callable[[Any], Any]) -> None:
         self._sections = {str(name).strip().lower(): each for name, each in sections.items()}
@@ -114,7 +114,7 @@ class _Reader:
         return layers_table(heights, *(air.by_layer(key, len(heights), x) for key, x in columns))
 
     def _directions(self, sources: Section) -> NDArray:
-        """(count, 2): the radius and the angle of each."""
+        """Return the radius and the angle of each source, as (count, 2)."""
         radii = sources.array("Zenith", 0)
         angles = sources.array("Azimuth", 0)
         if radii.ndim == angles.ndim == 2:
@@ -147,7 +147,10 @@ class _Reader:
         )
 
     def _low_order(self, control: Section, rate: float | None, across: int) -> list[dict[str, Any]]:
-        """`across` is the first star's subapertures, of which a tilt star's noise spans one."""
+        """Return the tilt stars' tables.
+
+        Their noise spans one of the first star's `across` subapertures.
+        """
         own_rate = control.number("SensorFrameRate_LO", 0)
         exposure = max(1, round(rate / own_rate)) if rate and own_rate else 1
         # TIPTOP counts this delay in its own frames, and the exposure itself is part of it.
@@ -162,7 +165,7 @@ class _Reader:
         return self._groups("LO", group)
 
     def _groups(self, order: str, group: Callable[[int, float], dict[str, Any]]) -> list[dict]:
-        """A [[stars]] table for each run of stars that have one kind of sensor."""
+        """Return one [[stars]] table for each run of stars that have the same kind of sensor."""
         sensor = self._section(f"sensor_{order}")
         directions = self._directions(self._section(f"sources_{order}"))
         count = len(directions)
@@ -181,7 +184,7 @@ class _Reader:
         return groups
 
     def _noise(self, sensor: Section, order: str, lenslets: NDArray) -> NDArray:
-        """Radians across a lenslet, at the system's wavelength."""
+        """Return the noise in radians across a lenslet, at the system's wavelength."""
         wavelength = self._wavelength_of(f"sources_{order}")
         variances = self._by_star(sensor, "NoiseVariance", len(lenslets), 0)
         if variances.min() > 0:

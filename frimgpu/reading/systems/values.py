@@ -13,7 +13,7 @@ NEEDED = object()  # in place of a key's default
 
 
 def checked_table(where: str, table: Any, keys: dict[str, Any]) -> dict[str, Any]:
-    """The table with the defaults of `keys`, if it has all that are needed and no others."""
+    """Check that a table has all the keys it needs and no others, and add the defaults."""
     if not isinstance(table, dict):
         raise InputError(f"{where} must be a table, with keys from {', '.join(keys)}")
     for key in table.keys() - keys.keys():
@@ -26,7 +26,7 @@ def checked_table(where: str, table: Any, keys: dict[str, Any]) -> dict[str, Any
 
 
 def listed_directions(table: dict[str, Any], key: str) -> np.ndarray:
-    """x and y in arcseconds, from that key or from its polar form. By default, the axis."""
+    """Return x and y in arcseconds, from that key or its polar form. The default is the axis."""
     polar_key = f"polar_{key}"
     if table[polar_key] is None:
         directions = directions_of(key, [[0, 0]] if table[key] is None else table[key])
@@ -46,7 +46,7 @@ def listed_directions(table: dict[str, Any], key: str) -> np.ndarray:
 
 
 def _look_polar(directions: np.ndarray) -> bool:
-    """Apart from the axis: much the same first number, and second ones that span a wide angle."""
+    """Tell whether directions look polar: alike radii, and angles over a wide range."""
     radii, degrees = directions[directions.any(axis=1)].T
     if len(radii) < 2 or radii.min() <= 0 or abs(degrees).max() > 360:
         return False

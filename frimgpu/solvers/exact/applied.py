@@ -39,8 +39,7 @@ class AppliedFactor(ABC):
 
     @abstractmethod
     def respond(self, at: SlopeIndex, values: NDArray, threads: int) -> NDArray:
-        """Return S M⁻¹ Sᵀ m at these slopes, where m has the `values` there and is zero elsewhere.
-        """
+        """Return S M⁻¹ Sᵀ m at these slopes, where m is `values` there and zero elsewhere."""
 
     def empty_solution(self, job: Job) -> Solution:
         return Solution.empty(job, self.problem.phase_shape, self.dtype)

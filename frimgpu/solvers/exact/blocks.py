@@ -69,8 +69,7 @@ class Blocks:
         return branches, sorted(trunk)
 
     def rounded(self, dtype: np.dtype) -> NDArray:
-        """Return `values` in that precision, with zero for those that would give subnormal numbers.
-        """
+        """Return `values` in that precision, with zero for any that would be subnormal."""
         values = self.values.astype(dtype)
         values[abs(values) < np.finfo(dtype).tiny / np.finfo(dtype).eps ** 2 * self._scale] = 0
         return values
@@ -91,8 +90,7 @@ class Blocks:
         return borders
 
     def _eliminate(self, upper: Any) -> None:
-        """Factor by the multifrontal method: each node passes its Schur complement to its parent.
-        """
+        """Factor by the multifrontal method: each node hands its Schur complement upward."""
         rows = np.repeat(np.arange(upper.shape[0]), np.diff(upper.indptr))
         place = np.zeros(upper.shape[0], np.intp)
         handed: dict[int, list[tuple[NDArray, NDArray]]] = {}

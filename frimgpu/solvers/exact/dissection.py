@@ -50,8 +50,7 @@ def dissect(matrix: Any, y: NDArray, x: NDArray, last: NDArray) -> Tree:
 
 
 def _sides(y: NDArray, x: NDArray, node: NDArray) -> NDArray:
-    """Cut each node across its longer side, and return each point's side: -1, 0 on the cut, or 1.
-    """
+    """Cut each node across its longer side. Return each point's side: -1, 0 on the cut, or 1."""
     sizes = np.bincount(node)
     means = [np.bincount(node, each) / sizes for each in (y, x)]
     spreads = [

@@ -115,8 +115,7 @@ class SlopeSpaceIteration:
         return sensed
 
     def _report(self, job: Job, out: Solution, checkpoint: int) -> None:
-        """Write the phase M⁻¹ Sᵀ m, by solving a frame with m / W in place of its changed slopes.
-        """
+        """Write the phase M⁻¹ Sᵀ m, by solving a frame with m / W as its changed slopes."""
         factor = self._factor
         stand_ins = self._m / self._weights
         slopes = self._slopes[self._frames]

@@ -118,8 +118,7 @@ class RowBuilder:
         return kernels.xp.hstack(columns).T[: rows.stop - rows.start]
 
     def _without_piston(self, weights: NDArray) -> Array:
-        """Remove the pistons from weights (rows, targets x corners), and transpose them into lanes.
-        """
+        """Remove the pistons from weights (rows, targets x corners), and transpose them."""
         in_lanes = np.zeros((weights.shape[1], self._kernels.lanes), self._kernels.dtype)
         in_lanes[:, : len(weights)] = weights.T
         by_target = in_lanes.reshape(self._directions, -1, self._kernels.lanes)

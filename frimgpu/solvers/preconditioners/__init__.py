@@ -84,8 +84,7 @@ class Diagonal(Preconditioner[ProblemType]):
         return other
 
     def _rescaled(self, gain: float) -> NDArray:
-        """Return the diagonal for W times `gain`, given that A is I plus a part that grows with W.
-        """
+        """Return the diagonal for W times `gain`. A is I plus a part in proportion to W."""
         return 1 / (1 + gain * np.maximum(1 / self.values - 1, 0))
 
 

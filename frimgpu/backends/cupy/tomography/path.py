@@ -180,8 +180,7 @@ class LayerPath(StepwiseWorkspace):
             )
 
     def _gather(self, name: str, rows: Struct, lanes: int, stepping: bool) -> None:
-        """Launch a sparse product between the lattices and the slopes, with `lanes` threads a row.
-        """
+        """Launch a sparse product between lattices and slopes, with `lanes` threads a row."""
         tiles = tiles_for(lanes * rows.members["count"], THREADS)
         self.kernels.launch(
             name,

@@ -13,7 +13,7 @@ from frimgpu.solvers.operators import Operator
 
 
 def inverse_of(blocks: Blocks) -> Operator:
-    """As `Operators.sparse_inverse`."""
+    """Return the function that `Operators.sparse_inverse` describes."""
     dtype = np.dtype(float)
     tree = tree_of(blocks, dtype)
     lanes = lane_count(dtype)

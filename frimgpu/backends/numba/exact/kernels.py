@@ -24,7 +24,7 @@ _BLOCKS_AHEAD = 3
 
 
 class UnknownsOfPlane(NamedTuple):
-    """Which unknown each place of the plane has."""
+    """These tables say which unknown belongs to each place of the corner plane."""
 
     loaded: NDArray  # the one that takes its Sᵀ W d, or else the one to throw away
     own: NDArray  # the one that holds its phase, or else the one that stays zero
@@ -33,7 +33,7 @@ class UnknownsOfPlane(NamedTuple):
 
 
 class ExactArrays(NamedTuple):
-    """What one thread works in. `y` holds the right-hand side, and then the solution."""
+    """One thread works in these arrays. `y` holds the right-hand side, and then the solution."""
 
     y: NDArray
     planes: NDArray  # one for each lane, end to end
@@ -44,7 +44,7 @@ class ExactArrays(NamedTuple):
 def sweep(
     tree: FactorTree, y: NDArray, start: int, stop: int, forward: bool, backward: bool
 ) -> None:
-    """Over the nodes from `start` to `stop`."""
+    """Sweep `y` in place through the nodes from `start` to `stop`."""
     if y.ndim == 2:
         if forward:
             sweeps.forward_batch(tree, y, start, stop)
@@ -120,9 +120,9 @@ def reconstruct(
     offset: int,
     steps: int,
 ) -> bool:
-    """Flat `slopes` into the last checkpoint of `out`, from frame `offset` on.
+    """Solve flat `slopes` into the last checkpoint of `out`, from frame `offset` on.
 
-    A frame has converged if none of its slopes is missing. Returns whether all have.
+    A frame counts as converged if none of its slopes is missing. The result tells whether all do.
     """
     y = arrays.y
     size = len(plane.support)
@@ -167,7 +167,7 @@ def respond(
     values: NDArray,
     results: NDArray,
 ) -> None:
-    """results ← S M⁻¹ Sᵀ values, at single slopes of rising `frames`.
+    """Compute results ← S M⁻¹ Sᵀ values at single slopes, whose `frames` are in rising order.
 
     A row of `corners` has the two unknowns that its slope adds, then the two that it subtracts.
     """

@@ -22,8 +22,10 @@ _Y, _VALUES, _INDICES, _AT, _STRIDE, _OWN, _LISTED, _COUNT, _ROWS, _AHEAD = rang
 
 
 def _panel(forward: bool) -> Callable:
-    """(y, values, indices, at, stride, own, listed, count, rows, ahead), where G[i, j] is
-    values[at + i * stride + j], and `listed` is a place in `indices`:
+    """Make the intrinsic that multiplies one panel of the factor.
+
+    Its arguments are (y, values, indices, at, stride, own, listed, count, rows, ahead). G[i, j] is
+    values[at + i * stride + j], and `listed` is a place in `indices`.
 
         forward:   y[indices[listed + r]] += Σ_k G[k, r] y[own + k]
         backward:  y[own + r] = Σ_k G[r, k] y[indices[listed + k]]
@@ -83,8 +85,11 @@ backward_panel = _panel(forward=False)
 
 
 def _transposer(inward: bool) -> Callable:
-    """(y, unknowns, planes, place, stride, half) moves a vector's worth of points from `place` on,
-    for as many frames. Frame f has them at planes[f * stride + place], and y at unknowns[place].
+    """Make the intrinsic that transposes a tile between the frames' planes and the batch `y`.
+
+    Its arguments are (y, unknowns, planes, place, stride, half). It moves one vector of points from
+    `place` on, for as many frames. Frame f has them at planes[f * stride + place], and y has them
+    at unknowns[place].
     """
 
     def generate(e: Emitter) -> None:

@@ -29,7 +29,7 @@ _AHEAD = 512  # slopes between those in use and those on their way from memory
 
 
 class CornerPlane(NamedTuple):
-    """The sensor's corners as one flat array, in which [y, x] is at origin + y * stride + x."""
+    """The sensor's corners lie in one flat array, in which [y, x] is at origin + y * stride + x."""
 
     blocks: NDArray  # places of the vectors that hold the support
     weight_x: NDArray
@@ -47,7 +47,7 @@ class CornerPlane(NamedTuple):
 def project(
     plane: CornerPlane, runs: NDArray, slopes: NDArray, diagonals: NDArray, b: NDArray
 ) -> float:
-    """b ← Sᵀ W d. Returns how many slopes with weight are NaN.
+    """Compute b ← Sᵀ W d, and return how many slopes with weight are NaN.
 
     `runs` holds a place, a column and a count for each vector of slopes, by rising place. The
     zeros after a short one land on cells that are invalid, or are still to come.

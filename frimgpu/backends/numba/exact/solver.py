@@ -27,12 +27,12 @@ _VALUES_A_THREAD = 1 << 21  # with fewer, starting a thread costs more than it s
 
 
 def kernel_for(dtype: np.dtype, frames: int) -> Any:
-    """The variant of `kernels.reconstruct` that a job of that many frames runs."""
+    """Return the variant of `kernels.reconstruct` that a job of that many frames runs."""
     return variant(kernels.reconstruct, dtype, "batch" if frames >= FEWEST_IN_BATCH else "frame")
 
 
 class NumbaFactorSolver(HostFactorSolver):
-    """It has arrays and a kernel for a batch, and others for one frame."""
+    """The exact solver has one kernel and set of arrays for a batch, and another for one frame."""
 
     def __init__(self, method: Cholesky, dtype: np.dtype, threads: int) -> None:
         super().__init__(method, dtype)
@@ -97,7 +97,10 @@ class NumbaFactorSolver(HostFactorSolver):
         return NumbaFactorSolver(method, self.dtype, self._threads)
 
     def _sweep_in_threads(self, y: NDArray, threads: int) -> None:
-        """Each thread takes a branch in a copy of y. Only the trunk's unknowns are shared."""
+        """Sweep each branch of the tree in its own thread and copy of y.
+
+        Only the trunk is shared.
+        """
         branches, trunk = once_in(self._branches, threads, lambda: self._blocks.branches(threads))
         sweep = partial(kernels.sweep, self._tables.tree)
         starts = self._blocks.starts

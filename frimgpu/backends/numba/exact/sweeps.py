@@ -27,7 +27,11 @@ _AHEAD = 2048  # values between those in use and those on their way from memory
 
 
 class FactorTree(NamedTuple):
-    """The unknowns are followed by one that stays zero, one to throw away, and scratch room."""
+    """These tables hold the factor.
+
+    In y, the unknowns are followed by one entry that stays zero, one that is thrown away, and
+    scratch room.
+    """
 
     nodes: NDArray  # per node: first unknown, own, border, place in `indices`, place in `values`
     indices: NDArray  # per node: as many places in the scratch room as it owns, then its border
@@ -46,7 +50,10 @@ def _node(tree: FactorTree, k: int) -> tuple[int, int, int, int, int]:
 
 @inner
 def _panel_rows(left: int) -> int:
-    """Two middling panels are quicker than a full and a thin one."""
+    """Choose the height of the next panel.
+
+    Two middling ones are quicker than a full and a thin one.
+    """
     return left if left <= ROWS else ROWS if left >= 2 * ROWS else (left + 1) // 2
 
 
@@ -86,7 +93,10 @@ def backward_batch(tree: FactorTree, y: NDArray, start: int, stop: int) -> None:
 
 @inner
 def forward_frame(tree: FactorTree, y: NDArray, start: int, stop: int) -> None:
-    """The border is in the lanes. Those past its end read the next row, and are never used."""
+    """Sweep one frame forward.
+
+    Lanes past the border's end read the next row, and are never used.
+    """
     values = tree.values
     n = span(y)
     none = tree.scratch - 2
@@ -121,7 +131,7 @@ def forward_frame(tree: FactorTree, y: NDArray, start: int, stop: int) -> None:
 
 @inner
 def backward_frame(tree: FactorTree, y: NDArray, start: int, stop: int) -> None:
-    """Each result is a dot product. Zeros after the inputs meet what it reads past its row."""
+    """Sweep one frame backward by dot products. Zeros after the inputs cancel reads past a row."""
     values = tree.values
     n = span(y)
     inputs = tree.scratch

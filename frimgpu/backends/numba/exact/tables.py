@@ -30,13 +30,13 @@ def tree_of(blocks: Blocks, dtype: np.dtype) -> FactorTree:
 
 
 def room_for(blocks: Blocks, lanes: int) -> int:
-    """Of one frame in the sweeps: its unknowns and the scratch room, in whole vectors."""
+    """Return the length of one frame's unknowns and scratch room, rounded to whole vectors."""
     size = len(blocks.order) + 2 + int((blocks.own + blocks.border).max()) + 4 * lanes
     return size - size % lanes
 
 
 class NumbaExactTables:
-    """All that `kernels.reconstruct` reads: the `tree`, the `plane` and its `unknowns`.
+    """This builds all that `kernels.reconstruct` reads: the `tree`, the `plane` and its `unknowns`.
 
     `runs` says where a frame holds each stretch of the plane's slopes, by whether it is packed.
     """
@@ -104,7 +104,10 @@ class NumbaExactTables:
         )
 
     def corners(self, slopes: NDArray) -> NDArray:
-        """For `respond`. A piece's piston cancels within a slope."""
+        """Return the four unknowns of each slope, for `respond`.
+
+        A piece's piston cancels in a slope.
+        """
         own = self._factor.own
         is_y, y, x = np.unravel_index(slopes, (2, len(own) - 1, own.shape[1] - 1))
         return np.stack(
@@ -119,7 +122,7 @@ class NumbaExactTables:
 
 
 def _in_vectors(runs: NDArray, lanes: int) -> NDArray:
-    """Rows of a place, a column and a length, cut so that none is longer than a vector."""
+    """Cut runs (place, column, length) so that none is longer than a vector."""
     pieces = -(-runs[:, 2] // lanes)
     offsets = lanes * (np.arange(pieces.sum()) - np.repeat(pieces.cumsum() - pieces, pieces))
     place, column, length = np.repeat(runs, pieces, axis=0).T

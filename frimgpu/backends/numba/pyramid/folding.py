@@ -31,7 +31,7 @@ class QuadrantSize(NamedTuple):
 
 
 class FoldedTerms(NamedTuple):
-    """Of each term's L, and of its Rᵀ: one for an even source, and then one for an odd one."""
+    """These are the blocks of each term's L and Rᵀ, for an even source and then an odd one."""
 
     left: NDArray
     right: NDArray
@@ -45,7 +45,7 @@ def quadrant_size(side: int, lanes: int) -> QuadrantSize:
 
 
 def halves_of(matrices: NDArray) -> NDArray:
-    """From (..., outputs, inputs) to (..., 2, outputs, half the inputs), for folded inputs."""
+    """Fold matrices (..., outputs, inputs) to (..., 2, outputs, half the inputs)."""
     count = matrices.shape[-1]
     backward = matrices[..., ::-1]
     halves = np.stack([matrices + backward, matrices - backward], -3)[..., : (count + 1) // 2] / 2
@@ -54,19 +54,19 @@ def halves_of(matrices: NDArray) -> NDArray:
 
 
 def by_parity(matrix: NDArray) -> NDArray:
-    """Its even rows and then its odd ones, (2, half, columns)."""
+    """Return the matrix's even rows and then its odd ones, as (2, half, columns)."""
     even_count = np.pad(matrix, ((0, len(matrix) % 2), (0, 0)))
     return np.stack([even_count[0::2], even_count[1::2]])
 
 
 def padded(size: QuadrantSize, parts: NDArray) -> NDArray:
-    """(..., y, x) as quadrants end to end, each cut or filled with zeros to fit."""
+    """Lay (..., y, x) out as quadrants end to end, each cut or filled with zeros to fit."""
     return PlaneSize(size.rows, size.stride).padded(parts[..., : size.rows, : size.stride])
 
 
 @inner
 def fold(size: QuadrantSize, plane: NDArray, count: int, stride: int, quadrants: NDArray) -> None:
-    """The plane's map is count x count. A vector before the plane may be read."""
+    """Fold a count x count map into quadrants. One vector before the plane may be read."""
     n = span(plane)
     for y in range(size.half):
         low, high = y * stride, (count - 1 - y) * stride
@@ -85,7 +85,7 @@ def fold(size: QuadrantSize, plane: NDArray, count: int, stride: int, quadrants:
 
 @inner
 def unfold(size: QuadrantSize, quadrants: NDArray, plane: NDArray, count: int, stride: int) -> None:
-    """Sums the quadrants' parts into a map. A vector before the plane may be written.
+    """Add the quadrants' parts up into a map. One vector before the plane may be written.
 
     The blocks go on past the middle, so vectors that overlap there agree.
     """
@@ -116,7 +116,7 @@ def apply_term(
     out: NDArray,
     adds: bool,
 ) -> None:
-    """out ← L source Rᵀ, or `out` plus that. `source` has a fifth quadrant to work in.
+    """Set `out` to L source Rᵀ, or add that to it. `source` has a fifth quadrant to work in.
 
     `flips` is the quadrant to which the term takes the first.
     """
@@ -130,7 +130,7 @@ def apply_term(
 
 @inner
 def _multiply(size: QuadrantSize, a: NDArray, b: NDArray, c: NDArray, adds: bool) -> None:
-    """c ← a b, or c + a b."""
+    """Compute c ← a b, or c ← c + a b if `adds`."""
     x = 0
     while x < size.stride:
         remaining = (size.stride - x) // span(a)
@@ -145,7 +145,7 @@ def _multiply(size: QuadrantSize, a: NDArray, b: NDArray, c: NDArray, adds: bool
 def _tile(
     _: Any, a: Any, b: Any, c: Any, top: Any, x: Any, depth: Any, stride: Any, width: Any, adds: Any
 ) -> Any:
-    """The part of `_multiply` that starts at c[top + x], and is `width` vectors wide."""
+    """Do the part of `_multiply` that starts at c[top + x] and is `width` vectors wide."""
 
     def generate(e: Emitter) -> None:
         e.unrolled(e.index(_WIDTH), _VECTORS, lambda vectors: _emit_tile(e, vectors))

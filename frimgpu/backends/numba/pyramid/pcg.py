@@ -30,7 +30,7 @@ class TunedPlanes(NamedTuple):
 
 
 class PyramidArrays(NamedTuple):
-    """The first six are vectors of unknowns, and the next three are two planes each."""
+    """The first six arrays are vectors of unknowns, and the next three are two planes each."""
 
     x: NDArray
     p: NDArray
@@ -71,7 +71,7 @@ def _add(out: NDArray, factor: float, other: NDArray) -> None:
 def _load(
     tuned: TunedPlanes, work: PyramidArrays, columns: NDArray, frame: NDArray, factors: NDArray
 ) -> int:
-    """Returns how many slopes have weight."""
+    """Load one frame's slopes and weights, and return how many slopes have weight."""
     count = 0
     for i in range(len(columns)):
         if columns[i] >= 0:
@@ -93,7 +93,7 @@ def _respond(terms: SensorTerms, whitening: SparseRows, work: PyramidArrays, ste
 
 @inner
 def _residual(terms: SensorTerms, unwhitening: SparseRows, work: PyramidArrays) -> None:
-    """`unwhitening` is -K⁻ᵀ."""
+    """Form the residual r from the misfit and the generators. `unwhitening` is -K⁻ᵀ."""
     size = len(terms.pupil)
     for at in range(0, 2 * size, span(work.r)):
         weighted = load(work.weights, at) * load(work.misfit, at)
@@ -150,7 +150,7 @@ def solve(
     until_converged: bool,
     is_warm: bool,
 ) -> None:
-    """Flat `slopes` into `out`, from frame `offset` on. With `is_warm`, it starts from `work.x`."""
+    """Solve flat `slopes` into `out` from frame `offset` on, from `work.x` if `is_warm`."""
     real = work.x.dtype.type
     for frame in range(len(slopes)):
         clear(work.misfit)

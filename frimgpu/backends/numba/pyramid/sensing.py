@@ -45,7 +45,7 @@ def _mean_of_four(plane: NDArray, i: int, stride: int) -> object:
 
 @inner
 def forward(terms: SensorTerms, w: NDArray, scratch: Scratch, slopes: NDArray) -> None:
-    """`slopes` are two planes."""
+    """Compute slopes ← G w. The slopes are two planes."""
     size = len(terms.pupil)
     planes, source, product = scratch
     for i in range(0, size, span(w)):
@@ -67,7 +67,10 @@ def forward(terms: SensorTerms, w: NDArray, scratch: Scratch, slopes: NDArray) -
 
 @inner
 def adjoint(terms: SensorTerms, weighted: NDArray, scratch: Scratch, w: NDArray) -> None:
-    """Of slopes that have been multiplied by Q already. It clears `w`, and fills its plane."""
+    """Compute w ← Gᵀ of slopes that have been multiplied by Q already.
+
+    All of `w` is cleared first.
+    """
     size = len(terms.pupil)
     planes, source, product = scratch
     for axis in range(2):
@@ -97,7 +100,7 @@ def sense(
     work: NDArray,
     packed: NDArray,
 ) -> None:
-    """From the corners, row by row, to the slopes at those `places`. `work` is four planes."""
+    """Compute the slopes at `places` from the corners' phase, row by row. `work` is four planes."""
     for y in range(terms.side):
         row, source = work[y * terms.stride :], phase[y * terms.side :]
         for x in range(terms.side):

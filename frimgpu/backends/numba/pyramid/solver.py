@@ -67,7 +67,7 @@ def _blocks(
 def _cosine_blocks(
     size: folding.QuadrantSize, cosines: NDArray, dtype: np.dtype
 ) -> folding.FoldedTerms:
-    """The transform and its inverse. A cosine has the parity of its order, about the middle."""
+    """Return the cosine transform and its inverse, folded. A cosine has the parity of its order."""
     of_orders = folding.by_parity(cosines)
     half = slice(size.half)
     transforms = np.zeros((2, 2, *cosines.shape))
@@ -78,7 +78,7 @@ def _cosine_blocks(
 
 
 def _with_margin(length: int, dtype: np.dtype) -> NDArray:
-    """Zeros, with room before them for the vector that folding may touch."""
+    """Return zeros, with room before them for the vector that folding may touch."""
     return aligned_zeros((lane_count(dtype) + length,), dtype)[lane_count(dtype) :]
 
 
@@ -88,7 +88,7 @@ def _scratch(terms: sensing.SensorTerms, dtype: np.dtype) -> sensing.Scratch:
 
 
 def sensing_of(sensor: Pyramid, dtype: np.dtype) -> Callable[[NDArray, NDArray], None]:
-    """As `LoopKernels.sensing`."""
+    """Return the function that `LoopKernels.sensing` describes."""
     size, terms = _terms(sensor, dtype)
     places = np.flatnonzero(size.padded(sensor.measured)).astype(np.int32)
     scratch = _scratch(terms, dtype)
@@ -158,7 +158,7 @@ class NumbaPyramid(Solver):
         out: Solution,
         is_warm: bool,
     ) -> tuple[Any, ...]:
-        """Of `pcg.solve`."""
+        """Return the arguments of `pcg.solve`."""
         slopes, factors = job.only
         weights = readable(np.zeros((1, 0)) if factors is None else factors, self._dtype)[0]
         given = self._columns[slopes.shape[1:]], readable(slopes[frames], self._dtype), weights

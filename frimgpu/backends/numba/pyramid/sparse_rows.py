@@ -20,7 +20,7 @@ class SparseRows(NamedTuple):
 
 
 def in_pieces(matrix: Any, dtype: np.dtype) -> SparseRows:
-    """Of a SciPy sparse array."""
+    """Cut the rows of a SciPy sparse array into pieces of five entries."""
     matrix = matrix.tocsr()
     counts = np.diff(matrix.indptr)
     pieces = -(-counts // _ENTRIES)

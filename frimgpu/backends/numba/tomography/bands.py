@@ -22,7 +22,10 @@ class Bands(NamedTuple):
 
     @classmethod
     def of(cls, beams: list[list[Rays]], dtype: np.dtype, row_multiple: int = 1) -> "Bands":
-        """BACKWARD matrices are the transposes. Rows of zeros fill up to `row_multiple`."""
+        """Build the bands of these beams.
+
+        BACKWARD matrices are the transposes, and zero rows fill up.
+        """
         components = [len(beam[0].pairs) for beam in beams]
         table = np.zeros((len(beams), len(beams[0]), max(components), 2, 2, _FIELDS), int)
         firsts = []

@@ -42,7 +42,7 @@ class Lattices(NamedTuple):
 
 
 def _padded_entries(line: Sightline, slopes_stride: int, stride: int) -> tuple[NDArray, ...]:
-    """Cells, their numbers of entries, and those entries' points and weights."""
+    """Return the cells, their numbers of entries, and the points and weights of those entries."""
     if not line.needs_lattice:
         return np.zeros(0, int), np.zeros(0, int), np.zeros(0, int), np.zeros((0, 2))
     (row, column), (y, x), weights = line.entries()
@@ -66,7 +66,10 @@ def has_lattice(lattices: Lattices, star: int) -> bool:
 
 @inner
 def to_slopes(lattices: Lattices, star: int, phase: NDArray, slopes: NDArray) -> None:
-    """Cells outside the mask are left as they are. They have no weight."""
+    """Compute a star's slopes from its lattice.
+
+    Cells outside the mask have no weight, and are left.
+    """
     cell_starts, cells, starts, points, weights, _ = lattices
     along_x = slopes[0]
     along_y = slopes[1]
@@ -88,7 +91,7 @@ def to_slopes(lattices: Lattices, star: int, phase: NDArray, slopes: NDArray) ->
 
 @inner
 def from_slopes(lattices: Lattices, star: int, slopes: NDArray, phase: NDArray) -> None:
-    """The transpose of `to_slopes`."""
+    """Apply the transpose of `to_slopes`."""
     cell_starts, cells, starts, points, weights, _ = lattices
     clear(phase)
     along_x = slopes[0]

@@ -29,7 +29,7 @@ _contract_plainly = inner(generator_space.contract)
 
 
 class StackedLayers(NamedTuple):
-    """The parts of each layer's GeneratorSystem, padded to one size and stacked."""
+    """These are the parts of each layer's GeneratorSystem, padded to one size and stacked."""
 
     levels: NDArray
     blocks: NDArray
@@ -43,7 +43,7 @@ class StackedLayers(NamedTuple):
 
 
 class SystemTables(NamedTuple):
-    """All that the kernels know of a system. It is shared by all threads."""
+    """These tables are all that the kernels know of a system. All threads share them."""
 
     layers: StackedLayers
     stars: StarTables
@@ -56,7 +56,10 @@ class SystemTables(NamedTuple):
 
 
 class LayerArrays(NamedTuple):
-    """What one frame is solved in. Up to `scalars`, these are `WorkArrays` stacked by layer."""
+    """One frame is solved in these arrays.
+
+    Up to `scalars`, they are `WorkArrays` stacked by layer.
+    """
 
     x: NDArray
     r: NDArray
@@ -104,7 +107,7 @@ def _finest(system: SystemTables, planes: NDArray, n: int) -> PlaneView:
 
 @inner
 def expand(system: SystemTables, arrays: LayerArrays, n: int, stepping: bool, beta: float) -> None:
-    """Layer n: w ← K p with p ← Q r + β p in a step, and w ← K x otherwise."""
+    """In layer n, compute p ← Q r + β p and w ← K p in a step, and w ← K x otherwise."""
     layer, work = _layer(system, arrays, n)
     work.scalars[BETA, 0] = beta
     source = work.p if stepping else work.x
@@ -124,7 +127,7 @@ def trace_beam(
     stride: int,
     strips: Strips,
 ) -> None:
-    """What a beam sees of w, into a plane for each of its components."""
+    """Write what a beam sees of w into one plane for each of its components."""
     for component in range(len(planes)):
         clear(planes[component])
     for n in range(len(arrays.w)):
@@ -144,7 +147,7 @@ def trace_beam(
 
 @inner
 def sense(system: SystemTables, arrays: LayerArrays, star: int, strips: Strips) -> None:
-    """The star's slopes from w. A tilt star has their mean in every subaperture."""
+    """Compute the star's slopes from w. A tilt star has their mean in every subaperture."""
     planes = arrays.frame.slopes[star]
     size = system.stars.sizes[star]
     if system.stars.of_mean[star, 0] > 0:
@@ -159,7 +162,7 @@ def sense(system: SystemTables, arrays: LayerArrays, star: int, strips: Strips) 
 
 @inner
 def fill_lattice(system: SystemTables, arrays: LayerArrays, star: int) -> None:
-    """From the star's weighted misfit, as `contract` needs it."""
+    """Fill the star's lattice from its weighted misfit, as `contract` needs it."""
     if has_lattice(system.lattices, star):
         from_slopes(system.lattices, star, arrays.frame.slopes[star], arrays.lattices[star, 0])
 
@@ -168,7 +171,7 @@ def fill_lattice(system: SystemTables, arrays: LayerArrays, star: int) -> None:
 def contract(
     system: SystemTables, arrays: LayerArrays, n: int, stepping: bool, alpha: float, strips: Strips
 ) -> None:
-    """Layer n: bring the stars' weighted misfits back through Kᵀ. Without a step, r ← b - A x."""
+    """Bring the stars' weighted misfits back through layer n's Kᵀ. Without a step, r ← b - A x."""
     layer, work = _layer(system, arrays, n)
     bands = system.star_bands
     weighted = arrays.frame.slopes

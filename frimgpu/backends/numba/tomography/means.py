@@ -37,7 +37,7 @@ class Outlines(NamedTuple):
 
 @inner
 def mean_slopes(outlines: Outlines, star: int, w: NDArray) -> tuple[float, float]:
-    """Of all layers' planes."""
+    """Return the star's mean x and y slope through the planes of all layers."""
     x = y = 0.0
     for n in range(len(w)):
         plane = w[n]
@@ -51,7 +51,7 @@ def mean_slopes(outlines: Outlines, star: int, w: NDArray) -> tuple[float, float
 
 @inner
 def add_transpose(outlines: Outlines, star: int, z: NDArray, n: int, weighted: NDArray) -> None:
-    """Into layer n's plane, from the star's two planes of weighted misfits."""
+    """Add the transpose of `mean_slopes` to layer n, from the star's weighted misfits."""
     x = _total(weighted[0])
     y = _total(weighted[1])
     plane = z[n]

@@ -24,7 +24,7 @@ _NOW, _FLAT = range(2)
 
 
 class FrameRange(NamedTuple):
-    """The part of a `Job` that one call of `solve` does."""
+    """This is the part of a `Job` that one call of `solve` does."""
 
     slopes: NDArray  # (frames, all stars' slopes)
     factors: NDArray  # likewise, or (frames, 0)
@@ -54,7 +54,7 @@ def _forward(
     stepping: bool,
     beta: float,
 ) -> None:
-    """From p in a step, and otherwise from x and the data, to the stars' weighted misfits."""
+    """Compute the stars' weighted misfits: from p in a step, and otherwise from x and the data."""
     for n in range(member.number, len(arrays.x), member.size):
         layers.expand(system, arrays, n, stepping, beta)
     barrier(member)
@@ -74,7 +74,7 @@ def _backward(
     stepping: bool,
     alpha: float,
 ) -> float:
-    """Returns rᵀ Q r."""
+    """Bring the weighted misfits back to the layers, and return rᵀ Q r."""
     for n in range(member.number, len(arrays.x), member.size):
         layers.contract(system, arrays, n, stepping, alpha, strips)
     barrier(member)
@@ -85,7 +85,7 @@ def _backward(
 def _load(
     system: SystemTables, arrays: LayerArrays, member: TeamMember, task: FrameRange, f: int
 ) -> None:
-    """Leaves the weighted misfits of a flat wavefront."""
+    """Load frame f, and leave the weighted misfits of a flat wavefront."""
     frame = arrays.frame
     for s in range(member.number, len(frame.slopes), member.size):
         stars.take(system.stars, frame, s, task.slopes[f], task.factors[f], task.columns[s])

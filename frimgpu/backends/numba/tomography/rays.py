@@ -11,7 +11,10 @@ from frimgpu.backends.numba.tomography.bands import Bands
 
 
 class PlaneView(NamedTuple):
-    """[j, i] is values[origin + j * stride + i]. Rows are whole vectors long."""
+    """Element [j, i] is values[origin + j * stride + i].
+
+    Rows are a whole number of vectors long.
+    """
 
     values: NDArray
     origin: int
@@ -19,7 +22,7 @@ class PlaneView(NamedTuple):
 
 
 class Strips(NamedTuple):
-    """A thread's own, and small enough for its nearest cache."""
+    """Each thread has its own strips, which are small enough for its first cache."""
 
     strip: NDArray  # as many rows as a vector has lanes
     turned: NDArray  # (row length, lanes): the strip transposed
@@ -29,7 +32,10 @@ class Strips(NamedTuple):
 def add_product(
     bands: Bands, a: NDArray, b: NDArray, source: PlaneView, target: PlaneView, strips: Strips
 ) -> None:
-    """target += B (A source)ᵀ, for two rows of Bands.table. Both products combine whole rows."""
+    """Compute target += B (A source)ᵀ for two rows of Bands.table.
+
+    Both products combine whole rows.
+    """
     strip, turned = strips
     n = span(strip)
     length = len(turned)

@@ -22,12 +22,15 @@ _POINTS_A_MEMBER = 20_000  # with fewer, starting a thread costs more than it sa
 
 
 def kernel_for(dtype: np.dtype) -> Any:
-    """The variant of `pcg.solve` for that precision."""
+    """Return the variant of `pcg.solve` for that precision."""
     return variant(pcg.solve, dtype)
 
 
 class NumbaTomography(Solver):
-    """It lends each thread its arrays. Cores that the frames leave spare join in on each frame."""
+    """The solver lends each thread its arrays.
+
+    Cores that the frames leave spare help with each frame.
+    """
 
     def __init__(self, method: Iterative[TomographyProblem], dtype: np.dtype, threads: int) -> None:
         tables = NumbaLayerTables(method.problem.geometry, dtype)

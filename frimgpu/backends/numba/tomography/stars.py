@@ -14,7 +14,7 @@ from frimgpu.model.tomography.weights import LEAST_PIVOT, MODES
 
 
 class StarTables(NamedTuple):
-    """The weights of complete frames. Each array starts with the star.
+    """These are the weights of complete frames. The first axis of each array is the star.
 
     A plane holds a star's subapertures, transposed, and ends at its entry of `sizes`.
     """
@@ -27,7 +27,7 @@ class StarTables(NamedTuple):
 
 
 class StarsOfFrame(NamedTuple):
-    """One frame's data and weights. Each array starts with the star."""
+    """These are one frame's data and weights. The first axis of each array is the star."""
 
     data: NDArray  # (2, plane), with zero for a missing slope
     cells: NDArray  # (3, plane)
@@ -50,7 +50,7 @@ def _scaled_weights(xx: Any, xy: Any, yy: Any, x: Any, y: Any) -> tuple[Any, Any
 def take(
     stars: StarTables, frame: StarsOfFrame, s: int, row: NDArray, factors: NDArray, at: NDArray
 ) -> None:
-    """Star `s` from a row of all stars' slopes, in which `at` (2, plane) says where its own are.
+    """Load star `s` from a row of all stars' slopes. `at` (2, plane) says where its own are.
 
     `factors` is like `row`, or empty.
     """
@@ -102,7 +102,7 @@ def _weighted(cells: NDArray, i: int, x: Any, y: Any) -> tuple[Any, Any]:
 
 @inner
 def _gram(stars: StarTables, frame: StarsOfFrame, s: int, gram: NDArray) -> None:
-    """Zᵀ W Z."""
+    """Compute gram ← Zᵀ W Z for the star's modes Z."""
     cells = frame.cells[s]
     focus = stars.focus[s]
     xx = xy = yy = xf = yf = ff = zero(cells[0])
@@ -126,7 +126,10 @@ def _gram(stars: StarTables, frame: StarsOfFrame, s: int, gram: NDArray) -> None
 
 @inner
 def _invert_negated(g: NDArray, wanted: NDArray) -> None:
-    """By sweeps. A mode that the slopes cannot tell from the earlier ones is left out."""
+    """Replace g by -g⁻¹ in sweeps.
+
+    A mode that the slopes cannot tell from earlier ones is left out.
+    """
     before = g[0, 0], g[1, 1], g[2, 2]
     for k in range(MODES):
         scale = 1 / g[k, k] if wanted[k] and g[k, k] > LEAST_PIVOT * before[k] else 0.0

@@ -38,7 +38,7 @@ _MAKING = [(kind, n, False) for kind in NEIGHBOURS for n in range(13)]
 
 
 def _gathering(target: tuple[int, int], *kinds: tuple[int, int]) -> list[_Term]:
-    """What points of those kinds pass back to the target's."""
+    """List the terms by which points of the other kinds pass values back to the `target` kind."""
     return [
         (kind, n, True)
         for n in range(1, 13)
@@ -80,7 +80,7 @@ def layer_layout(fractal: LayerFractal, active: NDArray, span: int, dtype: np.dt
 
 
 def layer_tables(layout: Layout) -> tuple[FractalTables, NDArray]:
-    """With each term's offset among the `levels`, and where each term's weights are.
+    """Return a layer's tables, with each term's offset and the place of its weights.
 
     Most vectors of weights are alike. With each kept once, they all stay in the first cache.
     """
@@ -103,7 +103,7 @@ def planes_size(layout: Layout) -> int:
 
 
 def _source_of(term: _Term) -> tuple[int, int, int]:
-    """The plane that it reads, and how many rows and columns from the block."""
+    """Return the plane that a term reads, and its rows and columns from the block."""
     kind, n, is_backward = term
     (dy, y), (dx, x) = (divmod(int(each), 2) for each in kind + NEIGHBOURS[kind][n - 1])
     return (_PLANES[kind], -dy, -dx) if is_backward else (_PLANES[y, x], dy, dx)
@@ -113,7 +113,7 @@ def _source_of(term: _Term) -> tuple[int, int, int]:
 def _sum(
     planes: NDArray, i: int, table: NDArray, terms: NDArray, c: int, level: NDArray, first: int
 ) -> Any:
-    """A term for each neighbour, as two sums that are under way together."""
+    """Add up a term for each neighbour, as two sums that are under way together."""
     even = odd = zero(planes)
     for k in range(6):
         t = first + 2 * k
@@ -126,7 +126,7 @@ def _sum(
 def expand(
     system: GeneratorSystem, terms: NDArray, work: WorkArrays, p: NDArray, keep: bool
 ) -> None:
-    """p ← Q r + β p (unless `keep`), then w ← K p and PRIOR_ENERGY ← |p|²."""
+    """Compute p ← Q r + β p (unless `keep`), then w ← K p and PRIOR_ENERGY ← |p|²."""
     tables, q = system
     r = work.r
     w = work.w
@@ -173,7 +173,7 @@ def expand(
 def contract(
     system: GeneratorSystem, terms: NDArray, work: WorkArrays, x: NDArray, p: NDArray
 ) -> None:
-    """x ← x + α p, r ← r - α (Kᵀ z + p) and NEXT_RHO ← rᵀ Q r. Kᵀ is written as gathers."""
+    """Compute x ← x + α p, r ← r - α (Kᵀ z + p) and NEXT_RHO ← rᵀ Q r. Kᵀ is written as gathers."""
     tables, q = system
     r = work.r
     z = work.z

@@ -22,7 +22,7 @@ from frimgpu.solvers.methods import Iterative
 
 
 class NumbaLayerTables:
-    """Builds the `SystemTables`, and the arrays to work in.
+    """This builds the `SystemTables`, and the arrays to work in.
 
     `points` (in the problem's unknowns) and `slots` (in the flattened `LayerArrays.x`) pair up the
     unknowns.
@@ -93,7 +93,7 @@ class NumbaLayerTables:
         )
 
     def columns(self, shapes: FrameShapes) -> NDArray:
-        """(stars, 2, plane): where a row of all stars has each slope, or -1."""
+        """Return, as (stars, 2, plane), where a row of all stars has each slope, or -1."""
 
         def build() -> NDArray:
             maps = stacked_maps(self.geometry.columns(shapes)[0], self._plane[::-1], -1)
@@ -157,7 +157,7 @@ class NumbaLayerTables:
 
 
 def _planes(maps: NDArray, dtype: np.dtype) -> NDArray:
-    """Each of (stars, count, rows, columns) transposed and flat."""
+    """Transpose and flatten each map of (stars, count, rows, columns)."""
     return aligned(maps.swapaxes(2, 3).reshape(*maps.shape[:2], -1), dtype)
 
 

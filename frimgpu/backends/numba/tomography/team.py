@@ -19,7 +19,10 @@ _GONE = 1 << 62
 
 
 class TeamMember(NamedTuple):
-    """One thread of a team. It takes every `size`-th layer or star, from its `number` on."""
+    """This is one thread of a team.
+
+    It takes every `size`-th layer or star, from its `number` on.
+    """
 
     number: int
     size: int  # of the team
@@ -79,7 +82,7 @@ def _acquire(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def _yield_core(_: Any, like: Any) -> Any:
-    """With fewer cores than threads, the one that is waited for needs this core."""
+    """Give up the core. With fewer cores than threads, the thread that is waited for needs it."""
 
     def generate(e: Emitter) -> None:
         e.call("SwitchToThread" if sys.platform == "win32" else "sched_yield", ir.IntType(32), [])

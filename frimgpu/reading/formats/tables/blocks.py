@@ -106,8 +106,7 @@ class Block:
 
 
 def read_blocks(input_file: InputFile) -> tuple[list[Block], list[str]]:
-    """Return the blocks of numbers, which are still to be closed, and all other lines in lower case.
-    """
+    """Return the blocks of numbers, still to be closed, and all other lines in lower case."""
     with as_text(input_file.open(), input_file.head) as file:
         sample: list[str] = []
         size = 0
@@ -211,8 +210,7 @@ class _Splitter:
             )
 
     def _take_batch(self, text: str) -> bool:
-        """Take many lines at once if all are plain rows of the open block, and tell whether they were.
-        """
+        """Take many lines at once if all are plain rows of the open block, and tell if so."""
         block = self._open
         delimiter = self._delimiter
         if block is None or not block.written.any() or not text.strip():

@@ -145,8 +145,7 @@ class Table(_Cells):
                 yield heading, _Lines(columns, both, needs_mask or extra > 0)
 
     def _labels(self, columns: NDArray) -> Iterator[tuple[bool, int, str, bool]]:
-        """Yield each way to take labels: (has a heading, columns of labels, remark, needs a mask).
-        """
+        """Yield each way to take labels: (has a heading, label columns, remark, needs a mask)."""
         block = self._block
         rows = np.setdiff1d(
             np.arange(min(block.rows, len(block.empty) + _ROWS_TO_JUDGE)), list(block.empty)
@@ -213,8 +212,7 @@ def _is_square(shape: tuple[int, ...]) -> bool:
 
 
 def _labels_its_neighbour(line: NDArray, neighbour: NDArray) -> bool:
-    """Tell whether `line` steps evenly, as coordinates and counters do, and its neighbour does not.
-    """
+    """Tell whether `line` steps evenly, like a counter, and its neighbour does not."""
     known = np.flatnonzero(np.isfinite(line))
     steps = np.diff(line[known]) / np.diff(known)
     if len(steps) < max(2, 0.7 * (len(line) - 1)) or not steps.any():
