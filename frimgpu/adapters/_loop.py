@@ -103,7 +103,7 @@ class SimulatorLoop(Picklable):
         Parameters
         ----------
         slopes
-            As the simulator gives them, in its own order and unit.
+            The slopes as the simulator gives them, in its own order and unit.
         applied
             What the mirror really took of the last commands, in the form in which they came.
 

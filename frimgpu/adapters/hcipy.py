@@ -26,13 +26,14 @@ class HcipyLoop(SimulatorLoop):
     Parameters
     ----------
     optics, estimator
-        Those of a square Shack-Hartmann sensor. It may see the pupil through a magnifier.
+        HCIPy's optics and estimator of a square Shack-Hartmann sensor. The sensor may see the pupil
+        through a magnifier.
     mirror, aperture
         The deformable mirror, and the field of the telescope's pupil.
     wavelength
-        Of the sensor, in metres.
+        The sensing wavelength, in metres.
     r0
-        At that wavelength, in metres.
+        The Fried parameter at that wavelength, in metres.
     reference
         The estimator's slopes for a flat wavefront; by default those of a noiseless image.
     **options
@@ -121,7 +122,7 @@ class HcipyPyramidLoop(SimulatorLoop):
     mirror, aperture, wavelength, r0
         As for `HcipyLoop`.
     **options
-        Those of `HcipyLoop`.
+        The same options as for `HcipyLoop`.
 
     Attributes
     ----------

@@ -25,7 +25,7 @@ class OopaoLoop(SimulatorLoop):
     atmosphere
         It gives r0 and the outer scale.
     **options
-        Those of `frimgpu.adapters.hcipy.HcipyLoop`.
+        The same options as for `frimgpu.adapters.hcipy.HcipyLoop`.
 
     Attributes
     ----------

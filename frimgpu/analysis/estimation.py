@@ -60,22 +60,22 @@ def estimate_parameters(
     Parameters
     ----------
     slopes
-        In radians, as `Reconstructor.reconstruct` takes them. Of many frames, an evenly spaced
-        sample is used.
+        The slopes in radians, as `Reconstructor.reconstruct` takes them. From many frames, an
+        evenly spaced sample is used.
     mask
         The valid subapertures, (ny, nx).
     pitch
         Width of a subaperture.
     outer_scale
-        In the unit of the pitch. Without it the turbulence is taken to be Kolmogorov's.
+        The outer scale L0, in the unit of the pitch. Without it the turbulence is Kolmogorov.
     noise
-        In radians, if it is known. It is returned as it is, and is needed if the mask is too thin
-        to show the noise.
+        The noise in radians, if it is known. It is returned unchanged, and is needed if the mask is
+        too thin to show the noise.
 
     Returns
     -------
     Estimate
-        With `noise` in radians, and `r0` in the unit of the pitch.
+        The `noise` in radians, and `r0` in the unit of the pitch.
 
     Notes
     -----

@@ -13,14 +13,14 @@ def phase_variance(phase: Any, support: Any) -> Array:
     Parameters
     ----------
     phase
-        (..., y, x), in radians.
+        The phase (..., y, x), in radians.
     support
         Boolean (y, x): the points that count.
 
     Returns
     -------
     array
-        (...), in rad².
+        The variances (...), in rad².
     """
     phase = real_array("phase", phase)
     support = host_array("support", support) != 0
@@ -47,7 +47,7 @@ def strehl_ratio(residual: Any, support: Any) -> Array:
     Returns
     -------
     array
-        (...), from 0 to 1.
+        The Strehl ratios (...), from 0 to 1.
     """
     variance = phase_variance(residual, support)
     return namespace(variance).exp(-variance)

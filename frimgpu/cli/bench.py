@@ -71,39 +71,62 @@ def _several(*names: str, kind: click.ParamType, default: str, help: str) -> Cal
 
 @click.command(context_settings={"show_default": True})
 @_several(
-    "--size", "sizes", kind=click.IntRange(4), default="40,80,128", help="Subapertures across."
+    "--size",
+    "sizes",
+    kind=click.IntRange(4),
+    default="40,80,128",
+    help="The numbers of subapertures across the pupil.",
 )
-@_several("--batch", "batches", kind=click.IntRange(1), default="256", help="Frames in a call.")
+@_several(
+    "--batch",
+    "batches",
+    kind=click.IntRange(1),
+    default="256",
+    help="The numbers of frames in a call.",
+)
 @_several(
     "--backend",
     "backends",
     kind=shared.BACKEND_NAMES,
     default=shared.RECONSTRUCTOR["backend"],
-    help="cupy, numba, numpy.",
+    help="The back ends: cupy, numba or numpy.",
 )
 @_several(
     "--dtype",
     "dtypes",
     kind=shared.DTYPES,
     default=shared.RECONSTRUCTOR["dtype"],
-    help="float32, float64.",
+    help="The precisions: float32 or float64.",
 )
 @_several(
     "--preconditioner",
     "preconditioners",
     kind=shared.PRECONDITIONER_NAMES,
     default=shared.RECONSTRUCTOR["preconditioner"],
-    help="cholesky is the exact solver.",
+    help="The ways to solve. cholesky is the exact solver.",
 )
 @shared.modulation
 @shared.system
-@option("--noise", default=0.3, help="Of a slope, in radians.")
-@option("--iterations", type=int, help="Run exactly this many. By default, until converged.")
-@option("--threads", type=int, help="For frimgpu and BLAS. By default, all cores.")
-@option("--seconds", type=click.FloatRange(0, 1e5), default=1.0, help="Spent on each timing.")
+@option("--noise", default=0.3, help="The standard deviation of a slope, in radians.")
+@option("--iterations", type=int, help="Run exactly this many iterations, and not until converged.")
+@option(
+    "--threads",
+    type=int,
+    help="The number of threads for frimgpu and BLAS. By default, all cores are used.",
+)
+@option(
+    "--seconds",
+    type=click.FloatRange(0, 1e5),
+    default=1.0,
+    help="The seconds to spend on each timing.",
+)
 @option("--peers", is_flag=True, help="Also run splu, CHOLMOD, Fourier and dense solvers.")
-@option("--folder", type=shared.FILE, help="Instead, time a run from file to file in this folder.")
-@option("--frames", type=click.IntRange(1), help="Of that run. By default, up to 1 GiB of slopes.")
+@option("--folder", type=shared.FILE, help="Time a run from file to file in this folder instead.")
+@option(
+    "--frames",
+    type=click.IntRange(1),
+    help="The number of frames in that run. By default it has up to 1 GiB of slopes.",
+)
 @option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
 @shared.advising("lower --batch or --size")
 def bench(
@@ -125,19 +148,21 @@ def bench(
 ) -> None:
     """Measure throughput, latency, set-up time, memory and error on this machine.
 
-    Lists are comma-separated. The pupil is an annulus, and r0 equals the pitch. A batch of 1 is
-    frame by frame; latency is from host array to host array. With --system it times cold solves
-    and a warm stream, and errors are over that of a converged solve. With --peers it then also
-    builds the matrix, and times batches of 2048 beside a bare product.
+    Lists are comma-separated. The pupil is an annulus, and r0 equals the pitch. A batch of 1
+    solves frame by frame, and its latency is from host array to host array.
+
+    With --system it times cold solves and a warm stream, and gives their errors relative to a
+    converged solve. --peers then builds the matrix too, and times batches of 2048 frames beside a
+    bare product.
 
     With --modulation it times a pyramid: cold batches, and a controller's whole step with the
-    mirror's fit. With --peers it then also times a dense control matrix.
+    mirror's fit. --peers then times a dense control matrix too.
 
     With --backend cupy, --peers also runs dense products on the GPU, in float32, TF32 and float16.
     A second table times batches of 16384, one frame and a control step, with arrays on the device.
 
-    With --folder it writes temporary files there, of size 80 unless told otherwise. It gives the
-    rate of a whole run and of each stage alone, and names the stage that limits the run.
+    With --folder it writes temporary files there, by default for 80 subapertures across. It gives
+    the rate of a whole run and of each stage alone, and names the stage that limits the run.
     """
     from threadpoolctl import threadpool_limits
 

@@ -23,8 +23,10 @@ _PRIOR = VonKarman(r0=0.5, outer_scale=25.0)  # median seeing at 1.4 µm
 
 
 @click.command(context_settings={"show_default": True})
-@click.option("--size", default=80, help="Subapertures across the pupil.")
-@click.option("--frames", type=int, show_default="500, or 20 of a system")
+@click.option("--size", default=80, help="The number of subapertures across the pupil.")
+@click.option(
+    "--frames", type=int, show_default="500, or 20 of a system", help="The number of frames."
+)
 @shared.modulation
 @shared.system
 @shared.backend
@@ -32,7 +34,10 @@ _PRIOR = VonKarman(r0=0.5, outer_scale=25.0)  # median seeing at 1.4 µm
 def demo(
     size: int, frames: int | None, modulation: float | None, system: str | None, backend: str
 ) -> None:
-    """Simulate an ELT-size sensor or a system, reconstruct it, and print the error and speed."""
+    """Simulate and reconstruct an ELT-size sensor or a system.
+
+    It prints the error and the speed.
+    """
     backend = open_backend(backend).name  # it shows the speed, so it waits for the compiler
     if system is not None:
         shared.refuse_beside_system("size", "modulation")

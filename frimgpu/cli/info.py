@@ -21,14 +21,14 @@ from frimgpu.common.errors import BackendError, InputError
     type=click.IntRange(8, 256),
     default=80,
     show_default=True,
-    help="Subapertures across the sensor that is checked.",
+    help="The number of subapertures across the sensor that is checked.",
 )
 @shared.system
+@click.option("-o", "--output", type=shared.FILE, help="Write the system as a .toml system file.")
 @click.option(
-    "-o", "--output", type=shared.FILE, help="Write the system as a .toml file of frimgpu's."
-)
-@click.option(
-    "--plot", type=shared.FILE, help="Draw its stars and their footprints: .png, .pdf or .svg."
+    "--plot",
+    type=shared.FILE,
+    help="Draw the system's stars and their footprints to a .png, .pdf or .svg.",
 )
 @shared.overwrite
 def info(
@@ -39,7 +39,10 @@ def info(
     plot: Path | None,
     overwrite: bool,
 ) -> None:
-    """Show the back ends and devices, and why any is missing; or what a --system holds."""
+    """Show the back ends and devices, or describe a --system.
+
+    If a back end is missing, it says why.
+    """
     if system is not None:
         shared.refuse_beside_system("check", "size")
         report_system(system, output, plot, overwrite)

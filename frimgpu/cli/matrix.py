@@ -15,23 +15,29 @@ from frimgpu.tomography import Tomograph
 
 @click.command(context_settings={"show_default": True})
 @shared.system
-@option("-o", "--output", type=shared.FILE, required=True, help="A .fits file.")
+@option("-o", "--output", type=shared.FILE, required=True, help="The .fits file to write.")
 @shared.overwrite
-@option("--resume", is_flag=True, help="Go on from the rows that are finished.")
+@option("--resume", is_flag=True, help="Continue from the rows that are finished.")
 @option(
     "--tolerance",
     default=defaults_of(Tomograph.matrix)["tolerance"],
-    help="A row adds at most 0.001 times this to its error's variance.",
+    help="Each row may add 0.001 times this to its error variance.",
 )
-@option("--dtype", type=shared.DTYPES, default=shared.RECONSTRUCTOR["dtype"], help="The precision.")
+@option(
+    "--dtype",
+    type=shared.DTYPES,
+    default=shared.RECONSTRUCTOR["dtype"],
+    help="The precision of the matrix.",
+)
 @shared.backend
-@option("--threads", type=int, help="CPU threads. By default, all cores.")
-@option("--device", type=int, help="Index of the GPU.")
+@option("--threads", type=int, help="The number of CPU threads. By default, all cores are used.")
+@option("--device", type=int, help="The index of the GPU.")
 @shared.advising("take fewer targets", "It goes on from its finished rows with --resume.")
 def matrix(system: str | None, output: Path, **options: Any) -> None:
-    """Write a system's reconstructor as a matrix, from all slopes to its targets' phases.
+    """Write a system's reconstructor as a matrix.
 
-    The file's header and tables give the layout and the units.
+    The matrix takes all stars' slopes to the targets' phases. The file's header and tables give
+    the layout and the units.
     """
     if system is None:
         raise click.UsageError("give the --system whose matrix you want")

@@ -79,12 +79,24 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
 @group(
     "Output",
     shared.output,
-    _with_default("--output-units", Choice(OUTPUT_UNITS), "Phase, or optical path."),
+    _with_default(
+        "--output-units",
+        Choice(OUTPUT_UNITS),
+        "Write a phase (rad, waves) or an optical path (nm, um).",
+    ),
     _with_default("--samples", Choice(SAMPLES), "Where on the subapertures the phase is given."),
     option("--zernikes", type=int, help="Also fit this many Zernike modes, from tip on."),
-    option("--zernike-diameter", type=float, help="Of their disc, in the unit of the pitch."),
-    option("--zernike-x", type=float, help="Its centre, from the middle of the grid."),
-    option("--zernike-y", type=float, help="Likewise."),
+    option(
+        "--zernike-diameter",
+        type=float,
+        help="The diameter of the Zernike disc, in the unit of the pitch.",
+    ),
+    option(
+        "--zernike-x", type=float, help="The x of the disc's centre, from the middle of the grid."
+    ),
+    option(
+        "--zernike-y", type=float, help="The y of the disc's centre, from the middle of the grid."
+    ),
     option("--no-phase", is_flag=True, help="Write only each frame's RMS, chi2 and Zernikes."),
     option("--plot", type=shared.FILE, help="Draw the first frame to this .png."),
     shared.overwrite,
@@ -94,7 +106,7 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
         "--frames",
         callback=_frame_range,
         metavar="START:STOP:STEP",
-        help="Counted across all inputs.",
+        help="Reconstruct only these frames, counted across all inputs.",
     ),
 )
 @reading.valid_subapertures
@@ -103,35 +115,58 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
     option(
         "--lenslets",
         metavar="hexagonal|oblong|own|FILE",
-        help="Their grid, the input's own x and y columns, or a list of x and y.",
+        help="Where the lenslets are: on a hexagonal or oblong grid, at the input's own x and "
+        "y columns, or at the x and y listed in a file.",
     ),
-    option("--row-pitch", type=float, help="Between that grid's rows, in the unit of the pitch."),
     option(
-        "--row-shift", type=float, help="Of its odd rows, in pitches. By default the data decide."
+        "--row-pitch",
+        type=float,
+        help="The distance between that grid's rows, in the unit of the pitch.",
+    ),
+    option(
+        "--row-shift",
+        type=float,
+        help="The shift of the odd rows, in pitches. By default it is found from the data.",
     ),
     shared.modulation,
-    option("--illumination", type=shared.FILE, help="The lit share of each of a pyramid's pixels."),
+    option(
+        "--illumination",
+        type=shared.FILE,
+        help="A map of the lit share of each of a pyramid's pixels.",
+    ),
     option(
         "--sensor-matrix",
         type=shared.FILE,
-        help="From the corners' phase to the data: dense, or a sparse .npz of SciPy's.",
+        help="The matrix from the corners' phase to the data, dense or as a SciPy sparse .npz.",
     ),
 )
 @reading.order_and_signs
 @reading.units
 @reading.closed_loops(
-    option("--open-loop", is_flag=True, help="Add the mirrors back, to give the turbulence.")
+    option(
+        "--open-loop",
+        is_flag=True,
+        help="Add the mirrors' slopes back, to reconstruct the turbulence and not the residual.",
+    )
 )
 @group(
     "Turbulence and noise",
-    option("--noise", type=float, help="Of a slope, in radians of phase. Estimated if not given."),
-    option("--r0", type=float, help="In the unit of the pitch. Estimated if not given."),
+    option(
+        "--noise",
+        type=float,
+        help="The standard deviation of a slope, in radians of phase. By default it is estimated.",
+    ),
+    option(
+        "--r0",
+        type=float,
+        help="The Fried parameter, in the unit of the pitch. By default it is estimated.",
+    ),
     shared.outer_scale,
     option(
         "--low-orders",
         type=int,
-        help="Fit polynomials up to this degree, 0 to 4, apart from the prior. "
-        "By default the data decide.",
+        help="Fit polynomials up to this degree, 0 to 4, without the prior. By default the "
+        "degree is found from the data.",
     ),
     shared.system,
 )
@@ -140,7 +175,7 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
     option(
         "--reject",
         type=float,
-        help="Leave out slopes that miss by this many deviations, such as 5.",
+        help="Leave out slopes that miss the fit by this many standard deviations, such as 5.",
     ),
     reading.keep_zeros,
 )
@@ -149,37 +184,51 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
     _with_default(
         "--preconditioner",
         shared.PRECONDITIONER_NAMES,
-        "cholesky is the exact solver, and matrix a dense matrix.",
+        "How to solve. cholesky is the exact solver, and matrix is a dense matrix.",
     ),
-    option("--iterations", type=int, help="Run exactly this many. [default: until converged]"),
-    _with_default("--tolerance", float, "Multiplies the convergence thresholds."),
-    option("--max-iterations", type=int, help="Where a frame gives up."),
-    _with_default("--dtype", shared.DTYPES, "The precision."),
-    _with_default("--space", Choice(SPACES), "The unknowns."),
-    _with_default("--root", Choice(ROOTS), "corners is the paper's grid."),
+    option(
+        "--iterations",
+        type=int,
+        help="Run exactly this many iterations. [default: until converged]",
+    ),
+    _with_default("--tolerance", float, "Multiply the convergence thresholds by this."),
+    option("--max-iterations", type=int, help="Give up on a frame after this many iterations."),
+    _with_default("--dtype", shared.DTYPES, "The precision of the solver and the output."),
+    _with_default("--space", Choice(SPACES), "Solve for the generators u, or for the phase w."),
+    _with_default(
+        "--root", Choice(ROOTS), "The fractal's root. corners gives the paper's 2^p + 1 grid."
+    ),
 )
 @group(
     "Hardware",
     shared.backend,
-    option("--threads", type=int, help="CPU threads. [default: all cores]"),
-    option("--device", type=int, help="Index of the GPU."),
-    _with_default("--path", Choice(PATHS), "GPU kernels."),
+    option("--threads", type=int, help="The number of CPU threads. [default: all cores]"),
+    option("--device", type=int, help="The index of the GPU."),
+    _with_default(
+        "--path", Choice(PATHS), "On a GPU, launch a kernel for each level, or one fused kernel."
+    ),
 )
 @group(
     "Long runs",
-    option("--resume", is_flag=True, help="Go on with an interrupted run."),
-    option("--chunk", type=int, help="Frames read, solved and saved at a time."),
+    option("--resume", is_flag=True, help="Continue an interrupted run."),
+    option(
+        "--chunk", type=int, help="The number of frames that are read, solved and saved at a time."
+    ),
     option(
         "--scheduler", metavar="local|ADDRESS", help="Run on a new local Dask cluster, or join one."
     ),
-    option("--workers", type=int, help="Of a local cluster. [default: one a GPU, or one a core]"),
+    option(
+        "--workers",
+        type=int,
+        help="The number of workers in a local cluster. [default: one a GPU, or one a core]",
+    ),
 )
 def reconstruct(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
     """Turn files of slopes into one file of wavefronts.
 
-    Reads FITS (plain, AOT, soapy, SPECULA), .npy, .npz, HDF5, Zarr, MATLAB, HASO, Thorlabs and
-    text. Flags override what a file says. Several inputs are joined end to end; with --system
-    they may be one for each star.
+    It reads FITS (plain, AOT, soapy, SPECULA), .npy, .npz, HDF5, Zarr, MATLAB, HASO, Thorlabs and
+    text files. Flags override what a file says. Several inputs are joined end to end. With
+    --system, each input may hold one star instead.
     """
     advice = shared.advising(
         "use fewer frames at a time (--chunk)", "It goes on from its finished chunks with --resume."

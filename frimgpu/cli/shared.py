@@ -26,25 +26,30 @@ output = click.option(
     "--output",
     type=FILE,
     required=True,
-    help=".fits, .npz, .h5, .npy or, for wavefronts, .zarr or .csv.",
+    help="The file to write: .fits, .npz, .h5 or .npy. Wavefronts may also go to .zarr or .csv.",
 )
 overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
 backend = click.option(
     "--backend",
     type=BACKEND_NAMES,
     default=RECONSTRUCTOR["backend"],
-    help="auto takes the quickest, counting any time to compile.",
+    help="Where to compute. auto takes the quickest, and counts any time to compile.",
 )
 system = click.option(
     "--system",
     metavar="NAME|FILE",
-    help=f"For tomography: a TOML, TIPTOP or pyTomoAO file, or one of {', '.join(preset_names())}.",
+    help="Do tomography for this system: a TOML, TIPTOP or pyTomoAO file, or one of "
+    f"{', '.join(preset_names())}.",
 )
 modulation = click.option(
-    "--modulation", type=float, help="Makes the sensor a pyramid, with this radius in lambda/D."
+    "--modulation",
+    type=float,
+    help="The sensor is a pyramid, modulated with this radius in lambda/D.",
 )
 outer_scale = click.option(
-    "--outer-scale", type=float, help="In the unit of the pitch. Without it the law is Kolmogorov."
+    "--outer-scale",
+    type=float,
+    help="The outer scale L0, in the unit of the pitch. Without it the turbulence is Kolmogorov.",
 )
 
 

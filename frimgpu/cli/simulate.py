@@ -26,15 +26,37 @@ _DEFAULTS = defaults_of(simulation.simulate)
 @shared.output
 @shared.system
 @shared.modulation
-@option("--size", default=80, help="Subapertures across the pupil.")
-@option("--obstruction", default=1 / 3, show_default="1/3", help="As a fraction of the diameter.")
-@option("--noise", default=0.3, help="Of a slope, in radians.")
-@option("--frames", default=100)
-@option("--seed", type=click.IntRange(0, 2**63 - 1), default=_DEFAULTS["seed"])
-@option("--pitch", default=_DEFAULTS["pitch"], help="Width of a subaperture.")
-@option("--r0", type=float, show_default="the pitch", help="In the unit of the pitch.")
+@option("--size", default=80, help="The number of subapertures across the pupil.")
+@option(
+    "--obstruction",
+    default=1 / 3,
+    show_default="1/3",
+    help="The central obstruction, as a fraction of the diameter.",
+)
+@option("--noise", default=0.3, help="The standard deviation of a slope, in radians.")
+@option("--frames", default=100, help="The number of frames.")
+@option(
+    "--seed",
+    type=click.IntRange(0, 2**63 - 1),
+    default=_DEFAULTS["seed"],
+    help="The seed of the random numbers.",
+)
+@option(
+    "--pitch", default=_DEFAULTS["pitch"], help="The width of a subaperture, in any unit of length."
+)
+@option(
+    "--r0",
+    type=float,
+    show_default="the pitch",
+    help="The Fried parameter, in the unit of the pitch.",
+)
 @shared.outer_scale
-@option("--screens", type=click.Choice(simulation.SCREENS), default=_DEFAULTS["screens"])
+@option(
+    "--screens",
+    type=click.Choice(simulation.SCREENS),
+    default=_DEFAULTS["screens"],
+    help="Make the phase screens with the fractal operator, or by Fourier transform.",
+)
 @shared.overwrite
 @shared.advising("lower --frames or --size")
 def simulate(

@@ -24,21 +24,35 @@ One long recording, in rows of ten seconds:
 @click.argument("inputs", nargs=-1, required=True, type=shared.FILE)
 @group(
     "Output",
-    option("-o", "--output", type=shared.FILE, required=True, help="An .ecsv table."),
+    option("-o", "--output", type=shared.FILE, required=True, help="The .ecsv table to write."),
     option("--plot", type=shared.FILE, help="Draw the night to this .png."),
-    option("--window", type=float, help="Seconds in a row. [default: a whole file]"),
-    option("--science-wavelength", type=float, help="Of the Strehl ratio. [default: 1.65e-6]"),
-    option("--zernikes", type=int, help="How many modes, from tip on. [default: 35]"),
+    option(
+        "--window", type=float, help="The seconds that each row covers. [default: a whole file]"
+    ),
+    option(
+        "--science-wavelength",
+        type=float,
+        help="The wavelength of the Strehl ratio, in metres. [default: 1.65e-6]",
+    ),
+    option("--zernikes", type=int, help="The number of Zernike modes, from tip on. [default: 35]"),
     shared.overwrite,
 )
 @group(
     "The night",
-    option("--outer-scale", type=float, help="In metres. [default: 25]"),
-    option("--zenith-angle", type=float, help="In degrees. [default: the file's, or else 0]"),
-    option("--rate", type=float, help="Frames a second. [default: the file's]"),
+    option("--outer-scale", type=float, help="The outer scale L0, in metres. [default: 25]"),
+    option(
+        "--zenith-angle",
+        type=float,
+        help="The zenith angle, in degrees. [default: the file's, or else 0]",
+    ),
+    option("--rate", type=float, help="The frame rate, in Hz. [default: the file's]"),
 )
 @reading.closed_loops(
-    option("--uncorrected", is_flag=True, help="No loop was closed. AOT says that itself.")
+    option(
+        "--uncorrected",
+        is_flag=True,
+        help="The slopes were recorded in open loop. An AOT file says so itself.",
+    )
 )
 @reading.where_the_slopes_are(reading.keep_zeros)
 @reading.valid_subapertures
@@ -46,10 +60,10 @@ One long recording, in rows of ten seconds:
 @reading.units
 @group("Hardware", shared.backend)
 def telemetry(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
-    """Turn files or folders of closed-loop telemetry into a table of seeing and Strehl ratio.
+    """Turn closed-loop telemetry into a table of seeing and Strehl ratio.
 
-    The Zernikes' variances and temporal spectra go beside it, to NAME.zernikes.ecsv. A bad file
-    is reported in its row.
+    The inputs are files or folders. The Zernike modes' variances and temporal spectra are written
+    beside the table, to NAME.zernikes.ecsv. A bad file is reported in its row.
     """
     from frimgpu.telemetry.night import analyse_telemetry
 

@@ -85,13 +85,14 @@ class Controller(Picklable):
         One mirror, or a list. With a Tomograph they may be at different heights. Of those at one
         height, the one with the fewest commands takes all it can, and the next what is left.
     gain, leak
-        As above. Both are attributes, which may be changed between steps.
+        The loop gain and the leak of the formula above. Both are attributes, which may be changed
+        between steps.
     delay
         How many steps later the sensors first see a command: 1 for the very next frame, and 1.5
         for half of that frame. With a Tomograph it may be a list, with one for each star.
     iterations
-        How many the reconstructor runs in each step. With None, it solves each frame to the end.
-        "auto" runs three, unless a GPU solves a frame to the end sooner than that.
+        The number of PCG iterations in each step. With None, each frame is solved to convergence.
+        "auto" runs three, unless a GPU can solve the frame to convergence sooner.
     target_weights
         How much each of a Tomograph's targets counts in the fit. By default they count alike.
     exposure
@@ -176,14 +177,14 @@ class Controller(Picklable):
             A frame that lacks over 95 % of its slopes is lost, and holds the commands too.
             Between its readings, a slower sensor may repeat its last one.
         applied
-            (count,): what the mirrors really took of the last step's commands, if they clip them.
+            The commands (count,) that the mirrors really took in the last step, if they clip them.
         out
             An array to write the commands into, of the reconstructor's `dtype`.
 
         Returns
         -------
         ndarray
-            (count,): the commands of each mirror in turn, on the device if the slopes are.
+            The commands (count,) of each mirror in turn, on the device if the slopes are.
 
         Warns
         -----
@@ -269,8 +270,8 @@ class Controller(Picklable):
         Returns
         -------
         ndarray
-            (commands, slopes) on the host, for packed slopes in radians, star by star. It has the
-            stream's present noise and r0.
+            The matrix (commands, slopes) on the host, for packed slopes in radians, star by star.
+            It is built with the stream's present noise and r0.
         """
         problem = self.stream.problem
         matrix = self._dense_matrix((len(self._places), problem.matrix_shape[1]))
@@ -293,7 +294,7 @@ class Controller(Picklable):
         Returns
         -------
         ndarray
-            (slopes, commands) on the host, with the slopes as in `control_matrix`.
+            The matrix (slopes, commands) on the host, with the slopes as in `control_matrix`.
         """
         problem = self.stream.problem
         matrix = self._dense_matrix((problem.matrix_shape[1], len(self._places)))

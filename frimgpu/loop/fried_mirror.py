@@ -26,7 +26,7 @@ class FriedMirror(CornerMirror):
     rings
         How many rings of further actuators surround the pupil.
     height
-        For tomography: the distance that it is conjugate to, in metres.
+        The height to which the mirror is conjugate, in metres. It needs a Tomograph.
     pitch
         The width of a cell of `mask`, in metres; by default the sensor's, or the first star's.
 

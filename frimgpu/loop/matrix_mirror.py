@@ -21,12 +21,12 @@ class MatrixMirror(CornerMirror):
     mask
         The valid subapertures, (ny, nx).
     projection
-        (commands, points): from a phase in radians to the commands.
+        The matrix (commands, points) from a phase in radians to the commands.
     influence
-        (points, commands): from the commands to a phase. By default it is the pseudo-inverse of
-        `projection`.
+        The matrix (points, commands) from the commands to a phase. By default it is the
+        pseudo-inverse of `projection`.
     height
-        For tomography: the distance that it is conjugate to, in metres.
+        The height to which the mirror is conjugate, in metres. It needs a Tomograph.
     pitch
         The width of a cell of `mask`, in metres; by default the sensor's, or the first star's.
 

@@ -67,7 +67,7 @@ class Mirror(Picklable):
         Parameters
         ----------
         phase
-            (ny + 1, nx + 1), in radians.
+            The phase (ny + 1, nx + 1), in radians.
 
         Returns
         -------
@@ -86,12 +86,12 @@ class Mirror(Picklable):
         Parameters
         ----------
         y, x
-            Of some points, in cells from the mirror's first corner.
+            The coordinates of some points, in cells from the mirror's first corner.
 
         Returns
         -------
         array
-            (points, count), dense or sparse.
+            The phases (points, count), dense or sparse.
         """
         influence, known, origin, width, scale = self._image
         weights = sampling.extrapolated(known, origin[0] + y * width, origin[1] + x * width)
@@ -165,12 +165,12 @@ class CornerMirror(Mirror):
         Parameters
         ----------
         commands
-            (count,).
+            The commands, (count,).
 
         Returns
         -------
         array
-            (ny + 1, nx + 1) in radians, zero outside the support.
+            The phase (ny + 1, nx + 1) in radians, which is zero outside the support.
         """
         phase = self._influence(_vector("commands", commands, (self.count,)))
         return phase.reshape(self.sensor.support.shape)

@@ -35,22 +35,23 @@ class SampledMirror(Mirror):
     mask
         The valid subapertures, (ny, nx).
     influence
-        (pixels, commands), dense or sparse, over the pixels of `pupil` row by row.
+        The influence functions (pixels, commands), dense or sparse, over the pixels of `pupil` row
+        by row.
     pupil
         A 2-D image of the transmission.
     width
-        Of a subaperture, in pixels. By default the sensor spans the image.
+        The width of a subaperture, in pixels. By default the sensor spans the image.
     origin
         The sensor's first corner, [y, x] in pixels from the image's corner.
     scale
-        Turns `influence` into radians.
+        The factor that turns `influence` into radians.
     height
-        For tomography: the distance that it is conjugate to, in metres.
+        The height to which the mirror is conjugate, in metres. It needs a Tomograph.
     pitch
         The width of a cell of `mask`, in metres; by default the sensor's, or the first star's.
     cubic
-        Fit it to a cubic curve between the corners' phases, and not a straight line. Use that with
-        a pyramid or with tomography: they give the finest scales well, and a line blurs those.
+        Fit the mirror to a cubic interpolation of the corners' phases, and not a linear one. Use
+        that with a pyramid or with tomography, which resolve fine scales that a linear one blurs.
 
     Attributes
     ----------

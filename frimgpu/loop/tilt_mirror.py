@@ -20,7 +20,7 @@ class TiltMirror(CornerMirror):
     mask
         The valid subapertures, (ny, nx).
     height
-        For tomography: the distance that it is conjugate to, in metres.
+        The height to which the mirror is conjugate, in metres. It needs a Tomograph.
     pitch
         The width of a cell of `mask`, in metres; by default the sensor's, or the first star's.
 

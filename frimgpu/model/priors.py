@@ -40,12 +40,12 @@ class Prior(ABC):
         Parameters
         ----------
         distance
-            Between the points, in the unit of the pitch; any shape.
+            The distances between the points, of any shape, in the unit of the pitch.
 
         Returns
         -------
         ndarray
-            In rad², of the same shape.
+            The structure function in rad², of the same shape.
         """
 
 
@@ -136,9 +136,10 @@ class StructureFunction(Prior, Picklable):
     Parameters
     ----------
     f
-        Maps an array of distances, in the unit of the pitch, to mean squared differences in rad².
+        The function from an array of distances, in the unit of the pitch, to mean squared phase
+        differences in rad².
     variance
-        Of the phase at one point in rad², if the law has one.
+        The variance of the phase at one point in rad², if it is finite.
 
     Examples
     --------

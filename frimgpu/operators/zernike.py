@@ -28,16 +28,16 @@ class Zernike(Picklable):
     support
         Boolean (ny + 1, nx + 1): the points to fit.
     count
-        How many modes: Noll's 2 to count + 1.
+        The number of modes, which are Noll's 2 to count + 1.
     diameter
-        Of the disc, in pitches; by default the sensor's width.
+        The diameter of the disc, in pitches. By default it is the sensor's width.
     centre
-        x and y of the disc, in pitches from the middle of the array.
+        The x and y of the disc's centre, in pitches from the middle of the array.
 
     Attributes
     ----------
     modes
-        (count, ny + 1, nx + 1), zero outside the support.
+        The modes (count, ny + 1, nx + 1), which are zero outside the support.
 
     Examples
     --------
@@ -97,12 +97,12 @@ class Zernike(Picklable):
         Parameters
         ----------
         phase
-            (..., ny + 1, nx + 1), in radians.
+            The phase (..., ny + 1, nx + 1), in radians.
 
         Returns
         -------
         array
-            (..., count), in radians RMS.
+            The coefficients (..., count), in radians RMS.
         """
         phase = real_array("phase", phase)
         shape = self.modes.shape[1:]

@@ -30,49 +30,51 @@ mask
     The valid subapertures: an array or a file of 0 and 1, of slope indices, or a pupil image.
     "annulus" makes one, and "nan" leaves out those that are NaN or zero throughout.
 subapertures
-    How many lie across an annulus or a pupil image.
+    The number of subapertures across an annulus or a pupil image.
 obstruction
-    Of an annulus, as a fraction of its diameter.
+    The central obstruction of an annulus, as a fraction of its diameter.
 fill
     The least lit share of a valid subaperture in a pupil image; 0.5 by default.
 layout
-    "maps", "blocked" (all x, then all y) or "interleaved" (x, y, x, y).
+    How a frame is stored: "maps", "blocked" (all x, then all y) or "interleaved" (x, y, x, y).
 order
-    "row" or "column": how the subapertures run.
+    Whether the subapertures run by "row" or by "column".
 frames_axis
-    "first" or "last", if the shape cannot tell.
+    Whether the axis of the frames is "first" or "last", if the shape cannot tell.
 swap_xy
     The y slopes come first.
 flip_x, flip_y
-    That slope has the opposite sign.
+    Reverse the sign of the x or the y slopes.
 turn
-    Degrees by which to turn each slope, from x toward y, after any swap or flip.
+    The angle in degrees by which to rotate each slope, from x toward y, after any swap or flip.
 reference
     Slopes or spot positions to subtract: an array, a file, or "own" for the input's.
 y_reference
     A file of the y reference, if `reference` holds only x.
 units
-    Of the slopes: "phase" (radians across a subaperture), "waves", "pixel", any angle that Astropy
-    knows ("rad", "nrad", "arcsec", "mas") or a shift of the spots ("um", "mm").
+    The unit of the slopes: "phase" (radians across a subaperture), "waves", "pixel", any angle that
+    Astropy knows ("rad", "nrad", "arcsec", "mas") or a shift of the spots ("um", "mm").
 scale
-    In place of `units`: the factor from the file's numbers to radians across a subaperture.
+    The factor from the file's numbers to radians across a subaperture, in place of `units`.
 wavelength, pitch
-    Of the sensor's light and of a subaperture, in metres.
+    The sensing wavelength and the width of a subaperture, in metres.
 plate_scale
-    Arcseconds a pixel.
+    The plate scale, in arcseconds per pixel.
 pixel_size, focal_length
-    Of the detector and of a lenslet, in metres.
+    The size of a detector pixel and the focal length of a lenslet, in metres.
 keep_zeros
     Take slopes of exactly zero as measured, and not as lost spots.
 open_loop
     Add a closed loop's mirrors back to its slopes, which gives those of the turbulence.
 commands
-    (frames, actuators), if the input is not AOT: an array, a file, or a name in the input.
+    The commands (frames, actuators), if the input is not AOT: an array, a file, or a name in the
+    input.
 interaction_matrix
-    (slopes, actuators), likewise, in the slopes' own unit and order. The data tell its sign.
+    The interaction matrix (slopes, actuators), given in the same ways, in the slopes' own unit and
+    order. Its sign is found from the data.
 delay
-    Frames from a row of commands to its effect. By default the file's, or else 2 from the slopes
-    that gave them.
+    The frames from a row of commands to its effect. By default it is the file's delay, or else 2
+    frames from the slopes that gave the commands.
 """
 
 

@@ -44,30 +44,33 @@ class SavedResult(Picklable):
     Attributes
     ----------
     phase
-        (frames, ny + 1, nx + 1), in the unit that `parameters["units"]` names. With `directions`,
-        their axis follows the frames'. Samples at the centres make it (frames, ny, nx). It is
-        None after a run with `no_phase`.
+        The wavefronts (frames, ny + 1, nx + 1), in the unit that `parameters["units"]` names. With
+        `directions`, their axis follows the frames'. Samples at the centres make it
+        (frames, ny, nx). It is None after a run with `no_phase`.
     support
         Boolean, shaped like one phase: where it has values.
     mask
         Boolean (ny, nx): the valid subapertures.
     iterations, converged, chi2, rejected
-        (frames,), as in `Result`.
+        One value for each frame, as in `Result`.
     parameters
         Every setting of the run.
     directions
-        Of tomography's targets: (count, 2), x and y in arcseconds.
+        The directions of tomography's targets (count, 2), as x and y in arcseconds.
     x, y
-        Of the columns and rows, in metres, or in subapertures if no pitch was known.
+        The coordinates of the columns and rows, in metres, or in subapertures if no pitch was
+        known.
     zernikes
-        (frames, modes), as RMS in the unit of the phase, if they were asked for.
+        The Zernike coefficients (frames, modes), as RMS in the unit of the phase, if they were
+        asked for.
     valid
-        (frames,): how many subapertures had both slopes. With a system, (frames, stars). Outputs
-        of releases before 0.3 have None.
+        The number of subapertures that had both slopes, (frames,) or with a system (frames, stars).
+        Outputs of releases before 0.3 have None.
     rms
-        (frames,) or (frames, directions): of the phase over `support`, in its unit.
+        The RMS of the phase over `support` and in its unit, (frames,) or (frames, directions).
     time
-        (frames,) in seconds, if the input has them. `parameters["time_unit"]` says from when.
+        Each frame's time in seconds, if the input has times. `parameters["time_unit"]` gives their
+        origin.
     commands_known
         Boolean (frames,), if mirrors were added back. Where it is false, the phase is NaN.
     """

@@ -36,7 +36,7 @@ class ReconstructorBase(Picklable):
         frames
             How many frames the job has.
         iterations
-            As `reconstruct` would be given it.
+            The count of iterations that `reconstruct` would be given.
 
         Returns
         -------
@@ -53,13 +53,13 @@ class ReconstructorBase(Picklable):
         frames
             How many frames the job has.
         iterations
-            As `reconstruct` would be given it.
+            The count of iterations that `reconstruct` would be given.
 
         Returns
         -------
         str
-            Under "auto" that is a slower one than `backend`, if the job would be done before the
-            quicker one's kernels had compiled.
+            The back end's name. Under "auto" it is a slower one than `backend` if the job would be
+            done before the quicker one's kernels had compiled.
         """
         return plan(self._setup, JobOutline(frames, iterations)).backend
 
@@ -80,9 +80,9 @@ class ReconstructorBase(Picklable):
         Returns
         -------
         ndarray
-            (targets x corners, slopes) on the host, from radians to radians with no piston. The
-            rows run target by target, each over `support` row by row. The columns run star by
-            star, each packed.
+            The matrix (targets x corners, slopes) on the host, from radians to radians with no
+            piston. The rows run target by target, each over `support` row by row. The columns run
+            star by star, each packed.
         """
         return whole_matrix(self._setup, tolerance, progress)
 

@@ -26,8 +26,8 @@ class FractalOperator(Picklable):
     Parameters
     ----------
     n
-        Cells along a side, so the grid has (n + 1)² points. With root="corners" it is a power of
-        two, and with root="auto" a power of two times 1 to 7.
+        The number of cells along a side, so the grid has (n + 1)² points. With root="corners" it is
+        a power of two, and with root="auto" a power of two times 1 to 7.
     prior
         A `Kolmogorov`, `VonKarman` or `StructureFunction`.
     pitch

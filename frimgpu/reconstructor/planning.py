@@ -42,7 +42,8 @@ class Plan(NamedTuple):
     Attributes
     ----------
     method, backend
-        Their names, as the `preconditioner` and `backend` options take them.
+        The names of the method and the back end, as the `preconditioner` and `backend` options take
+        them.
     dead
         The packed slopes that a matrix is built without, because most frames lack them.
     form

@@ -40,24 +40,24 @@ class Reconstructor(ReconstructorBase):
     pitch
         Width of a subaperture.
     backend
-        "cupy", "numba" or "numpy"; "auto" takes the first of these that works, except for a job
-        that would be done on a slower one before that had compiled its kernels.
+        "cupy", "numba" or "numpy". "auto" takes the first of these that works. A small job runs on
+        a slower one if that finishes before the quicker one could compile its kernels.
     dtype
-        "float32" or "float64".
+        The precision, "float32" or "float64".
     space
         The unknowns: "generator" (the paper's u) or "phase" (its w).
     preconditioner
-        "cholesky" is the exact solver, and "matrix" its dense matrix. "balanced", "row-norm",
-        "optimal", "jacobi" and "none" iterate. "auto" takes whichever of the first three is
-        quickest for the job, and "fourier" for a pyramid.
+        "cholesky" is the exact solver, and "matrix" is its dense matrix. "balanced", "row-norm",
+        "optimal", "jacobi" and "none" are preconditioners for the PCG. "auto" takes whichever of
+        "cholesky", "matrix" and "balanced" is quickest for the job, and "fourier" for a pyramid.
     root
         "auto" fits the grid closely around the sensor; "corners" is the paper's 2^p + 1 grid.
     threads
-        CPU threads of the numba back end; by default all cores.
+        The number of CPU threads of the numba back end. By default all cores are used.
     device
         Index of the GPU; by default the current one.
     path
-        GPU kernels: "levels", "fused", or "auto" for the fused one wherever it fits.
+        The GPU kernels of the PCG: "levels", "fused", or "auto" for the fused one wherever it fits.
 
     Notes
     -----
@@ -151,7 +151,7 @@ class Reconstructor(ReconstructorBase):
         Parameters
         ----------
         slopes
-            Radians across a subaperture: (frames, 2, ny, nx), x then y, or packed
+            The slopes in radians across a subaperture: (frames, 2, ny, nx), x then y, or packed
             (frames, 2 * valid). One frame may drop the first axis. NaN means missing.
         iterations
             Run exactly this many. By default each frame runs until it has converged.
@@ -160,10 +160,10 @@ class Reconstructor(ReconstructorBase):
         history
             True records the solution after 0, 1, 2... iterations; a list records those counts.
         tolerance
-            Multiplies the convergence thresholds: 1e-4 comes about 100 times closer. Below 1, it
+            A factor on the convergence thresholds: 1e-4 comes about 100 times closer. Below 1, it
             also multiplies the 0.5 % that float16 may add to the error variance on a GPU.
         max_iterations
-            Where a frame gives up, and is flagged in `converged`.
+            The count of iterations at which a frame gives up, and is flagged in `converged`.
         progress
             Called with each number of frames that has just finished.
         total_frames
@@ -200,9 +200,10 @@ class Reconstructor(ReconstructorBase):
         Parameters
         ----------
         iterations
-            How many to run in each step. With None, each frame is solved to the end, by whatever
-            is quickest. "auto" runs three, unless a GPU solves a frame to the end sooner than that.
-            On a GPU, only a step with a count of iterations never waits for the device.
+            The number of PCG iterations in each step. With None, each frame is solved to
+            convergence by the quickest method. "auto" runs three, unless a GPU can solve the frame
+            to convergence sooner. On a GPU, only a step with a count of iterations never waits for
+            the device.
 
         Returns
         -------

@@ -17,11 +17,11 @@ class History(Picklable):
     Attributes
     ----------
     iterations
-        (counts,): after how many iterations each solution was kept.
+        The counts of iterations (counts,) after which a solution was kept.
     phase
-        (counts, frames, ny + 1, nx + 1), in radians.
+        The solutions (counts, frames, ny + 1, nx + 1), in radians.
     chi2
-        (counts, frames).
+        The χ² of each solution, (counts, frames).
     """
 
     iterations: NDArray
@@ -38,23 +38,23 @@ class Result(Picklable):
     Attributes
     ----------
     phase
-        (frames, ny + 1, nx + 1) in radians, on the subapertures' corners. Its piston is removed,
-        and it is zero outside the support. From a Tomograph it is (frames, targets, ny + 1, nx +
-        1).
+        The wavefronts (frames, ny + 1, nx + 1) in radians, on the subapertures' corners. The piston
+        is removed, and the phase is zero outside the support. From a Tomograph it is
+        (frames, targets, ny + 1, nx + 1).
     iterations
-        (frames,): how many each frame took.
+        The number of iterations that each frame took.
     converged
         Boolean (frames,): whether each frame met the stopping rule.
     chi2
-        (frames,): the mean squared misfit of the slopes, in units of their noise. With the right
-        noise it is about 0.5, since the wavefront takes up half of the slopes' degrees of freedom.
-        Where a Tomograph took its matrix, it is an estimate.
+        Each frame's mean squared misfit of the slopes, in units of their noise variance. With the
+        right noise it is about 0.5, since the wavefront takes up half of the slopes' degrees of
+        freedom. Where a Tomograph took its matrix, it is an estimate.
     preconditioner
         The name of the one that was used: "cholesky", "matrix", or that of a diagonal.
     history
         A `History`, if it was asked for.
     rejected
-        (frames,): how many subapertures were left out, if `reject` was given.
+        The number of subapertures that were left out of each frame, if `reject` was given.
     layers
         A Tomograph's layers, if they were asked for: each is (frames, side, side), in radians.
     backend

@@ -124,18 +124,19 @@ class Stream(Picklable):
         Parameters
         ----------
         slopes
-            (2, ny, nx) or packed, in radians; NaN means missing. For a Tomograph, a list with a
-            frame of each star.
+            One frame of slopes in radians, (2, ny, nx) or packed. NaN means missing. A Tomograph
+            takes a list with a frame of each star.
         weights
-            Shaped like `slopes`. They multiply 1/noise² for this frame alone, and 0 leaves a slope
-            out.
+            Factors on 1/noise² for this frame alone, in the shape of `slopes`. A weight of 0 leaves
+            a slope out.
         out
             An array to write the phase into, as for `Reconstructor.reconstruct`.
 
         Returns
         -------
         Result
-            Without a frame axis: its `phase` is (ny + 1, nx + 1), after any axis of targets.
+            The result has no frame axis: its `phase` is (ny + 1, nx + 1), after any axis of
+            targets.
 
         Notes
         -----

@@ -76,7 +76,7 @@ class Summary(Picklable):
     Attributes
     ----------
     iterations, converged, chi2, rejected
-        (frames,), as in `Result`.
+        One value for each frame, as in `Result`.
     parameters
         Every setting of the run, with the estimated noise and r0, as the output records them.
     solved
@@ -86,11 +86,12 @@ class Summary(Picklable):
     compiling
         How many of those seconds went to compiling kernels, which only a first run needs.
     zernikes
-        (frames, modes), as RMS in the output's unit, if they were asked for.
+        The Zernike coefficients (frames, modes), as RMS in the output's unit, if they were asked
+        for.
     valid
-        (frames,): how many subapertures had both slopes. With a system, (frames, stars).
+        The number of subapertures that had both slopes, (frames,) or with a system (frames, stars).
     rms
-        (frames,): of the phase, in the output's unit. With a system, (frames, directions).
+        The RMS of the phase in the output's unit, (frames,) or with a system (frames, directions).
     """
 
     iterations: NDArray
@@ -133,11 +134,11 @@ def reconstruct_file(
     output
         A .fits, .npz, .h5, .npy or .csv file, or a .zarr folder. It appears only when it is whole.
     system
-        For tomography: a preset's name, a TOML file, or what `load_system` gave.
+        The system for tomography: a preset's name, a TOML file, or what `load_system` gave.
     overwrite
         Replace an existing output.
     resume
-        Go on with an interrupted run.
+        Continue an interrupted run.
     scheduler, workers
         "local" starts a Dask cluster of that many workers, and an address joins one.
     chunk
@@ -151,9 +152,11 @@ def reconstruct_file(
     noise
         Standard deviation of a slope, in radians. By default it is estimated.
     r0, outer_scale
-        In the unit of the pitch. By default r0 is estimated, and the turbulence is Kolmogorov's.
+        The Fried parameter and the outer scale, in the unit of the pitch. By default r0 is
+        estimated, and the turbulence is Kolmogorov.
     low_orders
-        Fit polynomials up to this degree, 0 to 4, apart from the prior. By default the data decide.
+        Fit polynomials up to this degree, 0 to 4, without the prior. By default the degree is found
+        from the data.
     sensor_matrix
         For any linear sensor: a `LinearSensor`, its matrix, or a file of that. `mask` may then map
         the corners.
@@ -161,10 +164,11 @@ def reconstruct_file(
         For lenslets off a square grid: "hexagonal", "oblong", "own" for the input's x and y, or an
         array or file of their x and y.
     row_pitch, row_shift
-        Of such a grid: the rows' distance in the unit of the pitch, and the odd ones' shift in
-        pitches.
+        The distance between such a grid's rows in the unit of the pitch, and the shift of its odd
+        rows in pitches.
     modulation, illumination
-        For a pyramid, as `Pyramid` takes them. The illumination may be a file.
+        A pyramid's modulation and illumination, as `Pyramid` takes them. The illumination may be a
+        file.
     output_units
         "rad" (the default), "waves", "nm" or "um".
     no_phase
@@ -174,8 +178,8 @@ def reconstruct_file(
     zernikes
         Also fit this many Zernike modes, from tip on.
     zernike_x, zernike_y, zernike_diameter
-        Their disc, in the unit of the pitch, from the middle of the grid. By default it spans the
-        valid subapertures.
+        The disc of the Zernike modes, in the unit of the pitch and from the middle of the grid. By
+        default it spans the valid subapertures.
     iterations, tolerance, max_iterations, reject
         As for `Reconstructor.reconstruct`.
     backend, dtype, space, preconditioner, root, threads, device, path

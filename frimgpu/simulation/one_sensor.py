@@ -28,7 +28,7 @@ class Simulation(Picklable):
     Attributes
     ----------
     slopes
-        (frames, 2, ny, nx), in radians, with their noise.
+        The noisy slopes (frames, 2, ny, nx), in radians.
     phase
         The truth, (frames, ny + 1, nx + 1), in radians and without its piston.
     mask
@@ -74,19 +74,19 @@ def simulate(
     pitch
         Width of a subaperture, in the unit of the prior's lengths.
     frames
-        How many to make.
+        The number of frames to make.
     seed
         The same seed gives the same frames.
     screens
         "fractal" makes them with the reconstructor's own operator K. "fourier" makes them by
         Fourier transform, which is a fairer test of it, and needs a Kolmogorov or von Kármán prior.
     dtype
-        "float32" or "float64".
+        The precision, "float32" or "float64".
 
     Returns
     -------
     Simulation
-        With `slopes`, the true `phase`, `mask` and `support`.
+        The `slopes`, the true `phase`, the `mask` and the `support`.
 
     Examples
     --------

@@ -38,9 +38,9 @@ def conjugate_gradients(
     Parameters
     ----------
     normal
-        Gives A p, and the variance of the phase that p stands for.
+        The function that returns A p, and the variance of the phase that p stands for.
     precondition
-        Gives Q r, with Q close to A⁻¹.
+        The function that returns Q r, with Q close to A⁻¹.
     x, r
         The start and its residual b - A x. Both are updated in place.
     flat_misfit

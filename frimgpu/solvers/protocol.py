@@ -64,12 +64,13 @@ class Job:
     progress
         Called with each number of frames that has been finished.
     layers
-        In tomography, room for the last checkpoint's layers: (frames, all layers' points).
+        In tomography, the buffer for the last checkpoint's layers: (frames, all layers' points).
     out
-        Room for the phase of a job with one checkpoint. It is contiguous, has the solver's
-        precision, and is where the slopes are.
+        The buffer for the phase of a job with one checkpoint. It is contiguous, has the solver's
+        precision, and is on the same device as the slopes.
     misfits
-        In tomography on a GPU, room there for each star's weighted misfits, shaped as its maps.
+        In tomography on a GPU, a device buffer for each star's weighted misfits, shaped as its
+        maps.
     form
         What the back end's `product_form` gave for the whole job.
     """

@@ -89,19 +89,20 @@ def analyse_telemetry(
     plot
         A .png file for the night's picture.
     overwrite
-        Replace those if they exist.
+        Replace the outputs if they exist.
     window
-        Seconds in a row. By default each file is one row.
+        The seconds that each row covers. By default each file is one row.
     science_wavelength
-        Of the Strehl ratio, in metres.
+        The wavelength of the Strehl ratio, in metres.
     outer_scale
-        Of the turbulence, in metres.
+        The outer scale L0, in metres.
     zernikes
-        How many modes, from tip on. A small sensor gets fewer.
+        The number of Zernike modes, from tip on. A small sensor gets fewer.
     zenith_angle, rate
-        In degrees and in Hz, in place of what the files state.
+        The zenith angle in degrees and the frame rate in Hz, in place of what the files state.
     uncorrected
-        No loop was closed, so the slopes are the turbulence's. An AOT file says that itself.
+        The slopes were recorded in open loop, so they are the turbulence's. An AOT file says so
+        itself.
     backend
         As for `Reconstructor`.
     progress

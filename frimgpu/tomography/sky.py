@@ -38,7 +38,7 @@ class StarSimulation(Picklable):
     Attributes
     ----------
     slopes
-        (frames, 2, ny, nx) for each guide star, and (frames, 2) for each tilt star.
+        The slopes (frames, 2, ny, nx) of each guide star, and (frames, 2) of each tilt star.
     phase
         The truth toward each target, (frames, targets, ny + 1, nx + 1), less the piston.
     support
@@ -72,9 +72,10 @@ def simulate(
         As for `Tomograph`. The screens are twice as fine as its layers. The prior must be
         Kolmogorov or von Kármán.
     frames, seed, dtype
-        How many, from which random numbers, and in which precision.
+        The number of frames, the seed of the random numbers, and the precision.
     rate
-        Frames a second, while the layers move in their winds. Without it, frames are independent.
+        The frame rate in Hz, at which the layers move in their winds. Without it, frames are
+        independent.
     exposure
         The frames that a reading averages, for all stars or for each. A slower star repeats its
         last reading until it has a new one. It takes a `rate`: independent frames are each new.

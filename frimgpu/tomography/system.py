@@ -21,17 +21,17 @@ class System(Picklable):
     Attributes
     ----------
     name, note
-        What the file calls it, and says of it.
+        The name and the description that the file gives.
     atmosphere, stars, targets, sampling
-        For `Tomograph`. r0 is at `wavelength`.
+        The arguments of `Tomograph`. r0 is at `wavelength`.
     wavelength
-        Of the slopes and the phase, in metres.
+        The wavelength of the slopes and the phase, in metres.
     rate
-        Frames a second, or None.
+        The frame rate in Hz, or None.
     mirror_heights
-        In metres.
+        The heights to which the mirrors are conjugate, in metres.
     delay, exposure
-        Of each star in frames, as `Controller` takes them.
+        Each star's delay and exposure in frames, as `Controller` takes them.
     """
 
     name: str
@@ -72,7 +72,7 @@ class System(Picklable):
         Returns
         -------
         StarSimulation
-            With each star's `slopes`, and the true `phase` toward each target.
+            Each star's `slopes`, and the true `phase` toward each target.
         """
         own: dict[str, Any] = {
             "targets": self.targets,

@@ -46,9 +46,9 @@ class LayerGrid(Picklable):
     Attributes
     ----------
     distance
-        Along the line of sight, in metres.
+        The layer's distance along the line of sight, in metres.
     x, y
-        Of its columns and rows, in metres from the axis.
+        The coordinates of its columns and rows, in metres from the axis.
     footprint
         Boolean (side, side): the points that a star or a target looks through.
     """
@@ -71,7 +71,7 @@ class Tomograph(ReconstructorBase):
     stars
         GuideStars and TiltStars. The phase comes out on the corners of the first one's sensor.
     targets
-        (count, 2): x and y of each, in arcseconds.
+        The targets' directions (count, 2), as x and y in arcseconds.
     sampling
         The layers' points in one pitch of the first star. A finer star gets up to two in its own.
     backend, dtype, threads, device
@@ -233,9 +233,9 @@ class Tomograph(ReconstructorBase):
         Parameters
         ----------
         height
-            To which the mirror is conjugate, in metres.
+            The height to which the mirror is conjugate, in metres.
         pitch
-            Of its cells, in metres. By default it is the first star's.
+            The width of its cells, in metres. By default it is the first star's pitch.
 
         Returns
         -------
@@ -253,8 +253,9 @@ class Tomograph(ReconstructorBase):
         Parameters
         ----------
         iterations
-            How many to run in each step. With None, each frame is solved to the end, by whatever
-            is quickest. "auto" runs five, unless a GPU solves a frame sooner by the stored matrix.
+            The number of PCG iterations in each step. With None, each frame is solved to
+            convergence by the quickest method. "auto" runs five, unless a GPU solves the frame
+            sooner by the stored matrix.
         layers
             Whether each step also returns the layers.
 

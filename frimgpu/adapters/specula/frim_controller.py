@@ -26,7 +26,7 @@ class FrimController(LoopObject):
         The simulation's sensor, slope computer and mirror. The sensor is an SH or a
         ModulatedPyramid.
     r0
-        In metres, at 500 nm.
+        The Fried parameter at 500 nm, in metres.
     options
         A dictionary of the options of `frimgpu.adapters.hcipy.HcipyLoop`, such as gain and noise.
         The commands leave `delay` - 1 steps late, so `delay` is an Integrator's plus one.

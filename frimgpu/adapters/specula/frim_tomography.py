@@ -28,7 +28,7 @@ class FrimTomography(LoopObject):
     atmo, pupilstop
         The simulation's atmosphere, which gives the layers, and its pupil.
     r0
-        In metres, at 500 nm and at the zenith.
+        The Fried parameter at 500 nm and at the zenith, in metres.
     options
         A dictionary of the options of `frimgpu.adapters.oopao.OopaoTomography`, such as targets.
         The commands leave the least `delay` - 1 steps late, so that is an Integrator's plus one.

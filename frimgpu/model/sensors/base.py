@@ -58,12 +58,12 @@ class Sensor(ABC):
         Parameters
         ----------
         phase
-            (frames, ny + 1, nx + 1), in radians.
+            The wavefronts (frames, ny + 1, nx + 1), in radians.
 
         Returns
         -------
         array
-            (frames, rows), or a pyramid's (frames, 2, n, n).
+            The data (frames, rows), or a pyramid's slopes (frames, 2, n, n).
         """
 
     @abstractmethod
@@ -73,12 +73,12 @@ class Sensor(ABC):
         Parameters
         ----------
         data
-            Shaped as `forward` gives them.
+            The data, in the shape that `forward` gives.
 
         Returns
         -------
         array
-            (frames, ny + 1, nx + 1).
+            The values on the corners, (frames, ny + 1, nx + 1).
         """
 
     @property

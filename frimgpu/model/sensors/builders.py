@@ -35,12 +35,13 @@ def lenslet_sensor(
     Parameters
     ----------
     x, y
-        (lenslets,): their centres.
+        The centres of the lenslets, each (lenslets,).
     pitch
-        Of the grid, in the same unit. About the lenslets' own spacing is best. Give the
-        `Reconstructor` this pitch too.
+        The pitch of the phase's grid, in the same unit. About the lenslets' own spacing is best.
+        Give the `Reconstructor` this pitch too.
     width, height
-        Of a lenslet, along x and y. By default it is a pitch wide, and its shape is regular.
+        The size of a lenslet along x and y. By default it is one pitch wide, and its shape is
+        regular.
     shape
         "rectangle", "circle", or "hexagon", whose flat sides face along x.
 
@@ -100,8 +101,8 @@ def curvature_sensor(regions: ArrayLike) -> LinearSensor:
     Parameters
     ----------
     regions
-        (ny + 1, nx + 1): the number of each corner's region, from 0 on, and -1 outside the pupil.
-        If it is boolean, each corner of the pupil is a region, row by row.
+        A map (ny + 1, nx + 1) with the number of each corner's region from 0 on, and -1 outside the
+        pupil. If it is boolean, each corner of the pupil is a region, row by row.
 
     Returns
     -------

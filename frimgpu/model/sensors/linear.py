@@ -29,8 +29,9 @@ class LinearSensor(Picklable, Sensor):
     Parameters
     ----------
     matrix
-        From the phase in radians to one frame of data: (rows, corners), dense or sparse, or a SciPy
-        `LinearOperator` with `rmatvec`. Its columns are all corners of the grid, row by row.
+        The matrix (rows, corners) from the phase in radians to one frame of data. It is dense,
+        sparse, or a SciPy `LinearOperator` with `rmatvec`. Its columns are all corners of the grid,
+        row by row.
     support
         Boolean (ny + 1, nx + 1): the corners that the data depend on, and where the phase is given.
 

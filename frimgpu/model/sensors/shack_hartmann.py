@@ -32,7 +32,7 @@ def annulus(size: int, obstruction: float = 0.0) -> NDArray:
     Parameters
     ----------
     size
-        Subapertures across the pupil.
+        The number of subapertures across the pupil.
     obstruction
         The inner diameter, as a fraction of the outer one.
 

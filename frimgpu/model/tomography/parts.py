@@ -36,13 +36,14 @@ class Atmosphere(Picklable):
     prior
         The law of all layers together, at the zenith, with lengths in metres.
     heights
-        Of the layers above the telescope, in metres.
+        The heights of the layers above the telescope, in metres.
     fractions
         Each layer's share of the phase variance. They must sum to about one, and are scaled to it.
     zenith_angle
-        In degrees. It lengthens all distances, to the lasers too, and strengthens the turbulence.
+        The zenith angle in degrees. It lengthens all distances, to the lasers too, and strengthens
+        the turbulence.
     winds
-        (layers, 2): each layer's x and y velocity in metres a second. Only `simulate` uses them.
+        Each layer's x and y velocity (layers, 2), in metres a second. Only `simulate` uses them.
     """
 
     prior: Prior
@@ -97,18 +98,18 @@ class GuideStar(Picklable):
     Parameters
     ----------
     mask
-        (ny, nx), as `Reconstructor` takes it.
+        The valid subapertures (ny, nx), as `Reconstructor` takes them.
     pitch
         Width of a subaperture, in metres.
     noise
         Standard deviation of the slopes in radians, as `Reconstructor` takes it; or (ny, nx, 2, 2),
         the covariance of each subaperture's x and y slopes in rad².
     direction
-        x and y, in arcseconds.
+        The star's x and y on the sky, in arcseconds.
     height
-        Of a laser's spot, in metres. A natural star is at infinity.
+        The height of a laser's spot, in metres. A natural star is at infinity.
     ignore
-        "tilt", "focus" or both: the modes of which this star says nothing.
+        The modes that this star does not measure: "tilt", "focus" or both.
     rotation, offset
         The sensor's grid is turned by `rotation` degrees, from x toward y, and then centred at
         `offset`, x and y in metres from the pupil's centre. Its slopes lie along its own axes.
@@ -184,8 +185,8 @@ class TiltStar(GuideStar):
     mask, pitch, direction, height, ignore, rotation, offset, gain, illumination
         As for `GuideStar`.
     noise
-        Of the mean slope: one deviation in radians, one for x and one for y, or their (2, 2)
-        covariance in rad².
+        The noise of the mean slope: one standard deviation in radians, one each for x and y, or
+        their (2, 2) covariance in rad².
     """
 
     def __post_init__(self) -> None:
@@ -217,16 +218,16 @@ def elongated_noise(
     noise
         Standard deviation in radians of a slope across the spot.
     launcher
-        x and y from the sensor's centre and along its axes, in metres.
+        The launcher's x and y from the sensor's centre and along its axes, in metres.
     height, thickness
-        Of the sodium layer, in metres.
+        The height and the thickness of the sodium layer, in metres.
     spot
         Width of a round spot, in arcseconds.
 
     Returns
     -------
     ndarray
-        (ny, nx, 2, 2) covariances in rad², for `GuideStar`.
+        The covariances (ny, nx, 2, 2) in rad², for `GuideStar`.
     """
     shape = ShackHartmann.from_mask(mask).shape
     start = _place("launcher", launcher)

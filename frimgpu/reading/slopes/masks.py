@@ -30,7 +30,8 @@ def mask_from_pupil(pupil: ArrayLike, subapertures: int, fill: float = 0.5) -> N
     pupil
         A 2-D image of the transmission.
     subapertures
-        How many span the image's longer side. They need not be a whole number of pixels wide.
+        The number of subapertures across the image's longer side. They need not be a whole number
+        of pixels wide.
     fill
         The least light that a valid subaperture gets, as a share of a fully lit one's.
 

@@ -25,7 +25,7 @@ class SlopeFile(Picklable):
     mask
         Boolean (ny, nx): the valid subapertures.
     pitch, wavelength
-        In metres, or None if they are unknown.
+        The width of a subaperture and the sensing wavelength in metres, or None if unknown.
     scale
         The factor that turns the file's numbers into radians across a subaperture.
     """
@@ -49,9 +49,9 @@ class SlopeFile(Picklable):
         Parameters
         ----------
         frames
-            Which to read; by default all.
+            The frames to read. By default all are read.
         dtype
-            "float32" or "float64".
+            The precision, "float32" or "float64".
         out
             A NumPy array of the result's shape and `dtype` to read them into, and to return.
 
@@ -98,7 +98,7 @@ def open_slopes(path: str | os.PathLike, **options: Any) -> SlopeFile:
     Returns
     -------
     SlopeFile
-        With `mask`, `pitch`, `wavelength`, `scale` and `read`.
+        The open file, with `mask`, `pitch`, `wavelength`, `scale` and `read`.
 
     Examples
     --------
@@ -125,9 +125,9 @@ def check_layout(file: SlopeFile, frames: slice = slice(None)) -> None:
     Parameters
     ----------
     file
-        From `open_slopes`.
+        The file that `open_slopes` returned.
     frames
-        Where to take its sample; by default from all frames.
+        The frames to take its sample from. By default it comes from all frames.
     """
     source = file._source  # noqa: SLF001
     report(check_sample(Sample(Frames([source], frames), SAMPLE_FRAMES)))

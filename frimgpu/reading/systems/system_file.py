@@ -71,8 +71,8 @@ def load_system(source: str | os.PathLike) -> System:
     Returns
     -------
     System
-        With `atmosphere`, `stars` and `targets`, and the methods `tomograph` and `simulate`. For
-        another program's file, its `note` says what was assumed.
+        The system, with `atmosphere`, `stars` and `targets`, and the methods `tomograph` and
+        `simulate`. For another program's file, its `note` says what was assumed.
     """
     path = system_path(source)
     with naming_file(path):
