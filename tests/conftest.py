@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from tests.emulator import install_unless_gpu
-from tests.quick import is_quick, uses_the_gpu
 
 EMULATOR = install_unless_gpu()
 
@@ -69,12 +68,16 @@ pytest_runtest_setup = pytest_runtest_call
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    for item in filter(uses_the_gpu, items):
-        item.add_marker("gpu")
+    """Mark the cases that run on a GPU because of a fixture or a parameter."""
+    for item in items:
+        parameters = map(str, item.callspec.params.values()) if hasattr(item, "callspec") else ()
+        uses_gpu = {"emulator", "watched", "cupy", "levels", "fused"}
+        if uses_gpu.intersection([*item.fixturenames, *parameters]) and "slow" not in item.keywords:
+            item.add_marker("gpu")
     if config.getoption("seeds"):
         items[:] = [item for item in items if "draw" in item.fixturenames]
     if config.getoption("quick"):
-        items[:] = filter(is_quick, items)
+        items[:] = [item for item in items if not {"slow", "gpu"} & set(item.keywords)]
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -108,6 +108,7 @@ def test_the_factor_is_named_in_one_place():
     assert named == {"model/sensors/base.py"}
 
 
+@pytest.mark.slow
 def test_a_changed_default_reaches_the_run_and_the_help(scratch):
     np.savez("a.npz", slopes=SLOPES, mask=MASK)
     program = (

@@ -14,6 +14,8 @@ from frimgpu.cli.reconstruct import reconstruct
 from frimgpu.model.sensors.base import Sensor
 from tests.support import ROOT, run_python
 
+pytestmark = pytest.mark.slow
+
 DOCS = ROOT / "docs"
 INTERNAL = runpy.run_path(str(DOCS / "conf.py"))["INTERNAL"]  # what the manual leaves out
 MODULES = frimgpu, tomography, loop

@@ -11,6 +11,8 @@ import pytest
 
 from tests.support import ROOT, SIMULATORS, run_python
 
+pytestmark = pytest.mark.slow
+
 # The cache treats all kernels alike, so its tests take the one that compiles soonest.
 SMALL_KERNEL = (
     "import logging, numpy as np; logging.basicConfig(level='INFO'); "

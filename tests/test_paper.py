@@ -8,6 +8,8 @@ from frimgpu import Reconstructor
 from tests import dense
 from tests.support import error_variance, run_python, six_petals
 
+pytestmark = pytest.mark.slow
+
 KOLMOGOROV = frimgpu.Kolmogorov(1.0)
 
 

@@ -138,6 +138,7 @@ def test_what_else_version_0_2_gave_its_users_loads(scratch, anew):
     np.testing.assert_array_equal(held["slope file"].read()[:, : mask.sum()], -slopes[:, 0, mask])
 
 
+@pytest.mark.slow
 def test_importing_frimgpu_leaves_the_import_system_alone():
     program = (
         "import sys; import frimgpu;"

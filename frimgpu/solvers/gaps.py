@@ -56,8 +56,7 @@ def gaps_in(problem: Problem, batches: Sequence[Array], job_frames: int | None =
         count = min(count, max(job_frames // _ONE_IN, _FEWEST_SAMPLED))
     if count < frames:
         picked = (frames * (np.arange(count) * _GOLDEN % 1)).astype(int)
-        with device_of(batches[0]):
-            batches = [batch[placed_like(batch, picked)] for batch in batches]
+        batches = [_frames_of(batch, picked) for batch in batches]
     is_missing = missing_in(problem.sensors, batches)
     if not is_missing.any():
         return Gaps()
@@ -122,6 +121,15 @@ def with_holes(sensor: ShackHartmann, frames: Measurements) -> NDArray:
         own = slopes[part], None if weights is None else weights[part]
         found[part] = _where_it_fits(partial(_holes_in, sensor), *own)
     return found
+
+
+def _frames_of(batch: Array, picked: NDArray) -> Array:
+    """Copy the `picked` frames. They go to the host if their GPU has no room for them."""
+    try:
+        with device_of(batch):
+            return batch[placed_like(batch, picked)]
+    except MemoryError:
+        return np.array([to_host(batch[number]) for number in picked.tolist()])
 
 
 def _holes_in(sensor: ShackHartmann, slopes: Array, weights: Array | None) -> NDArray | bool:

@@ -165,6 +165,7 @@ def test_specula_runs_tomography_from_its_parameter_file(example):
     assert field.phaseInNm[field.A > 0].std() < 200  # uncorrected it is over 400 nm
 
 
+@pytest.mark.slow
 def test_adapters_import_no_simulator():
     names = "hcipy", "oopao", "soapy", "specula"
     imports = "; ".join(f"import frimgpu.adapters.{name}" for name in names)
@@ -174,6 +175,7 @@ def test_adapters_import_no_simulator():
     assert run.stdout == "set()\n", run.stderr
 
 
+@pytest.mark.slow
 def test_the_elt_loop_closes():
     run = run_python(LOOPS / "elt_loop.py", 200, CUDA_VISIBLE_DEVICES="")
     opened, closed = (float(run.stdout.splitlines()[1].split()[n]) for n in (1, 4))

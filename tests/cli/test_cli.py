@@ -232,6 +232,7 @@ def test_a_terminal_gets_a_progress_bar():
     assert succeeds("reconstruct", INPUT, "-o", "b.npy", *MODEL).stderr.count("\n") == 1
 
 
+@pytest.mark.gpu
 def test_without_a_gpu_info_says_why_and_naming_it_is_an_error():
     hidden = {"CUDA_VISIBLE_DEVICES": "", "cwd": "."}
     info = run_python("-m", "frimgpu", "info", **hidden).stdout
@@ -242,6 +243,7 @@ def test_without_a_gpu_info_says_why_and_naming_it_is_an_error():
     assert run.returncode == 1 and "nvidia-smi" in run.stderr and not os.listdir()
 
 
+@pytest.mark.slow
 def test_info_check_passes_a_sound_gpu_and_fails_a_faulty_one(monkeypatch):
     from frimgpu.backends.cupy import tables
 
@@ -258,6 +260,7 @@ def test_demo():
     assert 0.1 < float(report.split("error")[1].split()[0]) < 0.2
 
 
+@pytest.mark.slow
 def test_bench_compares_like_with_like():
     options = "--size", 12, "--batch", "1,20", "--seconds", 0, "--backend", "numpy,numba"
     report = json.loads(
@@ -279,6 +282,7 @@ def test_bench_compares_like_with_like():
     assert "error/exact" in early[-5] and float(early[-1].split()[-1]) > 2
 
 
+@pytest.mark.slow
 def test_bench_counts_the_factor_as_set_up_in_the_rows_that_use_it(monkeypatch):
     from frimgpu.backends import Backend
     from frimgpu.bench import measure
@@ -297,6 +301,7 @@ def test_bench_counts_the_factor_as_set_up_in_the_rows_that_use_it(monkeypatch):
     assert [row["setup_seconds"] for row in rows] == pytest.approx([0, 1, 1])
 
 
+@pytest.mark.gpu
 def test_bench_on_a_gpu_gives_both_rates():
     options = "--size", 4, "--batch", 128, "--iterations", 1, "--seconds", 0, "--json"
     (row,) = json.loads(succeeds("bench", "--backend", "cupy", *options).stdout)["results"]
@@ -365,6 +370,7 @@ def test_names_that_are_not_utf_8(suffix):
         ("write", ("--backend", "numpy", "--system", "kapa", "--iterations", 0)),
     ],
 )
+@pytest.mark.gpu
 def test_bench_names_the_stage_that_limits_a_run(slow, options, monkeypatch, scratch):
     from frimgpu.runs.pipeline import Read
     from frimgpu.writing.cubes import Cube

@@ -106,6 +106,7 @@ def test_piston_and_waffle_do_not_build_up(draw):
 
 
 @pytest.mark.parametrize("kind", ["fried", "dense", "sparse"])
+@pytest.mark.gpu
 def test_on_a_gpu_nothing_passes_through_the_host(watched, kind):
     import cupy
 

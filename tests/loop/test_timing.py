@@ -131,6 +131,7 @@ def test_a_mirror_that_the_sensor_does_not_see_runs_in_open_loop():
     assert left[SCREEN.support].var() < 0.1 * SCREEN.phase[0][SCREEN.support].var()
 
 
+@pytest.mark.gpu
 def test_on_a_gpu_all_of_it_is_one_graph(watched):
     import cupy
 

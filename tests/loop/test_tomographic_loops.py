@@ -125,6 +125,7 @@ def test_every_back_end_gives_the_same_commands(backend, delay):
     np.testing.assert_allclose(ours.open_loop_slopes[-1], reference.open_loop_slopes[-1], atol=1e-2)
 
 
+@pytest.mark.gpu
 def test_on_a_gpu_the_whole_step_is_one_graph(watched):
     import cupy
 
@@ -193,6 +194,7 @@ def test_mistakes_are_named(make, message):
         make(Tomograph(AIR, STARS, FIELD, backend="numpy"))
 
 
+@pytest.mark.slow
 def test_the_example_closes_a_preset():
     run = run_python("scripts/loops/system_loop.py", "kapa", 0, 30, CUDA_VISIBLE_DEVICES="")
     assert run.returncode == 0, run.stderr

@@ -114,6 +114,7 @@ def test_a_mirror_of_images():
     close(commands[:2], tilts, atol=0.01)
 
 
+@pytest.mark.gpu
 def test_on_a_gpu_a_fixed_step_never_waits_and_survives_a_bad_frame(watched):
     import cupy
 

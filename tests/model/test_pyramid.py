@@ -228,6 +228,7 @@ def test_a_loop_closes_as_its_matrices_say_and_goes_on_from_a_pickle(backend):
     assert np.std(mirror.shape(fit - commands)) < 0.02 * truth.std()
 
 
+@pytest.mark.gpu
 def test_a_warm_gpu_step_is_one_graph(watched):
     import cupy
 

@@ -200,6 +200,7 @@ def test_nothing_is_unpickled():
         fails("pickle", "reconstruct", name, "-o", "out.npy")
 
 
+@pytest.mark.slow
 def test_oversized_claims_fail_under_a_memory_cap():
     shapes = {"lying.npy": (10**9, 2, 80, 80), "wide.npy": (1, 2, 20_000, 20_000)}
     for name, shape in shapes.items():

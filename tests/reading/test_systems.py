@@ -209,6 +209,7 @@ def test_on_a_cluster_with_a_picture(case, scratch):
     assert (scratch / "p.png").stat().st_size > 20_000
 
 
+@pytest.mark.slow
 def test_demo_and_bench(case):
     flags = "--system", "system.toml", "--backend", "numba"
     assert "4 stars, 2 layers" in succeeds("demo", *flags, "--frames", 3).output
@@ -220,6 +221,7 @@ def test_demo_and_bench(case):
     assert dense["error_ratio"] is None
 
 
+@pytest.mark.slow
 def test_the_benchmark_script_runs():
     run = run_python("scripts/tomography.py", "--quick")
     assert run.returncode == 0 and "error over converged" in run.stdout, run.stderr

@@ -51,6 +51,7 @@ def test_no_second_cube_is_made(preconditioner):
     assert peaks[0] < 0.2 * out.nbytes < out.nbytes < peaks[1]
 
 
+@pytest.mark.gpu
 def test_device_arrays(backend):
     import cupy
 

@@ -29,6 +29,7 @@ def set_compile_time(monkeypatch, seconds):
     monkeypatch.setattr(NumbaBackend, "compile_time", lambda *job: seconds * 1e9)
 
 
+@pytest.mark.slow
 def test_a_small_first_job_neither_compiles_nor_loads_the_compiler(tmp_path):
     program = (
         "import sys, frimgpu; "
@@ -59,6 +60,7 @@ def test_many_small_jobs_come_to_pay_for_the_compiler(monkeypatch):
     assert 10 < used.index("numba") < 39
 
 
+@pytest.mark.slow
 def test_a_kernel_that_another_process_compiled_counts_as_paid(monkeypatch, tmp_path):
     Reconstructor(MASK, PRIOR, 0.3, backend="numba").reconstruct(SLOPES[0], 2)
     program = (
@@ -103,6 +105,7 @@ def test_a_resumed_run_keeps_its_method_back_end_and_chunks(interrupted):
 
 
 @pytest.mark.parametrize("why", ["asked for", "no GPU here"])
+@pytest.mark.gpu
 def test_a_run_may_go_on_on_another_back_end(interrupted, why):
     began_on = "numpy"
     if why == "no GPU here":

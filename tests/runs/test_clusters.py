@@ -190,6 +190,7 @@ def test_a_worker_sizes_its_work_by_its_own_limit(cluster):
     assert 2**30 < cluster.submit(memory.available_bytes).result() < 0.8 * 4 * 2**30
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(expected):
     np.save("mask.npy", MASK)
     options = RUN | {"mask": "mask.npy", "scheduler": "local", "workers": 1}

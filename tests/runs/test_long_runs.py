@@ -14,7 +14,7 @@ import pytest
 import frimgpu
 from tests.support import PRIOR, ROOT, fails, lopsided_mask, run_python, succeeds
 
-pytestmark = pytest.mark.usefixtures("scratch")
+pytestmark = [pytest.mark.usefixtures("scratch"), pytest.mark.slow]
 MASK = lopsided_mask(24, 24)
 OPTIONS = "--mask", "mask.npy", "--backend", "numpy", "--chunk", 8, "--iterations", 40
 KEYWORDS = {"mask": "mask.npy", "backend": "numpy", "chunk": 8, "iterations": 40}

@@ -73,6 +73,7 @@ def test_its_data_may_be_scaled_offset_and_stored_any_way(curvatures):
     assert Path("a.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_matrix_runs_on_a_cluster_and_is_part_of_what_resumes(curvatures):
     flags = "--sensor-matrix", "matrix.npz", *MODEL, "--backend", "numpy"
     result, _ = reconstructed("in.npy", *flags, "--scheduler", "local", "--workers", 1)
@@ -199,6 +200,7 @@ def test_a_simulated_pyramid_is_read_back(name):
     assert left < 0.03 * error_variance(0, truth, result.support) and "Warning" not in said
 
 
+@pytest.mark.slow
 def test_demo_and_bench_take_a_pyramid():
     shown = succeeds("demo", "--size", 16, "--frames", 4, "--modulation", 3, "--backend", "numba")
     whole, left = (float(line.split()[1]) for line in shown.stdout.splitlines()[1:3])

@@ -62,6 +62,7 @@ def test_a_loop_that_was_open_draws_no_such_note():
     assert Path("a.npy").read_bytes() == Path("b.npy").read_bytes()
 
 
+@pytest.mark.slow
 def test_an_open_loop_run_resumes_unless_its_commands_change_and_runs_on_dask():
     loop = loops.closed(loops.turbulence(100))
     np.save("in.npy", loop.residual), np.save("dm.npy", loop.commands)

@@ -220,6 +220,7 @@ def test_threads_share_one_frame(threads, monkeypatch):
     np.testing.assert_allclose(phase, dense.solve(MASK, PRIOR, 0.05, SLOPES[:2])[0], atol=1e-7)
 
 
+@pytest.mark.gpu
 def test_auto_factors_only_where_it_pays(backend):
     rec = Reconstructor(MASK, PRIOR, 0.1, backend=backend)
     few = "cholesky" if backend == "cupy" else "balanced"  # a GPU's start outlasts the factoring
@@ -235,6 +236,7 @@ def test_auto_factors_where_iterating_would_overstate_the_noise():
     assert Reconstructor(MASK, PRIOR, 0.005, backend="numba").preconditioner_for(1) == "cholesky"
 
 
+@pytest.mark.gpu
 def test_auto_iterates_past_its_size_or_short_of_memory(monkeypatch, emulator):
     import cupy
 

@@ -63,6 +63,7 @@ def test_a_tomographs_matrix_is_dense_minimum_variance(backend, dtype, limit):
 
 
 @pytest.mark.parametrize("backend", ["numpy", "numba", "cupy"])
+@pytest.mark.gpu
 def test_without_room_for_a_factor_the_rows_iterate_to_their_tolerance(backend, monkeypatch):
     air, stars = small_system(3)
     stars = [replace(star, noise=3 * star.noise) for star in stars[: 2 if backend == "cupy" else 5]]
@@ -234,6 +235,7 @@ def test_any_array_in_and_any_threads_give_the_same(backend):
     assert solved([each[:0] for each in odd]).shape == (0, *expected.shape[1:])
 
 
+@pytest.mark.gpu
 def test_frames_on_a_gpu_stay_there_and_meet_cublas(watched):
     import cupy
 

@@ -84,6 +84,7 @@ def spider_frames(noise, steps):
 
 
 @pytest.mark.parametrize("first_noise", [0.005, 0.5])
+@pytest.mark.gpu
 def test_an_exact_stream_on_a_bright_star_with_spiders(backend, first_noise):
     mask, prior, slopes = spider_frames(0.005, 2 if backend == "cupy" else 12)
     rec = frimgpu.Reconstructor(
@@ -97,6 +98,7 @@ def test_an_exact_stream_on_a_bright_star_with_spiders(backend, first_noise):
     assert error_variance(last.phase, exact[0], rec.support) < 0.01
 
 
+@pytest.mark.gpu
 def test_a_controller_that_iterates_in_float64_stays_one_graph(watched):
     import cupy
 

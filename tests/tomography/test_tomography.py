@@ -128,6 +128,7 @@ def cupy_operators(method):
 OPERATORS = {"numpy": numpy_operators, "numba": numba_operators, "cupy": cupy_operators}
 
 
+@pytest.mark.gpu
 def test_each_star_and_layer_has_its_exact_adjoint(backend, random):
     air, stars = small_system(19)
     method = choice_of(exact("numpy", air, stars)).method
@@ -269,6 +270,7 @@ def test_threads_change_no_bit():
     np.testing.assert_allclose(expected, reference, atol=5e-3)
 
 
+@pytest.mark.gpu
 def test_device_frames_stay_there_and_a_warm_step_is_one_graph(watched):
     import cupy
 

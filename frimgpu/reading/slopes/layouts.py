@@ -17,7 +17,7 @@ from frimgpu.model.decoding import Decoder
 from frimgpu.model.outliers import circulation, sample_step
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann, check_size
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.slopes import layouts, masks, spot_lists
+from frimgpu.reading.slopes import masks, spot_lists
 from frimgpu.reading.slopes.selection import Selected
 from frimgpu.reading.storage.contents import Contents
 from frimgpu.reading.storage.stored import Loaded, RawRows, Reading, Stored
@@ -178,7 +178,7 @@ class StoredFrames:
     """An array in its file, and the names of its axes."""
 
     stored: Stored
-    template: layouts.Template
+    template: Template
 
     def __len__(self) -> int:
         axis = self.template.frames_axis
@@ -255,7 +255,7 @@ def arrange(selected: Selected, contents: Contents, options: SlopeOptions) -> Ar
     shape = readings[0].stored.shape
     if 0 in shape or not shape:
         raise InputError(f"its array of shape {shape} holds no slopes")
-    unmasked = layouts.matching(shape, None, options)
+    unmasked = matching(shape, None, options)
     size = max(unmasked[0].map_shape or (0,)) if len(unmasked) == 1 else None
     given = masks.given_masks(options, contents, selected.key, size)
     if given is None and "mask" in contents.needs:
@@ -271,7 +271,7 @@ def arrange(selected: Selected, contents: Contents, options: SlopeOptions) -> Ar
     if fit is None and "choice" in contents.needs and "/" not in selected.key:
         raise InputError(contents.needs["choice"])
     if fit is None:
-        raise layouts.mismatch(shape, sensors[0], options)
+        raise mismatch(shape, sensors[0], options)
 
     reading, sensor, template = fit
     frames = StoredFrames(reading.stored, template)
@@ -321,15 +321,15 @@ def _two_by_two(frames: StoredFrames, may_choose: bool) -> tuple[StoredFrames, s
 
 def _first_fit(
     readings: list[Reading], sensors: list, options: SlopeOptions
-) -> tuple[Reading, ShackHartmann | None, layouts.Template] | None:
+) -> tuple[Reading, ShackHartmann | None, Template] | None:
     for sensor in sensors:
         for reading in readings:
             if sensor is None and reading.needs_mask:
                 continue
-            found = layouts.matching(reading.stored.shape, sensor, options)
+            found = matching(reading.stored.shape, sensor, options)
             found = [t for t in found if reading.rows_are_frames in (None, t.frames_axis == 0)]
             if found:
-                return reading, sensor, layouts.only(found)
+                return reading, sensor, only(found)
     return None
 
 

@@ -11,6 +11,8 @@ from tests.backends.cupy.resources import (
     spills_in_loops,
 )
 
+pytestmark = pytest.mark.slow
+
 REGISTERS_A_BLOCK, STATIC_SHARED_LIMIT = 65536, 48 * 1024
 
 

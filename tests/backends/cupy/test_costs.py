@@ -11,6 +11,8 @@ from frimgpu.tomography import Tomograph
 from tests.dense_layers import small_system
 from tests.support import PRIOR, run_python
 
+pytestmark = pytest.mark.gpu
+
 MASK = frimgpu.annulus(40, 0.3)
 SLOPES = frimgpu.simulate(MASK, PRIOR, 0.3, frames=3).slopes
 

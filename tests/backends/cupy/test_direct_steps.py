@@ -16,6 +16,8 @@ from tests import dense, dense_layers
 from tests.dense_layers import TARGETS, small_system
 from tests.support import PRIOR, error_variance, kapa_with_its_matrix, lopsided_mask
 
+pytestmark = pytest.mark.gpu
+
 MASK = lopsided_mask(11, 12)
 SLOPES = frimgpu.simulate(MASK, PRIOR, 0.3, frames=8).slopes
 AIR, STARS = small_system()

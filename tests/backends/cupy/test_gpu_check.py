@@ -3,7 +3,11 @@
 import os
 import re
 
+import pytest
+
 from tests.support import ROOT, run_python
+
+pytestmark = pytest.mark.slow
 
 SITE = ROOT / "tests" / "emulator" / "site"
 

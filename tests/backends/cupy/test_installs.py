@@ -14,6 +14,8 @@ from frimgpu.backends.cupy import sources
 from frimgpu.bench.checks import verdicts
 from tests.support import ROOT, run_python
 
+pytestmark = pytest.mark.slow
+
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 OLDER_NVRTC = Path(sys.prefix, "nvrtc12", "nvidia", "cuda_nvrtc", "lib")
 

@@ -11,6 +11,8 @@ from tests.dense_layers import TARGETS, small_system
 from tests.emulator.runtime import FORWARD, REVERSE, SHUFFLED
 from tests.support import PRIOR, lopsided_mask
 
+pytestmark = pytest.mark.gpu
+
 
 @pytest.fixture(params=[FORWARD, REVERSE, SHUFFLED] if EMULATOR else [None])
 def thread_order(request):

@@ -27,6 +27,8 @@ from tests.support import (
     six_petals,
 )
 
+pytestmark = pytest.mark.gpu
+
 MASK = lopsided_mask(20, 22)
 DATA = frimgpu.simulate(MASK, PRIOR, 0.3, frames=19)
 EXACT, CHI2 = dense.solve(MASK, PRIOR, 0.3, DATA.slopes)

@@ -10,6 +10,8 @@ from frimgpu.tomography import Tomograph, simulate
 from tests.dense_layers import TARGETS, small_system
 from tests.support import PRIOR, lopsided_mask
 
+pytestmark = pytest.mark.gpu
+
 MASK = lopsided_mask(8, 7)
 DATA = frimgpu.simulate(MASK, PRIOR, 0.3, frames=20)
 GAPS = DATA.slopes.copy()

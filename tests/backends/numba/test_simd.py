@@ -139,6 +139,7 @@ def test_aligned_arrays_start_on_a_cache_line(dtype):
     assert all(simd.aligned_zeros((n,), dtype).ctypes.data % 64 == 0 for n in range(1, 20))
 
 
+@pytest.mark.slow
 def test_all_of_them_at_the_narrower_width():
     arguments = "-m", "pytest", "-q", __file__
     run = run_python(*arguments, "-k", "not narrower", cwd=ROOT, NUMBA_CPU_NAME="generic")

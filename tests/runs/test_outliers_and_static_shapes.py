@@ -110,6 +110,7 @@ def test_rejection_finds_each_outlier_and_counts_them(draw, backend):
     assert rec.reconstruct(slopes[2][:, MASK].ravel(), reject=5).rejected == 2
 
 
+@pytest.mark.gpu
 def test_rejection_of_device_and_dask_arrays():
     import cupy
     import dask.array

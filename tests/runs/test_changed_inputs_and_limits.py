@@ -47,6 +47,7 @@ def test_a_finished_output_older_than_its_input_is_doubted():
 
 
 @pytest.mark.parametrize("room", [3000, 15_000])
+@pytest.mark.slow
 def test_an_hdf5_output_on_a_full_disk(room):
     np.savez("in.npz", slopes=SLOPES, mask=MASK)
     program = (

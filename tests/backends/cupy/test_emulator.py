@@ -12,6 +12,8 @@ from tests.emulator.compiler import KernelError
 from tests.emulator.runtime import FORWARD, REVERSE, SHUFFLED
 from tests.support import PRIOR, run_python
 
+pytestmark = pytest.mark.slow
+
 
 def edited_kernels(directory, name, old, new):
     copy = shutil.copytree(sources.DIRECTORY, directory / "kernels")

@@ -79,6 +79,7 @@ def test_a_controller_goes_on_where_it_was(engine, clone):
         assert twin.result.chi2 == controller.result.chi2
 
 
+@pytest.mark.gpu
 def test_a_controller_on_the_device_pickles():
     import cupy
 

@@ -9,6 +9,8 @@ import frimgpu
 from frimgpu import Reconstructor
 from tests.support import PRIOR, choice_of, lopsided_mask, run_python
 
+pytestmark = pytest.mark.gpu
+
 MASK = lopsided_mask(10, 12)
 SLOPES = frimgpu.simulate(MASK, PRIOR, 0.3, frames=14).slopes
 EXPECTED = Reconstructor(MASK, PRIOR, 0.3, backend="numpy").reconstruct(SLOPES, 3).phase
@@ -190,7 +192,7 @@ def test_dropping_a_step_in_flight_spares_the_next_arrays(rec, kind):
 def test_another_gpu_leaves_no_context_on_the_first():
     code = (
         "from tests.emulator import install_unless_gpu; emulator = install_unless_gpu();"
-        "from tests.backends.cupy.test_feeding import *; from frimgpu.loop import *;"
+        "from tests.backends.cupy.test_transfers import *; from frimgpu.loop import *;"
         "rec = Reconstructor(MASK, PRIOR, 0.3, device=1); rec.reconstruct(SLOPES[:2]);"
         "Controller(rec, FriedMirror(MASK)).step(SLOPES[0]); print(emulator.contexts)"
     )

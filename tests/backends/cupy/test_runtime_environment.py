@@ -20,6 +20,8 @@ from tests.conftest import EMULATOR
 from tests.dense_layers import small_system
 from tests.support import PRIOR, lopsided_mask, run_python
 
+pytestmark = pytest.mark.gpu
+
 MASK = lopsided_mask(12, 12)
 SLOPES = frimgpu.simulate(MASK, PRIOR, 0.3, frames=6).slopes
 
