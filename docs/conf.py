@@ -14,7 +14,14 @@ autodoc_default_options = {"members": True, "inherited-members": "BaseException,
 autodoc_mock_imports = ["specula"]
 
 # These have no underscore because other modules or simulators call them, but they are not public.
-INTERNAL = {"checked", "problem", "repeated", "result_of", "updated_choice"}  # of a stream
+INTERNAL = {
+    "with_updates",
+    "checked",
+    "problem",
+    "repeated",
+    "result_of",
+    "updated_choice",
+}  # of a stream
 INTERNAL |= {"grid", "in_radians", "measured", "sensor", "slopes_over"}
 INTERNAL |= {"makeCMat", "setup"}  # of the adapters
 
