@@ -4,6 +4,7 @@ import io
 import logging
 import sys
 import warnings
+from collections import Counter
 from typing import Any
 
 import click
@@ -27,6 +28,17 @@ class _Notes(logging.Handler):
 
 class _CommandGroup(click.Group):
     """This group sends notes and warnings to standard error, and makes each failure one line."""
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        """Refuse a flag that is given twice, of which click would keep only the last value."""
+        name, command, rest = super().resolve_command(ctx, args)
+        if command is not None:
+            lenient = click.Context(command, ctx, resilient_parsing=True)
+            *_, given = command.make_parser(lenient).parse_args(list(rest))
+            for each, count in Counter(given).items():
+                if count > 1 and not (each.multiple or getattr(each, "is_flag", False)):
+                    raise click.UsageError(f"{each.opts[-1]} is given {count} times; give it once")
+        return name, command, rest
 
     def invoke(self, context: click.Context) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name need not suit its encoding

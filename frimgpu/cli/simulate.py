@@ -112,5 +112,6 @@ def simulate(
 
 
 def _simulate_system(output: Path, system: System, frames: int, seed: int, overwrite: bool) -> None:
+    check_target(output, overwrite, system.files)
     write_stars(output, system, system.simulate(frames=frames, seed=seed), seed, overwrite)
     click.echo(f"{output}: {frames} frames of {system.name}'s {len(system.stars)} stars")

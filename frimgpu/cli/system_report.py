@@ -15,7 +15,7 @@ from frimgpu.model.timing import Timing
 from frimgpu.model.tomography.parts import GuideStar, TiltStar, checked_stars
 from frimgpu.model.tomography.weights import StarWeights
 from frimgpu.reading import units
-from frimgpu.reading.systems.system_file import load_system, system_as_toml, system_path
+from frimgpu.reading.systems.system_file import load_system, system_as_toml
 from frimgpu.tomography.system import System
 from frimgpu.writing.atomic import check_target, replacing
 from frimgpu.writing.pictures import check_can_plot, save_figure
@@ -26,9 +26,9 @@ def report_system(source: str, output: Path | None, plot: Path | None, overwrite
         raise InputError(f"{output}: a system file's name must end in .toml")
     if plot is not None:
         check_can_plot(plot)
-    for target in filter(None, (output, plot)):
-        check_target(target, overwrite, [system_path(source)])
     system = load_system(source)
+    for target in filter(None, (output, plot)):
+        check_target(target, overwrite, system.files)
     checked_stars(system.atmosphere, system.stars)
     for label, text in _lines(system):
         click.echo(f"{label:11}{text}")

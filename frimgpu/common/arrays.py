@@ -1,6 +1,7 @@
 """Takes in users' arrays of any library, and moves arrays between the host and a GPU."""
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import wraps
 from types import ModuleType
@@ -15,6 +16,7 @@ from frimgpu.common.errors import BackendError, InputError
 Array = Any  # NumPy or CuPy
 Function = TypeVar("Function", bound=Callable)
 _MOST_PINNED_BYTES = 1 << 20
+_AXIS_NAMES = (r"(^|[_/])([ni]?x|col(umn)?s?)($|_)", r"(^|[_/])([ni]?y|rows?)($|_)")
 _DLPACK_DEVICES = (2, 13)  # CUDA and CUDA managed memory
 
 
@@ -138,11 +140,31 @@ def _bare(name: str, value: Any) -> Any:
             f"{name} is a quantity in {unit}, which could be a phase or a tilt; give plain radians "
             "of phase. A tilt in radians becomes that when multiplied by 2π x pitch / wavelength"
         )
+    value = with_rows_first(value)
     mask = getattr(value, "mask", None)  # NumPy's masked arrays, and Astropy's
     if isinstance(mask, np.ndarray | np.bool_) and isinstance(value, np.ndarray):
         data = np.asarray(getattr(value, "unmasked", value))
         return np.where(mask, np.nan, data) if mask.any() and data.dtype.kind in "biuf" else data
     return value
+
+
+def x_before_y(dimensions: Sequence[Any]) -> list[int] | None:
+    """If these names of an array's axes have x before y, return the order that swaps the two."""
+    found = [
+        [n for n, name in enumerate(dimensions) if re.search(pattern, str(name).lower())]
+        for pattern in _AXIS_NAMES
+    ]
+    if [len(each) for each in found] != [1, 1] or found[0] > found[1]:
+        return None
+    (x,), (y,) = found
+    return [{x: y, y: x}.get(axis, axis) for axis in range(len(dimensions))]
+
+
+def with_rows_first(value: Any) -> Any:
+    """Put y before x in an array that names its dimensions, as xarray's do."""
+    dimensions = getattr(value, "dims", None)
+    axes = x_before_y(dimensions) if isinstance(dimensions, tuple) else None
+    return value if axes is None else value.transpose(*(value.dims[axis] for axis in axes))
 
 
 def host_array(name: str, value: Any) -> NDArray:

@@ -19,8 +19,18 @@ def is_store(path: Path) -> bool:
     return path.is_dir() and any((path / mark).is_file() for mark in _ZARR_MARKS)
 
 
+def entries_of(path: Path) -> list[Path]:
+    """List a path and all that lies in it. A linked folder is followed, but only once."""
+    found, seen = [path], set()
+    for each in found:
+        if each.is_dir() and (real := each.resolve()) not in seen:
+            seen.add(real)
+            found += each.iterdir()
+    return sorted(found)
+
+
 def files_of(path: Path) -> list[Path]:
-    return sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
+    return list(filter(Path.is_file, entries_of(path))) if path.is_dir() else [path]
 
 
 def extent_of(path: Path) -> Extent:

@@ -448,6 +448,8 @@ def _side_by_side(matrix: sparse.csr_array, kinds: NDArray) -> sparse.csr_array:
 
 
 def _checked_law(gain: float, leak: float) -> tuple[float, float]:
+    if np.ndim(gain) or np.ndim(leak):
+        raise InputError("gain and leak are each one number, which holds for all the mirrors")
     if not (0 < gain < 2 and 0 <= leak < 1):
         raise InputError(f"gain must be in (0, 2) and leak in [0, 1), not {gain} and {leak}")
     return float(gain), float(leak)

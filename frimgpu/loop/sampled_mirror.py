@@ -89,12 +89,15 @@ class SampledMirror(Mirror):
         ny, nx = sensor.shape
         row = np.clip(np.floor(y), -1, ny).astype(int)
         column = np.clip(np.floor(x), -1, nx).astype(int)
-        cells = np.pad(sensor.order, 1, constant_values=-1)[row + 1, column + 1]
-        lit_pixels = np.bincount(cells[lit & (cells >= 0)], minlength=sensor.valid)
-        if not lit_pixels.all():
+        edges = [
+            start + width * np.arange(n + 1) for start, n in zip(origin, (ny, nx), strict=True)
+        ]
+        in_rows, in_columns = map(sampling.pixel_shares, edges, lit.shape)
+        self.illumination = in_rows @ lit.astype(float) @ in_columns.T / width**2 * sensor.mask
+        if not self.illumination[sensor.mask].all():
             raise InputError("some valid subapertures get no light from this pupil; check the mask")
-        self.illumination = sensor.unpack(np.tile(lit_pixels / width**2, 2))[0]
-        gradient = scale * sampling.mean_gradient(sensor, lit, cells, width)
+
+        gradient = scale * sampling.mean_gradient(sensor, lit, *edges)
         self.interaction_matrix = without_tails(product_with(gradient, influence))
         self._image = ShapeImage(influence, lit, (origin[0] - 0.5, origin[1] - 0.5), width, scale)
 

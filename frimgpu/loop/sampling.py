@@ -48,26 +48,48 @@ def continuation(support: NDArray, rings: int) -> sparse.csr_array:
     return sparse.csr_array((entries, places), (grown.size, support.size))
 
 
-def mean_gradient(
-    sensor: ShackHartmann, lit: NDArray, cells: NDArray, width: float
-) -> sparse.csr_array:
+def pixel_shares(edges: NDArray, pixels: int) -> sparse.csr_array:
+    """Return the share of each pixel that lies in each cell, as (cells, pixels).
+
+    The cells' `edges` are in pixels, from the outer edge of the first.
+    """
+    covered = np.clip(edges[:, None] - np.arange(pixels), 0, 1)
+    return sparse.csr_array(np.diff(covered, axis=0).round(9))
+
+
+def mean_gradient(sensor: ShackHartmann, lit: NDArray, y: NDArray, x: NDArray) -> sparse.csr_array:
     """Return the matrix from a flat image to the mean gradient over each subaperture's lit part.
 
-    `cells` holds each pixel's packed subaperture, or -1; `width` is a subaperture's, in pixels.
+    The subapertures' edges lie at `y` and `x`, in pixels, and may cut through pixels.
     """
-    pixels = np.arange(lit.size).reshape(lit.shape)
+    rows, columns = lit.shape
+    # The difference of two pixels is the gradient between their centres.
+    along_x = sparse.kron(pixel_shares(y, rows), pixel_shares(x - 0.5, columns - 1), "csr")
+    along_y = sparse.kron(pixel_shares(y - 0.5, rows - 1), pixel_shares(x, columns), "csr")
+    return _mean_differences(along_x[sensor.cells], along_y[sensor.cells], lit, y, x)
+
+
+def _mean_differences(
+    along_x: Any, along_y: Any, known: NDArray, y: NDArray, x: NDArray
+) -> sparse.csr_array:
+    """Average the differences between `known` neighbours of a map, across cells with those edges.
+
+    The weights `along_x` and `along_y` are (cells, pairs of neighbours). A cell that has no known
+    pair gets an empty row.
+    """
+    index = np.arange(known.size).reshape(known.shape)
+    identity = sparse.eye_array(known.size, format="csr")
     blocks = []
-    for view, bright, cell in ((pixels, lit, cells), (pixels.T, lit.T, cells.T)):
-        pairs = bright[:, :-1] & bright[:, 1:]
-        # A pair of pixels counts for the subaperture of each.
-        owner = np.r_[cell[:, :-1][pairs], cell[:, 1:][pairs]]
-        before, after = (
-            np.tile(side[pairs], 2)[owner >= 0] for side in (view[:, :-1], view[:, 1:])
-        )
-        owner = owner[owner >= 0]
-        share = width / np.bincount(owner)[owner]
-        places = np.r_[owner, owner], np.r_[after, before]
-        blocks.append(sparse.csr_array((np.r_[share, -share], places), (sensor.valid, lit.size)))
+    for weights, before, after, width in (
+        (along_x, index[:, :-1], index[:, 1:], x[1] - x[0]),
+        (along_y, index[:-1], index[1:], y[1] - y[0]),
+    ):
+        pairs = (known.flat[before] & known.flat[after]).ravel()
+        weights = sparse.csr_array(weights)[:, np.flatnonzero(pairs)]
+        totals = weights.sum(axis=1)
+        scale = width / np.where(totals > 1e-9, totals, np.inf)
+        difference = identity[after.ravel()[pairs]] - identity[before.ravel()[pairs]]
+        blocks.append(sparse.diags_array(scale) @ weights @ difference)
     return sparse.csr_array(sparse.vstack(blocks))
 
 
@@ -78,21 +100,10 @@ def gradient_over(known: NDArray, y: NDArray, x: NDArray, mask: NDArray) -> spar
     None if a cell meets none of those.
     """
     (mean_y, span_y), (mean_x, span_x) = map(_cell_weights, (y, x), known.shape)
-    index = np.arange(known.size).reshape(known.shape)
     cells = np.flatnonzero(mask)
-    blocks = []
-    identity = sparse.eye_array(known.size, format="csr")
-    for weights, before, after, width in (
-        (sparse.kron(mean_y, span_x, "csr"), index[:, :-1], index[:, 1:], x[1] - x[0]),
-        (sparse.kron(span_y, mean_x, "csr"), index[:-1], index[1:], y[1] - y[0]),
-    ):
-        pairs = (known.flat[before] & known.flat[after]).ravel()
-        weights = sparse.csr_array(weights)[cells][:, np.flatnonzero(pairs)]
-        if not ((totals := weights.sum(axis=1)) > 1e-9).all():
-            return None
-        difference = identity[after.ravel()[pairs]] - identity[before.ravel()[pairs]]
-        blocks.append(sparse.diags_array(width / totals) @ weights @ difference)
-    return sparse.csr_array(sparse.vstack(blocks))
+    along_x, along_y = sparse.kron(mean_y, span_x, "csr"), sparse.kron(span_y, mean_x, "csr")
+    gradient = _mean_differences(along_x[cells], along_y[cells], known, y, x)
+    return gradient if abs(gradient).sum(axis=1).all() else None
 
 
 def _cell_weights(edges: NDArray, points: int) -> tuple[sparse.csr_array, sparse.csr_array]:

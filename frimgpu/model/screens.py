@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
+from frimgpu.common.once import computed_once
 from frimgpu.model.priors import Kolmogorov, Prior, VonKarman
 
 _SPECTRUM_FACTOR = 0.0229  # phase power spectrum at r0 = 1, frequency in cycles per unit length
@@ -48,21 +49,46 @@ class Screens:
             self._long_waves.append((f, draw(variance)))
 
     def window(self, y: NDArray, x: NDArray) -> NDArray:
-        """Sample the screens at these whole numbers of pitches, as (count, len(y), len(x))."""
-        width = self._periodic.shape[-1]
+        """Sample the screens on rows `y` and columns `x`, as (count, len(y), len(x)).
+
+        Both are in pitches, and rise in steps of one from any start.
+        """
         rows = []
         columns = []
         for f, amplitude in self._long_waves:
             rows.append(np.exp(2j * np.pi * y[:, None] * f) @ amplitude)
             columns.append(np.exp(2j * np.pi * x[:, None] * f))
         long_waves = (np.concatenate(rows, -1) @ np.concatenate(columns, -1).T).real
-        return self._periodic[:, (y % width)[:, None], x % width] + long_waves
+        return self._periodic_at(y, x) + long_waves
+
+    def _periodic_at(self, y: NDArray, x: NDArray) -> NDArray:
+        """Sample the periodic part, which is shifted in Fourier space between its own points.
+
+        Interpolation would smooth it, and so make a moving screen easier to reconstruct.
+        """
+        width = self._periodic.shape[-1]
+        rows, columns = (math.floor(at[0]) + np.arange(len(at)) for at in (y, x))
+        if rows[0] == y[0] and columns[0] == x[0]:
+            return self._periodic[:, (rows % width)[:, None], columns % width]
+        from scipy import fft
+
+        def ramp(frequencies: NDArray, shift: float) -> NDArray:
+            return np.exp(2j * np.pi * frequencies * shift).astype(np.complex64)
+
+        shifted = self._transform * ramp(fft.fftfreq(width), y[0] - rows[0])[:, None]
+        shifted = fft.ifft(shifted, axis=1, overwrite_x=True)[:, rows % width]
+        shifted *= ramp(fft.rfftfreq(width), x[0] - columns[0])
+        return fft.irfft(shifted, width)[..., columns % width]
+
+    @computed_once
+    def _transform(self) -> NDArray:
+        return np.fft.rfft2(self._periodic).astype(np.complex64)
 
 
 def screen_bytes(sides: Sequence[int]) -> int:
     """Return the peak memory of one screen of each of these sides, made one after another."""
     points = [_width_for(side) ** 2 for side in sides]
-    return 16 * sum(points) + 80 * max(points)
+    return 20 * sum(points) + 80 * max(points)
 
 
 def _width_for(side: int) -> int:

@@ -31,7 +31,7 @@ from frimgpu.reading.slopes.source import SlopeSource, Source
 from frimgpu.reading.slopes.spot_lists import packing_mask
 from frimgpu.reading.storage.input_file import sharing_files
 from frimgpu.reading.systems.star_files import star_sources
-from frimgpu.reading.systems.system_file import load_system, system_path
+from frimgpu.reading.systems.system_file import load_system
 from frimgpu.runs.lenslets import GRIDS, HEXAGONAL_ROWS, LensletArray
 from frimgpu.runs.options import RunOptions
 from frimgpu.tomography.system import System, announce_system
@@ -140,10 +140,9 @@ def _square_lenslets(paths: list[Path], options: RunOptions) -> Instrument:
 
 
 def _system(paths: list[Path], options: RunOptions) -> Instrument:
-    system, read = options.system, []
+    system = options.system
     assert system is not None
     if not isinstance(system, System):
-        read = [system_path(system)]
         system = load_system(system)
     announce_system(system)
     sources = star_sources(paths, options.reading, system)
@@ -155,7 +154,9 @@ def _system(paths: list[Path], options: RunOptions) -> Instrument:
         frames.append((MeanFrames if is_tilt else Frames)(files, options.frames))
         stars.append(star if is_tilt else replace(star, mask=files[0].mask))
     sensor = ShackHartmann.from_mask(sources[0][0].mask)
-    return Instrument(frames, sensor, replace(system, stars=stars), other_inputs=tuple(read))
+    return Instrument(
+        frames, sensor, replace(system, stars=stars), other_inputs=tuple(map(Path, system.files))
+    )
 
 
 def _pyramid(paths: list[Path], options: RunOptions) -> Instrument:

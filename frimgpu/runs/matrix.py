@@ -10,7 +10,7 @@ import numpy as np
 from frimgpu._version import __version__
 from frimgpu.common.checks import magnitude
 from frimgpu.common.errors import InputError
-from frimgpu.reading.systems.system_file import load_system, system_path
+from frimgpu.reading.systems.system_file import load_system
 from frimgpu.reconstructor.matrices import summed_rows
 from frimgpu.reconstructor.setup import setup_of
 from frimgpu.tomography.system import announce_system, recorded_system
@@ -41,9 +41,9 @@ def write_matrix(
     if output.suffix.lower() not in (".fits", ".fit"):
         raise InputError(f"a matrix is written as FITS; name it {output.stem}.fits")
     may_be_done = resume and not overwrite and output.is_file()
-    check_target(output, overwrite or may_be_done, [system_path(source)])
-    check_unfinished(output, may_go_on=resume or overwrite)
     system = load_system(source)
+    check_target(output, overwrite or may_be_done, system.files)
+    check_unfinished(output, may_go_on=resume or overwrite)
     announce_system(system)
     setup = setup_of(system.tomograph(**options))
     dtype = setup.options.dtype

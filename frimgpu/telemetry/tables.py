@@ -155,6 +155,10 @@ def _meta(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _one_line(text: str) -> str:
-    """Escape text for ECSV, which takes a newline for a row's end and a leading # for a comment."""
+    """Escape text that starts with a file's name, so that it stays text.
+
+    ECSV takes a newline for a row's end, and a leading # for a comment. A spreadsheet takes a
+    leading =, +, - or @ for a formula.
+    """
     plain = "".join(each if each.isprintable() else repr(each)[1:-1] for each in encodable(text))
-    return f"./{plain}" if plain.lstrip().startswith("#") else plain
+    return f"./{plain}" if plain.lstrip().startswith(tuple("#=+-@")) else plain

@@ -155,11 +155,9 @@ class Sky:
             phase: list[Any] = [0.0] * len(self.targets)
             for n, (corner, _) in enumerate(self._covers):
                 upwind = -air.winds[n, ::-1] * frame / (self._rate or math.inf) / self._step
-                first = np.floor(upwind).astype(int)
                 side = self._sides[n]
-                y, x = corner - (upwind - first) * self._step
-                grid = Grid(self._distances[n], self._step, (y, x), side)
-                w = screens[n].window(*(first[:, None] + np.arange(side)))[0]
+                grid = Grid(self._distances[n], self._step, (corner[0], corner[1]), side)
+                w = screens[n].window(*(upwind[:, None] + np.arange(side)))[0]
                 w *= math.sqrt(air.fractions[n] * air.airmass)
                 seen = [
                     s + line.rays(grid).apply(w)

@@ -32,6 +32,8 @@ class System(Picklable):
         The heights to which the mirrors are conjugate, in metres.
     delay, exposure
         Each star's delay and exposure in frames, as `Controller` takes them.
+    files
+        The files that it was read from. No command overwrites them.
     """
 
     name: str
@@ -45,6 +47,7 @@ class System(Picklable):
     mirror_heights: tuple[float, ...]
     delay: float | tuple[float, ...] = 1
     exposure: int | tuple[int, ...] = 1
+    files: tuple[str, ...] = ()
 
     def tomograph(self, **options: Any) -> Tomograph:
         """Build the system's reconstructor.

@@ -20,7 +20,7 @@ from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 ARCSEC = math.pi / 648_000
 IGNORABLE = ("tilt", "focus")
-MOST = {"layers": 256, "stars": 256, "targets": 4096}
+MOST = {"layers": 256, "stars": 256, "mirrors": 256, "targets": 4096}
 _THINNEST_PROFILE = 50.0  # metres
 _FRACTION_LEEWAY = 0.05
 _WIDEST_ANGLE = 3600.0  # arcseconds
@@ -220,7 +220,7 @@ def elongated_noise(
     launcher
         The launcher's x and y from the sensor's centre and along its axes, in metres.
     height, thickness
-        The height and the thickness of the sodium layer, in metres.
+        The distance to the sodium layer and its thickness, in metres along the line of sight.
     spot
         Width of a round spot, in arcseconds.
 

@@ -42,7 +42,7 @@ def stated_in(path: Path, options: SlopeOptions, name: str) -> NDArray | None:
 
 def _read(path: Path, options: SlopeOptions) -> Contents:
     if is_store(path):
-        return zarr_stores.read(path)
+        return zarr_stores.read(path, options)
     input_file = shared((path, InputFile), lambda: InputFile(path, read_linked=_read_linked))
     if input_file.size == 0:
         raise InputError("it is empty")
@@ -85,4 +85,6 @@ def naming_file(path: str | os.PathLike) -> Iterator[None]:
         if isinstance(error, FileNotFoundError | PermissionError | IsADirectoryError):
             raise FileError(f"{path}: {error.strerror}") from error
         reason = " ".join(str(error).split())[:160] or type(error).__name__
-        raise FileError(f"{path}: it is damaged or truncated ({reason}); copy it again") from error
+        raise FileError(
+            f"{path}: it cannot be read ({reason}); if it is damaged or truncated, copy it again"
+        ) from error

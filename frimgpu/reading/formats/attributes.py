@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from frimgpu.common.arrays import x_before_y
+from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import UNIT_NAMES, Contents
-from frimgpu.reading.storage.stored import Loaded, Stored, unpacked
+from frimgpu.reading.storage.stored import Loaded, Stored, Transposed, unpacked
 
 
 def note_attributes(contents: Contents, owner: str, group: str, attributes: Any) -> None:
@@ -36,3 +38,12 @@ def unpacked_by(attributes: Any, raw: Stored, more_blanks: Sequence[float] = ())
     stated = [np.ravel(attributes.get(name, [])) for name in ("_FillValue", "missing_value")]
     blanks = np.concatenate([*stated, more_blanks])
     return unpacked(raw, scale, offset, [each for each in blanks if each == each])
+
+
+def rows_first(stored: Stored, dimensions: Sequence[Any], options: SlopeOptions) -> Stored:
+    """Put y before x, if the names of the `dimensions` have them the other way round.
+
+    The option `order` overrides the names.
+    """
+    axes = None if options.order else x_before_y(dimensions)
+    return stored if axes is None else Transposed(stored, axes)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.common.extras import optional_module
-from frimgpu.reading.formats.attributes import note_attributes, text_of, unpacked_by
+from frimgpu.reading.formats.attributes import note_attributes, rows_first, text_of, unpacked_by
 from frimgpu.reading.formats.hdf5_links import walk
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.chunked import Chunked
@@ -71,7 +71,11 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
                 contents.minor.add(f"{name}/{field}")
         if item.dtype.kind in "biuf" and not is_text:
             stored = _unpacked(stored, item)
-            stored = Transposed(stored) if from_matlab else stored
+            stored = (
+                Transposed(stored)
+                if from_matlab
+                else rows_first(stored, _dimensions(item), options)
+            )
             contents.arrays[name] = by_object.setdefault(item.id, stored)
         elif item.size > 1 and not (is_text and item.dtype.kind != "O") and not is_table:
             contents.unreadable[name] = NOT_NUMBERS
@@ -98,6 +102,13 @@ def _array(input_file: InputFile, name: str, dataset: Any) -> Stored:
     return plain if is_raw and has_whole_frames else Chunked(plain, dataset.chunks, name)
 
 
+def _dimensions(dataset: Any) -> list[str]:
+    """Name each axis by its label, or else by its dimension scale, as netCDF does."""
+    if not {"DIMENSION_LIST", "DIMENSION_LABELS"} & set(dataset.attrs):
+        return []
+    return [axis.label or (axis[0].name if len(axis) else "") for axis in dataset.dims]
+
+
 def _unpacked(raw: Stored, dataset: Any) -> Stored:
     is_netcdf_fill = dataset.fillvalue == _NETCDF_FILLS.get(dataset.dtype.str[1:])
     return unpacked_by(dataset.attrs, raw, [dataset.fillvalue] if is_netcdf_fill else [])
@@ -106,11 +117,14 @@ def _unpacked(raw: Stored, dataset: Any) -> Stored:
 @contextmanager
 def opened(input_file: InputFile) -> Iterator[Any]:
     h5py = optional_module("h5py", "hdf5", "reading HDF5")
-    with (
-        input_file.open() as stream,
-        h5py.File(input_file.path if input_file.is_plain else stream, "r") as file,
-    ):
-        yield file
+    with input_file.open() as stream:
+        source = input_file.path if input_file.is_plain else stream
+        try:
+            file = h5py.File(source, "r")
+        except OSError:  # a recorder in single-writer mode may still have it, or never closed it
+            file = h5py.File(source, "r", swmr=True)
+        with file:
+            yield file
 
 
 def _written_rows(dataset: Any) -> int:

@@ -155,7 +155,8 @@ def _is_coordinate(array: Stored) -> bool:
 
 def _single(contents: Contents, key: str) -> Selected:
     label = f"its {key}" if key in ("array", "table") and len(contents.arrays) == 1 else repr(key)
-    return Selected(key, label, contents.arrays[key], contents.unit_of(key))
+    special = contents.as_slopes[key]() if key in contents.as_slopes else None
+    return Selected(key, label, special or contents.arrays[key], contents.unit_of(key))
 
 
 def _joined(x: Selected, y: Selected, options: SlopeOptions) -> Selected:

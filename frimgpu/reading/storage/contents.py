@@ -93,6 +93,8 @@ class Contents:
     # If this is a list, spots may lie anywhere, and it gets their x and y as maps (2, ny, nx).
     places: list[np.ndarray] | None = None
     recording: Recording = field(default_factory=Recording)
+    # For an array that is read otherwise if it is the slopes: what gives that form, or else None.
+    as_slopes: dict[str, Callable[[], Stored | None]] = field(default_factory=dict)
     other_files: list[Path] = field(default_factory=list)
     read_linked: Callable[[Path], "Contents"] | None = None  # for a dialect of FITS
 

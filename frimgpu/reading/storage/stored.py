@@ -123,14 +123,15 @@ class Loaded(Stored):
 
 
 class Transposed(Stored):
-    """The transpose of an array, for column-major storage."""
+    """An array with its `axes` in another order. By default they are reversed."""
 
-    def __init__(self, stored: Stored) -> None:
-        self.shape = stored.shape[::-1]
+    def __init__(self, stored: Stored, axes: Sequence[int] | None = None) -> None:
+        self._axes = tuple(range(len(stored.shape))[::-1] if axes is None else axes)
+        self.shape = tuple(stored.shape[axis] for axis in self._axes)
         self._stored = stored
 
     def take(self, axis: int, part: slice) -> NDArray:
-        return self._stored.take(max(0, len(self.shape) - 1 - axis), part).T
+        return self._stored.take(self._axes[axis] if self._axes else 0, part).transpose(self._axes)
 
     @property
     def dtype(self) -> np.dtype:

@@ -8,6 +8,8 @@ from frimgpu.common.errors import InputError
 from frimgpu.reading.systems import pytomoao, tiptop
 from frimgpu.reading.systems.toml_text import parsed_toml, read_text
 
+# Other programs' files have about a tenth of this. Their parsers are slow on far larger ones.
+_LARGEST_FOREIGN = 100_000  # characters, also once YAML's aliases are expanded
 _DEEPEST = 32  # lists within lists; PyYAML takes a time that grows with its square
 _TIPTOP_INI = re.compile(r"^[ \t]*\[(sensor|sources)_HO\]", re.IGNORECASE | re.MULTILINE)
 _EITHERS_YAML = re.compile(r"^(lgs_wfs_parameters|sensor_HO) *:", re.MULTILINE)
@@ -17,23 +19,48 @@ def system_table(path: Path) -> dict[str, Any]:
     """Read a system file in the dialect that its content, or else its suffix, suggests."""
     text = read_text(path)
     suffix = path.suffix.lower()
-    if _EITHERS_YAML.search(text) or suffix in (".yaml", ".yml"):
-        return _from_yaml(text)
-    if _TIPTOP_INI.search(text) or suffix == ".ini":
-        return tiptop.from_ini(text)
-    return parsed_toml(text)
+    is_yaml = _EITHERS_YAML.search(text) or suffix in (".yaml", ".yml")
+    if not (is_yaml or _TIPTOP_INI.search(text) or suffix == ".ini"):
+        return parsed_toml(text)
+    if len(text) > _LARGEST_FOREIGN:
+        raise InputError(
+            f"a file of TIPTOP or pyTomoAO may have {_LARGEST_FOREIGN:,} characters; describe a "
+            "larger system in frimgpu's TOML"
+        )
+    return _from_yaml(text) if is_yaml else tiptop.from_ini(text)
+
+
+def _require_bounded(text: str) -> None:
+    """Refuse YAML that is too deep, or whose aliases stand for too much text."""
+    import yaml
+
+    count = 0
+    sizes: dict[str | None, int] = {}  # by anchor
+    opened: list[tuple[str | None, int]] = []  # each collection's anchor, and the count before it
+    for event in yaml.parse(text, yaml.SafeLoader):
+        if isinstance(event, yaml.AliasEvent):
+            is_circular = any(anchor == event.anchor for anchor, _ in opened)
+            count += _LARGEST_FOREIGN if is_circular else sizes.get(event.anchor, 0)
+        elif isinstance(event, yaml.ScalarEvent):
+            sizes[event.anchor] = len(event.value)
+            count += len(event.value)
+        elif isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, count))
+            count += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = opened.pop()
+            sizes[anchor] = count - before
+        if len(opened) > _DEEPEST:
+            raise ValueError(f"its lists go over {_DEEPEST} deep")
+        if count > _LARGEST_FOREIGN:
+            raise ValueError(f"its aliases expand to over {_LARGEST_FOREIGN:,} characters")
 
 
 def _from_yaml(text: str) -> dict[str, Any]:
     import yaml
 
     try:
-        depth = 0
-        for event in yaml.parse(text, yaml.SafeLoader):
-            depth += isinstance(event, yaml.CollectionStartEvent)
-            depth -= isinstance(event, yaml.CollectionEndEvent)
-            if depth > _DEEPEST:
-                raise ValueError(f"its lists go over {_DEEPEST} deep")
+        _require_bounded(text)
         sections = yaml.safe_load(text)
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"it is not valid YAML: {' '.join(str(error).split())[:300]}") from None

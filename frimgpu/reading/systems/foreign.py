@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from frimgpu.common.errors import InputError
 
 _NEEDED: Any = object()
-_MOST_NUMBERS = 5_000_000
 
 
 class Section:
@@ -69,16 +68,12 @@ class Section:
 
 
 def _floats(value: Any, depth: int) -> Any:
-    """Convert nested lists to floats.
-
-    YAML leaves 5e-7 as text, and its aliases can nest endlessly.
-    """
+    """Convert nested lists to floats. YAML leaves 5e-7 as text."""
     if not isinstance(value, list | tuple):
         if not math.isfinite(number := float(value)):
             raise ValueError
         return number
-    rows = [len(each) for each in value if isinstance(each, list | tuple)]
-    if depth == 0 or not value or sum(rows) > _MOST_NUMBERS:
+    if depth == 0 or not value:
         raise ValueError
     return [_floats(each, depth - 1) for each in value]
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from frimgpu.common.checks import magnitude, one_of, whole_number
 from frimgpu.common.errors import InputError
+from frimgpu.common.signatures import defaults_of
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann, annulus, lit_width
 from frimgpu.model.tomography.parts import (
     MOST,
@@ -63,6 +64,7 @@ class Telescope(NamedTuple):
     obstruction: Any
     wavelength: float
     folder: Path
+    airmass: float = 1.0
 
 
 def stars_of(
@@ -98,7 +100,9 @@ def stars_of(
     star_type = TiltStar if kind == "tilt" else GuideStar
     for xy, placing in zip(directions, _placings(group, len(directions)), strict=True):
         star = star_type(mask, pitch, noise, xy, height, ignore, **placing)
-        stars.append(star if group["elongation"] is None else _elongated(star, group["elongation"]))
+        if group["elongation"] is not None:
+            star = _elongated(star, group["elongation"], telescope.airmass)
+        stars.append(star)
     return stars
 
 
@@ -164,7 +168,7 @@ def _placings(group: dict[str, Any], count: int) -> list[dict[str, Any]]:
     return placings
 
 
-def _elongated(star: GuideStar, table: Any) -> GuideStar:
+def _elongated(star: GuideStar, table: Any, airmass: float) -> GuideStar:
     """Give a star elongated spots. Its launcher lies toward the star, from the pupil's centre."""
     shape = checked_table("elongation", table, _ELONGATION)
     radius = number_list("launcher_radius", [shape.pop("launcher_radius")])
@@ -172,9 +176,10 @@ def _elongated(star: GuideStar, table: Any) -> GuideStar:
     launcher = radius * (xy / np.hypot(*xy) if xy.any() else np.array([1.0, 0.0]))
     launcher = star.axes @ (launcher - star.offset)
     given = {name: value for name, value in shape.items() if value is not None}
-    noise = elongated_noise(
-        star.mask, star.pitch, star.noise.tolist(), launcher, height=star.height, **given
-    )
+    sizes = {"height": star.height, "thickness": defaults_of(elongated_noise)["thickness"]} | given
+    for name in ("height", "thickness"):  # both are longer along the line of sight
+        sizes[name] = magnitude(name, sizes[name]) * airmass
+    noise = elongated_noise(star.mask, star.pitch, star.noise.tolist(), launcher, **sizes)
     return replace(star, noise=noise)
 
 

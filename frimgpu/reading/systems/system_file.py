@@ -133,15 +133,19 @@ def _system(top: dict[str, Any], path: Path) -> System:
         winds = np.c_[speeds * np.cos(angles), speeds * np.sin(angles)]
     prior = turbulence(r0, air["outer_scale"])
     atmosphere = Atmosphere(prior, air["heights"], air["fractions"], top["zenith_angle"], winds)
+    telescope = telescope._replace(airmass=atmosphere.airmass)
 
     if not isinstance(top["stars"], list) or not top["stars"]:
         raise InputError("it needs at least one [[stars]] table, with two brackets")
     stars: list[GuideStar] = []
     delays: list[float] = []
     exposures: list[int] = []
+    files = [path]
     for number, table in enumerate(top["stars"], 1):
         where = f"[[stars]] number {number}"
         group = checked_table(where, table, STAR_KEYS)
+        if isinstance(group["mask"], str):
+            files.append(path.parent / group["mask"])
         try:
             own = stars_of(group, telescope, stars[0] if stars else None)
             timing = Timing.of(group["delay"], group["exposure"], len(own))
@@ -151,6 +155,8 @@ def _system(top: dict[str, Any], path: Path) -> System:
             require_at_most(len(stars), "stars")
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
+    mirror_heights = number_list("mirror_heights", top["mirror_heights"])
+    require_at_most(len(mirror_heights), "mirrors")
     return System(
         name=str(top["name"] or path.stem),
         note=str(top["note"]),
@@ -160,7 +166,8 @@ def _system(top: dict[str, Any], path: Path) -> System:
         sampling=whole_number("sampling", top["sampling"]),
         wavelength=telescope.wavelength,
         rate=None if top["rate"] is None else magnitude("rate", top["rate"]),
-        mirror_heights=tuple(number_list("mirror_heights", top["mirror_heights"]).tolist()),
+        mirror_heights=tuple(mirror_heights.tolist()),
         delay=tuple(delays),
         exposure=tuple(exposures),
+        files=tuple(str(each.absolute()) for each in files),
     )

@@ -3,6 +3,7 @@
 import ast
 import configparser
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +26,7 @@ def from_ini(text: str) -> dict[str, Any]:
         interpolation=None, strict=False, inline_comment_prefixes=";#"
     )
     try:
+        text = re.sub(r"[^\S\n]+", " ", text)  # the parser's time grows as the square of such a run
         # An indented key would be taken for the rest of the last value.
         parser.read_string("\n".join(s.strip() if "=" in s else s for s in text.split("\n")))
     except configparser.Error as error:

@@ -1,10 +1,12 @@
 """Starts a local cluster, or joins one."""
 
 import logging
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
+from multiprocessing import resource_tracker
 from typing import Any
 
 from frimgpu.backends.cupy.backend import device_count
@@ -35,16 +37,17 @@ def cluster_workers(task: ChunkSolver, scheduler: str, workers: int | None) -> I
                 "threads": task.arguments["threads"] or max(1, CPU_COUNT // count)
             }
             stack.enter_context(_without_main())
-            target = stack.enter_context(
-                distributed.LocalCluster(
-                    n_workers=count,
-                    threads_per_worker=1,
-                    host="127.0.0.1",
-                    dashboard_address=None,
-                    scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                    silence_logs=logging.CRITICAL,
+            with _deaf_to_interrupts():
+                target = stack.enter_context(
+                    distributed.LocalCluster(
+                        n_workers=count,
+                        threads_per_worker=1,
+                        host="127.0.0.1",
+                        dashboard_address=None,
+                        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                        silence_logs=logging.CRITICAL,
+                    )
                 )
-            )
         try:
             client = distributed.Client(target, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
@@ -54,6 +57,23 @@ def cluster_workers(task: ChunkSolver, scheduler: str, workers: int | None) -> I
             ) from error
         stack.enter_context(client)
         yield Cluster(distributed, client, task, gpus)
+
+
+@contextmanager
+def _deaf_to_interrupts() -> Iterator[None]:
+    """Keep Ctrl-C from the processes that are started meanwhile, which inherit the signal mask.
+
+    A terminal sends it to all of them, and each would print a traceback. The client stops them.
+    """
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would unblock the signal
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager
