@@ -15,6 +15,7 @@ from frimgpu.model.sensors.builders import curvature_sensor, lenslet_sensor
 from frimgpu.model.sensors.linear import LinearSensor
 from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.model.sensors.shack_hartmann import annulus
+from frimgpu.model.status import Status
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.fractal_operator import FractalOperator
 from frimgpu.reconstructor.result import Result
@@ -53,6 +54,7 @@ __all__ = [
     "Pyramid",
     "Reconstructor",
     "Result",
+    "Status",
     "Stream",
     "StructureFunction",
     "VonKarman",

@@ -16,6 +16,8 @@ import numpy as np
 
 from frimgpu._pickles import Picklable
 
+_IDEAL = {"aliasing": False}  # before version 0.4, the model had none
+
 
 def load_pickle(path: str | os.PathLike) -> Any:
     """Load a pickle that holds objects of any release of frimgpu.
@@ -48,23 +50,26 @@ class _OldObject:
         return made
 
 
-def _setup_of(make: str | Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def _setup_of(make: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Return the set-up of the reconstructor that an old stream was made from."""
-    reconstructor = pkgutil.resolve_name(make) if isinstance(make, str) else make
-    return reconstructor(*arguments, **options)._setup
+    return make(*arguments, **options)._setup
+
+
+def _ideal_reconstructor(*arguments: Any, **options: Any) -> Any:
+    return pkgutil.resolve_name("frimgpu:Reconstructor")(*arguments, **options | _IDEAL)
 
 
 def _tomograph(atmosphere: Any, stars: Any, targets: Any, **options: Any) -> Any:
     """Rebuild an old Tomograph with the grids that its layers had."""
     made = object.__new__(pkgutil.resolve_name("frimgpu.tomography:Tomograph"))
     arguments = {"atmosphere": atmosphere, "stars": stars, "targets": targets}
-    made._load(arguments | {"refined": False, "preconditioner": "auto"} | options)
+    made._load(arguments | {"refined": False, "preconditioner": "auto"} | _IDEAL | options)
     return made
 
 
 # What each name that has moved or gone stands for, by the module that had it.
 _GONE: dict[str, dict[str, Any]] = {
-    "reconstructor": {"Reconstructor": "frimgpu:Reconstructor"},
+    "reconstructor": {"Reconstructor": _ideal_reconstructor},
     "loop.linear": {"Chebyshev": _OldObject, "LinearMap": _OldObject},
     "loop.mirrors": {
         "FriedMirror": "frimgpu.loop:FriedMirror",
@@ -77,8 +82,8 @@ _GONE: dict[str, dict[str, Any]] = {
     "model.sensor": {"Sensor": "frimgpu.model.sensors.shack_hartmann:ShackHartmann"},
     "reading.slope_file": {"SlopeFile": "frimgpu.reading.slopes.slope_file:SlopeFile"},
     "reading.source": {"Source": _OldObject},
-    "reconstructor.front_door": {"Reconstructor": "frimgpu:Reconstructor"},
-    "reconstructor.one_sensor": {"OneSensorEngine": partial(_setup_of, "frimgpu:Reconstructor")},
+    "reconstructor.front_door": {"Reconstructor": _ideal_reconstructor},
+    "reconstructor.one_sensor": {"OneSensorEngine": partial(_setup_of, _ideal_reconstructor)},
     "tomography.engine": {"LayersEngine": partial(_setup_of, _tomograph)},
     "tomography.front_door": {
         "LayerGrid": "frimgpu.tomography.tomograph:LayerGrid",
@@ -125,7 +130,7 @@ def _upgrade(made: Any, state: Any) -> None:
 
 
 def from_version_1(kind: Any, saved: dict[str, Any]) -> dict[str, Any]:
-    """Convert the contents of a pickle of version 1, which used the names of private attributes."""
+    """Convert the contents of a pickle of version 1, so that it gives the results that it did."""
 
     def of_gauge(old: dict[str, Any]) -> dict[str, Any]:
         return {"width": 1.0} | {name.removeprefix("_"): value for name, value in old.items()}
@@ -136,6 +141,15 @@ def from_version_1(kind: Any, saved: dict[str, Any]) -> dict[str, Any]:
         new = {"counts": None, "exposure": 1} | new | {"gauge": of_gauge(new["gauge"])}
     if "_gauges" in saved:
         new["gauges"] = {n: of_gauge(each) for n, each in new["gauges"].items()}
+    names = {each.__name__ for each in kind.__mro__}
+    if "ReconstructorBase" in names:
+        new |= _IDEAL
+    if "recipe" in new:  # of a stream
+        new["recipe"] = new["recipe"][0], new["recipe"][1] | _IDEAL
+    if "Pyramid" in names:
+        new["diameter"] = len(new["mask"])
+    if "LinearSensor" in names:
+        new["has_lenslets"] = False
     return new
 
 

@@ -14,13 +14,17 @@ def measure(size, outer_scale, noise, screens, frames):
     """Mean iterations, the fewest fixed ones that come within 3 %, and the error ratio."""
     mask = frimgpu.annulus(size, 1 / 3)
     prior = frimgpu.VonKarman(1.0, outer_scale)
-    data = frimgpu.simulate(mask, prior, noise, frames=frames, seed=size, screens=screens)
+    data = frimgpu.simulate(
+        mask, prior, noise, frames=frames, seed=size, screens=screens, aliasing=False
+    )
 
     def error(phase):
         return frimgpu.phase_variance(phase - data.phase, data.support).mean(axis=-1)
 
     exact, rec = (
-        frimgpu.Reconstructor(mask, prior, noise, backend="numba", preconditioner=name)
+        frimgpu.Reconstructor(
+            mask, prior, noise, backend="numba", preconditioner=name, aliasing=False
+        )
         for name in ("cholesky", "balanced")
     )
     attainable = error(exact.reconstruct(data.slopes).phase)
@@ -43,8 +47,10 @@ def with_missing_slopes(size):
         lost = np.random.default_rng(0).random((32, 1, size, size)) < share
         cells = []
         for noise in noises:
-            slopes = frimgpu.simulate(mask, prior, noise, frames=32).slopes
-            rec = frimgpu.Reconstructor(mask, prior, noise, preconditioner="cholesky")
+            slopes = frimgpu.simulate(mask, prior, noise, frames=32, aliasing=False).slopes
+            rec = frimgpu.Reconstructor(
+                mask, prior, noise, preconditioner="cholesky", aliasing=False
+            )
             cells.append(f"{rec.reconstruct(np.where(lost, np.nan, slopes)).iterations.mean():.0f}")
         print(f"| {100 * share:g} % | " + " | ".join(cells) + " |")
 

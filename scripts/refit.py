@@ -108,8 +108,9 @@ if sys.argv[1] == "tomography":
     system.tomograph(backend="numba").reconstruct(system.simulate().slopes, 1)
 else:
     name = "cholesky" if sys.argv[1] == "exact" else "balanced"
-    rec = frimgpu.Reconstructor(mask, prior, 0.3, backend="numba", preconditioner=name)
-    rec.reconstruct(frimgpu.simulate(mask, prior, frames=32).slopes)
+    options = {"backend": "numba", "preconditioner": name, "aliasing": False}
+    rec = frimgpu.Reconstructor(mask, prior, 0.3, **options)
+    rec.reconstruct(frimgpu.simulate(mask, prior, frames=32, aliasing=False).slopes)
 print(compiling.seconds)
 """
 
@@ -146,11 +147,13 @@ def excess_for(size, outer_scale, noise, cut):
     gone = spiders(size) & (cut is not None)
     mask = frimgpu.annulus(size, 1 / 3) & ~(gone & (cut == "mask"))
     frames = 15 if cut == "slopes" else max(16, 4096 // size)
-    data = frimgpu.simulate(mask, prior, noise, frames=frames, screens="fourier")
+    data = frimgpu.simulate(mask, prior, noise, frames=frames, screens="fourier", aliasing=False)
     slopes = np.where(gone, np.nan, data.slopes)
 
     def phase(name, sigma=noise):
-        rec = frimgpu.Reconstructor(mask, prior, sigma, backend="numba", preconditioner=name)
+        rec = frimgpu.Reconstructor(
+            mask, prior, sigma, backend="numba", preconditioner=name, aliasing=False
+        )
         return rec.reconstruct(slopes).phase
 
     def variance(difference):

@@ -26,7 +26,9 @@ def observe(size, noise, frames):
 def descent(size, noise, frames, counts, **solver):
     """Error variance (counts, frames) in rad²."""
     screens, slopes = observe(size, noise, frames)
-    rec = frimgpu.Reconstructor(frimgpu.annulus(size, 1 / 3), LAW, noise, root="corners", **solver)
+    rec = frimgpu.Reconstructor(
+        frimgpu.annulus(size, 1 / 3), LAW, noise, root="corners", **solver, aliasing=False
+    )
     errors = []
     for part in (slice(first, first + 32) for first in range(0, frames, 32)):
         history = rec.reconstruct(slopes[part], counts[-1], history=counts).history
@@ -158,11 +160,13 @@ def against_other_estimators(size, frames):
         "| r0 halved | r0 doubled |"
     )
     for noise in (2.0, 1.0, 0.3, 0.1):
-        data = frimgpu.simulate(mask, law, noise, frames=frames, screens="fourier")
+        data = frimgpu.simulate(mask, law, noise, frames=frames, screens="fourier", aliasing=False)
         d = sensor.pack(data.slopes)
         best = covariance @ s.T @ np.linalg.inv(s @ covariance @ s.T + noise**2 * np.eye(len(s)))
         ours = [
-            frimgpu.Reconstructor(mask, frimgpu.VonKarman(r0, 100.0), noise).reconstruct(d).phase
+            frimgpu.Reconstructor(mask, frimgpu.VonKarman(r0, 100.0), noise, aliasing=False)
+            .reconstruct(d)
+            .phase
             for r0 in (1.0, 0.5, 2.0)
         ]
         dense, *others = (

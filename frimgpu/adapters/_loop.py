@@ -92,6 +92,8 @@ class SimulatorLoop(Picklable):
         else:
             sensor = self._sensor = ShackHartmann.from_mask(order)
             self._gauge = NoiseGauge(noise, mirrors[0].illumination, gain)
+        # A measured noise includes the aliasing, and so does a pyramid's gauge.
+        options.setdefault("aliasing", noise is not None and self._to_slopes is None)
         self.reconstructor = Reconstructor(sensor, prior, self._gauge.map(), pitch, **options)
         self.controller = Controller(
             self.reconstructor, mirrors, gain, leak, delay, iterations, exposure=exposure, seen=seen

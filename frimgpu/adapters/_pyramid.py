@@ -10,7 +10,7 @@ from scipy import sparse
 
 from frimgpu.adapters._placement import Placement
 from frimgpu.common.errors import DataWarning, InputError
-from frimgpu.model.sensors.pyramid import Pyramid
+from frimgpu.model.sensors.pyramid import Pyramid, diameter_of
 from frimgpu.operators.linear_map import LinearMap
 from frimgpu.operators.sampling import rebinned
 
@@ -83,7 +83,8 @@ def pyramid_signal(
     # Some valid pixels have only diffracted light, and no mirror is seen there.
     owners = np.floor((np.arange(len(seen)) + 0.5) * size / len(seen)) == np.arange(size)[:, None]
     mask = valid & (owners @ (seen >= seen.max() / 2) @ owners.T)
-    sensor = Pyramid(mask, modulation * placement.size, light)
+    on_grid = modulation * placement.size  # in λ over the width of the grid
+    sensor = Pyramid(mask, on_grid * diameter_of(light) / size, light)
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         scale = Pyramid(valid, sensor.modulation, light).mean_intensity / sensor.mean_intensity
     rows = np.flatnonzero(sensor.measured)

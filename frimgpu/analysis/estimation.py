@@ -10,24 +10,27 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from frimgpu._pickles import Picklable
-from frimgpu.analysis.low_orders import HIGHEST_DEGREE, LowOrders
+from frimgpu.analysis.low_orders import HIGHEST_DEGREE, USUAL_DEGREE, LowOrders
 from frimgpu.common.arrays import real_array, to_host
+from frimgpu.common.chance import SIGMAS, variance_limit
 from frimgpu.common.checks import magnitude
 from frimgpu.common.errors import InputError
 from frimgpu.model.frames import is_single_frame
-from frimgpu.model.outliers import circulation, in_blocks, lost_spots, sample_step, screened
+from frimgpu.model.outliers import circulation, in_blocks, sample_step, screened
 from frimgpu.model.priors import Prior, turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann, is_packed
+from frimgpu.model.zeros import fit_their_neighbours, lost_spots
 from frimgpu.operators.fried import fried
 
 _LAGS = (2, 3)  # neighbours would show the sensor's flaws, and distant pairs the outer scale
 _MIN_SIGNAL_SHARE = 0.01  # of the slopes' mean square, for smooth wavefronts and pure noise
 _MIN_NOISE_SHARE = 0.02  # of the turbulent slopes' deviation; less would only cost iterations
 _LEAST_OF_CIRCULATION = 0.36  # of its variance, so that a bright star's chi2 stays below 2
-_BY_CHANCE = 11.0  # plus two a mode: the χ² that 2 to 5 modes pass once in a thousand times
 _LOW_ORDERS_WEIGHT = 4  # they hold this many times their share of the differences
 _UNSHRUNK = 70.0  # a mode's prior variance over the noise's, from which its gain is near 1
 _MOST_AVERAGING = 4.0
+_SHRINKING = 0.25
+_LEAST_FAR = 4  # pitches
 _SMOOTH = 30.0  # times the rest's strength, from which the low orders dominate
 _FRIED_X = {(0, 0): -0.5, (0, 1): 0.5, (1, 0): -0.5, (1, 1): 0.5}
 
@@ -108,7 +111,7 @@ def estimate_parameters(
     if np.isinf(maps).any():
         raise InputError("there is an infinite slope; mark unusable slopes with NaN")
     x, y = maps.reshape(len(maps), 2, -1).swapaxes(0, 1)
-    lost = lost_spots(x, y).reshape(len(maps), 1, *sensor.shape)
+    lost = lost_spots(x, y).reshape(len(maps), 1, *sensor.shape) & (not fit_their_neighbours(maps))
     return estimate_from(screened(np.where(lost, np.nan, maps)).maps, pitch, outer_scale, noise)
 
 
@@ -153,6 +156,7 @@ def estimate_from(
     if (modes := LowOrders(~np.isnan(maps).all(axis=(0, 1)))).count:
         fit = _LowOrderFit.of(maps, modes, unit_law, pitch)
         needed = _strengths_for_low_orders(fit, variance, noise, unit_law, pitch)
+        needed |= _for_higher_orders(maps, strength, variance, noise, unit_law, pitch)
     strength = max([strength, *needed.values()])
     return Estimate(noise, _rounded(pitch * strength**-0.6))
 
@@ -170,12 +174,37 @@ def degree_to_fit_apart(maps: NDArray, prior: Prior | None, pitch: float) -> int
     fit = _LowOrderFit.of(maps, modes, law, pitch)
     whole = _strength(maps, law, pitch)
     rounding = 1e-9 * _mean_square(maps) / slope_variance(law, pitch)
-    if modes.count > 2 and whole(0.0) > _SMOOTH * fit.strength_of_rest(0.0) + rounding:
-        return HIGHEST_DEGREE
+    is_smooth = modes.count > 2 and whole(0.0) > _SMOOTH * fit.strength_of_rest(0.0) + rounding
     variance = np.nan_to_num(noise_variance(maps))
     strength = 1.0 if prior else whole(variance)
-    needed = _strengths_for_low_orders(fit, variance, np.sqrt(variance), law, pitch)
-    return max((n for n, each in needed.items() if each > max(strength, rounding)), default=0)
+    needed = _for_higher_orders(maps, strength, variance, np.sqrt(variance), law, pitch)
+    if not is_smooth:
+        needed |= _strengths_for_low_orders(fit, variance, np.sqrt(variance), law, pitch)
+    degrees = [n for n, each in needed.items() if each > max(strength, rounding)]
+    return max([USUAL_DEGREE * is_smooth, *degrees])
+
+
+def is_noisy(strength: float, noise: float) -> bool:
+    """Tell whether the prior shrinks much of a wavefront. `strength` is (pitch / r0)^(5/3)."""
+    return bool(noise**2 > _SHRINKING * strength)
+
+
+def lacks_large_scales(maps: NDArray, pitch: float, outer_scale: float | None, r0: float) -> bool:
+    """Tell whether the slopes differ far less across the pupil than turbulence of that r0 would.
+
+    That is so for the residual of a closed loop, whose r0 is then not the atmosphere's.
+    """
+    far = min(maps.shape[2:]) // 2
+    if far < _LEAST_FAR:
+        return False
+    law = turbulence(pitch, outer_scale)
+    near, distant = (_differences(maps, law, pitch, (lag,)) for lag in (1, far))
+    if not (near.pairs and distant.pairs):
+        return False
+    growth = distant.measured / distant.pairs - near.measured / near.pairs
+    by_chance = SIGMAS * near.measured / near.pairs * math.sqrt(4 / distant.pairs)
+    expected = distant.expected / distant.pairs - near.expected / near.pairs
+    return bool(growth + by_chance < (pitch / r0) ** (5 / 3) * expected / 4)
 
 
 def noise_variance(maps: NDArray) -> float:
@@ -201,10 +230,19 @@ def slope_variance(prior: Prior, pitch: float) -> float:
     return _variance_of(_FRIED_X, prior, pitch)
 
 
-def _strength(maps: NDArray, unit_law: Prior, pitch: float) -> Callable[[float], float]:
-    """Return (pitch / r0)^(5/3) as a function of the noise variance. `unit_law` has r0 = pitch."""
+class _Differences(NamedTuple):
+    """The sums of squares of the differences between slopes, as measured and for a law."""
+
+    measured: float
+    expected: float
+    pairs: float
+
+
+def _differences(
+    maps: NDArray, unit_law: Prior, pitch: float, lags: tuple[int, ...]
+) -> _Differences:
     measured = expected = pairs = 0.0
-    for lag, (component, axis) in itertools.product(_LAGS, np.ndindex(2, 2)):
+    for lag, (component, axis) in itertools.product(lags, np.ndindex(2, 2)):
         later = (*[slice(None)] * (1 + axis), slice(lag, None))
         earlier = (*later[:-1], slice(-lag))
         count = 0
@@ -218,6 +256,12 @@ def _strength(maps: NDArray, unit_law: Prior, pitch: float) -> Callable[[float],
         shifted = {(y + dy, x + dx): -value for (y, x), value in _FRIED_X.items()}
         pairs += count
         expected += count * _variance_of(_FRIED_X | shifted, unit_law, pitch)
+    return _Differences(measured, expected, pairs)
+
+
+def _strength(maps: NDArray, unit_law: Prior, pitch: float) -> Callable[[float], float]:
+    """Return (pitch / r0)^(5/3) as a function of the noise variance. `unit_law` has r0 = pitch."""
+    measured, expected, pairs = _differences(maps, unit_law, pitch, _LAGS)
     if expected == 0:  # too small a sensor to have such pairs
         return lambda variance: (_mean_square(maps) - variance) / slope_variance(unit_law, pitch)
     return lambda variance: (measured - 2 * pairs * variance) / expected
@@ -270,11 +314,32 @@ def _strengths_for_low_orders(
     for degree in np.unique(modes.degrees):
         own = (modes.degrees == degree) & (expected > 0)
         is_plain = sure <= 0 and frames * np.sum(mean[own] ** 2) > _UNSHRUNK * noise**2
-        if is_plain or max(static[own].sum(), moving[own].sum()) > _BY_CHANCE + 2 * own.sum():
+        if is_plain or max(static[own].sum(), moving[own].sum()) > own.sum() * variance_limit(
+            own.sum()
+        ):
             # Frames that repeat a shape will be averaged, and then a smaller bias shows.
             margin = _UNSHRUNK * min(frames**0.5, _MOST_AVERAGING)
             needed[int(degree)] = float(margin * noise**2 / expected[own].min())
     return needed
+
+
+def _for_higher_orders(
+    maps: NDArray,
+    strength: float,
+    noise_variance: float,
+    noise: float,
+    unit_law: Prior,
+    pitch: float,
+) -> dict[int, float]:
+    """Do as `_strengths_for_low_orders` does above the usual degree, if the prior shrinks those."""
+    if not is_noisy(strength, noise):
+        return {}
+    modes = LowOrders(~np.isnan(maps).all(axis=(0, 1)), HIGHEST_DEGREE)
+    if modes.degrees.max(initial=0) <= USUAL_DEGREE:
+        return {}
+    fit = _LowOrderFit.of(maps, modes, unit_law, pitch)
+    needed = _strengths_for_low_orders(fit, noise_variance, noise, unit_law, pitch)
+    return {degree: each for degree, each in needed.items() if degree > USUAL_DEGREE}
 
 
 def _variance_of(combination: dict[tuple[int, int], float], prior: Prior, pitch: float) -> float:

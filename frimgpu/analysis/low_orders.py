@@ -1,4 +1,4 @@
-"""Fits the polynomial part of a wavefront, from tilt to spherical aberration, to its slopes."""
+"""Fits the polynomial part of a wavefront, from tilt on, to its slopes."""
 
 import itertools
 
@@ -11,7 +11,8 @@ from frimgpu.model.priors import Prior
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann, corners_of
 from frimgpu.operators.fried import fried, fried_transpose
 
-HIGHEST_DEGREE = 4
+USUAL_DEGREE = 4  # up to spherical aberration
+HIGHEST_DEGREE = 8
 _SLOPES_A_MODE = 4
 _COARSE_SIDE = 64  # such smooth modes need no more points to show their variance
 
@@ -22,10 +23,13 @@ class LowOrders:
     They are kept as products of polynomials in y and in x, so nothing grows with the modes.
     """
 
-    def __init__(self, mask: NDArray, degree: int = HIGHEST_DEGREE) -> None:
+    def __init__(self, mask: NDArray, degree: int = USUAL_DEGREE) -> None:
         self._mask = mask
         self._support = corners_of(mask)
-        along_y, along_x = (_polynomials(self._support.any(axis=axis)) for axis in (1, 0))
+        self._size = max(degree, USUAL_DEGREE) + 1  # polynomials along each axis
+        along_y, along_x = (
+            _polynomials(self._support.any(axis=axis), self._size) for axis in (1, 0)
+        )
         self._corners = along_y, along_x
         means, steps = (
             [combine(each[1:], each[:-1]) for each in self._corners]
@@ -97,7 +101,7 @@ class LowOrders:
 
     def _grams(self, known: Array) -> Array:
         """Return each frame's Gram matrix of the slopes of all products, over `known` slopes."""
-        size = HIGHEST_DEGREE + 1
+        size = self._size
         total: Array = 0
         for axis, (y, x) in enumerate(self._slopes):
             yy, xx = ((each[:, :, None] * each[:, None]).reshape(len(each), -1) for each in (y, x))
@@ -110,7 +114,7 @@ class LowOrders:
         Any mode that the mask cannot tell from the others is left out.
         """
         (gram,) = self._grams(np.stack([self._mask] * 2)[None])
-        size = HIGHEST_DEGREE + 1
+        size = self._size
         modes = np.zeros((size**2, 0))
         degrees = []
         for a, b in sorted(itertools.product(range(size), repeat=2), key=sum):
@@ -129,8 +133,8 @@ def _on_both_sides(y: NDArray, maps: Array, x: NDArray) -> Array:
     return placed_like(maps, y.T) @ maps @ placed_like(maps, x)
 
 
-def _polynomials(lit: ArrayLike) -> NDArray:
-    """Return the Legendre polynomials as (points, degrees), over the span of the `lit` points."""
+def _polynomials(lit: ArrayLike, count: int) -> NDArray:
+    """Return the Legendre polynomials as (points, count), over the span of the `lit` points."""
     first, last = np.flatnonzero(lit)[[0, -1]]
     position = np.clip(2 * (np.arange(np.size(lit)) - first) / (last - first) - 1, -1, 1)
-    return np.polynomial.legendre.legvander(position, HIGHEST_DEGREE)
+    return np.polynomial.legendre.legvander(position, count - 1)

@@ -37,7 +37,7 @@ class JudgedFrames(NamedTuple):
 
 
 class Case:
-    """A case is the paper's: an annular pupil, and Kolmogorov turbulence with r0 of one pitch."""
+    """A case is the paper's: an ideal sensor, an annulus, and r0 of one pitch."""
 
     def __init__(self, size: int, noise: float) -> None:
         self.size = size
@@ -48,7 +48,7 @@ class Case:
     def _simulate(self, sensor: Any, prior: Kolmogorov) -> None:
         self._model = sensor, prior, self.noise
         frames = int(np.clip(_DISTINCT_POINTS // self.size**2, 2, 128))
-        self._data = simulate(*self._model, frames=frames)
+        self._data = simulate(*self._model, frames=frames, aliasing=False)
         self.slopes = self._data.slopes
 
     @computed_once
@@ -62,7 +62,7 @@ class Case:
         return self.reconstructor(preconditioner=Cholesky.name, **options)
 
     def reconstructor(self, **options: Any) -> Reconstructor:
-        return Reconstructor(*self._model, **options)
+        return Reconstructor(*self._model, aliasing=False, **options)
 
     def batch(self, frames: int) -> NDArray:
         """Return that many frames of `slopes`, repeated as needed."""

@@ -17,6 +17,7 @@ from frimgpu.tomography import Tomograph
 @shared.system
 @option("-o", "--output", type=shared.FILE, required=True, help="The .fits file to write.")
 @shared.overwrite
+@shared.force
 @option("--resume", is_flag=True, help="Continue from the rows that are finished.")
 @option(
     "--tolerance",

@@ -100,6 +100,11 @@ units = group(
         type=float,
         help="The factor that turns the slopes into radians across a subaperture.",
     ),
+    option(
+        "--optical-gain",
+        type=float,
+        help="The sensor gives this many times the true slopes, which are divided by it.",
+    ),
     option("--wavelength", type=float, help="The sensing wavelength, in metres."),
     option(
         "--pitch",
@@ -121,16 +126,32 @@ def closed_loops(*first: Callable) -> Callable:
         *first,
         option(
             "--commands",
-            help="The mirror's commands (frames, actuators): a file, or a name in the input.",
+            multiple=True,
+            help="The mirror's commands (frames, actuators): a file, or a name in the input. "
+            "Repeat it for each mirror.",
         ),
         option(
             "--interaction-matrix",
+            multiple=True,
             help="The matrix (slopes, actuators) in the slopes' unit: a file, or a name in the "
-            "input.",
+            "input. Repeat it for each mirror.",
         ),
         option(
             "--delay",
             type=float,
-            help="The loop's delay, in frames. [default: the file's, or else 2]",
+            help="The frames from a row of commands to the first slopes that show it. "
+            "[default: the file's]",
+        ),
+        option(
+            "--flat",
+            multiple=True,
+            help='The commands at which the mirror is flat: a file, a name in the input, "mean" or '
+            '"zero".',
+        ),
+        option(
+            "--mirror-sign",
+            type=int,
+            help="1 if the mirror adds matrix x commands to the slopes, and -1 if it subtracts "
+            "that. By default it is found from the data.",
         ),
     )

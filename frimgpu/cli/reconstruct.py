@@ -100,6 +100,7 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
     option("--no-phase", is_flag=True, help="Write only each frame's RMS, chi2 and Zernikes."),
     option("--plot", type=shared.FILE, help="Draw the first frame to this .png."),
     shared.overwrite,
+    shared.force,
 )
 @reading.where_the_slopes_are(
     option(
@@ -114,9 +115,9 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
     "Other sensors than square lenslets",
     option(
         "--lenslets",
-        metavar="hexagonal|oblong|own|FILE",
-        help="Where the lenslets are: on a hexagonal or oblong grid, at the input's own x and "
-        "y columns, or at the x and y listed in a file.",
+        metavar="GRID|own|FILE",
+        help="Where the lenslets are: on a hexagonal, hexagonal-columns or oblong grid, at the "
+        "input's own x and y columns, or at the x and y listed in a file.",
     ),
     option(
         "--row-pitch",
@@ -161,11 +162,16 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
         type=float,
         help="The Fried parameter, in the unit of the pitch. By default it is estimated.",
     ),
+    option(
+        "--aliasing/--no-aliasing",
+        default=True,
+        help="Add to a given noise as much aliasing as the slopes show. [default: on]",
+    ),
     shared.outer_scale,
     option(
         "--low-orders",
         type=int,
-        help="Fit polynomials up to this degree, 0 to 4, without the prior. By default the "
+        help="Fit polynomials up to this degree, 0 to 8, without the prior. By default the "
         "degree is found from the data.",
     ),
     shared.system,
@@ -175,7 +181,8 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
     option(
         "--reject",
         type=float,
-        help="Leave out slopes that miss the fit by this many standard deviations, such as 5.",
+        help="Search every frame for slopes that miss the fit by this many standard deviations, "
+        "such as 5. By default only frames with a high chi2 are searched, and with inf none.",
     ),
     reading.keep_zeros,
 )
@@ -240,11 +247,12 @@ def reconstruct(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
         return
     frames = len(summary.converged)
     known = summary.parameters
+    chi2 = summary.chi2 if summary.chi2_estimate is None else summary.chi2_estimate
     click.echo(
         f"{output}: {counted(frames, 'frame')} on {known['backend']} "
         f"({known['preconditioner']}), {_speed(summary)}, "
         f"{summary.iterations.mean():.1f} iterations, {summary.converged.sum()} converged, "
-        f"chi2 {_median(summary.chi2):.2g}, {_model(known)}"
+        f"chi2 {_median(chi2):.2g}, {_model(known)}"
         + ("" if summary.rejected is None else f", {summary.rejected.sum()} subapertures rejected")
     )
     _print_zernikes(summary)
@@ -263,8 +271,9 @@ def _model(known: dict[str, Any]) -> str:
         values = sorted({each[name] for each in known.get("by_input", [known])} - {None})
         return " to ".join(f"{each:g}" for each in dict.fromkeys(values[:1] + values[-1:]))
 
+    without_r0 = "the residual" if known.get("wavefront") == "residual" else "no r0"
     unit = "" if known.get("sensor_kind") in ("pyramid", "matrix") else " rad"
-    return f"noise {span('noise')}{unit}, " + (f"r0 {span('r0')}" if span("r0") else "the residual")
+    return f"noise {span('noise')}{unit}, " + (f"r0 {span('r0')}" if span("r0") else without_r0)
 
 
 def _speed(summary: Summary) -> str:

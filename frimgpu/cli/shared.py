@@ -29,6 +29,11 @@ output = click.option(
     help="The file to write: .fits, .npz, .h5 or .npy. Wavefronts may also go to .zarr or .csv.",
 )
 overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+force = click.option(
+    "--force",
+    is_flag=True,
+    help="Go on even if a check finds that the result would be wrong. The output records that.",
+)
 backend = click.option(
     "--backend",
     type=BACKEND_NAMES,
@@ -67,7 +72,7 @@ def advising(on_memory: str, on_interrupt: str = "") -> Iterator[None]:
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
     """Drop the flags that were left out, so that the library applies its own defaults."""
-    return {name: each for name, each in options.items() if each is not None and each is not False}
+    return {name: each for name, each in options.items() if is_given(name)}
 
 
 def is_given(name: str) -> bool:

@@ -57,6 +57,11 @@ _DEFAULTS = defaults_of(simulation.simulate)
     default=_DEFAULTS["screens"],
     help="Make the phase screens with the fractal operator, or by Fourier transform.",
 )
+@option(
+    "--aliasing/--no-aliasing",
+    default=_DEFAULTS["aliasing"],
+    help="Simulate real lenslets, or the paper's ideal sensor.",
+)
 @shared.overwrite
 @shared.advising("lower --frames or --size")
 def simulate(
@@ -72,6 +77,7 @@ def simulate(
     r0: float | None,
     outer_scale: float | None,
     screens: str,
+    aliasing: bool,
     overwrite: bool,
 ) -> None:
     """Write turbulent slopes, their mask and the true phase, ready for reconstruct.
@@ -83,7 +89,15 @@ def simulate(
     check_target(output, overwrite)
     if system is not None:
         shared.refuse_beside_system(
-            "modulation", "size", "obstruction", "noise", "pitch", "r0", "outer_scale", "screens"
+            "modulation",
+            "size",
+            "obstruction",
+            "noise",
+            "pitch",
+            "r0",
+            "outer_scale",
+            "screens",
+            "aliasing",
         )
         _simulate_system(output, load_system(system), frames, seed, overwrite)
         return
@@ -96,7 +110,7 @@ def simulate(
     prior = turbulence(usual_r0 * pitch if r0 is None else r0, outer_scale)
     require_frames_fit(frames, 24 * (size + 1) ** 2, "write several files, by --seed")
     result = simulation.simulate(
-        sensor, prior, noise, pitch, frames=frames, seed=seed, screens=screens
+        sensor, prior, noise, pitch, frames=frames, seed=seed, screens=screens, aliasing=aliasing
     )
     finite_scale = outer_scale if prior.variance else None
     parameters: dict[str, Any] = {
@@ -105,7 +119,7 @@ def simulate(
         "outer_scale": finite_scale,
         "noise": noise,
     }
-    parameters |= {"seed": seed, "screens": screens}
+    parameters |= {"seed": seed, "screens": screens, "aliasing": aliasing}
     write_simulation(output, result, parameters, overwrite, modulation)
     cells = "subapertures" if modulation is None else "pixels of a pyramid"
     click.echo(f"{output}: {frames} frames of {size} x {size} {cells}, {mask.sum()} valid")

@@ -36,6 +36,7 @@ One long recording, in rows of ten seconds:
     ),
     option("--zernikes", type=int, help="The number of Zernike modes, from tip on. [default: 35]"),
     shared.overwrite,
+    shared.force,
 )
 @group(
     "The night",
@@ -46,6 +47,12 @@ One long recording, in rows of ten seconds:
         help="The zenith angle, in degrees. [default: the file's, or else 0]",
     ),
     option("--rate", type=float, help="The frame rate, in Hz. [default: the file's]"),
+    option(
+        "--laser-height",
+        type=float,
+        help="The height of a laser's spot in metres, or inf for a natural star. "
+        "[default: the file's]",
+    ),
 )
 @reading.closed_loops(
     option(
@@ -75,8 +82,10 @@ def telemetry(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
         click.echo(line, err=True)
     good = table[np.isfinite(table["seeing"])]
     bad = f" and {len(table) - len(good)} bad" if len(good) < len(table) else ""
+    known = good["strehl"][np.isfinite(good["strehl"])]
+    strehl = np.median(known.value) if len(known) else np.nan
     click.echo(
         f"{output}: {counted(len(good), 'row')}{bad}, median seeing "
         f"{np.median(good['seeing'].value):.2f} arcsec, and Strehl ratio "
-        f"{np.median(good['strehl'].value):.2f} at {table.meta['science_wavelength'] * 1e6:g} um"
+        f"{strehl:.2f} at {table.meta['science_wavelength'] * 1e6:g} um"
     )

@@ -2,10 +2,11 @@
 
 import logging
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
-from frimgpu.common.errors import DataWarning
+from frimgpu.common.errors import DataWarning, InputError
 
 logger = logging.getLogger("frimgpu")
 _MOST_LISTED = 8  # frames
@@ -23,15 +24,13 @@ class Finding(NamedTuple):
     frames
         The numbers of those frames in the input.
     is_doubt
-        Whether the wavefront may be wrong. A doubt is reported as a `DataWarning`, and any other
-        finding as a note in the log.
+        Whether the wavefront may be wrong. A doubt stops a run, unless that is forced. Any other
+        finding is a note in the log.
     source
         The name of the file that it concerns, if that needs saying.
     gain
         For a suspected misreading, how many times better the slopes fit once it is undone. It is
         infinite if the cause is certain.
-    explains_outliers
-        Whether it also accounts for outlying slopes, which then need no finding of their own.
     """
 
     cause: str
@@ -40,7 +39,6 @@ class Finding(NamedTuple):
     is_doubt: bool = True
     source: str = ""
     gain: float = 0.0
-    explains_outliers: bool = False
 
     @property
     def message(self) -> str:
@@ -65,6 +63,35 @@ def report(findings: Iterable[Finding], source: str = "") -> None:
             warnings.warn(message, DataWarning, stacklevel=3)
         else:
             logger.info("%s", message)
+
+
+class Doubts:
+    """Stops at the first doubt about a result. With `force`, it warns of each and keeps a list."""
+
+    def __init__(self, force: bool) -> None:
+        self.force = force
+        self.messages: list[str] = []
+
+    def heed(self, findings: Iterable[Finding], source: str = "") -> None:
+        """Log each note, and act on each doubt. `source` is for the findings that name none."""
+        for finding in findings:
+            message = finding._replace(source=finding.source or source).message
+            if finding.is_doubt and not self.force:
+                raise InputError(f"{message}. To go on regardless, give {flag_of('force')}")
+            report([finding], source)
+            self.messages += [message] * (finding.is_doubt and message not in self.messages)
+
+    @contextmanager
+    def from_warnings(self) -> Iterator[None]:
+        """Treat as doubts the `DataWarning`s that the model's classes give meanwhile."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
+            yield
+        for each in caught:
+            if each.category is DataWarning:
+                self.heed([Finding(str(each.message))])
+            else:
+                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
 def counted(count: int, noun: str) -> str:

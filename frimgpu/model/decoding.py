@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.model.outliers import lost_spots
+from frimgpu.model.zeros import lost_spots
 
 
 class Packing(NamedTuple):

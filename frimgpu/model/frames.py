@@ -71,11 +71,12 @@ def packed_places(sensor: Sensor, shape: Shape) -> NDArray:
     return sensor.pack(sensor.positions(shape))
 
 
-def weights_from_noise(sensor: Sensor, noise: Any, least: float) -> NDArray:
+def weights_from_noise(sensor: Sensor, noise: Any, least: float, aliasing: float = 0.0) -> NDArray:
     """Return W = 1 / noise², shaped like the sensor's data, and zero where there is none.
 
-    `noise` is one deviation, or an array of one of the sensor's `noise_shapes`. A deviation below
-    `least` counts as `least`, and an infinite one leaves its measurement out.
+    `noise` is one deviation, or an array of one of the sensor's `noise_shapes`. The sensor joins
+    the `aliasing` to it. A deviation below `least` then counts as `least`, and an infinite one
+    leaves its measurement out.
     """
     sigma = host_array("noise", noise).astype(float)
     if sigma.shape in sensor.frame_shapes:
@@ -91,7 +92,7 @@ def weights_from_noise(sensor: Sensor, noise: Any, least: float) -> NDArray:
     if not (used > 0).all() or np.isinf(used).all():
         culprit = used[~(used > 0)][:1].tolist() or [np.inf]
         raise InputError(f"noise must be a positive, finite number of radians, not {culprit[0]}")
-    used = np.maximum(used, least)
+    used = np.maximum(sensor.total_noise(used, aliasing), least)
     if used.min() > _LARGEST_NOISE:
         raise InputError(
             f"a noise of {used.min():g} rad leaves no slope any weight; check its unit, and that "

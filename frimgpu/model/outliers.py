@@ -1,4 +1,4 @@
-"""Finds outlying slopes, lost spots and bad frames, without reconstructing anything."""
+"""Finds outlying slopes and bad frames, without reconstructing anything."""
 
 import math
 from functools import reduce
@@ -8,22 +8,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.arrays import Array, namespace, on_device, to_host
-from frimgpu.model import outliers
+from frimgpu.common.chance import FALSE_ALARM
 
 _OUTLYING = 8.0  # in deviations of a frame's differences, and of its circulation
 _UNCLOSED = 6.0
 _LOOP_SHARE = 0.25  # an outlier puts 1/√8 of itself into each loop; a sharp feature, less
+_UNFIT_SHARE = 0.5  # of the misfit that wild slopes would leave; a sharp feature leaves less
+_ELEVATED = 4.0  # in deviations of a frame's jumps
 _LEAST_PAIRS = 12
 _QUANTILE = 0.8
 _BEYOND_QUANTILE = 1.3  # deviations; that share of a Gaussian lies within 1.28
-BEYOND_CHANCE = 3
+_STANDS_APART = 2.0
+_FEWEST_MARKERS = 3
+_MOST_CURL = 0.2  # of the neighbours' mean square difference; turbulence has 0.05, and noise 0.5
 _HOST_SLOPES = 1 << 15  # at a time, so that they stay in the cache
 _DEVICE_SLOPES = 1 << 23
 SAMPLE_POINTS = 1 << 20
 MOST_SAMPLED = 256  # frames
 _BLOCK_NUMBERS = 1 << 15
 _ODD_NOISE = 9.0  # times the median frame's mean square
-_ODD_SIGNAL = 100.0
 ENORMOUS = 1e35  # radians: a sentinel value, whose square would overflow
 
 
@@ -65,14 +68,44 @@ def outlying_subapertures(maps: Array) -> Array:
 
 
 def _outliers_in(maps: Array, limits: Array) -> Array:
-    xp = namespace(maps)
+    jumps, loops = _jumps(maps), circulation(maps)
+    least = _UNCLOSED * robust_deviation(loops)[:, None, None]
+    return (namespace(maps).fmax(*jumps.swapaxes(0, 1)) > limits) & _unclosed(jumps, loops, least)
+
+
+def _jumps(maps: Array) -> Array:
+    """Return the size of each slope's departure from the median of its neighbours."""
     around = _around(maps, 3, np.nan)
-    beside = xp.stack(around[:4] + around[5:], axis=-1)
-    jump = xp.fmax(*abs(maps - _quantile(beside, 0.5)).swapaxes(0, 1))
-    loops = circulation(maps)
-    unclosed = reduce(xp.fmax, _around(abs(loops), 2, np.nan)) if loops.size else np.nan
-    least = xp.fmax(_LOOP_SHARE * jump, _UNCLOSED * robust_deviation(loops)[:, None, None])
-    return (jump > limits) & ~(unclosed <= least)
+    return abs(maps - _quantile(namespace(maps).stack(around[:4] + around[5:], axis=-1), 0.5))
+
+
+def _unclosed(jumps: Array, loops: Array, least: Any = 0.0) -> Array:
+    """Mark the subapertures whose jumps leave loops open by more than `least`, as wild slopes do.
+
+    A poked actuator opens some loops too, since it is sharper than the Fried model. But together
+    with the jumps beside it, it is mostly a gradient.
+    """
+    xp = namespace(jumps)
+    if loops.size == 0:
+        return xp.ones(jumps[:, 0].shape, bool)
+    largest_loop = reduce(xp.fmax, _around(abs(loops), 2, np.nan))
+    closes = largest_loop <= xp.fmax(_LOOP_SHARE * xp.fmax(*jumps.swapaxes(0, 1)), least)
+
+    squares = xp.nan_to_num(loops) ** 2
+    of_four = _nearby(_squares_standing_out(jumps), 2)[:, 1:-1, 1:-1] * ~xp.isnan(loops)
+    opened, if_wild = (_nearby(_nearby(each, 2)) for each in (squares, of_four / 8))
+    return ~(closes | (opened < _UNFIT_SHARE * if_wild))
+
+
+def _squares_standing_out(jumps: Array) -> Array:
+    """Return each subaperture's sum of squared jumps, counting only those that stand out."""
+    stands_out = jumps > _ELEVATED * robust_deviation(jumps, 0.5)[:, None, None, None]
+    return (namespace(jumps).where(stands_out, jumps, 0) ** 2).sum(axis=1)
+
+
+def _nearby(values: Array, size: int = 3) -> Array:
+    """Sum the values of (..., y, x) around each of them, or with `size` 2 around each corner."""
+    return sum(_around(values, size, 0))
 
 
 def _with_wild_steps(maps: Array) -> tuple[Array, Array]:
@@ -104,23 +137,60 @@ def is_local_peak(values: Array) -> Array:
     return values >= reduce(namespace(values).maximum, _around(values, 3, -np.inf))
 
 
-def lost_spots(x: NDArray, y: NDArray) -> NDArray:
-    """Mark the subapertures whose two slopes are both exactly zero, and not by chance.
+def are_isolated(maps: Array) -> Array:
+    """Mark the subapertures whose departure from their neighbours is no gradient.
 
-    Rounded or noise-free data have true zeros, but then x and y are often zero separately too. A
-    frame that is mostly zero is taken as a flat wavefront.
+    A wild slope's is not, whereas that of a sharp feature, such as a poked actuator, is.
     """
-    x_zero = x == 0
-    y_zero = y == 0
-    both = x_zero & y_zero
-    counts = (each.sum(axis=1) for each in (both, x_zero, y_zero, ~np.isnan(x)))
-    return both & are_lost(*counts)[:, None]
+    return _unclosed(_jumps(maps), circulation(maps))
 
 
-def are_lost(pairs: Any, x_zeros: Any, y_zeros: Any, known: Any) -> Any:
-    """Tell whether a frame's `pairs` of zeros are lost spots, from its counts of subapertures."""
-    by_chance = (x_zeros - pairs) * (y_zeros - pairs) / np.maximum(known - pairs, 1)
-    return (pairs > BEYOND_CHANCE * by_chance) & (2 * pairs < known)
+def explain_their_misfit(maps: Array, misfit: Array) -> Array:
+    """Mark the pixels whose misfit is that of a wild value, for a sensor that measures no gradient.
+
+    Such a pixel jumps from its neighbours by at least its misfit, and half of the jump's square is
+    left as misfit. An error of the model is smoother, and a sharp feature leaves less. Both arrays
+    are (frames, 2, ny, nx), in deviations of the noise.
+    """
+    xp = namespace(maps)
+    jumps, squares = _jumps(maps), (xp.nan_to_num(misfit) ** 2).sum(axis=1)
+    if_wild = _nearby(_squares_standing_out(jumps)) / 2
+    return ~((jumps**2).sum(axis=1) < squares) & (_nearby(squares) >= _UNFIT_SHARE * if_wild)
+
+
+def markers(maps: Array) -> Array:
+    """Mark the subapertures (frames, ny, nx) that hold a code for "no data", such as -9999.
+
+    A code is infinite or enormous. Or else it stands in both slopes of several subapertures, and is
+    far larger than any other value of the frame.
+    """
+    xp = namespace(maps)
+    sizes = xp.where(xp.isnan(maps), 0, abs(maps))
+    largest = sizes.max(axis=(1, 2, 3), keepdims=True)
+    others = xp.where(sizes < largest, sizes, 0).max(axis=(1, 2, 3), keepdims=True)
+    is_extreme = ((sizes == largest) & (largest / _STANDS_APART > others)).all(axis=1)
+    alike = (is_extreme & (maps[:, 0] * sign > 0) for sign in (1, -1))
+    is_repeated = reduce(xp.maximum, (each.sum(axis=(1, 2)) for each in alike)) >= _FEWEST_MARKERS
+    return (sizes > ENORMOUS).any(axis=1) | (is_extreme & is_repeated[:, None, None])
+
+
+def stuck_slopes(frames: NDArray) -> NDArray:
+    """Mark the slopes of (frames, count) that never change, unless that could be chance.
+
+    Zeros have a rule of their own.
+    """
+    frames = frames[np.isfinite(frames).any(axis=1) & np.nan_to_num(frames).any(axis=1)]
+    is_same = frames[1:] == frames[:-1]
+    by_chance = is_same.mean() if is_same.size else 1.0
+    if by_chance > 0.25 or frames.shape[1] * max(by_chance, 0.01) ** len(is_same) > FALSE_ALARM:
+        return np.zeros(frames.shape[1], bool)
+    return is_same.all(axis=0) & (frames[0] != 0) & np.isfinite(frames[0])
+
+
+def are_no_gradients(maps: NDArray) -> NDArray:
+    """Mark the frames whose circulation is too much of their fine detail for a wavefront."""
+    steps = np.hstack([np.diff(maps, axis=axis).reshape(len(maps), -1) for axis in (2, 3)])
+    return mean_squares(circulation(maps)) > _MOST_CURL * mean_squares(steps)
 
 
 def _around(values: Array, size: int, fill: float) -> list[Array]:
@@ -165,10 +235,7 @@ def screened(maps: NDArray) -> Screened:
     # Few loops scatter widely, and a perfect gradient still has its rounding.
     allowed = _ODD_NOISE * (1 + 30 / max(1, loops.mean()))
     odd = noise > allowed * (_typical(noise) + 1e-9 * signal)
-    # A frame filled with one sentinel value is a perfect tilt.
-    flat = maps.reshape(len(maps), 2, -1)
-    is_filled = (np.fmax.reduce(flat, axis=2) == np.fmin.reduce(flat, axis=2)).all(axis=1)
-    odd |= is_filled & (signal > _ODD_SIGNAL * _typical(signal))
+    odd &= are_no_gradients(maps)
     maps[odd] = np.nan
     return Screened(maps, had_outliers | odd)
 
@@ -184,11 +251,11 @@ def _drop_outliers(maps: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     For each frame, it returns whether there were any, the mean squares of the circulation and of
     the slopes, and the number of loops.
     """
-    is_outlier = np.fmax.reduce(abs(maps), axis=1) > ENORMOUS
+    is_outlier = markers(maps)
     maps.swapaxes(0, 1)[:, is_outlier] = np.nan
-    is_outlier |= outliers.outlying_subapertures(maps)
+    is_outlier |= outlying_subapertures(maps)
     maps.swapaxes(0, 1)[:, is_outlier] = np.nan
-    loops = outliers.circulation(maps)
+    loops = circulation(maps)
     counts = np.count_nonzero(~np.isnan(loops), axis=(1, 2))
     return is_outlier.any(axis=(1, 2)), mean_squares(loops), mean_squares(maps), counts
 

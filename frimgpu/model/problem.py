@@ -28,11 +28,13 @@ class Problem(ABC):
     `strength` is the turbulence's variance over the prior's. A stronger prior has the same solution
     as stronger weights, so it multiplies W and leaves K as it is. χ² then comes out that many times
     too high. A noise below `noise_floor` times α₀, the finest level's deviation, is raised to that.
+    `aliasing` is the deviation that the prior's turbulence adds to a measurement.
     """
 
     noise: Any = None
     strength: float = 1.0
     noise_floor: float = 0.0
+    aliasing: float = 0.0
     takes_lists = False  # whether callers give a list with an entry for each sensor
 
     @property
@@ -117,8 +119,9 @@ class SensorProblem(Problem, Generic[SensorType]):
     def weights(self) -> NDArray:
         """The weights W in rad⁻², shaped like the sensor's data, and zero where there are none."""
         least = self.noise_floor * self.fractal.finest_deviation * self.sensor.gain
-        least *= self.strength**0.5
-        return weights_from_noise(self.sensor, self.noise, least) * self.strength
+        scale = self.strength**0.5
+        weights = weights_from_noise(self.sensor, self.noise, scale * least, scale * self.aliasing)
+        return weights * self.strength
 
     @property
     def total_weight(self) -> float:

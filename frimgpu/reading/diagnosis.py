@@ -18,6 +18,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from frimgpu.common.chance import SIGMAS
 from frimgpu.common.messages import Finding
 from frimgpu.model.outliers import (
     ENORMOUS,
@@ -31,7 +32,6 @@ from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.slopes.source import SlopeSource
 
 Evidence = TypeVar("Evidence")
-SIGMAS = 4.5
 _CLEARLY = 1.3  # times better, for an explanation to displace a simpler one
 SAMPLE_FRAMES = 16
 _ENOUGH_LOOPS = 1000  # independent ones, which give a variance to 5 %
@@ -358,14 +358,15 @@ def stretched(maps: NDArray) -> Finding | None:
 
 def staggered(maps: NDArray) -> Finding | None:
     """Test whether every other row or column of lenslets is shifted by half a pitch."""
-    if not (_rows_alternate(maps) or _rows_alternate(maps.swapaxes(2, 3))):
-        return None
-    return Finding(
-        "every other row seems shifted by half a pitch",
-        "for staggered or hexagonal lenslets give --lenslets hexagonal, or the "
-        "wavefront will be distorted",
-        gain=LEAST_GAIN,
-    )
+    ways = ("row", "hexagonal", maps), ("column", "hexagonal-columns", maps.swapaxes(2, 3))
+    for line, word, turned_maps in ways:
+        if _rows_alternate(turned_maps):
+            return Finding(
+                f"every other {line} seems shifted by half a pitch",
+                f"for staggered or hexagonal lenslets give --lenslets {word}",
+                gain=LEAST_GAIN,
+            )
+    return None
 
 
 def unlit(maps: NDArray) -> Finding | None:
@@ -411,7 +412,6 @@ def vortex(maps: NDArray) -> Finding | None:
                     f"the phase gains whole turns around row {row:.0f}, column {column:.0f}: a "
                     "vortex, which is no gradient and is lost from the wavefront",
                     gain=math.inf,
-                    explains_outliers=True,
                 )
         inner = charge
     return None

@@ -15,7 +15,8 @@ from frimgpu.reading.units import UNITS, is_of_slopes, spelt
 LAYOUTS = ("maps", "blocked", "interleaved")
 ORDERS = ("row", "column")
 FRAME_AXES = ("first", "last")
-LOOP_OPTIONS = ("commands", "interaction_matrix", "delay")
+LOOP_ARRAYS = ("commands", "interaction_matrix", "flat")
+LOOP_OPTIONS = (*LOOP_ARRAYS, "delay", "mirror_sign")
 ANY_SENSOR = "*"  # opens a file of several, to learn their names
 
 # The fields of SlopeOptions, for the docstrings of the functions that take them.
@@ -62,19 +63,27 @@ plate_scale
     The plate scale, in arcseconds per pixel.
 pixel_size, focal_length
     The size of a detector pixel and the focal length of a lenslet, in metres.
+optical_gain
+    The sensor gives this many times the true slopes, which are divided by it.
+force
+    Go on even if a check finds that the wavefront would be wrong. Outputs record such doubts.
 keep_zeros
     Take slopes of exactly zero as measured, and not as lost spots.
 open_loop
     Add a closed loop's mirrors back to its slopes, which gives those of the turbulence.
 commands
     The commands (frames, actuators), if the input is not AOT: an array, a file, or a name in the
-    input.
+    input. For several mirrors, give a list.
 interaction_matrix
     The interaction matrix (slopes, actuators), given in the same ways, in the slopes' own unit and
-    order. Its sign is found from the data.
+    order.
+flat
+    The commands at which the mirror is flat, given in the same ways, or "mean" or "zero".
+mirror_sign
+    1 if the measured slopes are the turbulence's plus matrix x commands, and -1 if they are the
+    turbulence's less that. By default it is found from the data.
 delay
-    The frames from a row of commands to its effect. By default it is the file's delay, or else 2
-    frames from the slopes that gave the commands.
+    The frames from a row of commands to the first slopes that show it. By default it is the file's.
 """
 
 
@@ -113,6 +122,10 @@ class SlopeOptions:
     commands: Any = None
     interaction_matrix: Any = None
     delay: float | None = None
+    flat: Any = None
+    mirror_sign: int | None = None
+    optical_gain: float | None = None
+    force: bool = False
 
     def __post_init__(self) -> None:
         choices = {"layout": LAYOUTS, "order": ORDERS, "frames_axis": FRAME_AXES}
@@ -128,7 +141,14 @@ class SlopeOptions:
             object.__setattr__(self, "units", name)
         if self.turn is not None and not (isinstance(self.turn, Real) and abs(self.turn) <= 360):
             raise InputError(f"turn is in degrees, from -360 to 360, not {self.turn!r}")
-        for name in ("plate_scale", "wavelength", "pitch", "pixel_size", "focal_length"):
+        for name in (
+            "plate_scale",
+            "wavelength",
+            "pitch",
+            "pixel_size",
+            "focal_length",
+            "optical_gain",
+        ):
             if getattr(self, name) is not None:
                 magnitude(name, getattr(self, name))
         if self.subapertures is not None:
@@ -149,19 +169,45 @@ class SlopeOptions:
             raise InputError(f"pixel_size is in metres, such as 5e-6, not {self.pixel_size:g}")
         if self.delay is not None and not (isinstance(self.delay, Real) and 0 <= self.delay < 1e4):
             raise InputError(f"delay is a number of frames, such as 2.3, not {self.delay!r}")
+        if self.mirror_sign not in (None, 1, -1):
+            raise InputError(f"mirror_sign is 1 or -1, not {self.mirror_sign!r}")
+        for name in LOOP_ARRAYS:
+            if len(given := self.each(name)) <= 1:
+                object.__setattr__(self, name, next(iter(given), None))
         for name in LOOP_OPTIONS:
             if getattr(self, name) is not None and not self.open_loop:
                 raise InputError(f"--{name.replace('_', '-')} goes with --open-loop")
         if self.y_reference is not None and self.reference is None:
             raise InputError("--y-reference goes with --reference, which then holds x alone")
 
-    def named_files(self) -> dict[str, Path]:
-        """Return the files that the options name.
+    def each(self, name: str) -> tuple[Any, ...]:
+        """Return an option's values. Those that describe a loop may have one for each mirror."""
+        given = getattr(self, name)
+        axes = 1 if name == "flat" else 2
+        is_list = name in LOOP_ARRAYS and isinstance(given, list | tuple)
+        if is_list and all(isinstance(x, str | os.PathLike) or np.ndim(x) >= axes for x in given):
+            return tuple(given)
+        return () if given is None else (given,)
 
-        The commands and the interaction matrix may instead name arrays in the input.
-        """
-        paths = {name: as_path(getattr(self, name)) for name in FILE_OPTIONS}
-        return {n: p for n, p in paths.items() if p and (n not in LOOP_OPTIONS or p.exists())}
+    def named_files(self, *names: str) -> list[Path]:
+        """List the files that these options name, or that any do."""
+        paths = (
+            self._file(name, each) for name in names or FILE_OPTIONS for each in self.each(name)
+        )
+        return list(filter(None, paths))
+
+    def with_absolute_paths(self) -> "SlopeOptions":
+        changes: dict[str, Any] = {}
+        for name in filter(self.named_files, FILE_OPTIONS):
+            files = [(self._file(name, each), each) for each in self.each(name)]
+            values = tuple(path.absolute() if path else each for path, each in files)
+            changes[name] = values if len(values) > 1 else values[0]
+        return replace(self, **changes)
+
+    def _file(self, name: str, value: Any) -> Path | None:
+        """Return the file that a value names. A loop's arrays may instead be in the input."""
+        path = as_path(value)
+        return path if path and (name not in LOOP_ARRAYS or path.exists()) else None
 
     def over(self, stated: dict[str, Any]) -> "SlopeOptions":
         """Return these options, with what a file `stated` filled in where they are None."""
@@ -169,7 +215,7 @@ class SlopeOptions:
 
 
 OPTION_NAMES = frozenset(field.name for field in fields(SlopeOptions))
-FILE_OPTIONS = ("mask", "y_slopes", "reference", "y_reference", "commands", "interaction_matrix")
+FILE_OPTIONS = ("mask", "y_slopes", "reference", "y_reference", *LOOP_ARRAYS)
 
 
 def as_path(value: Any) -> Path | None:
@@ -180,8 +226,8 @@ def as_path(value: Any) -> Path | None:
 
 def require_own_commands(inputs: int, options: SlopeOptions) -> None:
     """Refuse one array of commands for several recordings."""
-    is_name = as_path(options.commands) and "commands" not in options.named_files()
-    if inputs > 1 and options.commands is not None and not is_name:
+    are_names = all(map(as_path, options.each("commands"))) and not options.named_files("commands")
+    if inputs > 1 and not are_names:
         raise InputError(
             "a file of --commands goes with one input; keep each input's commands in it, and give "
             "their name"

@@ -30,6 +30,8 @@ _OPTIONAL = (
     "zernikes",
     "rejected",
     "valid",
+    "status",
+    "chi2_estimate",
 )
 _BOOLEAN = ("support", "mask", "converged", "commands_known")
 
@@ -51,8 +53,8 @@ class SavedResult(Picklable):
         Boolean, shaped like one phase: where it has values.
     mask
         Boolean (ny, nx): the valid subapertures.
-    iterations, converged, chi2, rejected
-        One value for each frame, as in `Result`.
+    iterations, converged, status, chi2, chi2_estimate, rejected
+        One value for each frame, as in `Result`. Outputs of releases before 0.4 have no `status`.
     parameters
         Every setting of the run.
     directions
@@ -91,6 +93,8 @@ class SavedResult(Picklable):
     rms: NDArray | None = None
     time: NDArray | None = None
     commands_known: NDArray | None = None
+    status: NDArray | None = None
+    chi2_estimate: NDArray | None = None
 
 
 def read_result(path: str | os.PathLike) -> SavedResult:

@@ -18,6 +18,7 @@ from frimgpu.reading.storage.contents import MASK_NAMES, Contents
 
 _SUPPORT_NAMES = ("support", *MASK_NAMES)
 _MATRIX_NAMES = ("matrix", "sensor_matrix")
+_MOST_PISTON = 0.1  # of the matrix's sum of squares; unrelated columns give about 1
 _ALONE = "save it on its own"
 
 
@@ -54,6 +55,13 @@ def sensor_from_matrix(given: Any, mask: Any, first_input: Path, options: SlopeO
             raise InputError(
                 f"the {shape[1]} columns of the sensor's matrix are no square grid of corners; "
                 "give a map of the corners as --mask, and check that the data run down the rows"
+            )
+        piston = np.asarray(matrix @ np.ones(shape[1]))
+        if piston @ piston > _MOST_PISTON * (abs(matrix) ** 2).sum():
+            raise InputError(
+                "the sensor's matrix responds to piston, so its columns look like modes or "
+                "actuators; multiply it by the matrix from the corners' phase to those. If they "
+                "are corners, give a map of them as --mask"
             )
         support = np.asarray(abs(matrix).sum(axis=0) != 0).reshape(side, side)
     elif support.ndim == 2 and math.prod(np.add(support.shape, 1)) == shape[1]:

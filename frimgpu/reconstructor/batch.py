@@ -12,6 +12,7 @@ from frimgpu.common.arrays import (
     Array,
     check_out,
     delivered,
+    device_of,
     host_array,
     namespace,
     on_device,
@@ -24,14 +25,21 @@ from frimgpu.common.checks import LARGEST_COUNT, magnitude, whole_number
 from frimgpu.common.errors import FrameError, InputError
 from frimgpu.common.memory import require_room
 from frimgpu.model.frames import are_single_frames, refuse_infinite
+from frimgpu.model.problem import Problem, is_fried
+from frimgpu.model.status import LOST, Status
+from frimgpu.reconstructor.coverage import Faults, blank, faults_in, warn_of_saturation
 from frimgpu.reconstructor.planning import JobOutline, Plan, plan_to_run, prepared_for
 from frimgpu.reconstructor.rejection import without_outliers
 from frimgpu.reconstructor.result import History, Result
+from frimgpu.reconstructor.screening import Screening, chi2_limit
 from frimgpu.reconstructor.setup import Prepared, Setup
+from frimgpu.solvers.costs import probes_for
+from frimgpu.solvers.exact.dispatch import LEAST_FRAMES
 from frimgpu.solvers.matrix.method import Matrix
-from frimgpu.solvers.methods import Method
+from frimgpu.solvers.methods import Cholesky, Method
 from frimgpu.solvers.protocol import Job, Measurements, Solution, ignore_progress, precision_of
 
+_NO_FRAMES = np.zeros(0, int)
 _LEAST_REJECT = 2  # less would throw good slopes away in every round
 
 
@@ -39,8 +47,8 @@ _LEAST_REJECT = 2  # less would throw good slopes away in every round
 class Request:
     """The options of `Reconstructor.reconstruct`.
 
-    If the batch is one chunk of a longer job, it may also have that job's `plan`, and a limit on
-    its `threads`.
+    If the batch is one chunk of a longer job, it may also have that job's `plan`, a limit on
+    its `threads`, and the `typical_chi2` of its sound frames.
     """
 
     iterations: int | None
@@ -55,10 +63,15 @@ class Request:
     out: Any = None
     plan: Plan | None = None
     threads: int | None = None
+    typical_chi2: float | None = None
+    is_quiet: bool = False  # the job names all spoilt frames at its end
 
     def __post_init__(self) -> None:
         magnitude("tolerance", self.tolerance)
-        if self.reject is not None and not magnitude("reject", self.reject) >= _LEAST_REJECT:
+        if (
+            self.reject is not None
+            and magnitude("reject", self.reject, allow_infinite=True) < _LEAST_REJECT
+        ):
             raise InputError(
                 f"reject must be at least {_LEAST_REJECT} deviations, not {self.reject}"
             )
@@ -72,6 +85,10 @@ class Request:
     def wants_iterates(self) -> bool:
         return self.initial is not None or self.history is not False
 
+    @property
+    def searches_every_frame(self) -> bool:
+        return self.reject is not None and self.reject < math.inf
+
     def outline(self, frames: int, on_device: bool) -> JobOutline:
         """Outline the job for a call with that many frames."""
         return JobOutline(
@@ -79,7 +96,7 @@ class Request:
             self.iterations,
             self.wants_iterates,
             on_device,
-            phase_only=self.reject is None and not self.layers,
+            phase_only=not (self.searches_every_frame or self.layers),
             tolerance=float(self.tolerance),
         )
 
@@ -107,7 +124,7 @@ def reconstruct_batch(setup: Setup, slopes: dict[str, Any], request: Request) ->
     job = _job(prepared, batches, request)
     job.form = plan.form
     rejected = None
-    if request.reject is not None:
+    if request.reject is not None and request.searches_every_frame:
         job, rejected = without_outliers(prepared, job, float(request.reject))
     counts = _history_counts(prepared, request.history, job)
     if not on_device(first):
@@ -117,9 +134,13 @@ def reconstruct_batch(setup: Setup, slopes: dict[str, Any], request: Request) ->
         job.layers = setup.layer_buffer(job.measurements[0].slopes)
     if not counts and solver_can_fill(out, job.measurements[0].slopes):
         job.out = out[None] if is_single else out
-    solution = _solve(setup, prepared, job, request)
+    solution, chi2, redone = _solve(setup, prepared, job, request)
     precision = precision_of(solution)
-    problem.sensors[0].check_range(first)
+    faults = _review(setup, prepared, job, request, solution, chi2, redone)
+    if rejected is not None:
+        faults.status[rejected > 0] |= Status.OUTLIERS_LEFT_OUT
+    if has_faults := bool(faults.status.any()):
+        _blank(problem, job, request, solution, faults)
     if on_device(first) or on_device(solution.phase):
         solution = Solution(*(placed_like(first, part) for part in solution))
 
@@ -130,17 +151,24 @@ def reconstruct_batch(setup: Setup, slopes: dict[str, Any], request: Request) ->
     layers = None
     if job.layers is not None:
         layers = setup.layers_in(placed_like(first, job.layers)[frames])
+    exact_chi2 = solution.chi2[-1]
+    if problem.takes_lists and isinstance(prepared.method, Matrix):
+        chi2 = np.full_like(chi2, np.nan)
+        chi2[redone] = to_host(exact_chi2)[redone] if len(redone) else 0
+        exact_chi2 = placed_like(first, chi2)
     return Result(
         phase=delivered(solution.phase[-1, frames], out),
         iterations=solution.iterations[-1, frames],
         converged=solution.converged[-1, frames],
-        chi2=solution.chi2[-1, frames],
+        chi2=exact_chi2[frames],
         preconditioner=prepared.method.name,
         history=history,
         rejected=None if rejected is None else placed_like(first, rejected)[frames],
         layers=layers,
         backend=prepared.backend.name,
         precision=precision,
+        chi2_estimate=solution.chi2[-1, frames] if problem.takes_lists else None,
+        _status=placed_like(first, faults.status)[frames] if has_faults else None,
     )
 
 
@@ -205,22 +233,29 @@ def _require_results_fit(prepared: Prepared, request: Request, frames: int, iter
     require_room(frames * numbers * prepared.dtype.itemsize, what, fix)
 
 
-def _solve(setup: Setup, prepared: Prepared, job: Job, request: Request) -> Solution:
-    """Run the job, and raise for the first frame that has an infinite slope or overflows."""
+def _solve(
+    setup: Setup, prepared: Prepared, job: Job, request: Request
+) -> tuple[Solution, NDArray, NDArray]:
+    """Run the job, and raise for the first frame that has an infinite slope or overflows.
+
+    Return the solution, its χ² on the host, and the frames that a matrix left to another method.
+    """
     problem = prepared.method.problem
+    redone = _NO_FRAMES
     if job.frames == 0:
         xp = namespace(job.measurements[0].slopes)
-        return Solution.empty(job, problem.phase_shape, prepared.dtype, xp)
+        return Solution.empty(job, problem.phase_shape, prepared.dtype, xp), np.zeros(0), redone
     solution = prepared.solve(job)
     # Infinities spread to chi2, so looking there spares a pass over the slopes.
     chi2 = to_host(solution.chi2[-1])
     if isinstance(prepared.method, Matrix) and not np.isfinite(chi2).all():
         setup.last_plan = None  # so that the next job is searched for dead slopes
-        fallback = setup.solvers_on(prepared.backend)[-1]
-        _solve_the_others(fallback, job, request, np.flatnonzero(~np.isfinite(chi2)), solution)
+        redone = np.flatnonzero(~np.isfinite(chi2))
+        fallback, own = _for_any_frame(setup, prepared, job, request)
+        fallback.solver.solve_again(own, redone, solution)
         chi2 = to_host(solution.chi2[-1])
     if math.isfinite(chi2[0]) if len(chi2) == 1 else np.isfinite(chi2).all():
-        return solution
+        return solution, chi2, redone
     frame = int(np.isfinite(chi2).argmin())
     for sensor, measurements in zip(problem.sensors, job.measurements, strict=True):
         refuse_infinite(sensor, to_host(measurements.slopes[frame]), frame)
@@ -231,10 +266,100 @@ def _solve(setup: Setup, prepared: Prepared, job: Job, request: Request) -> Solu
     )
 
 
-def _solve_the_others(
-    prepared: Prepared, job: Job, request: Request, frames: NDArray, solution: Solution
+def _for_any_frame(
+    setup: Setup, prepared: Prepared, job: Job, request: Request
+) -> tuple[Prepared, Job]:
+    """Return a solver that takes frames with any missing slopes, and the job to suit it."""
+    if not isinstance(prepared.method, Matrix):
+        return prepared, job
+    other = setup.solvers_on(prepared.backend)[-1]
+    rule = other.stop(float(request.tolerance))
+    return other, replace(job, checkpoints=(request.limit(other.method),), stop=rule)
+
+
+def _review(
+    setup: Setup,
+    prepared: Prepared,
+    job: Job,
+    request: Request,
+    solution: Solution,
+    chi2: NDArray,
+    redone: NDArray,
+) -> Faults:
+    """Find what is wrong with each frame, and mend the `solution` where outliers have spoilt it."""
+    faults = Faults.none(job.frames)
+    if job.frames == 0:
+        return faults
+    problem, method = setup.problem, prepared.method
+    batches = [each.slopes for each in job.measurements]
+    frames = _may_have_faults(prepared, job, solution, chi2, redone)
+    if len(frames):
+        faults.take_over(frames, faults_in(problem, batches, frames))
+
+    freedom = problem.matrix_shape[1] / 2
+    if problem.takes_lists and isinstance(method, Matrix):
+        freedom = min(freedom, probes_for(problem.matrix_shape[0]))
+    may_mend = request.reject != math.inf and not (request.wants_iterates or request.layers)
+    if may_mend and chi2.max() > chi2_limit(
+        request.typical_chi2 or 0, freedom, job.until_converged
+    ):
+        screening = Screening(*_for_any_frame(setup, prepared, job, request), solution, freedom)
+        typical = (
+            screening.typical_chi2(chi2) if request.typical_chi2 is None else request.typical_chi2
+        )
+        screening.mend(screening.suspects(chi2, typical), typical, faults)
+    if job.until_converged and not (_is_direct(prepared) and len(frames) == 0):
+        faults.status[~to_host(solution.converged[-1])] |= Status.NOT_CONVERGED
+    if not request.is_quiet:
+        warn_of_saturation(faults)
+    return faults
+
+
+def _is_direct(prepared: Prepared) -> bool:
+    """Tell whether the method takes a complete frame of lenslets in one step."""
+    problem = prepared.method.problem
+    has_lenslets = problem.takes_lists or is_fried(problem)
+    return has_lenslets and isinstance(prepared.method, Cholesky | Matrix)
+
+
+def _may_have_faults(
+    prepared: Prepared, job: Job, solution: Solution, chi2: NDArray, redone: NDArray
+) -> NDArray:
+    """Pick the frames whose slopes must be examined.
+
+    A pass over all of them would slow a direct method. But that iterates on any frame with missing
+    slopes, unless it was set up without them, as it is for those that all frames lack.
+    """
+    every = np.arange(job.frames)
+    if not _is_direct(prepared) or (
+        job.checkpoints[-1] < 2 and isinstance(prepared.method, Cholesky)
+    ):
+        return every
+    is_odd = chi2 == 0
+    is_odd[redone] = True
+    if isinstance(prepared.method, Matrix):
+        has_dead = len(prepared.method.dead) > 0
+    else:
+        is_odd |= to_host(solution.iterations[-1]) != 1
+        has_dead = job.frames >= LEAST_FRAMES
+    if has_dead and not is_odd.all():
+        batches = [each.slopes for each in job.measurements]
+        if faults_in(prepared.method.problem, batches, every[~is_odd][:1]).status.any():
+            return every
+    return every[is_odd]
+
+
+def _blank(
+    problem: Problem, job: Job, request: Request, solution: Solution, faults: Faults
 ) -> None:
-    """Solve the `frames` that a matrix could not, and put them into its `solution`."""
-    rule = prepared.stop(float(request.tolerance))
-    own = replace(job, checkpoints=(request.limit(prepared.method),), stop=rule)
-    prepared.solver.solve_again(own, frames, solution)
+    """Set what the faults have spoilt to NaN, and mark those frames as not converged."""
+    fatal = LOST | Status.NOT_CONVERGED * (request.max_iterations is None)
+    blank(solution.phase, faults, problem.sensors[0].support, fatal)
+    for array, bits, value in (
+        (solution.converged, fatal | Status.PARTLY_DARK, False),
+        (solution.chi2, Status.NO_DATA, np.nan),
+        (None if job.layers is None else job.layers[None], fatal, np.nan),
+    ):
+        if array is not None and len(frames := np.flatnonzero(faults.status & bits)):
+            with device_of(array):
+                array[:, placed_like(array, frames)] = value

@@ -82,7 +82,11 @@ def reconstruct_lazily(setup: Setup, slopes: dict[str, Any], request: Request) -
         converged=field("converged", bool),
         chi2=field("chi2", setup.options.dtype),
         preconditioner=chosen.method,
-        rejected=None if request.reject is None else field("rejected", np.int32),
+        rejected=field("rejected", np.int32) if request.searches_every_frame else None,
+        chi2_estimate=field("chi2_estimate", setup.options.dtype)
+        if setup.problem.takes_lists
+        else None,
+        _status=field("status", np.int32),
     )
 
 

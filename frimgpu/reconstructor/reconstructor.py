@@ -39,6 +39,10 @@ class Reconstructor(ReconstructorBase):
         For the other sensors it is in their data's unit. A pyramid's may be left out.
     pitch
         Width of a subaperture.
+    aliasing
+        Real lenslets also measure turbulence that is finer than the pitch, so by default the model
+        adds the aliasing that the prior implies to the noise. Give False for the paper's ideal
+        sensor, or if `noise` includes the aliasing, as that from `estimate_parameters` does.
     backend
         "cupy", "numba" or "numpy". "auto" takes the first of these that works. A small job runs on
         a slower one if that finishes before the quicker one could compile its kernels.
@@ -75,7 +79,7 @@ class Reconstructor(ReconstructorBase):
     (4, 17, 17)
     >>> error = frimgpu.phase_variance(result.phase - data.phase, rec.support)
     >>> print(f"{error.mean():.1f} rad²")
-    0.1 rad²
+    0.3 rad²
     """
 
     def __init__(
@@ -85,6 +89,7 @@ class Reconstructor(ReconstructorBase):
         noise: ArrayLike | None = None,
         pitch: float = 1.0,
         *,
+        aliasing: bool = True,
         backend: str = "auto",
         dtype: DTypeLike = "float32",
         space: str = "generator",
@@ -108,12 +113,19 @@ class Reconstructor(ReconstructorBase):
         if noise is None:
             noise = sensor.default_noise(fractal.finest_deviation)
         noise = host_array("noise", noise).copy()
-        problem = SensorProblem(sensor, fractal, one_of("space", space, SPACES), noise=noise)
+        problem = SensorProblem(
+            sensor,
+            fractal,
+            one_of("space", space, SPACES),
+            noise=noise,
+            aliasing=sensor.aliasing(prior, pitch, fractal.finest_deviation) if aliasing else 0.0,
+        )
         arguments = {
             "mask": sensor.as_mask() if isinstance(sensor, ShackHartmann) else sensor,
             "prior": prior,
             "noise": noise,
             "pitch": pitch,
+            "aliasing": bool(aliasing),
             "space": space,
             "root": root,
             **vars(options),
@@ -170,8 +182,9 @@ class Reconstructor(ReconstructorBase):
             The length of the whole job, if this call is one chunk of it, so that the "auto"
             preconditioner can weigh a factorisation against all of it.
         reject
-            Leave out each subaperture whose slopes miss the wavefront by this many times their
-            noise, such as 5, and count them in `rejected`.
+            By default, a frame whose χ² stands out is solved again without its wild slopes. A
+            number, such as 5, searches every frame for subapertures that miss the wavefront by that
+            many times their noise, and counts them in `rejected`. With `math.inf`, all are kept.
         out
             An array to write the phase into, which `Result.phase` then is. It has that shape and
             this reconstructor's `dtype`, and is where `slopes` is. An error may leave it changed.

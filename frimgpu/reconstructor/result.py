@@ -1,11 +1,14 @@
 """What a reconstruction returns."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu._pickles import Picklable
-from frimgpu.common.arrays import Array
+from frimgpu.common.arrays import Array, device_of
+from frimgpu.model.status import Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,11 @@ class Result(Picklable):
     chi2
         Each frame's mean squared misfit of the slopes, in units of their noise variance. With the
         right noise it is about 0.5, since the wavefront takes up half of the slopes' degrees of
-        freedom. Where a Tomograph took its matrix, it is an estimate.
+        freedom. It is NaN where a Tomograph took its matrix, which does not give it.
+    chi2_estimate
+        Only from a Tomograph: `chi2`, or the matrix's estimate of it, which scatters by 9 to 20 %.
+    status
+        Each frame's `Status` bits, as integers: why it has no wavefront, or what was mended.
     preconditioner
         The name of the one that was used: "cholesky", "matrix", or that of a diagonal.
     history
@@ -75,6 +82,18 @@ class Result(Picklable):
     layers: list[Array] | None = None
     backend: str | None = None
     precision: str | None = None
+    chi2_estimate: Array | None = None
+    _status: Array | None = None  # None spares a GPU the work, if no frame has anything to report
+
+    _stored_as: ClassVar = {"_status": "status"}
+
+    @property
+    def status(self) -> Array:
+        if self._status is not None:
+            return self._status
+        chi2 = self.chi2 if self.chi2_estimate is None else self.chi2_estimate
+        with device_of(chi2):  # a GPU's stream leaves no other trace of an infinite slope
+            return (chi2 != chi2).astype(np.int32) * int(Status.GARBAGE)
 
     def __sizeof__(self) -> int:
         """Count the arrays too, since Dask's scheduler places and spills a result by its size."""

@@ -232,7 +232,7 @@ class Setup:
             sensor = problem.sensor.for_few_iterations()
             problem = problem if sensor is problem.sensor else replace(problem, sensor=sensor)
         elif self._geometry.neighbours != 4:
-            problem = TomographyProblem(self._geometry.with_four_neighbours())
+            problem = replace(problem, geometry=self._geometry.with_four_neighbours())  # type: ignore[call-arg]
         if problem is self.problem:
             return self
         return Setup(problem, self.prior, self.options, self.recipe)

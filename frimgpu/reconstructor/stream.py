@@ -16,6 +16,7 @@ from frimgpu.common.arrays import (
     check_out,
     delivered,
     device_of,
+    namespace,
     on_device,
     placed_like,
     real_array,
@@ -27,7 +28,9 @@ from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.model.frames import is_single_frame, measurements_in, refuse_infinite
 from frimgpu.model.priors import strength_at
 from frimgpu.model.problem import Problem
-from frimgpu.model.sensors.base import Sensor
+from frimgpu.model.sensors.base import MATRIX, Sensor
+from frimgpu.model.status import Status
+from frimgpu.reconstructor.coverage import Faults, blank, faults_in, warn_of_saturation
 from frimgpu.reconstructor.direct_steps import DirectSteps
 from frimgpu.reconstructor.planning import (
     ENDLESS,
@@ -152,12 +155,18 @@ class Stream(Picklable):
             job.layers = self._setup.layer_buffer(measurements[0].slopes)
         if self._direct is not None and solver_can_fill(out, measurements[0].slopes):
             job.out = out[None]
-        solution = self._noted(self._direct.step(job) if self._direct else None) or self._iterate(
-            job
-        )
-        if not on_device(given[0]):
-            self.problem.sensors[0].check_range(given[0][None])
+        faults = self._faults_in(measurements, given)
+        if faults is not None and faults.status[0] == Status.NO_DATA:  # the state stays as it is
+            xp = namespace(measurements[0].slopes)
+            solution = Solution.empty(job, self.problem.phase_shape, self.prepared.dtype, xp)
+            for field, value in zip(solution, (np.nan, 0, False, np.nan), strict=True):
+                field[...] = value
+        else:
+            direct = self._noted(self._direct.step(job) if self._direct else None)
+            solution = direct or self._iterate(job)
         result = self.result_of(solution, given[0])
+        if faults is not None:
+            result = self._with_faults(result, faults)
         if out is not None:
             result = replace(result, phase=delivered(result.phase, out))
         if job.layers is not None:
@@ -277,7 +286,35 @@ class Stream(Picklable):
         if on_device(template) != on_device(frame.phase):
             frame = Solution(*(placed_like(template, part)[()] for part in frame))
         backend = self.prepared.backend.name
-        return Result(*frame, self._last_method, backend=backend, precision=precision_of(solution))
+        result = Result(
+            *frame, self._last_method, backend=backend, precision=precision_of(solution)
+        )
+        if not self.problem.takes_lists:
+            return result
+        with device_of(frame.chi2):
+            chi2 = frame.chi2 * np.nan if self._last_method == MATRIX else frame.chi2
+        return replace(result, chi2=chi2, chi2_estimate=frame.chi2)
+
+    def _faults_in(
+        self, measurements: tuple[Measurements, ...], given: list[Array]
+    ) -> Faults | None:
+        """Examine a frame of host arrays, and return None if it has no fault."""
+        if any(map(on_device, given)):  # a step must not wait for the device
+            return None
+        frames = [
+            each[None] if weights is None or on_device(weights) else np.where(weights, each, np.nan)
+            for each, (_, weights) in zip(given, measurements, strict=True)
+        ]
+        if self.problem.sensors[0].is_linear and not any(np.isnan(each).any() for each in frames):
+            return None
+        faults = faults_in(self.problem, frames, np.zeros(1, int))
+        return faults if faults.status[0] else None
+
+    def _with_faults(self, result: Result, faults: Faults) -> Result:
+        warn_of_saturation(faults)
+        phase = result.phase.copy()
+        blank(phase[None, None], faults, self.problem.sensors[0].support)
+        return replace(result, phase=phase, converged=np.False_, _status=faults.status[0])
 
     def _saved(self) -> dict[str, Any]:
         return self._updates | {

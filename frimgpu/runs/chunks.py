@@ -3,7 +3,7 @@
 import bisect
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -11,19 +11,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.analysis.low_orders import LowOrders
 from frimgpu.backends import Backend
-from frimgpu.common.arrays import Array, device_of, namespace
+from frimgpu.common.arrays import Array, namespace
 from frimgpu.common.errors import FrameError
 from frimgpu.common.once import computed_once
-from frimgpu.model.outliers import sample_step
+from frimgpu.model.outliers import MOST_SAMPLED, sample_step
 from frimgpu.model.sensors.base import MATRIX
 from frimgpu.reading.slopes.frames import Frames
-from frimgpu.reconstructor.batch import Request, reconstruct_batch
+from frimgpu.reconstructor.batch import Request
 from frimgpu.reconstructor.matrices import built_for
 from frimgpu.reconstructor.planning import Plan, adapted_plan, plan, prepared_for, with_gaps
 from frimgpu.reconstructor.result import Result
+from frimgpu.reconstructor.screening import USUAL_CHI2
 from frimgpu.reconstructor.setup import Setup, setup_of
+from frimgpu.runs.segments import SegmentSolver
 from frimgpu.solvers.gaps import gaps_in
 from frimgpu.solvers.matrix.method import BuiltMatrix
 from frimgpu.writing.record import Presentation, Record
@@ -32,18 +33,24 @@ from frimgpu.writing.record import Presentation, Record
 _POINTS_A_THREAD = 1 << 22
 _MOST_POINTS = 1 << 24
 _GPU_POINTS = 1 << 23  # with maps of the phase, which take as much pinned memory again
+_TRIAL_SAMPLE = 16  # frames, of which some may be lost
+_TRIAL_FRAMES = 8
+_LONG_SEGMENT = 64  # frames
 _MULTIPLE = 32
 _FOR_A_MATRIX = 512  # frames; each chunk reads the whole matrix
 
-_BatchSolver = Callable[[list[Array], Request], Result]
-
 
 class SegmentModel(NamedTuple):
-    """The reconstructor's `arguments` from the run's frame `first` on, until the next segment."""
+    """The model from the run's frame `first` on, until the next segment.
+
+    `arguments` are the reconstructor's, and the other fields are as `SegmentSolver` takes them.
+    """
 
     first: int
     arguments: dict[str, Any]
     low_orders: int = 0
+    static: NDArray | None = None
+    is_r0_estimated: bool = False
 
 
 @dataclass
@@ -66,6 +73,8 @@ class ChunkSolver:
         The dtype of the phase, in the output's byte order.
     overrides
         What a worker adds to the arguments: its share of the threads, and its GPU.
+    typical_chi2
+        The χ² of a sound frame in each segment, as `try_out` finds it.
     """
 
     sensors: list[Frames]
@@ -77,6 +86,7 @@ class ChunkSolver:
     statistics: np.dtype
     stored: np.dtype
     overrides: dict[str, Any] = field(default_factory=dict)
+    typical_chi2: Sequence[float] = ()
 
     @computed_once
     def reconstructor(self) -> Any:
@@ -104,6 +114,25 @@ class ChunkSolver:
         if begun is not None:
             return adapted_plan(self._setup, job, begun)
         return plan(self._setup, with_gaps(self._setup, job, lambda: self._sample(slice(None))))
+
+    def try_out(self, chosen: Plan) -> list[float]:
+        """Solve a few frames of each segment, and return their median χ², or NaN for none."""
+        if chosen.method == MATRIX:  # these few do not wait for it, and want the true χ²
+            chosen = chosen._replace(method="")
+        chosen = self.plan(chosen)
+        found = []
+        for segment in range(len(self.models)):
+            place = self._place_of(segment)
+            sample = self._sample(place, _TRIAL_SAMPLE)
+            usable = np.flatnonzero(
+                np.isfinite(sample[0]).any(axis=1) & ~np.isinf(sample[0]).any(axis=1)
+            )
+            count = _TRIAL_FRAMES if place.stop - place.start >= _LONG_SEGMENT else 3
+            picked = usable[:: -(-len(usable) // count) or 1]
+            solver, own_plan = self._solver_for(segment, chosen)
+            request = replace(self.request, plan=own_plan)
+            found.append(solver.typical_chi2([each[picked] for each in sample], request))
+        return found
 
     def backend_of(self, chosen: Plan) -> Backend:
         return prepared_for(self._setup, chosen, self.request.tolerance).backend
@@ -140,10 +169,10 @@ class ChunkSolver:
         numbers = self.sensors[0].chosen
         results = []
         for part, segment in self._parts(range(len(numbers))[chunk]):
-            solve, own_plan = self._solver_for(segment, chosen)
-            request = replace(self.request, plan=own_plan, out=out[part])
+            solver, own_plan = self._solver_for(segment, chosen)
+            request = replace(self._request_for(segment), plan=own_plan, out=out[part])
             try:
-                results.append(solve([each[part] for each in slopes], request))
+                results.append(solver.solve([each[part] for each in slopes], request))
             except FrameError as error:
                 frame = numbers[chunk.start + part.start + error.frame]
                 raise FrameError(frame, error.problem) from None
@@ -154,16 +183,20 @@ class ChunkSolver:
         dtype = self.arguments["dtype"]
         slopes = [each.read(slice(frame, frame + 1), dtype) for each in self.sensors]
         ((_, segment),) = self._parts(range(frame, frame + 1))
-        solve, _ = self._solver_for(segment, None)
-        return solve(slopes, self.request).phase[0]
+        solver, _ = self._solver_for(segment, None)
+        return solver.solve(slopes, self._request_for(segment)).phase[0]
+
+    def _request_for(self, segment: int) -> Request:
+        typical = self.typical_chi2[segment] if self.typical_chi2 else math.nan
+        return replace(self.request, typical_chi2=typical if typical >= 0 else USUAL_CHI2)
 
     @property
     def _setup(self) -> Setup:
         return setup_of(self.reconstructor)
 
-    def _sample(self, place: slice) -> list[NDArray]:
+    def _sample(self, place: slice, most: int = MOST_SAMPLED) -> list[NDArray]:
         parts = [frames.part(place) for frames in self.sensors]
-        every = slice(None, None, sample_step(len(parts[0]), parts[0].files[0].points))
+        every = slice(None, None, sample_step(len(parts[0]), parts[0].files[0].points, most))
         return [frames.read(every, np.float32) for frames in parts]
 
     def _place_of(self, segment: int) -> slice:
@@ -182,12 +215,12 @@ class ChunkSolver:
             yield slice(start - frames.start, stop - frames.start), segment
 
     @computed_once
-    def _solver_for(self) -> Callable[[int, Plan | None], tuple[_BatchSolver, Plan | None]]:
+    def _solver_for(self) -> Callable[[int, Plan | None], tuple[SegmentSolver, Plan | None]]:
         """The function from a segment and the run's plan to that segment's solver and plan."""
 
         @lru_cache(maxsize=2)
-        def build(segment: int, chosen: Plan | None) -> tuple[_BatchSolver, Plan | None]:
-            _, arguments, low_orders = self.models[segment]
+        def build(segment: int, chosen: Plan | None) -> tuple[SegmentSolver, Plan | None]:
+            _, arguments, low_orders, static, is_r0_estimated = self.models[segment]
             setup = self._setup
             if len(self.models) > 1:
                 everything = self.arguments | self.overrides | arguments
@@ -197,30 +230,9 @@ class ChunkSolver:
                     chosen = chosen._replace(dead=gaps_in(setup.problem, self._sample(place)).dead)
                 job = self.request.outline(place.stop - place.start, on_device=False)
                 chosen = chosen and adapted_plan(setup, job, chosen)
-            return batch_solver(setup, low_orders), chosen
+            return SegmentSolver(setup, low_orders, static, is_r0_estimated), chosen
 
         return build
-
-
-def batch_solver(setup: Setup, low_orders: int) -> _BatchSolver:
-    """Make the function that solves a batch, with polynomials up to that degree fitted apart."""
-    problem = setup.problem
-
-    def solve(slopes: list[Array], request: Request) -> Result:
-        named = problem.by_sensor("slopes", slopes if problem.takes_lists else slopes[0])
-        return reconstruct_batch(setup, named, request)
-
-    if not low_orders:
-        return solve
-    modes = LowOrders(problem.sensors[0].mask, low_orders)
-
-    def solve_the_rest(slopes: list[Array], request: Request) -> Result:
-        smooth, rest = modes.split(slopes[0])
-        result = solve([rest], request)
-        with device_of(smooth):
-            return replace(result, phase=(result.phase + smooth).astype(setup.options.dtype))
-
-    return solve_the_rest
 
 
 def recorded_plans(plans: list[Plan], dtype: np.dtype) -> dict[str, str]:
@@ -235,8 +247,7 @@ def recorded_plans(plans: list[Plan], dtype: np.dtype) -> dict[str, str]:
 
 def _joined(results: list[Result]) -> Result:
     xp = namespace(results[0].phase)
-    names = "phase", "iterations", "converged", "chi2", "rejected"
+    names = "phase", "iterations", "converged", "chi2", "rejected", "chi2_estimate"
     parts = {name: [getattr(each, name) for each in results] for name in names}
-    return replace(
-        results[0], **{k: xp.concatenate(v) for k, v in parts.items() if v[0] is not None}
-    )
+    joined = {name: xp.concatenate(each) for name, each in parts.items() if each[0] is not None}
+    return replace(results[0], **joined, _status=xp.concatenate([each.status for each in results]))

@@ -4,8 +4,9 @@ To add a kind of sensor, write a function that returns an `Instrument`, and list
 """
 
 import hashlib
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
@@ -14,16 +15,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.analysis.estimation import slope_variance
 from frimgpu.common.checks import magnitude
 from frimgpu.common.errors import InputError
-from frimgpu.common.messages import flag_of, logger
+from frimgpu.common.messages import Doubts, Finding, flag_of, logger
+from frimgpu.model.outliers import ENORMOUS
 from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.tomography.parts import TiltStar
-from frimgpu.reading.checks import misfit_of
-from frimgpu.reading.formats import stated_in
-from frimgpu.reading.options import SlopeOptions, require_own_commands
+from frimgpu.reading.checks import FAR_BETTER, misfits_of
+from frimgpu.reading.diagnosis import staggered
+from frimgpu.reading.formats import read_contents, stated_in
+from frimgpu.reading.options import SlopeOptions, as_path, require_own_commands
 from frimgpu.reading.sensors import array_from, places_in, sensor_from_matrix
 from frimgpu.reading.slopes.frames import Frames, MeanFrames, Sample
 from frimgpu.reading.slopes.other_sources import ListedSource, PyramidSource, VectorSource
@@ -37,8 +41,11 @@ from frimgpu.runs.options import RunOptions
 from frimgpu.tomography.system import System, announce_system
 
 TRIAL_FRAMES = 16  # in the sample of a sensor whose checks and estimates must solve it
+_CLEARLY_WORSE = 1.2  # times the misfit of the best geometry
+_PLACING = {"row": LensletArray.in_rows, "column": LensletArray.in_columns}
+_WILD_TILT = 10.0  # deviations of one subaperture's slope
 _OF_THE_MODEL = ("noise", "r0", "outer_scale")
-_OF_SQUARE_LENSLETS = ("low_orders", "reject")
+_OF_SQUARE_LENSLETS = ("low_orders",)
 _OF_ANGLES = ("units", "plate_scale", "pixel_size", "focal_length")
 _OF_PAIRS = ("y_slopes", "y_reference", "layout", "order", "swap_xy", "flip_x", "flip_y", "turn")
 _OF_MASKS = ("subapertures", "obstruction", "fill")
@@ -62,6 +69,8 @@ class Instrument:
         The files that were read besides the frames', which the output must not replace.
     name
         What messages call this kind of sensor.
+    findings
+        Any doubts about the sensor's geometry.
     """
 
     frames: list[Frames]
@@ -70,6 +79,7 @@ class Instrument:
     described: dict[str, Any] = field(default_factory=dict)
     other_inputs: tuple[Path, ...] = ()
     name: str = ""
+    findings: Sequence[Finding] = ()
 
     @property
     def files(self) -> list[Source]:
@@ -90,7 +100,7 @@ class _Kind(NamedTuple):
 
 
 @sharing_files()
-def open_instrument(paths: list[Path], options: RunOptions) -> Instrument:
+def open_instrument(paths: list[Path], options: RunOptions, doubts: Doubts) -> Instrument:
     """Open the input as the kind of sensor that the options, or else the first file, call for."""
     if not paths:
         raise InputError("give at least one input file")
@@ -106,13 +116,15 @@ def open_instrument(paths: list[Path], options: RunOptions) -> Instrument:
             raise InputError("--y-slopes goes with one input file")
         require_own_commands(len(paths), options.reading)
 
-    instrument = kind.open(paths, options)
+    with doubts.from_warnings():
+        instrument = kind.open(paths, options)
     # A night's files are mostly alike, so each account is given only once.
     accounts: dict[Any, Source] = {}
     for file in instrument.files:
         accounts.setdefault((file.account, *file.doubts), file)
     for file in accounts.values():
-        file.announce()
+        file.announce(doubts)
+    doubts.heed(instrument.findings)
     if len(counts := {len(frames) for frames in instrument.frames}) > 1:
         raise InputError(f"every sensor must give the same frames, not {sorted(counts)}")
     named = (getattr(options, name) for name in kind.options)
@@ -136,7 +148,27 @@ def _kind_for(first_input: Path, options: RunOptions) -> _Kind:
 
 def _square_lenslets(paths: list[Path], options: RunOptions) -> Instrument:
     files = [SlopeSource(path, options.reading) for path in paths]
-    return Instrument([Frames(files, options.frames)], ShackHartmann.from_mask(files[0].mask))
+    frames = Frames(files, options.frames)
+    if not any(map(options.is_given, (*_OF_SQUARE_LENSLETS, "force"))) and _are_hexagonal(frames):
+        return _other_lenslets(paths, replace(options, lenslets="hexagonal"))
+    return Instrument([frames], ShackHartmann.from_mask(files[0].mask))
+
+
+def _are_hexagonal(frames: Frames[SlopeSource]) -> bool:
+    """Tell whether the slopes look staggered, and fit a regular hexagonal grid clearly best."""
+    sample = Sample(frames, TRIAL_FRAMES)
+    if not staggered(np.where(abs(sample.maps) < ENORMOUS, sample.maps, np.nan)):
+        return False
+    mask = frames.files[0].mask
+    data = sample.sensor.pack(sample.screened.maps)
+
+    def least_misfit(spacing: float, shifts: tuple[float, ...]) -> float:
+        ways = (place(mask, spacing, shift) for place in _PLACING.values() for shift in shifts)
+        return min(misfits_of(each.sensor(), [data])[0] for each in ways)
+
+    return least_misfit(1.0, (0, 0.5, -0.5)) > _CLEARLY_WORSE * least_misfit(
+        HEXAGONAL_ROWS, (0.5, -0.5)
+    )
 
 
 def _system(paths: list[Path], options: RunOptions) -> Instrument:
@@ -151,7 +183,11 @@ def _system(paths: list[Path], options: RunOptions) -> Instrument:
     stars = []
     for star, files in zip(system.stars, sources, strict=True):
         is_tilt = isinstance(star, TiltStar)
-        frames.append((MeanFrames if is_tilt else Frames)(files, options.frames))
+        frames.append(own := (MeanFrames if is_tilt else Frames)(files, options.frames))
+        if isinstance(own, MeanFrames):
+            air = system.atmosphere
+            usual = star.gain * (air.airmass * slope_variance(air.prior, star.pitch)) ** 0.5
+            own.largest = _WILD_TILT * math.hypot(usual, float(np.max(star.noise)))
         stars.append(star if is_tilt else replace(star, mask=files[0].mask))
     sensor = ShackHartmann.from_mask(sources[0][0].mask)
     return Instrument(
@@ -174,6 +210,9 @@ def _pyramid(paths: list[Path], options: RunOptions) -> Instrument:
     else:
         light = array_from(options.illumination, "illumination")
     sensor = Pyramid(files[0].mask, modulation, light)
+    if _has_y_first(files, sensor, options):
+        logger.info("SPECULA stores a pyramid's y slopes first")
+        files = [PyramidSource(path, replace(reading, swap_xy=True)) for path in paths]
     lit = "all valid pixels fully lit" if light is None else "the illumination of each pixel"
     logger.info("a pyramid with a modulation of %g λ/D, and %s", modulation, lit)
     described = {
@@ -181,18 +220,32 @@ def _pyramid(paths: list[Path], options: RunOptions) -> Instrument:
         "modulation": sensor.modulation,
         "sensor_digest": _digest(sensor.illumination),
     }
-    return Instrument([Frames(files, options.frames)], sensor, described=described)
+    findings = []
+    if reading.mask is None and light is None and files[0].mask.all():
+        cause = "every pixel has slopes, so they do not show which ones the pupil lights"
+        findings = [Finding(cause, "give --mask")]
+    frames = Frames(files, options.frames)
+    return Instrument([frames], sensor, described=described, findings=findings)
+
+
+def _has_y_first(files: list[PyramidSource], sensor: Pyramid, options: RunOptions) -> bool:
+    """Tell whether the mask's format has y first, and the slopes are still in that order."""
+    path = as_path(options.reading.mask)
+    if options.reading.swap_xy or not (path and read_contents(path, SlopeOptions()).is_y_first):
+        return False
+    data = Sample(Frames(files, options.frames), TRIAL_FRAMES, sensor).data
+    as_stored, swapped = misfits_of(sensor, [data, data[:, ::-1]])
+    return not swapped > FAR_BETTER * as_stored
 
 
 def _other_lenslets(paths: list[Path], options: RunOptions) -> Instrument:
     given, reading = options.lenslets, options.reading
     word = given if isinstance(given, str) else None
     described: dict[str, Any] = {}
+    findings: list[Finding] = []
     if word in GRIDS:
         frames = Frames([SlopeSource(path, reading) for path in paths], options.frames)
-        row_pitch, row_shift = _rows_of(word, frames, options)
-        lenslets = LensletArray.in_rows(frames.files[0].mask, row_pitch, row_shift)
-        described = {"row_pitch": row_pitch * (frames.files[0].pitch or 1), "row_shift": row_shift}
+        lenslets, described, findings = _on_a_grid(word, frames, options)
     elif options.row_pitch is not None or options.row_shift is not None:
         raise InputError("--row-pitch and --row-shift go with --lenslets hexagonal or oblong")
     else:
@@ -202,8 +255,9 @@ def _other_lenslets(paths: list[Path], options: RunOptions) -> Instrument:
         )
         frames = Frames(files, options.frames)
         lenslets = LensletArray.listed(places)
+        findings = _are_the_places(frames, places, lenslets)
     described |= {"sensor_kind": "lenslets", "sensor_digest": _digest(lenslets.places)}
-    return Instrument([frames], lenslets.sensor(), described=described)
+    return Instrument([frames], lenslets.sensor(), described=described, findings=findings)
 
 
 def _matrix_sensor(paths: list[Path], options: RunOptions) -> Instrument:
@@ -242,10 +296,12 @@ def _stated_modulation(path: Path, reading: SlopeOptions) -> float | None:
     return float(stated.item()) if stated is not None and stated.size == 1 else None
 
 
-def _rows_of(grid: str, frames: Frames[SlopeSource], options: RunOptions) -> tuple[float, float]:
-    """Return the distance between the rows of lenslets and the odd rows' shift, in pitches.
+def _on_a_grid(
+    grid: str, frames: Frames[SlopeSource], options: RunOptions
+) -> tuple[LensletArray, dict[str, Any], list[Finding]]:
+    """Place the lenslets of a hexagonal or oblong grid, and describe them for the output.
 
-    On a hexagonal grid, the data tell which way the odd rows are shifted.
+    On a hexagonal grid, the data tell whether the rows or the columns are staggered, and which way.
     """
     first = frames.files[0]
     rows, shift = options.row_pitch, options.row_shift
@@ -256,12 +312,41 @@ def _rows_of(grid: str, frames: Frames[SlopeSource], options: RunOptions) -> tup
         raise InputError(f"--row-pitch is {pitch:g} pitches; give it in the unit of --pitch")
     if shift is not None and not (isinstance(shift, Real) and abs(float(shift)) < 1):
         raise InputError(f"--row-shift is a share of the pitch, from -1 to 1, not {shift!r}")
-    if shift is None and grid == "hexagonal":
-        ways = {way: LensletArray.in_rows(first.mask, pitch, way).sensor() for way in (0.5, -0.5)}
-        data = Sample(frames, TRIAL_FRAMES, ways[0.5]).data
-        shift = min(ways, key=lambda way: misfit_of(ways[way], data))
-        logger.info("the slopes fit best with the odd rows shifted by %g (--row-shift)", shift)
-    return pitch, float(shift or 0)
+    lines = {"hexagonal": ("row", "column")[: 2 if shift is None else 1], "oblong": ("row",)}
+    shifts = (0.5, -0.5) if shift is None and grid != "oblong" else (float(shift or 0),)
+    ways = {
+        (line, each): _PLACING[line](first.mask, pitch, each)
+        for line in lines.get(grid, ("column",))
+        for each in shifts
+    }
+    best, findings = next(iter(ways)), []
+    if len(ways) > 1:
+        data = Sample(frames, TRIAL_FRAMES, ways[best].sensor()).data
+        misfits = {way: misfits_of(each.sensor(), [data])[0] for way, each in ways.items()}
+        best, second = sorted(ways, key=misfits.__getitem__)[:2]
+        if misfits[second] > _CLEARLY_WORSE * misfits[best]:
+            logger.info("the slopes fit best with the odd %ss shifted by %g (--row-shift)", *best)
+        else:
+            cause = "the slopes do not show whether rows or columns are staggered, nor which way"
+            fix = "give --row-shift, and for columns --lenslets hexagonal-columns"
+            findings = [Finding(cause, fix)]
+    described = {"row_pitch": pitch * (first.pitch or 1), "row_shift": best[1]}
+    return (
+        ways[best],
+        described | ({"staggered": "columns"} if best[0] == "column" else {}),
+        findings,
+    )
+
+
+def _are_the_places(frames: Frames, places: NDArray, lenslets: LensletArray) -> list[Finding]:
+    """Doubt values that each lie within half a pitch of their lenslet's listed place."""
+    file = frames.files[0]
+    pitch = np.ptp(places[0]) / np.ptp(lenslets.places[0])
+    distances = abs(frames.read(slice(1), float)[0] / file.scale - places.ravel())
+    if np.isnan(distances).all() or not np.nanquantile(distances, 0.9) < pitch / 2:
+        return []
+    cause = "the values lie at the listed places, so they look like spot positions and not slopes"
+    return [Finding(cause, "give the reference positions with --reference")]
 
 
 def _own_places(paths: list[Path], reading: SlopeOptions) -> tuple[list[Any], NDArray]:

@@ -10,7 +10,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.model.sensors.builders import lenslet_sensor
 from frimgpu.model.sensors.linear import LinearSensor
 
-GRIDS = ("hexagonal", "oblong")
+GRIDS = ("hexagonal", "hexagonal-columns", "oblong")
 HEXAGONAL_ROWS = math.sqrt(3) / 2
 _REGULAR = 0.02
 
@@ -29,6 +29,13 @@ class LensletArray(NamedTuple):
         if abs(row_shift) == 0.5 and abs(row_pitch / HEXAGONAL_ROWS - 1) < _REGULAR:
             return cls(places, height=4 / 3 * row_pitch, shape="hexagon")
         return cls(places, height=row_pitch)
+
+    @classmethod
+    def in_columns(cls, mask: NDArray, column_pitch: float, shift: float) -> "LensletArray":
+        """Place lenslets in columns. The odd columns, counted from 0, are shifted along y."""
+        rows, columns = np.nonzero(mask)
+        places = np.array([columns * column_pitch, rows + shift * (columns % 2)])
+        return cls(places, width=column_pitch)
 
     @classmethod
     def listed(cls, places: NDArray) -> "LensletArray":

@@ -10,6 +10,7 @@ import numpy as np
 from frimgpu._version import __version__
 from frimgpu.common.checks import magnitude
 from frimgpu.common.errors import InputError
+from frimgpu.common.messages import Doubts
 from frimgpu.reading.systems.system_file import load_system
 from frimgpu.reconstructor.matrices import summed_rows
 from frimgpu.reconstructor.setup import setup_of
@@ -30,6 +31,7 @@ def write_matrix(
     *,
     overwrite: bool,
     resume: bool,
+    force: bool,
     tolerance: float,
     progress: Callable[[int, int], object] | None,
     **options: Any,
@@ -41,7 +43,9 @@ def write_matrix(
     if output.suffix.lower() not in (".fits", ".fit"):
         raise InputError(f"a matrix is written as FITS; name it {output.stem}.fits")
     may_be_done = resume and not overwrite and output.is_file()
-    system = load_system(source)
+    doubts = Doubts(force)
+    with doubts.from_warnings():
+        system = load_system(source)
     check_target(output, overwrite or may_be_done, system.files)
     check_unfinished(output, may_go_on=resume or overwrite)
     announce_system(system)
@@ -54,6 +58,8 @@ def write_matrix(
         "dtype": dtype.name,
         "tolerance": magnitude("tolerance", tolerance),
     }
+    if doubts.messages:
+        parameters["doubts"] = doubts.messages
     if may_be_done:
         if parameters_in(output) != parameters:
             raise InputError(

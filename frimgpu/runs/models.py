@@ -14,11 +14,14 @@ from numpy.typing import NDArray
 from frimgpu.analysis import estimation
 from frimgpu.analysis.evidence import likeliest
 from frimgpu.analysis.low_orders import HIGHEST_DEGREE, LowOrders
+from frimgpu.common.chance import SIGMAS, variance_limit
 from frimgpu.common.checks import whole_number
 from frimgpu.common.errors import InputError
 from frimgpu.common.messages import Finding, encodable, logger, note, report
+from frimgpu.model.aliasing import aliasing_of
+from frimgpu.model.fractal import build_fractal
 from frimgpu.model.frames import refuse_infinite
-from frimgpu.model.outliers import MOST_SAMPLED, screened
+from frimgpu.model.outliers import MOST_SAMPLED, circulation, screened
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
@@ -27,7 +30,6 @@ from frimgpu.operators.fried import fried
 from frimgpu.reading.checks import trial_solver
 from frimgpu.reading.slopes.frames import Frames, Sample
 from frimgpu.reconstructor import Reconstructor
-from frimgpu.reconstructor.setup import setup_of
 from frimgpu.runs.instruments import TRIAL_FRAMES, Instrument
 from frimgpu.runs.options import RunOptions
 from frimgpu.simulation import simulate
@@ -39,6 +41,9 @@ _UNLIKE = 1.5  # a ratio of variances
 _CHECKED_POINTS = 1 << 16  # in a sample that is only checked, because nothing is estimated
 _FEWEST_CHECKED = 16  # frames in such a sample
 _FRAMES_OF_A_STAR = 32
+_ENOUGH_DATA = 1 << 15  # measurements, for estimates that solve their sample many times
+_FEWEST_AVERAGED = 4  # frames
+_SHOWN = 1.3  # times a given noise, that the likeliest one must be for aliasing to be added
 _BURSTS = 8
 _BURST = 16  # consecutive frames
 
@@ -49,6 +54,12 @@ class Model(NamedTuple):
     noise: float
     r0: float
     low_orders: int = 0  # the degree up to which polynomials are fitted apart from the prior
+    aliasing: float = 0.0  # the deviation that the slopes show beyond a given noise
+    is_turbulence: bool = True  # or else an estimated r0 describes only the prior
+
+    @property
+    def total_noise(self) -> float:
+        return math.hypot(self.noise, self.aliasing)
 
 
 class Segment(NamedTuple):
@@ -64,18 +75,15 @@ class Segment(NamedTuple):
         The name of their file, if the run has several segments.
     model
         It is None in tomography, where the system gives the model.
-    findings
-        What the checks of their sample found.
-    suspect
-        The sampled frames that had outliers, counted from the segment's first.
+    static
+        The phase of a static shape that is taken out before the prior could shrink it, if any.
     """
 
     place: slice
     frames: Frames
     source: str
     model: Model | None
-    findings: list[Finding]
-    suspect: NDArray
+    static: NDArray | None = None
 
 
 def segment_places(instrument: Instrument) -> list[slice]:
@@ -111,7 +119,7 @@ class _FileVariances(NamedTuple):
 
     def are_like(self, other: "_FileVariances") -> bool:
         """Tell whether two files could have one model. A blank file is like any other."""
-        by_chance = math.exp(4 * math.sqrt(8 / max(1, min(self.slopes, other.slopes))))
+        by_chance = math.exp(SIGMAS * math.sqrt(8 / max(1, min(self.slopes, other.slopes))))
         low, high = np.sort([self.variances, other.variances], axis=0)
         is_apart = (low > 0) & (high > max(_UNLIKE, by_chance) * low)
         return self.is_residual == other.is_residual and not is_apart.any()
@@ -148,14 +156,19 @@ def estimate_model(sample: Sample, options: RunOptions, pitch: float, source: st
             about = f"{encodable(source)}: " if source else ""
             raise InputError(f"{about}{error} (--noise, --r0)") from None
         unit = " rad"
+    recording = sample.file.recording
+    is_laser = recording.laser_height not in (None, math.inf)  # its cone weakens the turbulence
+    if sample.file.is_residual or (is_laser and options.r0 is None):
+        model = model._replace(is_turbulence=False)
     estimated = [f"noise {model.noise:g}{unit}"] if options.noise is None else []
     if options.r0 is None:
-        is_residual = sample.file.is_residual
-        estimated += [
-            "the residual's strength" if is_residual else f"r0 {model.r0:g} (pitch {pitch:g})"
-        ]
+        of_prior = "the strength of the prior, since the slopes do not show the atmosphere's r0"
+        estimated += [f"r0 {model.r0:g} (pitch {pitch:g})" if model.is_turbulence else of_prior]
     if estimated:
         tell([note(f"estimated {' and '.join(estimated)}")])
+    if model.aliasing:
+        shown = f"{model.aliasing:g}{unit}"
+        tell([note(f"the slopes show {shown} of aliasing, which is added to the noise")])
     return model
 
 
@@ -176,19 +189,64 @@ def _model_of_lenslets(
             cause = f"low orders stand out, and are fitted apart (--low-orders {degree})"
             tell([note(cause, "r0 is the rest's")])
     if noise is not None and r0 is not None:
-        return Model(float(noise), float(r0), degree)
-    if degree:
-        modes = LowOrders(sample.sensor.mask, degree)
-        rest = maps - fried(modes.phase(modes.fit(maps)))
-        # Rounding is no signal, but a perfect polynomial leaves nothing else.
-        grain = _GRAIN * np.sqrt(np.nanmean(maps**2))
-        maps = rest + grain * np.random.default_rng(0).normal(size=rest.shape)
+        return _with_aliasing(Model(float(noise), float(r0), degree), maps, options, pitch)
+    maps = _without_low_orders(sample, degree)
     white = _white_variance(sample.frames) if sample.file.is_residual else math.inf
     try:
         found = estimation.estimate_from(maps, pitch, options.outer_scale, noise, white)
     except InputError as error:
         raise _NoEstimate(error) from None
-    return Model(float(found.noise), float(r0 or found.r0), degree)
+    model = Model(float(found.noise), float(r0 or found.r0), degree)
+    if r0 is None and not degree:
+        is_residual = estimation.lacks_large_scales(maps, pitch, options.outer_scale, model.r0)
+        model = model._replace(is_turbulence=not is_residual)
+    return model if noise is None else _with_aliasing(model, maps, options, pitch)
+
+
+def _without_low_orders(sample: Sample, degree: int) -> NDArray:
+    maps = sample.screened.maps
+    if not degree:
+        return maps
+    modes = LowOrders(sample.sensor.mask, degree)
+    rest = maps - fried(modes.phase(modes.fit(maps)))
+    # Rounding is no signal, but a perfect polynomial leaves nothing else.
+    grain = _GRAIN * np.sqrt(np.nanmean(maps**2))
+    return rest + grain * np.random.default_rng(0).normal(size=rest.shape)
+
+
+def _with_aliasing(model: Model, maps: NDArray, options: RunOptions, pitch: float) -> Model:
+    """Add to a given noise as much of the prior's aliasing as the circulation shows."""
+    shown = estimation.noise_variance(maps)
+    loops = np.count_nonzero(~np.isnan(circulation(maps)))
+    if options.aliasing is False or not shown > variance_limit(loops / 2) * model.noise**2:
+        return model
+    implied = aliasing_of(turbulence(model.r0, options.outer_scale), pitch)
+    return model._replace(aliasing=float(f"{min(implied, (shown - model.noise**2) ** 0.5):.3g}"))
+
+
+def static_shape(sample: Sample, model: Model, options: RunOptions, pitch: float) -> NDArray | None:
+    """Reconstruct the sample's mean frame, if that holds most of a signal that the prior shrinks.
+
+    A single frame shows such a shape poorly. Their mean has far less noise, and keeps its size.
+    """
+    if options.r0 or not estimation.is_noisy((pitch / model.r0) ** (5 / 3), model.total_noise):
+        return None
+    maps = _without_low_orders(sample, model.low_orders)
+    counts = np.count_nonzero(~np.isnan(maps), axis=0)
+    frames = int(counts.max())
+    if frames < _FEWEST_AVERAGED:
+        return None
+    mean = np.nansum(maps, axis=0) / np.where(2 * counts > frames, counts, np.nan)
+    moving = np.nanmean((maps - mean) ** 2) * frames / (frames - 1)
+    static, slopes = np.nanmean(mean**2), np.isfinite(mean).sum()
+    is_significant = static > 2 * variance_limit(slopes) * moving / frames
+    if not (is_significant and static > moving - model.total_noise**2):
+        return None
+    found = estimation.estimate_from(
+        mean[None], pitch, options.outer_scale, (moving / frames) ** 0.5
+    )
+    prior = turbulence(found.r0, options.outer_scale)
+    return trial_solver(sample.sensor, prior, found.noise, pitch, 1.0)(mean[None])[0][0]
 
 
 def _white_variance(frames: Frames) -> float:
@@ -209,21 +267,30 @@ def maps_of(frames: Frames, part: slice) -> NDArray:
 def _model_of_any_sensor(sample: Sample, options: RunOptions, pitch: float) -> Model:
     """Find the noise and r0 under which the sample is likeliest."""
     noise, r0, sensor = options.noise, options.r0, sample.sensor
-    if noise is not None and r0 is not None:
-        return Model(float(noise), float(r0))
     prior = turbulence(pitch, outer_scale_of(options))
-    screens = simulate(sensor, prior, 0, pitch, frames=TRIAL_FRAMES, dtype=float).phase
+    finest = build_fractal(max(sensor.shape), prior, pitch, "auto").finest_deviation
+    implied = sensor.aliasing(prior, pitch, finest) if options.aliasing is not False else 0.0
+    if noise is not None and r0 is not None and not implied:
+        return Model(float(noise), float(r0))
+    data = sample.data[:: -(-sample.data.size // _ENOUGH_DATA) or 1]
+    count = min(TRIAL_FRAMES, -(-_ENOUGH_DATA // sensor.measured.size))
+    screens = simulate(sensor, prior, 0, pitch, frames=count, aliasing=False, dtype=float).phase
 
     def solver_for(noise: float) -> Callable[[NDArray], NDArray]:
         solve = trial_solver(sensor, prior, noise, pitch)
-        return lambda data: solve(data).phase
+        return lambda data: solve(data)[0]
 
     given = r0 and (pitch / r0) ** (5 / 6)
-    found, strength = likeliest(sensor, sample.data, screens, solver_for, noise, given)
-    if noise is None and isinstance(sensor, Pyramid):  # the error of its model counts as noise
-        deviation = setup_of(Reconstructor(sensor, prior, 1.0, pitch)).problem.finest_deviation
-        found = max(found, sensor.default_noise(strength * deviation))
-    return Model(float(noise or f"{found:.3g}"), float(r0 or f"{pitch * strength**-1.2:.3g}"))
+    found, strength = likeliest(
+        sensor, data, screens, solver_for, None if implied else noise, given
+    )
+    r0 = float(r0 or f"{pitch * strength**-1.2:.3g}")
+    if noise is None:  # the error of a pyramid's model counts as noise
+        least = strength * implied if isinstance(sensor, Pyramid) else 0.0
+        return Model(float(f"{max(found, least):.3g}"), r0)
+    total = min(found, float(sensor.total_noise(np.array(noise), strength * implied)))
+    aliasing = (total**2 - noise**2) ** 0.5 if total > _SHOWN * noise else 0.0
+    return Model(float(noise), r0, aliasing=float(f"{aliasing:.3g}"))
 
 
 def outer_scale_of(options: RunOptions) -> float | None:
@@ -247,11 +314,14 @@ def recorded_model(
 
     def of(segment: Segment) -> dict[str, Any]:
         assert segment.model
-        model = segment.model._asdict()
-        if next(segment.frames.by_file())[0].is_residual:
-            # A residual's prior has an r0 too, which must not pass for the atmosphere's.
-            model |= {"r0": None, "prior_r0": segment.model.r0}
-        return model if instrument.has_square_lenslets else {n: model[n] for n in ("noise", "r0")}
+        model = segment.model
+        found: dict[str, Any] = {"noise": model.noise, "r0": model.r0}
+        if instrument.has_square_lenslets:
+            found["low_orders"] = model.low_orders
+        if not model.is_turbulence:  # the prior's r0 must not pass for the atmosphere's
+            found |= {"r0": None, "prior_r0": model.r0}
+        optional = {"aliasing": model.aliasing, "static_shape": segment.static is not None}
+        return found | {name: value for name, value in optional.items() if value}
 
     def by_input() -> Iterator[dict[str, Any]]:
         numbers = {file: n for n, file in enumerate(instrument.files)}

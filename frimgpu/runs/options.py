@@ -38,6 +38,7 @@ class RunOptions:
     r0: float | None = None
     outer_scale: float | None = None
     low_orders: int | None = None
+    aliasing: bool | None = None
     # The solver
     backend: str | None = None
     dtype: DTypeLike | None = None

@@ -19,6 +19,7 @@ from frimgpu.backends.frames import BufferSet, Decode, FrameKernels, Transfers
 from frimgpu.common.arrays import Array
 from frimgpu.common.compiling import compiling
 from frimgpu.common.once import once_in
+from frimgpu.model.status import Status
 from frimgpu.reading.slopes.frames import Frames
 from frimgpu.reading.slopes.source import SlopeSource
 from frimgpu.reconstructor.planning import Plan
@@ -31,6 +32,9 @@ from frimgpu.writing.record import Presentation
 _LEAST_PART = 1 << 21  # bytes
 Value = TypeVar("Value")
 _MOST_READERS = 4
+_OF_THE_RESULT = frozenset(
+    ("iterations", "converged", "chi2", "rejected", "status", "chi2_estimate")
+)
 
 
 class Read(NamedTuple):
@@ -132,7 +136,7 @@ class ChunkDecoder:
         return reads
 
     def decode(self, chunk: slice, reads: Reads, buffers: BufferSet) -> Slopes:
-        """Call it in the bus's lane inward. `buffers` is on the device."""
+        """Call it in the "in" stream. `buffers` is on the device."""
         rows = {
             key: self._transfers.upload(read.rows.view(np.uint8), buffers, ("rows", n))
             for n, (key, read) in enumerate(reads.items())
@@ -250,7 +254,7 @@ class ChunkConverter:
             phase[xp.asarray(np.flatnonzero(~slopes.commands_known))] = np.nan
         maps = phase.reshape(-1, *phase.shape[-2:])
         arrays = {f"valid {n}": each for n, each in enumerate(slopes.valid)}
-        for name in {"iterations", "converged", "chi2", "rejected"} & {*self._statistics.names}:  # type: ignore[misc]
+        for name in _OF_THE_RESULT.intersection(self._statistics.names or ()):
             arrays[name] = getattr(result, name)
         if self._fit is not None:
             arrays["zernikes"] = self._transfers.product(maps.reshape(len(maps), -1), self._fit.T)
@@ -277,7 +281,9 @@ class ChunkConverter:
             statistics[name] = arrays[name].reshape(statistics[name].shape)
         is_unknown = ~arrays["commands_known"]
         statistics["converged"][is_unknown] = False
-        statistics["chi2"][is_unknown] = np.nan
+        statistics["status"][is_unknown] = Status.COMMANDS_UNKNOWN
+        for name in {"chi2", "chi2_estimate"}.intersection(self._statistics.names or ()):
+            statistics[name][is_unknown] = np.nan
         phase = arrays["phase"].view(self._stored) if "phase" in arrays else None
         return SolvedChunk(chunk, phase, statistics, compiling.seconds - self._compiled_before)
 
@@ -407,6 +413,10 @@ class LocalWorker:
 
     def plans(self, begun: Plan | None) -> list[Plan]:
         return [self._task.plan(begun)]
+
+    def try_out(self, plan: Plan) -> list[float]:
+        self._task.typical_chi2 = found = self._task.try_out(plan)
+        return found
 
     def build_matrix(self, plan: Plan) -> BuiltMatrix:
         return self._task.build_matrix(plan)

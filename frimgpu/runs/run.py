@@ -1,7 +1,9 @@
 """From files of slopes to a file of wavefronts. `Run.complete` has the steps in order."""
 
+import functools
 import hashlib
 import json
+import math
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -19,7 +21,7 @@ from frimgpu.analysis import plotting
 from frimgpu.common.arrays import float_type
 from frimgpu.common.checks import whole_number
 from frimgpu.common.errors import FrameError, InputError
-from frimgpu.common.messages import logger, report
+from frimgpu.common.messages import Doubts, logger, note, report
 from frimgpu.common.signatures import defaults_of, with_keywords
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.base import MATRIX
@@ -49,7 +51,7 @@ from frimgpu.writing.partial import (
     discard_finished,
 )
 from frimgpu.writing.pictures import check_can_plot, save_figure
-from frimgpu.writing.record import DATED, Presentation, Record
+from frimgpu.writing.record import DATED, UNKNOWN_UNIT, Presentation, Record
 
 _MOST_WORKERS = 4096
 _WRITE_ANOTHER = "write .fits, .npz, .h5, .zarr or .csv"
@@ -75,7 +77,7 @@ class Summary(Picklable):
 
     Attributes
     ----------
-    iterations, converged, chi2, rejected
+    iterations, converged, status, chi2, chi2_estimate, rejected
         One value for each frame, as in `Result`.
     parameters
         Every setting of the run, with the estimated noise and r0, as the output records them.
@@ -105,6 +107,8 @@ class Summary(Picklable):
     compiling: float = 0.0
     valid: NDArray | None = None
     rms: NDArray | None = None
+    status: NDArray | None = None
+    chi2_estimate: NDArray | None = None
 
 
 @with_keywords(dict.fromkeys(RUN_OPTION_NAMES) | defaults_of(SlopeOptions), DESCRIBED)
@@ -155,14 +159,16 @@ def reconstruct_file(
         The Fried parameter and the outer scale, in the unit of the pitch. By default r0 is
         estimated, and the turbulence is Kolmogorov.
     low_orders
-        Fit polynomials up to this degree, 0 to 4, without the prior. By default the degree is found
+        Fit polynomials up to this degree, 0 to 8, without the prior. By default the degree is found
         from the data.
+    aliasing
+        By default, as much aliasing as the slopes show is added to a given noise. False adds none.
     sensor_matrix
         For any linear sensor: a `LinearSensor`, its matrix, or a file of that. `mask` may then map
         the corners.
     lenslets
-        For lenslets off a square grid: "hexagonal", "oblong", "own" for the input's x and y, or an
-        array or file of their x and y.
+        For lenslets off a square grid: "hexagonal", "hexagonal-columns", "oblong", "own" for the
+        input's x and y, or an array or file of their x and y.
     row_pitch, row_shift
         The distance between such a grid's rows in the unit of the pitch, and the shift of its odd
         rows in pitches.
@@ -233,8 +239,10 @@ class Run:
         self._batch_options = options.passed_to(self._solver_type.reconstruct, *_OF_EACH_BATCH)
         self._dtype = float_type(self._solver_options["dtype"])
 
-        self.instrument = open_instrument(paths, options)
+        self.doubts = Doubts(options.reading.force)
+        self.instrument = open_instrument(paths, options, self.doubts)
         sensor, first = self.instrument.sensor, self.instrument.files[0]
+        system = self.instrument.system
         self._chosen = self.instrument.frames[0].chosen
         self._pitch = float(first.pitch or defaults_of(Reconstructor)["pitch"])
         self._shown = Presentation(
@@ -243,12 +251,13 @@ class Run:
             first.wavelength,
             self._pitch,
             **options.passed_to(Presentation),
+            has_tilt=not system or any("tilt" not in star.ignore for star in system.stars),
         )
         self._may_be_done = options.resume and not options.overwrite and output.exists()
         self._check_targets()
 
     def complete(self) -> Summary:
-        """Sample, check and estimate each segment. Then plan, stream and review all frames."""
+        """Sample, check and estimate each segment. Then plan, try out, stream and review."""
         options = self.options
         segments = self.examine()
         task = self.task_for(segments)
@@ -260,8 +269,16 @@ class Run:
         with self._workers(task) as workers:
             begun = begun_with(self.output) if options.resume else None
             plan, record = self._plan(workers, record, begun)
+            typical = workers.try_out(plan)
+            for segment, chi2 in zip(segments, typical, strict=False):
+                found = review.check_fit(self.instrument, segment, chi2, options)
+                self.doubts.heed(found, segment.source)
+            if self.doubts.messages:
+                record = replace(
+                    record, settings=record.settings | {"doubts": self.doubts.messages}
+                )
             summary, statistics = self._stream(workers, task, plan, record, fingerprints, begun)
-        report(review.review(self.instrument, segments, statistics, options))
+        report(review.review(self._chosen, statistics["status"]))
         self._draw(task)
         return summary
 
@@ -275,18 +292,19 @@ class Run:
             samples = models.samples_of(instrument, place, options)
             first = samples[0]
             source = first.file.path.name if len(places) > 1 else ""
-            findings = review.check_input(instrument, samples)
-            report(findings, source)
-            suspect = np.zeros(0, int)
+            heed = functools.partial(self.doubts.heed, source=source)
+            heed(review.check_input(instrument, samples))
             if instrument.has_square_lenslets and options.zernikes:
-                report(review.check_zernike_disc(first, self._shown), source)
-            model = None
+                heed(review.check_zernike_disc(first, self._shown))
+            model = static = None
             if not instrument.system:
                 model = models.estimate_model(first, options, self._pitch, source)
                 if instrument.has_square_lenslets:
-                    suspect = np.flatnonzero(first.screened.suspect) * first.step
-            report(review.check_strength(instrument, first, model, options, self._pitch), source)
-            segments.append(Segment(place, first.frames, source, model, findings, suspect))
+                    static = models.static_shape(first, model, options, self._pitch)
+            if static is not None:
+                heed([note("a static shape is taken from the mean of the frames sampled")])
+            heed(review.check_strength(instrument, first, model, options, self._pitch))
+            segments.append(Segment(place, first.frames, source, model, static))
         return segments
 
     def task_for(self, segments: list[Segment]) -> ChunkSolver:
@@ -294,15 +312,26 @@ class Run:
         by_segment = [SegmentModel(0, {})]
         if system := self.instrument.system:
             model = {n: getattr(system, n) for n in ("atmosphere", "stars", "targets", "sampling")}
+            model["aliasing"] = self.options.aliasing is not False
         else:
-            found = [(each.place.start, each.model) for each in segments if each.model]
+            found = [(each, each.model) for each in segments if each.model]
             distinct = {own for _, own in found}
+            is_one = len(distinct) == 1 and all(each.static is None for each in segments)
+            is_estimated = self.options.r0 is None
             by_segment = [
-                SegmentModel(first, self._arguments_for(own), own.low_orders)
-                for first, own in (found if len(distinct) > 1 else found[:1])
+                SegmentModel(
+                    each.place.start,
+                    self._arguments_for(own),
+                    own.low_orders,
+                    each.static,
+                    is_estimated,
+                )
+                for each, own in (found[:1] if is_one else found)
             ]
             # A method that suits the brightest segment will do for the others.
-            brightest = min(sorted(distinct), key=lambda each: each.noise * each.r0 ** (5 / 6))
+            brightest = min(
+                sorted(distinct), key=lambda each: each.total_noise * each.r0 ** (5 / 6)
+            )
             sensor = self.instrument.sensor
             mask = sensor.mask if self.instrument.has_square_lenslets else sensor
             model = {"mask": mask, "pitch": self._pitch} | self._arguments_for(brightest)
@@ -340,7 +369,7 @@ class Run:
 
     def _arguments_for(self, model: Model) -> dict[str, Any]:
         prior = turbulence(model.r0, models.outer_scale_of(self.options))
-        return {"prior": prior, "noise": model.noise}
+        return {"prior": prior, "noise": model.total_noise, "aliasing": False}
 
     def _check_targets(self) -> None:
         options, instrument = self.options, self.instrument
@@ -396,7 +425,9 @@ class Run:
         record = replace(record, chunk=min(size, record.frames))
         # All that decides the result. The fingerprints say more than the input's digest and names.
         decisive = {
-            k: v for k, v in record.parameters.items() if k not in ("input_digest", *NAMING)
+            k: v
+            for k, v in record.parameters.items()
+            if k not in ("input_digest", "doubts", *NAMING)
         }
         identity = {"the input": fingerprints} | decisive | {"chunk": size}
         tell = options.progress or (lambda done, total: None)
@@ -431,7 +462,7 @@ class Run:
         """Accept the finished output that a requeued job finds. Only a picture can be missing."""
         start = time.perf_counter()
         statistics, parameters = finished_run(self.output, record, task)
-        report(check_age(self.output, task))
+        self.doubts.heed(check_age(self.output, task))
         discard_finished(self.output)
         if self.options.plot and not self.options.plot.exists():
             self._draw(task)
@@ -466,7 +497,7 @@ def _share_matrix(workers: Any, plan: Plan, partial: PartialOutput) -> BuiltMatr
         with np.load(partial.matrix) as kept:
             workers.adopt(built := BuiltMatrix(tuple(kept["dead"].tolist()), kept["rows"]))
         return built
-    logger.info("building the reconstructor's matrix, which this many frames pay for")
+    logger.info("building the reconstructor's matrix, which is quicker for this many frames")
     built = workers.build_matrix(plan)
     with replacing(partial.matrix, overwrite=True) as temporary, temporary.open("wb") as file:
         np.savez(file, dead=np.array(built.dead, int), rows=built.rows)
@@ -485,21 +516,26 @@ def _stated_by(files: list[Source]) -> dict[str, Any]:
     if mirrors := [file.mirrors for file in files if file.mirrors]:
         delays = sorted({each.delay for own in mirrors for each in own.commands})
         stated = {"wavefront": "turbulence", "delay": delays if len(delays) > 1 else delays[0]}
-        stated["delay_assumed"] = any(each.is_delay_assumed for each in mirrors)
+        stated["delay_assumed"] = False  # earlier releases could assume one
     elif any(file.is_residual for file in files):
         stated = {"wavefront": "residual"}
     if timed := [file.recording for file in files if file.recording.times is not None]:
-        stated["time_unit"] = DATED if all(each.is_dated for each in timed) else "s"
+        unit = "s" if all(each.has_time_unit for each in timed) else UNKNOWN_UNIT
+        stated["time_unit"] = DATED if all(each.is_dated for each in timed) else unit
     return stated
 
 
 def _for_json(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
+    if isinstance(value, float) and math.isinf(value):
+        return str(value)
     if value is None or isinstance(value, str | int | float):
         return value
-    if isinstance(value, tuple | list) and all(isinstance(each, str) for each in value):
-        return ",".join(value)
+    if isinstance(value, tuple | list) and (
+        isinstance(value, tuple) or all(isinstance(each, str) for each in value)
+    ):
+        return ",".join(str(_for_json(each)) for each in value)
     return str(value) if isinstance(value, Path) else f"array of shape {np.shape(value)}"
 
 
@@ -513,7 +549,7 @@ def _summary(
     per_frame = statistics["iterations"], statistics["converged"], statistics["chi2"]
     asked = {
         n: statistics[n]
-        for n in ("zernikes", "rejected", "valid", "rms")
+        for n in ("zernikes", "rejected", "valid", "rms", "status", "chi2_estimate")
         if n in (statistics.dtype.names or ())
     }
     return Summary(*per_frame, parameters, solved, seconds, **asked, compiling=compiling)

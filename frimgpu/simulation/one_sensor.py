@@ -1,4 +1,4 @@
-"""Independent frames of one sensor, by the reconstructor's own linear model of it."""
+"""Simulates independent frames of one sensor."""
 
 from dataclasses import dataclass
 
@@ -9,11 +9,13 @@ from frimgpu._pickles import Picklable
 from frimgpu.common.arrays import float_type
 from frimgpu.common.checks import magnitude, one_of, whole_number
 from frimgpu.common.memory import require_frames_fit
+from frimgpu.model.aliasing import AliasedSlopes
 from frimgpu.model.fractal import build_fractal
 from frimgpu.model.priors import Prior
 from frimgpu.model.problem import SensorProblem
 from frimgpu.model.screens import Screens
 from frimgpu.model.sensors.base import Sensor
+from frimgpu.model.sensors.linear import LinearSensor
 from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.fractal import apply as apply_fractal
@@ -57,6 +59,7 @@ def simulate(
     *,
     frames: int = 1,
     seed: int = 0,
+    aliasing: bool = True,
     screens: str = "fractal",
     dtype: DTypeLike = "float32",
 ) -> Simulation:
@@ -66,7 +69,7 @@ def simulate(
     ----------
     mask
         The valid subapertures, (ny, nx), or a `Pyramid` or `LinearSensor`. Their data are those of
-        the linear model, with the noise in their own unit.
+        their linear model, with the noise in their own unit.
     prior
         The statistics of the turbulence.
     noise
@@ -77,6 +80,9 @@ def simulate(
         The number of frames to make.
     seed
         The same seed gives the same frames.
+    aliasing
+        By default, lenslets give the mean gradient over their area, as real ones do. That includes
+        turbulence finer than the pitch. False gives the paper's ideal sensor.
     screens
         "fractal" makes them with the reconstructor's own operator K. "fourier" makes them by
         Fourier transform, which is a fairer test of it, and needs a Kolmogorov or von Kármán prior.
@@ -108,6 +114,10 @@ def simulate(
     require_frames_fit(whole_number("frames", frames), 2 * frame_bytes, "simulate fewer at a time")
     slopes = np.empty((frames, *sensor.data_shape), dtype)
     phase = np.empty((frames, *sensor.support.shape), dtype)
+    finer = np.random.default_rng([seed, 1])  # so that `aliasing` changes nothing else
+    aliased = (
+        AliasedSlopes(prior, pitch) if aliasing and isinstance(sensor, ShackHartmann) else None
+    )
     size = max(1, (1 << 16) // fractal.side**2)
     for first in range(0, frames, size):
         count = min(size, frames - first)
@@ -118,6 +128,11 @@ def simulate(
             generators = random.normal(size=(count, fractal.side, fractal.side))
             w = apply_fractal(fractal, generators)[(..., *window)]
         errors = noise * random.normal(size=(count, *slopes.shape[1:]))
+        if aliased:
+            errors += aliased.draw(w, finer)
+        elif aliasing and isinstance(sensor, LinearSensor):
+            deviation = sensor.aliasing(prior, pitch, fractal.finest_deviation)
+            errors += deviation * finer.normal(size=errors.shape)
         slopes[first : first + size] = (sensor.forward(w) + errors) * sensor.measured
         piston = w[:, sensor.support].mean(axis=1)[:, None, None]
         phase[first : first + size] = (w - piston) * sensor.support

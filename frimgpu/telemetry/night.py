@@ -8,20 +8,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from frimgpu._pickles import Picklable
+from frimgpu.analysis.estimation import estimate_from, lacks_large_scales
 from frimgpu.common.checks import magnitude, whole_number
 from frimgpu.common.errors import InputError
 from frimgpu.common.folders import is_store
-from frimgpu.common.messages import Finding, note
+from frimgpu.common.messages import Doubts, Finding, note
 from frimgpu.common.signatures import defaults_of, with_keywords
 from frimgpu.model.sensors.shack_hartmann import lit_width
 from frimgpu.reading.checks import check_sample
-from frimgpu.reading.diagnosis import SAMPLE_FRAMES
 from frimgpu.reading.options import DESCRIBED, OPTION_NAMES, SlopeOptions, require_own_commands
 from frimgpu.reading.slopes.frames import Frames, Sample
 from frimgpu.reading.slopes.source import SlopeSource
+from frimgpu.reading.storage.clocks import frame_interval
 from frimgpu.telemetry.picture import night_figure
 from frimgpu.telemetry.tables import Entry, night_table, zernike_table
 from frimgpu.telemetry.window import FEWEST_FRAMES, WindowAnalysis
@@ -29,6 +28,7 @@ from frimgpu.writing.atomic import check_target, replacing
 from frimgpu.writing.pictures import check_can_plot, save_figure
 
 PathLike = str | os.PathLike
+_CHECKED_FRAMES = 64
 _RECORDINGS = (".fits", ".fit", ".fts", ".gz", ".h5", ".hdf5", ".npz", ".npy", ".mat", ".zarr")
 _READING = {name: each for name, each in defaults_of(SlopeOptions).items() if name != "open_loop"}
 
@@ -57,6 +57,7 @@ class _Settings:
     zernikes: int
     zenith_angle: float | None
     rate: float | None
+    laser_height: float | None
     solving: dict[str, Any]
 
 
@@ -73,6 +74,7 @@ def analyse_telemetry(
     zernikes: int = 35,
     zenith_angle: float | None = None,
     rate: float | None = None,
+    laser_height: float | None = None,
     uncorrected: bool = False,
     backend: str = "auto",
     progress: Callable[[int, int], object] | None = None,
@@ -100,6 +102,9 @@ def analyse_telemetry(
         The number of Zernike modes, from tip on. A small sensor gets fewer.
     zenith_angle, rate
         The zenith angle in degrees and the frame rate in Hz, in place of what the files state.
+    laser_height
+        The height of a laser's spot in metres, or infinity for a natural star, in place of what the
+        files state. A laser's tilt is left out, and its r0 is corrected for the cone.
     uncorrected
         The slopes were recorded in open loop, so they are the turbulence's. An AOT file says so
         itself.
@@ -127,20 +132,27 @@ def analyse_telemetry(
         whole_number("zernikes", zernikes, 2),
         zenith_angle,
         None if rate is None else magnitude("rate", rate),
+        None
+        if laser_height is None
+        else magnitude("laser_height", laser_height, allow_infinite=True),
         {"backend": backend},
     )
     paths = _files(inputs, reading)
     tables = [] if output is None else _table_paths(Path(output))
     if plot is not None:
         check_can_plot(Path(plot))
-    for target in (*tables, *([] if plot is None else [Path(plot)])):
-        check_target(target, overwrite, paths)
+
+    def check_targets(inputs: list[Path]) -> None:
+        for target in (*tables, *([] if plot is None else [Path(plot)])):
+            check_target(target, overwrite, inputs)
+
+    check_targets([*paths, *reading.named_files()])
 
     entries: list[Entry] = []
     for done, path in enumerate(paths):
         if progress:
             progress(done, len(paths))
-        entries += _entries(path, reading, settings)
+        entries += _entries(path, reading, settings, check_targets)
     if progress:
         progress(len(paths), len(paths))
     if not any(each.window for each in entries):
@@ -165,7 +177,7 @@ def _table_paths(output: Path) -> list[Path]:
 def _files(inputs: PathLike | Sequence[PathLike], reading: SlopeOptions) -> list[Path]:
     """List the inputs. A folder gives its recordings by name, without the files of any options."""
     given = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
-    named = {path.resolve() for path in reading.named_files().values()}
+    named = {path.resolve() for path in reading.named_files()}
     paths = []
     for path in given:
         if path.is_dir() and not is_store(path):
@@ -179,14 +191,39 @@ def _files(inputs: PathLike | Sequence[PathLike], reading: SlopeOptions) -> list
     return paths
 
 
-def _entries(path: Path, reading: SlopeOptions, settings: _Settings) -> list[Entry]:
+def _entries(
+    path: Path,
+    reading: SlopeOptions,
+    settings: _Settings,
+    check_targets: Callable[[list[Path]], None],
+) -> list[Entry]:
+    linked: list[Path] = []
     try:
         file = _opened(path, reading)
-        found = check_sample(Sample(Frames([file]), SAMPLE_FRAMES))
-        doubts = [*file.doubts, *(each for each in found if each.is_doubt)]
-        return list(_rows(file, doubts, settings))
+        linked = file.paths()
+        findings = [*file.doubts, *_doubts_about(file, settings)]
+        if not reading.force:
+            Doubts(force=False).heed(each._replace(source="") for each in findings)
+        entries = list(_rows(file, findings, settings))
     except InputError as error:
-        return [Entry(str(path), error=_naming(path, error))]
+        entries = [Entry(str(path), error=_naming(path, error))]
+    check_targets(linked)
+    return entries
+
+
+def _doubts_about(file: SlopeSource, settings: _Settings) -> Iterator[Finding]:
+    sample = Sample(Frames([file]), _CHECKED_FRAMES)
+    yield from (each for each in check_sample(sample) if each.is_doubt)
+    if file.recording.is_closed and not file.given.open_loop:
+        yield Finding("it says that its loop was closed", "leave --uncorrected out")
+    elif not file.mirrors and file.pitch:
+        maps = sample.screened.maps
+        r0 = estimate_from(maps, file.pitch, settings.outer_scale, None).r0
+        if lacks_large_scales(maps, file.pitch, settings.outer_scale, r0):
+            yield Finding(
+                "its slopes lack the large scales of turbulence, as a closed loop's residual does",
+                "give its --commands and --interaction-matrix",
+            )
 
 
 def _opened(path: Path, reading: SlopeOptions) -> SlopeSource:
@@ -196,8 +233,6 @@ def _opened(path: Path, reading: SlopeOptions) -> SlopeSource:
             path, replace(reading, pitch=file.recording.diameter / lit_width(file.mask))
         )
     file.check_kind()
-    if file.recording.is_closed and not reading.open_loop:
-        raise InputError("its loop was closed; leave --uncorrected out")
     if reading.open_loop and file.recording.is_closed is None and reading.commands is None:
         raise InputError(
             "it does not say whether a loop was closed; give --commands and --interaction-matrix, "
@@ -211,23 +246,28 @@ def _opened(path: Path, reading: SlopeOptions) -> SlopeSource:
 def _rows(file: SlopeSource, findings: list[Finding], settings: _Settings) -> Iterator[Entry]:
     recording = file.recording
     rate = settings.rate or recording.rate
-    if rate is None and recording.times is not None and len(file) > 1:
-        step = float(np.median(np.diff(recording.times)))
-        rate = 1 / step if step > 0 else None
-    if rate is None:
-        raise InputError("it does not give its frame rate; give --rate")
+    if rate is None and recording.times is not None and recording.has_time_unit:
+        rate = 1 / (frame_interval(recording.times) or math.inf)
+    if not rate:
+        stamps = (
+            "" if recording.times is None else ", and its time stamps do not show it in seconds"
+        )
+        raise InputError(f"it does not give its frame rate{stamps}; give --rate")
+    height = settings.laser_height or recording.laser_height
+    if height is not None and math.isnan(height):
+        raise InputError("it does not give the height of its laser; give --laser-height")
     zenith_angle = settings.zenith_angle
     if zenith_angle is None and recording.elevation is None:
         findings.append(note("taken to be at the zenith"))
     if zenith_angle is None:
         zenith_angle = 90 - (recording.elevation or 90)
-    if file.mirrors and file.mirrors.is_delay_assumed:
-        findings.append(note("a delay of 2 frames was assumed"))
     if not file.mirrors:
         findings.append(note("the loop was open"))
 
     assert file.wavelength
-    analysis = WindowAnalysis(file, settings.zernikes, settings.outer_scale, settings.solving)
+    analysis = WindowAnalysis(
+        file, settings.zernikes, settings.outer_scale, height, settings.solving
+    )
     for frames in _windows(len(file), settings.window, rate):
         entry = Entry(
             str(file.path), frames.start, math.nan, None, rate, file.wavelength, zenith_angle

@@ -15,6 +15,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.common.messages import Finding, note
 from frimgpu.model.priors import Prior, turbulence
 
+_STANDARD_PROFILE = (0, 1e3, 4e3, 8e3, 12e3, 16e3), (0.55, 0.14, 0.11, 0.08, 0.08, 0.04)
 _FEWEST_INNER = 12  # subapertures
 _FOLLOWED = 64  # slopes whose whole series is kept
 _EDGE_POINTS = 8
@@ -32,6 +33,24 @@ class Strength(NamedTuple):
     r0: float  # in metres, at the sensor's wavelength and along its line of sight
     scatter: float  # its relative standard uncertainty
     findings: list[Finding]
+    tilt_variance: float  # that such turbulence gives the mean slope, in rad²
+
+
+def without_cone(strength: Strength, height: float) -> Strength:
+    """Turn a laser's r0 into a natural star's, for a standard Cn² profile.
+
+    The real profile may lose half as much again to the cone, or half as little.
+    """
+    heights, fractions = _STANDARD_PROFILE
+    seen = float(np.clip(1 - np.array(heights) / height, 0, 1) ** (5 / 3) @ fractions)
+    said = note(
+        f"a laser at {height / 1e3:g} km: its tilt is left out, and r0 is corrected for its cone"
+    )
+    return strength._replace(
+        r0=strength.r0 * seen**0.6,
+        scatter=float(np.hypot(strength.scatter, 0.6 * (1 - seen) / 2 / seen)),
+        findings=[*strength.findings, said],
+    )
 
 
 class SlopeMoments:
@@ -58,7 +77,12 @@ class SlopeMoments:
         self._blocks.append(np.c_[variance, tilt, followed].astype(np.float32))
 
     def strength(
-        self, is_good: NDArray, noise_variance: float, pitch: float, outer_scale: float
+        self,
+        is_good: NDArray,
+        noise_variance: float,
+        pitch: float,
+        outer_scale: float,
+        has_tilt: bool,
     ) -> Strength:
         """Estimate r0 and its uncertainty from the frames that are good."""
         series = np.vstack(self._blocks)[is_good].astype(float)
@@ -82,7 +106,9 @@ class SlopeMoments:
         independent = independent_frames(tilt)
         leeway = min(_MOST_TILT_LEEWAY, 2 / np.sqrt(independent))
         seen = np.mean(tilt**2) - noise_variance / count
-        if static or seen > _BY_CHANCE * usual:  # a steady offset is no turbulence
+        if not has_tilt:
+            seen = usual
+        elif static or seen > _BY_CHANCE * usual:  # a steady offset is no turbulence
             moving = tilt.var(axis=0).mean() - noise_variance / count
             seen = moving if independent >= _LEAST_INDEPENDENT else max(moving, usual)
         kept = float(np.clip(seen, (1 - leeway) * usual, (1 + leeway) * usual))
@@ -99,7 +125,9 @@ class SlopeMoments:
         )
         total = rest + kept
         scatter = np.hypot(_SENSOR_SCATTER, 0.6 * np.linalg.norm(doubts) / total)
-        return Strength(pitch * (total / (of_rest + of_tilt)) ** -0.6, float(scatter), findings)
+        return Strength(
+            pitch * (total / (of_rest + of_tilt)) ** -0.6, float(scatter), findings, usual
+        )
 
     def _static_variance(self, variance: float, independent: float) -> tuple[float, float]:
         """Return the variance of the slopes' time averages beyond chance, as (certain, doubtful).

@@ -19,25 +19,25 @@ _DIGITS = 4  # of a spectrum, in a text file
 # Each one's unit and meaning.
 _COLUMNS = {
     "duration": ("s", ""),
-    "r0": ("m", "at 500 nm and the zenith"),
-    "r0_error": ("m", "one standard deviation, without the sensor's calibration"),
-    "seeing": ("arcsec", "at 500 nm and the zenith, with no outer scale"),
+    "r0": ("m", "The Fried parameter at 500 nm and the zenith"),
+    "r0_error": ("m", "One standard deviation of r0, without the sensor's calibration"),
+    "seeing": ("arcsec", "The seeing at 500 nm and the zenith, with no outer scale"),
     "seeing_error": ("arcsec", ""),
-    "noise": ("rad", "of a slope, across a subaperture at the sensor's wavelength"),
-    "residual_rms": ("nm", "of what the sensor saw, less its noise"),
-    "fitting_rms": ("nm", "of what it could not see: the fitting error and aliasing"),
-    "strehl": ("", "at the science wavelength, from those two"),
+    "noise": ("rad", "The noise of a slope, across a subaperture at the sensor's wavelength"),
+    "residual_rms": ("nm", "The residual that the sensor saw, less its noise"),
+    "fitting_rms": ("nm", "The fitting error and the aliasing, which it could not see"),
+    "strehl": ("", "The Strehl ratio of those two, at the science wavelength"),
     "zenith_angle": ("deg", ""),
 }
 _OF_MODES = {
-    "residual_variance": ("nm2", "less the noise"),
-    "turbulence_variance": ("nm2", "likewise, along the line of sight"),
-    "theory_variance": ("nm2", "of the turbulence, for the row's r0 and the outer scale"),
+    "residual_variance": ("nm2", "The residual's variance, less the noise"),
+    "turbulence_variance": ("nm2", "The variance along the line of sight, less the noise"),
+    "theory_variance": ("nm2", "The variance that the row's r0 and the outer scale imply"),
     "noise_variance": ("nm2", ""),
     "frequency": ("Hz", "NaN fills the end after a short row"),
-    "residual_spectrum": ("nm2 / Hz", "one-sided, with the noise"),
+    "residual_spectrum": ("nm2 / Hz", "The one-sided spectrum, with the noise"),
     "turbulence_spectrum": ("nm2 / Hz", ""),
-    "noise_floor": ("nm2 / Hz", "of both spectra"),
+    "noise_floor": ("nm2 / Hz", "The noise's level in both spectra"),
 }
 
 

@@ -13,12 +13,14 @@ from frimgpu.common.arrays import float_type
 from frimgpu.common.checks import magnitude, one_of, whole_number
 from frimgpu.common.errors import InputError
 from frimgpu.common.signatures import defaults_of
+from frimgpu.model.aliasing import aliasing_of
 from frimgpu.model.fractal import piston_ratio
 from frimgpu.model.sensors.base import MATRIX
 from frimgpu.model.tomography.geometry import Geometry
 from frimgpu.model.tomography.parts import (
     Atmosphere,
     GuideStar,
+    TiltStar,
     checked_stars,
     directions_of,
     unseen_by_lasers,
@@ -35,6 +37,7 @@ from frimgpu.solvers.preconditioners import LayerRowNorm
 logger = logging.getLogger("frimgpu")
 
 SAMPLING = 2
+_UNABSORBED = 0.5  # of the aliasing beyond the layers' sampling, on three simulators' frames
 _FINEST_SAMPLING = 16
 _SHARED = defaults_of(Reconstructor) | defaults_of(Reconstructor.reconstruct)
 
@@ -74,6 +77,9 @@ class Tomograph(ReconstructorBase):
         The targets' directions (count, 2), as x and y in arcseconds.
     sampling
         The layers' points in one pitch of the first star. A finer star gets up to two in its own.
+    aliasing
+        The layers hold most of the fine turbulence that lenslets alias. By default, a star's noise
+        is raised to cover the rest, which matters only for a very bright star.
     backend, dtype, threads, device
         As for `Reconstructor`.
     preconditioner
@@ -101,12 +107,15 @@ class Tomograph(ReconstructorBase):
         backend: str = _SHARED["backend"],
         dtype: DTypeLike = _SHARED["dtype"],
         *,
+        aliasing: bool = _SHARED["aliasing"],
         threads: int | None = None,
         device: int | None = None,
         preconditioner: str = _SHARED["preconditioner"],
     ) -> None:
         place = backend, dtype, threads, device
-        self._set_up(atmosphere, stars, targets, sampling, *place, preconditioner, refined=True)
+        self._set_up(
+            atmosphere, stars, targets, sampling, *place, preconditioner, aliasing, refined=True
+        )
 
     def _load(self, saved: dict[str, Any]) -> None:
         self._set_up(**saved)
@@ -122,6 +131,7 @@ class Tomograph(ReconstructorBase):
         threads: int | None,
         device: int | None,
         preconditioner: str,
+        aliasing: bool,
         refined: bool,
     ) -> None:
         self._atmosphere = atmosphere
@@ -143,9 +153,11 @@ class Tomograph(ReconstructorBase):
             "threads": threads,
             "device": device,
             "preconditioner": preconditioner,
+            "aliasing": bool(aliasing),
             "refined": refined,
         }
-        problem = TomographyProblem(self._geometry)
+        floors = tuple(_least_noise(atmosphere, star) for star in self._stars) if aliasing else ()
+        problem = TomographyProblem(self._geometry, floors)
         self._setup = Setup(problem, atmosphere.prior, options, recipe=("Tomograph", arguments))
         note_unseen_layers(atmosphere, self._stars)
         if all("tilt" in star.ignore for star in self._stars):
@@ -274,6 +286,14 @@ class Tomograph(ReconstructorBase):
             f"<Tomograph of {len(self._stars)} stars, {len(self._geometry.layers)} layers and "
             f"{len(self._targets)} targets, {self.backend}, {self.dtype}>"
         )
+
+
+def _least_noise(atmosphere: Atmosphere, star: GuideStar) -> float:
+    """Return the part of a star's aliasing that the layers can neither model nor absorb."""
+    if isinstance(star, TiltStar):
+        return 0.0
+    rest = aliasing_of(atmosphere.prior, star.pitch, SAMPLING)
+    return _UNABSORBED * rest * atmosphere.airmass**0.5
 
 
 def note_unseen_layers(atmosphere: Atmosphere, stars: Sequence[GuideStar]) -> None:

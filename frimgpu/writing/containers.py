@@ -17,7 +17,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.common.extras import optional_module
 from frimgpu.writing.csv_output import Csv
 from frimgpu.writing.cubes import Container
-from frimgpu.writing.record import DATED, Record
+from frimgpu.writing.record import DATED, UNKNOWN_UNIT, Record
 from frimgpu.writing.zarr_output import Zarr
 
 FITS_KEYWORDS = {
@@ -239,4 +239,4 @@ def _fits_unit(unit: str) -> str:
 
     It knows no waves or subapertures, so those are pure numbers.
     """
-    return {"waves": "10**0", "subaperture": "10**0", DATED: "s"}.get(unit, unit)
+    return {"waves": "10**0", "subaperture": "10**0", DATED: "s", UNKNOWN_UNIT: ""}.get(unit, unit)

@@ -1,5 +1,6 @@
 """An output as text."""
 
+import json
 from pathlib import Path
 from typing import IO
 
@@ -52,6 +53,8 @@ def _write_head(file: IO[str], record: Record, columns: list[str], version: int)
     shown = "; ".join(f"{name} {known[name]}" for name in _SHOWN if name in known)
     names = ",".join([*record.dimensions("rms"), *columns])
     file.write(f"{names}\n# frimgpu CSV {version}; {shown}\n")
+    for doubt in record.settings.get("doubts", ()):
+        file.write(f"# doubt: {json.dumps(doubt).replace(',', ';')}\n")
 
 
 def _write_samples(file: IO[str], record: Record, frames: NDArray, cube: NDArray) -> None:
@@ -66,6 +69,8 @@ def _write_samples(file: IO[str], record: Record, frames: NDArray, cube: NDArray
             file.write(f"# zernikes from Noll 2: {numbers}\n")
         if "time" in (frames.dtype.names or ()):
             file.write(f"# time: {frames['time'][index[0]]:.16g}\n")
+        if status := frames["status"][index[0]]:
+            file.write(f"# status: {status}\n")
         file.write(f"# rms: {frames['rms'][index]:.9g}\n")
         labels = np.broadcast_to(index, (len(rows), len(index)))
         np.savetxt(file, np.c_[labels, places, cube[index][rows, columns]], formats, ",")
@@ -76,12 +81,14 @@ def _write_numbers(file: IO[str], record: Record, frames: NDArray) -> None:
     labels = np.indices(record.shape[:-2]).reshape(len(record.shape) - 2, -1)
     own = frames[labels[0]]
     columns = {"rms": frames["rms"].ravel()}
-    for name in (n for n in frames.dtype.names or () if n not in ("rms", "zernikes")):
-        by_star = enumerate(own[name].T) if own[name].ndim > 1 else None
-        columns |= {f"{name}_{n}": each for n, each in by_star} if by_star else {name: own[name]}
-    if count := record.presentation.zernikes:
-        modes = enumerate(frames["zernikes"].reshape(-1, count).T, 2)
-        columns |= {f"zernike_{noll}": each for noll, each in modes}
+    for name in (n for n in frames.dtype.names or () if n != "rms"):
+        if name == "zernikes":
+            modes = enumerate(frames[name].reshape(len(own), -1).T, 2)
+            columns |= {f"zernike_{noll}": each for noll, each in modes}
+        elif own[name].ndim > 1:
+            columns |= {f"{name}_{n}": each for n, each in enumerate(own[name].T)}
+        else:
+            columns[name] = own[name]
     _write_head(file, record, list(columns), NUMBERS_VERSION)
     table = [*labels, *columns.values()]
     formats = ["%.16g" if each.dtype.kind == "f" else "%d" for each in table]

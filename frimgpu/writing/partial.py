@@ -17,7 +17,7 @@ from frimgpu.writing.atomic import Taken, publish, replacing
 from frimgpu.writing.containers import container_for
 from frimgpu.writing.cubes import Container, Cube
 
-PARTIAL_VERSION = 4
+PARTIAL_VERSION = 5
 
 
 def directory_for(output: Path) -> Path:

@@ -21,6 +21,7 @@ SAMPLES = ("corners", "centres")
 _PER_METRE = {"nm": 1e9, "um": 1e6}
 _MOST_ZERNIKES = 2000
 NEWEST_FORMAT = 3
+UNKNOWN_UNIT = "as stored"
 DATED = "seconds since 1970-01-01"  # in UTC; this is how xarray knows a date
 
 
@@ -60,6 +61,7 @@ class Presentation:
     zernike_y: float | None = None
     zernike_diameter: float | None = None
     no_phase: bool = False
+    has_tilt: bool = True  # or else no star measures it, and its two coefficients are NaN
 
     def __post_init__(self) -> None:
         one_of("samples", self.samples, SAMPLES)
@@ -114,6 +116,7 @@ class Presentation:
         fit = np.zeros((self.zernikes, *self.corners.shape))
         on_box = fit[(slice(None), *self._box)]
         on_box[...] = fit_matrix(self._modes).reshape(on_box.shape) * self.scale
+        fit[: 0 if self.has_tilt else 2] = np.nan
         return fit.reshape(self.zernikes, -1)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -188,11 +191,13 @@ class Record:
             fields.append(("time", "<f8"))
         if "delay" in self.settings:
             fields.append(("commands_known", "?"))
-        if self.settings.get("reject"):
+        if isinstance(self.settings.get("reject"), int | float):
             fields.append(("rejected", "<i4"))
         if count := self.presentation.zernikes:
             fields.append(("zernikes", "<f8", (*self._direction_axis, count)))
-        return np.dtype(fields)
+        if self.directions is not None:
+            fields.append(("chi2_estimate", "<f8"))
+        return np.dtype([*fields, ("status", "<i4")])
 
     @property
     def parameters(self) -> dict[str, Any]:

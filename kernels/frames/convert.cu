@@ -1,5 +1,5 @@
 // From a file's bytes to slopes, and from the phase to a file's bytes, so that the host only moves
-// them. backends/frame_kernels.py does the same. A block takes one frame, or one map.
+// them. backends/frames.py does the same. A block takes one frame, or one map.
 #include "common/reduce.cuh"
 
 enum { FLOATING, SIGNED, UNSIGNED };
@@ -43,7 +43,7 @@ __device__ __forceinline__ double unpacked(const RowFormat& rows, const Byte* ro
   return value == c[BLANK] ? not_a_number() : value * c[SCALE] + c[OFFSET];
 }
 
-// As model/outliers.py's are_lost.
+// As model/zeros.py's are_lost.
 __device__ __forceinline__ bool has_lost_spots(const RowFormat& rows, const Byte* row) {
   enum { PAIRS, X_ALONE, Y_ALONE, KNOWN };
   real counts[4] = {0, 0, 0, 0};
@@ -55,9 +55,8 @@ __device__ __forceinline__ bool has_lost_spots(const RowFormat& rows, const Byte
     counts[KNOWN] += x == x;
   }
   block_sum(counts);
-  double pairs = counts[PAIRS], others = max(counts[KNOWN] - pairs, 1.0);
-  return pairs * others > double(BEYOND_CHANCE) * counts[X_ALONE] * counts[Y_ALONE] &&
-         2 * pairs < counts[KNOWN];
+  double pairs = counts[PAIRS], neither = counts[KNOWN] - pairs - counts[X_ALONE] - counts[Y_ALONE];
+  return pairs * max(neither, 1.0) > double(BEYOND_CHANCE) * counts[X_ALONE] * counts[Y_ALONE];
 }
 
 // `valid` gets how many subapertures have both slopes.

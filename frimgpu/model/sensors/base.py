@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 from frimgpu.common.arrays import Array, floating, host_array, real_array
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
+from frimgpu.model.priors import Prior
 
 Shape = tuple[int, ...]
 # The names of the methods that suit only some sensors, as the `preconditioner` option takes them.
 FOURIER = "fourier"
 CHOLESKY = "cholesky"
 MATRIX = "matrix"
+_LEAST_SEEN = 0.05  # of a corner's signal in a complete frame
 _GAIN_PROBES = 16
 _POINTS_AT_A_TIME = 1 << 20
 
@@ -32,6 +34,8 @@ class Sensor(ABC):
     is_tuned_for = False
     # Whether a controller should pass the mirrors' phase through it, since its matrix is dense.
     needs_no_matrix = False
+    # Whether it is linear for any wavefront, so that no frame is `saturated`.
+    is_linear = True
 
     def methods_for(self, diagonal: str, unknowns: int) -> tuple[str, ...]:
         """Name the methods that suit this sensor, for a problem with that many unknowns.
@@ -132,8 +136,27 @@ class Sensor(ABC):
         """Return the noise to assume for turbulence with that α₀, if the sensor has a default."""
         raise InputError("give the noise: the standard deviation of one measurement")
 
-    def check_range(self, frames: Array) -> None:  # noqa: B027
-        """Warn if an open loop's frames are beyond where it is linear."""
+    def aliasing(self, prior: Prior, pitch: float, finest_deviation: float) -> float:
+        """Return the deviation that turbulence adds to a measurement, beyond `forward`'s model."""
+        return 0.0
+
+    def total_noise(self, noise: NDArray, aliasing: float) -> NDArray:
+        """Join the deviations of a caller's noise and of the `aliasing`."""
+        return np.hypot(noise, aliasing)
+
+    def saturated(self, frames: Array) -> NDArray:
+        """Mark an open loop's frames that are beyond the sensor's linear range, on the host."""
+        return np.zeros(len(frames), bool)
+
+    def seen_corners(self, is_present: NDArray) -> NDArray:
+        """Mark the corners (frames, ny + 1, nx + 1) that the measurements (frames, count) see."""
+        squares = self._squared_matrix
+        least = _LEAST_SEEN * squares.sum(axis=0)
+        return (is_present @ squares > least).reshape(-1, *self.support.shape)
+
+    @computed_once
+    def _squared_matrix(self) -> Any:
+        return self.matrix().power(2)
 
     def for_few_iterations(self) -> Self:
         """Return itself, or a quicker model whose error a few iterations would not reach anyway."""

@@ -81,7 +81,9 @@ def lenslet_sensor(
             (np.r_[lenslets, count + lenslets], np.tile(corners, 2)),
         )
         matrix += sparse.csr_array(entries, matrix.shape) / offsets.shape[1]
-    return LinearSensor(matrix, (abs(matrix).sum(axis=0) > 0).reshape(cells + 1))
+    sensor = LinearSensor(matrix, (abs(matrix).sum(axis=0) > 0).reshape(cells + 1))
+    sensor.has_lenslets = True
+    return sensor
 
 
 def _points_in(shape: str, sizes: NDArray) -> NDArray:

@@ -10,6 +10,8 @@ from frimgpu.common.arrays import Array, host_array, placed_like, to_host
 from frimgpu.common.errors import InputError
 from frimgpu.common.memory import available_bytes
 from frimgpu.common.once import computed_once
+from frimgpu.model.aliasing import aliasing_of
+from frimgpu.model.priors import Prior
 from frimgpu.model.sensors.base import CHOLESKY, Sensor, Shape, float_frames
 from frimgpu.model.sensors.shack_hartmann import check_size
 
@@ -46,6 +48,8 @@ class LinearSensor(Picklable, Sensor):
     >>> rec.reconstruct(np.ones(144)).phase.shape
     (9, 9)
     """
+
+    has_lenslets = False  # `lenslet_sensor` sets it, since lenslets alias the turbulence
 
     def __init__(self, matrix: Any, support: ArrayLike) -> None:
         from scipy import sparse
@@ -93,6 +97,9 @@ class LinearSensor(Picklable, Sensor):
     @property
     def data_shape(self) -> Shape:
         return (int(self._given.shape[0]),)
+
+    def aliasing(self, prior: Prior, pitch: float, finest_deviation: float) -> float:
+        return aliasing_of(prior, pitch) if self.has_lenslets else 0.0
 
     def forward(self, phase: Array) -> Array:
         phase = float_frames("phase", phase, self._support.shape)
@@ -161,7 +168,9 @@ class LinearSensor(Picklable, Sensor):
             raise InputError("the operator's rmatvec gives only zeros; give it its adjoint")
 
     def _saved(self) -> dict[str, Any]:
-        return {"matrix": plain_matrix(self._given), "support": self._support}
+        matrix = plain_matrix(self._given)
+        return {"matrix": matrix, "support": self._support, "has_lenslets": self.has_lenslets}
 
     def _load(self, saved: dict[str, Any]) -> None:
         LinearSensor.__init__(self, restored_matrix(saved["matrix"]), saved["support"])
+        self.has_lenslets = saved["has_lenslets"]

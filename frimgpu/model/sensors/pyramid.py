@@ -4,12 +4,14 @@ import math
 import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from frimgpu._pickles import Picklable
 from frimgpu.common.arrays import (
     Array,
     device_of,
+    floating,
     host_array,
     namespace,
     on_device,
@@ -19,8 +21,9 @@ from frimgpu.common.arrays import (
 from frimgpu.common.checks import magnitude
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.common.once import computed_once, once_in
+from frimgpu.model.priors import Prior
 from frimgpu.model.sensors.base import FOURIER, MATRIX, Sensor, Shape, float_frames
-from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann, corners_of
 
 if TYPE_CHECKING:
     from frimgpu.operators.linear_map import LinearMap
@@ -28,11 +31,11 @@ if TYPE_CHECKING:
 _RANK = 4
 _QUICK_RANK = 2  # it changes the slopes by 3 %, where the model misses by 16 %
 _LEAST_MODULATION = 1.0
+_LIT_EDGE = 0.75  # the share of a pixel that a round pupil lights where it touches the far edge
 _LARGEST = 512  # pixels across
 # Over α₀, at 3 λ/D. It stands for aliasing and the model's error, and is fitted to OOPAO.
 _DEFAULT_NOISE = 0.32
 _SATURATED = 0.45  # RMS of the slopes, at which a fifth of the gain is gone
-_MOST_LOOKED_AT = 64  # frames
 
 
 class PyramidTerms(NamedTuple):
@@ -60,7 +63,8 @@ class Pyramid(Picklable, Sensor):
     mask
         The valid pixels of one image, (n, n): boolean, or each one's place among packed slopes.
     modulation
-        The radius of its circle, in λ/D, where D is n pixels. The model fails below 1.
+        The radius of its circle, in λ/D, where D is the width of the lit pixels. The model
+        fails below 1.
     illumination
         The lit share of each pixel, (n, n). By default all valid pixels are fully lit.
 
@@ -74,6 +78,7 @@ class Pyramid(Picklable, Sensor):
     """
 
     needs_no_matrix = True
+    is_linear = False
 
     def __init__(
         self, mask: ArrayLike, modulation: float, illumination: ArrayLike | None = None
@@ -146,24 +151,28 @@ class Pyramid(Picklable, Sensor):
     def default_noise(self, finest_deviation: float) -> float:
         return _DEFAULT_NOISE * finest_deviation * (3 / max(self.modulation, 1)) ** 0.5
 
-    def check_range(self, frames: Array) -> None:
+    def aliasing(self, prior: Prior, pitch: float, finest_deviation: float) -> float:
+        return self.default_noise(finest_deviation)
+
+    def total_noise(self, noise: NDArray, aliasing: float) -> NDArray:
+        """Raise the noise to the default, which a caller's noise may include already."""
+        return np.maximum(noise, aliasing)
+
+    def saturated(self, frames: Array) -> NDArray:
         xp = namespace(frames)
-        with device_of(frames):
-            sample = frames[:: -(-len(frames) // _MOST_LOOKED_AT) or 1].astype(float)
-            places = placed_like(sample, self.pack(self.positions(sample.shape[1:])))
-            values = sample.reshape(len(sample), math.prod(sample.shape[1:])).take(places, axis=1)
-            values = xp.where(xp.isfinite(values), values, 0).reshape(-1, 2, len(places) // 2)
+        with device_of(frames), np.errstate(over="ignore", invalid="ignore"):
+            places = placed_like(frames, self.pack(self.positions(frames.shape[1:])))
+            rows = floating(frames).reshape(len(frames), math.prod(frames.shape[1:]))
+            values = rows.take(places, axis=1).reshape(-1, 2, len(places) // 2)
             # Photon noise alone can be as large. Unlike it, the signal is alike in the next pixel.
-            products = to_host((values[..., 1:] * values[..., :-1]).sum(axis=(1, 2)))
-        power = products / max(len(places) - 2, 1)
-        if (power > _SATURATED**2).any():
-            warnings.warn(
-                f"slopes of over {_SATURATED} RMS saturate the pyramid, so the wavefront comes out "
-                f"too small; in open loop it is linear up to about {self.modulation:g} rad RMS. "
-                "Modulate more, or close the loop",
-                DataWarning,
-                stacklevel=5,
-            )
+            products = values[..., 1:] * values[..., :-1]
+            total = to_host(xp.where(xp.isfinite(products), products, 0).sum(axis=(1, 2)))
+        return total / max(len(places) - 2, 1) > _SATURATED**2
+
+    def seen_corners(self, is_present: NDArray) -> NDArray:
+        maps = np.zeros((len(is_present), *self.data_shape), bool)
+        maps[:, self.measured] = is_present
+        return corners_of(maps[:, 0] & maps[:, 1])
 
     def for_few_iterations(self) -> Self:
         quick = type(self).__new__(type(self))
@@ -175,13 +184,13 @@ class Pyramid(Picklable, Sensor):
     def response(self) -> NDArray:
         from frimgpu.operators.pyramid import impulse_response
 
-        return impulse_response(len(self.mask), self.modulation)
+        return impulse_response(len(self.mask), self._modulation_on_grid)
 
     @computed_once
     def flat_parts(self) -> NDArray:
         from frimgpu.operators.pyramid import flat_parts
 
-        return flat_parts(self.illumination, self.modulation)
+        return flat_parts(self.illumination, self._modulation_on_grid)
 
     @property
     def mean_intensity(self) -> float:
@@ -218,8 +227,13 @@ class Pyramid(Picklable, Sensor):
             return rows
 
         return rim_correction(
-            self.illumination, self.modulation, self._light, self.support, convolved
+            self.illumination, self._modulation_on_grid, self._light, self.support, convolved
         )
+
+    @property
+    def _modulation_on_grid(self) -> float:
+        """The modulation in λ over the width of the whole grid, which may have an empty border."""
+        return self.modulation * len(self.mask) / self.diameter
 
     @computed_once
     def _light(self) -> NDArray:
@@ -241,7 +255,14 @@ class Pyramid(Picklable, Sensor):
         gpu = array.device.id if on_device(array) else None
         return once_in(self._copies, (gpu, array.dtype), convert)
 
-    def _take(self, mask: ArrayLike, modulation: float, illumination: Any, rank: int) -> None:
+    def _take(
+        self,
+        mask: ArrayLike,
+        modulation: float,
+        illumination: Any,
+        rank: int,
+        diameter: float | None = None,
+    ) -> None:
         self.pixels = ShackHartmann.from_mask(mask)
         ny, nx = self.pixels.shape
         if not 2 <= ny == nx <= _LARGEST:
@@ -259,12 +280,28 @@ class Pyramid(Picklable, Sensor):
                 f"illumination must be {(ny, nx)}, with each pixel's share from 0 to 1"
             )
         self.illumination = light.astype(float)
+        self.diameter = diameter or diameter_of(self.illumination)  # D, in pixels
         self._rank = rank
         self._copies: dict[Any, PyramidTerms] = {}
 
     def _saved(self) -> dict[str, Any]:
-        parts = self.pixels.as_mask(), self.modulation, self.illumination, self._rank
-        return dict(zip(("mask", "modulation", "illumination", "rank"), parts, strict=True))
+        return {
+            "mask": self.pixels.as_mask(),
+            "modulation": self.modulation,
+            "illumination": self.illumination,
+            "rank": self._rank,
+            "diameter": self.diameter,
+        }
 
     def _load(self, saved: dict[str, Any]) -> None:
         self._take(**saved)
+
+
+def diameter_of(illumination: NDArray) -> float:
+    """Return the width of the lit pixels. A dim outermost row or column counts in part."""
+    widths = []
+    for brightest in (illumination.max(axis=0), illumination.max(axis=1)):
+        first, last = np.flatnonzero(brightest)[[0, -1]]
+        ends = brightest[[first, last]] / brightest.max()
+        widths.append(last - first - 1 + np.where(ends > _LIT_EDGE, 1, ends).sum())
+    return float(max(widths))

@@ -11,6 +11,8 @@ from frimgpu.common.arrays import Array, namespace, placed_like
 from frimgpu.common.checks import whole_number
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
+from frimgpu.model.aliasing import aliasing_of
+from frimgpu.model.priors import Prior
 from frimgpu.model.sensors.base import CHOLESKY, MATRIX, Sensor, Shape, mask_array
 from frimgpu.operators.fried import fried, fried_transpose
 
@@ -60,9 +62,10 @@ def annulus(size: int, obstruction: float = 0.0) -> NDArray:
 
 
 def corners_of(mask: NDArray) -> NDArray:
-    """Mark the corners (ny + 1, nx + 1) that touch a subaperture of `mask`."""
-    padded = np.pad(mask, 1)
-    return padded[1:, 1:] | padded[1:, :-1] | padded[:-1, 1:] | padded[:-1, :-1]
+    """Mark the corners (..., ny + 1, nx + 1) that touch a subaperture of `mask`."""
+    padded = np.pad(mask, [(0, 0)] * (mask.ndim - 2) + [(1, 1)] * 2)
+    rows = padded[..., 1:, :] | padded[..., :-1, :]
+    return rows[..., 1:] | rows[..., :-1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +118,9 @@ class ShackHartmann(Sensor):
     def methods_for(self, diagonal: str, unknowns: int) -> tuple[str, ...]:
         return diagonal, CHOLESKY, MATRIX
 
+    def aliasing(self, prior: Prior, pitch: float, finest_deviation: float) -> float:
+        return aliasing_of(prior, pitch)
+
     def forward(self, phase: Array) -> Array:
         return fried(phase)
 
@@ -132,6 +138,9 @@ class ShackHartmann(Sensor):
     @property
     def noise_shapes(self) -> tuple[Shape, ...]:
         return self.shape, *self.frame_shapes
+
+    def seen_corners(self, is_present: NDArray) -> NDArray:
+        return corners_of(self.unpack(is_present, False).all(axis=1))
 
     def lit_cells(self, weights: NDArray) -> NDArray:
         return weights.sum(axis=0) > 0

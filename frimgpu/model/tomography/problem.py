@@ -20,10 +20,11 @@ class TomographyProblem(Problem):
         (Kᵀ Pᵀ Sᵀ W S P K + I) u = Kᵀ Pᵀ Sᵀ W d
 
     K has a block for each layer, and P follows the stars' rays. `noise` has an entry for each
-    star, in which None stands for the star's own.
+    star, in which None stands for the star's own. `least_noises` has a floor for each star's.
     """
 
     geometry: Geometry
+    least_noises: tuple[float, ...] = ()
     takes_lists = True
     methods = ("row-norm", MATRIX)
 
@@ -42,10 +43,11 @@ class TomographyProblem(Problem):
     @computed_once
     def weights(self) -> list[StarWeights]:
         """The weights W of each star."""
-        least = self.noise_floor * self.geometry.finest_deviation * self.strength**0.5
+        floor = self.noise_floor * self.geometry.finest_deviation
         weights = []
         for n, star in enumerate(self.geometry.stars):
             noise = star.noise if self.noise is None or self.noise[n] is None else self.noise[n]
+            least = max((floor, *self.least_noises[n : n + 1])) * self.strength**0.5
             try:
                 weights.append(StarWeights.of(star, noise, least * star.gain, self.strength))
             except InputError as error:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from frimgpu.common.errors import InputError
-from frimgpu.common.messages import Finding
+from frimgpu.common.messages import Finding, note
 from frimgpu.model.sensors.shack_hartmann import lit_width
 from frimgpu.model.tomography.parts import ARCSEC
 from frimgpu.reading.formats.aot_loops import recording_of
@@ -38,8 +38,8 @@ def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
         raise InputError(f"the measurements of sensor {sensor['UID']!r} are not in this file")
     of_kind = rows_of(hdus, "AOT_WAVEFRONT_SENSORS_SHACK_HARTMANN")
     details = sensor | next((row for row in of_kind if row["UID"] == sensor["UID"]), {})
-    for column in ("OPTICAL_GAIN", "CENTROID_GAINS"):
-        _warn_of_gain(contents, column, details.get(column), plain)
+    for column in ("OPTICAL_GAIN", "CENTROID_GAINS") if options.optical_gain is None else ():
+        _doubt_gain(contents, column, details.get(column), plain)
     if "slopes" not in contents.units:
         contents.needs["scale"] = "it does not give the slopes' unit: give --units or --scale"
     if "mask" not in contents.arrays and len(contents.arrays["slopes"].shape) == 3:
@@ -52,7 +52,7 @@ def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
     recording = recording_of(hdus, sensor, detector, frames, plain)
     contents.recording = recording._replace(diameter=diameter)
     for part, row in (("sensor", sensor), ("detector", detector), ("telescope", telescope)):
-        _warn_of_transformation(contents, part, row.get("TRANSFORMATION_MATRIX"), plain)
+        _note_transformation(contents, part, row.get("TRANSFORMATION_MATRIX"), plain)
     pixel = positive(detector.get("PIXEL_SCALE"))
     mask = contents.arrays.get("mask")
     contents.options = {
@@ -77,8 +77,8 @@ def _add_image(
             contents.units[name] = unit
 
 
-def _warn_of_gain(contents: Contents, column: str, reference: Any, plain: Contents) -> None:
-    """Warn of gains that are not 1.
+def _doubt_gain(contents: Contents, column: str, reference: Any, plain: Contents) -> None:
+    """Doubt gains that are not 1.
 
     The standard does not say whether the measurements include them.
     """
@@ -89,13 +89,14 @@ def _warn_of_gain(contents: Contents, column: str, reference: Any, plain: Conten
         size = f" of about {np.nanmedian(gains):.3g}" if np.isfinite(gains).any() else ""
         contents.findings.append(
             Finding(
-                f"it records {column}{size}, which was not applied",
-                "if the measurements do not include it already, correct them, or give --scale",
+                f"it records {column}{size}, and AOT leaves open whether the slopes are corrected "
+                "for that",
+                "give --optical-gain 1 if they are, or else the gain to divide them by",
             )
         )
 
 
-def _warn_of_transformation(contents: Contents, part: str, reference: Any, plain: Contents) -> None:
+def _note_transformation(contents: Contents, part: str, reference: Any, plain: Contents) -> None:
     kind, target = referred(reference)
     key = plain.find(target) if kind == "INTREF" else None
     matrices = plain.arrays[key].whole() if key else np.zeros(0)
@@ -103,7 +104,7 @@ def _warn_of_transformation(contents: Contents, part: str, reference: Any, plain
     if kind and not is_identity:
         contents.is_in_own_frame = True
         contents.findings.append(
-            Finding(
+            note(
                 f"it records a TRANSFORMATION_MATRIX for the {part}, which was not applied",
                 "the phase is in the sensor's own frame, and may be mirrored, turned or "
                 "shifted on the sky",

@@ -17,8 +17,12 @@ from frimgpu.reading.formats.aot_tables import (
     row_named,
     rows_of,
 )
-from frimgpu.reading.storage.contents import Contents, Recording, StatedMirror, is_a_date
+from frimgpu.reading.storage.clocks import is_a_date
+from frimgpu.reading.storage.contents import Contents, Recording, StatedMirror
 from frimgpu.reading.storage.stored import Stored
+
+_SAMPLED_COMMANDS = 16  # rows
+_SODIUM = 90e3  # metres
 
 
 def recording_of(hdus: Any, sensor: Row, detector: Row, frames: int, plain: Contents) -> Recording:
@@ -40,7 +44,7 @@ def recording_of(hdus: Any, sensor: Row, detector: Row, frames: int, plain: Cont
         delay = loop.get("DELAY")
         return StatedMirror(
             referred(loop["COMMANDED_UID"])[1],
-            _is_closed(loop),
+            _is_closed(loop, plain),
             float(delay) if delay is not None and math.isfinite(delay) and delay >= 0 else None,
             image,
             _numbers(clock_of(loop.get("COMMANDS"), loop.get("TIME_UID")).get("FRAME_NUMBERS")),
@@ -58,7 +62,7 @@ def recording_of(hdus: Any, sensor: Row, detector: Row, frames: int, plain: Cont
     if times is not None and not is_a_date(times[0]) and start:
         times = times - times[0] + start
     telescope = main_telescope(hdus)
-    correctors = {referred(loop["COMMANDED_UID"])[1] for loop in loops if _is_closed(loop)}
+    correctors = {referred(loop["COMMANDED_UID"])[1] for loop in loops if _is_closed(loop, plain)}
     others = [
         name
         for name in sorted(correctors - {each.name for each in mirrors})
@@ -67,11 +71,30 @@ def recording_of(hdus: Any, sensor: Row, detector: Row, frames: int, plain: Cont
     ]
     is_dated = times is not None and is_a_date(times[0])
     elevation = positive(telescope.get("ELEVATION"))
-    return Recording(times, is_dated, numbers, rate, elevation, mirrors, tuple(others), linked)
+    recording = Recording(times, is_dated, numbers, rate, elevation, mirrors, tuple(others), linked)
+    return recording._replace(laser_height=_laser_height(hdus, sensor))
 
 
-def _is_closed(loop: Row) -> bool:
+def _is_closed(loop: Row, plain: Contents) -> bool:
+    """Tell whether a loop ran. Writers may leave its status at the default, which is closed."""
+    kind, name = referred(loop.get("COMMANDS"))
+    if kind == "INTREF" and (key := plain.find(name)) and (rows := plain.arrays[key].shape[0]) > 1:
+        sample = plain.arrays[key].take(0, slice(None, None, -(-rows // _SAMPLED_COMMANDS)))
+        if (sample == sample[0]).all():
+            return False
     return str(loop.get("STATUS")).lower() != "open"
+
+
+def _laser_height(hdus: Any, sensor: Row) -> float | None:
+    """Return the star's height, which is NaN for a Rayleigh laser that states none."""
+    name = referred(sensor.get("SOURCE_UID"))[1]
+    kind = str(row_named(hdus, "AOT_SOURCES", name).get("TYPE")).lower()
+    if "rayleigh" in kind:
+        stated = row_named(hdus, "AOT_SOURCES_RAYLEIGH_LGS", name).get("DISTANCE")
+        return positive(stated) or math.nan
+    if "sodium" in kind:
+        return positive(row_named(hdus, "AOT_SOURCES_SODIUM_LGS", name).get("HEIGHT")) or _SODIUM
+    return math.inf if "natural" in kind else None
 
 
 def _numbers(values: Any, count: int | None = None) -> NDArray | None:

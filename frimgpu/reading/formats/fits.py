@@ -33,6 +33,7 @@ DIALECTS: tuple[tuple[Callable[[Any], bool], Callable[..., Contents]], ...] = (
     (lambda header: header.get("OBJ_TYPE") == "Slopes", specula.read),
     (lambda header: "VERSION" in header and "INTRLVD" in header, specula.read),  # versions 1 and 2
     (lambda header: all(key in header for key in ("NX", "NY", "NP_SUB")), specula.read_mask),
+    (lambda header: "FSIZEX" in header and "FSIZEY" in header, specula.read_pupils),
 )
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _BLOCK = 2880

@@ -48,8 +48,9 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
     if steps := [step.tag for step in root.findall(".//process_history/*")]:
         contents.findings.append(
             Finding(
-                "these are the raw slopes",
-                f"its process history ({', '.join(steps)}) was not applied",
+                "frimgpu reads its raw slopes, and cannot apply its process history "
+                f"({', '.join(steps)})",
+                "export the processed slopes",
             )
         )
     return contents

@@ -16,7 +16,8 @@ from frimgpu.reading.formats.attributes import note_attributes, rows_first, text
 from frimgpu.reading.formats.hdf5_links import walk
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.chunked import Chunked
-from frimgpu.reading.storage.contents import NOT_NUMBERS, UNIT_NAMES, Contents
+from frimgpu.reading.storage.clocks import seconds_in_text
+from frimgpu.reading.storage.contents import NOT_NUMBERS, TIME_NAMES, UNIT_NAMES, Contents
 from frimgpu.reading.storage.input_file import InputFile
 from frimgpu.reading.storage.stored import (
     Field,
@@ -61,6 +62,8 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
             value = item[()]
             text = "".join(map(chr, np.ravel(value))) if item.dtype.kind == "u" else text_of(value)
             contents.units[f"{group}/".lstrip("/")] = text
+        if is_text and last.lower() in TIME_NAMES and item.ndim == 1:
+            contents.add_clock(name, seconds_in_text(item[()]))
         stored = input_file.once(name, partial(_array, input_file, name, item))
         is_table = bool(item.dtype.names) and len(item.shape) == 1
         if is_table:

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.reading.options import SlopeOptions
-from frimgpu.reading.storage.contents import NOT_NUMBERS, UNIT_NAMES, Contents
+from frimgpu.reading.storage.clocks import seconds_in_text
+from frimgpu.reading.storage.contents import NOT_NUMBERS, TIME_NAMES, UNIT_NAMES, Contents
 from frimgpu.reading.storage.input_file import InputFile, require_held
 from frimgpu.reading.storage.stored import Loaded, Stored, Transposed
 
@@ -38,6 +39,7 @@ def _read_archive(input_file: InputFile, archive: zipfile.ZipFile) -> Contents:
     arrays: dict[str, Stored] = {}
     unreadable = {}
     units = {}
+    stamps = {}
     for member in archive.infolist():
         if member.filename.endswith(".npy"):
             name = member.filename.removesuffix(".npy")
@@ -50,11 +52,16 @@ def _read_archive(input_file: InputFile, archive: zipfile.ZipFile) -> Contents:
                 )
             elif dtype.kind in "SU" and name.lower() in UNIT_NAMES and math.prod(shape) == 1:
                 units[""] = str(_load(input_file, member.filename).astype(str).item())
+            elif dtype.kind in "SUM" and name.lower() in TIME_NAMES and len(shape) == 1:
+                stamps[name] = _load(input_file, member.filename).astype(str)
             elif math.prod(shape) > 1 or dtype.kind not in "SU":
                 unreadable[name] = NOT_NUMBERS
     if not arrays and not unreadable:
         raise InputError("it is a zip archive with no NumPy arrays; save a spreadsheet as CSV")
-    return Contents(arrays, units=units, unreadable=unreadable)
+    contents = Contents(arrays, units=units, unreadable=unreadable)
+    for name, texts in stamps.items():
+        contents.add_clock(name, seconds_in_text(texts))
+    return contents
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

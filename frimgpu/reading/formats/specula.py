@@ -21,6 +21,22 @@ def read_mask(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
     return Contents({"mask": Loaded.of(slope_order(cells, header["NY"], header["NX"]))})
 
 
+def read_pupils(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
+    """Read a pyramid's pupil data, which list the camera pixels of its four pupils.
+
+    With the pupils in SPECULA's usual order, its first slope lies along y and its second along x.
+    """
+    pixels = plain.arrays[plain.aliases["1"]].whole().astype(int)
+    rows, columns = np.divmod(pixels[(pixels >= 0).all(axis=1)], hdus[0].header["FSIZEY"])
+    later = [(each.mean(axis=0) > each.mean()).tolist() for each in (rows, columns)]
+    if later != [[False, False, True, True], [True, False, False, True]]:
+        raise InputError("its four pupils are not in SPECULA's usual order; give the mask as a map")
+    y, x = (each[:, 0] - each[:, 0].min() for each in (rows, columns))
+    size = int(max(y.max(), x.max())) + 1
+    check_size(size, size)
+    return Contents({"mask": Loaded.of(index_map((size, size), y, x))}, is_y_first=True)
+
+
 def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
     header = hdus[0].header
     # A recording has its frames in the primary HDU; one saved Slopes object, in an extension.
@@ -30,7 +46,7 @@ def read(hdus: Any, plain: Contents, options: SlopeOptions) -> Contents:
         raise InputError("it is a SPECULA file with no slopes")
     layout = "interleaved" if header.get("INTRLVD") else "blocked"
     needs = {
-        "mask": "SPECULA keeps the mask apart: give its subaperture file as --mask",
+        "mask": "SPECULA keeps the mask apart: give its file of subapertures or pupils as --mask",
         "scale": "SPECULA's slopes are in half fields of view: give --scale, which is "
         "2π x pitch x (half the subaperture's field of view in radians) / wavelength",
     }

@@ -9,6 +9,7 @@ from frimgpu.reading.formats import thorlabs
 from frimgpu.reading.formats.tables.blocks import Block, read_blocks
 from frimgpu.reading.formats.tables.readings import Table, axis_named_in
 from frimgpu.reading.options import SlopeOptions
+from frimgpu.reading.storage.clocks import seconds_in_text
 from frimgpu.reading.storage.contents import PAIR_NAMES, Contents
 from frimgpu.reading.storage.input_file import InputFile, text_in
 from frimgpu.reading.storage.stored import Loaded
@@ -58,6 +59,7 @@ def read(input_file: InputFile, options: SlopeOptions) -> Contents:
             f"{blocks[1].titles[0].line}; give one table, or an x and a y table of one size, and "
             "start any comment with #"
         )
+    contents.add_clock("time", seconds_in_text(blocks[0].stamps))
     if not contents.units:
         _note_unit(contents, blocks, options)
     return contents

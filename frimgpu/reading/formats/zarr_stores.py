@@ -15,7 +15,8 @@ from frimgpu.common.once import computed_once
 from frimgpu.reading.formats.attributes import note_attributes, rows_first, unpacked_by
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.chunked import Chunked
-from frimgpu.reading.storage.contents import NOT_NUMBERS, Contents
+from frimgpu.reading.storage.clocks import seconds_in_text
+from frimgpu.reading.storage.contents import NOT_NUMBERS, TIME_NAMES, Contents
 from frimgpu.reading.storage.stored import Stored, along
 
 
@@ -44,6 +45,8 @@ def read(folder: Path, options: SlopeOptions) -> Contents:
             if item.ndim > 1 and not options.keep_zeros:
                 with_gaps = _WithGaps(item, folder / item.path)
                 contents.as_slopes[name] = partial(with_gaps.if_any, name, attributes, options)
+        elif last.lower() in TIME_NAMES and item.ndim == 1:
+            contents.add_clock(name, seconds_in_text(item[...]))
         elif item.size > 1:
             contents.unreadable[name] = NOT_NUMBERS
         if _dimensions(item) == (last,):  # a coordinate

@@ -16,7 +16,6 @@ class Commands(NamedTuple):
     numbers: NDArray | None
     delay: float
     offset: NDArray  # (actuators,): the commands at which it is flat
-    delay_origin: str  # "given" as an option, "stated" by the file, or "assumed"
 
     def applied(self, frames: NDArray) -> NDArray:
         """Return the commands (frames, actuators) on the mirror in those frames, or NaN."""
@@ -50,16 +49,39 @@ class Mirrors(NamedTuple):
     commands: list[Commands]
     response: NDArray  # (all actuators, packed slopes), in radians
     frame_numbers: NDArray | None  # of the slopes, if they are not simply counted
-    account: str
-    is_delay_assumed: bool
+    accounts: list[str]  # for the user, of each mirror
+    is_reversed: tuple[bool, ...] = ()  # whether `signed` has reversed each mirror's matrix
+
+    @property
+    def account(self) -> str:
+        flags = self.is_reversed or [False] * len(self.accounts)
+        parts = (
+            f"{account}{', with its sign reversed' * flag}, {commands.delay:g} frames late"
+            for account, flag, commands in zip(self.accounts, flags, self.commands, strict=True)
+        )
+        return f"added back {' and '.join(parts)}"
+
+    def responses(self) -> list[NDArray]:
+        """Split the `response` by mirror."""
+        return np.split(
+            self.response, np.cumsum([len(each.offset) for each in self.commands[:-1]], dtype=int)
+        )
+
+    def signed(self, signs: tuple[int, ...]) -> "Mirrors":
+        """Multiply each mirror's response by its sign."""
+        parts = [sign * each for sign, each in zip(signs, self.responses(), strict=True)]
+        return self._replace(response=np.vstack(parts), is_reversed=tuple(s < 0 for s in signs))
+
+    def numbers_of(self, rows: NDArray) -> NDArray:
+        """Return the loop's frame number for each of these rows of slopes."""
+        return rows if self.frame_numbers is None else self.frame_numbers[rows]
 
     def applied(self, frames: range) -> tuple[NDArray, NDArray]:
         """Return all commands (frames, actuators), and which frames' are known.
 
         The others are zero.
         """
-        index = np.arange(frames.start, frames.stop, frames.step)
-        numbers = index if self.frame_numbers is None else self.frame_numbers[index]
+        numbers = self.numbers_of(np.arange(frames.start, frames.stop, frames.step))
         values = np.hstack([each.applied(numbers) for each in self.commands])
         is_known = np.isfinite(values).all(axis=1)
         values[~is_known] = 0

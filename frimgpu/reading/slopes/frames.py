@@ -110,13 +110,18 @@ class Frames(Generic[File]):
 
 
 class MeanFrames(Frames[SlopeSource]):
-    """A tilt star's frames: the mean x and y of whatever slopes its files have."""
+    """A tilt star's frames: the mean x and y of whatever slopes its files have.
+
+    No other slope can vouch for those two, so a mean beyond the `largest` counts as lost.
+    """
+
+    largest = math.inf  # radians
 
     def read(self, part: slice, dtype: DTypeLike, out: NDArray | None = None) -> NDArray:
-        return _mean_slopes(super().read(part, dtype))
+        return _mean_slopes(super().read(part, dtype), self.largest)
 
     def reduced(self, packed: Array, valid: Array) -> tuple[Array, Array]:
-        means = _mean_slopes(packed)
+        means = _mean_slopes(packed, self.largest)
         xp = namespace(means)
         return means, (~xp.isnan(means[:, 0]) & ~xp.isnan(means[:, 1])).astype(np.int32)
 
@@ -172,17 +177,19 @@ class Sample:
 
     @computed_once
     def data(self) -> NDArray:
-        """Any sensor's (frames, *data_shape), with NaN for garbage and without the blank frames."""
+        """The frames (frames, *data_shape) that are neither blank nor saturated; garbage is NaN."""
         packed = np.where(abs(self.packed) < ENORMOUS**0.5, self.packed, np.nan)
         packed = packed[np.nan_to_num(packed).any(axis=1)]
         data = np.zeros((len(packed), *self.sensor.data_shape))
         data[:, self.sensor.measured] = packed
-        return data
+        is_linear = ~self.sensor.saturated(data)
+        return data[is_linear] if is_linear.any() else data
 
 
-def _mean_slopes(packed: Array) -> Array:
+def _mean_slopes(packed: Array, largest: float) -> Array:
     xp = namespace(packed)
     slopes = packed.reshape(len(packed), 2, -1)
     is_known = ~xp.isnan(slopes)
     with np.errstate(invalid="ignore", over="ignore"):  # a lost frame
-        return xp.where(is_known, slopes, 0).sum(axis=-1) / is_known.sum(-1, dtype=packed.dtype)
+        means = xp.where(is_known, slopes, 0).sum(axis=-1) / is_known.sum(-1, dtype=packed.dtype)
+    return xp.where((abs(means) > largest).any(axis=1, keepdims=True), np.nan, means)

@@ -1,7 +1,8 @@
 """Works out from its shape how an array holds its slopes.
 
 A template names the axes: F frames, C the two components, Y and X a map, S the x map stacked on
-the y map, V the valid subapertures, M both components of those, and A both components of all.
+the y map, W the two maps side by side, V the valid subapertures, M both components of those,
+and A both components of all.
 """
 
 import math
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.model.decoding import Decoder
-from frimgpu.model.outliers import circulation, sample_step
+from frimgpu.model.outliers import MOST_SAMPLED, circulation, sample_step
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann, check_size
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.slopes import masks, spot_lists
@@ -26,11 +27,13 @@ _FRAMES = {
     "CYX": ("maps",),
     "YXC": ("maps",),
     "SX": ("maps",),
+    "YW": ("maps",),
     "CV": ("blocked",),
     "VC": ("interleaved",),
     "M": ("blocked", "interleaved"),
     "A": ("blocked", "interleaved"),
 }
+NO_SPOT_IMAGES = "images of spots are not supported, so measure their centroids first"
 _LEAST_IMAGE_SIDE = 32
 _LEAST_CURL_RATIO = 4.0
 _LARGEST_SLOPE = 1e100
@@ -58,6 +61,8 @@ class Template:
     @property
     def map_shape(self) -> tuple[int, int] | None:
         size = dict(zip(self.axes, self.shape, strict=True))
+        if "W" in size:
+            return size["Y"], size["W"] // 2
         return (size.get("Y") or size["S"] // 2, size["X"]) if "X" in size else None
 
     def positions(self, sensor: ShackHartmann, layout: str | None, order: str | None) -> NDArray:
@@ -71,6 +76,8 @@ class Template:
             count = sensor.valid
         elif self.frame == "A" and order == "column":
             cells = np.arange(count).reshape(nx, ny).T
+        elif self.frame == "YW":
+            cells, count = np.arange(2 * count).reshape(ny, 2 * nx)[:, :nx], nx
         interleaved = self.frame in ("YXC", "VC") or layout == "interleaved"
         return 2 * cells + first if interleaved else cells + first * count
 
@@ -102,19 +109,35 @@ def matching(
         # Without a mask, only frimgpu's own layout is trusted to be other than square.
         square = [t for t in found if t.map_shape and t.map_shape[0] == t.map_shape[1] > 2]
         if square:
-            return square + [t for t in own if t not in square and min(t.shape[-2:]) > 2]
+            return _usual(square) + [t for t in own if t not in square and min(t.shape[-2:]) > 2]
         return own
+    found = _usual(found)
     # A lone frame reads the same from either end, and frimgpu's own layout wins its rare ties.
     lone = [t for t in found if t.frames_axis is None or shape[t.frames_axis] == 1]
     return own or (lone[:1] if len(lone) == len(found) == 2 and 1 in shape else found)
 
 
+def _usual(found: list[Template]) -> list[Template]:
+    """Drop maps that lie side by side, unless nothing else fits."""
+    return [each for each in found if each.frame != "YW"] or found
+
+
 def _fits(size: dict[str, int], sensor: ShackHartmann | None) -> bool:
     if sensor is None:
-        return "X" in size and size.get("C", 2) == 2 and size.get("S", 2) % 2 == 0
+        is_even = size.get("S", 2) % 2 == size.get("W", 2) % 2 == 0
+        return ("X" in size or "W" in size) and size.get("C", 2) == 2 and is_even
     ny, nx = sensor.shape
     valid = sensor.valid
-    wanted = {"C": 2, "Y": ny, "X": nx, "S": 2 * ny, "V": valid, "M": 2 * valid, "A": 2 * ny * nx}
+    wanted = {
+        "C": 2,
+        "Y": ny,
+        "X": nx,
+        "S": 2 * ny,
+        "W": 2 * nx,
+        "V": valid,
+        "M": 2 * valid,
+        "A": 2 * ny * nx,
+    }
     if "A" in size and valid == ny * nx:
         return False  # it is M already
     return all(wanted.get(axis, n) == n for axis, n in size.items())
@@ -168,7 +191,7 @@ def mismatch(
     elif sensor is not None and not advice:
         advice.append("check --mask")
     if len(shape) in (2, 3) and min(shape[-2:]) >= _LEAST_IMAGE_SIDE:
-        advice.append("images of spots are not supported, so measure their centroids first")
+        advice.append(NO_SPOT_IMAGES)
     advice = advice or ["save the slopes as (frames, 2, ny, nx)"]
     return InputError("; ".join([problem, *advice]))
 
@@ -184,10 +207,10 @@ class StoredFrames:
         axis = self.template.frames_axis
         return 1 if axis is None else self.stored.shape[axis]
 
-    def sample(self, points: int) -> slice:
+    def sample(self, points: int, most: int = MOST_SAMPLED) -> slice:
         """Return an even sample of the frames that were written, each of that many points."""
         count = (self.stored.written or len(self)) if self.template.frames_axis == 0 else len(self)
-        return slice(0, count, sample_step(count, points))
+        return slice(0, count, sample_step(count, points, most))
 
     def rows(self, frames: slice) -> NDArray:
         """Read frames as the file stores them, each flattened."""

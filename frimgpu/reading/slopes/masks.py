@@ -6,19 +6,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 
 from frimgpu.common.arrays import host_array
 from frimgpu.common.checks import whole_number
 from frimgpu.common.errors import InputError
-from frimgpu.model.outliers import circulation, lost_spots
 from frimgpu.model.sensors.shack_hartmann import annulus, check_size, is_index_map
+from frimgpu.model.zeros import fit_their_neighbours, lost_spots
 from frimgpu.reading.formats import naming_file, read_contents
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import MASK_NAMES, SLOPE_NAMES, Contents
 
-_FLAT_EDGE = 0.02  # of the slopes' deviation
 _LARGEST_STACK = 1 << 24  # points, in a mask that is repeated for each frame
 
 
@@ -103,31 +101,11 @@ def lit_subapertures(maps: NDArray, keep_zeros: bool) -> tuple[NDArray, int]:
     """Infer a mask from sample maps (frames, 2, ny, nx), and count the zeros that it leaves out."""
     lit = ~np.isnan(maps).all(axis=(0, 1))
     zeros = (np.nan_to_num(maps) == 0).all(axis=0) & lit
-    zero = zeros.all(axis=0)
-    if keep_zeros or not zero.any() or _zeros_are_flat(maps, lit & ~zero):
+    if keep_zeros or not zeros.all(axis=0).any() or fit_their_neighbours(maps):
         return lit, 0
-    from scipy.ndimage import binary_fill_holes
-
-    # Inside the pupil, a zero may be chance. Around it, it is padding.
-    inside = binary_fill_holes(lit & ~zero) & lit
-    x, y = np.where(inside, ~zeros, np.nan).reshape(2, 1, -1)
-    lost = lost_spots(x, y).reshape(lit.shape) | (zero & (zero[inside].mean() >= 0.5))
     x, y = np.where(lit, ~zeros, np.nan).reshape(2, 1, -1)
-    padding = zero & ~inside & (lost_spots(x, y).any() or zero[lit].mean() >= 0.5)
-    return lit & ~(padding | lost), int((padding | lost).sum())
-
-
-def _zeros_are_flat(maps: NDArray, nonzero: NDArray) -> bool:
-    """Tell whether the zeros join the other slopes as one gradient, as around a noise-free poke."""
-    maps = np.nan_to_num(maps, posinf=0, neginf=0)
-    maps = maps / (abs(maps).max() or 1)
-    touching = sliding_window_view(np.pad(nonzero, 1), (2, 2)).sum(axis=(2, 3))[1:-1, 1:-1]
-    if not (touching == 4).any():
-        return True  # too little to be a pupil
-    if (touching == 4).all():
-        return False
-    across_edge = circulation(maps)[:, (touching > 0) & (touching < 4)]
-    return bool(np.mean(across_edge**2) < _FLAT_EDGE**2 * np.mean(maps[..., nonzero] ** 2))
+    unlit = lost_spots(x, y).reshape(lit.shape)
+    return lit & ~unlit, int(unlit.sum())
 
 
 def _small_array(contents: Contents, name: str, options: SlopeOptions) -> NDArray:
@@ -136,7 +114,8 @@ def _small_array(contents: Contents, name: str, options: SlopeOptions) -> NDArra
         raise InputError(f"the mask must be a 2-D map, not of shape {shape}")
     if options.subapertures is None and len(shape) >= 2:
         rows, columns = shape[-2:]
-        check_size(rows // 2 if rows == 2 * columns else rows, columns)
+        is_doubled = max(rows, columns) == 2 * min(rows, columns)
+        check_size(*([min(rows, columns)] * 2 if is_doubled else (rows, columns)))
     values = contents.arrays[name].whole()
     if len(shape) <= 2:
         return values
@@ -157,10 +136,12 @@ def _meanings(values: NDArray, options: SlopeOptions, size: int | None) -> list[
         raise InputError(f"the mask must be a 2-D map, not of shape {values.shape}")
     values = values.astype(float)
     if np.isin(plain := np.nan_to_num(values), (0, 1)).all():
-        # pyRTC stacks the mask twice, like the x and y slopes.
-        top = plain[: plain.shape[1]]
-        bottom = plain[plain.shape[1] :]
-        halves = [top] if np.array_equal(top, bottom) else []
+        # Real-time computers store the mask twice, stacked or side by side like the x and y maps.
+        size = min(plain.shape)
+        first, second = (
+            (plain[:size], plain[size:]) if len(plain) > size else np.hsplit(plain, [size])
+        )
+        halves = [first] if np.array_equal(first, second) else []
         return [plain, *halves] if plain.all() else [*halves, plain]
     # A full map from 0 is also one from 1, as in MATLAB, that lacks a single subaperture.
     counts = np.nan_to_num(values, nan=-1), plain - 1

@@ -6,16 +6,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from frimgpu.common.errors import InputError
+from frimgpu.common.messages import Finding, note
 from frimgpu.model.decoding import Decoder
-from frimgpu.reading.options import SlopeOptions
+from frimgpu.reading.options import SlopeOptions, as_path
 from frimgpu.reading.sensors import array_from
-from frimgpu.reading.slopes.layouts import StoredFrames, Template
+from frimgpu.reading.slopes.layouts import NO_SPOT_IMAGES, StoredFrames, Template
+from frimgpu.reading.slopes.pupil_images import PupilSlopes, may_be_a_camera, pupils_in
 from frimgpu.reading.slopes.selection import Scaling, Selected, slopes_in, with_stated
 from frimgpu.reading.slopes.source import SlopeSource, Source
-from frimgpu.reading.storage.contents import Contents
+from frimgpu.reading.storage.contents import MASK_NAMES, Contents
+from frimgpu.reading.storage.stored import Stacked, Transposed
+
+_SAMPLED_IMAGES = 256
 
 
 class ListedSource(SlopeSource):
@@ -34,13 +39,25 @@ class ListedSource(SlopeSource):
 
 
 class PyramidSource(SlopeSource):
-    """A pyramid's slopes. They keep their own unit, and a zero among them is a measurement."""
+    """A pyramid's slopes, or its camera frames. The slopes keep their own unit."""
 
     def check_kind(self) -> None:
         """Accept a file that states a modulation."""
 
     def _select(self, contents: Contents) -> tuple[Selected, SlopeOptions]:
-        return _without_unit(self, contents)
+        slopes, options = _without_unit(self, contents)
+        return _from_camera(slopes, options, contents) or (slopes, options)
+
+    def _arrange(self, slopes: Selected, contents: Contents) -> list[str]:
+        try:
+            return super()._arrange(slopes, contents)
+        except InputError as error:
+            if NO_SPOT_IMAGES not in str(error) and not may_be_a_camera(slopes.stored.shape[-2:]):
+                raise
+            advice = "if these are camera frames, give a --mask of their shape with the four pupils"
+            raise InputError(
+                f"{str(error).removesuffix(f'; {NO_SPOT_IMAGES}')}; {advice}"
+            ) from None
 
     def _scaling(self, contents: Contents) -> Scaling:
         return _plain_scaling(self.given)
@@ -63,9 +80,19 @@ class VectorSource(Source):
         count = self._count
         self.frames, remark = self._frames_in(slopes)
         self.scale, unit = _plain_scaling(self.given)
+        self.scale /= self.options.optical_gain or 1
         factors, reference = np.full(count, self.scale), self._reference_in(contents)
         self.decoder = Decoder(np.ones(count, bool), np.arange(count), factors, reference, True)
         return [unit, f"{count} numbers a frame", remark]
+
+    def decoded(self, frames: slice, rows: NDArray, dtype: DTypeLike) -> NDArray:
+        """Take a frame of nothing but zeros as lost."""
+        data = super().decoded(frames, rows, dtype)
+        return (
+            data
+            if self.given.keep_zeros
+            else np.where(rows.any(axis=1, keepdims=True), data, np.nan)
+        )
 
     def _frames_in(self, slopes: Selected) -> tuple[StoredFrames, str]:
         frames_axis = self.options.frames_axis
@@ -94,10 +121,67 @@ class VectorSource(Source):
         return values.reshape(-1, self._count).mean(axis=0, dtype=float)
 
 
+def _from_camera(
+    slopes: Selected, options: SlopeOptions, contents: Contents
+) -> tuple[Selected, SlopeOptions] | None:
+    """If the array holds camera frames with four pupils, return their slopes and how to read those.
+
+    The pupils are found in the mask, the reference or the frames, whichever first has their shape.
+    """
+    stored = slopes.stored
+    mask, flat = (_image_of(options, name) for name in ("mask", "reference"))
+    shape = stored.shape[-2:] if mask is None else mask.shape
+    if not may_be_a_camera(shape):
+        return None
+    if stored.shape == shape:
+        stored = Stacked([stored])
+    elif len(stored.shape) == 2 and math.prod(shape) in stored.shape:
+        stored = stored if stored.shape[1] == math.prod(shape) else Transposed(stored)
+    elif stored.shape[1:] != shape:
+        return None
+    count = stored.written
+    sample = stored.take(0, slice(0, count, -(-count // _SAMPLED_IMAGES) or 1)).astype(float)
+    sample = np.nan_to_num(sample.reshape(-1, *shape), posinf=0, neginf=0)
+    # A response matrix holds differences between frames, whose light sums to nothing.
+    are_differences = abs(sample.sum()) < 0.5 * abs(sample).sum()
+    flat = flat.reshape(-1, *shape) if flat is not None and flat.shape[-2:] == shape else None
+    light = np.sqrt((sample**2).mean(axis=0)) if flat is None else flat.mean(axis=0)
+    if (pupils := pupils_in(light if mask is None else mask)) is None:
+        return None
+
+    size = len(pupils.mask)
+    contents.findings.append(note(f"formed the slopes from four pupils of {size} pixels across"))
+    if are_differences and options.scale is None:
+        raise InputError(
+            "its four pupils hold differences between frames, which do not show the light to "
+            f"divide by; give --scale, which is {pupils.mask.sum()} if the pupils' light summed "
+            "to 1, times the pokes' amplitude if they were divided by it"
+        )
+    if flat is None and not are_differences:
+        cause = "the slopes of its four pupils include the signal of a flat wavefront"
+        contents.findings.append(Finding(cause, "give a frame of that as --reference"))
+    reference = None if flat is None or are_differences else pupils.slopes(flat)
+    maps = PupilSlopes(stored, shape, pupils, are_differences)
+    return slopes._replace(stored=maps), replace(
+        options, mask=pupils.mask, reference=reference, layout=None, frames_axis=None
+    )
+
+
+def _image_of(options: SlopeOptions, name: str) -> NDArray | None:
+    """Read the mask or the reference, if it is given as an array or a file of one."""
+    given = getattr(options, name)
+    if given is None or (isinstance(given, str) and as_path(given) is None):
+        return None
+    try:
+        return array_from(given, name, *MASK_NAMES * (name == "mask"))
+    except InputError:  # the usual reading says what is wrong with it
+        return None
+
+
 def _without_unit(source: Source, contents: Contents) -> tuple[Selected, SlopeOptions]:
     slopes = slopes_in(source.path, contents, source.given)._replace(unit=None)
     contents.units.pop(slopes.key, None)
-    return slopes, replace(with_stated(source.given, contents, slopes), keep_zeros=True)
+    return slopes, with_stated(source.given, contents, slopes)
 
 
 def _plain_scaling(given: SlopeOptions) -> Scaling:

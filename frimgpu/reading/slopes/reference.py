@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from frimgpu.common.arrays import host_array
 from frimgpu.common.errors import InputError
 from frimgpu.common.messages import Finding, counted, note
-from frimgpu.model.outliers import lost_spots
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.model.zeros import lost_spots
 from frimgpu.reading import units
 from frimgpu.reading.formats import naming_file, read_contents
 from frimgpu.reading.options import SlopeOptions, as_path
@@ -116,12 +116,7 @@ def _laid_out(
 def _lost_in(packed: NDArray) -> NDArray:
     """Mark a reference's lost spots and the zeros of its blank frames, as (frames, valid).
 
-    `packed` is (frames, 2, valid). If every frame is mostly zero, the zeros are taken as true
-    values.
+    `packed` is (frames, 2, valid). If every frame is mostly zero, the zeros are true values.
     """
-    x, y = packed.swapaxes(0, 1)
-    zeros = (x == 0) & (y == 0)
-    is_blank = 2 * zeros.sum(axis=1) >= np.count_nonzero(~np.isnan(x), axis=1)
-    if is_blank.all():
-        return np.zeros_like(zeros)
-    return lost_spots(x, y) | (zeros & is_blank[:, None])
+    lost = lost_spots(*packed.swapaxes(0, 1))
+    return lost & (2 * lost.sum(axis=1) < np.count_nonzero(~np.isnan(packed[:, 0]), axis=1)).any()

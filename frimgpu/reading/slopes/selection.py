@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from frimgpu.common.errors import InputError
+from frimgpu.common.messages import note
 from frimgpu.reading import units
 from frimgpu.reading.formats import naming_file, read_contents
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.slopes import spot_lists
 from frimgpu.reading.storage.contents import MASK_NAMES, PAIR_NAMES, SLOPE_NAMES, Contents
-from frimgpu.reading.storage.stored import Reading, Stacked, Stored
+from frimgpu.reading.storage.stored import Loaded, Reading, Stacked, Stored
 
 _CHOOSE = "choose one with --dataset NAME, or an x and a y array with --dataset X,Y"
 _LARGEST_GRID = 2049**2
@@ -85,11 +86,41 @@ def slopes_in(path: Path, contents: Contents, options: SlopeOptions) -> Selected
             f"x and y would both be {x.key!r}; if it holds both ({contents.listing()}), give "
             "--dataset X,Y and no --y-slopes"
         )
+    x, y = _at_common_times(x, y, contents, other)
     return _joined(
         x,
         y._replace(label=f"{y.label} of {Path(options.y_slopes).name}".replace("its ", "the ", 1)),
         options,
     )
+
+
+def _at_common_times(
+    x: Selected, y: Selected, of_x: Contents, of_y: Contents
+) -> tuple[Selected, Selected]:
+    """Keep the rows of two logs whose time stamps are in both, if the logs differ in length."""
+    clocks = [each.clocks.get("time") for each in (of_x, of_y)]
+    lengths = x.stored.shape[:1], y.stored.shape[:1]
+    if lengths[0] == lengths[1] or lengths != tuple(each and each.shape for each in clocks):
+        return x, y
+    # Rows that share a stamp are paired in their order.
+    keys = [
+        list(zip(times, np.arange(len(times)) - np.searchsorted(times, times), strict=True))
+        for times in (each.whole() for each in clocks if each)
+    ]
+    row_in_y = {key: row for row, key in enumerate(keys[1])}
+    pairs = np.array([(row, row_in_y[key]) for row, key in enumerate(keys[0]) if key in row_in_y])
+    if 2 * len(pairs) < min(map(len, keys)):
+        raise InputError(
+            f"the x and y files have {len(keys[0])} and {len(keys[1])} rows, and their time stamps "
+            "differ; cut them to the same frames"
+        )
+    of_x.add_clock("time", np.array(keys[0])[pairs[:, 0], 0])
+    of_x.findings.append(note(f"kept the {len(pairs)} rows whose time stamps are in both files"))
+    x, y = (
+        e._replace(stored=Loaded.of(e.stored.whole()[r]))
+        for e, r in zip((x, y), pairs.T, strict=True)
+    )
+    return x, y
 
 
 def _asked_for(contents: Contents, dataset: object) -> list[str]:
@@ -156,7 +187,9 @@ def _is_coordinate(array: Stored) -> bool:
 def _single(contents: Contents, key: str) -> Selected:
     label = f"its {key}" if key in ("array", "table") and len(contents.arrays) == 1 else repr(key)
     special = contents.as_slopes[key]() if key in contents.as_slopes else None
-    return Selected(key, label, special or contents.arrays[key], contents.unit_of(key))
+    return Selected(
+        key, label, contents.arrays[key] if special is None else special, contents.unit_of(key)
+    )
 
 
 def _joined(x: Selected, y: Selected, options: SlopeOptions) -> Selected:

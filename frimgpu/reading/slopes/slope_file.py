@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike, NDArray
 from frimgpu._pickles import Picklable
 from frimgpu.common.arrays import check_out, float_type
 from frimgpu.common.errors import InputError
-from frimgpu.common.messages import report
+from frimgpu.common.messages import Doubts, report
 from frimgpu.common.signatures import defaults_of, with_keywords
 from frimgpu.reading.checks import check_sample
 from frimgpu.reading.diagnosis import SAMPLE_FRAMES
@@ -32,7 +32,7 @@ class SlopeFile(Picklable):
 
     def __init__(self, path: str | os.PathLike, options: SlopeOptions) -> None:
         self._take(SlopeSource(path, options))
-        self._source.announce()
+        self._source.announce(Doubts(options.force))
 
     def __len__(self) -> int:
         return len(self._source)

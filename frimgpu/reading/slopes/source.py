@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -17,24 +17,29 @@ from numpy.typing import DTypeLike, NDArray
 from frimgpu.common.arrays import float_type
 from frimgpu.common.errors import InputError
 from frimgpu.common.folders import extent_of, files_of
-from frimgpu.common.messages import Finding, note, report
+from frimgpu.common.messages import Doubts, Finding, counted, note
 from frimgpu.common.once import computed_once
 from frimgpu.model.decoding import Decoder, RowFormat
+from frimgpu.model.outliers import stuck_slopes
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
+from frimgpu.model.zeros import fit_their_neighbours
 from frimgpu.reading.formats import naming_file, read_contents
-from frimgpu.reading.loops.finding_mirrors import Measured, mirrors_of
+from frimgpu.reading.loops.closure import LoopSample, close_the_loop
 from frimgpu.reading.loops.matrices import StarRows, packed_matrix
 from frimgpu.reading.loops.mirrors import Mirrors
-from frimgpu.reading.options import LOOP_OPTIONS, SlopeOptions, as_path
+from frimgpu.reading.loops.recorded import Measured, mirrors_of
+from frimgpu.reading.options import LOOP_ARRAYS, SlopeOptions, as_path
 from frimgpu.reading.slopes.layouts import StoredFrames, arrange, decoder_of, is_packed_already
 from frimgpu.reading.slopes.reference import reference_frame
 from frimgpu.reading.slopes.selection import Scaling, Selected, scaling_of, slopes_in, with_stated
-from frimgpu.reading.storage.contents import Contents, with_times
+from frimgpu.reading.storage.clocks import with_times
+from frimgpu.reading.storage.contents import Contents
 
 SAMPLED_BYTES = 1 << 20  # at each end of a file, for its fingerprint
+_JUDGED_FRAMES = 16
 _SAMPLED_FILES = 16  # of a folder
 _RESIDUAL = (
-    "; its loop was closed, so the wavefront is the residual, which tells nothing of the "
+    "; it records a closed loop, so the wavefront is the residual, which tells nothing of the "
     "atmosphere's r0. --open-loop gives the turbulence"
 )
 
@@ -78,6 +83,9 @@ class Source(ABC):
         if self.options.reference is None and contents.nearest(slopes.key, "reference"):
             self.findings.append(note("it holds reference slopes, which --reference own subtracts"))
         self.recording = with_times(contents, slopes.key, len(self.frames))
+        commands = (contents.arrays.get(key) for key in contents.called("commands"))
+        if any(each and len(each.shape) == 2 and len(self) in each.shape for each in commands):
+            self.recording = self.recording._replace(has_commands=len(self) > 1)
         self.points = self.decoder.mask.size
         self.raw = self.frames.raw()
         self._other_files = contents.other_files
@@ -97,7 +105,9 @@ class Source(ABC):
     @property
     def is_residual(self) -> bool:
         """Whether the frames are the residual of a closed loop, and not the turbulence."""
-        return bool(self.recording.is_closed and not self.given.open_loop)
+        is_closed = self.recording.is_closed
+        is_closed = self.recording.has_commands if is_closed is None else is_closed
+        return is_closed and not self.given.open_loop
 
     @property
     def account(self) -> str:
@@ -116,8 +126,8 @@ class Source(ABC):
         self.mirrors  # noqa: B018
         return [each for each in self.findings if each.is_doubt]
 
-    def announce(self) -> None:
-        report([note(self.account), *self.doubts], self.path.name)
+    def announce(self, doubts: Doubts) -> None:
+        doubts.heed([note(self.account), *self.doubts], self.path.name)
 
     def rows(self, frames: slice) -> NDArray:
         """Read frames as the file stores them, each flattened."""
@@ -143,7 +153,7 @@ class Source(ABC):
 
     def paths(self) -> list[Path]:
         """List every file that the slopes depend on."""
-        return [*self.slope_paths(), *self.given.named_files().values()]
+        return [*self.slope_paths(), *self.given.named_files()]
 
     def fingerprint(self) -> dict[str, Any]:
         """Return values that change when the frames or their meaning do.
@@ -157,8 +167,8 @@ class Source(ABC):
         if mirrors := self.mirrors:
             sizes = abs(np.nan_to_num(mirrors.response)).sum(axis=0)
             digest.update(f"{sizes.sum():.5g} {sizes @ np.arange(len(sizes)):.5g}".encode())
-            if not isinstance(given.commands, str | os.PathLike | None):
-                digest.update(np.ascontiguousarray(given.commands).data)
+            for each in given.each("commands"):
+                digest.update(b"" if as_path(each) else np.ascontiguousarray(each).data)
             for commands in mirrors.commands:
                 digest.update(np.r_[commands.delay, commands.offset].tobytes())
         stamps = []
@@ -175,10 +185,7 @@ class Source(ABC):
 
     def recipe(self) -> tuple[Path, SlopeOptions]:
         """Return the arguments that open it again, with every path made absolute."""
-        paths: dict[str, Any] = {
-            name: path.absolute() for name, path in self.given.named_files().items()
-        }
-        return self.path.absolute(), replace(self.given, **paths)
+        return self.path.absolute(), self.given.with_absolute_paths()
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -201,7 +208,7 @@ class Source(ABC):
         return slopes, with_stated(self.given, contents, slopes)
 
     def _loop_files(self) -> list[Path]:
-        named = [path for name, path in self.given.named_files().items() if name in LOOP_OPTIONS]
+        named = self.given.named_files(*LOOP_ARRAYS)
         return [*named, *dict.fromkeys(self.recording.linked_files or ())]
 
 
@@ -213,27 +220,55 @@ class SlopeSource(Source):
         self.frames, self.sensor, self.options = arranged[:3]
         self.has_inferred_mask = arranged.has_inferred_mask
         self.scale, unit = self._scaling(contents)
+        self.scale /= self.options.optical_gain or 1
         template = self.frames.template
         self._reference = None
         if self.options.reference is not None:
             self._reference = reference_frame(contents, slopes, template, self.sensor, self.options)
+        self._stuck = np.zeros(0, int)
         self.decoder = self.decoder_for(self.options)
+        self._judge_constant_slopes(contents)
         self.mask = self.decoder.mask
         self.shares: tuple[StarRows, ...] = ()  # of an interaction matrix for several stars
+        self.signs: tuple[int, ...] | None = None  # of the mirrors' matrices, once they are known
         self._is_packed = is_packed_already(self.decoder, template)
         self._states_modulation = any(map(contents.is_scalar, contents.called("modulation")))
         self._contents = contents if self.given.open_loop else None
         return [unit, arranged.account, arranged.remark]
 
+    def _judge_constant_slopes(self, contents: Contents) -> None:
+        """Decide from a sample whether zeros are measurements, and leave out stuck lenslets."""
+        part = self.frames.sample(self.decoder.mask.size, _JUDGED_FRAMES)
+        stored = self.frames.rows(part)[:, self.decoder.positions].astype(float)
+        if not self.options.keep_zeros and self._zeros_are_measured(stored):
+            self.options = replace(self.options, keep_zeros=True)
+        if (is_stuck := stuck_slopes(stored).reshape(2, -1).any(axis=0)).any():
+            self._stuck = self.decoder.positions[np.tile(is_stuck, 2)]
+            count = counted(int(is_stuck.sum()), "subaperture")
+            contents.findings.append(note(f"left out {count} whose slopes never change"))
+        self.decoder = self.decoder_for(self.options)
+
+    def _zeros_are_measured(self, stored: NDArray) -> bool:
+        return fit_their_neighbours(
+            ShackHartmann.from_mask(self.decoder.mask).unpack(stored, np.nan)
+        )
+
     @computed_once
     def mirrors(self) -> Mirrors | None:  # type: ignore[override]
+        if self.signs is None:
+            find_signs([self])
+        recorded = self.recorded_mirrors
+        return recorded and recorded.signed(self.signs or ())
+
+    @computed_once
+    def recorded_mirrors(self) -> Mirrors | None:
+        """The mirrors, with their matrices as they were given."""
         if self._contents is None:
             return None
         pack = partial(packed_matrix, self.frames.template, self.sensor, self.options, self.scale)
-        read = partial(self.measured, dtype=float)
-        sensor = ShackHartmann.from_mask(self.mask)
+        slopes = Measured(len(self), ShackHartmann.from_mask(self.mask), pack, self.shares)
+        self._contents.recording = self.recording
         with self._reading():
-            slopes = Measured(len(self), sensor, read, pack, self.shares)
             found = mirrors_of(self._contents, self.options, slopes, self.findings)
             self._stamps |= {path: _stamp(path) for path in self._loop_files()}
         return found
@@ -247,7 +282,13 @@ class SlopeSource(Source):
             )
 
     def decoder_for(self, options: SlopeOptions) -> Decoder:
-        return decoder_of(self.frames.template, self.sensor, options, self.scale, self._reference)
+        reference = self._reference
+        if len(self._stuck):  # a reference of NaN leaves a slope out
+            reference = (
+                np.zeros(2 * self.sensor.mask.size) if reference is None else reference.copy()
+            )
+            reference[self._stuck] = np.nan
+        return decoder_of(self.frames.template, self.sensor, options, self.scale, reference)
 
     def decoded(self, frames: slice, rows: NDArray, dtype: DTypeLike) -> NDArray:
         slopes = super().decoded(frames, rows, dtype)
@@ -306,10 +347,33 @@ class SlopeSource(Source):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the file's name, and not its frames."""
-        return type(self), self.recipe(), {"shares": self.shares}
+        return type(self), self.recipe(), {"shares": self.shares, "signs": self.signs}
 
     def _scaling(self, contents: Contents) -> Scaling:
         return scaling_of(self.given, self.options, contents)
+
+
+def find_signs(sources: Sequence[SlopeSource]) -> None:
+    """Test the loop that these sensors recorded together, and give each the mirrors' signs."""
+    looped = [(each, mirrors) for each in sources if (mirrors := each.recorded_mirrors)]
+    if not looped:
+        return
+    first = looped[0][0]
+    if len({(len(each), len(mirrors.commands)) for each, mirrors in looped}) > 1:
+        for each, _ in looped:  # each sensor has loops of its own
+            find_signs([each])
+        return
+    with naming_file(first.path):
+        samples = [
+            LoopSample.of(mirrors, len(each), partial(each.measured, dtype=float))
+            for each, mirrors in looped
+        ]
+    signs, findings = close_the_loop(
+        samples, first.given.mirror_sign, first.given.delay is not None
+    )
+    first.findings += findings
+    for each, _ in looped:
+        each.signs = signs
 
 
 def _stamp(path: Path) -> tuple[int, int, int]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.common.messages import Finding, first_few
-from frimgpu.reading.storage.stored import Stored
+from frimgpu.reading.storage.stored import Loaded, Stored
 
 SLOPE_NAMES = ("slopes", "slope", "measurements", "gradients", "signal")
 MASK_NAMES = ("mask", "valid_subapertures", "subaperture_mask", "validsubaps", "valid", "pupil")
@@ -27,7 +27,7 @@ PAIR_NAMES = (
 UNIT_NAMES = ("units", "unit", "bunit", "slope_units", "slopes_units", "slope_unit", "slopes_unit")
 NOT_NUMBERS = "is not real numbers (objects are never unpickled); save it as a numeric array"
 _MOST_LISTED = 16
-_NAMES = ("time", "times", "timestamp", "timestamps")
+TIME_NAMES = ("time", "times", "timestamp", "timestamps")
 
 
 class StatedMirror(NamedTuple):
@@ -50,6 +50,9 @@ class Recording(NamedTuple):
     other_mirrors: tuple[str, ...] = ()  # of the telescope, that only other sensors control
     linked_files: list[Path] | None = None  # which grows as `image` opens them
     diameter: float | None = None  # of the telescope, in metres
+    has_time_unit: bool = True  # or else the times are as they were stored
+    laser_height: float | None = None  # in metres, and infinite for a natural star
+    has_commands: bool = False  # beside the slopes, although the format says nothing of a loop
 
     @property
     def is_closed(self) -> bool | None:
@@ -57,11 +60,6 @@ class Recording(NamedTuple):
         if not (self.mirrors or self.other_mirrors):
             return None
         return bool(self.other_mirrors) or any(each.is_closed for each in self.mirrors)
-
-
-def is_a_date(seconds: float) -> bool:
-    """Tell whether a time falls between 1990 and 2100, if it counts from 1970."""
-    return bool(6.3e8 < seconds < 4.1e9)
 
 
 @dataclass
@@ -85,6 +83,7 @@ class Contents:
     minor: set[str] = field(default_factory=set)  # arrays that are taken only by name, or if alone
     radians_mean: str = "phase"  # or "rad", an angle on the sky
     sign: float = 1.0  # of a slope whose phase rises along its axis
+    is_y_first: bool = False  # the slopes that go with this mask have y before x
     order: str | None = None  # of packed slopes, unless the mask is an index map
     findings: list[Finding] = field(default_factory=list)  # what the reader assumed or doubts
     # Why each of these could not be read. To ask for one is an error: nothing is guessed past it.
@@ -93,10 +92,15 @@ class Contents:
     # If this is a list, spots may lie anywhere, and it gets their x and y as maps (2, ny, nx).
     places: list[np.ndarray] | None = None
     recording: Recording = field(default_factory=Recording)
+    clocks: dict[str, Stored] = field(default_factory=dict)  # time stamps from text, in seconds
     # For an array that is read otherwise if it is the slopes: what gives that form, or else None.
     as_slopes: dict[str, Callable[[], Stored | None]] = field(default_factory=dict)
     other_files: list[Path] = field(default_factory=list)
     read_linked: Callable[[Path], "Contents"] | None = None  # for a dialect of FITS
+
+    def add_clock(self, key: str, seconds: NDArray | None) -> None:
+        if seconds is not None:
+            self.clocks[key] = Loaded.of(seconds)
 
     def called(self, name: str) -> list[str]:
         """List the arrays of this name, in any case or group, whether readable or not."""
@@ -197,34 +201,3 @@ def groups_around(key: str) -> list[str]:
     """List the groups around a key, from the innermost to the whole file, "". Each ends in "/"."""
     parts = key.split("/")[:-1]
     return ["".join(f"{part}/" for part in parts[:n]) for n in range(len(parts), -1, -1)]
-
-
-def with_times(contents: Contents, key: str, frames: int) -> Recording:
-    """Return the recording with the times from any array of such a name beside `key`.
-
-    They are taken as seconds, unless the array has a unit.
-    """
-    recording = contents.recording
-    if recording.times is not None:
-        return recording
-    group = key.rpartition("/")[0].lower()
-    for other, stored in contents.arrays.items():
-        own_group, _, name = other.lower().rpartition("/")
-        if name in _NAMES and own_group in (group, "") and stored.shape == (frames,):
-            unit = contents.units.get(other, "s")
-            if (seconds := _seconds_in(unit)) and stored.written == frames:
-                times = np.asarray(stored.whole(), float) * seconds
-                from_1970 = " since" not in unit or " since 1970-01-01" in unit
-                return recording._replace(times=times, is_dated=from_1970 and is_a_date(times[0]))
-    return recording
-
-
-def _seconds_in(unit: str) -> float | None:
-    """Return the seconds in a unit, such as netCDF's "milliseconds since 2025-03-01", or None."""
-    if unit == "s":
-        return 1.0
-    from astropy import units
-
-    word = unit.partition(" since")[0].strip()
-    parsed = units.Unit(word.removesuffix("s") if len(word) > 3 else word, parse_strict="silent")
-    return float(parsed.to("s")) if parsed.is_equivalent("s") else None

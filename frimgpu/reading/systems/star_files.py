@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
 from frimgpu.model.tomography.parts import GuideStar, TiltStar
@@ -13,7 +14,7 @@ from frimgpu.reading.formats import naming_file, read_contents
 from frimgpu.reading.loops.matrices import StarRows
 from frimgpu.reading.options import ANY_SENSOR, SlopeOptions
 from frimgpu.reading.slopes.selection import Scaling, Selected, slopes_in, with_stated
-from frimgpu.reading.slopes.source import SlopeSource
+from frimgpu.reading.slopes.source import SlopeSource, find_signs
 from frimgpu.reading.storage.contents import MASK_NAMES, Contents
 from frimgpu.reading.storage.input_file import sharing_files
 from frimgpu.reading.storage.stored import Part
@@ -62,6 +63,10 @@ class StarSource(SlopeSource):
     def __reduce__(self) -> tuple[Any, ...]:
         kind, arguments, state = super().__reduce__()
         return kind, (*arguments, self._star, self._wanted, self._index), state
+
+    def _zeros_are_measured(self, stored: NDArray) -> bool:
+        """Take a star that is zero throughout as lost, since the system gives it noise."""
+        return bool(np.nan_to_num(stored).any()) and super()._zeros_are_measured(stored)
 
     def _scaling(self, contents: Contents) -> Scaling:
         factor, account = super()._scaling(contents)
@@ -112,6 +117,7 @@ def star_sources(
         for ends in (np.cumsum([0, *widths]).tolist() for widths in (stored, packed)):
             for file, start, stop in zip(files, ends, ends[1:], strict=False):
                 file.shares += (StarRows(start, stop, ends[-1]),)
+        find_signs(files)
     return by_star
 
 

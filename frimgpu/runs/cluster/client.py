@@ -8,6 +8,8 @@ from collections.abc import Generator
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from frimgpu.common.worker_payload import WorkerPayload
 from frimgpu.reconstructor.planning import Plan
 from frimgpu.runs.chunks import ChunkSolver
@@ -35,6 +37,7 @@ class Cluster:
         self._client = client
         self._gpus = gpus
         self._matrix: Any = None
+        self._typical_chi2: list[float] = []
         self._watch = Watch(distributed, client)
         self._is_relaying = False  # whether any phase has come through the client
         # The nonce keeps a worker from reusing what it opened for an earlier run.
@@ -51,6 +54,11 @@ class Cluster:
             return [self._watch.result(call, f"worker {address}: ") for address, call in pairs]
 
         return ask(addresses, begun or ask(addresses[:1], None)[0])
+
+    def try_out(self, plan: Plan) -> list[float]:
+        """Have one worker find each segment's typical χ², which all then get with their chunks."""
+        self._typical_chi2 = self._watch.result(self._call(worker.try_out, plan))
+        return self._typical_chi2
 
     def build_matrix(self, plan: Plan) -> BuiltMatrix:
         """Have one worker build the matrix. Dask passes it on to the others."""
@@ -76,7 +84,8 @@ class Cluster:
             while left and len(calls) < most_tasks:
                 count = max(1, min(size, len(left) // most_tasks))  # so that all end together
                 own = [left.popleft() for _ in range(count)]
-                calls.append(self._call(worker.solve, plan, self._matrix, output.cube, own))
+                shared = plan, self._matrix, np.array(self._typical_chi2), output.cube
+                calls.append(self._call(worker.solve, *shared, own))
             call = self._watch.first_finished(calls)
             calls.remove(call)
             report = self._watch.result(call)

@@ -5,6 +5,8 @@ import threading
 import time
 from typing import NamedTuple
 
+from numpy.typing import NDArray
+
 from frimgpu._version import __version__
 from frimgpu.common.errors import BackendError, FrimError
 from frimgpu.common.worker_payload import WorkerPayload
@@ -38,6 +40,10 @@ def plan_run(payload: WorkerPayload, gpus: int, begun: Plan | None) -> Plan:
     return _task_here(payload, gpus).plan(begun)
 
 
+def try_out(payload: WorkerPayload, gpus: int, plan: Plan) -> list[float]:
+    return _task_here(payload, gpus).try_out(plan)
+
+
 def build_matrix(payload: WorkerPayload, gpus: int, plan: Plan) -> BuiltMatrix:
     return _task_here(payload, gpus).build_matrix(plan)
 
@@ -47,6 +53,7 @@ def solve(
     gpus: int,
     plan: Plan,
     matrix: BuiltMatrix | None,
+    typical_chi2: NDArray,
     cube: Cube,
     chunks: list[slice],
 ) -> Report:
@@ -54,6 +61,7 @@ def solve(
 
     start = time.perf_counter()
     task = _task_here(payload, gpus)
+    task.typical_chi2 = typical_chi2.tolist()
     if matrix is not None:
         task.adopt(matrix)
     pipeline = getattr(_of_thread, "pipeline", None)

@@ -19,7 +19,7 @@ from frimgpu.solvers.methods import Cholesky
 from frimgpu.solvers.protocol import Job, Session, Solution, Solver
 from frimgpu.solvers.stopping import Stop
 
-_LEAST_FRAMES = 16  # in fewer, a slope may be missing by chance, and factoring would not pay
+LEAST_FRAMES = 16  # in fewer, a slope may be missing by chance, and factoring would not pay
 _KEPT = 2  # factors, besides the whole sensor's
 _Factor = tuple[Cholesky, dict[np.dtype, Solver]]  # with its solver in each precision
 _NONE = np.zeros(0, int)
@@ -43,7 +43,7 @@ class ExactSolver(Solver):
 
     def solve(self, job: Job) -> Solution:
         with device_of(job.only.slopes):
-            is_long = job.frames >= _LEAST_FRAMES
+            is_long = job.frames >= LEAST_FRAMES
             dead = dead_in(self._method.problem, job.only.slopes) if is_long else _NONE
             if self._iterating_dtype == self._dtype:
                 return self._solver(dead, self._dtype).solve(job)

@@ -24,6 +24,11 @@ _LONG_CELL = re.compile(rf"(?<![^\s,;|])[^\s,;|]{{{LONGEST_CELL + 1}}}")
 _SAMPLE_LINES = 8
 _BATCH_CHARACTERS = 1 << 19
 _SAMPLE_CHARACTERS = 1 << 16
+_STAMP_REACH = 100  # characters into a line
+_DATE_AND_TIME = re.compile(
+    r"(\d{4}[-/.]\d\d[-/.]\d\d[\st_,;]{1,2})?\d\d?:\d\d:\d\d([.:]\d+)?( ?[ap]m|[-+]\d\d:\d\d)?",
+    re.IGNORECASE,
+)
 _TIME_STAMP = re.compile(r".*\d\d:\d\d:\d\d.*")
 
 
@@ -41,6 +46,7 @@ class Block:
         self.written = np.zeros(columns, bool)
         self.empty: dict[int, int] = {}
         self.notes: dict[int, Row] = {}
+        self.stamps: list[str] = []  # those of the rows that have one
         self.shortest: Row | None = None
         self.is_followed_by_text = False
 
@@ -61,6 +67,7 @@ class Block:
             self.values = np.pad(self.values, ((0, 0), (0, more)), constant_values=np.nan)
             self.written = np.pad(self.written, (0, more))
         values[: row.width] = row.values[: row.width]
+        self.stamps += _stamps_in([row.text]) if row.words else []
         if not is_lost:
             self.written[: row.width] |= [
                 bool(cell) and n not in row.words for n, cell in enumerate(row.cells[: row.width])
@@ -233,9 +240,14 @@ class _Splitter:
         if values.shape[1] != len(block.written) or (has_gaps and missing.all(axis=1).any()):
             return False
         block.written |= ~missing.all(axis=0) if has_gaps else True
+        block.stamps += _stamps_in(lines) if block.notes else []
         block.add(values)
         self._line += len(lines)
         return True
+
+
+def _stamps_in(lines: list[str]) -> list[str]:
+    return [found[0] for line in lines if (found := _DATE_AND_TIME.search(line[:_STAMP_REACH]))]
 
 
 def _no_number(cell: str) -> float:

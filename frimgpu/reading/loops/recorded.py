@@ -1,4 +1,4 @@
-"""Finds a recording's mirrors from what it states, from the options, and from its own frames."""
+"""Finds a recording's mirrors from what it states and from the options."""
 
 import math
 from collections.abc import Callable
@@ -10,21 +10,21 @@ from numpy.typing import NDArray
 
 from frimgpu.common.arrays import host_array
 from frimgpu.common.errors import InputError
-from frimgpu.common.messages import Finding
+from frimgpu.common.messages import Finding, note
 from frimgpu.model.outliers import circulation
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.formats import naming_file, read_contents
-from frimgpu.reading.loops.following import following_of, stored_at
 from frimgpu.reading.loops.matrices import Found, StarRows, given_matrix, stated_matrix
 from frimgpu.reading.loops.mirrors import Commands, Mirrors
 from frimgpu.reading.options import SlopeOptions, as_path
+from frimgpu.reading.storage.clocks import loop_frames
 from frimgpu.reading.storage.contents import Contents, Recording, StatedMirror
 from frimgpu.reading.storage.stored import Loaded, Stored, Transposed
 
-USUAL_DELAY = 2.0
 _NAMES = {
     "commands": ("commands", "command", "positions", "voltages", "dm"),
     "interaction_matrix": ("interaction_matrix", "imat", "im", "matrix"),
+    "flat": ("flat", "offset", "ref_commands"),
 }
 _SAMPLE_FRAMES = 64
 _MOST_CURL = 0.15  # of the mirror's slopes' mean square; slopes in a wrong order have about 1
@@ -37,7 +37,6 @@ class Measured(NamedTuple):
 
     frames: int
     sensor: ShackHartmann
-    read: Callable[[slice], NDArray]  # packed, in radians
     pack: Callable[[NDArray], NDArray | None]  # a matrix with the actuators first, likewise
     shares: tuple[StarRows, ...]
 
@@ -52,22 +51,33 @@ class _Recorded(NamedTuple):
 def mirrors_of(
     contents: Contents, options: SlopeOptions, slopes: Measured, findings: list[Finding]
 ) -> Mirrors | None:
-    """Return the mirrors, or None if the file says its loop was open. Doubts go to `findings`."""
+    """Return the mirrors, or None if the file says its loop was open. Doubts go to `findings`.
+
+    The signs of their matrices are still to be found.
+    """
     recording = contents.recording
     if options.commands is None and recording.is_closed is False:
         return None
     stated = [each for each in recording.mirrors if each.is_closed]
+    numbers = loop_frames(recording)
     if options.commands is not None:
         delay = stated[0].delay if stated else None
-        given = _frames_first(_array("commands", contents, options), slopes.frames)
-        commands = _commands(given, _rising(recording.frame_numbers), delay, options)
+        given = [
+            _frames_first(each, slopes.frames) for each in _arrays("commands", contents, options)
+        ]
         zonal = [_response(each, False, slopes)[0] for each in stated]
         known = [each for each in zonal if each is not None]
-        response = np.vstack(known) if sum(map(len, known)) == given.shape[1] else None
-        mirrors = [_Recorded("the mirror", commands, response, "its own matrix")]
+        ends = np.cumsum([each.shape[1] for each in given])
+        responses: list[Any] = [None] * len(given)
+        if sum(map(len, known)) == ends[-1]:
+            responses = np.split(np.vstack(known), ends[:-1])
+        names = ["the mirror"] if len(given) == 1 else [f"mirror {n}" for n in range(len(given))]
+        mirrors = [
+            _Recorded(name, _commands(stored, numbers, delay, options), response, "its own matrix")
+            for name, stored, response in zip(names, given, responses, strict=True)
+        ]
     elif stated:
-        numbers = _rising(recording.frame_numbers)
-        mirrors = [_stated(each, numbers, options, slopes, findings) for each in stated]
+        mirrors = [_stated(each, recording, options, slopes, findings) for each in stated]
     else:
         both = "" if options.interaction_matrix is not None else " and --interaction-matrix"
         raise InputError(f"it records no commands for this sensor's loop; give --commands{both}")
@@ -79,14 +89,29 @@ def mirrors_of(
                 "if this sensor saw that, give all mirrors' --commands and --interaction-matrix",
             )
         )
-    if options.interaction_matrix is not None:
-        mirrors = _with_matrix(mirrors, _array("interaction_matrix", contents, options), slopes)
-    return _joined(mirrors, recording, slopes, findings)
+    matrices = _arrays("interaction_matrix", contents, options)
+    if len(matrices) > 1:
+        if len(matrices) != len(mirrors):
+            raise InputError(
+                f"give one --interaction-matrix, or one for each of the {len(mirrors)} mirrors"
+            )
+        mirrors = [
+            _with_matrix([each], matrix, slopes)[0]
+            for each, matrix in zip(mirrors, matrices, strict=True)
+        ]
+    elif matrices:
+        mirrors = _with_matrix(mirrors, matrices[0], slopes)
+    if options.flat is not None:
+        mirrors = _with_flats(mirrors, contents, options)
+    return _joined(mirrors, numbers, slopes, findings)
 
 
-def _array(option: str, contents: Contents, options: SlopeOptions) -> Stored:
+def _arrays(option: str, contents: Contents, options: SlopeOptions) -> list[Stored]:
+    return [_array(option, given, contents) for given in options.each(option)]
+
+
+def _array(option: str, given: Any, contents: Contents) -> Stored:
     """Open what an option names: an array, a file, or an array in the input."""
-    given: Any = getattr(options, option)
     flag = "--" + option.replace("_", "-")
     if (path := as_path(given)) is None:
         return Loaded.of(host_array(option, given))
@@ -110,19 +135,18 @@ def _frames_first(commands: Stored, frames: int) -> Stored:
 def _commands(
     stored: Stored, numbers: NDArray | None, stated_delay: float | None, options: SlopeOptions
 ) -> Commands:
-    delays = {"given": options.delay, "stated": stated_delay, "assumed": USUAL_DELAY}
-    origin, delay = next((origin, each) for origin, each in delays.items() if each is not None)
-    return Commands(stored, numbers, float(delay), np.zeros(stored.shape[1]), origin)
-
-
-def _rising(numbers: NDArray | None) -> NDArray | None:
-    """Return frame numbers only if they rise. A counter that wraps or stands still is of no use."""
-    return numbers if numbers is not None and (np.diff(numbers) > 0).all() else None
+    delay = stated_delay if options.delay is None else options.delay
+    if delay is None:
+        raise InputError(
+            "it does not state the loop's delay, which the data cannot tell; give --delay, the "
+            "frames from a row of commands to the first slopes that show it, such as 2"
+        )
+    return Commands(stored, numbers, float(delay), np.zeros(stored.shape[1]))
 
 
 def _stated(
     mirror: StatedMirror,
-    frame_numbers: NDArray | None,
+    recording: Recording,
     options: SlopeOptions,
     slopes: Measured,
     findings: list[Finding],
@@ -131,9 +155,9 @@ def _stated(
     stored = zonal or mirror.image("MODAL_COEFFICIENTS")
     if stored is None:
         raise InputError(f"it lacks the commands of {mirror.name}; give --commands")
-    numbers = _rising(mirror.frame_numbers) if frame_numbers is not None else None
+    numbers = loop_frames(recording, mirror.frame_numbers)
     if numbers is None or len(numbers) != stored.shape[0]:
-        stored, numbers = _frames_first(stored, slopes.frames), frame_numbers
+        stored, numbers = _frames_first(stored, slopes.frames), loop_frames(recording)
     commands = _commands(stored, numbers, mirror.delay, options)
     response, found = _response(mirror, zonal is None, slopes)
     if found is None or response is None or len(response) != stored.shape[1]:
@@ -167,12 +191,37 @@ def _less_offset(commands: Commands, flat: NDArray, response: NDArray) -> Comman
     AOT does not say whether they do. Commands that include the reference lie nearer to it than to
     zero.
     """
-    step = -(-commands.stored.shape[0] // _SAMPLE_FRAMES)
-    sample = commands.stored.take(0, slice(None, None, step))
-    sample = sample[np.isfinite(sample).all(axis=1)]
+    sample = _sample_of(commands)
     known = np.nan_to_num(response)
     with_it, without = (np.sum(((sample - each) @ known) ** 2) for each in (0, flat))
     return commands._replace(offset=flat) if without < with_it else commands
+
+
+def _sample_of(commands: Commands) -> NDArray:
+    step = -(-commands.stored.shape[0] // _SAMPLE_FRAMES)
+    sample = commands.stored.take(0, slice(None, None, step)).astype(float)
+    return sample[np.isfinite(sample).all(axis=1)]
+
+
+def _with_flats(
+    mirrors: list[_Recorded], contents: Contents, options: SlopeOptions
+) -> list[_Recorded]:
+    """Give the mirrors the commands at which they are flat."""
+    counts = [len(each.commands.offset) for each in mirrors]
+    word = options.flat if isinstance(options.flat, str) else None
+    if word == "mean":
+        flat = np.concatenate([_sample_of(each.commands).mean(axis=0) for each in mirrors])
+    elif word == "zero":
+        flat = np.zeros(sum(counts))
+    else:
+        flat = np.concatenate([each.whole().ravel() for each in _arrays("flat", contents, options)])
+    if len(flat) != sum(counts) or not np.isfinite(flat).all():
+        raise InputError(f"--flat must hold {sum(counts)} finite commands, or be mean or zero")
+    parts = np.split(flat.astype(float), np.cumsum(counts[:-1], dtype=int))
+    return [
+        each._replace(commands=each.commands._replace(offset=part))
+        for each, part in zip(mirrors, parts, strict=True)
+    ]
 
 
 def _with_matrix(mirrors: list[_Recorded], stored: Stored, slopes: Measured) -> list[_Recorded]:
@@ -196,55 +245,27 @@ def _with_matrix(mirrors: list[_Recorded], stored: Stored, slopes: Measured) -> 
 
 
 def _joined(
-    mirrors: list[_Recorded], recording: Recording, slopes: Measured, findings: list[Finding]
+    mirrors: list[_Recorded], numbers: NDArray | None, slopes: Measured, findings: list[Finding]
 ) -> Mirrors:
-    has_numbers = any(each.commands.numbers is not None for each in mirrors)
-    numbers = recording.frame_numbers if has_numbers else None
-    step = -(-slopes.frames // _SAMPLE_FRAMES)
-    first = min(max(step, 2), slopes.frames - 1)
-    sample = slice(first, None, step)
-    frames = (np.arange(slopes.frames) if numbers is None else numbers)[sample]
-    with np.errstate(invalid="ignore"):
-        changes = (
-            slopes.read(sample) - slopes.read(slice(max(first - 1, 0), None, step))[: len(frames)]
-        )
-    commands_of_all, responses, accounts = [], [], []
-    for name, commands, response, origin in mirrors:
+    every = np.arange(slopes.frames) if numbers is None else numbers
+    frames = every[:: -(-slopes.frames // _SAMPLE_FRAMES)]
+    responses = []
+    for name, commands, response, _ in mirrors:
         if response is None:
             raise InputError(f"it has no matrix that fits {name}; give --interaction-matrix")
         _check_finite(name, response, findings)
         applied = commands.applied(frames)
         if not np.isfinite(applied).all(axis=1).any():
+            has_gaps = np.diff(every).max(initial=1) > 1
+            cause = "its frame numbers show that it skips frames" if has_gaps else "check --delay"
             raise InputError(
                 f"it lacks the commands of {name} from {commands.delay:g} frames before each of "
-                "its own; check --delay"
+                f"its own; {cause}"
             )
         _check_curl(name, applied @ response, slopes.sensor, findings)
-        sign, lag = following_of(name, commands, response, frames, changes, findings)
-        commands = _in_step(name, commands, lag, findings)
-        commands_of_all.append(commands)
-        responses.append(sign * response)
-        turned = ", with its sign reversed" if sign < 0 else ""
-        stored = f", {stored_at(lag)}" if lag else ""
-        accounts.append(f"{name} by {origin}{turned}{stored}, {commands.delay:g} frames late")
-    is_delay_assumed = any(each.delay_origin == "assumed" for each in commands_of_all)
-    assumed = " (assumed; see --delay)" if is_delay_assumed else ""
-    account = f"added back {' and '.join(accounts)}{assumed}"
-    return Mirrors(commands_of_all, np.vstack(responses), numbers, account, is_delay_assumed)
-
-
-def _in_step(name: str, commands: Commands, lag: int, findings: list[Finding]) -> Commands:
-    """Shorten an assumed delay by the `lag`, which commands stored late already include."""
-    rest = max(commands.delay - lag, 0.0)
-    if lag and commands.delay_origin == "stated":
-        findings.append(
-            Finding(
-                f"the commands of {name} are {stored_at(lag)}",
-                f"if its delay of {commands.delay:g} counts from those slopes, give --delay "
-                f"{rest:g}",
-            )
-        )
-    return commands._replace(delay=rest) if commands.delay_origin == "assumed" else commands
+        responses.append(response)
+    accounts = [f"{each.name} by {each.origin}" for each in mirrors]
+    return Mirrors([each.commands for each in mirrors], np.vstack(responses), numbers, accounts)
 
 
 def _check_finite(name: str, response: NDArray, findings: list[Finding]) -> None:
@@ -253,7 +274,7 @@ def _check_finite(name: str, response: NDArray, findings: list[Finding]) -> None
         raise InputError(f"the matrix of {name} is not finite; give a mended --interaction-matrix")
     if lacking.any():
         findings.append(
-            Finding(
+            note(
                 f"the matrix of {name} has NaN for {lacking.sum()} of the slopes, which are "
                 "left out"
             )
@@ -267,7 +288,7 @@ def _check_curl(name: str, slopes: NDArray, sensor: ShackHartmann, findings: lis
     if np.isfinite(loops).any() and np.nanmean(loops**2) > _MOST_CURL * np.nanmean(maps**2):
         findings.append(
             Finding(
-                f"the slopes that {name} gives are no wavefront's",
+                f"the matrix gives {name} slopes that no wavefront has",
                 "check that the matrix's rows are in the order of the slopes",
             )
         )
