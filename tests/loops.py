@@ -62,7 +62,10 @@ def as_rows(matrix):
 def write_aot(
     path, slopes, loops, unit="rad", numbers=None, elevation=90.0, start=START, has_mask=True
 ):
-    """Each of `loops` has keywords of aotpy's ControlLoop. Arrays become images."""
+    """Each of `loops` has keywords of aotpy's ControlLoop. Arrays become images.
+
+    The delay is 2 frames, unless a loop states another or None.
+    """
     import aotpy
 
     numbers = np.arange(len(slopes)) if numbers is None else numbers
@@ -81,6 +84,7 @@ def write_aot(
     system = aotpy.AOSystem(ao_mode="SCAO", main_telescope=telescope)
     system.sources, system.wavefront_sensors = [star], [sensor]
     for n, given in enumerate(loops):
+        given = {"delay": 2} | given
         mirror = aotpy.DeformableMirror(f"mirror {n}", telescope=telescope, n_valid_actuators=1)
         own = {k: aotpy.Image(f"{k} {n}", v) if np.ndim(v) else v for k, v in given.items()}
         parts = {"input_sensor": sensor, "commanded_corrector": mirror, "time": clock}

@@ -93,5 +93,5 @@ def fails(message, *arguments):
     run = command(*arguments)
     assert run.exit_code == 1, run.output
     (line,) = (line for line in run.stderr.splitlines() if line.startswith("Error: "))
-    assert message in line and run.stderr.endswith(line + "\n")
+    assert message in line and run.stderr.endswith(line + "\n"), run.stderr
     assert sorted(Path().iterdir()) == before

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import frimgpu
-from frimgpu import Reconstructor, backends
+from frimgpu import backends
 from frimgpu.adapters._loop import SimulatorLoop
 from frimgpu.backends import Backend
 from frimgpu.loop import SampledMirror
@@ -22,16 +22,17 @@ from frimgpu.reading.storage.contents import Contents
 from frimgpu.reading.storage.stored import Loaded
 from frimgpu.solvers import preconditioners
 from frimgpu.solvers.preconditioners import PRECONDITIONERS, Preconditioner
-from frimgpu.tomography import Tomograph, simulate
+from frimgpu.tomography import simulate
 from frimgpu.writing import containers
 from frimgpu.writing.cubes import Container
 from tests import dense
 from tests.dense_layers import TARGETS, small_system
+from tests.ideal import Reconstructor, Tomograph, ideal_frames
 from tests.support import PRIOR, ROOT, lopsided_mask, run_python, succeeds
 
 PACKAGE = ROOT / "frimgpu"
 MASK = lopsided_mask(9, 8)
-SLOPES = frimgpu.simulate(MASK, PRIOR, 0.3, frames=3, dtype="float64").slopes
+SLOPES = ideal_frames(MASK, PRIOR, 0.3, frames=3, dtype="float64").slopes
 EXACT = dense.solve(MASK, PRIOR, 0.3, SLOPES)[0]
 
 

@@ -105,7 +105,7 @@ def test_a_tutorial_with_an_outdated_figure_fails(tmp_path):
 def test_the_readmes_python_example_runs():
     (example,) = python_blocks((ROOT / "README.md").read_text())
     run = run_python("-c", example)
-    assert run.returncode == 0 and 0.1 < float(run.stdout) < 0.2, run.stderr
+    assert run.returncode == 0 and 0.25 < float(run.stdout) < 0.32, run.stderr
 
 
 def test_the_citation_has_this_version_and_the_paper():

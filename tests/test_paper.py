@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import frimgpu
-from frimgpu import Reconstructor
 from tests import dense
+from tests.ideal import Reconstructor, ideal_frames
 from tests.support import error_variance, run_python, six_petals
 
 pytestmark = pytest.mark.slow
@@ -16,7 +16,7 @@ KOLMOGOROV = frimgpu.Kolmogorov(1.0)
 def descent(draw, size, noise, counts, frames=32, space="generator", preconditioner="optimal"):
     """Median error variance after each count of iterations, starting with 0."""
     mask = frimgpu.annulus(size, 1 / 3)
-    data = frimgpu.simulate(mask, KOLMOGOROV, noise, frames=frames, seed=size + 1000 * draw)
+    data = ideal_frames(mask, KOLMOGOROV, noise, frames=frames, seed=size + 1000 * draw)
     rec = Reconstructor(
         mask,
         KOLMOGOROV,
@@ -60,7 +60,7 @@ def test_generators_are_over_ten_times_faster_than_phase_samples(draw):
 
 def test_minimum_variance_beats_least_squares(draw):
     mask = frimgpu.annulus(16, 1 / 3)
-    data = frimgpu.simulate(mask, KOLMOGOROV, 1.0, frames=300, screens="fourier", seed=draw)
+    data = ideal_frames(mask, KOLMOGOROV, 1.0, frames=300, screens="fourier", seed=draw)
     least_squares = (
         data.slopes[:, :, mask].reshape(300, -1) @ np.linalg.pinv(dense.fried_matrix(mask), 1e-8).T
     )
@@ -80,7 +80,7 @@ def test_the_default_comes_within_three_percent(
     draw, size, frames, noise, most_iterations, outer_scale, screens
 ):
     mask, prior = frimgpu.annulus(size, 1 / 3), frimgpu.VonKarman(1.0, outer_scale)
-    data = frimgpu.simulate(mask, prior, noise, frames=frames, screens=screens, seed=draw)
+    data = ideal_frames(mask, prior, noise, frames=frames, screens=screens, seed=draw)
     default, exact = (
         Reconstructor(mask, prior, noise, backend="numba", preconditioner=name).reconstruct(
             data.slopes
@@ -95,7 +95,7 @@ def test_the_default_comes_within_three_percent(
 @pytest.mark.parametrize("noise", [0.3, 0.1])
 def test_the_default_waits_for_the_petals(draw, noise):
     mask = six_petals(80)
-    data = frimgpu.simulate(mask, KOLMOGOROV, noise, frames=64, seed=draw)
+    data = ideal_frames(mask, KOLMOGOROV, noise, frames=64, seed=draw)
     ours, attainable = (
         error_variance(
             Reconstructor(mask, KOLMOGOROV, noise, backend="numba", preconditioner=name)
@@ -113,7 +113,7 @@ def test_the_default_waits_for_the_petals(draw, noise):
 @pytest.mark.parametrize("space", ["generator", "phase"])
 def test_no_solver_stops_early(draw, space, preconditioner):
     mask = frimgpu.annulus(64, 1 / 3)
-    data = frimgpu.simulate(mask, KOLMOGOROV, 0.3, frames=32, seed=draw)
+    data = ideal_frames(mask, KOLMOGOROV, 0.3, frames=32, seed=draw)
     result, exact = (
         Reconstructor(mask, KOLMOGOROV, 0.3, backend="numba", **options).reconstruct(data.slopes)
         for options in (

@@ -168,7 +168,8 @@ def markers(maps: Array) -> Array:
     sizes = xp.where(xp.isnan(maps), 0, abs(maps))
     largest = sizes.max(axis=(1, 2, 3), keepdims=True)
     others = xp.where(sizes < largest, sizes, 0).max(axis=(1, 2, 3), keepdims=True)
-    is_extreme = ((sizes == largest) & (largest / _STANDS_APART > others)).all(axis=1)
+    stands_apart = (largest / _STANDS_APART > others) & (others > 0)
+    is_extreme = ((sizes == largest) & stands_apart).all(axis=1)
     alike = (is_extreme & (maps[:, 0] * sign > 0) for sign in (1, -1))
     is_repeated = reduce(xp.maximum, (each.sum(axis=(1, 2)) for each in alike)) >= _FEWEST_MARKERS
     return (sizes > ENORMOUS).any(axis=1) | (is_extreme & is_repeated[:, None, None])
@@ -221,10 +222,10 @@ class Screened(NamedTuple):
 def sample_step(frames: int, points: int, most: int = MOST_SAMPLED) -> int:
     """Return the step that takes an even sample of bounded size.
 
-    A smaller sample is part of the largest, so a compressed file is unpacked once for them all.
+    A smaller sample is part of every larger one, so a compressed file is unpacked once for all.
     """
     step = max(1, -(-frames // int(np.clip(SAMPLE_POINTS // points, 1, MOST_SAMPLED))))
-    return step * max(1, -(-frames // (step * most)))
+    return step << max(0, -(-frames // (step * most)) - 1).bit_length()
 
 
 def screened(maps: NDArray) -> Screened:
@@ -236,6 +237,8 @@ def screened(maps: NDArray) -> Screened:
     allowed = _ODD_NOISE * (1 + 30 / max(1, loops.mean()))
     odd = noise > allowed * (_typical(noise) + 1e-9 * signal)
     odd &= are_no_gradients(maps)
+    # Among noisy frames, one with no noise at all is a recorder's code, and no perfect tilt.
+    odd |= (noise == 0) & (signal > 0) & (_typical(noise) > 1e-9 * _typical(signal))
     maps[odd] = np.nan
     return Screened(maps, had_outliers | odd)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.arrays import Array, device_of, namespace, placed_like
+from frimgpu.common.arrays import Array, device_of, namespace, on_device, placed_like
 from frimgpu.common.messages import Finding, report
 from frimgpu.model.problem import Problem
 from frimgpu.model.status import LOST, Status
@@ -23,7 +23,8 @@ SATURATION = Finding(
 )
 _REACH = 2  # pitches from a measured corner, over which the prior may carry the phase
 _FEWEST_DARK = 8  # missing measurements; fewer cannot leave a corner beyond that reach
-_NUMBERS_AT_A_TIME = 1 << 22
+_HOST_NUMBERS = 1 << 18  # at a time
+_DEVICE_NUMBERS = 1 << 24
 
 
 class Faults(NamedTuple):
@@ -46,7 +47,8 @@ class Faults(NamedTuple):
 def faults_in(problem: Problem, batches: Sequence[Array], frames: NDArray) -> Faults:
     """Examine those `frames` of each sensor's batch, on the host or on a GPU."""
     faults = Faults.none(len(frames))
-    size = max(1, _NUMBERS_AT_A_TIME // sum(math.prod(each.shape[1:]) for each in batches))
+    numbers = _DEVICE_NUMBERS if on_device(batches[0]) else _HOST_NUMBERS
+    size = max(1, numbers // sum(math.prod(each.shape[1:]) for each in batches))
     for first in range(0, len(frames), size):
         picked = frames[first : first + size]
         is_run = picked[-1] - picked[0] == len(picked) - 1

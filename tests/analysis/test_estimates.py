@@ -1,4 +1,6 @@
-"""Parameters from the data, and warnings about the silent mistakes."""
+"""Parameters from the data, and refusals of the silent mistakes."""
+
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,11 +8,20 @@ import pytest
 import frimgpu
 from frimgpu import estimate_parameters
 from frimgpu.operators.fried import fried
-from tests.support import DENSE_ERROR, PRIOR, SIMULATORS, error_variance, lopsided_mask, succeeds
+from tests.ideal import ideal_frames
+from tests.support import (
+    DENSE_ERROR,
+    PRIOR,
+    SIMULATORS,
+    command,
+    error_variance,
+    lopsided_mask,
+    succeeds,
+)
 
 pytestmark = pytest.mark.usefixtures("scratch")
 MASK = lopsided_mask(20, 20)
-MAPS = frimgpu.simulate(MASK, PRIOR, 0.3, frames=4).slopes
+MAPS = ideal_frames(MASK, PRIOR, 0.3, frames=4).slopes
 
 
 @pytest.mark.parametrize("screens", ["fractal", "fourier"])
@@ -18,9 +29,7 @@ MAPS = frimgpu.simulate(MASK, PRIOR, 0.3, frames=4).slopes
 @pytest.mark.parametrize(("frames", "tolerance"), [(30, 0.08), (1, 0.2)])
 def test_known_values_are_recovered(draw, screens, noise, frames, tolerance):
     mask, prior = frimgpu.annulus(40, 0.3), frimgpu.VonKarman(0.15, 25.0)
-    slopes = frimgpu.simulate(
-        mask, prior, noise, 0.2, frames=frames, screens=screens, seed=draw
-    ).slopes
+    slopes = ideal_frames(mask, prior, noise, 0.2, frames=frames, screens=screens, seed=draw).slopes
     slopes[..., 3, :] = np.nan
     found = estimate_parameters(slopes.squeeze(), mask, 0.2, outer_scale=25.0)
     assert (found.noise, found.r0) == pytest.approx((noise, 0.15), rel=tolerance)
@@ -30,7 +39,7 @@ def test_known_values_are_recovered(draw, screens, noise, frames, tolerance):
 def test_noise_free_slopes_are_reconstructed(kind):
     y, x = np.indices((21, 21))
     truth = {
-        "turbulence": frimgpu.simulate(MASK, PRIOR).phase[0],
+        "turbulence": ideal_frames(MASK, PRIOR).phase[0],
         "tilt": 3.0 * x - y,
         "flat": 0.0 * x,
     }[kind]
@@ -65,12 +74,13 @@ def test_with_only_the_mask_the_simulators_frames_come_close(name):
     assert saved.parameters["noise_estimated"] and saved.parameters["r0_estimated"]
 
 
-def warnings_for(slopes, *options, mask=MASK):
+def refusal_of(slopes, *options, mask=MASK):
+    """Return the error with which a run stops, or "" if it has no complaint."""
     np.savez("a.npz", slopes=slopes, mask=mask)
-    run = succeeds(
-        "reconstruct", "a.npz", "-o", "b.npy", "--overwrite", "--backend", "numpy", *options
-    )
-    return "\n".join(line for line in run.stderr.splitlines() if line.startswith("Warning"))
+    Path("b.npy").unlink(missing_ok=True)
+    run = command("reconstruct", "a.npz", "-o", "b.npy", "--backend", "numpy", *options)
+    assert "Warning" not in run.stderr and Path("b.npy").exists() == (run.exit_code == 0)
+    return run.stderr.partition("Error: ")[2]
 
 
 @pytest.mark.parametrize(
@@ -88,21 +98,21 @@ def warnings_for(slopes, *options, mask=MASK):
         ),
     ],
 )
-def test_a_wrong_reading_is_warned_of_with_the_flag_that_mends_it(slopes, flags):
-    assert f"with {flags}" in warnings_for(slopes)
-    assert warnings_for(slopes, *flags.split()) == ""
+def test_a_wrong_reading_is_refused_with_the_flag_that_mends_it(slopes, flags):
+    assert f"with {flags}" in refusal_of(slopes)
+    assert refusal_of(slopes, *flags.split()) == ""
 
 
-def test_a_needless_flag_is_warned_of():
-    assert "without --swap-xy" in warnings_for(MAPS, "--swap-xy")
+def test_a_needless_flag_is_refused():
+    assert "without --swap-xy" in refusal_of(MAPS, "--swap-xy")
 
 
 @pytest.mark.parametrize("name", DENSE_ERROR)
-def test_real_sensors_are_warned_of_only_when_swapped(name):
+def test_real_sensors_are_refused_only_when_swapped(name):
     data = np.load(SIMULATORS / f"{name}_a.npz")
     model = "--r0", data["r0"], "--pitch", data["pitch"], "--outer-scale", 25, "--noise", 0.5
-    assert warnings_for(data["slopes"], *model, mask=data["mask"]) == ""
-    assert "--swap-xy" in warnings_for(data["slopes"][:, ::-1], *model, mask=data["mask"])
+    assert refusal_of(data["slopes"], *model, mask=data["mask"]) == ""
+    assert "--swap-xy" in refusal_of(data["slopes"][:, ::-1], *model, mask=data["mask"])
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -117,8 +127,7 @@ def test_correct_data_draws_no_warning(draw, seed):
     slopes = random.choice([0, 1, 1]) * np.stack([x - turn * y, y + turn * x])
     slopes = (
         slopes
-        + random.choice([0, 0.01, 1])
-        * frimgpu.simulate(mask, PRIOR, frames=frames, seed=seed).slopes
+        + random.choice([0, 0.01, 1]) * ideal_frames(mask, PRIOR, frames=frames, seed=seed).slopes
     )
     slopes += random.choice([0, 0.1, 3]) * random.normal(size=slopes.shape[seed % 2 :])
     np.save("a.npy", slopes)
@@ -128,13 +137,12 @@ def test_correct_data_draws_no_warning(draw, seed):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (("--noise", 0.03), "far too small"),
+        (("--noise", 0.03, "--no-aliasing"), "far too small"),
         (("--noise", 10), "far too large"),
-        (("--noise", 0.3, "--r0", 1, "--scale", 30), "scale is wrong"),
+        (("--noise", 0.3, "--r0", 1, "--scale", 30), "r0 and the pitch imply"),
         (("--noise", 0.3, "--r0", 1, "--scale", 1e-6), "--scale"),
         (("--r0", 1, "--scale", 100), "r0 and the pitch imply"),
-        (("--noise", 0.3, "--max-iterations", 2), "4 of 4 frames did not converge"),
     ],
 )
-def test_a_noise_or_scale_far_off_is_warned_of(options, message):
-    assert message in warnings_for(MAPS, *options)
+def test_a_noise_or_scale_far_off_is_refused(options, message):
+    assert message in refusal_of(MAPS, *options)

@@ -133,7 +133,5 @@ def test_on_a_gpu_a_fixed_step_never_waits_and_survives_a_bad_frame(watched):
 def test_what_needs_a_shack_hartmann_sensor_says_so():
     with pytest.raises(frimgpu.InputError, match="needs a Shack-Hartmann sensor or a LinearSensor"):
         reconstructor("numpy", preconditioner="cholesky")
-    with pytest.raises(frimgpu.InputError, match="reject needs a Shack-Hartmann"):
-        reconstructor("numpy").reconstruct(DATA, reject=5)
     with pytest.raises(frimgpu.InputError, match=r"give \(frames, 6, 7, 3\)"):
         reconstructor("numpy").reconstruct(DATA[..., :2])

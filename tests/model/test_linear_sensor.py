@@ -8,9 +8,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import frimgpu
-from frimgpu import LinearSensor, Reconstructor, curvature_sensor, lenslet_sensor
+from frimgpu import LinearSensor, curvature_sensor, lenslet_sensor
 from frimgpu.loop import Controller, FriedMirror
 from tests import dense
+from tests.ideal import Reconstructor, ideal_frames
 from tests.support import PRIOR, error_variance, lopsided_mask
 
 FORMS = {"sparse": sparse.csr_array, "dense": np.array, "operator": aslinearoperator}
@@ -55,7 +56,7 @@ def test_the_default_is_as_good_as_the_direct_solution(kind, form, backend, draw
     made = random_sensor(kind, random)
     sensor = LinearSensor(FORMS[form](made.matrix().toarray()), made.support)
     noise = sensor.gain * 10 ** random.uniform(-2.5, 0.3)
-    data = frimgpu.simulate(sensor, PRIOR, noise, frames=6, seed=draw)
+    data = ideal_frames(sensor, PRIOR, noise, frames=6, seed=draw)
     data.slopes[1, random.random(sensor.count) < 0.2] = np.nan
     result = Reconstructor(sensor, PRIOR, noise, backend=backend).reconstruct(data.slopes)
     best = direct(sensor, noise, data.slopes)
@@ -67,7 +68,7 @@ def test_the_default_is_as_good_as_the_direct_solution(kind, form, backend, draw
 @pytest.mark.parametrize("kind", ["hexagonal", "curvature"])
 def test_iterating_is_close_to_it_too(kind, random):
     sensor = random_sensor(kind, random)
-    data = frimgpu.simulate(sensor, PRIOR, 0.2, frames=6)
+    data = ideal_frames(sensor, PRIOR, 0.2, frames=6)
     rec = Reconstructor(sensor, PRIOR, 0.2, backend="numpy", preconditioner="row-norm")
     best = direct(sensor, 0.2, data.slopes)
     least = error_variance(best, data.phase, sensor.support)
@@ -77,7 +78,7 @@ def test_iterating_is_close_to_it_too(kind, random):
 @pytest.mark.parametrize(("frames", "noise"), [(1, 0.3), (19, 0.3), (5, 1e-9)])
 def test_a_large_sparse_one_is_the_fried_sensor_that_it_copies(frames, noise, backend):
     mask = lopsided_mask(48, 44)
-    data = frimgpu.simulate(mask, PRIOR, noise, frames=frames, dtype="float64")
+    data = ideal_frames(mask, PRIOR, noise, frames=frames, dtype="float64")
     matrix = sparse.csr_array(dense.fried_matrix(mask))
     packed = data.slopes[:, :, mask].reshape(frames, -1)
     rec = Reconstructor(
@@ -99,7 +100,7 @@ def test_a_loop_closes_and_goes_on_from_a_pickle(form, backend):
     sensor = LinearSensor(FORMS[form](made.matrix().toarray()), made.support)
     rec = Reconstructor(sensor, PRIOR, 0.05, backend=backend)
     mirror = FriedMirror(rec.mask)
-    truth = frimgpu.simulate(sensor, PRIOR).phase[0]
+    truth = ideal_frames(sensor, PRIOR).phase[0]
     controller = Controller(rec, mirror, gain=0.6)
     commands = np.zeros(mirror.count)
     for _ in range(12):
@@ -116,7 +117,7 @@ def test_dask_and_the_matrix_give_what_a_batch_does(random):
     import dask.array
 
     sensor = random_sensor("hexagonal", random)
-    data = frimgpu.simulate(sensor, PRIOR, 0.3, frames=9).slopes
+    data = ideal_frames(sensor, PRIOR, 0.3, frames=9).slopes
     rec = Reconstructor(sensor, PRIOR, 0.3, backend="numpy")
     phase = rec.reconstruct(data).phase
     lazy = rec.reconstruct(dask.array.from_array(data, chunks=(4, -1))).phase

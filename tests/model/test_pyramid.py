@@ -7,11 +7,12 @@ import pytest
 from scipy import ndimage
 
 import frimgpu
-from frimgpu import Pyramid, Reconstructor
+from frimgpu import Pyramid
 from frimgpu.loop import Controller, FriedMirror
 from frimgpu.operators.pyramid_rim import PrismOptics
 from frimgpu.tomography import GuideStar
 from tests import dense
+from tests.ideal import Reconstructor, ideal_frames
 from tests.support import DATA, error_variance, lopsided_mask, six_petals
 
 OOPAO = dict(np.load(DATA / "pyramid" / "oopao_a.npz"))
@@ -88,7 +89,7 @@ ODD = {
 @pytest.mark.parametrize("name", ODD)
 def test_odd_pupils_against_dense_algebra(name, backend):
     sensor = Pyramid(*ODD[name])
-    data = frimgpu.simulate(sensor, PRIOR, 1e-3)
+    data = ideal_frames(sensor, PRIOR, 1e-3)
     s, covariance = sensor.matrix().toarray(), dense.covariance(sensor.mask, PRIOR)
     of_slopes = s @ covariance @ s.T + 1e-6 * np.eye(len(s))
     best = covariance @ s.T @ np.linalg.solve(of_slopes, sensor.pack(data.slopes[0]))
@@ -156,7 +157,7 @@ def test_random_pyramids_against_dense_algebra(backend, dtype, draw):
     random = np.random.default_rng([draw, *map(ord, backend + dtype)])
     sensor = random_pyramid(random)
     noise = 10 ** random.uniform(-2.7, -1.3)
-    data = frimgpu.simulate(sensor, PRIOR, noise, frames=3, seed=draw)
+    data = ideal_frames(sensor, PRIOR, noise, frames=3, seed=draw)
     packed = sensor.pack(data.slopes)
     packed[1, random.random(sensor.count) < 0.1] = np.nan
     matrix, covariance = sensor.matrix().toarray(), dense.covariance(sensor.mask, PRIOR)
@@ -194,7 +195,7 @@ def test_folding_suits_every_size_and_forgets_an_overflow(dtype, random):
     """Odd and even sizes, from less than a vector to each width of a product's tiles."""
     for size in (*range(2, 19), 31, 32, 33, 47, 64, 79):
         sensor = Pyramid(np.ones((size, size), bool), 2, random.uniform(0.8, 1, (size, size)))
-        frames = frimgpu.simulate(sensor, PRIOR, 1e-3, frames=2).slopes
+        frames = ideal_frames(sensor, PRIOR, 1e-3, frames=2).slopes
         compiled, plain = (
             Controller(
                 Reconstructor(sensor, PRIOR, 1e-3, backend=name, dtype=dtype),
@@ -215,7 +216,7 @@ def test_a_loop_closes_as_its_matrices_say_and_goes_on_from_a_pickle(backend):
     controller = Controller(
         Reconstructor(sensor, PRIOR, 1e-3, backend=backend), mirror, 0.7, iterations=3
     )
-    truth = frimgpu.simulate(sensor, PRIOR).phase[0]
+    truth = ideal_frames(sensor, PRIOR).phase[0]
     commands = np.zeros(mirror.count)
     for _ in range(20):
         residual = truth - mirror.shape(commands)

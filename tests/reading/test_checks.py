@@ -11,6 +11,7 @@ import frimgpu
 from frimgpu.reading.systems.system_file import preset_names
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar
 from frimgpu.tomography.system import System
+from tests.ideal import ideal_frames
 from tests.support import PRIOR, SIMULATORS
 
 pytestmark = pytest.mark.usefixtures("scratch")
@@ -32,7 +33,7 @@ def diagnosis_of(slopes, **options):
 def sampled(seed, rows=6, shift=0):
     """8 frames of slopes, from screens of 6 points a pitch. Each lenslet is `rows` of them high."""
     fine = np.ones((20 * rows + 6, 126), bool)
-    w = frimgpu.simulate(fine, PRIOR, pitch=1 / 6, frames=8, seed=seed, screens="fourier").phase
+    w = ideal_frames(fine, PRIOR, pitch=1 / 6, frames=8, seed=seed, screens="fourier").phase
     slopes = np.zeros((8, 2, 20, 20))
     for y, x in np.ndindex(20, 20):
         cell = w[:, rows * y :, 6 * x + shift * (y % 2) :][:, : rows + 1, :7]
@@ -76,7 +77,7 @@ def test_one_warning_names_the_cause(words, draw):
 @pytest.mark.parametrize("odd_one", ["blank", "noisy", "the only strong one"])
 def test_an_odd_frame_does_not_hide_a_large_sensors_flip(odd_one, random):
     mask = frimgpu.annulus(72)
-    slopes = frimgpu.simulate(mask, PRIOR, frames=8).slopes * [[[-1]], [[1]]]
+    slopes = ideal_frames(mask, PRIOR, frames=8).slopes * [[[-1]], [[1]]]
     noise = random.normal(0, 0.5, slopes.shape)
     if odd_one == "blank":
         slopes[0] = noise[0] = 0
@@ -90,7 +91,7 @@ def test_an_odd_frame_does_not_hide_a_large_sensors_flip(odd_one, random):
 
 
 def test_the_advice_mends_turned_slopes():
-    right = frimgpu.simulate(MASK, PRIOR, 0.02, frames=4, dtype="float64").slopes
+    right = ideal_frames(MASK, PRIOR, 0.02, frames=4, dtype="float64").slopes
     (warning,) = diagnosis_of(turned(right, -52), mask=MASK)
     advice = float(re.search(r"--turn (\S+),", warning)[1])
     mended = frimgpu.open_slopes("in.npy", mask=MASK, turn=advice).read()
@@ -104,7 +105,7 @@ def test_random_sensors_draw_no_false_alarm(seed, draw):
     mask = frimgpu.annulus(size, 0.3) if seed % 3 else np.ones((size, size), bool)
     prior = frimgpu.VonKarman(random.choice([0.3, 1, 10]), random.choice([10, 100]))
     frames = int(random.choice([1, 4, 30]))
-    slopes = frimgpu.simulate(mask, prior, frames=frames, seed=seed, screens="fourier").slopes
+    slopes = ideal_frames(mask, prior, frames=frames, seed=seed, screens="fourier").slopes
     # Elongated spots: up to four times the noise at one edge, and more in x than in y.
     deviations = np.linspace(1, random.choice([1, 4]), size) * [[[1]], [[random.choice([1, 0.5])]]]
     noise = random.choice([0.01, 0.2, 2]) * deviations * random.normal(size=slopes.shape)
@@ -129,7 +130,7 @@ def system_of(directions, noise=0.3, size=12, heights=(0, 4500, 9000)):
 
 def run_as(stated, slopes, **options):
     np.savez("in.npz", **{f"slopes_{n}": each for n, each in enumerate(slopes)})
-    options = {"system": stated, "backend": "numba", "overwrite": True} | options
+    options = {"system": stated, "backend": "numba", "overwrite": True, "force": True} | options
     return told(frimgpu.reconstruct_file, "in.npz", "out.npz", **options)
 
 
@@ -152,8 +153,8 @@ def test_stars_in_another_frame_or_order(stated, words, draw):
 
 
 def test_a_noise_stated_too_low_is_blamed_on_the_noise_alone():
-    slopes = system_of(TRIANGLE, noise=1.0).simulate(frames=4).slopes
-    (warning,) = run_as(system_of(TRIANGLE, noise=0.2), slopes)
+    slopes = system_of(TRIANGLE, noise=1.5).simulate(frames=4).slopes
+    (warning,) = run_as(system_of(TRIANGLE, noise=0.1), slopes)
     assert "more noise than the system states" in warning and "order" not in warning
 
 
@@ -190,8 +191,8 @@ def test_frames_without_tilt_are_named_and_counted():
 
 
 def test_frames_cleaned_of_wild_slopes_still_show_a_wrong_scale():
-    slopes = 6 * frimgpu.simulate(MASK, PRIOR, 0.1, frames=4).slopes
+    slopes = 6 * ideal_frames(MASK, PRIOR, 0.1, frames=4).slopes
     slopes[:, 0, 4, 9] = 500
     np.savez("in.npz", slopes=slopes, mask=MASK)
-    (warning,) = told(frimgpu.reconstruct_file, "in.npz", "out.npz", noise=0.1, reject=5)
-    assert "the scale is wrong" in warning
+    with pytest.raises(frimgpu.InputError, match="the scale is wrong"):
+        frimgpu.reconstruct_file("in.npz", "out.npz", noise=0.1, reject=5, aliasing=False)

@@ -142,7 +142,7 @@ def test_a_written_system_holds_its_masks_and_any_text(scratch):
     Path("mask.npy").unlink()
     assert_alike(system, frimgpu.load_system("whole.toml"))
     assert tomllib.loads(Path("whole.toml").read_text("utf-8"))["note"] == system.note
-    fails("is an input", "info", "--system", "system.toml", "-o", "system.toml", "--overwrite")
+    fails("is an input", "info", "--system", "whole.toml", "-o", "whole.toml", "--overwrite")
     fails("give --system", "info", "--plot", "a.png")
 
 

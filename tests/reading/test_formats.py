@@ -145,7 +145,7 @@ def test_a_simulators_own_file_gives_the_wavefront_of_its_npz(name, file, option
 def test_simulators_files_say_what_they_lack():
     specula = "reconstruct", SIMULATORS / "specula_a_slopes.fits", "-o", "a.npy"
     fails("give --wavelength", "reconstruct", SIMULATORS / "soapy_a_slopes.fits", "-o", "a.npy")
-    fails("subaperture file as --mask", *specula)
+    fails("subapertures or pupils as --mask", *specula)
     fails("give --scale", *specula, "--mask", SIMULATORS / "specula_a_subaps.fits.gz")
 
 

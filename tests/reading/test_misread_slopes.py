@@ -65,6 +65,7 @@ def errors(frames=slice(None)):
         ("units_ignored", f"pixels.npy --plate-scale 0.3 {OPTICS}", 0.04, "in pixel"),
         ("waffle_from_defocus", "in.npy", 0.005 / 280, "--low-orders 4"),
         ("wild_slope_spoils_every_frame", "in.npy --reject 5", 0.03, "112 of"),
+        ("wild_slope_spoils_every_frame", "in.npy", 0.03, "left out of frame 0"),
         ("zero_padding_read_as_flat", "x.csv --y-slopes y.csv", 0.005, "928 of"),
     ],
 )
@@ -78,29 +79,24 @@ def test_the_true_wavefront_comes_out(case, line, error, note):
 @pytest.mark.parametrize(
     ("case", "line", "message"),
     [
-        (
-            "aot_other_fields",
-            "gain.fits",
-            "Warning: gain.fits: it records OPTICAL_GAIN of about 0.5",
-        ),
         ("csv_tables", "coords_x.csv --y-slopes coords_y.csv", "of 20 x 20 subapertures"),
-        ("csv_tables", "first_frame_lost.csv --mask mask6.npy", "or zero in frame 0, left flat"),
-        ("hexagonal_lenslets", "in.npy", "give --lenslets hexagonal"),
-        ("high_chi2_no_warning", "flipped.npy", "times better with --flip-x or with --flip-y"),
-        ("high_chi2_no_warning", "flipped.npy", "better with --flip-x or with --flip-y"),
-        ("high_chi2_no_warning", "oblong.npy", "Warning: chi2 is 19"),
+        ("csv_tables", "first_frame_lost.csv --mask mask6.npy", "no slopes in frame 0"),
+        ("hexagonal_lenslets", "in.npy", "fit best with the odd rows shifted by 0.5"),
         ("soapy_own_pupil", "in.fits --wavelength 6e-7", "mask guessed from the annulus"),
-        ("spot_positions", "x.csv --y-slopes y.csv", "x.csv: these look like spot positions"),
         ("zero_padding_read_as_flat", "small_pupil.npy", "208 of 32 x 32"),
     ],
 )
-def test_what_cannot_be_known_is_said(case, line, message):
+def test_what_was_taken_for_what_is_said(case, line, message):
     assert message in succeeds(*arguments_of(case, line)).stderr
 
 
 @pytest.mark.parametrize(
     ("case", "line", "message"),
     [
+        ("aot_other_fields", "gain.fits", "records OPTICAL_GAIN of about 0.5"),
+        ("high_chi2_no_warning", "flipped.npy", "times better with --flip-x or with --flip-y"),
+        ("high_chi2_no_warning", "oblong.npy", "no wavefront has these slopes"),
+        ("spot_positions", "x.csv --y-slopes y.csv", "x.csv: these look like spot positions"),
         ("hdf5_structure", "early.h5", "give --frames 0:3"),
         ("hdf5_structure", "groups.h5", "a/slopes (3, 2, 8, 8), b/slopes"),
         ("mat_coordinates_taken_as_slopes", "in.mat", "slope_u (16, 16), slope_v (16, 16), x"),
@@ -118,11 +114,6 @@ def test_what_cannot_be_known_is_said(case, line, message):
 )
 def test_a_refusal_says_what_to_do(case, line, message):
     fails(message, *arguments_of(case, line))
-
-
-def test_a_wild_slope_is_named_and_spares_the_other_frames():
-    run = succeeds(*arguments_of("wild_slope_spoils_every_frame", "in.npy"))
-    assert "unreliable in frame 0;" in run.stderr and errors(slice(1, None))[0] < 0.03
 
 
 @pytest.mark.parametrize("name", ["hcipy", "oopao", "soapy", "specula"])

@@ -126,7 +126,7 @@ def test_little_endian_fits():
 
 
 @pytest.mark.parametrize("matrix", [np.eye(3), np.diag([-1.0, 1, 1])])
-def test_an_aot_transformation_is_not_passed_over(matrix):
+def test_an_aot_transformation_is_not_passed_over(matrix, caplog):
     import aotpy
 
     system = aotpy.AOSystem.read_from_file(SIMULATORS / "aot_a.fits")
@@ -135,8 +135,9 @@ def test_an_aot_transformation_is_not_passed_over(matrix):
     if matrix[0, 0] == 1:
         assert len(frimgpu.open_slopes("a.fits"))
         return
-    with pytest.warns(frimgpu.DataWarning, match="sensor's own frame"):
+    with caplog.at_level("INFO", "frimgpu"):
         frimgpu.open_slopes("a.fits")
+    assert "sensor's own frame" in caplog.text
     with pytest.raises(frimgpu.InputError, match="must share one frame"):
         frimgpu.reconstruct_file(["a.fits"] * 5, "out.npz", system="kapa")
 

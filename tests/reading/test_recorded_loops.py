@@ -54,10 +54,12 @@ AS_WRITTEN = {
 @pytest.mark.parametrize("name", AS_WRITTEN)
 def test_an_aot_file_with_no_delay_and_no_unit(name, caplog):
     caplog.set_level("INFO", "frimgpu")
-    write_aot("in.fits", LOOP.residual, AS_WRITTEN[name], unit=None)
-    fails("give --units or --scale", "reconstruct", "in.fits", "-o", "o.npz", "--open-loop")
-    file = frimgpu.open_slopes("in.fits", open_loop=True, units="rad")
-    assert "2 frames late (assumed" in caplog.text
+    loops = [each | {"delay": None} for each in AS_WRITTEN[name]]
+    write_aot("in.fits", LOOP.residual, loops, unit=None)
+    job = "reconstruct", "in.fits", "-o", "o.npz", "--open-loop"
+    fails("give --units or --scale", *job)
+    fails("give --delay", *job, "--units", "rad")
+    file = frimgpu.open_slopes("in.fits", open_loop=True, units="rad", delay=2)
     assert ("sign reversed" in caplog.text) == ("sign" in name)
     assert_whole(file), assert_whole(pickle.loads(pickle.dumps(file)))
 
@@ -111,7 +113,7 @@ def test_other_formats_take_the_commands_and_the_matrix(layout):
     np.savez("in.npz", slopes=stored(LOOP.residual) + reference, dm=LOOP.commands, im=matrix)
     np.save("commands.npy", LOOP.commands.T), np.save("matrix.npy", matrix.T)
     options = {"mask": MASK, "layout": layout, "flip_x": True, "scale": 0.5, "open_loop": True}
-    options["reference"] = reference[0]
+    options |= {"reference": reference[0], "delay": 2}
     for commands, response in (("dm", "im"), ("commands.npy", "matrix.npy")):
         given = {"commands": commands, "interaction_matrix": response}
         assert_whole(frimgpu.open_slopes("in.npz", **options, **given))
@@ -119,14 +121,14 @@ def test_other_formats_take_the_commands_and_the_matrix(layout):
 
 def test_commands_or_a_matrix_that_are_not_the_slopes_are_not_taken_in_silence(random):
     np.save("in.npy", LOOP.residual)
-    options = {"mask": MASK, "open_loop": True}
+    options = {"mask": MASK, "open_loop": True, "delay": 2}
     other = closed(turbulence(100, seed=1)).commands
     with pytest.raises(frimgpu.InputError, match="do not follow the slopes"):
         frimgpu.open_slopes("in.npy", commands=other, interaction_matrix=LOOP.matrix, **options)
     shuffled = LOOP.matrix.reshape(2, VALID, -1)[:, random.permutation(VALID)].reshape(
         2 * VALID, -1
     )
-    with pytest.raises((frimgpu.InputError, frimgpu.DataWarning), match="order"):
+    with pytest.raises(frimgpu.InputError, match="order"):
         frimgpu.open_slopes(
             "in.npy", commands=LOOP.commands, interaction_matrix=shuffled, **options
         )
@@ -145,34 +147,30 @@ def out_of_step(lag, sign=1, **options):
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("lag", [-2, -1, 0, 1, 2])
-def test_commands_that_are_stored_out_of_step_keep_their_sign_and_delay(lag, sign, caplog):
-    caplog.set_level("INFO", "frimgpu")
-    for options in {}, {"delay": 2 - lag}:
-        found = out_of_step(lag, sign, **options).read()
-        np.testing.assert_allclose(found[4:], LOOP.whole[14:70], atol=1e-3)
-    assert ("stored" in caplog.text) == (lag != 0)
+def test_commands_that_are_stored_out_of_step_keep_their_sign(lag, sign):
+    found = out_of_step(lag, sign, delay=2 - lag).read()
+    np.testing.assert_allclose(found[4:], LOOP.whole[14:70], atol=1e-3)
 
 
 @pytest.mark.parametrize("lag", [-9, -6, -5, -4, 5, 6, 7, 9])
 def test_commands_far_out_of_step_are_refused(lag):
-    with pytest.raises(frimgpu.InputError, match=r"out of step|do not follow"):
-        out_of_step(lag)
+    with pytest.raises(frimgpu.InputError, match=r"do not follow|--delay"):
+        out_of_step(lag, delay=2)
 
 
 def test_a_stated_delay_is_doubted_if_the_commands_are_stored_late():
     late = LOOP._replace(commands=LOOP.commands[:-1])
     write_aot("in.fits", LOOP.residual[1:], [zonal(late, delay=2)])
-    with pytest.warns(frimgpu.DataWarning, match="give --delay 1"):
+    with pytest.raises(frimgpu.InputError, match="give --delay 1"):
         frimgpu.open_slopes("in.fits", open_loop=True)
 
 
 def test_a_matrix_that_is_not_finite_is_named():
     np.save("in.npy", LOOP.residual)
     matrix = LOOP.matrix.copy()
-    given = {"mask": MASK, "open_loop": True, "commands": LOOP.commands}
+    given = {"mask": MASK, "open_loop": True, "commands": LOOP.commands, "delay": 2}
     matrix[7, 3] = np.nan
-    with pytest.warns(frimgpu.DataWarning, match="NaN for 1 of the slopes"):
-        found = frimgpu.open_slopes("in.npy", interaction_matrix=matrix, **given).read()
+    found = frimgpu.open_slopes("in.npy", interaction_matrix=matrix, **given).read()
     assert np.flatnonzero(np.isnan(found[2:]).any(axis=0)).tolist() == [7]
     for place, value in ((7, 3), np.inf), (np.s_[:, 3], np.nan):
         matrix[place] = value

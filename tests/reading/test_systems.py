@@ -12,7 +12,7 @@ from frimgpu.reading.systems.star_files import StarSource
 from frimgpu.reading.systems.system_file import preset_names
 from frimgpu.runs.chunks import ChunkSolver
 from frimgpu.tomography import GuideStar
-from tests.support import DATA, command, run_python, succeeds
+from tests.support import DATA, command, fails, run_python, succeeds
 from tests.tomography.test_tomography import DENSE_TOMOGRAPHY
 
 pytestmark = pytest.mark.usefixtures("scratch")
@@ -90,7 +90,7 @@ def test_laser_frames_of_other_simulators_from_file_to_file(scratch, name):
     assert (ratios < [1.2, 1.3]).all() and saved.parameters["format_version"] == 2
 
     np.savez("in.npz", slopes=data["slopes"][:, [1, 0, 2, 3]], mask=data["mask"])
-    assert "stars' order" in succeeds("reconstruct", "in.npz", *flags).output
+    fails("stars' order", "reconstruct", "in.npz", *flags)
 
 
 def test_a_star_axis_packed_frames_and_files_end_to_end(case):

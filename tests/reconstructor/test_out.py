@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import frimgpu
-from frimgpu import Reconstructor
 from frimgpu.loop import Controller, FriedMirror
-from frimgpu.tomography import Tomograph, simulate
+from frimgpu.tomography import simulate
 from tests.dense_layers import TARGETS, small_system
+from tests.ideal import Reconstructor, Tomograph, ideal_frames
 from tests.support import PRIOR, lopsided_mask
 
 MASK = lopsided_mask(11, 12)
-SLOPES = frimgpu.simulate(MASK, PRIOR, 0.3, frames=5).slopes
+SLOPES = ideal_frames(MASK, PRIOR, 0.3, frames=5).slopes
 SLOPES[2, 0, 5, 5] = np.nan
 same = np.testing.assert_array_equal
 

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import frimgpu
-from frimgpu import Reconstructor
 from frimgpu.backends.numba.backend import NumbaBackend
 from frimgpu.reconstructor import planning, setup
 from frimgpu.runs.chunks import ChunkSolver
+from tests.ideal import Reconstructor, ideal_frames
 from tests.support import PRIOR, SIMULATORS, run_python
 
 MASK = frimgpu.annulus(16)
-SLOPES = frimgpu.simulate(MASK, PRIOR, 0.3, frames=10).slopes
+SLOPES = ideal_frames(MASK, PRIOR, 0.3, frames=10).slopes
 REAL_COMPILE_TIME = NumbaBackend.compile_time
 
 

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 import frimgpu
-from frimgpu import Reconstructor
 from tests import dense
+from tests.ideal import Reconstructor, ideal_frames
 from tests.support import PRIOR, error_variance, lopsided_mask
 
 MASK = lopsided_mask(12, 9)
-SLOPES = frimgpu.simulate(MASK, PRIOR, 0.3, frames=3, dtype="float64").slopes
+SLOPES = ideal_frames(MASK, PRIOR, 0.3, frames=3, dtype="float64").slopes
 
 
 def test_the_first_step_is_a_cold_solve_and_reset_returns_to_it(engine):
@@ -24,7 +24,7 @@ def test_the_first_step_is_a_cold_solve_and_reset_returns_to_it(engine):
 @pytest.mark.parametrize("noise", [1.0, 0.3])
 def test_three_warm_iterations_track_slow_turbulence(draw, engine, noise):
     mask = frimgpu.annulus(20, 0.3)
-    a, b = (frimgpu.simulate(mask, PRIOR, seed=seed) for seed in (2 * draw + 1, 2 * draw + 2))
+    a, b = (ideal_frames(mask, PRIOR, seed=seed) for seed in (2 * draw + 1, 2 * draw + 2))
     cos, sin = (f(0.003 * np.arange(80))[:, None, None] for f in (np.cos, np.sin))
     truth, slopes = (
         cos * a.phase + sin * b.phase,

@@ -42,7 +42,7 @@ def test_a_finished_output_older_than_its_input_is_doubted():
         )
     earlier = Path("in.npy").stat().st_mtime - 10
     os.utime("out.npz", (earlier, earlier))
-    with pytest.warns(frimgpu.DataWarning, match="may have changed"):
+    with pytest.raises(frimgpu.InputError, match="may have changed"):
         frimgpu.reconstruct_file("in.npy", "out.npz", resume=True, **OPTIONS)
 
 
@@ -98,7 +98,7 @@ def test_a_half_lit_frame_is_named_and_counted(suffix):
     slopes = SLOPES.copy()
     slopes[2, :, 10:] = np.nan
     np.save("in.npy", slopes)
-    with pytest.warns(frimgpu.DataWarning, match="no slopes in frame 2; .* is a guess"):
+    with pytest.warns(frimgpu.DataWarning, match="no slopes in frame 2; .* is NaN"):
         frimgpu.reconstruct_file("in.npy", "out" + suffix, **OPTIONS | {"iterations": None})
     assert frimgpu.read_result("out" + suffix).valid[1:4].tolist() == [316, 158, 316]
 
@@ -117,7 +117,7 @@ def test_a_clipped_pupil_needs_its_disc():
     defocus = 10 * np.sqrt(3) * (2 * (x**2 + y**2) - 1)
     np.save("in.npy", np.where(MASK, fried(defocus), np.nan)[:, 5:])
     options = {"zernikes": 5, "pitch": 0.5, "backend": "numpy"}
-    with pytest.warns(frimgpu.DataWarning, match="do not fill the disc"):
+    with pytest.raises(frimgpu.InputError, match="do not fill the disc"):
         frimgpu.reconstruct_file("in.npy", "a.npz", **options)
     run = frimgpu.reconstruct_file(
         "in.npy", "b.npz", zernike_y=-1.25, zernike_diameter=10, **options

@@ -16,6 +16,7 @@ from frimgpu.common import memory
 from frimgpu.runs.options import RunOptions
 from frimgpu.runs.run import Run
 from frimgpu.writing.partial import PartialOutput
+from tests.ideal import Reconstructor, ideal_frames
 from tests.support import PRIOR, lopsided_mask, run_python
 
 MASK = lopsided_mask(24, 24)
@@ -24,9 +25,9 @@ RUN = {"mask": MASK, "noise": 0.3, "r0": 1.0, "backend": "numpy", "chunk": 8, "i
 
 @pytest.fixture(autouse=True)
 def expected(scratch):
-    slopes = frimgpu.simulate(MASK, PRIOR, 0.3, frames=237).slopes
+    slopes = ideal_frames(MASK, PRIOR, 0.3, frames=237).slopes
     np.save("in.npy", slopes)
-    rec = frimgpu.Reconstructor(MASK, frimgpu.Kolmogorov(1.0), 0.3, backend="numpy")
+    rec = Reconstructor(MASK, frimgpu.Kolmogorov(1.0), 0.3, backend="numpy")
     return rec.reconstruct(slopes, 20).phase
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import frimgpu
+from tests.ideal import Reconstructor, ideal_frames
 from tests.support import PRIOR, ROOT, fails, lopsided_mask, run_python, succeeds
 
 pytestmark = [pytest.mark.usefixtures("scratch"), pytest.mark.slow]
@@ -22,7 +23,7 @@ KEYWORDS = {"mask": "mask.npy", "backend": "numpy", "chunk": 8, "iterations": 40
 
 @pytest.fixture
 def slopes():
-    frames = frimgpu.simulate(MASK, PRIOR, 0.3, frames=240).slopes
+    frames = ideal_frames(MASK, PRIOR, 0.3, frames=240).slopes
     np.save("in.npy", frames), np.save("mask.npy", MASK)
     return frames
 
@@ -63,7 +64,7 @@ def interrupted(output, signal_number=signal.SIGKILL):
 def test_several_files_and_a_range_of_frames(slopes):
     np.save("a.npy", slopes[:7]), np.savez("b.npz", slopes[7:8]), np.save("c.npy", slopes[8:30])
     model = {"noise": 0.3, "r0": 1.0}
-    rec = frimgpu.Reconstructor(MASK, frimgpu.Kolmogorov(1.0), 0.3, backend="numpy")
+    rec = Reconstructor(MASK, frimgpu.Kolmogorov(1.0), 0.3, backend="numpy")
     for frames in (slice(None), slice(2, -3, 5), slice(9, 11), slice(None, None, 11)):
         frimgpu.reconstruct_file(
             ["a.npy", "b.npz", "c.npy"],
@@ -155,7 +156,7 @@ def save_slopes(name, slopes):
 
 @pytest.mark.parametrize("suffix", [".npy", ".fits", ".h5"])
 def test_memory_does_not_grow_with_the_frames(suffix):
-    frames = frimgpu.simulate(frimgpu.annulus(40), PRIOR, 1.0, frames=60).slopes
+    frames = ideal_frames(frimgpu.annulus(40), PRIOR, 1.0, frames=60).slopes
     save_slopes("in" + suffix, np.tile(frames, (100, 1, 1, 1)))
     program = (
         "import sys, frimgpu.common.memory; "
@@ -258,7 +259,7 @@ def test_a_dask_array_gives_lazy_dask_arrays(slopes, cluster):
     import dask.array
 
     law = frimgpu.StructureFunction(lambda r: 6.88 * r ** (5 / 3))
-    rec = frimgpu.Reconstructor(MASK, law, 0.3, backend="numpy")
+    rec = Reconstructor(MASK, law, 0.3, backend="numpy")
     lazy = rec.reconstruct(dask.array.from_array(slopes[:25], chunks=(10, 1, 12, 24)))
     assert lazy.phase.chunks == ((10, 10, 5), (25,), (25,)) and lazy.phase.dtype == np.float32
     expected = rec.reconstruct(slopes[:25])
@@ -273,7 +274,7 @@ def test_a_lazy_error_names_the_frame_of_the_whole_array(slopes):
     import dask.array
 
     slopes[73, 0, 12, 12] = np.inf
-    rec = frimgpu.Reconstructor(MASK, PRIOR, 0.3, backend="numpy")
+    rec = Reconstructor(MASK, PRIOR, 0.3, backend="numpy")
     lazy = rec.reconstruct(dask.array.from_array(slopes[:90], chunks=(10, -1, -1, -1)), 1)
     with pytest.raises(frimgpu.InputError, match="frame 73 has"):
         lazy.phase.compute(scheduler="threads")
@@ -284,7 +285,7 @@ def test_a_lazy_graph_has_few_layers_and_its_tasks_share_the_cores(slopes, monke
 
     from frimgpu.backends.numba.solver import NumbaSolver
 
-    rec = frimgpu.Reconstructor(MASK, PRIOR, 0.3, backend="numba")
+    rec = Reconstructor(MASK, PRIOR, 0.3, backend="numba")
     many = rec.reconstruct(dask.array.zeros((4000, 2, 24, 24), chunks=(2, -1, -1, -1)))
     assert many.phase.numblocks[0] == 2000 and len(many.phase.dask.layers) < 8
 

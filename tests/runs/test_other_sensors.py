@@ -9,6 +9,7 @@ from astropy.io import fits
 from scipy import sparse
 
 import frimgpu
+from tests.ideal import Reconstructor, ideal_frames
 from tests.support import DATA, PRIOR, error_variance, fails, lopsided_mask, succeeds
 
 pytestmark = pytest.mark.usefixtures("scratch")
@@ -39,12 +40,12 @@ def missed_share(result, x, y, unit=1.0):
 
 @pytest.fixture
 def curvatures():
-    data = frimgpu.simulate(CURVATURE, PRIOR, 0.1, frames=20).slopes
+    data = ideal_frames(CURVATURE, PRIOR, 0.1, frames=20).slopes
     data[3, 7] = np.nan
     data[4, 8:10] = 0
     np.save("in.npy", data)
     sparse.save_npz("matrix.npz", CURVATURE.matrix())
-    return data, frimgpu.Reconstructor(CURVATURE, PRIOR, 0.1, backend="numpy").reconstruct(data)
+    return data, Reconstructor(CURVATURE, PRIOR, 0.1, backend="numpy").reconstruct(data)
 
 
 @pytest.mark.parametrize("form", ["matrix.npz", "dense.npy", "dense.fits", "both.npz"])
@@ -89,7 +90,7 @@ def test_the_noise_and_r0_of_any_sensor_are_estimated(draw):
     sensor = frimgpu.lenslet_sensor(*random.uniform(0, 14, (2, 300)), 1.0)
     unit = 10 ** random.uniform(-8, 8)
     noise, r0 = 10 ** random.uniform(-1.3, 0), 10 ** random.uniform(-0.3, 0.3)
-    data = frimgpu.simulate(sensor, frimgpu.Kolmogorov(r0), noise, frames=40, seed=draw)
+    data = ideal_frames(sensor, frimgpu.Kolmogorov(r0), noise, frames=40, seed=draw)
     np.save("in.npy", unit * data.slopes)
     found = frimgpu.reconstruct_file(
         "in.npy", "out.npz", sensor_matrix=unit * sensor.matrix(), mask=sensor.support
@@ -98,11 +99,12 @@ def test_the_noise_and_r0_of_any_sensor_are_estimated(draw):
     assert found["r0"] == pytest.approx(r0, rel=0.15)
 
 
-def test_data_in_another_order_than_the_matrix_are_warned_of(random):
+def test_data_in_another_order_than_the_matrix_are_refused(random):
     sensor = frimgpu.lenslet_sensor(*random.uniform(0, 9, (2, 150)), 1.0)
-    np.save("in.npy", random.permuted(frimgpu.simulate(sensor, PRIOR, frames=9).slopes, axis=1))
+    np.save("in.npy", random.permuted(ideal_frames(sensor, PRIOR, frames=9).slopes, axis=1))
     np.savez("matrix.npz", matrix=sensor.matrix().toarray(), support=sensor.support)
-    assert "no wavefront explains it" in reconstructed("in.npy", "--sensor-matrix", "matrix.npz")[1]
+    flags = "-o", "out.npz", "--sensor-matrix", "matrix.npz"
+    fails("no wavefront explains it", "reconstruct", "in.npy", *flags)
 
 
 @pytest.mark.parametrize(
@@ -167,10 +169,10 @@ def test_a_list_that_lacks_a_lenslet_is_refused(random):
     fails("has 24 lenslets", "reconstruct", "in.npy", "-o", "o.npz", "--lenslets", "places.npy")
 
 
-def test_flipped_lenslets_are_warned_of(spots):
+def test_flipped_lenslets_are_refused(spots):
     x, y, slopes = spots
     np.savetxt("spots.csv", np.c_[x, y, -slopes[0], slopes[1]], delimiter=",")
-    assert "--flip-x or --flip-y" in reconstructed("spots.csv", "--lenslets", "own")[1]
+    fails("--flip-x or --flip-y", "reconstruct", "spots.csv", "-o", "o.npz", "--lenslets", "own")
 
 
 def test_a_file_that_states_its_modulation_is_a_pyramids():
@@ -218,17 +220,16 @@ def test_demo_and_bench_take_a_pyramid():
         ("no square grid", ["--sensor-matrix", "oblong.npy"]),
         ("give (rows, 9)", ["--sensor-matrix", "matrix.npz", "--mask", "small.npy"]),
         ("--flip-x does not go with", ["--sensor-matrix", "matrix.npz", "--flip-x"]),
-        ("--reject does not go with", ["--sensor-matrix", "matrix.npz", "--reject", 5]),
         ("does not go with --sensor-matrix", ["--sensor-matrix", "matrix.npz", "--modulation", 3]),
         ("does not go with --system", ["--system", "kapa", "--lenslets", "hexagonal"]),
         ("--row-pitch goes with --lenslets", ["--row-pitch", 1]),
-        ("hexagonal, oblong, own or a file", ["--lenslets", "hex"]),
+        ("oblong, own or a file", ["--lenslets", "hex"]),
         ("an x and a y for each", ["--lenslets", "small.npy"]),
         ("--units does not go with a pyramid", ["--modulation", 3, "--units", "arcsec"]),
     ],
 )
 def test_mistakes_are_named(curvatures, message, flags):
-    np.save("short.npy", np.eye(5, 9))
+    np.save("short.npy", np.eye(5, 9) - np.eye(5, 9, 1))
     np.save("oblong.npy", np.eye(5, 12))
     np.save("small.npy", np.ones((3, 3)))
     fails(message, "reconstruct", "in.npy", "-o", "out.npz", *flags)

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 import frimgpu
-from frimgpu import Reconstructor, estimate_parameters
+from frimgpu import Status, estimate_parameters
 from frimgpu.loop import Zernike
 from frimgpu.model.sensors.shack_hartmann import corners_of
 from frimgpu.operators.fried import fried
-from tests.support import PRIOR, error_variance, succeeds
+from tests.ideal import Reconstructor, ideal_frames
+from tests.support import PRIOR, error_variance, fails, succeeds
 
 pytestmark = pytest.mark.usefixtures("scratch")
 MASK = frimgpu.annulus(20, 0.2)
@@ -70,11 +71,16 @@ def spoil(slopes, kind, random):
 
 @pytest.mark.parametrize("kind", [1000.0, -60.0, 1e9, "noise", "sentinel frame", "scrambled"])
 def test_one_bad_frame_is_named_and_spoils_no_estimate(draw, kind):
-    data = frimgpu.simulate(MASK, PRIOR, 0.1, frames=12, seed=draw)
+    data = ideal_frames(MASK, PRIOR, 0.1, frames=12, seed=draw)
     clean, slopes = run(data.slopes)[1], data.slopes.copy()
     spoil(slopes, kind, np.random.default_rng(draw))
     message, saved = run(slopes)
-    assert "unreliable in frame 3;" in message and message.count("Warning") == 1
+    expected = Status.GARBAGE if isinstance(kind, str) else Status.OUTLIERS_LEFT_OUT
+    assert saved.status.tolist() == [0, 0, 0, expected] + [0] * 8 and "frame 3" in message
+    if expected == Status.GARBAGE:
+        assert np.isnan(saved.phase[3]).all() and not saved.converged[3]
+    else:
+        assert error_variance(saved.phase[3], clean.phase[3], SUPPORT) < 0.01
     found = estimate_parameters(slopes, MASK)
     for name in ("noise", "r0"):
         assert saved.parameters[name] == pytest.approx(clean.parameters[name], rel=0.03)
@@ -82,9 +88,9 @@ def test_one_bad_frame_is_named_and_spoils_no_estimate(draw, kind):
 
 
 def test_a_bad_frame_outside_the_sample_is_named_by_its_number_in_the_input():
-    slopes = frimgpu.simulate(MASK, PRIOR, 0.3, frames=900).slopes
+    slopes = ideal_frames(MASK, PRIOR, 0.3, frames=900).slopes
     slopes[401, 0, 4, 9] = 300
-    assert "unreliable in frame 401;" in run(slopes, "--frames", "100:")[0]
+    assert "left out of frame 401\n" in run(slopes, "--frames", "100:")[0]
 
 
 def test_a_sharp_poke_is_no_outlier(random):
@@ -97,7 +103,7 @@ def test_a_sharp_poke_is_no_outlier(random):
 
 def test_rejection_finds_each_outlier_and_counts_them(draw, backend):
     random = np.random.default_rng(draw)
-    slopes = frimgpu.simulate(MASK, PRIOR, 0.1, frames=4, seed=draw).slopes
+    slopes = ideal_frames(MASK, PRIOR, 0.1, frames=4, seed=draw).slopes
     marked, places = slopes.copy(), [(3, 9), (10, 3), (16, 11), (6, 15)]
     for frame in range(4):
         for (y, x), size in zip(places[:frame], (1e4, 3.0, np.inf), strict=False):
@@ -115,7 +121,7 @@ def test_rejection_of_device_and_dask_arrays():
     import cupy
     import dask.array
 
-    slopes = frimgpu.simulate(MASK, PRIOR, 0.1, frames=3).slopes
+    slopes = ideal_frames(MASK, PRIOR, 0.1, frames=3).slopes
     slopes[1, 0, 3, 9] = 50
     rec = Reconstructor(MASK, PRIOR, 0.1, backend="numba")
     assert rec.reconstruct(cupy.asarray(slopes), reject=5).rejected.get().tolist() == [0, 1, 0]
@@ -125,19 +131,20 @@ def test_rejection_of_device_and_dask_arrays():
 
 @pytest.mark.parametrize("reference", [0, 3])
 def test_lost_spots_are_missing_in_any_frame_of_a_long_run(reference):
-    slopes = frimgpu.simulate(MASK, PRIOR, 0.1, frames=600).slopes + reference
+    slopes = ideal_frames(MASK, PRIOR, 0.1, frames=600).slopes + reference
     np.save("reference.npy", np.full((2, 20, 20), reference))
     options = ("--reference", "reference.npy") * bool(reference)
     slopes[301, :, 3, 9] = np.nan
     expected = run(slopes, *options)[1].phase
     slopes[301, :, 3, 9] = 0
     np.testing.assert_array_equal(run(slopes, *options)[1].phase, expected)
-    assert abs(run(slopes, "--keep-zeros", *options)[1].phase - expected)[301].max() > 0.1
+    kept = run(slopes, "--keep-zeros", "--reject", "inf", *options)[1]
+    assert abs(kept.phase - expected)[301].max() > 0.1
 
 
 def test_honest_zeros_are_kept():
     y, x = np.indices((21, 21)) - 10.0
-    rounded = np.rint(frimgpu.simulate(MASK, PRIOR, 0.1, frames=5).slopes)
+    rounded = np.rint(ideal_frames(MASK, PRIOR, 0.1, frames=5).slopes)
     for slopes, mask in ((np.stack([x, y]), None), (rounded, MASK)):
         np.save("a.npy", slopes)
         read = frimgpu.open_slopes("a.npy", mask=mask).read()
@@ -149,10 +156,7 @@ def test_images_of_spots_are_named(random):
     y, x = np.indices((64, 64)) % 8 - 3.5
     images = 900 * np.exp(-(x**2 + y**2) / 1.5) + random.poisson(5, (3, 64, 64))
     np.save("two.npy", images[:2]), np.save("three.npy", images)
-    assert (
-        "images of spots"
-        in succeeds("reconstruct", "two.npy", "-o", "a.npy", "--backend", "numba").stderr
-    )
+    fails("images of spots", "reconstruct", "two.npy", "-o", "a.npy", "--backend", "numba")
     with pytest.raises(frimgpu.InputError, match="images of spots are not supported"):
         frimgpu.open_slopes("three.npy")
 
@@ -161,7 +165,7 @@ def test_quantities_are_converted_or_refused():
     from astropy import units
     from astropy.utils.masked import Masked
 
-    slopes = frimgpu.simulate(MASK, PRIOR, 0.3, frames=2).slopes
+    slopes = ideal_frames(MASK, PRIOR, 0.3, frames=2).slopes
     rec = Reconstructor(MASK, PRIOR, 0.3 * units.rad, backend="numpy")
     np.testing.assert_array_equal(
         rec.reconstruct(slopes * units.rad).phase, rec.reconstruct(slopes).phase
@@ -170,7 +174,7 @@ def test_quantities_are_converted_or_refused():
         lambda: Reconstructor(MASK, PRIOR, 300 * units.mrad),
         lambda: Reconstructor(MASK, PRIOR, 0.3, pitch=50 * units.cm),
         lambda: frimgpu.Kolmogorov(15 * units.cm),
-        lambda: frimgpu.simulate(MASK, PRIOR, 300 * units.mrad),
+        lambda: ideal_frames(MASK, PRIOR, 300 * units.mrad),
         lambda: rec.reconstruct(slopes * units.arcsec),
         lambda: rec.reconstruct([frame * units.mrad for frame in slopes]),
         lambda: rec.reconstruct(Masked(slopes * units.mrad)),
@@ -186,7 +190,7 @@ def test_quantities_are_converted_or_refused():
 def test_masks_survive_lists():
     from astropy.utils.masked import Masked
 
-    slopes = frimgpu.simulate(MASK, PRIOR, 0.3, frames=2).slopes
+    slopes = ideal_frames(MASK, PRIOR, 0.3, frames=2).slopes
     slopes[1, 0, 3, 9] = np.nan
     rec, lost = Reconstructor(MASK, PRIOR, 0.3, backend="numpy"), np.isnan(slopes)
     masked = np.ma.array(np.nan_to_num(slopes, nan=99), mask=lost)

@@ -16,13 +16,14 @@ from frimgpu.loop import Zernike
 from frimgpu.reading.formats import hdf5
 from frimgpu.reading.storage import chunked, input_file, stored
 from frimgpu.writing.cubes import Cube
+from tests.ideal import Reconstructor, ideal_frames
 from tests.support import PRIOR, lopsided_mask
 
 pytestmark = pytest.mark.usefixtures("scratch")
 MASK = lopsided_mask(10, 12)
-SLOPES = frimgpu.simulate(MASK, PRIOR, 0.3, frames=29).slopes
+SLOPES = ideal_frames(MASK, PRIOR, 0.3, frames=29).slopes
 MODEL = {"mask": MASK, "noise": 0.3, "r0": 1.0, "outer_scale": 60.0, "iterations": 3}
-EXPECTED = frimgpu.Reconstructor(MASK, PRIOR, 0.3, backend="numpy").reconstruct(SLOPES, 3).phase
+EXPECTED = Reconstructor(MASK, PRIOR, 0.3, backend="numpy").reconstruct(SLOPES, 3).phase
 GPU = MODEL | {"backend": "cupy", "path": "levels", "chunk": 3, "overwrite": True}
 SYSTEM = """
 diameter = 4.0

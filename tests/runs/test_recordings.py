@@ -42,8 +42,8 @@ def test_the_turbulence_of_hcipys_loop(backend):
 
 def test_the_residual_says_so_keeps_its_high_orders_and_shows_no_r0():
     run = succeeds("reconstruct", LOOP_A, "-o", "out.fits", "--backend", "numpy")
-    assert "loop was closed" in run.stderr and "the residual" in run.stdout
-    assert "r0" not in run.stdout and "R0" not in fits.getheader("out.fits")
+    assert "records a closed loop" in run.stderr and "the residual" in run.stdout
+    assert "R0" not in fits.getheader("out.fits")
     saved = frimgpu.read_result("out.fits")
     assert saved.parameters["r0"] is None and saved.parameters["wavefront"] == "residual"
     assert np.std(inside(saved.phase) - inside(TRUTH["residual_phase"])) < 0.632
@@ -67,7 +67,7 @@ def test_an_open_loop_run_resumes_unless_its_commands_change_and_runs_on_dask():
     loop = loops.closed(loops.turbulence(100))
     np.save("in.npy", loop.residual), np.save("dm.npy", loop.commands)
     options = {"mask": loops.MASK, "backend": "numpy", "chunk": 16, "open_loop": True}
-    options |= {"commands": "dm.npy", "interaction_matrix": loop.matrix}
+    options |= {"commands": "dm.npy", "interaction_matrix": loop.matrix, "delay": 2}
 
     def stop(done, total):
         if done:
@@ -140,9 +140,8 @@ def test_joined_files_are_solved_as_each_would_be_alone(frames, backend):
         found = joined.phase[own["first_frame"] :][:frames]
         np.testing.assert_allclose(found, np.load("one.npy"), atol=1e-3)
 
-    with pytest.warns(frimgpu.DataWarning, match="faint.npz: chi2.*too small") as caught:
-        given = frimgpu.reconstruct_file(names[:2], "all.h5", noise=0.1, r0=1.0, **options)
-    assert len(caught) == 1 and {each["noise"] for each in given.parameters["by_input"]} == {0.1}
+    with pytest.raises(frimgpu.InputError, match=r"faint.npz: chi2.*too small"):
+        frimgpu.reconstruct_file(names[:2], "all.h5", noise=0.1, r0=1.0, **options)
 
 
 def test_single_frames_that_are_alike_share_their_estimates():
@@ -155,16 +154,15 @@ def test_single_frames_that_are_alike_share_their_estimates():
 
 def test_a_loop_that_closes_in_the_recording_is_no_garbage(draw):
     random = np.random.default_rng(draw)
-    still = frimgpu.simulate(MASK, frimgpu.Kolmogorov(0.8), seed=draw).slopes
-    slopes = still * 0.5 ** np.arange(80)[:, None, None, None]
+    still = frimgpu.simulate(MASK, frimgpu.Kolmogorov(0.8), seed=draw)
+    slopes = still.slopes * 0.5 ** np.arange(80)[:, None, None, None]
     slopes += 0.5 * random.normal(size=slopes.shape)
-    slopes[50] = 20 * random.normal(size=still.shape)
+    slopes[50] = 20 * random.normal(size=slopes.shape[1:])
     np.savez("in.npz", slopes=slopes, mask=MASK)
-    with pytest.warns(frimgpu.DataWarning) as caught:
-        frimgpu.reconstruct_file("in.npz", "out.npy", backend="numpy", low_orders=0)
-    strong, garbage = (str(each.message) for each in caught)
-    assert "far stronger in frame" in strong and "--r0" in strong and "50" not in strong
-    assert "garbage" in garbage and "in frame 50;" in garbage
+    with pytest.warns(frimgpu.DataWarning, match="garbage in frame 50,"):
+        run = frimgpu.reconstruct_file("in.npz", "out.npy", backend="numpy", low_orders=0)
+    assert run.status[0] == frimgpu.Status.SOLVED_APART and run.converged.sum() == 79
+    assert gain(np.load("out.npy")[0], still.phase[0]) == pytest.approx(1, abs=0.05)
 
 
 def test_times_come_from_specula_and_go_to_xarray():

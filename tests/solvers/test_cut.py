@@ -7,6 +7,7 @@ from frimgpu.reconstructor.setup import setup_of
 from frimgpu.solvers.exact import cut
 from frimgpu.solvers.methods import Cholesky
 from tests import dense
+from tests.ideal import Reconstructor, ideal_frames
 from tests.support import PRIOR, lopsided_mask, six_petals
 
 
@@ -14,9 +15,9 @@ def stages_and_error(monkeypatch, limits, mask, prior, noise):
     """Cut at these sizes of patch, or not at all if they would part a slope."""
     monkeypatch.setattr(cut._Cut, "_candidates", lambda self: [limits, ()])
     monkeypatch.setattr(cut._Cut, "_cost", lambda self, limits: -len(limits))
-    problem = setup_of(frimgpu.Reconstructor(mask, prior, noise, backend="numpy")).problem
+    problem = setup_of(Reconstructor(mask, prior, noise, backend="numpy")).problem
     chain = cut.cut_factor(Cholesky(problem))
-    slopes = frimgpu.simulate(mask, prior, 0.3, frames=3, dtype="float64").slopes
+    slopes = ideal_frames(mask, prior, 0.3, frames=3, dtype="float64").slopes
     found = chain.apply(problem.sensor.pack(slopes))
     expected = dense.solve(mask, prior, noise, slopes)[0][:, problem.sensor.support]
     return len(chain.stages), abs(found - found.mean(axis=1, keepdims=True) - expected).max()

@@ -8,12 +8,13 @@ from frimgpu.backends import open_backend
 from frimgpu.solvers import preconditioners
 from frimgpu.solvers.preconditioners import PRECONDITIONERS
 from tests import dense
+from tests.ideal import Reconstructor
 from tests.support import PRIOR, choice_of
 
 
 def problem_for(size, **options):
     mask = frimgpu.annulus(size, 0.3)
-    rec = frimgpu.Reconstructor(mask, PRIOR, 0.2, backend="numpy", dtype="float64", **options)
+    rec = Reconstructor(mask, PRIOR, 0.2, backend="numpy", dtype="float64", **options)
     return choice_of(rec, 1).method.problem
 
 

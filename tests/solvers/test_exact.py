@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 import frimgpu
-from frimgpu import Reconstructor
 from frimgpu.model.matrices import factorise, normal_matrix, sensor_matrix_on_grid
 from frimgpu.solvers.exact import dissection
 from frimgpu.solvers.exact.blocks import Blocks
 from tests import dense
+from tests.ideal import Reconstructor, ideal_frames
 from tests.reconstructor.test_reconstructor import MASKS
 from tests.support import PRIOR, choice_of, error_variance, lopsided_mask, six_petals
 
 MASK = lopsided_mask(17, 13)
-SLOPES = frimgpu.simulate(MASK, PRIOR, 0.05, frames=37, dtype="float64").slopes
+SLOPES = ideal_frames(MASK, PRIOR, 0.05, frames=37, dtype="float64").slopes
 
 
 def exact(backend, noise=0.05, mask=MASK, prior=PRIOR, **options):
@@ -59,7 +59,7 @@ def test_one_step_gives_the_dense_solution(backend, dtype, tolerance, frames, ra
 @pytest.mark.parametrize("name", [*MASKS, "scattered"])
 def test_any_mask_in_any_order(backend, name, root, random):
     mask, prior = MASKS.get(name, random.random((23, 23)) < 0.15), frimgpu.Kolmogorov(0.8)
-    slopes = frimgpu.simulate(mask, prior, 0.3, frames=5, dtype="float64").slopes
+    slopes = ideal_frames(mask, prior, 0.3, frames=5, dtype="float64").slopes
     order = np.full(mask.shape, -1)
     order[mask] = random.permutation(mask.sum())
     packed = np.empty((5, 2, mask.sum()))
@@ -75,19 +75,21 @@ def test_with_missing_slopes_it_preconditions(backend):
     slopes[1, :, 8, 8:10], slopes[2] = np.nan, np.nan
     rec, (phase, chi2) = exact(backend), dense.solve(MASK, PRIOR, 0.05, slopes)
     result = rec.reconstruct(slopes)
-    assert result.converged.all() and result.iterations[0] == 1 < result.iterations[1] < 9
+    phase[2] = chi2[2] = np.nan
+    assert result.converged.tolist() == [1, 1, 0, 1]
+    assert result.iterations[0] == 1 < result.iterations[1] < 9
     np.testing.assert_allclose(result.phase, phase, atol=2e-4)
     np.testing.assert_allclose(result.chi2, chi2, rtol=1e-3)
     fixed = rec.reconstruct(slopes[:2], 12, initial=phase[0])
     assert (fixed.iterations == 12).all() and fixed.phase.dtype == np.float32
     np.testing.assert_allclose(fixed.phase, phase[:2], atol=2e-4)
-    assert rec.reconstruct(slopes, max_iterations=2).converged.tolist() == [1, 0, 1, 1]
+    assert rec.reconstruct(slopes, max_iterations=2).converged.tolist() == [1, 0, 0, 1]
 
 
 @pytest.mark.parametrize("start", [False, True])
 def test_each_iterate_is_the_same_on_every_back_end(backend, start, random):
     mask = MASKS["petals"]
-    data = frimgpu.simulate(mask, PRIOR, 0.2, frames=6, dtype="float64")
+    data = ideal_frames(mask, PRIOR, 0.2, frames=6, dtype="float64")
     slopes = np.where(random.random(data.slopes.shape) < 0.1, np.nan, data.slopes)
     slopes[4], options = data.slopes[4], {"initial": data.phase[::-1] if start else None}
     ours, reference = (
@@ -110,7 +112,7 @@ def test_a_slope_that_is_dead_throughout_goes_into_the_factor(backend, packed):
     phase, chi2 = dense.solve(MASK, PRIOR, 0.05, slopes)
     np.testing.assert_allclose(result.phase, phase, atol=2e-4)
     np.testing.assert_allclose(result.chi2, chi2, rtol=1e-3)
-    assert not exact(backend).reconstruct(slopes * np.nan).phase.any()
+    assert np.isnan(exact(backend).reconstruct(slopes * np.nan).phase).all()
 
 
 @pytest.mark.parametrize("preconditioner", ["cholesky", "balanced"])
@@ -181,7 +183,7 @@ def direct_solve(rec, slopes):
     "mask", [frimgpu.annulus(128, 1 / 3), six_petals(128)], ids=["annulus", "petals"]
 )
 def test_float32_is_within_one_percent_of_a_direct_solve(draw, mask, prior, noise):
-    data = frimgpu.simulate(mask, prior, noise, frames=32, seed=draw, dtype="float64")
+    data = ideal_frames(mask, prior, noise, frames=32, seed=draw, dtype="float64")
     direct = direct_solve(exact("numpy", noise, mask, prior, dtype="float64"), data.slopes)
     rec, attainable = (
         exact("numba", noise, mask, prior),
@@ -199,7 +201,7 @@ def test_float32_is_within_one_percent_of_a_direct_solve(draw, mask, prior, nois
 @pytest.mark.parametrize("lost", ["a thousandth", "a fifth", "spiders"])
 def test_iterating_comes_within_one_percent(draw, lost, noise):
     mask, random = frimgpu.annulus(64, 0.28), np.random.default_rng(draw)
-    data = frimgpu.simulate(mask, PRIOR, noise, frames=12, seed=draw)
+    data = ideal_frames(mask, PRIOR, noise, frames=12, seed=draw)
     share = 1e-3 if lost == "a thousandth" else 0.2
     gone = ~six_petals(64) if lost == "spiders" else random.random(mask.shape) < share
     slopes = np.where(gone, np.nan, data.slopes)

@@ -59,7 +59,7 @@ def test_tiles_add_under_one_per_cent_to_each_targets_error(backend, draw, cuts)
     whole = np.hstack(packed(system, data.slopes)) @ tomograph.matrix().T
     whole = whole.reshape(40, 2, -1)
     result = tomograph.reconstruct(data.slopes)
-    assert cuts[0] is not None and 0.2 < result.chi2.mean() < 2
+    assert cuts[0] is not None and 0.2 < result.chi2_estimate.mean() < 2
 
     found, truth = result.phase[..., data.support], data.phase[..., data.support]
     added = ((found - whole) ** 2).mean(axis=(0, 2)) / (whole - truth).var(axis=2).mean(axis=0)

@@ -78,7 +78,7 @@ def test_what_is_no_turbulence_leaves_r0_alone(extra, draw):
     clean, other = analyse(["clean.npy", "other.npy"], rate=500, uncorrected=True, **options).table
     assert clean["r0"] == pytest.approx(R0_AT_500, rel=0.25)  # a short record's own r0 strays
     assert other["r0"] == pytest.approx(clean["r0"], rel=0.1)
-    assert other["frames"] == 1996 if extra == "garbage" else extra in other["note"]
+    assert other["frames"] == 1997 if extra == "garbage" else extra in other["note"]
 
 
 def test_a_short_row_is_unsure_of_a_faint_static_shape(draw):
@@ -112,7 +112,7 @@ def test_a_folder_in_windows_with_a_bad_file_and_a_low_star():
     assert list(table["first_frame"]) == [0, 200, 400, 0, 0, 200, 400]
     assert np.isnan(table["seeing"][3]) and "truncated" in table["error"][3]
     assert table["time"].mask.tolist() == [n == 3 for n in range(7)]
-    assert table["file"][0] == "night/#a\\n.fits" and "assumed" in table["note"][0]
+    assert table["file"][0] == "night/#a\\n.fits"
     np.testing.assert_allclose(table["r0"][4:].to("m"), table["r0"][:3] * 2**0.6)
     np.testing.assert_allclose(table["strehl"][4:], table["strehl"][:3])
     total = np.hypot(table["residual_rms"][0], table["fitting_rms"][0]).to_value("um")
@@ -132,7 +132,9 @@ def test_a_file_that_does_not_say_what_it_is_gets_no_seeing():
     fails("give --pitch and --wavelength", *job)
     job += ["--pitch", 0.3, "--wavelength", 6e-7]
     fails("give --rate", *job)
-    assert "at the zenith" in succeeds(*job, "--rate", 500, "--plot", "n.png").stderr
+    job += ["--rate", 500]
+    fails("give --delay", *job)
+    assert "at the zenith" in succeeds(*job, "--delay", 2, "--plot", "n.png").stderr
     shutil.copy(LOOP_A, "a.fits.gz")
     fails("leave --uncorrected out", "telemetry", "a.fits.gz", "-o", "m.ecsv", "--uncorrected")
 

@@ -10,9 +10,10 @@ import pytest
 import frimgpu
 from frimgpu.solvers.equations import LayerEquations
 from frimgpu.solvers.operators import Operators
-from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph, simulate
+from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, simulate
 from tests import covariances, dense_layers
 from tests.dense_layers import TARGETS, small_system
+from tests.ideal import Reconstructor, Tomograph
 from tests.support import DATA, DENSE_ERROR, SIMULATORS, choice_of, error_variance
 
 AIR, STARS = small_system()
@@ -34,7 +35,7 @@ def test_converged_results_match_a_dense_solve(backend):
     slopes = [each.copy() for each in SLOPES]
     slopes[0][1, 0, 2, 1:4] = slopes[1][1, :, 1] = slopes[4][1, 1] = np.nan
     slopes[0][2] = slopes[4][2] = np.nan
-    slopes[0][3, :, 1:], slopes[1][3, 0] = np.nan, np.nan
+    slopes[0][3, :, 1:], slopes[1][3, 0, :, :2] = np.nan, np.nan
     tomograph = exact(backend)
     result = tomograph.reconstruct(slopes, tolerance=1e-16, layers=True)
     seen = np.concatenate([layer.footprint.ravel() for layer in tomograph.layers])
@@ -169,7 +170,7 @@ def test_laser_frames_of_other_simulators(name, tilt_star, draw):
 def test_one_star_and_a_ground_layer_agree_with_the_reconstructor(name):
     data = np.load(SIMULATORS / f"{name}_a.npz")
     prior, mask, pitch = frimgpu.VonKarman(data["r0"], data["L0"]), data["mask"], data["pitch"]
-    single = frimgpu.Reconstructor(
+    single = Reconstructor(
         mask, prior, 0.5, pitch, preconditioner="cholesky", backend="numpy"
     ).reconstruct(data["slopes"])
     parts = Atmosphere(prior, [0], [1]), [GuideStar(mask, pitch, 0.5)]
@@ -256,7 +257,7 @@ def test_an_infinite_slope_is_named_and_harms_no_later_call(backend, star):
         tomograph.reconstruct(slopes, 4)
     np.testing.assert_array_equal(tomograph.reconstruct(SLOPES, 4).phase, before)
     blank = tomograph.reconstruct([each * np.nan for each in SLOPES])
-    assert not blank.phase.any() and blank.converged.all()
+    assert np.isnan(blank.phase).all() and (blank.status == frimgpu.Status.NO_DATA).all()
 
 
 def test_threads_change_no_bit():

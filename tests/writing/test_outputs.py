@@ -27,7 +27,8 @@ def wavefront(x, y):
 def run(output, *options, frames=1):
     y, x = (np.indices((21, 23)) - [[[10]], [[11]]]) * PITCH
     slopes = np.stack([fried(wavefront(x, y))] * frames)
-    np.savez("a.npz", slopes=slopes, mask=MASK, pitch=PITCH, wavelength=WAVELENGTH)
+    if "--resume" not in options:  # or the input would be newer than the output
+        np.savez("a.npz", slopes=slopes, mask=MASK, pitch=PITCH, wavelength=WAVELENGTH)
     return succeeds("reconstruct", "a.npz", "-o", output, "--backend", "numpy", *options).stdout
 
 

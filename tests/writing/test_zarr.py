@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import frimgpu
+from tests.ideal import ideal_frames
 from tests.support import PRIOR, fails, lopsided_mask, succeeds
 
 MASK = lopsided_mask(9, 11)
-SLOPES = frimgpu.simulate(MASK, PRIOR, 0.3, frames=21).slopes
+SLOPES = ideal_frames(MASK, PRIOR, 0.3, frames=21).slopes
 RUN = "--backend", "numpy", "--chunk", 8, "--iterations", 5
 
 

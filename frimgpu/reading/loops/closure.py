@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.chance import SIGMAS
-from frimgpu.common.messages import Finding
+from frimgpu.common.messages import Finding, note
 from frimgpu.model.outliers import robust_deviation
 from frimgpu.reading.loops.mirrors import Mirrors
 
@@ -34,6 +34,8 @@ _ALIKE = 0.7  # the correlation between the measured slopes and those of a mirro
 _LEAST_SHARE = 0.05  # of the residual's variance, that the mirrors must hold
 _BETTER_DELAY = 0.95  # times the prediction error
 _MOST_LAG = 3  # rows, by which a delay or a recorder's stream may be off
+_REACH = 12  # rows, within which the commands' response to the slopes is looked for
+_LEAST_DELAY = 0.5  # frames
 _MOST_SIGNS = 5  # mirrors whose signs are tried in every combination
 
 
@@ -50,7 +52,7 @@ class LoopSample(NamedTuple):
         The measured slopes in radians.
     sent
         Each mirror's slopes for the commands stored with each frame, before any delay. Their bursts
-        have a margin of `_MOST_LAG` frames on each side, beyond that for the delay.
+        have a margin of `_REACH` frames on each side, beyond that for the delay.
     delays
         Each mirror's delay in frames.
     """
@@ -75,7 +77,7 @@ class LoopSample(NamedTuple):
             of_commands = np.nan_to_num(response) @ to_series
             # One read serves the delay, and all the delays near it.
             margin = _margin(commands.delay)
-            rows = numbers[:, :1] + np.arange(-margin, length + _MOST_LAG)
+            rows = numbers[:, :1] + np.arange(-margin, length + _REACH)
             sent.append(commands.sent(rows.ravel()).reshape(*rows.shape, -1) @ of_commands)
         measured[numbers != numbers[:, :1] + np.arange(length)] = np.nan  # a gap ends its burst
         return cls(
@@ -113,8 +115,12 @@ def close_the_loop(
     A sign of 1 means that the measured slopes are the turbulence's plus matrix x commands.
     """
     signs = _best_signs(samples, stated_sign)
-    doubts = _doubts(samples, signs, stated_sign is not None, is_delay_given)
-    return signs, list(itertools.islice(doubts, 1))
+    findings = []
+    for finding in _doubts(samples, signs, stated_sign is not None, is_delay_given):
+        findings.append(finding)
+        if finding.is_doubt:  # the later ones would only follow from it
+            break
+    return signs, findings
 
 
 def _best_signs(samples: Sequence[LoopSample], stated: int | None) -> tuple[int, ...]:
@@ -186,13 +192,22 @@ def _delay_doubts(
     samples: Sequence[LoopSample], signs: tuple[int, ...], is_delay_given: bool
 ) -> Iterator[Finding]:
     delay = min(samples[0].delays)
-    if not is_delay_given and (lag := _lag(samples, signs)):
-        rows = f"{abs(lag)} row{'s' * (abs(lag) > 1)} {'after' if lag > 0 else 'before'}"
+    lag = _lag(samples, signs)
+    rows = f"{abs(lag)} row{'s' * (abs(lag) > 1)} {'after' if lag > 0 else 'before'}"
+    stored = f"the commands are stored {rows} the slopes that gave them"
+    if lag > _MOST_LAG or (lag < 0 and delay + lag < _LEAST_DELAY):
         yield Finding(
-            f"the commands are stored {rows} the slopes that gave them",
+            f"{stored}, which would make the loop's delay {delay + lag:g} frames",
+            "bring them into step, or count those rows in --delay",
+        )
+    if lag and not is_delay_given:
+        yield Finding(
+            stored,
             f"if the file's delay of {delay:g} counts from those slopes, give --delay "
             f"{max(delay - lag, 0):g}, and otherwise --delay {delay:g}",
         )
+    elif lag:
+        yield note(f"{stored}, so --delay {delay:g} means a loop's delay of {delay + lag:g} frames")
     samples = [  # all delays are judged on the same frames
         each._replace(measured=each.measured + 0 * each.of_mirrors(signs, _MOST_LAG))
         for each in samples
@@ -214,15 +229,16 @@ def _lag(samples: Sequence[LoopSample], signs: tuple[int, ...]) -> int:
     Only the part of the slopes that their past does not predict counts, since no earlier command
     can know of it. Later commands echo it too, with either sign.
     """
-    lags = range(-_MOST_LAG, _MOST_LAG + 1)
+    lags = range(-_REACH, _REACH + 1)
     responses = np.zeros(len(lags))
     for sample in samples:
-        for n, lag in enumerate(lags):
-            alone = np.diag(signs)
-            sent = sum(map(sample.of_mirrors, alone, -lag - np.array(sample.delays)))
-            for measured, mirror in _groups(sample.measured, np.asarray(sent)):
-                news = _unpredicted(measured)
-                responses[n] -= news.size * _correlation(news, _unpredicted(mirror))
+        parts = zip(signs, sample.sent, sample.delays, strict=True)
+        sent = sum(sign * each[:, _margin(delay) - _REACH :] for sign, each, delay in parts)
+        for pair in _groups(sample.measured, np.asarray(sent)):
+            news, steps = map(_unpredicted, pair)
+            for n in range(len(lags)):
+                responses[n] += news.size * _correlation(news, steps[:, n : n + news.shape[1]])
+    responses = abs(responses)
     count = sum(each.measured.size for each in samples)
     is_clear = responses > max(responses.max() / 2, _CLEAR_CLOSURE * count, SIGMAS * count**0.5)
     return lags[int(is_clear.argmax())] if is_clear.any() else 0
@@ -318,7 +334,7 @@ def _correlation(first: NDArray, second: NDArray) -> float:
 
 
 def _margin(delay: float) -> int:
-    return int(delay) + 1 + _MOST_LAG
+    return int(delay) + 1 + _REACH
 
 
 def _without_outliers(measured: NDArray) -> NDArray:

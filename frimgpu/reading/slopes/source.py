@@ -238,6 +238,8 @@ class SlopeSource(Source):
 
     def _judge_constant_slopes(self, contents: Contents) -> None:
         """Decide from a sample whether zeros are measurements, and leave out stuck lenslets."""
+        if self.frames.stored.span > 1:  # compressed chunks are unpacked once, for all samples
+            self.frames.rows(self.frames.sample(self.decoder.mask.size))
         part = self.frames.sample(self.decoder.mask.size, _JUDGED_FRAMES)
         stored = self.frames.rows(part)[:, self.decoder.positions].astype(float)
         if not self.options.keep_zeros and self._zeros_are_measured(stored):

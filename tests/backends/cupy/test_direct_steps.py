@@ -6,20 +6,20 @@ import numpy as np
 import pytest
 
 import frimgpu
-from frimgpu import Reconstructor
 from frimgpu.backends.cupy.products import estimates
 from frimgpu.loop import Controller, FriedMirror
 from frimgpu.reconstructor.setup import setup_of
 from frimgpu.reconstructor.stream import resolved_iterations
-from frimgpu.tomography import Tomograph, simulate
+from frimgpu.tomography import simulate
 from tests import dense, dense_layers
 from tests.dense_layers import TARGETS, small_system
+from tests.ideal import Reconstructor, Tomograph, ideal_frames
 from tests.support import PRIOR, error_variance, kapa_with_its_matrix, lopsided_mask
 
 pytestmark = pytest.mark.gpu
 
 MASK = lopsided_mask(11, 12)
-SLOPES = frimgpu.simulate(MASK, PRIOR, 0.3, frames=8).slopes
+SLOPES = ideal_frames(MASK, PRIOR, 0.3, frames=8).slopes
 AIR, STARS = small_system()
 OF_STARS = simulate(AIR, STARS, TARGETS, frames=4)
 

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 
-import frimgpu
-from frimgpu import Reconstructor
-from frimgpu.tomography import Atmosphere, GuideStar, Tomograph, simulate
+from frimgpu.tomography import Atmosphere, GuideStar, simulate
 from tests.conftest import EMULATOR
 from tests.dense_layers import TARGETS, small_system
 from tests.emulator.runtime import FORWARD, REVERSE, SHUFFLED
+from tests.ideal import Reconstructor, Tomograph, ideal_frames
 from tests.support import PRIOR, lopsided_mask
 
 pytestmark = pytest.mark.gpu
@@ -24,7 +23,7 @@ def thread_order(request):
 @pytest.mark.parametrize(("shape", "frames"), [((80, 75), 1), ((37, 40), 7), ((6, 7), 33)])
 def test_paths_match_numpy(path, thread_order, dtype, tolerance, shape, frames):
     mask = lopsided_mask(*shape)
-    slopes = frimgpu.simulate(mask, PRIOR, 0.5, frames=frames).slopes
+    slopes = ideal_frames(mask, PRIOR, 0.5, frames=frames).slopes
     slopes[-1, 0, 3] = np.nan
     ours, reference = (
         Reconstructor(mask, PRIOR, 0.5, dtype=dtype, **options).reconstruct(slopes, 5)
@@ -41,7 +40,7 @@ def test_the_fused_kernel_wherever_it_keeps_its_vectors(request, random, size, d
     if EMULATOR:
         request.getfixturevalue("emulator").shared_limit = 163 * 1024
     mask = lopsided_mask(size, size - 3)
-    slopes = frimgpu.simulate(mask, PRIOR, 0.5).slopes[0]
+    slopes = ideal_frames(mask, PRIOR, 0.5).slopes[0]
     gaps = random.random(slopes.shape if uneven == "slopes" else mask.shape) < 0.03
     slopes[np.broadcast_to(gaps, slopes.shape) & (uneven in ("cells", "slopes"))] = np.nan
     noise = random.uniform(0.3, 0.7, slopes.shape) if uneven == "noise" else 0.5
@@ -58,7 +57,7 @@ def test_the_fused_kernel_wherever_it_keeps_its_vectors(request, random, size, d
 
 def test_the_phase_space_kernels_match_numpy(thread_order):
     mask = lopsided_mask(37, 40)
-    slopes = frimgpu.simulate(mask, PRIOR, 0.5, frames=3).slopes
+    slopes = ideal_frames(mask, PRIOR, 0.5, frames=3).slopes
     ours, reference = (
         Reconstructor(mask, PRIOR, 0.5, backend=name, space="phase").reconstruct(slopes, 5).phase
         for name in ("cupy", "numpy")
@@ -68,7 +67,7 @@ def test_the_phase_space_kernels_match_numpy(thread_order):
 
 def test_each_frame_stops_where_numpy_stops(path):
     mask = lopsided_mask(40, 40)
-    slopes = frimgpu.simulate(mask, PRIOR, 0.5, frames=3).slopes * [[[[1.0]]], [[[0]]], [[[9]]]]
+    slopes = ideal_frames(mask, PRIOR, 0.5, frames=3).slopes * [[[[1.0]]], [[[0]]], [[[9]]]]
     ours, reference = (
         Reconstructor(mask, PRIOR, 0.5, dtype="float64", **options).reconstruct(slopes).iterations
         for options in ({"backend": "cupy", "path": path}, {"backend": "numpy"})
@@ -78,7 +77,7 @@ def test_each_frame_stops_where_numpy_stops(path):
 
 def test_the_order_of_the_threads_changes_no_bit(path, emulator):
     mask = lopsided_mask(40, 40)
-    slopes = frimgpu.simulate(mask, PRIOR, 0.5, frames=2).slopes
+    slopes = ideal_frames(mask, PRIOR, 0.5, frames=2).slopes
     rec, results = Reconstructor(mask, PRIOR, 0.5, backend="cupy", path=path), set()
     for emulator.thread_order in (FORWARD, REVERSE, SHUFFLED, SHUFFLED + 1):
         results.add(rec.reconstruct(slopes, 3).phase.tobytes())
@@ -90,7 +89,7 @@ def test_the_order_of_the_threads_changes_no_bit(path, emulator):
 def test_the_exact_kernels_match_numpy(thread_order, dtype, tolerance, shape, frames):
     mask = lopsided_mask(*shape)
     mask[:, 4:6] = False
-    slopes = frimgpu.simulate(mask, PRIOR, 0.5, frames=frames).slopes
+    slopes = ideal_frames(mask, PRIOR, 0.5, frames=frames).slopes
     slopes[-1, 0, 3] = np.nan
     options = {"dtype": dtype, "preconditioner": "cholesky"}
     ours, reference = (
@@ -130,6 +129,6 @@ def test_rays_of_any_width_match_numpy(sizes):
 
 def test_every_run_gives_the_same_bits(path):
     mask = lopsided_mask(40, 40)
-    slopes = frimgpu.simulate(mask, PRIOR, 0.5, frames=2).slopes
+    slopes = ideal_frames(mask, PRIOR, 0.5, frames=2).slopes
     rec = Reconstructor(mask, PRIOR, 0.5, backend="cupy", path=path)
     assert len({rec.reconstruct(slopes, 3).phase.tobytes() for _ in range(3)}) == 1

@@ -7,17 +7,17 @@ import numpy as np
 import pytest
 
 import frimgpu
-from frimgpu import Reconstructor
 from frimgpu.backends.cupy.products import estimates
 from frimgpu.reconstructor.planning import JobOutline, plan
 from frimgpu.reconstructor.setup import setup_of
 from frimgpu.solvers import costs
 from frimgpu.solvers.exact import cut
 from frimgpu.solvers.matrix import tiles
-from frimgpu.tomography import Tomograph, simulate
+from frimgpu.tomography import simulate
 from tests import dense, dense_layers
 from tests.conftest import EMULATOR
 from tests.dense_layers import TARGETS, small_system
+from tests.ideal import Reconstructor, Tomograph, ideal_frames
 from tests.support import (
     PRIOR,
     error_variance,
@@ -30,7 +30,7 @@ from tests.support import (
 pytestmark = pytest.mark.gpu
 
 MASK = lopsided_mask(20, 22)
-DATA = frimgpu.simulate(MASK, PRIOR, 0.3, frames=19)
+DATA = ideal_frames(MASK, PRIOR, 0.3, frames=19)
 EXACT, CHI2 = dense.solve(MASK, PRIOR, 0.3, DATA.slopes)
 ERROR = error_variance(EXACT, DATA.phase, DATA.support)
 LONG = {"total_frames": 10**5}
@@ -68,7 +68,7 @@ def test_spiders_uneven_noise_and_missing_slopes_stay_exact(dtype, limit, random
     order = np.full(mask.shape, -1)
     order[mask] = random.permutation(mask.sum())
     noise = random.uniform(0.1, 0.6, (2, *mask.shape))
-    slopes = frimgpu.simulate(mask, PRIOR, 0.3, frames=19, dtype="float64").slopes
+    slopes = ideal_frames(mask, PRIOR, 0.3, frames=19, dtype="float64").slopes
     cells = np.argwhere(mask)
     slopes[:, 0, *cells[5]] = slopes[3, 1, *cells[40]] = slopes[18, :, *cells[99]] = np.nan
     expected, chi2 = dense.solve(mask, PRIOR, noise, slopes)
@@ -226,7 +226,7 @@ def test_tiles_on_the_tensor_cores_keep_their_share_and_ignore_jitter(
 def test_a_pyramids_long_batch_takes_a_matrix_with_an_exact_chi2():
     sensor = frimgpu.Pyramid(lopsided_mask(5, 5), 2)
     prior = frimgpu.Kolmogorov(10.0)
-    slopes = frimgpu.simulate(sensor, prior, 1e-2, frames=4).slopes
+    slopes = ideal_frames(sensor, prior, 1e-2, frames=4).slopes
     slopes[2, 0, 2, 2] = np.nan
     result = Reconstructor(sensor, prior, 1e-2, backend="cupy").reconstruct(
         slopes, tolerance=1e-2, **LONG

@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-import warnings
 
 import numpy as np
 import pytest
@@ -14,7 +13,7 @@ from frimgpu.backends.cupy import sources
 from frimgpu.loop import Controller, FriedMirror
 from frimgpu.reconstructor.batch import Request
 from frimgpu.reconstructor.setup import setup_of
-from frimgpu.runs.chunks import batch_solver
+from frimgpu.runs.segments import SegmentSolver
 from frimgpu.tomography import Tomograph, simulate
 from tests.conftest import EMULATOR
 from tests.dense_layers import small_system
@@ -167,7 +166,7 @@ def test_work_that_grows_with_the_frames_stays_on_the_device(work, random):
         rec = Reconstructor(MASK, PRIOR, 0.3, backend=backend, preconditioner=name)
         if work == "low orders":
             request = Request(iterations=None, tolerance=1.0, max_iterations=None)
-            return batch_solver(setup_of(rec), low_orders=3)(frames, request)
+            return SegmentSolver(setup_of(rec), 3, None, False).solve(frames, request)
         return rec.reconstruct(*frames, **options)
 
     there = list(map(cupy.asarray, slopes))
@@ -189,7 +188,5 @@ def test_a_pyramids_range_is_checked_on_the_device():
     import cupy
 
     sensor = frimgpu.Pyramid(MASK, 3)
-    with warnings.catch_warnings(action="error"):
-        sensor.check_range(cupy.full((3, *sensor.data_shape), 0.1))
-    with pytest.warns(frimgpu.DataWarning, match="saturate"):
-        sensor.check_range(cupy.full((3, *sensor.data_shape), 0.6))
+    frames = cupy.asarray(np.multiply.outer([0.1, 0.6, 0.2], np.ones(sensor.data_shape)))
+    assert sensor.saturated(frames).tolist() == [False, True, False]

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import frimgpu
-from frimgpu import Reconstructor
+from tests.ideal import Reconstructor, ideal_frames
 from tests.support import PRIOR, choice_of, lopsided_mask, run_python
 
 pytestmark = pytest.mark.gpu
 
 MASK = lopsided_mask(10, 12)
-SLOPES = frimgpu.simulate(MASK, PRIOR, 0.3, frames=14).slopes
+SLOPES = ideal_frames(MASK, PRIOR, 0.3, frames=14).slopes
 EXPECTED = Reconstructor(MASK, PRIOR, 0.3, backend="numpy").reconstruct(SLOPES, 3).phase
 ORDERS = "lazy", "uploads first"
 
