@@ -35,7 +35,8 @@ def turbulence(frames, seed=0):
     return data.slopes[0][..., MASK].reshape(frames, -1).astype(float)
 
 
-def closed(whole, delay=2.0, matrix=None):
+def closed(whole, delay=2.0, matrix=None, gain=0.3, taken=lambda sent: sent):
+    """Close a leaky integrator's loop. `taken` gives the commands that the mirror carries out."""
     mirrors = FriedMirror(MASK, rings=0), TiltMirror(MASK)
     if matrix is None:
         matrix = np.hstack(
@@ -47,8 +48,8 @@ def closed(whole, delay=2.0, matrix=None):
     late = delay % 1
     for t, frame in enumerate(whole):
         applied = (1 - late) * commands[t - int(delay)] + late * commands[t - int(delay) - 1]
-        residual[t] = frame + matrix @ applied
-        commands[t] = 0.995 * commands[t - 1] - 0.3 * control @ residual[t]
+        residual[t] = frame + matrix @ taken(applied)
+        commands[t] = 0.995 * commands[t - 1] - gain * control @ residual[t]
     return Loop(whole[20:], residual[20:], commands[20:-5], matrix, control)
 
 
@@ -60,16 +61,26 @@ def as_rows(matrix):
 
 
 def write_aot(
-    path, slopes, loops, unit="rad", numbers=None, elevation=90.0, start=START, has_mask=True
+    path,
+    slopes,
+    loops,
+    unit="rad",
+    numbers=None,
+    elevation=90.0,
+    start=START,
+    has_mask=True,
+    step=1,
 ):
     """Each of `loops` has keywords of aotpy's ControlLoop. Arrays become images.
 
-    The delay is 2 frames, unless a loop states another or None.
+    The delay is 2 frames, unless a loop states another or None. The counter goes up by `step`.
     """
     import aotpy
 
     numbers = np.arange(len(slopes)) if numbers is None else numbers
-    clock = aotpy.Time("t", timestamps=list(start + numbers / RATE), frame_numbers=list(numbers))
+    clock = aotpy.Time(
+        "t", timestamps=list(start + numbers / RATE), frame_numbers=list(step * numbers)
+    )
     order = np.where(MASK.T, MASK.T.cumsum().reshape(MASK.T.shape) - 1, -1).T
     telescope = aotpy.MainTelescope("tel", enclosing_diameter=10 * PITCH, elevation=elevation)
     star = aotpy.NaturalGuideStar("star")

@@ -19,7 +19,8 @@ def aliasing_of(prior: Prior, pitch: float, steps: int = 1) -> float:
     """Return the standard deviation in radians that aliasing adds to a slope.
 
     The model takes `steps` + 1 samples along each edge. For one step and Kolmogorov turbulence,
-    it is 0.56 (pitch / r0)^(5/6).
+    it is 0.56 (pitch / r0)^(5/6). The edges' errors are taken as independent, which overstates it
+    by a tenth.
     """
     variance, _ = _edge_error(prior, pitch / steps)
     return float(np.sqrt(2 * max(variance, 0) / steps))

@@ -61,5 +61,5 @@ def fit_their_neighbours(maps: NDArray) -> bool:
         others = loops[is_known & (touching == 0)]
         return bool(others.size and np.sqrt(np.mean(others**2)) < _NO_NOISE * deviation)
     # Where nearly all slopes round to zero, there are too few others for `are_lost` to judge by.
-    step = sizes.min() if looks_lost.mean() > 0.5 and np.median(sizes) == sizes.min() else 0.0
+    step = sizes.min() if np.median(sizes) == sizes.min() else 0.0
     return bool(np.sqrt(np.mean(edge**2)) < max(_FLAT_EDGE * deviation, step / 2))

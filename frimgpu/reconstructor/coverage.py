@@ -23,7 +23,7 @@ SATURATION = Finding(
 )
 _REACH = 2  # pitches from a measured corner, over which the prior may carry the phase
 _FEWEST_DARK = 8  # missing measurements; fewer cannot leave a corner beyond that reach
-_HOST_NUMBERS = 1 << 18  # at a time
+_HOST_NUMBERS = 1 << 17  # at a time
 _DEVICE_NUMBERS = 1 << 24
 
 

@@ -15,7 +15,7 @@ from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.screening import USUAL_CHI2, chi2_limit
 from frimgpu.reconstructor.setup import Setup, setup_from
 
-_NOISY = 1e-3  # the typical χ² from which a file is taken to have noise
+_NOISY = 0.05  # the typical χ² from which a file is taken to have noise
 _WEAK_PRIOR = 0.1  # the noise over α₀, at which a wavefront of any strength keeps its size
 _BETTER_FIT = 1.5
 

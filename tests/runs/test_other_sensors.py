@@ -127,6 +127,15 @@ def test_lenslets_in_rows(flags, rows, shift):
     assert result.parameters["row_shift"] == shift
 
 
+@pytest.mark.parametrize("flags", [[], ["--lenslets", "hexagonal-columns", "--row-shift", 0.5]])
+def test_hexagonal_lenslets_in_columns(flags):
+    mask = lopsided_mask(15, 14)
+    row, column = np.indices(mask.shape)
+    x, y = column * 3**0.5 / 2, row + 0.5 * (column % 2)
+    np.save("in.npy", np.where(mask, wavefront(x, y)[1], np.nan))
+    assert missed_share(reconstructed("in.npy", *flags)[0], x[mask], y[mask]) < 0.01
+
+
 @pytest.fixture
 def spots(random):
     rows, columns = random.permutation(np.argwhere(lopsided_mask(14, 13))).T
@@ -160,6 +169,13 @@ def test_a_list_is_in_the_order_of_packed_slopes_whatever_the_mask(spots):
     np.save("places.npy", [x, y])
     result, _ = reconstructed("in.npz", "--lenslets", "places.npy", "--order", "column")
     assert missed_share(result, x, y) < 0.01
+
+
+def test_positions_beside_a_list_of_lenslets_need_their_reference(spots):
+    x, y, slopes = spots
+    places = 20 * np.array([x, y]) + 300
+    np.save("places.npy", places), np.save("in.npy", (places + slopes).ravel())
+    fails("--reference", "reconstruct", "in.npy", "-o", "o.npz", "--lenslets", "places.npy")
 
 
 def test_a_list_that_lacks_a_lenslet_is_refused(random):

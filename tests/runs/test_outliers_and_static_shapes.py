@@ -196,3 +196,12 @@ def test_masks_survive_lists():
     masked = np.ma.array(np.nan_to_num(slopes, nan=99), mask=lost)
     for form in (list(masked), [tuple(frame) for frame in masked], Masked(masked.data, lost)):
         np.testing.assert_array_equal(rec.reconstruct(form).phase, rec.reconstruct(slopes).phase)
+
+
+@pytest.mark.parametrize("degree", [5, 11])
+def test_a_static_shape_of_high_order_keeps_its_size(degree, draw):
+    y, x = (np.indices((21, 21)) - 10) / 10
+    shape = ((x + 1j * y) ** degree).real * SUPPORT
+    shape *= 0.15 / fried(shape)[:, MASK].std()
+    slopes = np.random.default_rng(draw).normal(fried(shape), 0.3, (200, 2, 20, 20))
+    assert gain(run(slopes)[1].phase.mean(axis=0), shape) == pytest.approx(1, abs=0.1)

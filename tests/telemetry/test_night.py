@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from astropy.table import QTable, Table
 
 import frimgpu
+from frimgpu.tomography import Atmosphere, GuideStar, simulate
 from tests import loops
 from tests.support import DATA, ROOT, fails, succeeds
 
@@ -131,10 +133,10 @@ def test_a_file_that_does_not_say_what_it_is_gets_no_seeing():
     job += ["--commands", "dm", "--interaction-matrix", "im"]
     fails("give --pitch and --wavelength", *job)
     job += ["--pitch", 0.3, "--wavelength", 6e-7]
-    fails("give --rate", *job)
-    job += ["--rate", 500]
     fails("give --delay", *job)
-    assert "at the zenith" in succeeds(*job, "--delay", 2, "--plot", "n.png").stderr
+    job += ["--delay", 2]
+    fails("give --rate", *job)
+    assert "at the zenith" in succeeds(*job, "--rate", 500, "--plot", "n.png").stderr
     shutil.copy(LOOP_A, "a.fits.gz")
     fails("leave --uncorrected out", "telemetry", "a.fits.gz", "-o", "m.ecsv", "--uncorrected")
 
@@ -149,3 +151,29 @@ def test_a_file_with_no_mask_needs_only_that():
         analyse("without.fits", scale=scale)
     found = analyse("without.fits", scale=scale, mask=loops.MASK, order="column").table
     assert found["r0"] == pytest.approx(analyse("with.fits", scale=scale).table["r0"])
+
+
+def test_a_laser_gives_the_r0_of_a_natural_star_and_a_strehl_ratio_without_its_jitter(draw):
+    air = Atmosphere(frimgpu.VonKarman(0.15, 25.0), [0, 3e3, 10e3], [0.6, 0.25, 0.15])
+    stars = [GuideStar(loops.MASK, loops.PITCH, 0.3, height=each) for each in (np.inf, 20e3)]
+    natural, laser = simulate(air, stars, frames=150, seed=draw).slopes
+    jitter = 5 * np.random.default_rng(draw).normal(size=(150, 2, 1, 1))
+    np.save("natural.npy", natural), np.save("laser.npy", laser + jitter)
+    options = {"mask": loops.MASK, "pitch": loops.PITCH, "wavelength": 5e-7, "rate": 500}
+    (expected,) = analyse("natural.npy", uncorrected=True, **options).table
+    (found,) = analyse("laser.npy", uncorrected=True, laser_height=20e3, **options).table
+    assert found["r0"] == pytest.approx(expected["r0"], rel=0.08)
+    assert found["strehl"] > expected["strehl"]
+
+
+def test_a_long_row_is_analysed_in_pieces_of_bounded_memory(monkeypatch):
+    options = {"mask": loops.MASK, "pitch": loops.PITCH, "wavelength": loops.WAVELENGTH}
+    monkeypatch.setattr("frimgpu.telemetry.window._PIECE_FRAMES", 2000)
+    peaks, r0 = [], []
+    for repeats in (1, 1, 4):  # the first also imports
+        np.save("in.npy", np.tile(loops.turbulence(2000), (repeats, 1)))
+        tracemalloc.start()
+        r0 += [analyse("in.npy", rate=500, uncorrected=True, **options).table["r0"][0]]
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.2 * peaks[1] and r0[2] == pytest.approx(r0[1], rel=1e-3)

@@ -237,10 +237,11 @@ def _lag(samples: Sequence[LoopSample], signs: tuple[int, ...]) -> int:
         for pair in _groups(sample.measured, np.asarray(sent)):
             news, steps = map(_unpredicted, pair)
             for n in range(len(lags)):
-                responses[n] += news.size * _correlation(news, steps[:, n : n + news.shape[1]])
-    responses = abs(responses)
+                responses[n] -= news.size * _correlation(news, steps[:, n : n + news.shape[1]])
     count = sum(each.measured.size for each in samples)
-    is_clear = responses > max(responses.max() / 2, _CLEAR_CLOSURE * count, SIGMAS * count**0.5)
+    least = max(abs(responses).max() / 2, _CLEAR_CLOSURE * count, SIGMAS * count**0.5)
+    # Commands that are far out of step may have got the wrong sign.
+    is_clear = (responses > least) | (-responses >= max(least, abs(responses).max()))
     return lags[int(is_clear.argmax())] if is_clear.any() else 0
 
 

@@ -238,7 +238,7 @@ class SlopeSource(Source):
 
     def _judge_constant_slopes(self, contents: Contents) -> None:
         """Decide from a sample whether zeros are measurements, and leave out stuck lenslets."""
-        if self.frames.stored.span > 1:  # compressed chunks are unpacked once, for all samples
+        if self.frames.stored.raw().stored.span > 1:  # one unpacking serves all later samples
             self.frames.rows(self.frames.sample(self.decoder.mask.size))
         part = self.frames.sample(self.decoder.mask.size, _JUDGED_FRAMES)
         stored = self.frames.rows(part)[:, self.decoder.positions].astype(float)
