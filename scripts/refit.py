@@ -19,8 +19,8 @@ from frimgpu.bench.case import Case
 from frimgpu.bench.timing import best_seconds
 from frimgpu.reconstructor.setup import setup_of
 from frimgpu.solvers import costs, stopping
+from frimgpu.solvers.equations import Operators
 from frimgpu.solvers.methods import Cholesky
-from frimgpu.solvers.operators import Operators
 from frimgpu.solvers.preconditioners import PRECONDITIONERS
 
 QUICK = "--quick" in sys.argv

@@ -12,14 +12,20 @@ from numpy.typing import ArrayLike, NDArray
 from frimgpu._pickles import Picklable
 from frimgpu.analysis.low_orders import HIGHEST_DEGREE, USUAL_DEGREE, LowOrders
 from frimgpu.common.arrays import real_array, to_host
-from frimgpu.common.chance import SIGMAS, variance_limit
 from frimgpu.common.checks import magnitude
 from frimgpu.common.errors import InputError
-from frimgpu.model.frames import is_single_frame
-from frimgpu.model.outliers import circulation, in_blocks, sample_step, screened
+from frimgpu.model.decoding import fit_their_neighbours, lost_spots
+from frimgpu.model.outliers import (
+    SIGMAS,
+    circulation,
+    in_blocks,
+    sample_step,
+    screened,
+    variance_limit,
+)
 from frimgpu.model.priors import Prior, turbulence
+from frimgpu.model.sensors.base import is_single_frame
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann, is_packed
-from frimgpu.model.zeros import fit_their_neighbours, lost_spots
 from frimgpu.operators.fried import fried
 
 _LAGS = (2, 3)  # neighbours would show the sensor's flaws, and distant pairs the outer scale

@@ -26,7 +26,7 @@ from frimgpu.common.arrays import to_host
 from frimgpu.common.compiling import compiling
 from frimgpu.common.errors import BackendError
 from frimgpu.loop import Controller
-from frimgpu.model.frames import packed_places
+from frimgpu.model.sensors.base import packed_places
 from frimgpu.reconstructor.setup import setup_of
 
 PRECISIONS = "float32", "tf32", "float16"

@@ -6,8 +6,7 @@ import numpy as np
 
 from frimgpu.backends.loop_kernels import FrameArrays, LoopKernels
 from frimgpu.common.arrays import Array, on_device
-from frimgpu.model.frames import FrameShapes, views_by_sensor
-from frimgpu.model.sensors.base import Sensor
+from frimgpu.model.sensors.base import FrameShapes, Sensor, views_by_sensor
 from frimgpu.solvers.protocol import Measurements
 
 # A frame with less than this share of its measurements is lost. The prior would fill in the rest,

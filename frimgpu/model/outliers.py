@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.arrays import Array, namespace, on_device, to_host
-from frimgpu.common.chance import FALSE_ALARM
 
+FALSE_ALARM = 1e-6  # the probability at which every test of the data may raise one
+SIGMAS = 4.75  # the deviations that a Gaussian exceeds with that probability
 _OUTLYING = 8.0  # in deviations of a frame's differences, and of its circulation
 _UNCLOSED = 6.0
 _LOOP_SHARE = 0.25  # an outlier puts 1/√8 of itself into each loop; a sharp feature, less
@@ -28,6 +29,15 @@ MOST_SAMPLED = 256  # frames
 _BLOCK_NUMBERS = 1 << 15
 _ODD_NOISE = 9.0  # times the median frame's mean square
 ENORMOUS = 1e35  # radians: a sentinel value, whose square would overflow
+
+
+def variance_limit(freedom: float) -> float:
+    """Return the factor by which chance may raise a variance with that many degrees of freedom.
+
+    This is the Wilson-Hilferty approximation of the quantile of χ².
+    """
+    spread = 2 / (9 * max(freedom, 1.0))
+    return (1 - spread + SIGMAS * math.sqrt(spread)) ** 3
 
 
 def circulation(maps: NDArray) -> NDArray:

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from frimgpu.common.arrays import host_array
 from frimgpu.common.once import computed_once
-from frimgpu.model.frames import weights_from_noise
-from frimgpu.model.sensors.base import Sensor, Shape
+from frimgpu.model.sensors.base import Sensor, Shape, weights_from_noise
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.fractal import Fractal
 

@@ -3,7 +3,7 @@
 A check takes a `Sample` and yields `Finding`s. It yields none for a sensor that it does not suit.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,8 @@ from frimgpu.solvers.protocol import Job, Measurements
 
 _TRIAL_NOISE = 0.1  # of the slopes that the prior gives, when two readings are compared
 FAR_BETTER = 2.0
-_COMPARED_FRAMES = 4
+_COMPARED_FRAMES = 4  # at the most
+_COMPARED_SLOPES = 1 << 14  # which are enough
 _TRIAL_TOLERANCE = 30.0  # a trial needs χ², which settles long before the phase
 # Each matrix turns the slopes that were read into x and y.
 _OTHER_READINGS = {
@@ -52,7 +53,8 @@ def _misread_pairs(sample: Sample) -> Iterator[Finding]:
     """Test whether any other sensor's x and y slopes fit better when swapped or flipped."""
     if isinstance(sample.sensor, ShackHartmann) or not isinstance(sample.file, SlopeSource):
         return
-    data = sample.data[:: -(-len(sample.data) // _COMPARED_FRAMES) or 1]
+    count = min(_COMPARED_FRAMES, -(-_COMPARED_SLOPES // sample.sensor.count))
+    data = sample.data[:: -(-len(sample.data) // count) or 1]
     pairs = data.reshape(len(data), 2, sample.sensor.measured.size // 2)
     others = [(np.array(mixing) @ pairs).reshape(data.shape) for mixing in _OTHER_READINGS.values()]
     own, *of_others = misfits_of(sample.sensor, [data, *others])
@@ -94,12 +96,18 @@ def _positions(sample: Sample) -> Iterator[Finding]:
     )
 
 
-CHECKS = (_misread_gradients, _positions, _misread_pairs, _lost_spots, uneven_mirrors)
+def _uneven_mirrors(sample: Sample) -> Iterable[Finding]:
+    return uneven_mirrors(sample) if sample.file.mirrors else ()
+
+
+CHECKS = (_misread_gradients, _positions, _misread_pairs, _lost_spots, _uneven_mirrors)
 
 
 def misfits_of(sensor: Sensor, readings: list[NDArray]) -> list[float]:
     """Return each reading's median χ², under a model that serves only to compare them."""
     prior = turbulence(1.0, None)
+    if sensor.count > _COMPARED_SLOPES / 2:  # the rim of so large a pyramid matters little
+        sensor = sensor.for_few_iterations()
     signal = simulate(sensor, prior, frames=4, aliasing=False).slopes
     noise = _TRIAL_NOISE * float(np.sqrt(np.mean(sensor.pack(signal) ** 2)))
     solve = trial_solver(sensor, prior, noise, 1.0)

@@ -18,11 +18,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from frimgpu.common.chance import SIGMAS
 from frimgpu.common.messages import Finding
 from frimgpu.model.outliers import (
     ENORMOUS,
     SAMPLE_POINTS,
+    SIGMAS,
     circulation,
     mean_squares,
     robust_deviation,

@@ -24,14 +24,21 @@ from frimgpu.common.arrays import (
 from frimgpu.common.checks import LARGEST_COUNT, magnitude, whole_number
 from frimgpu.common.errors import FrameError, InputError
 from frimgpu.common.memory import require_room
-from frimgpu.model.frames import are_single_frames, refuse_infinite
 from frimgpu.model.problem import Problem, is_fried
+from frimgpu.model.sensors.base import are_single_frames, refuse_infinite
 from frimgpu.model.status import LOST, Status
-from frimgpu.reconstructor.coverage import Faults, blank, faults_in, warn_of_saturation
 from frimgpu.reconstructor.planning import JobOutline, Plan, plan_to_run, prepared_for
 from frimgpu.reconstructor.rejection import without_outliers
 from frimgpu.reconstructor.result import History, Result
-from frimgpu.reconstructor.screening import Screening, chi2_limit
+from frimgpu.reconstructor.review import (
+    Faults,
+    Screening,
+    blank,
+    chi2_limit,
+    faults_in,
+    may_have_faults,
+    warn_of_saturation,
+)
 from frimgpu.reconstructor.setup import Prepared, Setup
 from frimgpu.solvers.costs import probes_for
 from frimgpu.solvers.exact.dispatch import LEAST_FRAMES
@@ -292,7 +299,7 @@ def _review(
         return faults
     problem, method = setup.problem, prepared.method
     batches = [each.slopes for each in job.measurements]
-    frames = _may_have_faults(prepared, job, solution, chi2, redone)
+    frames = _frames_to_examine(prepared, job, solution, chi2, redone)
     if len(frames):
         faults.take_over(frames, faults_in(problem, batches, frames))
 
@@ -308,9 +315,10 @@ def _review(
             screening.typical_chi2(chi2) if request.typical_chi2 is None else request.typical_chi2
         )
         screening.mend(screening.suspects(chi2, typical), typical, faults)
-    if job.until_converged and not (_is_direct(prepared) and len(frames) == 0):
-        faults.status[~to_host(solution.converged[-1])] |= Status.NOT_CONVERGED
-    if not request.is_quiet:
+    may_give_up = job.until_converged and (len(frames) or not _is_direct(prepared))
+    if may_give_up and not (converged := to_host(solution.converged[-1])).all():
+        faults.status[~converged] |= Status.NOT_CONVERGED
+    if len(frames) and not request.is_quiet:
         warn_of_saturation(faults)
     return faults
 
@@ -322,7 +330,7 @@ def _is_direct(prepared: Prepared) -> bool:
     return has_lenslets and isinstance(prepared.method, Cholesky | Matrix)
 
 
-def _may_have_faults(
+def _frames_to_examine(
     prepared: Prepared, job: Job, solution: Solution, chi2: NDArray, redone: NDArray
 ) -> NDArray:
     """Pick the frames whose slopes must be examined.
@@ -334,7 +342,8 @@ def _may_have_faults(
     if not _is_direct(prepared) or (
         job.checkpoints[-1] < 2 and isinstance(prepared.method, Cholesky)
     ):
-        return every
+        batches = [each.slopes for each in job.measurements]
+        return every if may_have_faults(prepared.method.problem, batches) else _NO_FRAMES
     is_odd = chi2 == 0
     is_odd[redone] = True
     if isinstance(prepared.method, Matrix):

@@ -14,9 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from frimgpu.common.errors import FrimError
-from frimgpu.model.frames import packed_places
 from frimgpu.model.problem import Problem, is_fried
-from frimgpu.model.sensors.base import MATRIX
+from frimgpu.model.sensors.base import MATRIX, packed_places
 from frimgpu.reconstructor.setup import Prepared, Setup
 from frimgpu.solvers.costs import STREAM_FRAMES
 from frimgpu.solvers.gaps import missing_in

@@ -10,8 +10,7 @@ from frimgpu.backends.numpy import NumpyBackend
 from frimgpu.common.arrays import on_device
 from frimgpu.common.errors import FrameError, InputError
 from frimgpu.common.worker_payload import WorkerPayload
-from frimgpu.model.frames import are_single_frames
-from frimgpu.model.sensors.base import MATRIX
+from frimgpu.model.sensors.base import MATRIX, are_single_frames
 from frimgpu.reconstructor.batch import Request, reconstruct_batch
 from frimgpu.reconstructor.matrices import built_for
 from frimgpu.reconstructor.planning import Plan, adapted_plan, plan_to_run

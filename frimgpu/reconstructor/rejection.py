@@ -18,8 +18,7 @@ from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann, is_packed
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.reconstructor.setup import Prepared
-from frimgpu.solvers.equations import LayerEquations
-from frimgpu.solvers.operators import Operators
+from frimgpu.solvers.equations import LayerEquations, Operators
 from frimgpu.solvers.protocol import Job, Measurements
 
 _MOST_ROUNDS = 24

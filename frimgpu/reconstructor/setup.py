@@ -19,9 +19,9 @@ from frimgpu.model.sensors.base import MATRIX
 from frimgpu.model.tomography.geometry import Geometry
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.solvers.costs import Cost
+from frimgpu.solvers.equations import Operators
 from frimgpu.solvers.matrix.method import BuiltMatrix, Matrix
 from frimgpu.solvers.methods import Cholesky, Method, method_named, method_names
-from frimgpu.solvers.operators import Operators
 from frimgpu.solvers.protocol import Job, Solution, Solver
 from frimgpu.solvers.stopping import ACROSS_HOLES, Stop
 

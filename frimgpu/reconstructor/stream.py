@@ -25,12 +25,16 @@ from frimgpu.common.arrays import (
 )
 from frimgpu.common.checks import LARGEST_COUNT, whole_number
 from frimgpu.common.errors import DataWarning, InputError
-from frimgpu.model.frames import is_single_frame, measurements_in, refuse_infinite
 from frimgpu.model.priors import strength_at
 from frimgpu.model.problem import Problem
-from frimgpu.model.sensors.base import MATRIX, Sensor
+from frimgpu.model.sensors.base import (
+    MATRIX,
+    Sensor,
+    is_single_frame,
+    measurements_in,
+    refuse_infinite,
+)
 from frimgpu.model.status import Status
-from frimgpu.reconstructor.coverage import Faults, blank, faults_in, warn_of_saturation
 from frimgpu.reconstructor.direct_steps import DirectSteps
 from frimgpu.reconstructor.planning import (
     ENDLESS,
@@ -41,6 +45,13 @@ from frimgpu.reconstructor.planning import (
     prepared_for,
 )
 from frimgpu.reconstructor.result import Result
+from frimgpu.reconstructor.review import (
+    Faults,
+    blank,
+    faults_in,
+    may_have_faults,
+    warn_of_saturation,
+)
 from frimgpu.reconstructor.setup import Prepared, Setup, setup_from
 from frimgpu.solvers.protocol import Job, Measurements, Session, Solution, precision_of
 from frimgpu.solvers.stopping import ACROSS_HOLES
@@ -305,7 +316,7 @@ class Stream(Picklable):
             each[None] if weights is None or on_device(weights) else np.where(weights, each, np.nan)
             for each, (_, weights) in zip(given, measurements, strict=True)
         ]
-        if self.problem.sensors[0].is_linear and not any(np.isnan(each).any() for each in frames):
+        if not may_have_faults(self.problem, frames):
             return None
         faults = faults_in(self.problem, frames, np.zeros(1, int))
         return faults if faults.status[0] else None

@@ -22,7 +22,7 @@ from frimgpu.reconstructor.batch import Request
 from frimgpu.reconstructor.matrices import built_for
 from frimgpu.reconstructor.planning import Plan, adapted_plan, plan, prepared_for, with_gaps
 from frimgpu.reconstructor.result import Result
-from frimgpu.reconstructor.screening import USUAL_CHI2
+from frimgpu.reconstructor.review import USUAL_CHI2
 from frimgpu.reconstructor.setup import Setup, setup_of
 from frimgpu.runs.segments import SegmentSolver
 from frimgpu.solvers.gaps import gaps_in

@@ -14,15 +14,14 @@ from numpy.typing import NDArray
 from frimgpu.analysis import estimation
 from frimgpu.analysis.evidence import likeliest
 from frimgpu.analysis.low_orders import HIGHEST_DEGREE, LowOrders
-from frimgpu.common.chance import SIGMAS, variance_limit
 from frimgpu.common.checks import whole_number
 from frimgpu.common.errors import InputError
 from frimgpu.common.messages import Finding, encodable, logger, note, report
 from frimgpu.model.aliasing import aliasing_of
 from frimgpu.model.fractal import build_fractal
-from frimgpu.model.frames import refuse_infinite
-from frimgpu.model.outliers import MOST_SAMPLED, circulation, screened
+from frimgpu.model.outliers import MOST_SAMPLED, SIGMAS, circulation, screened, variance_limit
 from frimgpu.model.priors import turbulence
+from frimgpu.model.sensors.base import refuse_infinite
 from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.tomography.parts import TiltStar

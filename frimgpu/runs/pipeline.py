@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.frames import BufferSet, Decode, FrameKernels, Transfers
+from frimgpu.backends import BufferSet, Decode, FrameKernels, Transfers
 from frimgpu.common.arrays import Array
 from frimgpu.common.compiling import compiling
 from frimgpu.common.once import once_in

@@ -15,8 +15,9 @@ from frimgpu.model.tomography.weights import StarWeights
 from frimgpu.reading.checks import check_sample
 from frimgpu.reading.loops.turbulence import static_mirrors
 from frimgpu.reading.slopes.frames import Sample
+from frimgpu.reading.slopes.source import SlopeSource
 from frimgpu.reading.star_order import comparable, misplaced
-from frimgpu.reconstructor.coverage import SATURATION
+from frimgpu.reconstructor.review import SATURATION
 from frimgpu.runs.instruments import Instrument
 from frimgpu.runs.models import Model, Segment, samples_of
 from frimgpu.runs.options import RunOptions
@@ -26,7 +27,9 @@ from frimgpu.writing.record import Presentation, fills
 _HIGH_CHI2 = 5.0
 _LOW_CHI2 = 0.25
 _UNEXPLAINED_CHI2 = 3.0  # an estimated noise gives 1 at the most, and so does a system's
-_MOST_UNEXPLAINED = 0.3  # of the data's variance
+# Of the data's variance. Pairs of slopes have their own check of the order, so they may be noisier.
+_MOST_UNEXPLAINED = 0.3
+_MOST_UNEXPLAINED_IN_PAIRS = 0.75
 _FAR_OFF = 8.0
 # By sampling, the largest share of the slopes' variance that the layers missed in random systems.
 _TOO_FINE = {1: 0.04, 2: 0.001}
@@ -56,7 +59,8 @@ _ABOUT_FRAMES = {
 def check_input(instrument: Instrument, samples: dict[int, Sample]) -> list[Finding]:
     """Check each sensor's sample, and then whether the stars' slopes fit their directions."""
     findings = [finding for each in samples.values() for finding in check_sample(each)]
-    findings += [finding for each in samples.values() for finding in static_mirrors(each)]
+    for each in samples.values():
+        findings += static_mirrors(each) if each.file.mirrors else ()
     if (system := instrument.system) and not any(each.is_doubt for each in findings):
         maps = {n: samples[n].screened.maps for n in comparable(system.stars)}
         findings += filter(None, [misplaced(maps, system.stars, system.atmosphere)])
@@ -130,7 +134,9 @@ def check_fit(
         )
     elif options.noise is None and segment.model:
         data = instrument.sensor.pack(samples_of(instrument, segment.place, options)[0].data)
-        if data.size and segment.model.noise**2 > _MOST_UNEXPLAINED * np.nanmean(data**2):
+        has_pairs = isinstance(instrument.files[0], SlopeSource)
+        most = _MOST_UNEXPLAINED_IN_PAIRS if has_pairs else _MOST_UNEXPLAINED
+        if data.size and segment.model.noise**2 > most * np.nanmean(data**2):
             yield Finding(
                 "much of the data is taken as noise, since no wavefront explains it",
                 f"check their order against {instrument.name}, or give --noise if the star is that "

@@ -12,7 +12,7 @@ from frimgpu.common.once import computed_once
 from frimgpu.model.status import Status
 from frimgpu.reconstructor.batch import Request, reconstruct_batch
 from frimgpu.reconstructor.result import Result
-from frimgpu.reconstructor.screening import USUAL_CHI2, chi2_limit
+from frimgpu.reconstructor.review import USUAL_CHI2, chi2_limit
 from frimgpu.reconstructor.setup import Setup, setup_from
 
 _NOISY = 0.05  # the typical χ² from which a file is taken to have noise

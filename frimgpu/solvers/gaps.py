@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.arrays import Array, device_of, namespace, on_device, placed_like, to_host
-from frimgpu.model.frames import packed_places
 from frimgpu.model.problem import FriedProblem, Problem, is_fried
-from frimgpu.model.sensors.base import Sensor
+from frimgpu.model.sensors.base import Sensor, packed_places
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.solvers.protocol import Measurements
 

@@ -14,9 +14,15 @@ from frimgpu.common.arrays import Array, namespace, placed_like, to_host
 from frimgpu.common.errors import BackendError
 from frimgpu.model.problem import Problem, SensorProblem
 from frimgpu.model.tomography.problem import TomographyProblem
-from frimgpu.solvers.equations import FrameWeights, LayerEquations, NormalEquations, SensorEquations
+from frimgpu.solvers.equations import (
+    FrameWeights,
+    LayerEquations,
+    NormalEquations,
+    Operator,
+    Operators,
+    SensorEquations,
+)
 from frimgpu.solvers.methods import Iterative
-from frimgpu.solvers.operators import Operator, Operators
 from frimgpu.solvers.protocol import Job, Session, Solution, Solver
 from frimgpu.solvers.stopping import QUIET_STEPS, Stop
 

@@ -23,8 +23,8 @@ from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.operators import fractal
 from frimgpu.solvers import costs, stopping
 from frimgpu.solvers.costs import Cost
+from frimgpu.solvers.equations import Operators
 from frimgpu.solvers.gaps import Gaps, with_holes
-from frimgpu.solvers.operators import Operators
 from frimgpu.solvers.preconditioners import PRECONDITIONERS, Diagonal, LayerRowNorm, Preconditioner
 from frimgpu.solvers.preconditioners.factor import Factor
 from frimgpu.solvers.preconditioners.pyramid import Fourier

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.arrays import Array, device_of, placed_like
-from frimgpu.model.frames import FrameShapes
+from frimgpu.model.sensors.base import FrameShapes
 from frimgpu.solvers.stopping import Stop
 
 _COPIED_AT_A_TIME = 1 << 24  # slopes

@@ -1,5 +1,5 @@
 // From a file's bytes to slopes, and from the phase to a file's bytes, so that the host only moves
-// them. backends/frames.py does the same. A block takes one frame, or one map.
+// them. The base FrameKernels does the same. A block takes one frame, or one map.
 #include "common/reduce.cuh"
 
 enum { FLOATING, SIGNED, UNSIGNED };
@@ -43,7 +43,7 @@ __device__ __forceinline__ double unpacked(const RowFormat& rows, const Byte* ro
   return value == c[BLANK] ? not_a_number() : value * c[SCALE] + c[OFFSET];
 }
 
-// As model/zeros.py's are_lost.
+// As model/decoding.py's are_lost.
 __device__ __forceinline__ bool has_lost_spots(const RowFormat& rows, const Byte* row) {
   enum { PAIRS, X_ALONE, Y_ALONE, KNOWN };
   real counts[4] = {0, 0, 0, 0};

@@ -93,3 +93,13 @@ def test_an_empty_border_leaves_a_pyramid_as_it_is():
     expected = tight.forward(phase[:, 3:-3, 3:-3])
     found = padded.forward(phase)[..., 3:-3, 3:-3]
     assert np.linalg.norm(found - expected) < 0.03 * np.linalg.norm(expected)
+
+
+def test_a_pyramids_noise_is_never_below_the_error_of_its_model():
+    sensor, prior = frimgpu.Pyramid(MASK, 3), frimgpu.VonKarman(30.0, 60.0)
+    slopes = frimgpu.simulate(sensor, prior).slopes
+    bright, default, faint = (
+        frimgpu.Reconstructor(sensor, prior, noise, backend="numpy").reconstruct(slopes).phase
+        for noise in (1e-4, None, 0.2)
+    )
+    assert abs(bright - default).max() < 1e-6 < abs(faint - default).max()

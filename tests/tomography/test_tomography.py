@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import frimgpu
-from frimgpu.solvers.equations import LayerEquations
-from frimgpu.solvers.operators import Operators
+from frimgpu.solvers.equations import LayerEquations, Operators
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, simulate
 from tests import covariances, dense_layers
 from tests.dense_layers import TARGETS, small_system

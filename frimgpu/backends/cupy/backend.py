@@ -22,9 +22,9 @@ from frimgpu.common.memory import available_bytes
 from frimgpu.model.problem import SensorProblem, is_fried
 from frimgpu.model.sensors.base import MATRIX
 from frimgpu.operators.fractal import Fractal
+from frimgpu.solvers.equations import Guard, Operator
 from frimgpu.solvers.matrix.method import Matrix
 from frimgpu.solvers.methods import Cholesky, Iterative, Method
-from frimgpu.solvers.operators import Guard, Operator
 from frimgpu.solvers.protocol import DirectStep, ProductForm, Solver
 
 if TYPE_CHECKING:  # it imports CuPy

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.backends import Centre, Decode, Finish, FrameKernels
 from frimgpu.backends.cupy.launch import Kernels, upload
-from frimgpu.backends.frames import Centre, Decode, Finish, FrameKernels
 from frimgpu.common.arrays import Array
 from frimgpu.model.decoding import RowFormat
 

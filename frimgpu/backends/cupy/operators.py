@@ -13,7 +13,7 @@ from frimgpu.common.arrays import Array
 from frimgpu.model.problem import SensorProblem
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.fractal import Fractal
-from frimgpu.solvers.operators import Operator
+from frimgpu.solvers.equations import Operator
 
 _POINTS_PER_BATCH = 1 << 22
 

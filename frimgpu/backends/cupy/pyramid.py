@@ -21,7 +21,7 @@ from frimgpu.backends.pyramid_planes import (
     rim_between_planes,
 )
 from frimgpu.common.arrays import Array
-from frimgpu.model.frames import FrameShapes
+from frimgpu.model.sensors.base import FrameShapes
 from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.solvers.methods import Iterative
 

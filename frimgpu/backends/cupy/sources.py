@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frimgpu.backends.loop_kernels import NEVER_READ
+from frimgpu.model.decoding import BEYOND_CHANCE
 from frimgpu.model.tomography.weights import LEAST_PIVOT
-from frimgpu.model.zeros import BEYOND_CHANCE
 from frimgpu.solvers.stopping import QUIET_STEPS
 
 THREADS = 256

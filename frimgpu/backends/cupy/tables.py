@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from frimgpu.backends.cupy.launch import Kernels, Struct, upload
 from frimgpu.common.arrays import Array
 from frimgpu.common.once import computed_once
-from frimgpu.model.frames import FrameShapes
 from frimgpu.model.problem import FriedProblem
-from frimgpu.model.sensors.base import Sensor
+from frimgpu.model.sensors.base import FrameShapes, Sensor
 from frimgpu.operators.fractal import Fractal
 from frimgpu.solvers.methods import Iterative
 from frimgpu.solvers.stopping import Stop

@@ -10,8 +10,8 @@ import cupyx
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.backends import BufferSet, StreamName, Transfers
 from frimgpu.backends.cupy import blas, device
-from frimgpu.backends.frames import BufferSet, StreamName, Transfers
 from frimgpu.common.arrays import Array, to_device
 
 

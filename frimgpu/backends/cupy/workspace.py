@@ -14,7 +14,7 @@ from frimgpu.backends.cupy.launch import Kernels, Struct, upload
 from frimgpu.backends.cupy.tables import BatchTables, GridTables
 from frimgpu.common.arrays import Array
 from frimgpu.common.once import once_in
-from frimgpu.model.frames import FrameShapes, views_by_sensor
+from frimgpu.model.sensors.base import FrameShapes, views_by_sensor
 from frimgpu.solvers.methods import Iterative
 from frimgpu.solvers.protocol import MethodType, Solution
 

@@ -13,8 +13,8 @@ from frimgpu.common.errors import BackendError
 from frimgpu.model.problem import SensorProblem, is_fried
 from frimgpu.model.sensors.base import MATRIX
 from frimgpu.operators.fractal import Fractal
+from frimgpu.solvers.equations import Operator
 from frimgpu.solvers.methods import Cholesky, Method
-from frimgpu.solvers.operators import Operator
 from frimgpu.solvers.protocol import Solver
 
 # In nanoseconds, on the machine of `costs`: to import Numba, and to compile each kind of solver.

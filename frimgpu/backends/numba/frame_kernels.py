@@ -10,12 +10,11 @@ import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from frimgpu.backends.frames import Centre, Decode, Finish, FrameKernels
+from frimgpu.backends import Centre, Decode, Finish, FrameKernels
 from frimgpu.backends.numba.compile import inner, variant
 from frimgpu.backends.numba.threads import run_shares
 from frimgpu.backends.numba.transfer import runs_of
-from frimgpu.model.decoding import Packing, RowFormat
-from frimgpu.model.zeros import are_lost
+from frimgpu.model.decoding import Packing, RowFormat, are_lost
 
 _SHORTEST_RUN = 6  # on average; shorter ones are quicker to take one by one
 _BYTES_A_THREAD = 1 << 22  # with fewer, starting a thread costs more than it saves

@@ -14,7 +14,7 @@ from frimgpu.backends.numba.tables import NumbaTables
 from frimgpu.common.pool import BufferPool
 from frimgpu.model.problem import FriedProblem
 from frimgpu.operators.fractal import Fractal
-from frimgpu.solvers.operators import Operator
+from frimgpu.solvers.equations import Operator
 
 
 def kernel_for(dtype: np.dtype) -> Any:

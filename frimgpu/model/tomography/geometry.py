@@ -11,8 +11,8 @@ from frimgpu.common.errors import InputError
 from frimgpu.common.memory import available_bytes, require_room
 from frimgpu.common.once import computed_once
 from frimgpu.model.fractal import build_fractal
-from frimgpu.model.frames import FrameShapes
 from frimgpu.model.priors import LayerPrior
+from frimgpu.model.sensors.base import FrameShapes
 from frimgpu.model.sensors.shack_hartmann import MAX_SUBAPERTURES, check_size, corners_of
 from frimgpu.model.tomography.beams import (
     Beam,

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.common.errors import InputError
-from frimgpu.model.frames import weights_from_noise
+from frimgpu.model.sensors.base import weights_from_noise
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.tomography.parts import GuideStar, TiltStar
 

@@ -17,9 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.chance import SIGMAS
 from frimgpu.common.messages import Finding, note
-from frimgpu.model.outliers import robust_deviation
+from frimgpu.model.outliers import SIGMAS, robust_deviation
 from frimgpu.reading.loops.mirrors import Mirrors
 
 _BURSTS = 16  # of consecutive frames, spread over the file

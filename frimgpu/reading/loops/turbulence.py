@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.common.chance import variance_limit
 from frimgpu.common.messages import Finding, first_few
-from frimgpu.model.outliers import mean_squares
+from frimgpu.model.outliers import mean_squares, variance_limit
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reading.slopes.frames import Sample
 from frimgpu.reading.slopes.source import SlopeSource

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from frimgpu.common.arrays import host_array
 from frimgpu.common.checks import whole_number
 from frimgpu.common.errors import InputError
+from frimgpu.model.decoding import fit_their_neighbours, lost_spots
 from frimgpu.model.sensors.shack_hartmann import annulus, check_size, is_index_map
-from frimgpu.model.zeros import fit_their_neighbours, lost_spots
 from frimgpu.reading.formats import naming_file, read_contents
 from frimgpu.reading.options import SlopeOptions
 from frimgpu.reading.storage.contents import MASK_NAMES, SLOPE_NAMES, Contents

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from frimgpu.common.arrays import host_array
 from frimgpu.common.errors import InputError
 from frimgpu.common.messages import Finding, counted, note
+from frimgpu.model.decoding import lost_spots
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
-from frimgpu.model.zeros import lost_spots
 from frimgpu.reading import units
 from frimgpu.reading.formats import naming_file, read_contents
 from frimgpu.reading.options import SlopeOptions, as_path

@@ -19,10 +19,9 @@ from frimgpu.common.errors import InputError
 from frimgpu.common.folders import extent_of, files_of
 from frimgpu.common.messages import Doubts, Finding, counted, note
 from frimgpu.common.once import computed_once
-from frimgpu.model.decoding import Decoder, RowFormat
+from frimgpu.model.decoding import Decoder, RowFormat, fit_their_neighbours
 from frimgpu.model.outliers import stuck_slopes
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
-from frimgpu.model.zeros import fit_their_neighbours
 from frimgpu.reading.formats import naming_file, read_contents
 from frimgpu.reading.loops.closure import LoopSample, close_the_loop
 from frimgpu.reading.loops.matrices import StarRows, packed_matrix
@@ -82,7 +81,9 @@ class Source(ABC):
         self.findings: list[Finding] = contents.findings
         if self.options.reference is None and contents.nearest(slopes.key, "reference"):
             self.findings.append(note("it holds reference slopes, which --reference own subtracts"))
-        self.recording = with_times(contents, slopes.key, len(self.frames))
+        self.recording = contents.recording
+        if self.recording.times is None and (clock := contents.clock_beside(slopes.key, len(self))):
+            self.recording = with_times(contents, clock)
         commands = (contents.arrays.get(key) for key in contents.called("commands"))
         if any(each and len(each.shape) == 2 and len(self) in each.shape for each in commands):
             self.recording = self.recording._replace(has_commands=len(self) > 1)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from frimgpu.reading.storage.contents import TIME_NAMES, Contents, Recording
+from frimgpu.reading.storage.contents import Contents, Recording
 
 _LOOP_RATES = (10.0, 1e5)  # Hz
 _TICKS = (1e-3, 1e-6, 1e-9)  # seconds, in which clocks count from 1970
@@ -34,27 +34,16 @@ def seconds_in_text(stamps: Iterable[str | bytes]) -> NDArray | None:
     return seconds if is_a_date(seconds[0]) else np.unwrap(seconds, period=86400)
 
 
-def with_times(contents: Contents, key: str, frames: int) -> Recording:
-    """Return the recording with the times from any array of such a name beside `key`."""
+def with_times(contents: Contents, clock: str) -> Recording:
+    """Return the recording with the times that the array called `clock` holds."""
     recording = contents.recording
-    if recording.times is not None:
-        return recording
-    group = key.rpartition("/")[0].lower()
-    for other, stored in (contents.arrays | contents.clocks).items():
-        own_group, _, name = other.lower().rpartition("/")
-        is_clock = name in TIME_NAMES and own_group in (group, "") and stored.shape == (frames,)
-        if not is_clock or stored.written != frames:
-            continue
-        times = np.asarray(stored.whole(), float)
-        unit = "s" if other in contents.clocks else contents.units.get(other)
-        tick = _tick_of(times) if unit is None else _seconds_in(unit)
-        if tick is None:
-            return recording._replace(times=times, has_time_unit=False)
-        from_1970 = unit is None or " since" not in unit or " since 1970-01-01" in unit
-        return recording._replace(
-            times=times * tick, is_dated=from_1970 and is_a_date(times[0] * tick)
-        )
-    return recording
+    times = np.asarray((contents.arrays | contents.clocks)[clock].whole(), float)
+    unit = "s" if clock in contents.clocks else contents.units.get(clock)
+    tick = _tick_of(times) if unit is None else _seconds_in(unit)
+    if tick is None:
+        return recording._replace(times=times, has_time_unit=False)
+    from_1970 = unit is None or " since" not in unit or " since 1970-01-01" in unit
+    return recording._replace(times=times * tick, is_dated=from_1970 and is_a_date(times[0] * tick))
 
 
 def frame_interval(times: NDArray) -> float | None:

@@ -98,6 +98,16 @@ class Contents:
     other_files: list[Path] = field(default_factory=list)
     read_linked: Callable[[Path], "Contents"] | None = None  # for a dialect of FITS
 
+    def clock_beside(self, key: str, frames: int) -> str | None:
+        """Name the array that has a time stamp for each of the `frames` of the array `key`."""
+        group = key.rpartition("/")[0].lower()
+        for other, stored in (self.arrays | self.clocks).items():
+            own_group, _, name = other.lower().rpartition("/")
+            is_beside = name in TIME_NAMES and own_group in (group, "")
+            if is_beside and stored.shape == (frames,) and stored.written == frames:
+                return other
+        return None
+
     def add_clock(self, key: str, seconds: NDArray | None) -> None:
         if seconds is not None:
             self.clocks[key] = Loaded.of(seconds)

@@ -12,15 +12,14 @@ from frimgpu.common.arrays import Array, to_host
 from frimgpu.common.errors import InputError
 from frimgpu.common.memory import SMALL, available_bytes, require_room
 from frimgpu.common.once import once_in
-from frimgpu.model.frames import packed_places
 from frimgpu.model.problem import Problem, SensorProblem, is_fried
-from frimgpu.model.sensors.base import MATRIX
+from frimgpu.model.sensors.base import MATRIX, packed_places
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.solvers import costs
 from frimgpu.solvers.chain import Chain
 from frimgpu.solvers.costs import Cost, Work
+from frimgpu.solvers.equations import Operators
 from frimgpu.solvers.methods import Cholesky, Iterative, Method, method_named
-from frimgpu.solvers.operators import Operators
 from frimgpu.solvers.protocol import Job, ignore_progress
 from frimgpu.solvers.stopping import Stop
 

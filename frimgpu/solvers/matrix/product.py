@@ -9,11 +9,11 @@ import numpy as np
 from frimgpu.common.arrays import Array
 from frimgpu.common.once import once_in
 from frimgpu.common.pool import BufferPool
-from frimgpu.model.frames import FrameShapes, packed_places
 from frimgpu.model.problem import is_fried
+from frimgpu.model.sensors.base import FrameShapes, packed_places
+from frimgpu.solvers.equations import Operators
 from frimgpu.solvers.matrix.method import Matrix
 from frimgpu.solvers.matrix.tables import misfit_matrix
-from frimgpu.solvers.operators import Operators
 from frimgpu.solvers.protocol import Job, Session, Solution, Solver, ignore_progress
 from frimgpu.solvers.stopping import Stop
 

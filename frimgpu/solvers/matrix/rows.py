@@ -12,9 +12,9 @@ from frimgpu.common.once import computed_once
 from frimgpu.model.tomography.matrices import SparseLayers, SparseWeights
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.solvers import costs
+from frimgpu.solvers.equations import Operators
 from frimgpu.solvers.matrix.operators import LaneOperators
 from frimgpu.solvers.matrix.transposed import Factoring, Iterating, TransposedSolver
-from frimgpu.solvers.operators import Operators
 
 EXCESS = 1e-3  # the most that a row adds to its error's variance, at a tolerance of 1
 _LEAST_EXCESS = 1e-12

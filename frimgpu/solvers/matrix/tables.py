@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from frimgpu.common.arrays import Array, namespace, placed_like
-from frimgpu.model.frames import packed_places
 from frimgpu.model.problem import FriedProblem, Problem, SensorProblem
+from frimgpu.model.sensors.base import packed_places
 from frimgpu.solvers.matrix.rows import RowBuilder
 from frimgpu.solvers.methods import Method
 from frimgpu.solvers.protocol import Job, Measurements, Solver

@@ -20,10 +20,11 @@ from frimgpu.solvers.equations import (
     DiagonalWeights,
     FrameWeights,
     LayerEquations,
+    Operator,
+    Operators,
     SensorEquations,
     StarFrameWeights,
 )
-from frimgpu.solvers.operators import Operator, Operators
 
 ProblemType = TypeVar("ProblemType", bound=Problem)
 _BALANCE = 1.35

@@ -13,7 +13,7 @@ from frimgpu.common.once import computed_once
 from frimgpu.model.problem import SensorProblem
 from frimgpu.model.sensors.base import CHOLESKY
 from frimgpu.model.sensors.linear import DENSE_COPIES, LinearSensor
-from frimgpu.solvers.operators import Operator, Operators
+from frimgpu.solvers.equations import Operator, Operators
 from frimgpu.solvers.preconditioners import Preconditioner
 
 _SMALL = 1500  # unknowns; their dense inverse is quicker to apply than a sparse factor

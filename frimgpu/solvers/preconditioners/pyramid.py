@@ -10,7 +10,7 @@ from frimgpu.common.once import computed_once
 from frimgpu.model.problem import SensorProblem
 from frimgpu.model.sensors.base import FOURIER
 from frimgpu.model.sensors.pyramid import Pyramid
-from frimgpu.solvers.operators import Operator, Operators
+from frimgpu.solvers.equations import Operator, Operators
 from frimgpu.solvers.preconditioners import Preconditioner
 
 MOST_PETALS = 16

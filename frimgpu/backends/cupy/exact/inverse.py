@@ -7,8 +7,8 @@ from frimgpu.backends.cupy.exact.panels import Panels
 from frimgpu.backends.cupy.exact.path import frames_struct, launch_tasks
 from frimgpu.backends.cupy.launch import Kernels, upload
 from frimgpu.common.arrays import Array
+from frimgpu.solvers.equations import Operator
 from frimgpu.solvers.exact.blocks import Blocks
-from frimgpu.solvers.operators import Operator
 
 
 def inverse_of(blocks: Blocks, kernels: Kernels) -> Operator:

@@ -20,10 +20,10 @@ from frimgpu.backends.cupy.solver import CupySolver
 from frimgpu.common.arrays import device_of, to_host
 from frimgpu.common.once import computed_once, once_in
 from frimgpu.solvers.chain import Chain
+from frimgpu.solvers.equations import Operators
 from frimgpu.solvers.exact.cut import cut_factor
 from frimgpu.solvers.matrix.method import Matrix
 from frimgpu.solvers.methods import Cholesky, Method
-from frimgpu.solvers.operators import Operators
 from frimgpu.solvers.protocol import (
     HalfSolution,
     Job,

@@ -14,8 +14,8 @@ from frimgpu.backends.cupy.sources import THREADS, TILE
 from frimgpu.backends.cupy.tables import BatchTables
 from frimgpu.common.arrays import Array, on_device
 from frimgpu.common.once import once_in
-from frimgpu.model.frames import FrameShapes, packed_places, views_by_sensor
 from frimgpu.model.problem import Problem, SensorProblem, is_fried
+from frimgpu.model.sensors.base import FrameShapes, packed_places, views_by_sensor
 from frimgpu.model.tomography.parts import TiltStar
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.model.tomography.weights import MODES

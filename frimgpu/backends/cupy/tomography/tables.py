@@ -17,7 +17,7 @@ from frimgpu.backends.cupy.tomography.rays import (
 from frimgpu.backends.cupy.tomography.stencils import LayerStencils
 from frimgpu.common.arrays import Array
 from frimgpu.common.once import once_in
-from frimgpu.model.frames import FrameShapes
+from frimgpu.model.sensors.base import FrameShapes
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.model.tomography.weights import StackedWeights, stacked_maps
 from frimgpu.solvers.methods import Iterative

@@ -8,8 +8,8 @@ from frimgpu.backends.numba.exact.panels import HALVES
 from frimgpu.backends.numba.exact.solver import FEWEST_IN_BATCH
 from frimgpu.backends.numba.exact.tables import room_for, tree_of
 from frimgpu.backends.numba.simd import aligned_zeros, lane_count
+from frimgpu.solvers.equations import Operator
 from frimgpu.solvers.exact.blocks import Blocks
-from frimgpu.solvers.operators import Operator
 
 
 def inverse_of(blocks: Blocks) -> Operator:

@@ -14,7 +14,7 @@ from frimgpu.backends.numba.tomography.stars import StarsOfFrame, StarTables
 from frimgpu.backends.numba.tomography.stencils import layer_layout, layer_tables, planes_size
 from frimgpu.backends.numba.work import SCALAR_ROWS, zeros_on_huge_pages
 from frimgpu.common.once import once_in
-from frimgpu.model.frames import FrameShapes
+from frimgpu.model.sensors.base import FrameShapes
 from frimgpu.model.tomography.geometry import Geometry
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.model.tomography.weights import MODES, StackedWeights, StarWeights, stacked_maps
