@@ -1,4 +1,4 @@
-"""Measure the CPU figures in docs/performance.md.
+"""Measure the CPU figures in docs/benchmarks.md.
 
 python scripts/cpu_targets.py [ratios] [set-up [SIZE ...]]
 

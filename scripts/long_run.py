@@ -1,4 +1,4 @@
-"""Measure the figures in docs/long-runs.md. Needs Linux, the tests' packages, and 16 GB of memory.
+"""Time runs from file to file. It needs Linux, the tests' packages, and 16 GB of memory.
 
 python scripts/long_run.py [idle] [cpu] [cluster] [memory] [--frames N] [--folder FOLDER]
 """

@@ -175,8 +175,8 @@ def test_recipe_for_any_other_preconditioner(monkeypatch, backend):
 
     monkeypatch.setitem(PRECONDITIONERS, "inverse", Inverse)
     if backend != "numpy":
-        monkeypatch.delattr("frimgpu.solvers.operators.fried")
-        monkeypatch.delattr("frimgpu.solvers.operators.fractal_definitions")
+        monkeypatch.delattr("frimgpu.solvers.equations.fried")
+        monkeypatch.delattr("frimgpu.solvers.equations.fractal_definitions")
     rec = Reconstructor(
         MASK, PRIOR, 0.3, backend=backend, dtype="float64", preconditioner="inverse"
     )

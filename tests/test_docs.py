@@ -1,6 +1,7 @@
 """The manual: every public name is described, and every example runs."""
 
 import doctest
+import enum
 import inspect
 import re
 import runpy
@@ -42,7 +43,7 @@ def entries(described, section):
 def callables(public):
     if not inspect.isclass(public):
         return [public]
-    if issubclass(public, Exception):
+    if issubclass(public, Exception | enum.Enum):
         return []
     members = inspect.getmembers(public, inspect.isfunction)
     if issubclass(public, Sensor):  # docs/api.md makes only these public

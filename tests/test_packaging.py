@@ -44,7 +44,7 @@ def test_the_wheel_finds_its_kernels(installed, tmp_path):
     shutil.copytree(ROOT / "tests" / "emulator", tmp_path / "tests" / "emulator")
     program = (
         "import tests.emulator as e; e.install_unless_gpu(); import frimgpu, numpy as np; "
-        "r = frimgpu.Reconstructor([[1]], frimgpu.Kolmogorov(1), 0.01, "
+        "r = frimgpu.Reconstructor([[1]], frimgpu.Kolmogorov(1), 0.01, aliasing=False, "
         "backend='cupy', path='fused'); "
         "print(frimgpu.__file__, r.reconstruct([2, 0]).phase.round(2).tolist())"
     )

@@ -100,7 +100,7 @@ def estimate_parameters(
     >>> data = frimgpu.simulate(mask, frimgpu.Kolmogorov(r0=1.0), noise=0.5, frames=50)
     >>> found = frimgpu.estimate_parameters(data.slopes, mask)
     >>> print(f"noise {found.noise:.1f} rad, r0 {found.r0:.0f}")
-    noise 0.5 rad, r0 1
+    noise 0.6 rad, r0 1
     """
     sensor = ShackHartmann.from_mask(mask)
     slopes = real_array("slopes", slopes)

@@ -20,6 +20,10 @@ from frimgpu.cli.simulate import simulate
 from frimgpu.cli.telemetry import telemetry
 from frimgpu.common.errors import DataWarning, FrimError
 
+# These hold for all inputs, stars and mirrors, though each of those could have its own.
+_ONE_FOR_ALL = {"dataset", "sensor", "y_slopes", "mask", "reference", "y_reference"}
+_ONE_FOR_ALL |= {"delay", "flat", "mirror_sign", "optical_gain"}
+
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
@@ -30,13 +34,13 @@ class _CommandGroup(click.Group):
     """This group sends notes and warnings to standard error, and makes each failure one line."""
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
-        """Refuse a flag that is given twice, of which click would keep only the last value."""
+        """Refuse a repeated flag if the user may have meant every value, and not only the last."""
         name, command, rest = super().resolve_command(ctx, args)
         if command is not None:
             lenient = click.Context(command, ctx, resilient_parsing=True)
             *_, given = command.make_parser(lenient).parse_args(list(rest))
             for each, count in Counter(given).items():
-                if count > 1 and not (each.multiple or getattr(each, "is_flag", False)):
+                if count > 1 and each.name in _ONE_FOR_ALL:
                     raise click.UsageError(f"{each.opts[-1]} is given {count} times; give it once")
         return name, command, rest
 

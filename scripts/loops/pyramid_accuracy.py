@@ -61,7 +61,9 @@ def errors(sensor, slopes, truth, response):
     dense = np.zeros_like(truth)
     dense[:, support] = (covariance @ response.T @ np.linalg.solve(of_slopes, slopes.T)).T
     ours = [
-        frimgpu.Reconstructor(sensor, PRIOR, each, p.PITCH).reconstruct(slopes).phase
+        frimgpu.Reconstructor(sensor, PRIOR, each, p.PITCH, aliasing=False)
+        .reconstruct(slopes)
+        .phase
         for each in (noise, None)
     ]
     variances = [frimgpu.phase_variance(each - truth, support).mean() for each in (*ours, dense)]

@@ -178,13 +178,12 @@ def test_the_plot_is_a_picture():
 )
 def test_bad_input_is_one_line_and_no_output(options, message):
     np.save("empty.npy", np.zeros((16, 16))), np.save("small.npy", np.ones((3, 3)))
-    output = () if "-o" in options else ("-o", "a.npy")
-    fails(message, "reconstruct", INPUT, *output, "--backend", "numpy", *options)
+    fails(message, "reconstruct", INPUT, "-o", "a.npy", "--backend", "numpy", *options)
 
 
-def test_a_flag_that_is_given_twice_is_refused():
-    run = command("reconstruct", INPUT, "-o", "a.npy", "--r0", 1, "--r0", 2)
-    assert run.exit_code == 2 and "--r0 is given 2 times" in run.stderr
+def test_a_mask_that_is_given_twice_is_refused():
+    run = command("reconstruct", INPUT, "-o", "a.npy", "--mask", "a", "--mask", "b")
+    assert run.exit_code == 2 and "--mask is given 2 times" in run.stderr
 
 
 def test_an_infinite_slope_deep_in_a_file_is_named_and_leaves_nothing():

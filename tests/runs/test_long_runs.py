@@ -394,7 +394,7 @@ def test_a_kill_just_after_the_output_is_named_harms_nothing(slopes):
 def test_another_versions_unfinished_run_is_refused_and_kept(slopes):
     interrupted("out.npz")
     manifest = Path("out.npz.partial/manifest.json")
-    manifest.write_text(manifest.read_text().replace('"version": 4', '"version": 2'))
+    manifest.write_text(manifest.read_text().replace('"version": 5', '"version": 2'))
     before = {path: path.read_bytes() for path in manifest.parent.iterdir()}
     options = *OPTIONS, "--resume", "--zernikes", 200  # which lays the log out otherwise
     fails("version, ", "reconstruct", "in.npy", "-o", "out.npz", *options)

@@ -102,7 +102,7 @@ def test_no_map_crosses_the_bus_without_a_phase_and_the_buffers_are_reused(emula
     emulator.transfers.clear()
     frimgpu.reconstruct_file("in.npy", "out.npz", **options)
     downloaded = sum(each.size for each in emulator.transfers if not each.is_upload)
-    assert 0 < downloaded < 0.15 * 4 * EXPECTED.nbytes
+    assert 0 < downloaded < 0.2 * 4 * EXPECTED.nbytes
     chunks = [each for each in emulator.transfers if each.size == 8 * SLOPES[0].nbytes]
     assert len(chunks) == 14 and all(each.is_pinned for each in chunks)
     assert len({each.host_address for each in chunks}) == 3

@@ -1,4 +1,4 @@
-"""Counts launches, multiply-adds and bytes on the emulator, and prints the tables in docs/gpu.md.
+"""Counts launches, multiply-adds and bytes on the emulator, for docs/benchmarks.md.
 
 python -m tests.backends.cupy.counts [--json] iterations|batches|steps [SIZE or SYSTEM...]
 """

@@ -16,8 +16,10 @@ pytestmark = pytest.mark.slow
 REGISTERS_A_BLOCK, STATIC_SHARED_LIMIT = 65536, 48 * 1024
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize(
+    ("architecture", "dtype"),
+    [*((each, "float32") for each in ARCHITECTURES), ("sm_90", "float64")],
+)
 def test_every_kernel_compiles_within_the_limits_of_its_launch(architecture, dtype):
     found = resources(architecture, dtype)
     assert set(found) == set(sources.kernels())

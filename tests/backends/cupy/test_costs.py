@@ -49,7 +49,7 @@ def test_a_fixed_solve_is_one_graph_whatever_its_length(emulator, path):
 def test_the_host_looks_only_every_few_iterations(emulator):
     import cupy
 
-    rec = Reconstructor(MASK, PRIOR, 0.1, backend="cupy", path="levels")
+    rec = Reconstructor(MASK, PRIOR, 0.1, aliasing=False, backend="cupy", path="levels")
     result = rec.reconstruct(cupy.asarray(SLOPES[:1]))
     transfers, iterations = emulator.count("transfer"), int(result.iterations[0])
     emulator.log.clear()

@@ -131,7 +131,7 @@ def test_device_arrays_come_in_on_the_callers_stream(watched, rec, wrap):
         slopes = half + half  # not yet computed when frimgpu is called
         watched.clear()
         result = rec.reconstruct(wrap(slopes), 3)
-        watched.expect(transfer=1)  # chi2, to look for infinities
+        watched.expect(transfer=2)  # chi2, and whether any slope is missing
         assert isinstance(result.phase, cupy.ndarray) and is_right(result.phase.get())
 
 
