@@ -41,7 +41,7 @@ def frimgpu(case, iterations=None, threads=1, preconditioner="auto"):
 
 
 def peer(case, name):
-    (found,) = (each for each in contenders.peers(case, with_gpu=False) if each.name == name)
+    (found,) = (each for each in contenders.peers(case) if each.name == name)
     solve = found.set_up()
     if hasattr(solve, "tune"):
         solve.tune(case.slopes)

@@ -126,7 +126,7 @@ def _faults_of(problem: Problem, batches: Sequence[Array]) -> Faults:
         for pair in zip(problem.sensors, by_sensor, strict=True)
         if pair[0].shape == first.shape
     ]
-    least = np.min([np.count_nonzero(missing, axis=1) for _, missing in alike], axis=0)
+    least = np.min([list(map(np.count_nonzero, missing)) for _, missing in alike], axis=0)
     frames = np.flatnonzero(least >= min(_FEWEST_DARK, max(1, first.count // 2)))
     if len(frames) == 0:
         return faults

@@ -11,7 +11,7 @@ import numpy as np
 
 LARGEST_AUTOMATIC_FACTOR = 1024  # subapertures across
 ITERATIONS_AT_UNIT_NOISE = 6.4
-FEWEST_ITERATIONS = 12.0
+FEWEST_ITERATIONS = 15.0
 TOMOGRAPHY_ITERATIONS = 100.0
 PRODUCTS = 0.87  # multiply-adds a point, over the square of log₂ of the points
 FACTOR_SET_UP = 70.0  # nanoseconds a multiply-add

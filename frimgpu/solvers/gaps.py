@@ -101,7 +101,7 @@ def missing_in(sensors: Sequence[Sensor], batches: Sequence[Array]) -> NDArray:
         if own is None:
             found.append(np.zeros((len(batch), sensor.count), bool))
         else:
-            found.append(own[:, packed_places(sensor, batch.shape[1:])])
+            found.append(own.take(packed_places(sensor, batch.shape[1:]), axis=1))
     return np.hstack(found)
 
 

@@ -34,7 +34,7 @@ def main(steps):
     screen = frimgpu.simulate(wide, PRIOR, pitch=PITCH, screens="fourier").phase[0]
 
     start = time.perf_counter()
-    reconstructor = frimgpu.Reconstructor(mask, PRIOR, NOISE, PITCH)
+    reconstructor = frimgpu.Reconstructor(mask, PRIOR, NOISE, PITCH, aliasing=False)
     mirror = FriedMirror(mask)
     controller = Controller(reconstructor, mirror, gain=0.6)
     commands = controller.step(np.zeros((2, SIZE, SIZE), "f4"))
