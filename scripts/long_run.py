@@ -104,7 +104,7 @@ def compare(name, frames, job, floor):
 def idle_emulator():
     """Its launches and transfers do nothing, so only the host's own work is left.
 
-    The frames' few numbers do cross, or else stale memory would pass for wild frames.
+    The frames' few numbers come back as zeros, or else stale memory would pass for wild frames.
     """
     sys.path.append(str(Path(__file__).parents[1]))
     os.environ["FRIMGPU_EMULATE"] = "1"
@@ -113,8 +113,10 @@ def idle_emulator():
     submit, allocate = runtime.Runtime.submit, runtime.Runtime._allocate  # noqa: SLF001
 
     def do_nothing(self, stream, call, action, *rest):
-        is_small = call.kind == "transfer" and self.transfers[-1].size <= FEW_BYTES
-        submit(self, stream, call, action if is_small else lambda: None, *rest)
+        last = self.transfers[-1] if call.kind == "transfer" else None
+        if last and last.size <= FEW_BYTES and not last.is_upload:
+            ctypes.memset(last.host_address, 0, last.size)
+        submit(self, stream, call, lambda: None, *rest)
 
     def zeroed(self, size, kind):
         return ctypes.memset(allocate(self, size, kind), 0, size)

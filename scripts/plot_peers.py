@@ -10,6 +10,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 NAMES = {"numba": "frimgpu", "dense BLAS": "dense matrix", "scipy splu": "SciPy splu"}
+NAMES["numpy"] = "frimgpu on NumPy"
 
 report = json.loads(Path(sys.argv[1]).read_text())
 size = int(sys.argv[2])
