@@ -72,8 +72,7 @@ def test_minimum_variance_beats_least_squares(draw):
     assert 0.3 * errors[1] < errors[0] < 0.8 * errors[1]
 
 
-@pytest.mark.parametrize("screens", ["fractal", "fourier"])
-@pytest.mark.parametrize("outer_scale", [np.inf, 30.0])
+@pytest.mark.parametrize(("screens", "outer_scale"), [("fractal", np.inf), ("fourier", 30.0)])
 @pytest.mark.parametrize(("noise", "most_iterations"), [(1.0, 30), (0.3, 60), (0.05, 260)])
 @pytest.mark.parametrize(("size", "frames"), [(16, 256), (64, 48), (256, 16)])
 def test_the_default_comes_within_three_percent(

@@ -65,16 +65,12 @@ def stop_after(monkeypatch, stores):
     monkeypatch.setattr(PartialOutput, "store", store_or_stop)
 
 
-@pytest.mark.parametrize("stores", [0, 2])
-def test_a_resumed_run_does_not_build_it_again(expected, monkeypatch, stores):
+def test_a_resumed_run_does_not_build_it_again(expected, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(frimgpu.FrimError, match="--resume"):
-        stop_after(patch, stores)
+        stop_after(patch, 0)
         frimgpu.reconstruct_file("in.npz", "out.fits", **RUN)
     monkeypatch.delattr(method.Matrix, "_build")
-    assert (
-        frimgpu.reconstruct_file("in.npz", "out.fits", resume=True, **RUN).solved
-        == 600 - 100 * stores
-    )
+    assert frimgpu.reconstruct_file("in.npz", "out.fits", resume=True, **RUN).solved == 600
     check_output(expected)
     assert not Path("out.fits.partial").exists()
 

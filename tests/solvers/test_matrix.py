@@ -177,6 +177,7 @@ def test_it_can_be_refused_by_name_and_that_is_pickled():
         Tomograph(AIR, STARS, preconditioner="cholesky")
 
 
+@pytest.mark.parametrize("backend", ["numba", "cupy"])
 def test_dead_slopes_go_into_the_matrix_and_other_gaps_are_iterated(backend, builds):
     slopes = [each[:40] for each in fresh_slopes()]
     slopes[0][:, 0, 2, 2] = slopes[1][:, :, 3, 3] = slopes[3][...] = slopes[4][:, 1] = np.nan

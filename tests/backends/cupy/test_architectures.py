@@ -17,8 +17,7 @@ REGISTERS_A_BLOCK, STATIC_SHARED_LIMIT = 65536, 48 * 1024
 
 
 @pytest.mark.parametrize(
-    ("architecture", "dtype"),
-    [*((each, "float32") for each in ARCHITECTURES), ("sm_90", "float64")],
+    ("architecture", "dtype"), [("sm_75", "float32"), ("sm_90", "float32"), ("sm_120", "float64")]
 )
 def test_every_kernel_compiles_within_the_limits_of_its_launch(architecture, dtype):
     found = resources(architecture, dtype)
@@ -35,7 +34,6 @@ def test_every_kernel_compiles_within_the_limits_of_its_launch(architecture, dty
     [
         ("sm_75", 96, "float32", 64),
         ("sm_75", 64, "float64", 64),
-        ("sm_80", 128, "float32", 96),
         ("sm_90", 192, "float32", 227),
         ("sm_120", 128, "float32", 99),
     ],

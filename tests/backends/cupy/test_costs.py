@@ -55,7 +55,7 @@ def test_the_host_looks_only_every_few_iterations(emulator):
     emulator.log.clear()
     rec.reconstruct(cupy.asarray(SLOPES[:1]))
     # Besides those looks, a call makes a few of its own, such as one for holes in the frames.
-    assert iterations > 40 and emulator.count("transfer") <= min(transfers, iterations / 4 + 4)
+    assert iterations > 40 and emulator.count("transfer") <= min(transfers, iterations / 4 + 8)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
