@@ -156,3 +156,12 @@ def test_an_hdf5_file_that_its_writer_never_closed():
     with pytest.raises(OSError, match="already open"):
         h5py.File("in.h5")
     np.testing.assert_array_equal(frimgpu.open_slopes("in.h5", mask=MASK).read(), PACKED)
+
+
+@pytest.mark.parametrize("repeats", [1, 5])  # a long file is parsed in batches
+def test_a_spreadsheets_row_of_totals_is_no_frame(repeats):
+    frames = np.tile(PACKED, (repeats, 1))
+    labels = [f"21:04:{n % 60:02}" for n in range(len(frames))] + ["Total"]
+    rows = zip(labels, [*frames, frames.sum(axis=0)], strict=True)
+    Path("in.csv").write_text("\n".join(",".join(map(str, [a, *b])) for a, b in rows))
+    np.testing.assert_array_equal(frimgpu.open_slopes("in.csv", mask=MASK).read(), frames)

@@ -30,6 +30,7 @@ _DATE_AND_TIME = re.compile(
     re.IGNORECASE,
 )
 _TIME_STAMP = re.compile(r".*\d\d:\d\d:\d\d.*")
+_SUMMARY = re.compile(r"\s*(total|sum|mean|average|median|std|rms|min|max):?\s*", re.IGNORECASE)
 
 
 class Block:
@@ -59,6 +60,12 @@ class Block:
             if len(named) == len(columns) > 0:
                 return title.cells
         return []
+
+    def is_summed_up_by(self, row: Row) -> bool:
+        """Tell whether a row has a label such as "Total", and the block's first row has none."""
+        labelled = (row, *self.notes.values())
+        own, *others = (any(map(_SUMMARY.fullmatch, each.words.values())) for each in labelled)
+        return own and row.numbers > 0 and not any(others)
 
     def add_row(self, row: Row, is_lost: bool) -> None:
         values = np.full(max(len(self.written), row.width), np.nan)
@@ -176,7 +183,7 @@ class _Splitter:
             yield cells.parse(line, self._line, self._delimiter)
 
     def _take_row(self, row: Row) -> None:
-        if not row.cells:
+        if not row.cells or (self._open and self._open.is_summed_up_by(row)):
             return
         is_full = len(row.cells) >= self._width and not row.is_comment
         words = [word for word in row.words.values() if not ODD_NUMBER.fullmatch(word)]
@@ -251,7 +258,8 @@ def _stamps_in(lines: list[str]) -> list[str]:
 
 
 def _no_number(cell: str) -> float:
-    if ODD_NUMBER.fullmatch(cell.strip()) and not _TIME_STAMP.fullmatch(cell):
+    is_odd = ODD_NUMBER.fullmatch(cell.strip()) and not _TIME_STAMP.fullmatch(cell)
+    if is_odd or _SUMMARY.fullmatch(cell):
         raise ValueError(cell)
     return np.nan
 
