@@ -64,18 +64,17 @@ def for_one_sensor(
 ) -> SampledMirror:
     """Build the mirror in the sensor's own frame, so that a turned sensor needs no tomography."""
     order, placement = sensor.order, sensor.placement
-    cubic = sensor.pyramid is not None
     lit = mirror.lit_by(pupil)
     width = len(pupil) / len(order)
     if placement == Placement():
         origin = (mirror.centre - len(pupil) / 2,) * 2
-        return SampledMirror(order, mirror.influence, lit, width, origin, mirror.scale, cubic=cubic)
+        return SampledMirror(order, mirror.influence, lit, width, origin, mirror.scale)
     margin = math.ceil(width)  # a shifted pupil reaches past the sensor
     side = len(pupil) + 2 * margin
     seen = placement.view_of(lit, side, mirror.centre)
     to_sensor = extrapolated(mirror.lit > 0, *placement.pixels(side, mirror.centre))
     influence = product_with(to_sensor, mirror.influence)
-    return SampledMirror(order, influence, seen, width, (margin, margin), mirror.scale, cubic=cubic)
+    return SampledMirror(order, influence, seen, width, (margin, margin), mirror.scale)
 
 
 def for_stars(
@@ -92,7 +91,7 @@ def for_stars(
         mask = owners @ (lit >= lit.max() / 2) @ owners.T
     origin = (mirror.centre - cells * width / 2,) * 2
     return SampledMirror(
-        mask, mirror.influence, lit, width, origin, mirror.scale, height=mirror.height, cubic=True
+        mask, mirror.influence, lit, width, origin, mirror.scale, height=mirror.height
     )
 
 

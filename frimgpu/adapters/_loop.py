@@ -13,6 +13,7 @@ from frimgpu.common.arrays import Array, namespace, real_array
 from frimgpu.common.errors import InputError
 from frimgpu.common.signatures import defaults_of
 from frimgpu.loop import Controller, SampledMirror
+from frimgpu.loop.controller import Gain
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.operators.linear_map import LinearMap
@@ -20,7 +21,6 @@ from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.stream import Iterations
 
 _CONTROLLER = defaults_of(Controller)
-GAIN = 0.7
 
 
 def r0_at(wavelength: float, r0_at_500_nm: float) -> float:
@@ -66,7 +66,7 @@ class SimulatorLoop(Picklable):
         r0: float,
         outer_scale: float | None = None,
         noise: float | None = None,
-        gain: float = GAIN,
+        gain: Gain = _CONTROLLER["gain"],
         leak: float = _CONTROLLER["leak"],
         delay: float = _CONTROLLER["delay"],
         iterations: Iterations = _CONTROLLER["iterations"],
@@ -92,8 +92,9 @@ class SimulatorLoop(Picklable):
         else:
             sensor = self._sensor = ShackHartmann.from_mask(order)
             self._gauge = NoiseGauge(noise, mirrors[0].illumination, gain)
-        # A measured noise includes the aliasing, and so does a pyramid's gauge.
-        options.setdefault("aliasing", noise is not None and self._to_slopes is None)
+        # With a fixed gain, a measured noise includes the aliasing, and so does a pyramid's gauge.
+        is_stated = noise is not None and self._to_slopes is None
+        options.setdefault("aliasing", is_stated or not self._gauge.sets_the_noise)
         self.reconstructor = Reconstructor(sensor, prior, self._gauge.map(), pitch, **options)
         self.controller = Controller(
             self.reconstructor, mirrors, gain, leak, delay, iterations, exposure=exposure, seen=seen
@@ -125,7 +126,7 @@ class SimulatorLoop(Picklable):
         commands = self.controller.step(slopes, applied=joined(applied))
         if not self._gauge.is_settled and (frame := self.controller.open_loop_slopes) is not None:
             self._gauge.watch(sensor, frame, self._exposure)
-            if self._gauge.is_settled:
+            if self._gauge.is_settled and self._gauge.sets_the_noise:
                 self.controller.stream.update(noise=self._gauge.map())
         return commands if self._counts is None else split_up(commands, self._counts)
 

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from frimgpu.analysis.estimation import noise_variance
 from frimgpu.common.arrays import Array, to_host
+from frimgpu.loop.controller import Gain
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 _FIRST_NOISE = 0.7  # radians; aliasing alone gives about the second
@@ -22,17 +23,24 @@ class NoiseGauge:
     mostly turbulence, so its noise is measured from how its readings jump from one to the next.
     That misses what its speckled spots do to a centroid, which grows with the turbulence across a
     lenslet. `width` is a coarse sensor's pitch over the finest's.
+
+    With a `gain` of "auto" the controller follows the fine sensors' noise by itself, and their
+    gauges only report it.
     """
 
+    sets_the_noise = True
+
     def __init__(
-        self, level: float | None, illumination: NDArray, gain: float, width: float = 1.0
+        self, level: float | None, illumination: NDArray, gain: Gain, width: float = 1.0
     ) -> None:
         self.width = width
         self.level = _FIRST_NOISE * width ** (5 / 6) if level is None else level
         self.is_settled = level is not None
         self.factors = 1 / np.sqrt(np.clip(illumination, 0.05, 1))
         # The loop averages the noise over time, so the prior should see only what is left of it.
-        self.averaging = np.sqrt(gain / (2 - gain)) if 0 < gain < 1 else 1.0
+        largest = 1.0 if isinstance(gain, str) else float(np.max(gain))
+        self.averaging = np.sqrt(largest / (2 - largest)) if 0 < largest < 1 else 1.0
+        self.sets_the_noise = not isinstance(gain, str) or width > 1
         self.kept: list[Array] = []
 
     def map(self) -> NDArray:
@@ -75,7 +83,7 @@ class PyramidGauge(NoiseGauge):
     """
 
     def __init__(
-        self, level: float | None, strength: float, modulation: float, gain: float, optical: float
+        self, level: float | None, strength: float, modulation: float, gain: Gain, optical: float
     ) -> None:
         super().__init__(level, np.ones(()), gain)
         self.optical = optical
@@ -83,6 +91,8 @@ class PyramidGauge(NoiseGauge):
         self.level = self.floor if level is None else level
 
     def map(self) -> NDArray:
+        if not self.sets_the_noise:
+            return np.array(max(self.level / self.optical, self.floor))
         return np.array(np.hypot(self.level * self.averaging / self.optical, self.floor))
 
     def _variance(self, sensor: ShackHartmann, frames: NDArray) -> float:

@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 from frimgpu._pickles import Picklable
 from frimgpu.adapters._descriptions import MirrorDescription, SensorDescription, for_stars, light_on
-from frimgpu.adapters._loop import GAIN, joined, split_up
+from frimgpu.adapters._loop import joined, split_up
 from frimgpu.adapters._noise import NoiseGauge
 from frimgpu.adapters._progress import Report, shown
 from frimgpu.common.arrays import Array, device_of, real_array
 from frimgpu.common.errors import InputError
 from frimgpu.common.signatures import defaults_of
 from frimgpu.loop import Controller
+from frimgpu.loop.controller import Gain
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.tomography.lenslets import COARSE
@@ -57,7 +58,7 @@ class TomographyLoop(Picklable):
         target_weights: Any = None,
         ignore: Any = None,
         noise: Any = None,
-        gain: float = GAIN,
+        gain: Gain = _CONTROLLER["gain"],
         leak: float = _CONTROLLER["leak"],
         delay: Any = _CONTROLLER["delay"],
         iterations: Iterations = "auto",
@@ -147,7 +148,7 @@ class TomographyLoop(Picklable):
         if waiting and (frames := self.controller.open_loop_slopes) is not None:
             for n, gauge in waiting.items():
                 gauge.watch(self._sensors[n], frames[n], self._exposures[n])
-            if any(gauge.is_settled for gauge in waiting.values()):
+            if any(gauge.is_settled and gauge.sets_the_noise for gauge in waiting.values()):
                 maps = {n: gauge.map() for n, gauge in self._gauges.items()}
                 self.controller.stream.update(noise=list(map(maps.get, range(len(frames)))))
         return split_up(commands, [mirror.count for mirror in self.mirrors])

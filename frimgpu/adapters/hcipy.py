@@ -37,7 +37,7 @@ class HcipyLoop(SimulatorLoop):
     reference
         The estimator's slopes for a flat wavefront; by default those of a noiseless image.
     **options
-        `gain` (0.7), `leak`, `delay`, `exposure`, `seen` and `iterations`, as for `Controller`.
+        `gain`, `leak`, `delay`, `exposure`, `seen` and `iterations`, as for `Controller`.
         `noise` is in radians for a fully lit subaperture, and by default is measured over the first
         30 steps. `sensor_gain` is the slopes over the true ones, and by default is measured with a
         few tilts. For a pyramid `noise` is in its slopes' unit, and `sensor_gain` is by default

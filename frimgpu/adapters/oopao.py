@@ -71,7 +71,7 @@ class OopaoTomography(TomographyLoop):
     atmosphere
         It gives the layers, r0 and the outer scale.
     **options
-        `gain` (0.7), `leak`, `delay`, `exposure`, `seen`, `iterations` and `target_weights`, as for
+        `gain`, `leak`, `delay`, `exposure`, `seen`, `iterations` and `target_weights`, as for
         `Controller`. `ignore` is for the lasers, which by default ignore tilt if there is a natural
         star. `noise` is one number or one for each star, in radians across a subaperture, and by
         default is measured over the first 30 steps. `sensor_gain` is one number or one for each

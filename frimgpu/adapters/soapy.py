@@ -36,8 +36,8 @@ _LEAST_MODULATION_POINTS = 32
 class FrimReconstructor:
     """This takes the place of soapy's reconstructor, for Shack-Hartmann sensors or one pyramid.
 
-    The gain is that of the mirror with the most actuators. With several sensors, the science
-    cameras are the targets.
+    The controller tunes itself, so the mirrors' gains are not read. With several sensors, the
+    science cameras are the targets.
 
     Parameters
     ----------
@@ -77,7 +77,6 @@ class FrimReconstructor:
         report = progressCallback
         wavelength = self._sensors[0].wavelength
         options = {
-            "gain": max(self._dms, key=lambda dm: dm.n_acts).config.gain,
             "delay": 1 + config.sim.loopDelay,
             "seen": [bool(dm.config.closed) for dm in self._dms],
         } | self.options

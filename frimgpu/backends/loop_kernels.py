@@ -5,13 +5,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from frimgpu.common.arrays import Array
 from frimgpu.operators.linear_map import LinearMap
 
 NEVER_READ = 1 << 30  # the age of a sensor's reading before its first
 BLANK, REPEATED, NEW = range(3)
+
+# The predictor's sizes. `loop/predictor.py` explains them.
+POLES = 0.2, 0.5, 0.8, 0.92, 0.97
+MAPS = 1 + len(POLES)  # the phase, and then its running means
+CAREFUL_MAP = 1 + POLES.index(0.5)
+MODES = 3  # piston, tip and tilt
+LAGS = 32  # the earlier values that each mode keeps
 
 
 class DelayArrays(NamedTuple):
@@ -54,6 +61,28 @@ class FrameArrays(NamedTuple):
     least: int  # with fewer measurements than this, the frame is lost
 
 
+class PredictorArrays(NamedTuple):
+    """A predictor's weights and state. A padded map has one more point on each side."""
+
+    phase: Array  # (targets, points): this step's reconstruction
+    predicted: Array  # (targets, points)
+    modes: Array  # (MODES, points), orthonormal over the support and zero outside it
+    nearest: Array  # int32 (padded points,): the nearest point of the support
+    columns: int  # of a map that is not padded
+    poles: Array  # (MAPS,), starting with 0
+    maps: Array  # (targets, MAPS, padded points), of the phase without its modes
+    past: (
+        Array  # (targets, MODES, MAPS + LAGS): each mode as `maps` has it, then its earlier values
+    )
+    stencil: Array  # (MAPS, 3, 3)
+    filters: Array  # (MODES, MAPS + LAGS)
+    limit: Array  # (2,): the powers at which the careful law takes over
+    # The smoothed powers of the residual slopes and of the first target's phase less the last
+    # prediction, and then 1 while the careful law is in force.
+    guard: Array  # (3,)
+    work: Array  # (padded points,)
+
+
 class LoopKernels:
     """The kernels of a control step. Each writes into vectors that `vector` made beforehand.
 
@@ -83,6 +112,22 @@ class LoopKernels:
         vector = self.vector(np.size(values))
         vector[...] = self.xp.asarray(values, self.dtype)
         return vector
+
+    def host_array(self, shape: tuple[int, ...]) -> NDArray:
+        """Allocate zeros on the host, which `download` and `upload` can use without waiting."""
+        return np.zeros(shape, self.dtype)
+
+    def download(self, vector: Array, out: NDArray) -> None:
+        """Start to copy a vector into a `host_array`."""
+        out[:] = vector
+
+    def upload(self, values: NDArray, out: Array) -> None:
+        """Start to copy a `host_array` into a vector. Leave it alone until a `fence` is passed."""
+        out[:] = values
+
+    def fence(self) -> Callable[[], None]:
+        """Return a function that comes back once the work that was started so far is done."""
+        return lambda: None
 
     def matrix(self, matrix: Any) -> Any:
         """Convert a SciPy sparse array to the form that `multiply` takes."""
@@ -166,10 +211,31 @@ class LoopKernels:
     def integrate(self, commands: Array, fit: Array, law: Array, chi2: Array) -> None:
         """Set commands to (1 - leak) (commands + gain (fit - commands)).
 
-        `law` is (gain, 1 - leak).
+        `law` has each command's gain, and then 1 - leak.
         """
-        gain, kept = law
-        commands[:] = kept * (commands + gain * (fit - commands))
+        commands[:] = law[-1] * (commands + law[:-1] * (fit - commands))
+
+    def predict(self, arrays: PredictorArrays, chi2: Array) -> None:
+        """Take a new phase into the predictor's state, and write the prediction."""
+        phase, predicted, modes, nearest, columns, poles, maps, past = arrays[:8]
+        stencil, filters, limit, guard, _ = arrays[8:]
+        guard[:2] = (guard[:2] + [self.power[0], np.mean((phase[0] - predicted[0]) ** 2)]) / 2
+        guard[2] = guard[2] or (guard[:2] > limit).any()
+
+        values = phase @ modes.T
+        past[..., MAPS:] = np.concatenate([past[..., :1], past[..., MAPS:-1]], axis=-1)
+        past[..., :MAPS] = poles * past[..., :MAPS] + (1 - poles) * values[..., None]
+        rest = (phase - values @ modes)[:, None, nearest]
+        maps[:] = poles[:, None] * maps + (1 - poles[:, None]) * rest
+
+        grids = maps.reshape(len(maps), MAPS, -1, columns + 2)
+        if guard[2]:
+            rest, wanted = grids[:, CAREFUL_MAP, 1:-1, 1:-1], past[..., CAREFUL_MAP]
+        else:
+            windows = np.lib.stride_tricks.sliding_window_view(grids, (3, 3), axis=(2, 3))
+            rest, wanted = np.einsum("tmyxji,mji->tyx", windows, stencil), (past * filters).sum(-1)
+        rest = rest.reshape(phase.shape) * (modes[0] != 0)
+        predicted[:] = rest + (wanted - rest @ modes.T) @ modes
 
     def shift(self, line: DelayArrays, commands: Array, advance: bool, out: Array) -> None:
         """Put `commands` over the ring's oldest row, or without `advance` over its newest.

@@ -1,15 +1,19 @@
 """Pseudo-open-loop control.
 
 A step adds the mirrors' slopes to the residual, reconstructs the turbulence with a `Stream`, finds
-the commands that would cancel it with a `MirrorFit`, and sends a share of the change into a
-`DelayLine`. What comes out of that gives the mirrors' slopes for the next frame.
-A sensor that has no new reading keeps its open-loop slopes in `HeldReadings`.
+the commands that would cancel it with a `MirrorFit`, and sends them into a `DelayLine`. What comes
+out of that gives the mirrors' slopes for the next frame. A sensor that has no new reading keeps its
+open-loop slopes in `HeldReadings`.
+
+With a number for the gain, only that share of the change is sent. With "auto", a `Predictor` comes
+before the fit and a `Compensation` after it, and `SelfTuning` adjusts both between the steps.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from numbers import Real
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -27,6 +31,8 @@ from frimgpu.common.arrays import (
 )
 from frimgpu.common.errors import InputError
 from frimgpu.common.memory import require_room
+from frimgpu.loop import calibration
+from frimgpu.loop.compensation import Compensation, Plant, Surface
 from frimgpu.loop.delay_line import DelayLine
 from frimgpu.loop.divergence import DivergenceWatch
 from frimgpu.loop.fit_transpose import FitTranspose
@@ -34,7 +40,11 @@ from frimgpu.loop.frame_buffers import FrameBuffers
 from frimgpu.loop.mirror import Mirror
 from frimgpu.loop.mirror_fit import FitState, MirrorFit
 from frimgpu.loop.mirror_matrices import mirror_matrices
+from frimgpu.loop.plant_search import PlantSearch
+from frimgpu.loop.probes import Probes, probes_of
 from frimgpu.loop.readings import HeldReadings
+from frimgpu.loop.self_tuning import SelfTuning
+from frimgpu.model.sensors.base import Sensor
 from frimgpu.model.timing import Timing
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.matrices import matrix_of
@@ -43,6 +53,8 @@ from frimgpu.reconstructor.setup import setup_of
 from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Iterations, Stream, resolved_iterations
 from frimgpu.solvers.protocol import Measurements, Solution
 from frimgpu.tomography import Tomograph
+
+Gain = Literal["auto"] | float | Sequence[float]
 
 _POKES_AT_A_TIME = 64
 
@@ -58,24 +70,31 @@ class ControllerState(NamedTuple):
     """
 
     stream: Stream
-    gain: float
+    gain: Gain
     leak: float
     interaction_matrix: Any  # sparse, (slopes, commands)
     places: NDArray  # of each of the user's commands among the controller's own
     fit: FitState
     commands: NDArray
     delayed: NDArray  # (steps, commands): those that are still on their way to the mirrors
-    timing: tuple[Any, Any]  # each sensor's delay and exposure
-    readings: dict[str, NDArray] | None = None  # as `HeldReadings.saved` returns them
+    timing: tuple[Any, Any]  # each sensor's stated delay and exposure
+    mixing: Any = None  # the matrix from the fit to the commands, if the other was measured
+    surfaces: Sequence[tuple] = ()  # the fields of each mirror's `Surface`
+    # The others are what the method `saved` of that part returns, or None for a new one.
+    readings: Any = None
+    probes: Any = None
+    search: Any = None
+    tuning: Any = None
+    compensation: Any = None
 
 
 class Controller(Picklable):
     """Turns residual slopes into mirror commands.
 
     The prior describes the atmosphere and not the residual, so each step adds back the slopes of
-    the mirrors, reconstructs the turbulence, and moves the commands toward the ones that fit it:
-
-        commands ← (1 - leak) ((1 - gain) commands + gain fit)
+    the mirrors, reconstructs the turbulence, and fits the mirrors to it. By default the controller
+    learns to predict the turbulence for the moment when its commands arrive. It also finds the
+    loop's true delay and each mirror's gain, shift and turn, and allows for them.
 
     Parameters
     ----------
@@ -85,8 +104,12 @@ class Controller(Picklable):
         One mirror, or a list. With a Tomograph they may be at different heights. Of those at one
         height, the one with the fewest commands takes all it can, and the next what is left.
     gain, leak
-        The loop gain and the leak of the formula above. Both are attributes, which may be changed
-        between steps.
+        With a `gain` of "auto" there is nothing to tune. A number, or a list with one for each
+        mirror, gives the classic law, which learns nothing:
+
+            commands ← (1 - leak) ((1 - gain) commands + gain fit)
+
+        Both are attributes, which may be changed between steps.
     delay
         How many steps later the sensors first see a command: 1 for the very next frame, and 1.5
         for half of that frame. With a Tomograph it may be a list, with one for each star.
@@ -100,6 +123,9 @@ class Controller(Picklable):
         Tomograph it may be a list, with one for each star.
     seen
         False for a mirror behind the sensors, which runs in open loop; or a list, by mirror.
+    interaction_matrix
+        A measured matrix (slopes, commands) to use in place of the model's, in the order and the
+        unit that the method `interaction_matrix` gives.
 
     Attributes
     ----------
@@ -120,13 +146,14 @@ class Controller(Picklable):
     # Of the last step.
     _frame: FrameBuffers | None
     _solution: Solution | None
-    _law_in_use: tuple[float, float] | None
+    _steps: dict[tuple[FrameBuffers, bool], Callable[[], Solution]]
+    _law_in_use: tuple[Any, float] | None
 
     def __init__(
         self,
         reconstructor: Reconstructor | Tomograph,
         mirror: Mirror | Sequence[Mirror],
-        gain: float = 0.5,
+        gain: Gain = "auto",
         leak: float = 0.0,
         delay: float | Sequence[float] = 1,
         iterations: Iterations = "auto",
@@ -134,12 +161,13 @@ class Controller(Picklable):
         target_weights: ArrayLike | None = None,
         exposure: int | Sequence[int] = 1,
         seen: bool | Sequence[bool] = True,
+        interaction_matrix: Any = None,
     ) -> None:
         mirrors: list[Any] = list(mirror) if isinstance(mirror, list | tuple) else [mirror]
         if not mirrors or not all(isinstance(each, Mirror) for each in mirrors):
             raise InputError("the mirror must be one of frimgpu.loop's, made for the same mask")
-        gain, leak = _checked_law(gain, leak)
-        interaction_matrix, fit = mirror_matrices(reconstructor, mirrors, target_weights, seen)
+        _checked_law(gain, leak, len(mirrors))
+        modelled, fit = mirror_matrices(reconstructor, mirrors, target_weights, seen)
         setup = setup_of(reconstructor)
         timing = Timing.of(delay, exposure, len(setup.problem.sensors))
         steps = timing.memory
@@ -150,17 +178,31 @@ class Controller(Picklable):
             f"the commands of {steps} steps",
             lambda share: f"a delay of {int(share * steps)} would fit",
         )
+        modelled = modelled[:, order]
+        mixing = None
+        if interaction_matrix is not None:
+            shape = setup.problem.matrix_shape[1], len(order)
+            measured = calibration.checked_measurement(interaction_matrix, shape)[:, order]
+            first = setup.problem.sensors[0]
+            model = _dense_interaction(
+                modelled, first if first.needs_no_matrix else None, np.zeros(shape)
+            )
+            mixing = calibration.mixing(measured, model, [each.count for each in mirrors])
+            modelled = sparse.csr_array(measured)
         self._start_from(
             ControllerState(
                 stream=Stream(setup, resolved_iterations(setup, iterations, STREAM_ITERATIONS)),
                 gain=gain,
                 leak=leak,
-                interaction_matrix=interaction_matrix[:, order],
+                interaction_matrix=modelled,
                 places=np.argsort(order),
                 fit=fit,
                 commands=np.zeros(len(order)),
                 delayed=np.zeros((steps, len(order))),
                 timing=(timing.delays, timing.exposures),
+                mixing=mixing,
+                surfaces=[tuple(Surface.of(each)) for each in mirrors],
+                probes=probes_of(reconstructor, mirrors, timing, modelled).saved(),
             )
         )
 
@@ -189,7 +231,7 @@ class Controller(Picklable):
         Warns
         -----
         DataWarning
-            Once, if the loop diverges.
+            Once, if the loop diverges. It names the cause, where the last steps show one.
         """
         with self._guard():
             frame, given = self._take_frame(slopes, weights)
@@ -197,25 +239,31 @@ class Controller(Picklable):
                 self._take_applied(applied)
             if out is not None:
                 check_out(out, self._commands.shape, self._kernels.dtype, given)
-            if self._law_in_use != (self.gain, self.leak):
-                self._set_law()
+            self._follow_the_law()
             last = self._solution
             self._solution = None
             try:
                 self._solution = self._step_for(frame, applied is not None)()
             except _FrameLost:
                 self._solution = last
-                self._delay_line.push(self._commands)
+                self._delay_line.push(self._outcome)
             self._frame = frame
             self._like = given[0]
-            self._watch.observe(self._kernels.power.item())
-            return delivered(placed_like(given[0], self._commands.take(self._places)), out)
+            sent = self._compensation.sent if self._compensation else self._commands
+            commands = delivered(placed_like(given[0], sent.take(self._places)), out)
+            self._learn_from_the_step()
+            return commands
 
     def _add_mirror_slopes(self, frame: FrameBuffers, has_applied: bool) -> None:
         """Turn the residual slopes into open-loop slopes, before the reconstruction."""
         if has_applied:
             self._applied.take(self._order, out=self._applied_in_order)
+            if self._compensation:
+                self._compensation.undo(self._applied_in_order)
             self._delay_line.amend(self._applied_in_order)
+        self._search.log(frame.arrays, self._applied_in_order if has_applied else self._outcome)
+        if self._compensation:
+            self._compensation.scale_readings(frame.arrays.residual)
         self._kernels.multiply(self._interaction, self._delay_line.seen, out=self._of_mirrors)
         if self._sense:
             self._sense(self._of_mirrors, self._mirror_slopes)
@@ -230,9 +278,52 @@ class Controller(Picklable):
 
     def _move_mirrors(self, turbulence: Solution) -> None:
         """Update the commands from the reconstruction, and send them into the delay line."""
-        fit = self._fit(turbulence.phase, turbulence.chi2)
-        self._kernels.integrate(self._commands, fit, self._law, turbulence.chi2)
-        self._delay_line.push(self._commands)
+        phase, chi2 = turbulence.phase, turbulence.chi2
+        if self._tuning:
+            phase = self._tuning.predictor(phase, chi2)
+        fit = self._fit(phase, chi2)
+        if self._mixing is not None:
+            self._kernels.multiply(self._mixing, fit, out=self._mixed)
+            fit = self._mixed
+        self._kernels.integrate(self._commands, fit, self._law, chi2)
+        if self._compensation:
+            self._compensation.update(chi2)
+        self._delay_line.push(self._outcome)
+
+    @property
+    def _outcome(self) -> Array:
+        """The commands of the model's mirrors that do what the real ones were last told to."""
+        return self._compensation.comes_out if self._compensation else self._commands
+
+    def _learn_from_the_step(self) -> None:
+        self._search.history.append()
+        if self._watch.has_diverged(self._kernels.power.item()):
+            self._watch.warn(self._search.stated_delay, self._search.diagnosis())
+        if self._tuning and (plant := self._tuning.update()):
+            self._allow_for(plant)
+
+    def _allow_for(self, plant: Plant) -> None:
+        """Change the delay line and the compensation. A GPU waits only if the step itself changes."""
+        if self._timing != self._search.timing:
+            self._use_timing(self._search.timing, self._delay_line.delayed())
+        if self._compensation and self._compensation.moves_as(plant):
+            self._compensation.use_gains(plant)
+        else:
+            self._compensate()
+
+    @property
+    def plant(self) -> Plant:
+        """The delay, and each mirror's gain, shift and turn, that the controller now allows for.
+
+        They are the stated ones until the loop shows others beyond doubt, and with a fixed gain.
+        """
+        delay, *arrays = self._search.plant
+        return Plant(delay, *(each.copy() for each in arrays))
+
+    @property
+    def is_predicting(self) -> bool:
+        """Whether the learnt law is in force, and neither the careful law nor a fixed gain."""
+        return self._tuning is not None and self._tuning.is_predicting
 
     @property
     def result(self) -> Result | None:
@@ -258,7 +349,8 @@ class Controller(Picklable):
     def control_matrix(self, *, progress: Callable[[int], object] | None = None) -> NDArray:
         """Build the matrix from the open-loop slopes to the commands that fit them.
 
-        With C for this and D for `interaction_matrix`, a step with a delay of 1 comes to
+        With C for this and D for `interaction_matrix`, a step with a number for the gain and a
+        delay of 1 comes to
 
             commands ← (1 - leak) ((1 - gain) commands + gain C (slopes + D commands))
 
@@ -271,17 +363,20 @@ class Controller(Picklable):
         -------
         ndarray
             The matrix (commands, slopes) on the host, for packed slopes in radians, star by star.
-            It is built with the stream's present noise and r0.
+            It is built with the noise and r0 that the stream was last given.
         """
         problem = self.stream.problem
         matrix = self._dense_matrix((len(self._places), problem.matrix_shape[1]))
         with self._guard():
             fit = FitTranspose(self._fit.saved())
             places = to_host(self._places)
+        mixing = sparse.eye_array(len(places), format="csr")
+        if self._fixed.mixing is not None:
+            mixing = restored_matrix(self._fixed.mixing)
         on_support = np.broadcast_to(problem.sensors[0].support, problem.phase_shape).ravel()
 
         def sums(commands: slice) -> NDArray:
-            return fit(places[commands])[on_support].T
+            return fit(mixing[places[commands]].T.toarray())[on_support].T
 
         present = self.stream.with_updates()
         for commands, values in matrix_of(present, sums, len(matrix), progress):
@@ -300,16 +395,9 @@ class Controller(Picklable):
         matrix = self._dense_matrix((problem.matrix_shape[1], len(self._places)))
         with self._guard():
             places = to_host(self._places)
-        own = self._interaction_matrix[:, places].astype(matrix.dtype)
-        if not self._sense:
-            return own.toarray(out=matrix)
-        (sensor,) = problem.sensors
-        by_command = own.T.tocsr()
-        for first in range(0, len(places), _POKES_AT_A_TIME):
-            part = slice(first, first + _POKES_AT_A_TIME)
-            phase = by_command[part].toarray().reshape(-1, *sensor.support.shape)
-            matrix[:, part] = sensor.pack(sensor.forward(phase)).T
-        return matrix
+        return _dense_interaction(
+            self._interaction_matrix[:, places], problem.sensors[0] if self._sense else None, matrix
+        )
 
     def _dense_matrix(self, shape: tuple[int, ...]) -> NDArray:
         dtype = self.stream.prepared.dtype
@@ -318,11 +406,12 @@ class Controller(Picklable):
         return np.zeros(shape, dtype)
 
     def reset(self) -> None:
-        """Start again from flat mirrors."""
+        """Start again from flat mirrors, and forget what was learnt."""
         with self._guard():
             self._fit.clear()
             self._delay_line.clear()
             self._commands.fill(0)
+            self._start_learning()
             self._readings.clear()
             self._kernels.forget_power()
         self._solution = None
@@ -370,24 +459,78 @@ class Controller(Picklable):
             )
         return self._steps[frame, has_applied]
 
-    def _set_law(self) -> None:
-        gain, leak = _checked_law(self.gain, self.leak)
-        self._law[:] = self._kernels.xp.asarray([gain, 1 - leak], self._kernels.dtype)
-        self._law_in_use = gain, leak
+    def _follow_the_law(self) -> None:
+        """Take up any change of the attributes `gain` and `leak`."""
+        gain = self.gain
+        wanted = gain if isinstance(gain, str | float) else np.asarray(gain).tolist(), self.leak
+        if wanted == self._law_in_use:
+            return
+        gains = _checked_law(gain, self.leak, len(self._counts))
+        if (gains is None) != (self._tuning is not None):
+            self._start_learning()
+        by_command = np.repeat(gains or [1.0] * len(self._counts), self._counts)
+        self._law[:] = self._kernels.vector_of(np.r_[by_command, 1 - self.leak])
+        self._law_in_use = wanted
+
+    def _start_learning(self, state: ControllerState | None = None) -> None:
+        """Set up all that depends on the plant and on the kind of law, anew or from a `state`."""
+        problem = self.stream.problem
+        is_auto = (
+            isinstance(self.gain, str) if state is None or not state.search else bool(state.tuning)
+        )
+        more = {"phase": math.prod(problem.phase_shape), "guard": 3} if is_auto else {}
+        timing = Timing.of(*self._fixed.timing, len(problem.sensors))
+        saved = state or self._fixed
+        self._search = PlantSearch(
+            self._kernels, problem, self._probes, self._counts, timing, more, saved.search
+        )
+        self._tuning = None
+        if is_auto:
+            self._tuning = SelfTuning(self._kernels, self.stream, self._search, saved.tuning)
+            if state is None:
+                self._tuning.predictor.start_from(self._fit.phase)
+        else:
+            self.stream.scale_noise(None)
+        delayed = state.delayed if state else self._delay_line.delayed()
+        self._use_timing(self._search.timing, delayed)
+        self._compensate(saved.compensation)
+
+    def _use_timing(self, timing: Timing, delayed: NDArray) -> None:
+        """Build the delay line from the commands that are on their way, the oldest first."""
+        kernels = self._kernels
+        responses, kinds = timing.kinds()
+        rows = [len(self._of_mirrors)] if self._sense else self._measurements
+        layout = np.repeat(kinds, rows)
+        if not np.array_equal(layout, self._kinds):
+            self._interaction = kernels.matrix(_side_by_side(self._interaction_matrix, layout))
+        delayed = delayed[np.arange(len(delayed) - timing.memory, len(delayed)).clip(0)]
+        self._delay_line = DelayLine(kernels, delayed, responses)
+        self._timing, self._kinds = timing, layout
+        self._steps = {}
+
+    def _compensate(self, saved: Any = None) -> None:
+        plant = self._search.plant
+        self._compensation = None
+        if (plant.gains != 1).any() or plant.shifts.any() or plant.turns.any() or saved:
+            surfaces = [Surface(*each) for each in self._fixed.surfaces]
+            self._compensation = Compensation(
+                self._kernels, self._commands, self._counts, surfaces, plant, saved
+            )
+        self._steps = {}
 
     def _saved(self) -> dict[str, Any]:
         with self._guard():
-            return ControllerState(
-                stream=self.stream,
+            return self._fixed._replace(
                 gain=self.gain,
                 leak=self.leak,
                 interaction_matrix=plain_matrix(self._interaction_matrix),
-                places=to_host(self._places),
                 fit=self._fit.saved(),
                 commands=to_host(self._commands.copy()),
                 delayed=self._delay_line.delayed(),
-                timing=(self._timing.delays, self._timing.exposures),
                 readings=self._readings.saved(),
+                search=self._search.saved(),
+                tuning=self._tuning and self._tuning.saved(),
+                compensation=self._compensation and self._compensation.saved(),
             )._asdict()
 
     def _load(self, saved: dict[str, Any]) -> None:
@@ -396,43 +539,63 @@ class Controller(Picklable):
     def _start_from(self, state: ControllerState) -> None:
         """Put the state into the back end's arrays, and allocate those that a step works in."""
         self.stream: Stream = state.stream
-        self.gain: float = state.gain
+        self.gain: Gain = state.gain
         self.leak: float = state.leak
         self._interaction_matrix = restored_matrix(state.interaction_matrix)
-        counts = [sensor.count for sensor in self.stream.problem.sensors]
-        delays, exposures = state.timing
-        self._timing = Timing.of(delays, exposures, len(counts))
-        responses, kinds = self._timing.kinds()
+        # The part of the state that no step changes.
+        changing = "interaction_matrix", "fit", "readings", "search", "tuning", "compensation"
+        self._fixed = state._replace(**dict.fromkeys(changing), mixing=plain_matrix(state.mixing))
+        sensors = self.stream.problem.sensors
+        self._measurements = [sensor.count for sensor in sensors]
+        self._counts = [len(stage["x"]) for stage in state.fit["mirrors"]]
+        if state.probes is None:
+            self._probes = Probes.without_responses(sensors[0].count, len(self._counts))
+        else:
+            self._probes = Probes.restored(state.probes)
         backend = self.stream.prepared.backend
         self._guard = backend.guard()
         # About the mean square of the turbulence's slopes.
         self._watch = DivergenceWatch(expected=4 * self.stream.problem.finest_deviation**2)
+        self._law_in_use = None
+        self._buffers: dict[Any, FrameBuffers] = {}
+        self._frame = None
+        self._solution = None
+        self._kinds = np.zeros(0, int)
         with self._guard():
             kernels = backend.loop_kernels(self.stream.prepared.dtype)
             self._kernels = kernels
             self._fit = MirrorFit(kernels, state.fit)
-            self._delay_line = DelayLine(kernels, state.delayed, responses)
-            self._readings = HeldReadings(kernels, counts, self._timing.exposures, state.readings)
+            exposures = Timing.of(*state.timing, len(sensors)).exposures
+            self._readings = HeldReadings(kernels, self._measurements, exposures, state.readings)
             self._commands = kernels.vector_of(state.commands)
             self._places = kernels.xp.asarray(state.places, np.intp)
             self._order = kernels.xp.asarray(np.argsort(state.places), np.intp)
-            self._applied = kernels.vector(len(self._order))
-            self._applied_in_order = kernels.vector(len(self._order))
-            self._law = kernels.vector(2)
-            # Such a sensor's matrix gives only the phase on its corners.
-            first = self.stream.problem.sensors[0]
-            self._sense = kernels.sensing(first) if first.needs_no_matrix else None
-            rows = [self._interaction_matrix.shape[0]] if self._sense else counts
-            self._interaction = kernels.matrix(
-                _side_by_side(self._interaction_matrix, np.repeat(kinds, rows))
+            self._applied, self._applied_in_order, self._mixed = (
+                kernels.vector(len(self._order)) for _ in range(3)
             )
-            self._of_mirrors = kernels.vector(sum(rows))
-            self._mirror_slopes = kernels.vector(sum(counts)) if self._sense else self._of_mirrors
-        self._law_in_use = None
-        self._buffers: dict[Any, FrameBuffers] = {}
-        self._steps: dict[tuple[FrameBuffers, bool], Callable[[], Solution]] = {}
-        self._frame = None
-        self._solution = None
+            self._law = kernels.vector(len(self._order) + 1)
+            mixing = restored_matrix(state.mixing)
+            self._mixing = None if mixing is None else kernels.matrix(mixing)
+            # Such a sensor's modelled matrix gives only the phase on its corners.
+            needs_sensing = sensors[0].needs_no_matrix and mixing is None
+            self._sense = kernels.sensing(sensors[0]) if needs_sensing else None
+            self._of_mirrors = kernels.vector(self._interaction_matrix.shape[0])
+            self._mirror_slopes = self._of_mirrors
+            if self._sense:
+                self._mirror_slopes = kernels.vector(sensors[0].count)
+            self._start_learning(state)
+
+
+def _dense_interaction(matrix: sparse.csr_array, sensor: Sensor | None, out: NDArray) -> NDArray:
+    """Write a matrix into `out`. With a `sensor`, it gives a phase, which that sensor measures."""
+    if sensor is None:
+        return matrix.astype(out.dtype).toarray(out=out)
+    by_command = matrix.T.tocsr().astype(out.dtype)
+    for first in range(0, out.shape[1], _POKES_AT_A_TIME):
+        part = slice(first, first + _POKES_AT_A_TIME)
+        phase = by_command[part].toarray().reshape(-1, *sensor.support.shape)
+        out[:, part] = sensor.pack(sensor.forward(phase)).T
+    return out
 
 
 def _side_by_side(matrix: sparse.csr_array, kinds: NDArray) -> sparse.csr_array:
@@ -447,9 +610,16 @@ def _side_by_side(matrix: sparse.csr_array, kinds: NDArray) -> sparse.csr_array:
     )
 
 
-def _checked_law(gain: float, leak: float) -> tuple[float, float]:
-    if np.ndim(gain) or np.ndim(leak):
-        raise InputError("gain and leak are each one number, which holds for all the mirrors")
-    if not (0 < gain < 2 and 0 <= leak < 1):
-        raise InputError(f"gain must be in (0, 2) and leak in [0, 1), not {gain} and {leak}")
-    return float(gain), float(leak)
+def _checked_law(gain: Any, leak: float, mirrors: int) -> list[float] | None:
+    """Return each mirror's gain, or None for "auto"."""
+    if not (isinstance(leak, Real) and 0 <= float(leak) < 1):
+        raise InputError(f"leak must be one number in [0, 1), not {leak!r}")
+    if isinstance(gain, str) and gain == "auto":
+        return None
+    gains = list(gain) if np.iterable(gain) else [np.asarray(gain).item()] * mirrors
+    if len(gains) != mirrors or not all(isinstance(g, Real) and 0 < float(g) < 2 for g in gains):
+        raise InputError(
+            f'gain must be "auto", a number in (0, 2), or a list with one for each of the '
+            f"{mirrors} mirrors, not {gain!r}"
+        )
+    return list(map(float, gains))

@@ -19,17 +19,16 @@ class FitTranspose:
         self._sequence = saved["sequence"]
         self._starts = np.cumsum([0] + [len(stage["x"]) for stage in saved["mirrors"]])
 
-    def __call__(self, commands: NDArray) -> NDArray:
-        """Return the weights (phase points, commands) of these commands, in the fit's order."""
-        weights = np.zeros((self._starts[-1], len(commands)))
-        weights[commands, np.arange(len(commands))] = 1
-        planes = np.zeros((self._field.size if self._field else self._points, len(commands)))
+    def __call__(self, weights: NDArray) -> NDArray:
+        """Turn weights (commands, sums) on the commands into weights (phase points, sums)."""
+        weights = weights.copy()
+        planes = np.zeros((self._field.size if self._field else self._points, weights.shape[1]))
         for n in reversed(self._sequence):
             own = weights[self._starts[n] : self._starts[n + 1]]
             self._mirrors[n].pass_back(own, planes, weights)
         if not self._field:
             return planes
-        phase = np.zeros((self._points, len(commands)))
+        phase = np.zeros((self._points, weights.shape[1]))
         self._field.pass_back(planes, phase, weights)
         return phase
 

@@ -47,14 +47,14 @@ class MirrorFit:
 
     def __init__(self, kernels: LoopKernels, saved: FitState) -> None:
         self._kernels = kernels
-        self._phase = kernels.vector_of(saved["phase"])
+        self.phase = kernels.vector_of(saved["phase"])
         field = saved["field"]
-        self._field = _WarmFit(kernels, field, self._phase) if field else None
-        shapes = self._field.x if self._field else self._phase
+        self._field = WarmFit(kernels, field, self.phase) if field else None
+        shapes = self._field.x if self._field else self.phase
         ends = np.cumsum([0] + [len(stage["x"]) for stage in saved["mirrors"]]).tolist()
         self._commands = kernels.vector(ends[-1])
         self._mirrors = [
-            _WarmFit(kernels, stage, shapes, self._commands) for stage in saved["mirrors"]
+            WarmFit(kernels, stage, shapes, self._commands) for stage in saved["mirrors"]
         ]
         self._sequence = saved["sequence"]
         self._by_mirror = [self._commands[start:end] for start, end in itertools.pairwise(ends)]
@@ -68,16 +68,16 @@ class MirrorFit:
         by_mirror = sorted(shares, key=lambda share: share.number)
         return {
             "phase": np.zeros(points),
-            "field": None if field is None else _stage(*field),
+            "field": None if field is None else stage_of(*field),
             "mirrors": [
-                _stage(each.solver, each.of_planes, each.of_commands) for each in by_mirror
+                stage_of(each.solver, each.of_planes, each.of_commands) for each in by_mirror
             ],
             "sequence": [share.number for share in shares],
         }
 
     def __call__(self, phase: Array, chi2: Array) -> Array:
         """Return all mirrors' commands for this phase. They are valid until the next call."""
-        self._kernels.take_phase(phase, chi2, out=self._phase)
+        self._kernels.take_phase(phase, chi2, out=self.phase)
         if self._field:
             self._field.improve()
         if len(self._mirrors) == 1:
@@ -87,20 +87,21 @@ class MirrorFit:
         return self._commands
 
     def clear(self) -> None:
-        self._phase.fill(0)
+        self.phase.fill(0)
         for fit in filter(None, (self._field, *self._mirrors)):
             fit.clear()
 
     def saved(self) -> FitState:
         return {
-            "phase": to_host(self._phase.copy()),
+            "phase": to_host(self.phase.copy()),
             "field": self._field.saved() if self._field else None,
             "mirrors": [fit.saved() for fit in self._mirrors],
             "sequence": self._sequence,
         }
 
 
-def _stage(solver: Chebyshev | None, right_side: Any, of_commands: Any = None) -> FitStage:
+def stage_of(solver: Chebyshev | None, right_side: Any, of_commands: Any = None) -> FitStage:
+    """Return the fit H x = `right_side` s + `of_commands` c at rest, with `solver` for H."""
     scale = 1.0 if solver is None else solver.scale
     is_coupled = of_commands is not None and abs(of_commands).max() > 0
     return {
@@ -114,7 +115,7 @@ def _stage(solver: Chebyshev | None, right_side: Any, of_commands: Any = None) -
     }
 
 
-class _WarmFit:
+class WarmFit:
     """Keeps `x` near the solution of H x = R s + C c, as s and c change from step to step.
 
     s is the stretch of `source` from the stage's start on, and c are other mirrors' `commands`. A

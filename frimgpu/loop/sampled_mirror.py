@@ -50,8 +50,8 @@ class SampledMirror(Mirror):
     pitch
         The width of a cell of `mask`, in metres; by default the sensor's, or the first star's.
     cubic
-        Fit the mirror to a cubic interpolation of the corners' phases, and not a linear one. Use
-        that with a pyramid or with tomography, which resolve fine scales that a linear one blurs.
+        Fit the mirror to a cubic interpolation of the corners' phases. False takes a linear one,
+        which blurs the fine scales. That suits only a reconstructor that assumes too little noise.
 
     Attributes
     ----------
@@ -72,7 +72,7 @@ class SampledMirror(Mirror):
         *,
         height: float = 0.0,
         pitch: float | None = None,
-        cubic: bool = False,
+        cubic: bool = True,
     ) -> None:
         super().__init__(mask, height, pitch)
         sensor = self.sensor

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Self, TypeGuard, TypeVar
 
@@ -79,6 +80,30 @@ class Problem(ABC):
     def with_noise(self, noise: Any) -> Self:
         """Return the same problem with a copy of a caller's noise."""
 
+    @abstractmethod
+    def with_scaled_noise(self, factors: Sequence[float]) -> Self:
+        """Return the same problem with each sensor's noise times a factor."""
+
+    @property
+    @abstractmethod
+    def typical_noise(self) -> NDArray:
+        """Each sensor's median noise as it was given, in the unit of its measurements."""
+
+    @property
+    @abstractmethod
+    def models_aliasing(self) -> bool:
+        """Whether the weights allow for the aliasing, so that the noise need not stand for it."""
+
+    @abstractmethod
+    def noise_in_effect(self, factors: NDArray) -> NDArray:
+        """Return each sensor's typical noise times a factor, with the aliasing and any floor."""
+
+
+def median_noise(deviations: Any) -> float:
+    """Return the median of the deviations that belong to a measurement."""
+    deviations = np.asarray(deviations, float)
+    return float(np.median(deviations[np.isfinite(deviations) & (deviations > 0)]))
+
 
 SensorType = TypeVar("SensorType", bound=Sensor)
 
@@ -148,6 +173,24 @@ class SensorProblem(Problem, Generic[SensorType]):
 
     def with_noise(self, noise: Any) -> Self:
         return replace(self, noise=host_array("noise", noise).copy())
+
+    def with_scaled_noise(self, factors: Sequence[float]) -> Self:
+        return replace(self, noise=factors[0] * np.asarray(self.noise, float))
+
+    @computed_once
+    def typical_noise(self) -> NDArray:  # type: ignore[override]
+        return np.array([median_noise(self.noise)])
+
+    @property
+    def models_aliasing(self) -> bool:
+        return self.aliasing > 0
+
+    def noise_in_effect(self, factors: NDArray) -> NDArray:
+        scale = self.strength**0.5
+        noise = self.sensor.total_noise(factors * self.typical_noise, scale * self.aliasing)
+        return np.maximum(
+            noise, scale * self.noise_floor * self.finest_deviation * self.sensor.gain
+        )
 
     def without(self, dead: NDArray) -> Self:
         """Return the same problem without the measurements at these indices of the flattened W."""

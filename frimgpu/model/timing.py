@@ -37,10 +37,10 @@ class Timing(NamedTuple):
         """
         pairs = list(zip(*self, strict=True))
         distinct = list(dict.fromkeys(pairs))
-        return [_response(*pair) for pair in distinct], list(map(distinct.index, pairs))
+        return [response_of(*pair) for pair in distinct], list(map(distinct.index, pairs))
 
 
-def _response(delay: float, exposure: int) -> NDArray:
+def response_of(delay: float, exposure: int) -> NDArray:
     """Compute a response.
 
     A command that arrives within a frame counts for the part that it lasts.

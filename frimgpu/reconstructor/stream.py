@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -131,6 +131,8 @@ class Stream(Picklable):
         self._last_method = self.prepared.method.name  # that solved the last frame
         self._can_vouch = True  # for the last frame's convergence
         self._updates: dict[str, Any] = {"r0": None, "noise": None}
+        self.stated_problem = self._method.problem  # with the updates, but not the noise's factors
+        self._noise_factors: Sequence[float] | None = None
 
     def step(self, slopes: Any, weights: Any = None, *, out: Any = None) -> Result:
         """Reconstruct one frame, from where the last one ended.
@@ -196,7 +198,7 @@ class Stream(Picklable):
             The new noise in radians, as the reconstructor takes it. For a Tomograph, a list with an
             entry for each star.
         """
-        problem = self.problem
+        problem = self.stated_problem
         updates = dict(self._updates)
         if noise is not None:
             problem = problem.with_noise(noise)
@@ -204,7 +206,9 @@ class Stream(Picklable):
         if r0 is not None:
             problem = replace(problem, strength=strength_at(self._setup.prior, r0))
             updates["r0"] = r0
-        method = self.prepared.method.reweighted(problem)
+        factors = self._noise_factors
+        scaled = problem.with_scaled_noise(factors) if factors else problem
+        method = self.prepared.method.reweighted(scaled)
         stop = method.stop(1.0, self.prepared.dtype)
         if self._opened is not None:
             self._opened.retune(method, stop)
@@ -213,13 +217,21 @@ class Stream(Picklable):
         self._method = method
         self._updates = updates
         self._stop = stop
+        self.stated_problem = problem
 
     def reset(self) -> None:
         """Forget the last frame, so that the next starts from a flat wavefront."""
         if self._opened is not None:
             self._opened.start_from(None)
 
-    # The next five and `prepared` serve the Controller, and are not public.
+    # The next six, `prepared` and `stated_problem` serve the Controller, and are not public.
+
+    def scale_noise(self, factors: Sequence[float] | None) -> None:
+        """Assume each sensor's stated noise times a factor, from now on and across updates."""
+        factors = None if factors is None or set(factors) == {1} else list(factors)
+        if factors != self._noise_factors:
+            self._noise_factors = factors
+            self.update()
 
     @property
     def problem(self) -> Problem:
@@ -227,8 +239,11 @@ class Stream(Picklable):
         return self._method.problem
 
     def with_updates(self) -> Prepared:
-        """Return the stream's method with any updates, and with a solver of its own."""
-        return Prepared(self._method, self.prepared.backend, self.prepared.dtype)
+        """Return the stream's method for the stated problem, and with a solver of its own."""
+        method = self._method
+        if self._noise_factors:
+            method = self.prepared.method.reweighted(self.stated_problem)
+        return Prepared(method, self.prepared.backend, self.prepared.dtype)
 
     def checked(self, slopes: Any, weights: Any) -> tuple[tuple[Measurements, ...], list[Array]]:
         """Check a step's arguments.

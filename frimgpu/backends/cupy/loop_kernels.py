@@ -1,15 +1,24 @@
 """The arithmetic of a control step on a GPU. `backends/loop_kernels.py` does the same plainly."""
 
+from collections.abc import Callable
 from typing import Any
 
 import cupy
+import cupyx
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from frimgpu.backends.cupy.launch import Kernels, pinned_number, upload
-from frimgpu.backends.cupy.sources import THREADS
+from frimgpu.backends.cupy.sources import PLANE_THREADS, THREADS
 from frimgpu.backends.cupy.tables import uploaded_rows
-from frimgpu.backends.loop_kernels import DelayArrays, FrameArrays, LoopKernels, ReadingArrays
+from frimgpu.backends.loop_kernels import (
+    DelayArrays,
+    FrameArrays,
+    LoopKernels,
+    PredictorArrays,
+    ReadingArrays,
+)
 from frimgpu.common.arrays import Array
 
 _take_phase = cupy.ElementwiseKernel(
@@ -18,7 +27,7 @@ _take_phase = cupy.ElementwiseKernel(
 _integrate = cupy.ElementwiseKernel(
     "T fit, raw T law, raw T chi2",
     "T command",
-    "if (isfinite(chi2[0])) command = law[1] * (command + law[0] * (fit - command))",
+    "if (isfinite(chi2[0])) command = law[_ind.size()] * (command + law[i] * (fit - command))",
     "integrate",
 )
 _shift = cupy.ElementwiseKernel(
@@ -88,6 +97,20 @@ class CupyLoopKernels(LoopKernels):
         cupy.cuda.get_current_stream().synchronize()  # a step in flight would write it again
         super().forget_power()
 
+    def host_array(self, shape: tuple[int, ...]) -> NDArray:
+        return cupyx.zeros_pinned(shape, self.dtype)
+
+    def download(self, vector: Array, out: NDArray) -> None:
+        vector.data.copy_to_host_async(out.ctypes.data, out.nbytes)
+
+    def upload(self, values: NDArray, out: Array) -> None:
+        out.data.copy_from_host_async(values.ctypes.data, values.nbytes)
+
+    def fence(self) -> Callable[[], None]:
+        event = cupy.cuda.Event(disable_timing=True)
+        event.record()
+        return lambda: None if event.done else event.synchronize()
+
     def matrix(self, matrix: Any) -> _SharedRows:
         return _SharedRows(sparse.csr_array(matrix), self._kernels)
 
@@ -131,6 +154,17 @@ class CupyLoopKernels(LoopKernels):
 
     def integrate(self, commands: Array, fit: Array, law: Array, chi2: Array) -> None:
         _integrate(fit, law, chi2, commands)
+
+    def predict(self, arrays: PredictorArrays, chi2: Array) -> None:
+        targets, points = arrays.phase.shape
+        padded = len(arrays.nearest)
+        members = {name: each for name, each in arrays._asdict().items() if name != "work"}
+        shared = self._kernels.struct("Predictor", **members, points=points, padded=padded), chi2
+        launch = self._kernels.launch
+        launch("follow_modes", targets, *shared, self._power, threads=PLANE_THREADS)
+        launch("follow_maps", targets * -(-padded // THREADS), *shared)
+        launch("apply_stencil", targets * -(-points // THREADS), *shared)
+        launch("restore_modes", targets, *shared, threads=PLANE_THREADS)
 
     def shift(self, line: DelayArrays, commands: Array, advance: bool, out: Array) -> None:
         ring, turns, starts, lags, shares = line

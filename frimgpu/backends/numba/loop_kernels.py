@@ -8,12 +8,17 @@ from numpy.typing import NDArray
 
 from frimgpu.backends.loop_kernels import (
     BLANK,
+    CAREFUL_MAP,
+    LAGS,
+    MAPS,
+    MODES,
     NEVER_READ,
     NEW,
     REPEATED,
     DelayArrays,
     FrameArrays,
     LoopKernels,
+    PredictorArrays,
     ReadingArrays,
 )
 from frimgpu.backends.numba.compile import INNER_OPTIONS, OneSignature, entry, inner
@@ -51,6 +56,7 @@ class NumbaLoopKernels(LoopKernels):
         self._integrate = OneSignature(_integrate)
         self._hold_readings = OneSignature(_hold_readings)
         self._shift = OneSignature(_shift)
+        self._predict = OneSignature(_predict)
 
     def vector(self, length: int) -> NDArray:
         """Return a vector with zeros on both sides, since the products touch whole SIMD vectors."""
@@ -95,6 +101,9 @@ class NumbaLoopKernels(LoopKernels):
 
     def integrate(self, commands: NDArray, fit: NDArray, law: NDArray, chi2: NDArray) -> None:
         self._integrate(commands, fit, law)
+
+    def predict(self, arrays: PredictorArrays, chi2: NDArray) -> None:
+        self._predict(arrays, self.power)
 
     def shift(self, line: DelayArrays, commands: NDArray, advance: bool, out: NDArray) -> None:
         self._shift(line, commands, advance, out)
@@ -178,10 +187,83 @@ def _open_the_loop(
 
 @entry
 def _integrate(commands: NDArray, fit: NDArray, law: NDArray) -> None:
-    gain = law[0]
-    kept = law[1]
+    kept = law[len(commands)]
     for i in range(len(commands)):
-        commands[i] = kept * (commands[i] + gain * (fit[i] - commands[i]))
+        commands[i] = kept * (commands[i] + law[i] * (fit[i] - commands[i]))
+
+
+@numba.njit(**INNER_OPTIONS, fastmath={"reassoc", "contract"})  # so that the sum is vectorised
+def _dot(a: NDArray, b: NDArray) -> float:
+    total = a[0] - a[0]
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@numba.njit(**INNER_OPTIONS, fastmath={"contract"})
+def _add_multiple(out: NDArray, factor: float, values: NDArray) -> None:
+    for i in range(len(out)):
+        out[i] += factor * values[i]
+
+
+@numba.njit(**INNER_OPTIONS, fastmath={"contract"})
+def _add_stencil(out: NDArray, weights: NDArray, padded: NDArray, width: int) -> None:
+    """Add a 3 x 3 stencil over three rows of a padded map, each `width` long, to one row."""
+    top, middle, bottom = padded, padded[width:], padded[2 * width :]
+    a, b, c = weights[0, 0], weights[0, 1], weights[0, 2]
+    d, e, f = weights[1, 0], weights[1, 1], weights[1, 2]
+    g, h, k = weights[2, 0], weights[2, 1], weights[2, 2]
+    for i in range(len(out)):
+        above = a * top[i] + b * top[i + 1] + c * top[i + 2]
+        beside = d * middle[i] + e * middle[i + 1] + f * middle[i + 2]
+        below = g * bottom[i] + h * bottom[i + 1] + k * bottom[i + 2]
+        out[i] += above + beside + below
+
+
+@entry
+def _predict(arrays: PredictorArrays, power: NDArray) -> None:
+    phase, predicted, modes, nearest, columns, poles, all_maps, all_past = arrays[:8]
+    stencil, filters, limit, guard, work = arrays[8:]
+    error = work[: phase.shape[1]]
+    for i in range(len(error)):
+        error[i] = phase[0, i] - predicted[0, i]
+    guard[0] = (guard[0] + power[0]) / 2
+    guard[1] = (guard[1] + _dot(error, error) / len(error)) / 2
+    if guard[0] > limit[0] or guard[1] > limit[1]:
+        guard[2] = 1
+    is_careful = guard[2] != 0
+    width = columns + 2
+    for target in range(len(phase)):
+        rest, maps, past = predicted[target], all_maps[target], all_past[target]
+        for i in range(len(rest)):
+            rest[i] = phase[target, i]
+        for mode in range(MODES):
+            value = _dot(phase[target], modes[mode])
+            _add_multiple(rest, -value, modes[mode])
+            for lag in range(LAGS - 1, -1, -1):
+                past[mode, MAPS + lag] = past[mode, MAPS + lag - 1 if lag else 0]
+            for m in range(MAPS):
+                past[mode, m] = value + poles[m] * (past[mode, m] - value)
+
+        newest = maps[0]
+        for i in range(len(nearest)):
+            newest[i] = rest[np.uint32(nearest[i])]
+            work[i] = 0
+        for m in range(1, MAPS):
+            mean, pole = maps[m], poles[m]
+            for i in range(len(mean)):
+                mean[i] = newest[i] + pole * (mean[i] - newest[i])
+        summed = maps[CAREFUL_MAP, width + 1 :] if is_careful else work[: -2 * width - 2]
+        for m in range(0 if is_careful else MAPS):
+            _add_stencil(summed, stencil[m], maps[m], width)
+
+        for y in range(len(rest) // columns):
+            row, source, piston = rest[y * columns :], summed[y * width :], modes[0, y * columns :]
+            for x in range(columns):
+                row[x] = source[x] if piston[x] != 0 else piston[x]
+        for mode in range(MODES):
+            wanted = past[mode, CAREFUL_MAP] if is_careful else _dot(past[mode], filters[mode])
+            _add_multiple(rest, wanted - _dot(rest, modes[mode]), modes[mode])
 
 
 @entry

@@ -1,15 +1,20 @@
 """The problem of tomography."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
 
 from frimgpu.common.arrays import host_array
 from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
-from frimgpu.model.problem import Problem
+from frimgpu.model.problem import Problem, median_noise
 from frimgpu.model.sensors.base import MATRIX, Shape
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.tomography.geometry import Geometry
+from frimgpu.model.tomography.parts import TiltStar
 from frimgpu.model.tomography.weights import StarWeights
 
 
@@ -43,13 +48,10 @@ class TomographyProblem(Problem):
     @computed_once
     def weights(self) -> list[StarWeights]:
         """The weights W of each star."""
-        floor = self.noise_floor * self.geometry.finest_deviation
         weights = []
         for n, star in enumerate(self.geometry.stars):
-            noise = star.noise if self.noise is None or self.noise[n] is None else self.noise[n]
-            least = max((floor, *self.least_noises[n : n + 1])) * self.strength**0.5
             try:
-                weights.append(StarWeights.of(star, noise, least * star.gain, self.strength))
+                weights.append(StarWeights.of(star, self._noise(n), self._least(n), self.strength))
             except InputError as error:
                 raise InputError(f"star {n}: {error}") from None
         return weights
@@ -84,3 +86,33 @@ class TomographyProblem(Problem):
             for name, each in self.by_sensor("noise", noise).items()
         ]
         return replace(self, noise=copies)
+
+    def with_scaled_noise(self, factors: Sequence[float]) -> Self:
+        """Scale the guide stars' noise. A tilt star's stays as it is."""
+        noise = []
+        for n, (star, factor) in enumerate(zip(self.geometry.stars, factors, strict=True)):
+            power = 0 if isinstance(star, TiltStar) else 2 if self._noise(n).ndim == 4 else 1
+            noise.append(factor**power * self._noise(n))
+        return replace(self, noise=noise)
+
+    @computed_once
+    def typical_noise(self) -> NDArray:  # type: ignore[override]
+        noises = map(self._noise, range(len(self.sensors)))
+        deviations = [np.sqrt(abs(n.diagonal(0, 2, 3))) if n.ndim == 4 else n for n in noises]
+        return np.array(list(map(median_noise, deviations)))
+
+    @property
+    def models_aliasing(self) -> bool:
+        return bool(self.least_noises)
+
+    def noise_in_effect(self, factors: NDArray) -> NDArray:
+        return np.maximum(factors * self.typical_noise, list(map(self._least, range(len(factors)))))
+
+    def _noise(self, star: int) -> NDArray:
+        given = None if self.noise is None else self.noise[star]
+        return np.asarray(self.geometry.stars[star].noise if given is None else given, float)
+
+    def _least(self, star: int) -> float:
+        floor = self.noise_floor * self.geometry.finest_deviation
+        least = max((floor, *self.least_noises[star : star + 1]))
+        return least * self.strength**0.5 * self.geometry.stars[star].gain

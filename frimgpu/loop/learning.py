@@ -1,0 +1,246 @@
+"""Learns the predictor's weights from the reconstructions, by least squares that forgets.
+
+The target of the regression is the reconstruction some steps later. Its noise is independent of the
+past, so the weights that predict it best also predict the turbulence best. All features are
+differences, so the weights sum to one. This runs on the host, on a sample of the phase's points.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.loop_kernels import CAREFUL_MAP, LAGS, MAPS, POLES
+from frimgpu.loop.predictor import PhaseGrid
+
+_SAMPLES = 192  # points of the phase, over all targets
+_POINTS_A_SAMPLE = 8  # whose errors count as one independent sample
+_STENCIL_MEMORY = 300  # steps
+_TILT_MEMORY = 1500
+_KEPT_OF_TILTS = 0.1  # of their moments, at a new start
+_SPREADS = 1e-3, 3.0  # the limits of the weights' spread about their prior
+_RIDGES = 1e-3 * 2.0 ** np.arange(16)  # added white noise, over the variance of a typical change
+_FREQUENCIES = np.pi * np.linspace(0, 1, 25)[1:] ** 2  # radians a step
+
+
+class Filter(NamedTuple):
+    """A family of linear filters over some taps: tap `newest`, plus weights times `features`."""
+
+    features: NDArray  # (weights, taps)
+    newest: NDArray  # (taps,)
+    spreads: NDArray  # (weights,): the relative size that each weight is expected to have
+    noise: NDArray  # (weights, weights): the features' covariance when the input is white
+    responses: NDArray  # complex (taps, frequencies)
+
+    def taps(self, weights: NDArray) -> NDArray:
+        return self.newest + weights @ self.features
+
+
+@dataclass
+class Regression:
+    """The moments of the features and the target, and the two penalties on the weights.
+
+    The first penalty keeps the weights near a prior, with the `spread` that the data make most
+    likely (MacKay's rule). The second acts as white noise at the input. It is the least of
+    `_RIDGES` that keeps the filter's gain within a limit at every frequency.
+    """
+
+    moments: NDArray  # (weights + 1, weights + 1), with the target last
+    samples: float = 0.0
+    spread: float = 0.3
+    ridge: int = 0
+
+    def keep(self, share: float) -> None:
+        self.moments = share * self.moments
+        self.samples *= share
+
+    def add(self, moments: NDArray, samples: float, kept: float) -> None:
+        """Add a block. It counts by its `samples` whatever its power, so no outlier can swamp."""
+        if 0 < moments[-1, -1] < math.inf:
+            self.keep(kept)
+            self.moments += moments * (samples / float(moments[-1, -1]))
+            self.samples += samples
+
+    def solve(self, family: Filter, prior: NDArray, largest_gain: float) -> NDArray:
+        gram, right = self.moments[:-1, :-1], self.moments[:-1, -1]
+        misfit = right - gram @ prior
+        of_prior = self.moments[-1, -1] - prior @ (right + misfit)
+        variance = max(of_prior / max(self.samples, 1e-9), 1e-3)
+        penalty = variance / (self.spread * family.spreads) ** 2
+        for self.ridge in range(max(self.ridge - 1, 0), len(_RIDGES)):  # noqa: B020
+            noise = _RIDGES[self.ridge] * self.samples * family.noise
+            inverse = np.linalg.inv(gram + noise + np.diag(penalty))
+            change = inverse @ (misfit - noise @ prior)
+            if abs(family.taps(prior + change) @ family.responses).max() <= largest_gain:
+                break
+        determined = max(len(prior) - inverse.diagonal() @ penalty, 1e-9)
+        self.spread = np.clip(np.linalg.norm(change / family.spreads) / determined**0.5, *_SPREADS)
+        return prior + change
+
+
+class Learner:
+    """Takes reconstructions in blocks, and gives the weights that look `horizon` steps ahead."""
+
+    def __init__(self, grid: PhaseGrid, horizon: float, saved: Any = None) -> None:
+        self._grid = grid
+        self.horizon = horizon
+        y, x = np.nonzero(grid.support)
+        count = grid.targets * len(y)
+        picks = np.arange(count)
+        if count > _SAMPLES:
+            picks = np.sort(np.random.default_rng(0).choice(count, _SAMPLES, replace=False))
+        self._targets, picks = np.divmod(picks, len(y))
+        dy, dx = np.indices((3, 3)).reshape(2, 9, 1)
+        self._points = grid.nearest[y[picks] + dy, x[picks] + dx]  # (9, samples)
+        self._modes = grid.modes.astype(np.float32)
+        # The predictor replaces each target's modes, so the stencil is not judged on them.
+        own = self._modes[:, self._points[4]].T
+        if grid.targets > 1:
+            own = np.hstack([own, self._targets[:, None] == np.arange(grid.targets)])
+        self._ignored = np.linalg.qr(own)[0].astype(np.float32)[:, : len(picks) // 4]
+        self._stencil = Regression(np.zeros((9 * MAPS,) * 2))
+        self._tilts = [Regression(np.zeros((MAPS + LAGS,) * 2)) for _ in "xy"]
+        self._waiting: dict[str, NDArray] = {}
+        if saved is not None:
+            self._stencil, *self._tilts = (Regression(**each) for each in saved["regressions"])
+            self._waiting = saved["waiting"]
+
+    @property
+    def has_learnt(self) -> bool:
+        return self._stencil.samples > 0
+
+    def keep(self, share: float) -> None:
+        """Forget all but a share of what has been learnt."""
+        for each in self._stencil, *self._tilts:
+            each.keep(share)
+
+    def start_again(self) -> None:
+        """Take the next reconstructions as a new series, and let them outweigh the earlier ones."""
+        self._waiting = {}
+        self.keep(_KEPT_OF_TILTS)
+        self._stencil = Regression(np.zeros_like(self._stencil.moments))
+
+    def learn(self, phases: NDArray) -> None:
+        """Take the next reconstructions, as (steps, targets * points)."""
+        if not len(phases):
+            return
+        phases = phases.astype(np.float32, copy=False).reshape(len(phases), self._grid.targets, -1)
+        values = (phases.reshape(-1, phases.shape[2]) @ self._modes.T).reshape(
+            *phases.shape[:2], -1
+        )
+        rest = phases[:, self._targets, self._points]
+        for mode, shape in enumerate(self._modes):
+            rest -= values[:, None, self._targets, mode] * shape[self._points]
+        rest = rest.reshape(len(rest), -1)
+        tilts = values[..., 1:].swapaxes(1, 2).reshape(len(values), -1)
+        if not self._waiting:
+            self._waiting = {
+                "rest": rest[[0] * len(POLES)],
+                "tilts": tilts[[0] * len(POLES)],
+                "lagged": tilts[[0] * LAGS],
+            }
+        # Each series is the running means so far, and then the values that are not in them yet.
+        rest, tilts, lagged = map(np.vstack, zip(self._waiting.values(), (rest, tilts, tilts)))
+        steps = len(rest) - len(POLES) - math.ceil(self.horizon)
+        if steps > 0:
+            features, remaining = _block_filter(steps, self.horizon)
+            self._learn_stencil((features @ rest).reshape(-1, steps, *self._points.shape), rest)
+            self._learn_tilts((features @ tilts).reshape(MAPS, steps, 2, -1), lagged)
+            rest, tilts, lagged = remaining @ rest, remaining @ tilts, lagged[steps:]
+        self._waiting = {"rest": rest, "tilts": tilts, "lagged": lagged}
+
+    def _learn_stencil(self, in_time: NDArray, series: NDArray) -> None:
+        _, steps, _, samples = in_time.shape
+        now = series[len(POLES) :][:steps].reshape(steps, 9, samples).swapaxes(0, 1)
+        rows = np.empty((9 * MAPS, steps, samples), np.float32)
+        np.subtract(now[[0, 1, 2, 3, 5, 6, 7, 8]], now[4], out=rows[:8])
+        rows[8:-1].reshape(-1, 9, steps, samples)[:] = in_time[:-1].swapaxes(1, 2)
+        rows[-1] = in_time[-1, :, 4]
+        ignored = (rows.reshape(-1, samples) @ self._ignored).reshape(len(rows), -1)
+        rows = rows.reshape(len(rows), -1)
+        moments = (rows @ rows.T - ignored @ ignored.T).astype(float)
+        independent = steps * samples / _POINTS_A_SAMPLE / self.horizon
+        self._stencil.add(moments, independent, math.exp(-steps / _STENCIL_MEMORY))
+
+    def _learn_tilts(self, in_time: NDArray, lagged: NDArray) -> None:
+        steps = in_time.shape[1]
+        now = LAGS + np.arange(steps)
+        differences = lagged[now - np.arange(1, LAGS + 1)[:, None]] - lagged[now]
+        rows = np.concatenate([in_time[:-1], differences.reshape(LAGS, steps, 2, -1), in_time[-1:]])
+        for axis, regression in enumerate(self._tilts):
+            own = rows[:, :, axis].reshape(len(rows), -1).astype(float)
+            regression.add(own @ own.T, steps / self.horizon, math.exp(-steps / _TILT_MEMORY))
+
+    def weights(self, largest_gain: float) -> tuple[NDArray, NDArray]:
+        """Return the stencil (MAPS, 3, 3) and the tilts' filters (2, MAPS + LAGS)."""
+        of_maps, of_modes = _families()
+        careful = np.zeros((len(POLES), 9))
+        careful[:CAREFUL_MAP, 4] = 1
+        weights = self._stencil.solve(of_maps, np.r_[np.zeros(8), careful.ravel()], largest_gain)
+        # Until they know better, the tilts do what the stencil does to the largest scales.
+        prior = np.r_[weights[8:].reshape(-1, 9).sum(axis=1), np.zeros(LAGS)]
+        filters = [of_modes.taps(each.solve(of_modes, prior, largest_gain)) for each in self._tilts]
+        return of_maps.taps(weights).reshape(MAPS, 3, 3), np.array(filters)
+
+    def saved(self) -> dict[str, Any]:
+        regressions = [dict(vars(each)) for each in (self._stencil, *self._tilts)]
+        return {"regressions": regressions, "waiting": self._waiting}
+
+
+@cache
+def _block_filter(steps: int, horizon: float) -> tuple[NDArray, NDArray]:
+    """Return two matrices on a series of the running means and then the newer values.
+
+    The first gives (MAPS * steps) rows: the difference of each running mean from the next quicker
+    one at each step, and last the change over the horizon. The second gives the next block's start.
+    """
+    poles = np.array(POLES)[:, None]
+    means, values = np.split(np.eye(len(poles) + steps + math.ceil(horizon)), [len(poles)])
+    late = math.ceil(horizon) - horizon
+    rows = []
+    for step, value in enumerate(values[:steps]):
+        means = poles * means + (1 - poles) * value
+        last = step + math.ceil(horizon)
+        change = (1 - late) * values[last] + late * values[last - 1] - value
+        rows.append([*np.diff([value, *means], axis=0), change])
+    features = np.swapaxes(rows, 0, 1).reshape(MAPS * steps, -1)
+    return features.astype(np.float32), np.vstack([means, values[steps:]]).astype(np.float32)
+
+
+@cache
+def _families() -> tuple[Filter, Filter]:
+    """Describe the stencil, and a tilt's filter."""
+    poles = np.array([0, *POLES])[:, None]
+    lags = np.arange(256)
+    impulses = np.vstack([(1 - poles) * poles**lags, lags == np.arange(1, LAGS + 1)[:, None]])
+
+    def family(features: NDArray, newest: NDArray, spreads: Any, white: Any, at: Any) -> Filter:
+        return Filter(features, newest, spreads, features @ white @ features.T, at)
+
+    def responses(frequencies: NDArray) -> NDArray:
+        return impulses @ np.exp(-1j * np.outer(lags, frequencies))
+
+    taps = np.eye(MAPS + LAGS)
+    of_modes = family(
+        np.vstack([np.diff(taps[:MAPS], axis=0), taps[MAPS:] - taps[0]]),
+        taps[0],
+        np.r_[np.ones(len(POLES)), np.arange(1, LAGS + 1) ** -0.5],
+        impulses @ impulses.T,
+        responses(np.linspace(0, np.pi, 4 * LAGS)),
+    )
+    taps = np.eye(9 * MAPS)
+    waves = np.mgrid[-3:4, :4].reshape(2, -1) * np.pi / 4
+    of_maps = family(
+        np.vstack([np.delete(taps[:9], 4, axis=0) - taps[4], taps[9:] - taps[:-9]]),
+        taps[4],
+        np.ones(9 * MAPS - 1),
+        np.kron(impulses[:MAPS] @ impulses[:MAPS].T, np.eye(9)),
+        np.kron(
+            responses(np.r_[-_FREQUENCIES[::2], _FREQUENCIES[1::2]])[:MAPS],
+            np.exp(1j * np.indices((3, 3)).reshape(2, 9).T @ waves),
+        ),
+    )
+    return of_maps, of_modes

@@ -1,0 +1,193 @@
+"""Keeps a loop's history, and searches it for the plant."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from frimgpu.backends.loop_kernels import FrameArrays, LoopKernels
+from frimgpu.common.arrays import Array
+from frimgpu.loop.compensation import Plant
+from frimgpu.loop.history import History
+from frimgpu.loop.identification import Identifier, Mismatch
+from frimgpu.loop.probes import GAIN, SHARPNESS, SHIFT_X, SHIFT_Y, TURN, Probes
+from frimgpu.model.problem import Problem
+from frimgpu.model.timing import Timing
+
+_KEPT_READINGS = 64
+_MOST_ADDED_DELAY = 8  # steps, over the stated delay
+_GAINS = 0.15, 8.0  # beyond these a mirror is miswired, and is not allowed for
+_LEAST_RATIO = 0.6  # of a new gain to the last; too low a guess would make the loop unstable
+_LARGEST_SHIFT = 2.0  # cells
+_SATURATED = 32  # steps, in which a closing loop says nothing of a pyramid's optical gain
+_WATCHFUL = 400  # readings after a change, in which every block is searched
+_DUTY = 3  # after those, one block in so many is
+
+
+class PlantSearch:
+    """Logs the `probes` and the commands of every step, and holds the `plant` that is assumed.
+
+    `counts` has each mirror's number of commands. The history also has parts for the predictor, of
+    the lengths in `more`.
+    """
+
+    def __init__(
+        self,
+        kernels: LoopKernels,
+        problem: Problem,
+        probes: Probes,
+        counts: list[int],
+        timing: Timing,
+        more: dict[str, int],
+        saved: Any = None,
+    ) -> None:
+        self._xp = kernels.xp
+        self._probes = probes
+        self._counts = counts
+        self._is_linear = all(sensor.is_linear for sensor in problem.sensors)
+        self._stated = timing
+        self.stated_delay = timing.delays[probes.sensors[0]]
+        self.exposure = timing.exposures[probes.sensors[0]]
+        widths = {
+            "readings": len(probes.rows),
+            "weights": len(probes.rows),
+            "commands": sum(counts),
+        }
+        length = _KEPT_READINGS * self.exposure + 2 * math.ceil(
+            self.stated_delay + _MOST_ADDED_DELAY
+        )
+        self.history = History(kernels, widths | more, length, saved and saved["history"])
+        self._places: dict[int, Array] = {}
+        self.white_noise = np.full(len(problem.sensors), np.nan)  # each sensor's, in radians
+        self.is_baffled = False  # whether the last look found a plant that cannot be allowed for
+        self.plant = (
+            Plant(*saved["plant"]) if saved else Plant.nominal(self.stated_delay, len(counts))
+        )
+        self._errors = saved["errors"] if saved else np.zeros(len(probes.kinds))
+        self._identifier = self._new_identifier(saved and saved["moments"])
+        # The steps from which the plant has been as assumed, and up to which it was searched.
+        self._since, self._searched = saved["steps"] if saved else (0, 0)
+
+    @property
+    def timing(self) -> Timing:
+        """The stated timing, with the delay that was found."""
+        added = self.plant.delay - self.stated_delay
+        return self._stated._replace(
+            delays=[max(1.0, each + added) for each in self._stated.delays]
+        )
+
+    @property
+    def horizon(self) -> float:
+        """The steps from the middle of a reading to the middle of its commands' effect."""
+        return self.plant.delay + self.exposure - 1
+
+    def log(self, frame: FrameArrays, commands: Array) -> None:
+        """Note this step's readings, and the commands that the mirrors took in the last."""
+        parts = self.history.parts
+        if id(frame) not in self._places:
+            self._places[id(frame)] = frame.positions[self._xp.asarray(self._probes.rows)].astype(
+                np.intp
+            )
+        frame.residual.take(self._places[id(frame)], out=parts["readings"])
+        if frame.factors is None:
+            parts["weights"].fill(1)
+        else:
+            frame.factors.take(self._places[id(frame)], out=parts["weights"])
+        parts["commands"][...] = commands
+
+    def is_due(self, block: int) -> bool:
+        """Tell whether enough steps have passed for a look at that many readings."""
+        block *= self.exposure
+        waiting = self.history.known - self._identifier.span - self._searched
+        if self._searched == self._since:
+            return waiting >= 4 * self.exposure
+        is_watchful = self._searched - self._since < _WATCHFUL * self.exposure
+        return waiting >= (block if is_watchful or block < 32 * self.exposure else _DUTY * block)
+
+    def look(self, is_predicting: bool) -> Plant | None:
+        """Take in the newest steps. Return another plant, if they show one beyond doubt."""
+        end = self.history.known
+        steps = end - self._identifier.span - self._searched
+        first = self._searched + max(0, steps - 32 * self.exposure)
+        self._searched += steps
+        variances = self._identifier.observe(*self._logged(first, end), steps, is_predicting)
+        for n in np.unique(self._probes.sensors):
+            own = variances[(self._probes.sensors == n) & np.isfinite(variances)]
+            self.white_noise[n] = np.sqrt(own.mean()) if len(own) else np.nan
+
+        mismatch = self._identifier.mismatch()
+        self.is_baffled = False
+        if not self._is_linear and end < _SATURATED * self.exposure:
+            self._identifier = self._new_identifier()
+            if mismatch and (mismatch.changes[self._probes.kinds == GAIN] < 0).all():
+                mismatch = mismatch._replace(changes=0 * mismatch.changes)
+        if mismatch is None or not (mismatch.changes.any() or mismatch.delay != self.plant.delay):
+            return None
+        found = self._plant_with(mismatch)
+        self.is_baffled = not (
+            (found.gains > _GAINS[0]).all()
+            and (found.gains < _GAINS[1]).all()
+            and abs(found.shifts).max() < _LARGEST_SHIFT
+            and found.delay <= self.stated_delay + _MOST_ADDED_DELAY
+        )
+        if self.is_baffled:
+            return None
+        self._errors = mismatch.errors
+        return found._replace(gains=np.maximum(found.gains, _LEAST_RATIO * self.plant.gains))
+
+    def assume(self, plant: Plant) -> None:
+        """Go on with another plant. The evidence so far was on the last one, and is dropped."""
+        self.plant = plant
+        self._identifier = self._new_identifier()
+        self._since = self._searched = self.history.steps + math.ceil(plant.delay)
+
+    def diagnosis(self) -> Plant | None:
+        """Wait for the very last steps, and return the plant that they alone show."""
+        self.history.wait()
+        identifier = self._new_identifier()
+        end = self.history.steps
+        first = max(self._since, end - identifier.span - 16 * self.exposure)
+        if end - first <= identifier.span:
+            return None
+        identifier.observe(*self._logged(first, end), end - first, is_predicting=True)
+        mismatch = identifier.mismatch()
+        return mismatch and self._plant_with(mismatch)
+
+    def _logged(self, first: int, end: int) -> tuple[NDArray, NDArray]:
+        """Return those steps' readings, with NaN for any that is not new, and their commands."""
+        history = self.history
+        readings = history.between("readings", first - 1, end)
+        is_repeat = ((readings[1:] == readings[:-1]) | np.isnan(readings[1:])).all(axis=1)
+        is_unused = (history.between("weights", first, end) == 0) | is_repeat[:, None]
+        readings = np.where(is_unused, np.nan, readings[1:] / self.plant.common_gain(self._counts))
+        return readings, history.between("commands", first - self._identifier.lead + 1, end)
+
+    def _plant_with(self, mismatch: Mismatch) -> Plant:
+        probes = self._probes
+        changes = np.zeros((SHARPNESS + 1, len(self._counts)))
+        changes[probes.kinds, probes.mirrors] = mismatch.changes
+        gains = 1 + changes[GAIN]
+        moved = changes / np.where(
+            gains > _GAINS[0], gains, np.inf
+        )  # the readings show the product
+        return Plant(
+            mismatch.delay,
+            self.plant.gains * gains,
+            self.plant.shifts + moved[[SHIFT_X, SHIFT_Y]].T,
+            self.plant.turns + np.degrees(moved[TURN] / probes.radii),
+        )
+
+    def _new_identifier(self, saved: Any = None) -> Identifier:
+        return Identifier(
+            self._probes, self._counts, self.plant.delay, self.exposure, self._errors, saved
+        )
+
+    def saved(self) -> dict[str, Any]:
+        return {
+            "history": self.history.saved(),
+            "errors": self._errors,
+            "plant": tuple(self.plant),
+            "moments": self._identifier.saved(),
+            "steps": (self._since, self._searched),
+        }
