@@ -102,7 +102,7 @@ def nothing_compiled_yet(monkeypatch):
 def zero_gain_if_asked(request, monkeypatch):
     """Then no controller moves its mirrors, and every test of a loop ought to fail."""
     if request.config.getoption("zero_gain"):
-        monkeypatch.setattr("frimgpu.loop.Controller._set_law", lambda controller: None)
+        monkeypatch.setattr("frimgpu.loop.running_loop.RunningLoop.set_law", lambda *_: None)
 
 
 @pytest.fixture(params=["numpy", "numba", "cupy"])

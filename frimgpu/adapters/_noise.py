@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from frimgpu.analysis.estimation import noise_variance
 from frimgpu.common.arrays import Array, to_host
-from frimgpu.loop.controller import Gain
+from frimgpu.loop.running_loop import Gain
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 _FIRST_NOISE = 0.7  # radians; aliasing alone gives about the second

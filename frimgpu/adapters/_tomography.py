@@ -17,7 +17,7 @@ from frimgpu.common.arrays import Array, device_of, real_array
 from frimgpu.common.errors import InputError
 from frimgpu.common.signatures import defaults_of
 from frimgpu.loop import Controller
-from frimgpu.loop.controller import Gain
+from frimgpu.loop.running_loop import Gain
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.tomography.lenslets import COARSE

@@ -16,7 +16,6 @@ BLANK, REPEATED, NEW = range(3)
 # The predictor's sizes. `loop/predictor.py` explains them.
 POLES = 0.2, 0.5, 0.8, 0.92, 0.97
 MAPS = 1 + len(POLES)  # the phase, and then its running means
-CAREFUL_MAP = 1 + POLES.index(0.5)
 MODES = 3  # piston, tip and tilt
 LAGS = 32  # the earlier values that each mode keeps
 
@@ -76,9 +75,9 @@ class PredictorArrays(NamedTuple):
     )
     stencil: Array  # (MAPS, 3, 3)
     filters: Array  # (MODES, MAPS + LAGS)
-    limit: Array  # (2,): the powers at which the careful law takes over
+    limit: Array  # (3,): the two powers at which the careful law takes over, and the map that it is
     # The smoothed powers of the residual slopes and of the first target's phase less the last
-    # prediction, and then 1 while the careful law is in force.
+    # prediction, and then the careful law's map while that is in force, or else 0.
     guard: Array  # (3,)
     work: Array  # (padded points,)
 
@@ -113,17 +112,22 @@ class LoopKernels:
         vector[...] = self.xp.asarray(values, self.dtype)
         return vector
 
-    def host_array(self, shape: tuple[int, ...]) -> NDArray:
-        """Allocate zeros on the host, which `download` and `upload` can use without waiting."""
-        return np.zeros(shape, self.dtype)
+    def host_array(self, shape: tuple[int, ...]) -> tuple[NDArray, Array]:
+        """Allocate zeros on the host. Return them as the host sees them, and as the kernels do.
 
-    def download(self, vector: Array, out: NDArray) -> None:
-        """Start to copy a vector into a `host_array`."""
-        out[:] = vector
+        The host must pass a `fence` before it reads what a kernel wrote, or changes what one reads.
+        """
+        values = np.zeros(shape, self.dtype)
+        return values, values
 
-    def upload(self, values: NDArray, out: Array) -> None:
-        """Start to copy a `host_array` into a vector. Leave it alone until a `fence` is passed."""
-        out[:] = values
+    def gather(self, source: Array, places: Array, out: Array) -> None:
+        """Write the entries of a flat `source` at those `places` into `out`."""
+        source.take(places, out=out, mode="clip")  # which spares NumPy a buffer
+
+    def record(self, row: Array, ring: Array, turn: Array) -> None:
+        """Copy a vector into the row `turn[0]` of a ring, and move that int32 on to the next."""
+        ring[turn[0]] = row
+        turn[0] = (turn[0] + 1) % len(ring)
 
     def fence(self) -> Callable[[], None]:
         """Return a function that comes back once the work that was started so far is done."""
@@ -204,6 +208,12 @@ class LoopKernels:
         self.power[0] = power
         return float(power)
 
+    def fill_gaps(self, frame: FrameArrays, mirror_slopes: Array, flag: Array) -> None:
+        """Give the missing open-loop slopes the mirrors' values. If any is, set `flag[0]` to 1."""
+        is_missing = np.isnan(frame.open_loop[frame.positions])
+        frame.open_loop[frame.positions[is_missing]] = mirror_slopes[is_missing]
+        flag[0] = flag[0] or is_missing.any()
+
     def take_phase(self, phase: Array, chi2: Array, out: Array) -> None:
         """Copy the flattened phase into `out`."""
         out[:] = phase.ravel()
@@ -219,8 +229,10 @@ class LoopKernels:
         """Take a new phase into the predictor's state, and write the prediction."""
         phase, predicted, modes, nearest, columns, poles, maps, past = arrays[:8]
         stencil, filters, limit, guard, _ = arrays[8:]
-        guard[:2] = (guard[:2] + [self.power[0], np.mean((phase[0] - predicted[0]) ** 2)]) / 2
-        guard[2] = guard[2] or (guard[:2] > limit).any()
+        powers = self.power[0], np.mean((phase[0] - predicted[0]) ** 2)
+        guard[:2] = (guard[:2] + powers) / 2
+        if (guard[:2] > limit[:2]).any():
+            guard[2] = limit[2]
 
         values = phase @ modes.T
         past[..., MAPS:] = np.concatenate([past[..., :1], past[..., MAPS:-1]], axis=-1)
@@ -229,8 +241,8 @@ class LoopKernels:
         maps[:] = poles[:, None] * maps + (1 - poles[:, None]) * rest
 
         grids = maps.reshape(len(maps), MAPS, -1, columns + 2)
-        if guard[2]:
-            rest, wanted = grids[:, CAREFUL_MAP, 1:-1, 1:-1], past[..., CAREFUL_MAP]
+        if careful := int(guard[2]):
+            rest, wanted = grids[:, careful, 1:-1, 1:-1], past[..., careful]
         else:
             windows = np.lib.stride_tricks.sliding_window_view(grids, (3, 3), axis=(2, 3))
             rest, wanted = np.einsum("tmyxji,mji->tyx", windows, stencil), (past * filters).sum(-1)

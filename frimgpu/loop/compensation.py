@@ -50,21 +50,21 @@ class Plant(NamedTuple):
         return cls(delay, np.ones(mirrors), np.zeros((mirrors, 2)), np.zeros(mirrors))
 
     def common_gain(self, counts: list[int]) -> float:
-        """Return the gain of the mirror with the most commands, which is put down to the sensors."""
+        """Return the gain of the mirror with the most commands, which counts as the sensors'."""
         return float(self.gains[np.argmax(counts)])
 
     def is_far_from(self, other: "Plant") -> bool:
-        """Tell whether what was learnt under one plant is of no use under the other."""
+        """Tell whether what was learnt under the `other` is unsafe. A lower gain is not."""
         return bool(
             self.delay != other.delay
-            or abs(np.log(self.gains / other.gains)).max() > 0.3
+            or (self.gains / other.gains).max() > 1.3
             or abs(self.shifts - other.shifts).max() > 0.1
             or abs(self.turns - other.turns).max() > 0.6
         )
 
 
 class Surface(NamedTuple):
-    """A mirror's corners, and the plain matrix from its commands, in its `order`, to their phase."""
+    """A mirror's corners, and a plain matrix from its commands in its `order` to their phase."""
 
     support: NDArray
     shapes: Any
@@ -111,7 +111,7 @@ class Compensation:
         self._plant = plant
         self.sent, self.comes_out, self._work = (kernels.vector(len(commands)) for _ in range(3))
         self._scales = kernels.vector(len(commands) + 1)  # of each command, and of the readings
-        self._scales_on_host = kernels.host_array(self._scales.shape)
+        self._scales_on_host, self._new_scales = kernels.host_array(self._scales.shape)
         self.use_gains(plant)
         self._there: list[_Mover] = []
         self._back: list[_Mover] = []
@@ -142,7 +142,7 @@ class Compensation:
     def use_gains(self, plant: Plant) -> None:
         common = plant.common_gain(self._counts)
         self._scales_on_host[:] = np.r_[np.repeat(common / plant.gains, self._counts), 1 / common]
-        self._kernels.upload(self._scales_on_host, self._scales)
+        self._kernels.xp.positive(self._new_scales, out=self._scales)
 
     def scale_readings(self, residual: Array) -> None:
         residual *= self._scales[-1:]
@@ -196,7 +196,8 @@ class _Mover:
 def _movement(support: NDArray, turn: complex, shift: complex) -> sparse.csr_array:
     """Return the matrix from a phase to its values at the moved corners, less its own.
 
-    A corner at x + iy from the middle moves to `turn` (x + iy) + `shift`. Lagrange's interpolation moves smooth shapes by exactly the right distance.
+    A corner at x + iy from the middle moves to `turn` (x + iy) + `shift`. Lagrange's
+    interpolation moves smooth shapes by exactly the right distance.
     """
     y, x = np.nonzero(support)
     middle = complex(*(np.array(support.shape[::-1]) - 1) / 2)
@@ -209,8 +210,8 @@ def _movement(support: NDArray, turn: complex, shift: complex) -> sparse.csr_arr
     at_nodes = sampling.extrapolated(support, *(np.unravel_index(used, shape) + lowest[:, None]))
     corners = np.flatnonzero(support)
     entries = (of_rows[:, :, None] * of_columns[:, None]).ravel()
-    places = corners.repeat(len(_NODES) ** 2), which
-    moved = sparse.csr_array((entries, places), (support.size, len(used))) @ at_nodes
+    of_entries = corners.repeat(len(_NODES) ** 2), which
+    moved = sparse.csr_array((entries, of_entries), (support.size, len(used))) @ at_nodes
     return without_tails(moved - sparse.diags_array(support.ravel().astype(float)))
 
 

@@ -51,9 +51,10 @@ class DivergenceWatch:
             "Check the mirror's sign, scale and registration, the sensor's gain and the delay; "
             "give `applied` if the mirror clips; or lower the gain"
         )
+        ratio = math.sqrt(self._record / self._open_loop)
         warnings.warn(
-            f"the loop diverges: its residual slopes are {(self._record / self._open_loop) ** 0.5:.0f}"
-            " times those of an open loop, and growing. "
+            f"the loop diverges: its residual slopes are {ratio:.0f} times those of an open loop, "
+            "and growing. "
             + (f"Its last steps show that {'; '.join(causes)}" if causes else advice),
             DataWarning,
             stacklevel=4,
@@ -72,7 +73,7 @@ def _causes(stated_delay: float, found: Plant) -> list[str]:
             causes.append(f"the sensors see {mirror} with a gain of {gain:.2g}")
         if math.hypot(x, y) > 0.1:
             causes.append(
-                f"{mirror} is misregistered, by a shift of about {x:.2f} cells in x and {y:.2f} in y"
+                f"{mirror} is misregistered, by a shift of about ({x:.2f}, {y:.2f}) cells"
             )
         if abs(turn) > 0.3:
             causes.append(f"{mirror} is misregistered, by a turn of about {turn:.1f}°")

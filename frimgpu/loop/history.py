@@ -13,7 +13,7 @@ _ALIGNMENT = 32  # numbers
 
 
 class History:
-    """A step fills the vectors in `parts`, and `append` starts to copy them to the host.
+    """A step fills the vectors in `parts` and calls `record`. The host then calls `count_step`.
 
     `widths` has the parts' lengths by name, and the last `length` steps are kept. The host reads
     only the steps before `known`, which `catch_up` moves to where the previous call was. So it
@@ -31,22 +31,24 @@ class History:
             end += -(-width // _ALIGNMENT) * _ALIGNMENT
         self._row = kernels.vector(end)
         self.parts: dict[str, Array] = {n: self._row[own] for n, own in self._columns.items()}
-        self._ring = kernels.host_array((length, end))
+        self._ring, self._shared_ring = kernels.host_array((length, end))
         self.steps = self.known = self._fenced = 0
         if saved is not None:
             self.steps, self.known, self._fenced = saved["steps"]
             self._ring[:] = saved["ring"]
             self._row[:] = kernels.vector_of(saved["ring"][(self.steps - 1) % length])
-        self._fence = kernels.fence()
+        self._turn = kernels.xp.full(1, self.steps % length, np.int32)
+        self._fence = self._fence_of_known = kernels.fence()
 
-    def append(self) -> None:
-        self._kernels.download(self._row, self._ring[self.steps % len(self._ring)])
+    def record(self) -> None:
+        self._kernels.record(self._row, self._shared_ring, self._turn)
+
+    def count_step(self) -> None:
         self.steps += 1
 
     def catch_up(self) -> None:
-        self._fence()
         self.known, self._fenced = self._fenced, self.steps
-        self._fence = self._kernels.fence()
+        self._fence_of_known, self._fence = self._fence, self._kernels.fence()
 
     def wait(self) -> None:
         """Wait until all steps have reached the host."""
@@ -55,6 +57,7 @@ class History:
     def between(self, name: str, first: int, end: int) -> NDArray:
         """Return one part of those steps, as (steps, width). Steps before the first are zero."""
         assert first >= self.steps - len(self._ring)
+        self._fence_of_known()
         return self._ring[np.arange(first, end) % len(self._ring), self._columns[name]]
 
     def saved(self) -> dict[str, Any]:
@@ -62,6 +65,6 @@ class History:
         return {"steps": (self.steps, self.known, self._fenced), "ring": self._ring.copy()}
 
     def __del__(self) -> None:
-        """Wait for the copies in flight, which would otherwise land in the ring's next owner."""
+        """Wait for the steps in flight, which would otherwise write to the ring's next owner."""
         with suppress(Exception):  # at exit the driver may be gone
             self.wait()

@@ -18,7 +18,7 @@ closed.
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,7 +114,8 @@ class Identifier:
         """Take the probes' `readings` (frames, probes), and return each one's white variance.
 
         A reading that is missing or not new is NaN. The `commands` are those from `lead` steps
-        before the first reading to one step before the last. `steps` have passed since the last call.
+        before the first reading to one step before the last. `steps` have passed since the last
+        call.
         """
         probes = self._probes
         is_new = np.isfinite(readings).mean(axis=1) > 0.5
@@ -129,22 +130,7 @@ class Identifier:
         responses *= is_used
 
         tilts = probes.tilts if is_used.all() else np.linalg.qr(probes.tilts * is_used[:, None])[0]
-        residual, of_mirrors = (
-            each - each @ tilts @ tilts.T
-            for each in (readings, responses[probes.kinds == GAIN].sum(axis=0))
-        )
-        spectra = {}
-        for delay in self._delays[np.isin((self._delays - self._delay).round(6), (-1, 0, 1))]:
-            shares = response_of(delay, self._exposure).tolist()
-            seen = (
-                shares[n] * of_mirrors[self.lead - n :][: len(readings)]
-                for n in np.flatnonzero(shares)
-            )
-            spectra[delay] = self._spectrum(sum(seen, residual), is_new, is_used)
-        # A wrong delay makes the open loop look rough, which must not hide the evidence against it.
-        spectrum = min(spectra.values(), key=lambda each: each.roughness)
-        if not spectrum.roughness < _MUCH_SMOOTHER * spectra[self._delay].roughness:
-            spectrum = spectra[self._delay]
+        spectrum = self._open_loop_spectrum(readings, responses, tilts, is_new, is_used)
         origins = np.arange(len(readings) - self.span)
         origins = origins[is_new[origins[:, None] + self._window].all(axis=1)]
         if len(origins) and len(responses) and spectrum.white.mean() > 0:
@@ -152,6 +138,49 @@ class Identifier:
         variances = np.full(len(is_used), np.nan)
         variances[is_used] = spectrum.white
         return variances
+
+    def _open_loop_spectrum(
+        self,
+        readings: NDArray,
+        responses: NDArray,
+        tilts: NDArray,
+        is_new: NDArray,
+        is_used: NDArray,
+    ) -> _Spectrum:
+        """Measure the open loop without its tilts, which a laser's jitter or a vibration spoils.
+
+        A wrong plant makes it look rough, and that must not hide the evidence against that plant.
+        So a delay one step off, or in a short block any likely plant, is taken if it is much
+        smoother.
+        """
+        is_gain = self._probes.kinds == GAIN
+        nominal = np.tensordot(is_gain.astype(np.float32), responses, 1)
+        candidates = []
+        for delay in self._delays[np.isin((self._delays - self._delay).round(6), (-1, 0, 1))]:
+            shares = response_of(delay, self._exposure)
+            seen = partial(self._seen, shares=shares, frames=len(readings))
+            open_loop = readings + seen(nominal)
+            trials = [open_loop]
+            if len(readings) < 3 * self.span and is_new.all() and len(responses):
+                bends = np.diff(seen(responses), 2, axis=1).reshape(len(responses), -1)
+                right = bends @ np.diff(open_loop, 2, axis=0).ravel()
+                changes = -np.linalg.lstsq(bends @ bends.T, right)[0]
+                if abs(changes[is_gain]).max() < _PRIOR_SPREAD:
+                    trials.append(open_loop + np.tensordot(changes, seen(responses), 1))
+            for n, trial in enumerate(trials):
+                spectrum = self._spectrum(trial - trial @ tilts @ tilts.T, is_new, is_used)
+                is_assumed = n == 0 and delay == self._delay
+                candidates.append(
+                    (spectrum.roughness * (_MUCH_SMOOTHER if is_assumed else 1), spectrum)
+                )
+        return min(candidates, key=lambda each: each[0])[1]
+
+    def _seen(self, responses: NDArray, shares: NDArray, frames: int) -> Any:
+        """Delay `responses` (..., steps, probes) into the frames that read them."""
+        return sum(
+            float(shares[age]) * responses[..., self.lead - age :, :][..., :frames, :]
+            for age in np.flatnonzero(shares)
+        )
 
     def _spectrum(self, open_loop: NDArray, is_new: NDArray, is_used: NDArray) -> _Spectrum:
         """Tell the noise from the turbulence, by differences over one reading and over three."""
@@ -194,7 +223,7 @@ class Identifier:
         with_responses = with_responses.reshape(count, len(origins), count, -1).swapaxes(1, 2)
         apart = (origins - origins[:, None]) == self._exposure * np.arange(WINDOW)[:, None, None]
         covariance = np.tensordot(
-            bends @ bends.swapaxes(1, 2), apart.astype(np.float32), 2 * [(1, 2)]
+            bends @ bends.swapaxes(1, 2), apart.astype(np.float32), ((1, 2), (1, 2))
         )
         samples = len(origins) * len(spectrum.white)
         block = Moments(
@@ -219,7 +248,7 @@ class Identifier:
         of_gain = sizes[is_gain][np.cumsum(is_gain) - 1]
         relative = sizes / np.maximum(of_gain, 1e-30)
         noise = math.sqrt(spectrum.white.mean())
-        # Noise moves the mirror alike to each side, so it cannot pass for a shift, but for the wind.
+        # Noise moves the mirror alike to each side, so only its prediction can pass for a shift.
         share = np.where(np.isin(probes.kinds, (GAIN, SHARPNESS)), 1, _LOPSIDED * is_predicting) * (
             self._window[0] == 0
         )
@@ -281,7 +310,7 @@ def _bias_shapes() -> tuple[NDArray, NDArray, NDArray]:
     """Describe the window, once the parabolas are dropped.
 
     Return an orthonormal basis of it, the biases' shapes in that basis, and how far apart its
-    places are. The first shape is a spike at τ = 0, and the others are polynomials of rising degree.
+    places are. The first shape is a spike at τ = 0, and the rest are ever higher polynomials.
     """
     places = np.arange(WINDOW)
     rough = np.linalg.qr(np.vander(places - places.mean(), increasing=True))[0][:, 3:].T

@@ -7,16 +7,16 @@ differences, so the weights sum to one. This runs on the host, on a sample of th
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.loop_kernels import CAREFUL_MAP, LAGS, MAPS, POLES
-from frimgpu.loop.predictor import PhaseGrid
+from frimgpu.backends.loop_kernels import LAGS, MAPS, POLES
+from frimgpu.loop.predictor import QUICKEST_CAREFUL, PhaseGrid
 
-_SAMPLES = 192  # points of the phase, over all targets
+_STEPS_A_BLOCK = 128  # the most that the stencil learns from, before any thinning
 _POINTS_A_SAMPLE = 8  # whose errors count as one independent sample
 _STENCIL_MEMORY = 300  # steps
 _TILT_MEMORY = 1500
@@ -44,7 +44,7 @@ class Regression:
     """The moments of the features and the target, and the two penalties on the weights.
 
     The first penalty keeps the weights near a prior, with the `spread` that the data make most
-    likely (MacKay's rule). The second acts as white noise at the input. It is the least of
+    likely (MacKay's rule). The second is the white noise that their departure from it would let through. It is the least of
     `_RIDGES` that keeps the filter's gain within a limit at every frequency.
     """
 
@@ -73,7 +73,7 @@ class Regression:
         for self.ridge in range(max(self.ridge - 1, 0), len(_RIDGES)):  # noqa: B020
             noise = _RIDGES[self.ridge] * self.samples * family.noise
             inverse = np.linalg.inv(gram + noise + np.diag(penalty))
-            change = inverse @ (misfit - noise @ prior)
+            change = inverse @ misfit
             if abs(family.taps(prior + change) @ family.responses).max() <= largest_gain:
                 break
         determined = max(len(prior) - inverse.diagonal() @ penalty, 1e-9)
@@ -84,23 +84,14 @@ class Regression:
 class Learner:
     """Takes reconstructions in blocks, and gives the weights that look `horizon` steps ahead."""
 
-    def __init__(self, grid: PhaseGrid, horizon: float, saved: Any = None) -> None:
-        self._grid = grid
+    def __init__(self, grid: PhaseGrid, horizon: float, thinning: int, saved: Any = None) -> None:
         self.horizon = horizon
-        y, x = np.nonzero(grid.support)
-        count = grid.targets * len(y)
-        picks = np.arange(count)
-        if count > _SAMPLES:
-            picks = np.sort(np.random.default_rng(0).choice(count, _SAMPLES, replace=False))
-        self._targets, picks = np.divmod(picks, len(y))
-        dy, dx = np.indices((3, 3)).reshape(2, 9, 1)
-        self._points = grid.nearest[y[picks] + dy, x[picks] + dx]  # (9, samples)
-        self._modes = grid.modes.astype(np.float32)
+        self._thinning = thinning
         # The predictor replaces each target's modes, so the stencil is not judged on them.
-        own = self._modes[:, self._points[4]].T
-        if grid.targets > 1:
-            own = np.hstack([own, self._targets[:, None] == np.arange(grid.targets)])
-        self._ignored = np.linalg.qr(own)[0].astype(np.float32)[:, : len(picks) // 4]
+        of_target, y, x = grid.samples
+        own = grid.modes[:, y * grid.support.shape[1] + x].T
+        own = np.hstack([own, of_target[:, None] == np.arange(1, grid.targets)])
+        self._ignored = np.linalg.qr(own)[0].astype(np.float32)[:, : len(own) // 4]
         self._stencil = Regression(np.zeros((9 * MAPS,) * 2))
         self._tilts = [Regression(np.zeros((MAPS + LAGS,) * 2)) for _ in "xy"]
         self._waiting: dict[str, NDArray] = {}
@@ -123,19 +114,11 @@ class Learner:
         self.keep(_KEPT_OF_TILTS)
         self._stencil = Regression(np.zeros_like(self._stencil.moments))
 
-    def learn(self, phases: NDArray) -> None:
-        """Take the next reconstructions, as (steps, targets * points)."""
-        if not len(phases):
+    def learn(self, rest: NDArray, tilts: NDArray) -> None:
+        """Take what the predictor has logged as "samples" and as "tilts", each as (steps, ...)."""
+        if not len(rest):
             return
-        phases = phases.astype(np.float32, copy=False).reshape(len(phases), self._grid.targets, -1)
-        values = (phases.reshape(-1, phases.shape[2]) @ self._modes.T).reshape(
-            *phases.shape[:2], -1
-        )
-        rest = phases[:, self._targets, self._points]
-        for mode, shape in enumerate(self._modes):
-            rest -= values[:, None, self._targets, mode] * shape[self._points]
-        rest = rest.reshape(len(rest), -1)
-        tilts = values[..., 1:].swapaxes(1, 2).reshape(len(values), -1)
+        rest, tilts = rest.astype(np.float32, copy=False), tilts.astype(np.float32, copy=False)
         if not self._waiting:
             self._waiting = {
                 "rest": rest[[0] * len(POLES)],
@@ -143,27 +126,32 @@ class Learner:
                 "lagged": tilts[[0] * LAGS],
             }
         # Each series is the running means so far, and then the values that are not in them yet.
-        rest, tilts, lagged = map(np.vstack, zip(self._waiting.values(), (rest, tilts, tilts)))
+        series = zip(self._waiting.values(), (rest, tilts, tilts), strict=True)
+        rest, tilts, lagged = map(np.vstack, series)
         steps = len(rest) - len(POLES) - math.ceil(self.horizon)
         if steps > 0:
             features, remaining = _block_filter(steps, self.horizon)
-            self._learn_stencil((features @ rest).reshape(-1, steps, *self._points.shape), rest)
+            self._learn_stencil(features, rest)
             self._learn_tilts((features @ tilts).reshape(MAPS, steps, 2, -1), lagged)
             rest, tilts, lagged = remaining @ rest, remaining @ tilts, lagged[steps:]
         self._waiting = {"rest": rest, "tilts": tilts, "lagged": lagged}
 
-    def _learn_stencil(self, in_time: NDArray, series: NDArray) -> None:
-        _, steps, _, samples = in_time.shape
-        now = series[len(POLES) :][:steps].reshape(steps, 9, samples).swapaxes(0, 1)
+    def _learn_stencil(self, features: NDArray, series: NDArray) -> None:
+        passed = features.shape[1]
+        stride = math.ceil(passed * self._thinning / _STEPS_A_BLOCK)
+        features = features[:, ::stride]
+        steps, samples = features.shape[1], len(self._ignored)
+        in_time = (features.reshape(MAPS * steps, -1) @ series).reshape(MAPS, steps, 9, samples)
+        now = series[len(POLES) :][:passed:stride].reshape(steps, 9, samples).swapaxes(0, 1)
         rows = np.empty((9 * MAPS, steps, samples), np.float32)
         np.subtract(now[[0, 1, 2, 3, 5, 6, 7, 8]], now[4], out=rows[:8])
         rows[8:-1].reshape(-1, 9, steps, samples)[:] = in_time[:-1].swapaxes(1, 2)
         rows[-1] = in_time[-1, :, 4]
         ignored = (rows.reshape(-1, samples) @ self._ignored).reshape(len(rows), -1)
-        rows = rows.reshape(len(rows), -1)
-        moments = (rows @ rows.T - ignored @ ignored.T).astype(float)
-        independent = steps * samples / _POINTS_A_SAMPLE / self.horizon
-        self._stencil.add(moments, independent, math.exp(-steps / _STENCIL_MEMORY))
+        flat = rows.reshape(len(rows), -1)
+        moments = (flat @ flat.T - ignored @ ignored.T).astype(float)
+        independent = passed * samples / _POINTS_A_SAMPLE / max(self.horizon, stride)
+        self._stencil.add(moments, independent, math.exp(-passed / _STENCIL_MEMORY))
 
     def _learn_tilts(self, in_time: NDArray, lagged: NDArray) -> None:
         steps = in_time.shape[1]
@@ -174,12 +162,16 @@ class Learner:
             own = rows[:, :, axis].reshape(len(rows), -1).astype(float)
             regression.add(own @ own.T, steps / self.horizon, math.exp(-steps / _TILT_MEMORY))
 
+    def best_mean(self) -> int:
+        """Return the map that predicts best by itself, from `QUICKEST_CAREFUL` on."""
+        maps = range(QUICKEST_CAREFUL, MAPS)
+        errors = [np.r_[_as_weights(each), -1] for each in maps]
+        return maps[np.argmin([each @ self._stencil.moments @ each for each in errors])]
+
     def weights(self, largest_gain: float) -> tuple[NDArray, NDArray]:
         """Return the stencil (MAPS, 3, 3) and the tilts' filters (2, MAPS + LAGS)."""
         of_maps, of_modes = _families()
-        careful = np.zeros((len(POLES), 9))
-        careful[:CAREFUL_MAP, 4] = 1
-        weights = self._stencil.solve(of_maps, np.r_[np.zeros(8), careful.ravel()], largest_gain)
+        weights = self._stencil.solve(of_maps, _as_weights(self.best_mean()), largest_gain)
         # Until they know better, the tilts do what the stencil does to the largest scales.
         prior = np.r_[weights[8:].reshape(-1, 9).sum(axis=1), np.zeros(LAGS)]
         filters = [of_modes.taps(each.solve(of_modes, prior, largest_gain)) for each in self._tilts]
@@ -191,10 +183,18 @@ class Learner:
 
 
 @cache
+def _as_weights(mean: int) -> NDArray:
+    """Return the stencil's weights that give one of the maps as it is."""
+    of_means = np.zeros((len(POLES), 9))
+    of_means[:mean, 4] = 1
+    return np.r_[np.zeros(8), of_means.ravel()]
+
+
+@lru_cache(maxsize=256)
 def _block_filter(steps: int, horizon: float) -> tuple[NDArray, NDArray]:
     """Return two matrices on a series of the running means and then the newer values.
 
-    The first gives (MAPS * steps) rows: the difference of each running mean from the next quicker
+    The first gives (MAPS, steps) rows: the difference of each running mean from the next quicker
     one at each step, and last the change over the horizon. The second gives the next block's start.
     """
     poles = np.array(POLES)[:, None]
@@ -206,7 +206,7 @@ def _block_filter(steps: int, horizon: float) -> tuple[NDArray, NDArray]:
         last = step + math.ceil(horizon)
         change = (1 - late) * values[last] + late * values[last - 1] - value
         rows.append([*np.diff([value, *means], axis=0), change])
-    features = np.swapaxes(rows, 0, 1).reshape(MAPS * steps, -1)
+    features = np.swapaxes(rows, 0, 1)
     return features.astype(np.float32), np.vstack([means, values[steps:]]).astype(np.float32)
 
 

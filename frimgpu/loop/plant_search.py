@@ -6,23 +6,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.loop_kernels import FrameArrays, LoopKernels
+from frimgpu.backends.loop_kernels import LoopKernels
 from frimgpu.common.arrays import Array
 from frimgpu.loop.compensation import Plant
+from frimgpu.loop.frame_buffers import FrameBuffers
 from frimgpu.loop.history import History
 from frimgpu.loop.identification import Identifier, Mismatch
 from frimgpu.loop.probes import GAIN, SHARPNESS, SHIFT_X, SHIFT_Y, TURN, Probes
 from frimgpu.model.problem import Problem
 from frimgpu.model.timing import Timing
 
-_KEPT_READINGS = 64
+BLOCK = 32  # readings in one look, once a loop is no longer young
+_KEPT_READINGS = 4 * BLOCK
 _MOST_ADDED_DELAY = 8  # steps, over the stated delay
-_GAINS = 0.15, 8.0  # beyond these a mirror is miswired, and is not allowed for
-_LEAST_RATIO = 0.6  # of a new gain to the last; too low a guess would make the loop unstable
+_GAINS = 0.1, 10.0
+_LEAST_RESPONSE = 0.35  # with its error; a mirror with less is miswired, and is not allowed for
+# The limits of a new gain over the last, under the careful law and under the predictor. Too low a
+# guess would make the loop unstable, and a predictor that has not tripped is not far too strong.
+_GAIN_STEPS = (0.6, 10.0), (0.6, 1.2)
 _LARGEST_SHIFT = 2.0  # cells
 _SATURATED = 32  # steps, in which a closing loop says nothing of a pyramid's optical gain
-_WATCHFUL = 400  # readings after a change, in which every block is searched
-_DUTY = 3  # after those, one block in so many is
+_WATCHFUL = 400  # readings after a change of the plant, in which every block is searched
+# Otherwise one block in so many is, for a sensor of that many slopes. Large loops must be quick.
+_DUTIES = {0: 1, 1000: 2, 4000: 8}
 
 
 class PlantSearch:
@@ -42,10 +48,12 @@ class PlantSearch:
         more: dict[str, int],
         saved: Any = None,
     ) -> None:
-        self._xp = kernels.xp
+        self._kernels = kernels
         self._probes = probes
-        self._counts = counts
+        self.probed_sensors = np.unique(probes.sensors)
+        self.counts = counts
         self._is_linear = all(sensor.is_linear for sensor in problem.sensors)
+        self.duty = max(duty for size, duty in _DUTIES.items() if problem.sensors[0].count >= size)
         self._stated = timing
         self.stated_delay = timing.delays[probes.sensors[0]]
         self.exposure = timing.exposures[probes.sensors[0]]
@@ -53,13 +61,14 @@ class PlantSearch:
             "readings": len(probes.rows),
             "weights": len(probes.rows),
             "commands": sum(counts),
+            "chi2": 1,
         }
         length = _KEPT_READINGS * self.exposure + 2 * math.ceil(
             self.stated_delay + _MOST_ADDED_DELAY
         )
         self.history = History(kernels, widths | more, length, saved and saved["history"])
-        self._places: dict[int, Array] = {}
-        self.white_noise = np.full(len(problem.sensors), np.nan)  # each sensor's, in radians
+        self._places: dict[FrameBuffers, Array] = {}
+        self.white_noise = np.full(len(problem.sensors), np.nan)  # of each sensor's own readings
         self.is_baffled = False  # whether the last look found a plant that cannot be allowed for
         self.plant = (
             Plant(*saved["plant"]) if saved else Plant.nominal(self.stated_delay, len(counts))
@@ -67,7 +76,8 @@ class PlantSearch:
         self._errors = saved["errors"] if saved else np.zeros(len(probes.kinds))
         self._identifier = self._new_identifier(saved and saved["moments"])
         # The steps from which the plant has been as assumed, and up to which it was searched.
-        self._since, self._searched = saved["steps"] if saved else (0, 0)
+        self._since: int = saved["since"] if saved else 0
+        self._searched: int = saved["searched"] if saved else 0
 
     @property
     def timing(self) -> Timing:
@@ -82,37 +92,39 @@ class PlantSearch:
         """The steps from the middle of a reading to the middle of its commands' effect."""
         return self.plant.delay + self.exposure - 1
 
-    def log(self, frame: FrameArrays, commands: Array) -> None:
+    def prepare_for(self, frame: FrameBuffers) -> None:
+        """Find the probes in a frame's buffers, since a step on a GPU may not allocate."""
+        if frame not in self._places:
+            rows = self._kernels.xp.asarray(self._probes.rows)
+            self._places[frame] = frame.arrays.positions[rows].astype(np.intp)
+
+    def log(self, frame: FrameBuffers, commands: Array) -> None:
         """Note this step's readings, and the commands that the mirrors took in the last."""
-        parts = self.history.parts
-        if id(frame) not in self._places:
-            self._places[id(frame)] = frame.positions[self._xp.asarray(self._probes.rows)].astype(
-                np.intp
-            )
-        frame.residual.take(self._places[id(frame)], out=parts["readings"])
-        if frame.factors is None:
+        parts, places = self.history.parts, self._places[frame]
+        self._kernels.gather(frame.arrays.residual, places, parts["readings"])
+        if frame.arrays.factors is None:
             parts["weights"].fill(1)
         else:
-            frame.factors.take(self._places[id(frame)], out=parts["weights"])
+            self._kernels.gather(frame.arrays.factors, places, parts["weights"])
         parts["commands"][...] = commands
 
     def is_due(self, block: int) -> bool:
         """Tell whether enough steps have passed for a look at that many readings."""
-        block *= self.exposure
-        waiting = self.history.known - self._identifier.span - self._searched
+        waiting = (self.history.known - self._identifier.span - self._searched) / self.exposure
         if self._searched == self._since:
-            return waiting >= 4 * self.exposure
-        is_watchful = self._searched - self._since < _WATCHFUL * self.exposure
-        return waiting >= (block if is_watchful or block < 32 * self.exposure else _DUTY * block)
+            return waiting >= 4
+        is_watchful = self._since > 0 and self._searched < self._since + _WATCHFUL * self.exposure
+        return waiting >= block * (1 if is_watchful or block < BLOCK else self.duty)
 
     def look(self, is_predicting: bool) -> Plant | None:
         """Take in the newest steps. Return another plant, if they show one beyond doubt."""
         end = self.history.known
         steps = end - self._identifier.span - self._searched
-        first = self._searched + max(0, steps - 32 * self.exposure)
+        first = self._searched + max(0, steps - BLOCK * self.exposure)
         self._searched += steps
         variances = self._identifier.observe(*self._logged(first, end), steps, is_predicting)
-        for n in np.unique(self._probes.sensors):
+        variances *= self.plant.common_gain(self.counts) ** 2
+        for n in self.probed_sensors:
             own = variances[(self._probes.sensors == n) & np.isfinite(variances)]
             self.white_noise[n] = np.sqrt(own.mean()) if len(own) else np.nan
 
@@ -125,16 +137,17 @@ class PlantSearch:
         if mismatch is None or not (mismatch.changes.any() or mismatch.delay != self.plant.delay):
             return None
         found = self._plant_with(mismatch)
-        self.is_baffled = not (
-            (found.gains > _GAINS[0]).all()
-            and (found.gains < _GAINS[1]).all()
-            and abs(found.shifts).max() < _LARGEST_SHIFT
-            and found.delay <= self.stated_delay + _MOST_ADDED_DELAY
+        highest = (1 + mismatch.changes + mismatch.errors)[self._probes.kinds == GAIN]
+        self.is_baffled = bool(
+            (highest < _LEAST_RESPONSE).any()
+            or abs(found.shifts).max() > _LARGEST_SHIFT
+            or found.delay > self.stated_delay + _MOST_ADDED_DELAY
         )
         if self.is_baffled:
             return None
         self._errors = mismatch.errors
-        return found._replace(gains=np.maximum(found.gains, _LEAST_RATIO * self.plant.gains))
+        steps = np.clip(found.gains / self.plant.gains, *_GAIN_STEPS[is_predicting])
+        return found._replace(gains=np.clip(steps * self.plant.gains, *_GAINS))
 
     def assume(self, plant: Plant) -> None:
         """Go on with another plant. The evidence so far was on the last one, and is dropped."""
@@ -160,12 +173,12 @@ class PlantSearch:
         readings = history.between("readings", first - 1, end)
         is_repeat = ((readings[1:] == readings[:-1]) | np.isnan(readings[1:])).all(axis=1)
         is_unused = (history.between("weights", first, end) == 0) | is_repeat[:, None]
-        readings = np.where(is_unused, np.nan, readings[1:] / self.plant.common_gain(self._counts))
+        readings = np.where(is_unused, np.nan, readings[1:] / self.plant.common_gain(self.counts))
         return readings, history.between("commands", first - self._identifier.lead + 1, end)
 
     def _plant_with(self, mismatch: Mismatch) -> Plant:
         probes = self._probes
-        changes = np.zeros((SHARPNESS + 1, len(self._counts)))
+        changes = np.zeros((SHARPNESS + 1, len(self.counts)))
         changes[probes.kinds, probes.mirrors] = mismatch.changes
         gains = 1 + changes[GAIN]
         moved = changes / np.where(
@@ -180,7 +193,7 @@ class PlantSearch:
 
     def _new_identifier(self, saved: Any = None) -> Identifier:
         return Identifier(
-            self._probes, self._counts, self.plant.delay, self.exposure, self._errors, saved
+            self._probes, self.counts, self.plant.delay, self.exposure, self._errors, saved
         )
 
     def saved(self) -> dict[str, Any]:
@@ -189,5 +202,6 @@ class PlantSearch:
             "errors": self._errors,
             "plant": tuple(self.plant),
             "moments": self._identifier.saved(),
-            "steps": (self._since, self._searched),
+            "since": self._since,
+            "searched": self._searched,
         }

@@ -48,7 +48,7 @@ class Probes(NamedTuple):
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Probes":
-        return cls(**saved | {"responses": list(map(restored_matrix, saved["responses"]))})
+        return cls(**saved)._replace(responses=list(map(restored_matrix, saved["responses"])))
 
     @classmethod
     def without_responses(cls, count: int, mirrors: int) -> "Probes":

@@ -2,14 +2,13 @@
 
 Every few steps it reads the loop's history. It starts, and starts again, under the careful law:
 
-1. The `Identifier` looks at the first frames, and the controller allows for the plant that it finds.
+1. The `Identifier` looks at the first frames, and the controller allows for what it finds.
 2. The `Learner` fits the predictor's weights, and the predictor takes over.
 3. Both go on, in longer blocks. The reconstructor's noise follows the measured one.
 
 A large change of the plant, or a trip of the predictor's guard, leads back to step 1.
 """
 
-import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -19,13 +18,15 @@ from numpy.typing import NDArray
 from frimgpu.backends.loop_kernels import LoopKernels
 from frimgpu.loop.compensation import Plant
 from frimgpu.loop.learning import Learner
-from frimgpu.loop.plant_search import PlantSearch
-from frimgpu.loop.predictor import PhaseGrid, Predictor
+from frimgpu.loop.plant_search import BLOCK, PlantSearch
+from frimgpu.loop.predictor import QUICKEST_CAREFUL, PhaseGrid, Predictor
+from frimgpu.model.problem import Problem
 from frimgpu.reconstructor.stream import Stream
 
-INTERVAL = 4  # steps between two looks at the history
-BLOCK = 32  # steps between two fits, once the loop is no longer young
-_YOUNG = 96  # steps after a start, in which the fits come every other look
+_YOUNG_BLOCK = 8  # steps between two fits in a young loop; the history is read twice in each
+_YOUNG = 96  # steps after a start
+_OLD = 256  # steps after a start, from which the fits come only every other block
+_WARY = 1000  # steps
 _SETTLING = 8  # steps after a start, whose reconstructions teach nothing
 _LARGEST_GAIN = 5.0  # of the predictor, at any frequency
 # The guard's limits over the highest recent powers. That of the phase varies more by chance.
@@ -34,9 +35,10 @@ _GUARD_CHANGES = 0.9, 1.25  # the most that a limit falls and rises in a block
 _CAUTION = 0.6  # on the largest gain, each time that the careful law cures a trip
 _RECOVERY = 1.02  # of the largest gain in a block
 _AVERAGING = 0.3  # the share of the white noise that the reconstructor should assume
+# Over α₀, for a converged tomography and for one of a few iterations. Those would lag with less.
+_LEAST_OF_STARS = 0.25, 0.42
 _NOISE_LEEWAY = 1.4
-_NOISE_LOOKS = 3
-_KEPT_AT_NEW_NOISE = 0.1  # of what has been learnt
+_KEPT_AT_A_CHANGE = 0.2  # of what has been learnt
 
 
 @dataclass
@@ -47,9 +49,11 @@ class _Progress:
     learnt: int | None = None  # the end of what the learner has had, once it has begun
     trusted: int | None = None  # the first step with the learnt weights, while they are in force
     checked: int = 0  # the end of what has been searched for a trip
+    wary_until: int = 0  # of frames that stored products would refuse
     limits: NDArray | None = None  # of the guard, in rad²
     at_trip: NDArray | None = None  # its powers, until it is known if the careful law cured them
-    noise_changes: list[NDArray] = field(default_factory=list)  # that the last looks called for
+    white_noise: NDArray | None = None  # of each sensor's own readings, at the last look
+    careful: int = QUICKEST_CAREFUL  # the map that is the careful law
     largest_gain: float = _LARGEST_GAIN
     noise_factors: list[float] = field(default_factory=list)  # on each sensor's stated noise
 
@@ -64,53 +68,79 @@ class SelfTuning:
         self._stream = stream
         self._search = search
         self._history = history = search.history
-        self._grid = PhaseGrid.of(problem.sensors[0].support, math.prod(problem.phase_shape[:-2]))
-        self.predictor = Predictor(
-            kernels,
-            self._grid,
-            history.parts["phase"],
-            history.parts["guard"],
-            saved and saved["predictor"],
-        )
-        self._learner = Learner(self._grid, search.horizon, saved and saved["learner"])
+        self._grid = PhaseGrid.of(problem)
+        self.predictor = Predictor(kernels, self._grid, history.parts, saved and saved["predictor"])
+        self._learner = Learner(self._grid, search.horizon, search.duty, saved and saved["learner"])
         if saved:
             self._now = _Progress(**saved["progress"])
         else:
-            share = _AVERAGING if problem.models_aliasing else 1.0
-            self._now = _Progress(history.steps, noise_factors=[share] * len(problem.sensors))
+            stated = stream.stated_problem.typical_noise
+            factors = self._noise_factors_for(stated if problem.models_aliasing else 0 * stated)
+            self._now = _Progress(history.steps, noise_factors=factors.tolist())
         stream.scale_noise(self._now.noise_factors)
+
+    @staticmethod
+    def parts_for(problem: Problem) -> dict[str, int]:
+        """Return the lengths of what the history must hold for the tuning."""
+        return PhaseGrid.of(problem).logged | {"filled": 1}
+
+    @property
+    def expects_whole_frames(self) -> bool:
+        """Whether it is long since a frame had to have gaps filled, or could not be solved."""
+        return self._history.steps >= self._now.wary_until
 
     @property
     def is_predicting(self) -> bool:
         return self._now.trusted is not None
 
     def update(self) -> Plant | None:
-        """Do what is due after a step. Return the plant if the controller must allow for a new one."""
+        """Do what is due after a step, and return any new plant for the controller to allow for."""
         history, now = self._history, self._now
-        if history.steps % INTERVAL:
+        is_young = history.known - now.start < _YOUNG * self._search.exposure
+        block = _YOUNG_BLOCK if is_young else BLOCK
+        if history.steps % (block // 2):
             return None
         history.catch_up()
+        if self._stream.can_skip_its_check:
+            self._look_for_gaps()
         self._look_for_a_trip()
-        is_young = history.known - now.start < _YOUNG * self._search.exposure
-        block = 2 * INTERVAL if is_young else BLOCK
 
         plant = None
         if self._search.is_due(block):
             plant = self._search.look(self.is_predicting)
-            self._follow_the_noise()
-            if self._search.is_baffled or (plant and plant.is_far_from(self._search.plant)):
+            if self._search.is_baffled:
                 self._start_again()
-                now.at_trip = None
+            self._follow_the_noise(plant or self._search.plant)
             if plant:
-                self._search.assume(plant)
-                if self._learner.horizon != self._search.horizon:
-                    self._learner = Learner(self._grid, self._search.horizon)
+                self._assume(plant)
         if now.learnt is None and history.known >= now.start + _SETTLING:
             now.learnt = history.known
-            self.predictor.forget_the_past()
-        elif now.learnt is not None and history.known - now.learnt >= block:
-            self._learn()
+            self.predictor.forget_the_past(now.careful)
+        elif now.learnt is not None:
+            is_old = now.learnt - now.start > _OLD
+            if history.known - now.learnt >= (2 * BLOCK if is_old else block):
+                self._learn()
         return plant
+
+    def _assume(self, plant: Plant) -> None:
+        search, now = self._search, self._now
+        if plant.is_far_from(search.plant):
+            self._start_again()
+            now.at_trip = None
+        elif (growth := (self._common_gain(search.plant) / self._common_gain(plant)) ** 2) != 1:
+            self._learner.keep(_KEPT_AT_A_CHANGE)
+            self.predictor.scale_limits(max(growth, 1))
+            now.limits = None
+        search.assume(plant)
+        if self._learner.horizon != search.horizon:
+            self._learner = Learner(self._grid, search.horizon, search.duty)
+
+    def _look_for_gaps(self) -> None:
+        history, now = self._history, self._now
+        filled, chi2 = (history.between(n, now.checked, history.known) for n in ("filled", "chi2"))
+        if filled.any() or not np.isfinite(chi2).all():
+            now.wary_until = history.steps + _WARY
+            history.parts["filled"].fill(0)
 
     def _look_for_a_trip(self) -> None:
         history, now = self._history, self._now
@@ -131,12 +161,14 @@ class SelfTuning:
     def _learn(self) -> None:
         history, now = self._history, self._now
         assert now.learnt is not None
-        phases = history.between("phase", now.learnt - 1, history.known)
-        powers = history.between("guard", now.learnt, history.known)[:, :2].max(axis=0)
+        samples, tilts, guard, chi2 = (
+            history.between(name, now.learnt, history.known)
+            for name in ("samples", "tilts", "guard", "chi2")
+        )
         now.learnt = history.known
-        sample = phases[:, :: phases.shape[1] // 64 + 1]
-        is_new = (sample[1:] != sample[:-1]).any(axis=1)  # a lost frame leaves the phase as it was
-        self._learner.learn(phases[1:] if is_new.all() else phases[1:][is_new])
+        powers = guard[:, :2].max(axis=0)
+        is_solved = slice(None) if np.isfinite(chi2).all() else np.isfinite(chi2[:, 0])
+        self._learner.learn(samples[is_solved], tilts[is_solved])
         if not (self._learner.has_learnt and np.isfinite(powers).all()):
             return
         now.largest_gain = min(_LARGEST_GAIN, _RECOVERY * now.largest_gain)
@@ -147,36 +179,47 @@ class SelfTuning:
         if now.limits is not None and now.limits.all():
             limits = limits.clip(*np.outer(_GUARD_CHANGES, now.limits))
         now.limits = limits
-        self.predictor.set_law(*self._learner.weights(now.largest_gain), limits)
+        now.careful = self._learner.best_mean()
+        self.predictor.set_law(*self._learner.weights(now.largest_gain), limits, now.careful)
         if now.trusted is None:
             now.trusted = history.steps
             self.predictor.trust_the_weights()
 
-    def _follow_the_noise(self) -> None:
-        """Have the reconstructor assume what the predictor's averaging leaves of the noise.
+    def _noise_factors_for(self, white: NDArray) -> NDArray:
+        """Return the factors on each sensor's stated noise that suit this much white noise.
 
-        Without a model of the aliasing, the stated noise may stand for that too. So the part of it
-        that is not white is kept.
+        The reconstructor should assume what the predictor's averaging leaves of it. Without a model
+        of the aliasing, the stated noise may stand for that too, so its other part is kept.
         """
         problem = self._stream.stated_problem
-        white = self._search.white_noise / problem.typical_noise
-        wanted: NDArray = _AVERAGING * white
+        stated = problem.typical_noise
+        wanted = _AVERAGING * white
         if not problem.models_aliasing:
-            wanted = np.maximum(wanted, np.sqrt((1 - white**2).clip(0)))
-        now = self._now
-        present = np.array(now.noise_factors)
-        wanted = np.where(wanted > 0, wanted, present)
-        change = np.log(problem.noise_in_effect(wanted) / problem.noise_in_effect(present))
-        # A transient makes the slopes rough too, so a change has to last.
-        now.noise_changes = [*now.noise_changes[1 - _NOISE_LOOKS :], change]
-        is_lasting = (np.sign(change) * now.noise_changes > math.log(_NOISE_LEEWAY)).all(axis=0)
-        is_steady = np.ptp(now.noise_changes, axis=0).max() < math.log(_NOISE_LEEWAY)
-        if len(now.noise_changes) == _NOISE_LOOKS and is_steady and is_lasting.any():
+            wanted = np.maximum(wanted, np.sqrt((stated**2 - white**2).clip(0)))
+        if problem.takes_lists:
+            least = _LEAST_OF_STARS[self._stream.stops_early] * problem.finest_deviation
+            wanted = np.maximum(wanted, least * problem.strength**0.5)
+        is_probed = np.isin(np.arange(len(stated)), self._search.probed_sensors)
+        return np.where(is_probed, wanted / stated, 1)
+
+    def _follow_the_noise(self, plant: Plant) -> None:
+        """Follow a noise that two looks agree on, since a transient makes the slopes rough too."""
+        problem, now = self._stream.stated_problem, self._now
+        last, now.white_noise = now.white_noise, self._search.white_noise.copy()
+        if last is None:
+            return
+        is_steady = abs(now.white_noise - last) < (_NOISE_LEEWAY - 1) / 2 * last
+        wanted = self._noise_factors_for(now.white_noise / self._common_gain(plant))
+        wanted = np.where(is_steady & (wanted > 0), wanted, now.noise_factors)
+        before, after = map(problem.noise_in_effect, (np.array(now.noise_factors), wanted))
+        if np.maximum(before / after, after / before).max() > _NOISE_LEEWAY:
             now.noise_factors = wanted.tolist()
-            now.noise_changes = []
             self._stream.scale_noise(now.noise_factors)
-            self._learner.keep(_KEPT_AT_NEW_NOISE)
+            self._learner.keep(_KEPT_AT_A_CHANGE)
             now.limits = None
+
+    def _common_gain(self, plant: Plant) -> float:
+        return plant.common_gain(self._search.counts)
 
     def saved(self) -> dict[str, Any]:
         return {

@@ -5,11 +5,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 _ROUNDING = 1e-10
-import os
-
-_KEYS = float(
-    os.environ.get("KEYS", -0.6)
-)  # sharper than the usual -0.5, and closer to the best guess at turbulence
+_KEYS = -0.75  # sharper than the usual -0.5, and closer to the best guess at turbulence
 
 
 def bilinear(shape: tuple[int, ...], y: NDArray, x: NDArray) -> sparse.csr_array:

@@ -50,6 +50,7 @@ class DirectSteps:
         self._step: DirectStep | None = None
         self._cause = _Cause()
         self._refusals = 0  # in a row, for that cause
+        self._has_solved = self._has_dead = False
 
     @classmethod
     def for_stream(
@@ -106,6 +107,26 @@ class DirectSteps:
 
         return attempt
 
+    @property
+    def is_sure(self) -> bool:
+        """Whether the stored numbers solved the last frame that was checked, and lack no slope."""
+        return self._step is not None and self._has_solved and not self._has_dead
+
+    def unchecked(
+        self, job: Job, before: Callable[[], None], after: Callable[[Solution], None]
+    ) -> Callable[[], Solution]:
+        """Do as `DirectStep.unchecked` does, across any rebuilding. Call it while `is_sure`."""
+        bound: dict[DirectStep, Callable[[], Solution]] = {}
+
+        def step() -> Solution:
+            assert self._step is not None
+            if self._step not in bound:
+                bound.clear()
+                bound[self._step] = self._step.unchecked(job, before, after)
+            return bound[self._step]()
+
+        return step
+
     def update(self, problem: Problem) -> None:
         """Drop the numbers, which were for another model. Before the first step that is free."""
         self._problem = problem
@@ -127,6 +148,7 @@ class DirectSteps:
         self._refusals = 0
         with suppress(FrimError):  # it does not fit or converge, and the stream can still iterate
             dead = np.array(self._cause.dead, int)
+            self._has_dead = len(dead) > 0
             self._step = self._backend.direct_step(method, dead, self._dtype, form)
         if self._step is None:  # so that failing takes an ever smaller share of the time
             self._patience *= _GROWTH
@@ -149,6 +171,7 @@ class DirectSteps:
 
     def _noted(self, job: Job, solution: Solution | None) -> Solution | None:
         """Count a refusal, by its cause."""
+        self._has_solved = solution is not None
         if solution is not None or job.has_weights:
             self._refusals = 0
             return solution

@@ -224,7 +224,8 @@ class Stream(Picklable):
         if self._opened is not None:
             self._opened.start_from(None)
 
-    # The next six, `prepared` and `stated_problem` serve the Controller, and are not public.
+    # The methods up to `result_of` serve the Controller, as do `prepared` and `stated_problem`.
+    # They are not public.
 
     def scale_noise(self, factors: Sequence[float] | None) -> None:
         """Assume each sensor's stated noise times a factor, from now on and across updates."""
@@ -237,6 +238,16 @@ class Stream(Picklable):
     def problem(self) -> Problem:
         """The stream's problem, with any updates of r0 and the noise."""
         return self._method.problem
+
+    @property
+    def stops_early(self) -> bool:
+        """Whether a step takes so few iterations that it lags behind the solution."""
+        return self._iterations is not None and self._iterations <= _FEW_ITERATIONS
+
+    @property
+    def can_skip_its_check(self) -> bool:
+        """Whether a step waits only to learn if stored products solved it, as they last did."""
+        return self._direct is not None and self._direct.is_sure
 
     def with_updates(self) -> Prepared:
         """Return the stream's method for the stated problem, and with a solver of its own."""
@@ -265,8 +276,15 @@ class Stream(Picklable):
         measurements: tuple[Measurements, ...],
         before: Callable[[], None],
         after: Callable[[Solution], None],
+        unchecked: bool = False,
     ) -> Callable[[], Solution]:
-        """Do as `Session.repeated` does, but follow updates and refuse a frame that overflows."""
+        """Do as `Session.repeated` does, but follow updates and refuse a frame that overflows.
+
+        An `unchecked` step is for complete frames, while the stream `can_skip_its_check`.
+        """
+        if unchecked:
+            assert self._direct is not None
+            return self._direct.unchecked(self._job(measurements), before, after)
 
         def after_check(solution: Solution) -> None:
             self._check(solution)

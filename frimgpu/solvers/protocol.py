@@ -215,6 +215,12 @@ class DirectStep(ABC):
     ) -> Callable[[], Solution | None]:
         """Do as `Session.repeated` does, but stop after `before` if the frame is refused."""
 
+    @abstractmethod
+    def unchecked(
+        self, job: Job, before: Callable[[], None], after: Callable[[Solution], None]
+    ) -> Callable[[], Solution]:
+        """Do as `Session.repeated` does, without waiting. A refused frame's χ² is not finite."""
+
 
 class Solver(ABC):
     """One method for one problem, set up on one back end and in one precision."""

@@ -4,7 +4,7 @@
 #include "common/reduce.cuh"
 
 enum { MODES = 3, PAST = PREDICTOR_MAPS + PREDICTOR_LAGS };
-enum { OF_SLOPES, OF_PHASE, IS_CAREFUL };
+enum { OF_SLOPES, OF_PHASE, CAREFUL_MAP };
 
 // As PredictorArrays, with the number of points in a map and in a padded one.
 struct Predictor {
@@ -62,7 +62,7 @@ extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
     p.guard[OF_SLOPES] = (p.guard[OF_SLOPES] + *power) / 2;
     p.guard[OF_PHASE] = (p.guard[OF_PHASE] + squares[0] / p.points) / 2;
     if (p.guard[OF_SLOPES] > p.limit[OF_SLOPES] || p.guard[OF_PHASE] > p.limit[OF_PHASE]) {
-      p.guard[IS_CAREFUL] = 1;
+      p.guard[CAREFUL_MAP] = p.limit[CAREFUL_MAP];
     }
   });
 }
@@ -95,8 +95,8 @@ extern "C" __global__ void __launch_bounds__(THREADS) apply_stencil(Predictor p,
   const real* window = p.maps + (long long)target * PREDICTOR_MAPS * p.padded +
                        i / p.columns * width + i % p.columns;
   real sum = 0;
-  if (p.guard[IS_CAREFUL] != 0) {
-    sum = window[CAREFUL_MAP * p.padded + width + 1];
+  if (int careful = p.guard[CAREFUL_MAP]) {
+    sum = window[careful * p.padded + width + 1];
   } else {
     for (int m = 0; m < PREDICTOR_MAPS; m++) {
 #pragma unroll
@@ -115,11 +115,12 @@ extern "C" __global__ void __launch_bounds__(PLANE_THREADS)
     return;
   }
   real* predicted = p.predicted + blockIdx.x * p.points;
+  int careful = p.guard[CAREFUL_MAP];
   real excess[MODES] = {0, 0, 0};
   if (int k = threadIdx.x; k < PAST) {
 #pragma unroll
     for (int mode = 0; mode < MODES; mode++) {
-      real weight = p.guard[IS_CAREFUL] != 0 ? k == CAREFUL_MAP : p.filters[mode * PAST + k];
+      real weight = careful ? k == careful : p.filters[mode * PAST + k];
       excess[mode] = -weight * p.past[(blockIdx.x * MODES + mode) * PAST + k];
     }
   }

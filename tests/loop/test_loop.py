@@ -36,14 +36,16 @@ def test_actuators_outside_the_pupil_continue_a_tilt():
     np.testing.assert_allclose(mirror.commands((2.0 * x - y) * SUPPORT), expected, atol=1e-6)
 
 
-def test_a_sampled_mirror_has_the_slopes_and_the_fit_of_its_modes():
+@pytest.mark.parametrize(("cubic", "error"), [(False, 2e-3), (True, 1e-2)])
+def test_a_sampled_mirror_has_the_slopes_and_the_fit_of_its_modes(cubic, error):
+    """A cubic reaches past the rim, where the phase is continued as a plane."""
     y, x = (np.indices((70, 70)) + 0.5 - [[[3.0]], [[7.0]]]) / 5
     pupil = np.pad(np.kron(MASK, np.ones((5, 5))), ((3, 7), (7, 3)))
     modes = lambda y, x: np.stack([np.ones_like(x), x - 6, y - 6, (x - 6) * (y - 6) / 3], -1)  # noqa: E731
-    mirror = SampledMirror(MASK, modes(y, x).reshape(-1, 4), pupil, width=5, origin=(3, 7))
+    mirror = SampledMirror(MASK, modes(y, x).reshape(-1, 4), pupil, 5, (3, 7), cubic=cubic)
     wanted = np.array([1.0, -2.0, 0.5, 3.0])
     phase = modes(*np.indices(SUPPORT.shape).astype(float)) @ wanted
-    np.testing.assert_allclose(mirror.commands(phase), wanted, atol=2e-3)
+    np.testing.assert_allclose(mirror.commands(phase), wanted, atol=error)
     np.testing.assert_allclose(
         mirror.interaction_matrix @ wanted, fried(phase)[:, MASK].ravel(), atol=1e-9
     )

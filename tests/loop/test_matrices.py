@@ -54,7 +54,7 @@ def test_with_several_stars_they_settle_where_the_controller_does(heights):
     stars.append(TiltStar(MASK, PITCH, 0.05))
     tomograph = Tomograph(air, stars, [(0, 0), (8, 3), (-5, 6)], backend="numba", dtype="float64")
     mirrors = [FriedMirror(tomograph.metapupil(h), height=h) for h in heights] + [TiltMirror(MASK)]
-    controller = Controller(tomograph, mirrors, iterations=20, target_weights=[2, 1, 1])
+    controller = Controller(tomograph, mirrors, 0.5, iterations=20, target_weights=[2, 1, 1])
     controller.stream.update(r0=0.2)
     told = []
     control = controller.control_matrix(progress=told.append)
@@ -73,5 +73,7 @@ def test_with_several_stars_they_settle_where_the_controller_does(heights):
     assert unsettled.std() < 0.02 * turbulence.std()
     phase = controller.result.phase[None].copy()
     for _ in range(20_000):
-        fit = controller._fit(phase, np.zeros(1))
-    np.testing.assert_allclose(control @ turbulence, fit[controller._places], atol=0.01 * fit.std())
+        fit = controller._loop.fit(phase, np.zeros(1))
+    np.testing.assert_allclose(
+        control @ turbulence, fit[controller._loop.places], atol=0.01 * fit.std()
+    )

@@ -98,7 +98,7 @@ def test_one_slow_sensor_is_stable_too():
 
 
 def test_a_constant_frame_and_zeros_are_never_taken_for_an_old_reading(backend):
-    controller, tilt = Controller(one_sensor(backend), TiltMirror(MASK)), np.ones((2, 6, 6))
+    controller, tilt = Controller(one_sensor(backend), TiltMirror(MASK), 0.5), np.ones((2, 6, 6))
     ramp = [controller.step(tilt)[0] for _ in range(3)]
     np.testing.assert_allclose(ramp, [0.5, 1, 1.5], atol=0.05)
     controller.leak = 0.5

@@ -1,5 +1,6 @@
 """The one place where kernels are launched. CuPy checks none of what is checked here."""
 
+import math
 import numbers
 from collections.abc import Callable
 from functools import cache, partial
@@ -149,14 +150,15 @@ def upload(values: np.ndarray, dtype: Any) -> Any:
     return to_device(np.ascontiguousarray(values, dtype))
 
 
-def pinned_number(dtype: np.dtype) -> tuple[np.ndarray, Any]:
-    """Return one number of pinned memory, as a NumPy array and as a CuPy array.
+def pinned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> tuple[np.ndarray, Any]:
+    """Return zeros in pinned memory, as a NumPy array and as a CuPy array.
 
     A kernel writes straight into it, so the host can read it with no copy.
     """
-    pinned = cupy.cuda.alloc_pinned_memory(dtype.itemsize)
-    on_host = np.frombuffer(pinned, dtype, 1)
-    on_host[0] = 0
+    size = math.prod(shape)
+    pinned = cupy.cuda.alloc_pinned_memory(size * dtype.itemsize)
+    on_host = np.frombuffer(pinned, dtype, size).reshape(shape)
+    on_host[...] = 0
     device = cupy.cuda.runtime.getDevice()
-    memory = cupy.cuda.UnownedMemory(pinned.ptr, dtype.itemsize, pinned, device)
-    return on_host, cupy.ndarray(1, dtype, cupy.cuda.MemoryPointer(memory, 0))
+    memory = cupy.cuda.UnownedMemory(pinned.ptr, on_host.nbytes, pinned, device)
+    return on_host, cupy.ndarray(shape, dtype, cupy.cuda.MemoryPointer(memory, 0))

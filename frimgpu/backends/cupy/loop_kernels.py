@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import cupy
-import cupyx
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from frimgpu.backends.cupy.launch import Kernels, pinned_number, upload
+from frimgpu.backends.cupy.launch import Kernels, pinned_zeros, upload
 from frimgpu.backends.cupy.sources import PLANE_THREADS, THREADS
 from frimgpu.backends.cupy.tables import uploaded_rows
 from frimgpu.backends.loop_kernels import (
@@ -30,6 +29,19 @@ _integrate = cupy.ElementwiseKernel(
     "if (isfinite(chi2[0])) command = law[_ind.size()] * (command + law[i] * (fit - command))",
     "integrate",
 )
+_fill_gaps = cupy.ElementwiseKernel(
+    "int32 position, T of_mirrors",
+    "raw T open_loop, raw T flag",
+    "if (isnan(open_loop[position])) { open_loop[position] = of_mirrors; flag[0] = 1; }",
+    "fill_gaps",
+)
+_record = cupy.ElementwiseKernel(
+    "T value, raw int32 turn",
+    "raw T ring",
+    "ring[(long long)turn[0] * _ind.size() + i] = value",
+    "record_row",
+)
+_advance = cupy.ElementwiseKernel("int32 rows", "int32 turn", "turn = (turn + 1) % rows", "advance")
 _shift = cupy.ElementwiseKernel(
     "T command, raw int32 starts, raw int32 lags, raw T shares, int32 responses, int32 steps, "
     "int32 advance",
@@ -85,7 +97,7 @@ class CupyLoopKernels(LoopKernels):
 
     def __init__(self, dtype: np.dtype) -> None:
         super().__init__(dtype)
-        self.power, self._power = pinned_number(dtype)
+        self.power, self._power = pinned_zeros((1,), dtype)
         self._kernels = Kernels(dtype)
 
     def prepare_for(self, counts: list[int]) -> None:
@@ -97,14 +109,15 @@ class CupyLoopKernels(LoopKernels):
         cupy.cuda.get_current_stream().synchronize()  # a step in flight would write it again
         super().forget_power()
 
-    def host_array(self, shape: tuple[int, ...]) -> NDArray:
-        return cupyx.zeros_pinned(shape, self.dtype)
+    def host_array(self, shape: tuple[int, ...]) -> tuple[NDArray, Array]:
+        return pinned_zeros(shape, self.dtype)
 
-    def download(self, vector: Array, out: NDArray) -> None:
-        vector.data.copy_to_host_async(out.ctypes.data, out.nbytes)
+    def gather(self, source: Array, places: Array, out: Array) -> None:
+        source.take(places, out=out)
 
-    def upload(self, values: NDArray, out: Array) -> None:
-        out.data.copy_from_host_async(values.ctypes.data, values.nbytes)
+    def record(self, row: Array, ring: Array, turn: Array) -> None:
+        _record(row, turn, ring)
+        _advance(np.int32(len(ring)), turn)
 
     def fence(self) -> Callable[[], None]:
         event = cupy.cuda.Event(disable_timing=True)
@@ -148,6 +161,9 @@ class CupyLoopKernels(LoopKernels):
             *(frame.residual, frame.factors, frame.positions, count, frame.least, mirror_slopes),
             *(frame.open_loop, self._power, self._partials, self._arrivals),
         )
+
+    def fill_gaps(self, frame: FrameArrays, mirror_slopes: Array, flag: Array) -> None:
+        _fill_gaps(frame.positions, mirror_slopes, frame.open_loop, flag)
 
     def take_phase(self, phase: Array, chi2: Array, out: Array) -> None:
         _take_phase(phase.ravel(), chi2, out)

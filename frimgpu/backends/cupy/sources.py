@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frimgpu.backends.loop_kernels import CAREFUL_MAP, LAGS, MAPS, NEVER_READ
+from frimgpu.backends.loop_kernels import LAGS, MAPS, NEVER_READ
 from frimgpu.model.decoding import BEYOND_CHANCE
 from frimgpu.model.tomography.weights import LEAST_PIVOT
 from frimgpu.solvers.stopping import QUIET_STEPS
@@ -58,7 +58,6 @@ _CONSTANTS = {
     "NEVER_READ": NEVER_READ,
     "PREDICTOR_MAPS": MAPS,
     "PREDICTOR_LAGS": LAGS,
-    "CAREFUL_MAP": CAREFUL_MAP,
     "QUIET_STEPS": QUIET_STEPS,
     "PANEL_ROWS": PANEL_ROWS,
     "PANEL_INPUTS": PANEL_INPUTS,

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from frimgpu.backends.loop_kernels import (
     BLANK,
-    CAREFUL_MAP,
     LAGS,
     MAPS,
     MODES,
@@ -56,6 +55,8 @@ class NumbaLoopKernels(LoopKernels):
         self._integrate = OneSignature(_integrate)
         self._hold_readings = OneSignature(_hold_readings)
         self._shift = OneSignature(_shift)
+        self._gather = OneSignature(_gather)
+        self._record = OneSignature(_record)
         self._predict = OneSignature(_predict)
 
     def vector(self, length: int) -> NDArray:
@@ -101,6 +102,12 @@ class NumbaLoopKernels(LoopKernels):
 
     def integrate(self, commands: NDArray, fit: NDArray, law: NDArray, chi2: NDArray) -> None:
         self._integrate(commands, fit, law)
+
+    def gather(self, source: NDArray, places: NDArray, out: NDArray) -> None:
+        self._gather(source, places, out)
+
+    def record(self, row: NDArray, ring: NDArray, turn: NDArray) -> None:
+        self._record(row, ring, turn)
 
     def predict(self, arrays: PredictorArrays, chi2: NDArray) -> None:
         self._predict(arrays, self.power)
@@ -186,6 +193,20 @@ def _open_the_loop(
 
 
 @entry
+def _gather(source: NDArray, places: NDArray, out: NDArray) -> None:
+    for i in range(len(out)):
+        out[i] = source[np.uint64(places[i])]
+
+
+@entry
+def _record(row: NDArray, ring: NDArray, turn: NDArray) -> None:
+    newest = ring[turn[0]]
+    for i in range(len(row)):
+        newest[i] = row[i]
+    turn[0] = (turn[0] + 1) % len(ring)
+
+
+@entry
 def _integrate(commands: NDArray, fit: NDArray, law: NDArray) -> None:
     kept = law[len(commands)]
     for i in range(len(commands)):
@@ -230,8 +251,8 @@ def _predict(arrays: PredictorArrays, power: NDArray) -> None:
     guard[0] = (guard[0] + power[0]) / 2
     guard[1] = (guard[1] + _dot(error, error) / len(error)) / 2
     if guard[0] > limit[0] or guard[1] > limit[1]:
-        guard[2] = 1
-    is_careful = guard[2] != 0
+        guard[2] = limit[2]
+    careful = int(guard[2])
     width = columns + 2
     for target in range(len(phase)):
         rest, maps, past = predicted[target], all_maps[target], all_past[target]
@@ -253,8 +274,8 @@ def _predict(arrays: PredictorArrays, power: NDArray) -> None:
             mean, pole = maps[m], poles[m]
             for i in range(len(mean)):
                 mean[i] = newest[i] + pole * (mean[i] - newest[i])
-        summed = maps[CAREFUL_MAP, width + 1 :] if is_careful else work[: -2 * width - 2]
-        for m in range(0 if is_careful else MAPS):
+        summed = maps[careful, width + 1 :] if careful else work[: -2 * width - 2]
+        for m in range(0 if careful else MAPS):
             _add_stencil(summed, stencil[m], maps[m], width)
 
         for y in range(len(rest) // columns):
@@ -262,7 +283,7 @@ def _predict(arrays: PredictorArrays, power: NDArray) -> None:
             for x in range(columns):
                 row[x] = source[x] if piston[x] != 0 else piston[x]
         for mode in range(MODES):
-            wanted = past[mode, CAREFUL_MAP] if is_careful else _dot(past[mode], filters[mode])
+            wanted = past[mode, careful] if careful else _dot(past[mode], filters[mode])
             _add_multiple(rest, wanted - _dot(rest, modes[mode]), modes[mode])
 
 

@@ -139,6 +139,7 @@ def test_a_controller_takes_the_same_steps_as_numpy(watched):
         Controller(
             Reconstructor(MASK, PRIOR, 0.3, backend=name, preconditioner="cholesky"),
             FriedMirror(MASK),
+            gain=0.5,
             delay=2,
             iterations=None,
         )

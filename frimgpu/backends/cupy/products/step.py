@@ -8,7 +8,7 @@ import numpy as np
 
 from frimgpu.backends.cupy import device
 from frimgpu.backends.cupy.graphs import Replay
-from frimgpu.backends.cupy.launch import pinned_number
+from frimgpu.backends.cupy.launch import pinned_zeros
 from frimgpu.backends.cupy.products.path import ProductPath
 from frimgpu.backends.cupy.products.tables import ProductTables
 from frimgpu.backends.cupy.workspace import InputBuffer, OutputBuffer, output_struct
@@ -28,7 +28,7 @@ class ProductStep(DirectStep):
             self._path = ProductPath(tables, 1)
             self._inputs = InputBuffer(tables, 1)
             self._outputs = OutputBuffer(tables, 1)
-            self._chi2, self._verdict = pinned_number(tables.kernels.dtype)
+            self._chi2, self._verdict = pinned_zeros((1,), tables.kernels.dtype)
 
     @property
     def needs_more_bits(self) -> bool:
@@ -63,6 +63,25 @@ class ProductStep(DirectStep):
                 if not self._is_solved():
                     return None
                 second_half(lambda: after(solution))
+            return solution
+
+        return step
+
+    def unchecked(
+        self, job: Job, before: Callable[[], None], after: Callable[[Solution], None]
+    ) -> Callable[[], Solution]:
+        solution = self._solution_in(self._outputs.bytes)
+        slopes = [each.slopes for each in job.measurements]
+        replay = Replay()
+
+        def whole() -> None:
+            before()
+            self._path.enqueue(slopes, self._outputs.struct)
+            after(solution)
+
+        def step() -> Solution:
+            with self._in_order():
+                replay(whole)
             return solution
 
         return step
