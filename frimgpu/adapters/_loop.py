@@ -92,9 +92,9 @@ class SimulatorLoop(Picklable):
         else:
             sensor = self._sensor = ShackHartmann.from_mask(order)
             self._gauge = NoiseGauge(noise, mirrors[0].illumination, gain)
-        # With a fixed gain, a measured noise includes the aliasing, and so does a pyramid's gauge.
-        is_stated = noise is not None and self._to_slopes is None
-        options.setdefault("aliasing", is_stated or not self._gauge.sets_the_noise)
+        # A pyramid's gauge includes the aliasing, and so does a noise that a gauge has measured.
+        is_measured = noise is None and self._gauge.sets_the_noise
+        options.setdefault("aliasing", self._to_slopes is None and not is_measured)
         self.reconstructor = Reconstructor(sensor, prior, self._gauge.map(), pitch, **options)
         self.controller = Controller(
             self.reconstructor, mirrors, gain, leak, delay, iterations, exposure=exposure, seen=seen

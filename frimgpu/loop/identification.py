@@ -8,23 +8,26 @@ each response, its second difference in time, and it is multiplied with the read
     r(τ) = Σ u(t) · y(t + τ),  for τ = 0, 1, 2, ...
 
 Later noise is independent of u. The turbulence adds to r(τ) only what is smooth in τ, and that is
-fitted by a parabola and dropped. The rest is the plant's answer to u. The start of the loop, and
-after that its own noise, make u large enough, so nothing has to be added to the commands.
+fitted by a straight line and dropped. The rest is the plant's answer to u. The start of the loop,
+and after that its own noise, make u large enough, so nothing has to be added to the commands.
 
 Two biases remain, and count among the errors. The noise of frame t is in u, which spoils r(0). And
-fast turbulence is not quite a parabola, so a loop with next to no noise tells little once it is
-closed.
+turbulence is not quite a straight line, so a closed loop with next to no noise tells little.
+
+A loop that swings by itself is smooth too. But then the commands drown the turbulence and the
+noise, and the plain regression is right after all.
 """
 
 import math
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.loop.probes import GAIN, SHARPNESS, Probes
+from frimgpu.loop.recent_frames import RecentFrames, Spectrum
 from frimgpu.model.timing import response_of
 
 WINDOW = 9  # readings, from that of the instrument's own step on
@@ -32,14 +35,18 @@ _DELAY_REACH = 3  # steps, to each side of the assumed delay
 _DELAY_STEP = 0.25
 _MEMORIES = np.array([40.0, 1000.0])  # readings: one for sudden changes, and one for precision
 _PRIOR_SPREAD = 0.5  # of a gain, and of a shift in cells
-_SIGNIFICANT = 3.5  # standard deviations, which include the bounds of the biases
+_SIGNIFICANT = 3.3, 4.2  # errors, at the first look and at the many later ones
 _SURE_OF_DELAY = 7.0  # since each look tries many delays, and a wrong one does the most harm
 _LEAST_CHANGE = 0.1, 0.015, 0.015, 0.015, math.inf  # of each kind of unknown
-_NONLINEARITY = 0.25  # the error of a change, over its size
+_NONLINEARITY = 0.12  # the error of a change, over its size
 _LOPSIDED = 0.05  # the share of a reading's noise that a prediction moves along the wind
 _LEAK = 2.0  # scales the turbulence's departure from a parabola; measured on frozen flow
-_MUCH_SMOOTHER = 0.7
-_MARGIN = 1.15  # on the white noise, before any more is put down to the turbulence
+_PARABOLA = 9.0  # the norm of τ² / 2 over the window, less its straight line
+_LEAST_BEND = 0.02  # of the turbulence's step, in variance, where the noise hides it
+_ODD_SHARE = 0.2  # of the turbulence's bend, that goes with the gradient of its phase
+_MUCH_SMOOTHER = 0.7  # in variance
+_DROWNED = 0.4  # the most that a direct fit may leave; the first step of an outlier is a half
+_LIKELY_BIAS = 0.2  # of a direct fit, over the largest that it could have
 
 
 class Mismatch(NamedTuple):
@@ -57,16 +64,8 @@ class Moments:
     readings: NDArray  # (..., WINDOW): r(τ)
     responses: NDArray  # (..., unknowns, lags): the same with each v in place of y
     covariance: NDArray  # (..., WINDOW): of the error of r, between two τ that far apart
-    biases: NDArray  # (..., WINDOW - 2): the size of each of `_bias_shapes` in r
-
-
-class _Spectrum(NamedTuple):
-    """The variances of the open-loop readings, in rad²."""
-
-    white: NDArray  # of each probe's noise
-    step: float  # of the turbulence's first difference in time
-    bend: float  # of its second
-    roughness: float  # of a second difference over three readings, with the noise
+    biases: NDArray  # (..., WINDOW - 1): the size of each of `_bias_shapes` in r
+    blocks: NDArray  # (..., 1): how many were added
 
 
 class Identifier:
@@ -87,7 +86,9 @@ class Identifier:
         self._probes = probes
         self._starts = np.cumsum([0, *counts])
         self._delay = delay
-        self.errors = errors
+        self._errors = errors
+        self.least_gain = 0.0  # that some mirror surely has, by the last call of `mismatch`
+        self._of_swing: Mismatch | None = None  # from the last block
         self._exposure = exposure
         offsets = np.arange(-_DELAY_REACH, _DELAY_REACH + _DELAY_STEP, _DELAY_STEP)
         self._delays = (delay + offsets)[delay + offsets >= 1]
@@ -104,135 +105,84 @@ class Identifier:
         )
         self._assumed = int(np.argmin(abs(self._delays - delay)))
         count = len(probes.kinds)
-        shapes = (WINDOW,), (count, len(self._lags)), (WINDOW,), (WINDOW - 2,)
+        shapes = (WINDOW,), (count, len(self._lags)), (WINDOW,), (WINDOW - 1,), (1,)
         zeros = (np.zeros((len(_MEMORIES), count, *shape)) for shape in shapes)
         self._moments = Moments(**saved) if saved else Moments(*zeros)
 
     def observe(
         self, readings: NDArray, commands: NDArray, steps: int, is_predicting: bool
     ) -> NDArray:
-        """Take the probes' `readings` (frames, probes), and return each one's white variance.
+        """Take a block as `RecentFrames` does, and return each probe's white variance.
 
-        A reading that is missing or not new is NaN. The `commands` are those from `lead` steps
-        before the first reading to one step before the last. `steps` have passed since the last
-        call.
+        `steps` have passed since the last call.
         """
-        probes = self._probes
-        is_new = np.isfinite(readings).mean(axis=1) > 0.5
-        is_used = np.isfinite(readings[is_new]).all(axis=0)
-        if not is_used.all() and is_used.mean() < 0.5:
-            return np.full(len(is_used), np.nan)
-        readings = np.where(is_new[:, None] & is_used, readings, 0).astype(np.float32)
-        by_command = np.ascontiguousarray(commands.T, np.float32)
-        responses = np.empty((len(probes.kinds), len(commands), len(is_used)), np.float32)
-        for out, matrix, mirror in zip(responses, probes.responses, probes.mirrors, strict=True):
-            out[:] = (matrix @ by_command[self._starts[mirror] : self._starts[mirror + 1]]).T
-        responses *= is_used
+        by_mirror = np.hsplit(commands, self._starts[1:-1])
+        frames = RecentFrames(self._probes, readings, by_mirror, self.lead, self._exposure)
+        variances = np.full(len(frames.is_used), np.nan)
+        self._of_swing = None
+        if frames.is_used.mean() < 0.5 or not frames.is_new.any():
+            return variances
+        spectrum = frames.spectrum(self._delay)
+        near = self._delays[np.isin((self._delays - self._delay).round(6), (-2, -1, 0, 1, 2))]
+        plants = [(each, 0.0) for each in near if 0 < abs(each - self._delay) < 1.5]
+        if len(self._probes.kinds) and not is_predicting:
+            plants += self._look_for_a_swing(frames, near)
+        # A wrong plant makes the open loop look rough, which must not hide the evidence against it.
+        others = [frames.spectrum(*plant) for plant in plants]
+        others = [each for each in others if each.roughness < _MUCH_SMOOTHER * spectrum.roughness]
+        spectrum = min(others, key=lambda each: each.roughness, default=spectrum)
 
-        tilts = probes.tilts if is_used.all() else np.linalg.qr(probes.tilts * is_used[:, None])[0]
-        spectrum = self._open_loop_spectrum(readings, responses, tilts, is_new, is_used)
         origins = np.arange(len(readings) - self.span)
-        origins = origins[is_new[origins[:, None] + self._window].all(axis=1)]
-        if len(origins) and len(responses) and spectrum.white.mean() > 0:
-            self._add(readings, responses, origins, tilts, spectrum, steps, is_predicting)
-        variances = np.full(len(is_used), np.nan)
-        variances[is_used] = spectrum.white
+        origins = origins[frames.is_new[origins[:, None] + self._window].all(axis=1)]
+        if len(origins) and len(self._probes.kinds) and spectrum.white.mean() > 0:
+            self._add(frames, origins, spectrum, steps, is_predicting)
+        variances[frames.is_used] = spectrum.white
         return variances
 
-    def _open_loop_spectrum(
-        self,
-        readings: NDArray,
-        responses: NDArray,
-        tilts: NDArray,
-        is_new: NDArray,
-        is_used: NDArray,
-    ) -> _Spectrum:
-        """Measure the open loop without its tilts, which a laser's jitter or a vibration spoils.
-
-        A wrong plant makes it look rough, and that must not hide the evidence against that plant.
-        So a delay one step off, or in a short block any likely plant, is taken if it is much
-        smoother.
-        """
-        is_gain = self._probes.kinds == GAIN
-        nominal = np.tensordot(is_gain.astype(np.float32), responses, 1)
-        candidates = []
-        for delay in self._delays[np.isin((self._delays - self._delay).round(6), (-1, 0, 1))]:
-            shares = response_of(delay, self._exposure)
-            seen = partial(self._seen, shares=shares, frames=len(readings))
-            open_loop = readings + seen(nominal)
-            trials = [open_loop]
-            if len(readings) < 3 * self.span and is_new.all() and len(responses):
-                bends = np.diff(seen(responses), 2, axis=1).reshape(len(responses), -1)
-                right = bends @ np.diff(open_loop, 2, axis=0).ravel()
-                changes = -np.linalg.lstsq(bends @ bends.T, right)[0]
-                if abs(changes[is_gain]).max() < _PRIOR_SPREAD:
-                    trials.append(open_loop + np.tensordot(changes, seen(responses), 1))
-            for n, trial in enumerate(trials):
-                spectrum = self._spectrum(trial - trial @ tilts @ tilts.T, is_new, is_used)
-                is_assumed = n == 0 and delay == self._delay
-                candidates.append(
-                    (spectrum.roughness * (_MUCH_SMOOTHER if is_assumed else 1), spectrum)
-                )
-        return min(candidates, key=lambda each: each[0])[1]
-
-    def _seen(self, responses: NDArray, shares: NDArray, frames: int) -> Any:
-        """Delay `responses` (..., steps, probes) into the frames that read them."""
-        return sum(
-            float(shares[age]) * responses[..., self.lead - age :, :][..., :frames, :]
-            for age in np.flatnonzero(shares)
-        )
-
-    def _spectrum(self, open_loop: NDArray, is_new: NDArray, is_used: NDArray) -> _Spectrum:
-        """Tell the noise from the turbulence, by differences over one reading and over three."""
-
-        def mean_square(order: int, apart: int) -> NDArray:
-            differences, is_known = open_loop, is_new
-            for n in [apart * self._exposure] * order:
-                differences = differences[n:] - differences[:-n]
-                is_known = is_known[n:] & is_known[:-n]
-            squares = is_known.astype(np.float32) @ differences**2
-            return (
-                squares[is_used] / is_known.sum() if is_known.any() else np.nan * squares[is_used]
-            )
-
-        white = mean_square(4, 1) / 70
-        step = (mean_square(1, 3).mean() - 2 * white.mean()) / 3**2
-        roughness = float(mean_square(2, 3).mean())
-        bend = (roughness - 6 * _MARGIN * white.mean()) / 3**4
-        return _Spectrum(white, float(np.fmax(step, 0)), float(np.fmax(bend, 0)), roughness)
+    def _look_for_a_swing(self, frames: RecentFrames, delays: NDArray) -> list[tuple[float, Any]]:
+        """Fit the plant directly, and return its delay and changes if its gains are likely."""
+        fits = {float(delay): frames.direct_fit(delay) for delay in delays}
+        own, of_assumed, of_readings = fits[self._delay]
+        delay = min(fits, key=lambda each: fits[each][0].left)
+        delay = delay if fits[delay][0].left < _DROWNED * own.left else self._delay
+        fit = fits[delay][0]
+        if fit.left < _DROWNED * min(of_assumed, of_readings):
+            self._of_swing = Mismatch(delay, fit.changes, _LIKELY_BIAS * fit.spreads)
+        is_likely = abs(fit.changes[self._probes.kinds == GAIN]).max() < _PRIOR_SPREAD
+        return [(delay, fit.changes)] if is_likely else []
 
     def _add(
         self,
-        readings: NDArray,
-        responses: NDArray,
+        frames: RecentFrames,
         origins: NDArray,
-        tilts: NDArray,
-        spectrum: _Spectrum,
+        spectrum: Spectrum,
         steps: int,
         is_predicting: bool,
     ) -> None:
-        count, frames, _ = responses.shape
+        readings, responses = frames.readings, frames.responses
+        count = len(responses)
         at = self.lead + origins
         bends = responses[:, at] - 2 * responses[:, at - 1] + responses[:, at - 2]
         # Tilt is left out, since a vibration is not smooth. A flat mirror has nothing else.
-        bends -= bends @ tilts @ tilts.T * ~self._probes.is_flat[:, None, None]
+        bends -= frames.tilts_of(bends) * ~self._probes.is_flat[:, None, None]
         flat = bends.reshape(-1, bends.shape[2])
         each = np.arange(len(origins))[:, None]
         with_readings = (flat @ readings.T).reshape(count, len(origins), -1)
-        with_responses = flat @ responses.reshape(count * frames, -1).T
+        with_responses = flat @ responses.reshape(-1, bends.shape[2]).T
         with_responses = with_responses.reshape(count, len(origins), count, -1).swapaxes(1, 2)
         apart = (origins - origins[:, None]) == self._exposure * np.arange(WINDOW)[:, None, None]
         covariance = np.tensordot(
             bends @ bends.swapaxes(1, 2), apart.astype(np.float32), ((1, 2), (1, 2))
         )
+        variance = float(spectrum.white.mean())
         samples = len(origins) * len(spectrum.white)
         block = Moments(
             with_readings[:, each, origins[:, None] + self._window].sum(axis=1, dtype=float),
             with_responses[:, :, each, at[:, None] + self._lags].sum(axis=2, dtype=float),
             covariance,
             samples * self._biases(np.sqrt(covariance[:, 0] / samples), spectrum, is_predicting),
+            np.array([variance]),
         )
-        variance = float(spectrum.white.mean())
         if not all(np.isfinite(part).all() for part in vars(block).values()):
             return
         for n, kept in enumerate(np.exp(-steps / self._exposure / _MEMORIES)):
@@ -241,7 +191,7 @@ class Identifier:
                 total *= kept**2 if name == "covariance" else kept
                 total += part.astype(float) / variance
 
-    def _biases(self, sizes: NDArray, spectrum: _Spectrum, is_predicting: bool) -> NDArray:
+    def _biases(self, sizes: NDArray, spectrum: Spectrum, is_predicting: bool) -> NDArray:
         """Bound the biases of one sample, for instruments with those RMS `sizes`."""
         probes = self._probes
         is_gain = probes.kinds == GAIN
@@ -249,30 +199,41 @@ class Identifier:
         relative = sizes / np.maximum(of_gain, 1e-30)
         noise = math.sqrt(spectrum.white.mean())
         # Noise moves the mirror alike to each side, so only its prediction can pass for a shift.
-        share = np.where(np.isin(probes.kinds, (GAIN, SHARPNESS)), 1, _LOPSIDED * is_predicting) * (
-            self._window[0] == 0
-        )
+        is_even = np.isin(probes.kinds, (GAIN, SHARPNESS))
+        share = np.where(is_even, 1, _LOPSIDED * is_predicting) * (self._window[0] == 0)
         of_noise = share * noise * np.minimum(of_gain, noise)
         frequency = math.sqrt(min(spectrum.bend / max(spectrum.step, 1e-30), 0.1))
         leak = _LEAK * math.sqrt(spectrum.bend) * np.minimum(of_gain, 2 * math.sqrt(spectrum.bend))
         of_turbulence = np.outer(leak, (2 * frequency) ** np.arange(1, WINDOW - 2))
-        return relative[:, None] * np.c_[of_noise, of_turbulence]
+        # While the loop closes, the instruments are all turbulence.
+        bend = math.sqrt(max(spectrum.bend, _LEAST_BEND * spectrum.step))
+        turbulent = np.maximum(np.minimum(of_gain, 2 * bend), of_gain - 3 * noise)
+        of_parabola = _PARABOLA * bend * turbulent * np.where(is_even, 1, _ODD_SHARE)
+        return relative[:, None] * np.c_[of_noise, of_parabola, of_turbulence]
 
     def mismatch(self) -> Mismatch | None:
         """Return what differs beyond doubt from the assumed plant, or None if nothing does."""
-        if not self._moments.covariance.any():
-            return None
+        estimates = [self._of_swing] if self._of_swing else []
+        if self._moments.covariance.any():
+            by_memory = zip(*vars(self._moments).values(), strict=True)
+            estimates += [self._fit(Moments(*moments)) for moments in by_memory]
+        is_gain = self._probes.kinds == GAIN
+        lowest = [(1 + each.changes - 3 * each.errors)[is_gain].max() for each in estimates]
+        self.least_gain = max(lowest, default=0.0)
         least = np.take(_LEAST_CHANGE, self._probes.kinds)
-        for moments in zip(*vars(self._moments).values(), strict=True):
-            delay, changes, errors = self._fit(Moments(*moments))
-            is_sure = abs(changes) > np.maximum(_SIGNIFICANT * errors, least)
-            is_better = (abs(changes) > np.maximum(errors, least)) & (2 * errors < self.errors)
+        significant = _SIGNIFICANT[int(self._moments.blocks.max() > 1)]
+        for delay, changes, errors in estimates:
+            scores = abs(changes) / np.maximum(errors, 1e-9) * (abs(changes) > least)
+            # Several that are each in doubt may be sure together.
+            is_sure = (scores > 2) & (np.linalg.norm(scores[scores > 2]) > significant)
+            is_better = (scores > 1.5) & (1.5 * errors < self._errors)
             if delay != self._delay or is_sure.any() or is_better.any():
                 # A change that has only just passed the test is likely to be overstated.
-                changes *= 1 - 4 * (is_sure & ~is_better) * errors**2 / (changes**2 + errors**2)
-                is_sure |= is_better
-                errors = np.where(is_sure, np.hypot(errors, _NONLINEARITY * changes), self.errors)
-                return Mismatch(delay, changes * is_sure, errors)
+                shares = is_sure * (1 - 2 / (1 + scores**2))
+                refined = is_better * self._errors**2 / (self._errors**2 + errors**2 + 1e-18)
+                changes = changes * np.maximum(shares, refined)
+                errors = np.hypot(errors, _NONLINEARITY * changes)
+                return Mismatch(delay, changes, np.where(changes, errors, self._errors))
         return None
 
     def _fit(self, moments: Moments) -> Mismatch:
@@ -298,7 +259,6 @@ class Identifier:
         if costs[self._assumed] - costs[best] < _SURE_OF_DELAY**2 * excesses[best]:
             best = self._assumed
         errors = np.sqrt(excesses[best] * inverses[best].diagonal())
-        self.debug = changes[best], errors, excesses[best], self._delays[best]
         return Mismatch(float(self._delays[best]), changes[best], errors)
 
     def saved(self) -> dict[str, NDArray]:
@@ -307,11 +267,11 @@ class Identifier:
 
 @cache
 def _bias_shapes() -> tuple[NDArray, NDArray, NDArray]:
-    """Describe the window, once the parabolas are dropped.
+    """Describe the window, once the straight lines are dropped.
 
     Return an orthonormal basis of it, the biases' shapes in that basis, and how far apart its
     places are. The first shape is a spike at τ = 0, and the rest are ever higher polynomials.
     """
     places = np.arange(WINDOW)
-    rough = np.linalg.qr(np.vander(places - places.mean(), increasing=True))[0][:, 3:].T
+    rough = np.linalg.qr(np.vander(places - places.mean(), increasing=True))[0][:, 2:].T
     return rough, np.c_[rough[:, 0], np.eye(len(rough))], abs(places - places[:, None])

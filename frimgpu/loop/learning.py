@@ -17,6 +17,7 @@ from frimgpu.backends.loop_kernels import LAGS, MAPS, POLES
 from frimgpu.loop.predictor import QUICKEST_CAREFUL, PhaseGrid
 
 _STEPS_A_BLOCK = 128  # the most that the stencil learns from, before any thinning
+_FEWEST_STEPS = 16
 _POINTS_A_SAMPLE = 8  # whose errors count as one independent sample
 _STENCIL_MEMORY = 300  # steps
 _TILT_MEMORY = 1500
@@ -44,7 +45,8 @@ class Regression:
     """The moments of the features and the target, and the two penalties on the weights.
 
     The first penalty keeps the weights near a prior, with the `spread` that the data make most
-    likely (MacKay's rule). The second is the white noise that their departure from it would let through. It is the least of
+    likely (MacKay's rule). The second is the white noise that their departure from it would let
+    through. It is the least of
     `_RIDGES` that keeps the filter's gain within a limit at every frequency.
     """
 
@@ -138,7 +140,7 @@ class Learner:
 
     def _learn_stencil(self, features: NDArray, series: NDArray) -> None:
         passed = features.shape[1]
-        stride = math.ceil(passed * self._thinning / _STEPS_A_BLOCK)
+        stride = math.ceil(passed / max(_STEPS_A_BLOCK / self._thinning, _FEWEST_STEPS))
         features = features[:, ::stride]
         steps, samples = features.shape[1], len(self._ignored)
         in_time = (features.reshape(MAPS * steps, -1) @ series).reshape(MAPS, steps, 9, samples)

@@ -13,11 +13,11 @@ from frimgpu.loop.frame_buffers import FrameBuffers
 from frimgpu.loop.history import History
 from frimgpu.loop.identification import Identifier, Mismatch
 from frimgpu.loop.probes import GAIN, SHARPNESS, SHIFT_X, SHIFT_Y, TURN, Probes
-from frimgpu.model.problem import Problem
+from frimgpu.model.problem import Problem, is_fried
 from frimgpu.model.timing import Timing
 
 BLOCK = 32  # readings in one look, once a loop is no longer young
-_KEPT_READINGS = 4 * BLOCK
+_KEPT_READINGS = 6 * BLOCK
 _MOST_ADDED_DELAY = 8  # steps, over the stated delay
 _GAINS = 0.1, 10.0
 _LEAST_RESPONSE = 0.35  # with its error; a mirror with less is miswired, and is not allowed for
@@ -26,9 +26,11 @@ _LEAST_RESPONSE = 0.35  # with its error; a mirror with less is miswired, and is
 _GAIN_STEPS = (0.6, 10.0), (0.6, 1.2)
 _LARGEST_SHIFT = 2.0  # cells
 _SATURATED = 32  # steps, in which a closing loop says nothing of a pyramid's optical gain
+_DRIFT = 0.25  # the doubt that always remains of an optical gain
 _WATCHFUL = 400  # readings after a change of the plant, in which every block is searched
 # Otherwise one block in so many is, for a sensor of that many slopes. Large loops must be quick.
-_DUTIES = {0: 1, 1000: 2, 4000: 8}
+_DUTIES = {0: 1, 1000: 2, 4000: 4}
+_DUTY_OF_QUICKEST = 16  # for one large Shack-Hartmann sensor
 
 
 class PlantSearch:
@@ -54,6 +56,8 @@ class PlantSearch:
         self.counts = counts
         self._is_linear = all(sensor.is_linear for sensor in problem.sensors)
         self.duty = max(duty for size, duty in _DUTIES.items() if problem.sensors[0].count >= size)
+        if is_fried(problem) and self.duty == max(_DUTIES.values()):
+            self.duty = _DUTY_OF_QUICKEST
         self._stated = timing
         self.stated_delay = timing.delays[probes.sensors[0]]
         self.exposure = timing.exposures[probes.sensors[0]]
@@ -69,7 +73,8 @@ class PlantSearch:
         self.history = History(kernels, widths | more, length, saved and saved["history"])
         self._places: dict[FrameBuffers, Array] = {}
         self.white_noise = np.full(len(problem.sensors), np.nan)  # of each sensor's own readings
-        self.is_baffled = False  # whether the last look found a plant that cannot be allowed for
+        # Whether the plant cannot be allowed for. That holds until a mirror is seen to answer.
+        self.is_baffled: bool = saved["is_baffled"] if saved else False
         self.plant = (
             Plant(*saved["plant"]) if saved else Plant.nominal(self.stated_delay, len(counts))
         )
@@ -129,7 +134,7 @@ class PlantSearch:
             self.white_noise[n] = np.sqrt(own.mean()) if len(own) else np.nan
 
         mismatch = self._identifier.mismatch()
-        self.is_baffled = False
+        self.is_baffled &= self._identifier.least_gain < _LEAST_RESPONSE
         if not self._is_linear and end < _SATURATED * self.exposure:
             self._identifier = self._new_identifier()
             if mismatch and (mismatch.changes[self._probes.kinds == GAIN] < 0).all():
@@ -163,7 +168,7 @@ class PlantSearch:
         first = max(self._since, end - identifier.span - 16 * self.exposure)
         if end - first <= identifier.span:
             return None
-        identifier.observe(*self._logged(first, end), end - first, is_predicting=True)
+        identifier.observe(*self._logged(first, end), end - first, is_predicting=False)
         mismatch = identifier.mismatch()
         return mismatch and self._plant_with(mismatch)
 
@@ -192,14 +197,15 @@ class PlantSearch:
         )
 
     def _new_identifier(self, saved: Any = None) -> Identifier:
-        return Identifier(
-            self._probes, self.counts, self.plant.delay, self.exposure, self._errors, saved
-        )
+        drifts = (self._probes.kinds == GAIN) * (not self._is_linear) * _DRIFT
+        errors = np.maximum(self._errors, drifts)
+        return Identifier(self._probes, self.counts, self.plant.delay, self.exposure, errors, saved)
 
     def saved(self) -> dict[str, Any]:
         return {
             "history": self.history.saved(),
             "errors": self._errors,
+            "is_baffled": self.is_baffled,
             "plant": tuple(self.plant),
             "moments": self._identifier.saved(),
             "since": self._since,

@@ -7,9 +7,9 @@ The prediction is linear in the past reconstructions, and its weights are learnt
 - The rest of the phase has one 3 x 3 stencil, over itself and five running means of itself, that
   all points and targets share. It follows the winds, and averages as much as the noise needs.
 
-A running mean with the pole p is the classic law at a gain of 1 - p. The careful law is one of them:
-at first that of 0.5, and then whichever slower one does best. A guard switches to it in the very
-step in which the residual slopes, or the phase's distance from its prediction, pass a limit.
+A running mean with the pole p is the classic law at a gain of 1 - p. The careful law is one of
+them: at first that of 0.5, and then whichever slower one does best. A guard switches to it in the
+very step in which the residual slopes, or the phase's distance from its prediction, pass a limit.
 """
 
 import math

@@ -25,7 +25,7 @@ from frimgpu.reconstructor.stream import Stream
 
 _YOUNG_BLOCK = 8  # steps between two fits in a young loop; the history is read twice in each
 _YOUNG = 96  # steps after a start
-_OLD = 256  # steps after a start, from which the fits come only every other block
+_OLD = 256  # steps after a start, from which the fits come more seldom
 _WARY = 1000  # steps
 _SETTLING = 8  # steps after a start, whose reconstructions teach nothing
 _LARGEST_GAIN = 5.0  # of the predictor, at any frequency
@@ -117,8 +117,9 @@ class SelfTuning:
             now.learnt = history.known
             self.predictor.forget_the_past(now.careful)
         elif now.learnt is not None:
+            old_block = BLOCK * (2 if self._search.duty <= 4 else 4)
             is_old = now.learnt - now.start > _OLD
-            if history.known - now.learnt >= (2 * BLOCK if is_old else block):
+            if history.known - now.learnt >= (old_block if is_old else block):
                 self._learn()
         return plant
 
@@ -171,6 +172,10 @@ class SelfTuning:
         self._learner.learn(samples[is_solved], tilts[is_solved])
         if not (self._learner.has_learnt and np.isfinite(powers).all()):
             return
+        if now.at_trip is not None and (powers > _GUARD_CHANGES[1] * now.at_trip).any():
+            now.at_trip = powers  # it is still growing, and the weights would learn to feed that
+            self._learner.start_again()
+            return
         now.largest_gain = min(_LARGEST_GAIN, _RECOVERY * now.largest_gain)
         if now.at_trip is not None and (now.at_trip > np.sqrt(_GUARD) * powers).any():
             now.largest_gain = max(1.0, _CAUTION * now.largest_gain)
@@ -195,7 +200,7 @@ class SelfTuning:
         stated = problem.typical_noise
         wanted = _AVERAGING * white
         if not problem.models_aliasing:
-            wanted = np.maximum(wanted, np.sqrt((stated**2 - white**2).clip(0)))
+            wanted = np.maximum(wanted, np.sqrt((stated**2 - _NOISE_LEEWAY * white**2).clip(0)))
         if problem.takes_lists:
             least = _LEAST_OF_STARS[self._stream.stops_early] * problem.finest_deviation
             wanted = np.maximum(wanted, least * problem.strength**0.5)

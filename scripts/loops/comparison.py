@@ -26,8 +26,8 @@ WIND = 10.0
 FRAME_TIME = 1e-3
 SCIENCE_WAVELENGTH = 1.65e-6
 PHOTONS = {"bright": 5000, "faint": 8}  # in a full subaperture and a frame
-STEPS = 110
-SETTLING = 40
+STEPS = 200
+SETTLING = 100
 SCREENS = range(1, 6)
 # A search starts in the middle. From a high cut-off, which drops the low orders, it gets lost.
 GAINS = 0.07, 0.13, 0.2, 0.35, 0.5, 0.7, 1.0
@@ -108,15 +108,14 @@ def compare(name, example_for):
             example = example_for(star)
             set_up = Timed(example.frim)
             calibrate = Timed(example.calibrate)
-            first = Timed(set_up(0.5))
+            first = Timed(set_up("auto"))
             list(example.run(first, 1))
             calibrate()
-            _, (gain,) = best(lambda gain: strehl(example, example.frim(gain)), GAINS)  # noqa: B023
             settings = best_integrator(example)
-            makers = partial(example.frim, gain), partial(example.own, *settings)
+            makers = partial(example.frim, "auto"), partial(example.own, *settings)
             ours, theirs = side_by_side(example, *makers)
         print(
-            f"| {name} | {star} | {ours[0]} ({gain}) | {theirs[0]} ({settings[0]}, {settings[1]}) "
+            f"| {name} | {star} | {ours[0]} | {theirs[0]} ({settings[0]}, {settings[1]}) "
             f"| {set_up.seconds[0] + first.seconds[0]:.2f} | {calibrate.seconds[0]:.1f} "
             f"| {ours[1]:.2f} | {theirs[1]:.2f} |",
             flush=True,
@@ -128,7 +127,7 @@ def time_steps(name, example_for):
     with contextlib.redirect_stdout(io.StringIO()):
         example = example_for("bright")
         example.calibrate()
-        makers = partial(example.frim, 0.7), partial(example.own, 0.7, 0.01)
+        makers = partial(example.frim, "auto"), partial(example.own, 0.7, 0.01)
         (ours, our_ms), (theirs, their_ms) = (strehl(example, make()) for make in makers)
     print(f"{name}: {our_ms:.2f} / {their_ms:.2f} ms a step, Strehl {ours:.3f} / {theirs:.3f}")
 
@@ -143,5 +142,5 @@ def main(name, example_for):
         return
     with contextlib.redirect_stdout(io.StringIO()):
         example = example_for("bright")
-        ratio, milliseconds = strehl(example, example.frim(0.7))
+        ratio, milliseconds = strehl(example, example.frim("auto"))
     print(f"{name}: Strehl {ratio:.3f} at 1.65 um, {milliseconds:.2f} ms a step")

@@ -87,10 +87,12 @@ def dense(example, matrix, gain):
 def compare(name, example_for, heights):
     example = example_for(heights)
     targets = TARGETS[heights]
-    list(example.run(example.frim(0.7, targets), 1))  # loads the kernels
-    first = c.Timed((set_up := c.Timed(example.frim))(0.7, targets))
+    list(example.run(example.frim("auto", targets), 1))  # loads the kernels
+    first = c.Timed((set_up := c.Timed(example.frim))("auto", targets))
     list(example.run(first, 1))
-    rows = {"frimgpu": (partial(example.frim, 0.7, targets), set_up.seconds[0] + first.seconds[0])}
+    rows = {
+        "frimgpu": (partial(example.frim, "auto", targets), set_up.seconds[0] + first.seconds[0])
+    }
     if len(heights) == 1:
 
         def on_axis(controller):
@@ -120,7 +122,7 @@ def main(name, example_for):
             lines = compare(name, example_for, heights)
         else:
             example = example_for(heights)
-            (on, off), milliseconds = c.strehl(example, example.frim(0.7, TARGETS[heights]))
+            (on, off), milliseconds = c.strehl(example, example.frim("auto", TARGETS[heights]))
             lines = [
                 f"{name}: Strehl {on:.3f} on axis, {off:.3f} off it; {milliseconds:.2f} ms a step"
             ]

@@ -13,6 +13,7 @@ import io
 import logging
 import sys
 import time
+from collections import deque
 from functools import partial
 
 import comparison as c
@@ -63,7 +64,7 @@ class Trial:
 
 def compare(example, stars, screens, only):
     trial = Trial(example)
-    makers = {"frimgpu": lambda gain: partial(example.frim, gain=gain)}
+    makers = {"frimgpu": lambda: example.frim}
     if only != "frimgpu":
         timed = c.Timed(example.frim)
         list(example.run(timed, PHOTONS["bright"], 0, 1))
@@ -79,7 +80,7 @@ def compare(example, stars, screens, only):
         makers["its own"] = lambda gain, share: partial(example.own, matrix(share), gain)
     for star in stars if only != "set-up" else ():
         for name, maker in makers.items():
-            axes = [GAINS[star]] if name == "frimgpu" else [GAINS[star], KEPT_MODES[star]]
+            axes = [] if name == "frimgpu" else [GAINS[star], KEPT_MODES[star]]
             (whole, own), settings = trial.at_best(maker, star, screens, *axes)
             yield f"{star}, {name}: {whole:.1f} nm, {own:.1f} less the fitting error, at {settings}"
 
@@ -89,12 +90,41 @@ def alone(example):
     yield f"{whole:.1f} nm, and {own:.1f} nm less the fitting error"
 
 
+def delayed(example, **options):
+    """Return frimgpu's controller in a loop with a delay of two frames."""
+    step = example.frim(delay=2, **options)
+    sent = deque([np.zeros(example.influence.shape[1])], 2)
+    return lambda signal: sent.append(step(signal)) or sent[0]
+
+
+def seeing_doubles(example, steps=500):
+    """Double the seeing halfway, which only OOPAO's example can do."""
+    for star, photons in PHOTONS.items():
+        for name, from_step, options in (
+            ("follows", steps, {}),
+            ("began so", 0, {}),
+            ("a gain of 0.6", steps, {"gain": 0.6}),
+        ):
+            example.atmosphere.r0 = c.R0 if from_step else c.R0 / 2
+            errors, gains = [], []
+            run = example.run(partial(delayed, example, **options), photons, 2 * steps, 1)
+            for step, left in enumerate(run):
+                if step == steps and from_step:
+                    example.atmosphere.r0 = c.R0 / 2
+                errors.append(left.var())
+                gains.append(example.loop.controller.plant.gains[0])
+            late = np.sqrt(np.mean(errors[-steps // 2 :]))
+            found = f"gain {gains[steps - 1]:.2f}, then {gains[-1]:.2f}"
+            yield f"{star}, {name}: {late:.0f} nm; {found}"
+
+
 def main(example_for):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--compare", action="store_true")
     parser.add_argument("--pixels", type=int, default=20)
     parser.add_argument("--screens", type=int, default=5)
     parser.add_argument("--only", choices=["frimgpu", "set-up"])
+    parser.add_argument("--seeing-doubles", action="store_true")
     parser.add_argument("--spiders", action="store_true")
     parser.add_argument("--wind-along-spider", action="store_true")
     parser.add_argument("--stars", nargs="+", choices=PHOTONS, default=list(PHOTONS))
@@ -106,7 +136,7 @@ def main(example_for):
     lines = (
         compare(example, arguments.stars, arguments.screens, arguments.only)
         if arguments.compare
-        else alone(example)
+        else (seeing_doubles if arguments.seeing_doubles else alone)(example)
     )
     while True:
         with quiet():

@@ -69,6 +69,6 @@ def test_a_name_that_looks_like_a_formula_stays_text():
     assert Path(name := Table.read("n.ecsv")["file"][0]).exists() and name[0] != "="
 
 
-def test_several_gains_are_refused_by_name():
+def test_more_gains_than_mirrors_are_refused_by_name():
     with pytest.raises(frimgpu.InputError, match="gain"):
         Controller(frimgpu.Reconstructor(MASK, PRIOR, 0.3), FriedMirror(MASK), gain=[0.3, 0.6])
