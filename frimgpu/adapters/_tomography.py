@@ -26,6 +26,7 @@ from frimgpu.reconstructor.stream import WARM_ITERATIONS, Iterations, resolved_i
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph
 
 _CONTROLLER = defaults_of(Controller)
+_PREDICTING_ITERATIONS = 10  # a predictor cannot make up for the lag of fewer
 _WIDEST_TILT_SENSOR = 2  # subapertures
 
 
@@ -116,13 +117,14 @@ class TomographyLoop(Picklable):
             for each in shown(mirrors, "fitting the mirrors", report)
         ]
         self.tomograph = Tomograph(atmosphere, stars, **options)
+        few = _PREDICTING_ITERATIONS if isinstance(gain, str) else WARM_ITERATIONS
         self.controller = Controller(
             self.tomograph,
             self.mirrors,
             gain,
             leak,
             by_star("delay", delay),
-            resolved_iterations(setup_of(self.tomograph), iterations, WARM_ITERATIONS),
+            resolved_iterations(setup_of(self.tomograph), iterations, few),
             target_weights=target_weights,
             exposure=self._exposures,
             seen=seen,

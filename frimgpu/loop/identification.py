@@ -87,7 +87,6 @@ class Identifier:
         self._starts = np.cumsum([0, *counts])
         self._delay = delay
         self._errors = errors
-        self.least_gain = 0.0  # that some mirror surely has, by the last call of `mismatch`
         self._of_swing: Mismatch | None = None  # from the last block
         self._exposure = exposure
         offsets = np.arange(-_DELAY_REACH, _DELAY_REACH + _DELAY_STEP, _DELAY_STEP)
@@ -146,7 +145,9 @@ class Identifier:
         delay = min(fits, key=lambda each: fits[each][0].left)
         delay = delay if fits[delay][0].left < _DROWNED * own.left else self._delay
         fit = fits[delay][0]
-        if fit.left < _DROWNED * min(of_assumed, of_readings):
+        # Once a loop is closed its readings keep still, just as if no mirror answered.
+        is_first = not frames.responses[:, : self.lead].any()
+        if fit.left < _DROWNED * (of_assumed if is_first else min(of_assumed, of_readings)):
             self._of_swing = Mismatch(delay, fit.changes, _LIKELY_BIAS * fit.spreads)
         is_likely = abs(fit.changes[self._probes.kinds == GAIN]).max() < _PRIOR_SPREAD
         return [(delay, fit.changes)] if is_likely else []
@@ -217,9 +218,6 @@ class Identifier:
         if self._moments.covariance.any():
             by_memory = zip(*vars(self._moments).values(), strict=True)
             estimates += [self._fit(Moments(*moments)) for moments in by_memory]
-        is_gain = self._probes.kinds == GAIN
-        lowest = [(1 + each.changes - 3 * each.errors)[is_gain].max() for each in estimates]
-        self.least_gain = max(lowest, default=0.0)
         least = np.take(_LEAST_CHANGE, self._probes.kinds)
         significant = _SIGNIFICANT[int(self._moments.blocks.max() > 1)]
         for delay, changes, errors in estimates:

@@ -26,6 +26,7 @@ _LEAST_RESPONSE = 0.35  # with its error; a mirror with less is miswired, and is
 _GAIN_STEPS = (0.6, 10.0), (0.6, 1.2)
 _LARGEST_SHIFT = 2.0  # cells
 _SATURATED = 32  # steps, in which a closing loop says nothing of a pyramid's optical gain
+_CLOSED = 0.3  # of the readings' mean square
 _DRIFT = 0.25  # the doubt that always remains of an optical gain
 _WATCHFUL = 400  # readings after a change of the plant, in which every block is searched
 # Otherwise one block in so many is, for a sensor of that many slopes. Large loops must be quick.
@@ -73,8 +74,8 @@ class PlantSearch:
         self.history = History(kernels, widths | more, length, saved and saved["history"])
         self._places: dict[FrameBuffers, Array] = {}
         self.white_noise = np.full(len(problem.sensors), np.nan)  # of each sensor's own readings
-        # Whether the plant cannot be allowed for. That holds until a mirror is seen to answer.
-        self.is_baffled: bool = saved["is_baffled"] if saved else False
+        # The readings' mean square when a plant was found that cannot be allowed for, or zero.
+        self._baffled_at: float = saved["baffled_at"] if saved else 0.0
         self.plant = (
             Plant(*saved["plant"]) if saved else Plant.nominal(self.stated_delay, len(counts))
         )
@@ -96,6 +97,11 @@ class PlantSearch:
     def horizon(self) -> float:
         """The steps from the middle of a reading to the middle of its commands' effect."""
         return self.plant.delay + self.exposure - 1
+
+    @property
+    def is_baffled(self) -> bool:
+        """Whether the plant cannot be allowed for. That holds until the loop closes after all."""
+        return self._baffled_at > 0
 
     def prepare_for(self, frame: FrameBuffers) -> None:
         """Find the probes in a frame's buffers, since a step on a GPU may not allocate."""
@@ -127,14 +133,17 @@ class PlantSearch:
         steps = end - self._identifier.span - self._searched
         first = self._searched + max(0, steps - BLOCK * self.exposure)
         self._searched += steps
-        variances = self._identifier.observe(*self._logged(first, end), steps, is_predicting)
+        readings, commands = self._logged(first, end)
+        variances = self._identifier.observe(readings, commands, steps, is_predicting)
         variances *= self.plant.common_gain(self.counts) ** 2
         for n in self.probed_sensors:
             own = variances[(self._probes.sensors == n) & np.isfinite(variances)]
             self.white_noise[n] = np.sqrt(own.mean()) if len(own) else np.nan
 
         mismatch = self._identifier.mismatch()
-        self.is_baffled &= self._identifier.least_gain < _LEAST_RESPONSE
+        power = float(np.nanmean(np.r_[readings.ravel() ** 2, 0]))
+        if power - np.nan_to_num(variances).mean() < _CLOSED * self._baffled_at:
+            self._baffled_at = 0.0
         if not self._is_linear and end < _SATURATED * self.exposure:
             self._identifier = self._new_identifier()
             if mismatch and (mismatch.changes[self._probes.kinds == GAIN] < 0).all():
@@ -143,12 +152,12 @@ class PlantSearch:
             return None
         found = self._plant_with(mismatch)
         highest = (1 + mismatch.changes + mismatch.errors)[self._probes.kinds == GAIN]
-        self.is_baffled = bool(
+        if (
             (highest < _LEAST_RESPONSE).any()
             or abs(found.shifts).max() > _LARGEST_SHIFT
             or found.delay > self.stated_delay + _MOST_ADDED_DELAY
-        )
-        if self.is_baffled:
+        ):
+            self._baffled_at = self._baffled_at or power
             return None
         self._errors = mismatch.errors
         steps = np.clip(found.gains / self.plant.gains, *_GAIN_STEPS[is_predicting])
@@ -205,7 +214,7 @@ class PlantSearch:
         return {
             "history": self.history.saved(),
             "errors": self._errors,
-            "is_baffled": self.is_baffled,
+            "baffled_at": self._baffled_at,
             "plant": tuple(self.plant),
             "moments": self._identifier.saved(),
             "since": self._since,

@@ -150,6 +150,8 @@ def residual(config, frames):
     errors = []
     for _ in range(frames):
         simul.loop.iter()
+        if (optimiser := simul.objs.get("optimiser")) and optimiser.optimization_done:
+            optimiser.iir_filter_data.set_gain(optimiser.optimized_gain.value)
         errors.append(field.phaseInNm[field.A > 0.5].std())
     return np.mean(errors[frames // 3 :])
 
@@ -246,6 +248,30 @@ def with_integrator(config, matrix, gain, delay):
     return config
 
 
+def with_optimiser(config):
+    """Let SPECULA's GainOptimizer set the integrator's modal gains, every 100 frames."""
+    config = copy.deepcopy(config)
+    control = config["control"]
+    (gain,), (modes,) = control.pop("int_gain"), control.pop("n_modes")
+    control |= {"class": "IirFilter", "iir_filter_data_ref": "filters"}
+    config["filters"] = {
+        "class": "IirFilterData",
+        "ordnum": [2] * modes,
+        "ordden": [2] * modes,
+        "num": [[0.0, gain] for _ in range(modes)],
+        "den": [[-1.0, 1.0] for _ in range(modes)],
+    }
+    config["optimiser"] = {
+        "class": "GainOptimizer",
+        "simul_params_ref": "main",
+        "iir_filter_data_ref": "filters",
+        "opt_dt": 100 * config["main"]["time_step"],
+        "delay": control["delay"] + 1,
+        "inputs": {"delta_comm": "modes.out_modes", "out_comm": "control.out_comm"},
+    }
+    return config
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file")
@@ -253,6 +279,7 @@ def main():
     parser.add_argument("--frames", type=int, default=90)
     parser.add_argument("--modes", type=int, help="of the mirror, if only its data would tell")
     parser.add_argument("--gain", type=float, help="frimgpu's, if not its default")
+    parser.add_argument("--optimiser", action="store_true", help="also run SPECULA's GainOptimizer")
     parser.add_argument("--only", choices=["specula", "frimgpu"])
     arguments = parser.parse_args()
     config, gain, delay = read(arguments.file)
@@ -273,6 +300,11 @@ def main():
                 for each in matrices
             ]
             print(f"SPECULA: {min(errors):.0f} nm at gain {gain:g}, the best of {np.round(errors)}")
+            if arguments.optimiser:
+                best = with_integrator(config, matrices[np.argmin(errors)], gain, delay)
+                print(
+                    f"with its optimiser: {residual(with_optimiser(best), arguments.frames):.0f} nm"
+                )
 
 
 if __name__ == "__main__":
