@@ -36,7 +36,7 @@ def main(steps):
     start = time.perf_counter()
     reconstructor = frimgpu.Reconstructor(mask, PRIOR, NOISE, PITCH, aliasing=False)
     mirror = FriedMirror(mask)
-    controller = Controller(reconstructor, mirror, gain=0.6)
+    controller = Controller(reconstructor, mirror)
     commands = controller.step(np.zeros((2, SIZE, SIZE), "f4"))
     set_up = time.perf_counter() - start
     seconds = []

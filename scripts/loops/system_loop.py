@@ -17,16 +17,15 @@ from frimgpu.model.tomography.beams import Grid
 from frimgpu.tomography.sky import Sky
 
 SCIENCE_WAVELENGTH = 2.2e-6
-GAIN = 0.6
 
 
-def controller_for(system, radius, **options):
+def controller_for(system, radius, gain="auto", delay=1, **options):
     angles = np.radians(np.arange(0, 360, 45) if radius else [])
     tomograph = system.tomograph(
         targets=[(0, 0), *(radius * np.c_[np.cos(angles), np.sin(angles)])], **options
     )
     mirrors = [FriedMirror(tomograph.metapupil(h), height=h) for h in system.mirror_heights]
-    return Controller(tomograph, mirrors, GAIN, iterations=5), mirrors
+    return Controller(tomograph, mirrors, gain, delay=delay, iterations=5), mirrors
 
 
 def closed_loop(system, controller, mirrors, directions, steps, seed=0):
