@@ -46,6 +46,9 @@ _LEAST_BEND = 0.02  # of the turbulence's step, in variance, where the noise hid
 _ODD_SHARE = 0.2  # of the turbulence's bend, that goes with the gradient of its phase
 _MUCH_SMOOTHER = 0.7  # in variance
 _DROWNED = 0.4  # the most that a direct fit may leave; the first step of an outlier is a half
+_GROWING = 1.5  # in variance, within a block
+_FAINT_ECHO = 0.25  # as a wrong plant leaves it
+_ECHO = 3.0  # the norm of a repeating disturbance over the window
 _LIKELY_BIAS = 0.2  # of a direct fit, over the largest that it could have
 
 
@@ -147,7 +150,9 @@ class Identifier:
         fit = fits[delay][0]
         # Once a loop is closed its readings keep still, just as if no mirror answered.
         is_first = not frames.responses[:, : self.lead].any()
-        if fit.left < _DROWNED * (of_assumed if is_first else min(of_assumed, of_readings)):
+        # A steady swing may be forced from outside, and then the commands only follow it.
+        is_own = is_first or (fit.left < _DROWNED * of_readings and frames.growth() > _GROWING)
+        if is_own and fit.left < _DROWNED * of_assumed:
             self._of_swing = Mismatch(delay, fit.changes, _LIKELY_BIAS * fit.spreads)
         is_likely = abs(fit.changes[self._probes.kinds == GAIN]).max() < _PRIOR_SPREAD
         return [(delay, fit.changes)] if is_likely else []
@@ -210,7 +215,10 @@ class Identifier:
         bend = math.sqrt(max(spectrum.bend, _LEAST_BEND * spectrum.step))
         turbulent = np.maximum(np.minimum(of_gain, 2 * bend), of_gain - 3 * noise)
         of_parabola = _PARABOLA * bend * turbulent * np.where(is_even, 1, _ODD_SHARE)
-        return relative[:, None] * np.c_[of_noise, of_parabola, of_turbulence]
+        # A disturbance that repeats, such as another loop's steps, is not smooth at all.
+        of_echo = np.minimum(of_gain, 3 * noise) * noise * max(0.0, spectrum.echo - _FAINT_ECHO)
+        of_shapes = np.c_[of_parabola, of_turbulence] + _ECHO * of_echo[:, None]
+        return relative[:, None] * np.c_[of_noise, of_shapes]
 
     def mismatch(self) -> Mismatch | None:
         """Return what differs beyond doubt from the assumed plant, or None if nothing does."""

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from frimgpu.loop.probes import GAIN, Probes
 from frimgpu.model.timing import response_of
 
+_ECHOES = range(5, 9)
 _MARGIN = 1.15  # on the white noise, before any more is put down to the turbulence
 
 
@@ -18,6 +19,7 @@ class Spectrum(NamedTuple):
     step: float  # of the turbulence's first difference in time
     bend: float  # of its second
     roughness: float  # of a second difference over three readings, with the noise
+    echo: float  # the largest correlation of its second differences, 5 to 8 readings apart
 
 
 class DirectFit(NamedTuple):
@@ -72,7 +74,16 @@ class RecentFrames:
         roughness = float(mean_square(2, 3).mean())
         step = (mean_square(1, 3).mean() - 2 * white.mean()) / 3**2
         bend = (roughness - 6 * _MARGIN * white.mean()) / 3**4
-        return Spectrum(white, float(np.fmax(step, 0)), float(np.fmax(bend, 0)), roughness)
+        bends = self._differences(open_loop, 2, 1)
+        echoes = [_correlation(bends[n:], bends[:-n]) for n in _ECHOES if len(bends) > n]
+        step, bend = np.fmax([step, bend], 0).tolist()
+        return Spectrum(white, step, bend, roughness, max(echoes, default=0.0))
+
+    def growth(self) -> float:
+        """Return the readings' steps in the later half over those in the earlier, in variance."""
+        squares = (self._differences(self.readings, 1, 1) ** 2).sum(axis=1, dtype=float)
+        half = len(squares) // 2
+        return squares[-half:].sum() / (squares[:half].sum() + 1e-30)
 
     def direct_fit(self, delay: float) -> tuple[DirectFit, float, float]:
         """Fit the plant as if the loop were open, which is right while the commands move the most.
@@ -108,3 +119,7 @@ class RecentFrames:
             values = values[..., n:, :] - values[..., :-n, :]
             is_known = is_known[n:] & is_known[:-n]
         return values if is_known.all() else values[..., is_known, :]
+
+
+def _correlation(a: NDArray, b: NDArray) -> float:
+    return abs(float(np.vdot(a, b))) / (float(np.linalg.norm(a)) * float(np.linalg.norm(b)) + 1e-30)

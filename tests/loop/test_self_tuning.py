@@ -129,6 +129,16 @@ def test_lost_frames_outliers_and_clipping_do_not_stop_it(random):
     assert ours.plant.delay == 2 and ours.is_predicting
 
 
+@pytest.mark.parametrize("period", [3, 4])
+def test_the_steps_of_a_slower_first_stage_are_not_taken_for_the_plant(period):
+    held = np.maximum(np.arange(800) // period * period - period, 0)
+    second = Sky(*(part - 0.9 * part[held] for part in sky()))
+    ours = controller(0.05, delay=2)
+    fixed = left_by(controller(0.05, gain=0.5, delay=2).step, second, 0.05)
+    assert left_by(ours.step, second, 0.05) < fixed
+    assert ours.plant.delay == 2 and abs(ours.plant.gains - 1) < 0.2
+
+
 def test_each_mirror_has_its_own_gain():
     mask = TELESCOPE.mask
     mirrors = [TiltMirror(mask), FriedMirror(mask)]
