@@ -20,9 +20,12 @@ INTERNAL = {
     "problem",
     "repeated",
     "result_of",
+    "scale_noise",
     "updated_choice",
 }  # of a stream
 INTERNAL |= {"grid", "in_radians", "measured", "sensor", "slopes_over"}
+INTERNAL |= {"common_gain", "is_far_from", "nominal"}  # of a plant
+INTERNAL |= {"simulated_errors"}
 INTERNAL |= {"makeCMat", "setup"}  # of the adapters
 
 

@@ -119,7 +119,7 @@ def test_the_examples_of_tomography_run(tmp_path):
     (tmp_path / "system.toml").write_text(re.findall(r"```toml\n(.*?)```", text, re.DOTALL)[0])
     assert len(frimgpu.load_system(tmp_path / "system.toml").stars) == 5
     pages = text + (DOCS / "closed-loop.md").read_text()
-    first, _, last = python_blocks(pages)
+    first, *_, last = python_blocks(pages)
     code = f"{first}\nresidual_slopes = [each[0] for each in data.slopes]\n{last}"
     run = run_python("-c", code + "print(result.phase.shape, len(commands) > 500)")
     assert run.stdout == "(10, 2, 17, 17) True\n", run.stderr

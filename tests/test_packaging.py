@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 SMALL_KERNEL = (
     "import logging, numpy as np; logging.basicConfig(level='INFO'); "
     "from frimgpu.backends.numba.loop_kernels import NumbaLoopKernels as Kernels; x = np.ones(3); "
-    "Kernels(x.dtype).integrate(x, 3 * x, np.array([0.5, 1]), x); print(all(x == 2))"
+    "Kernels(x.dtype).integrate(x, 3 * x, np.r_[0.5 * x, 1], x); print(all(x == 2))"
 )
 
 

@@ -11,7 +11,7 @@ from frimgpu.adapters._pyramid import PyramidSignal
 from frimgpu.loop import SampledMirror
 from frimgpu.loop.mirror import product_with
 from frimgpu.loop.sampling import extrapolated
-from frimgpu.operators.sampling import rebinned
+from frimgpu.operators.rebinning import rebinned
 
 
 class SensorDescription(NamedTuple):

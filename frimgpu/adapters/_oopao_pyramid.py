@@ -8,7 +8,7 @@ from frimgpu.adapters._placement import Placement
 from frimgpu.adapters._pyramid import PyramidSignal, from_images, from_slopes, pyramid_signal
 from frimgpu.common.arrays import host_array
 from frimgpu.common.errors import InputError
-from frimgpu.operators.sampling import rebinned
+from frimgpu.operators.rebinning import rebinned
 
 _QUADRANTS = [[3, 4], [2, 1]]  # OOPAO's prism throws each to the far side
 

@@ -12,7 +12,7 @@ from frimgpu.adapters._placement import Placement
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.model.sensors.pyramid import Pyramid, diameter_of
 from frimgpu.operators.linear_map import LinearMap
-from frimgpu.operators.sampling import rebinned
+from frimgpu.operators.rebinning import rebinned
 
 # Of the four images, by whether each is in the later rows and the later columns.
 _SIGNS = np.array([[[1, -1], [1, -1]], [[1, 1], [-1, -1]]])

@@ -107,7 +107,7 @@ class TomographyLoop(Picklable):
                 star = replace(
                     _guide_star(sensor, self._gauges[n].map(), diameter, len(pupil)),
                     ignore=_ignored(sensor, sensors, ignore),
-                    illumination=light if is_coarse else None,
+                    illumination=light,
                 )
             stars.append(star)
             self._scales.append(float(sensor.to_radians * star.pitch / diameter))

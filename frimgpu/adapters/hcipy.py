@@ -15,7 +15,7 @@ from frimgpu.common.arrays import Array, host_array
 from frimgpu.common.errors import InputError
 from frimgpu.loop import SampledMirror
 from frimgpu.model.sensors.shack_hartmann import index_map
-from frimgpu.operators.sampling import rebinned
+from frimgpu.operators.rebinning import rebinned
 
 _ON_A_PIXEL = 0.1  # of a pixel
 

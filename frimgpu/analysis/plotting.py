@@ -102,10 +102,22 @@ def footprints_figure(system: Any) -> Any:
                 y, x = beam.carried(Lenslets(star, None).corners(1), distance)
                 style = "dotted" if isinstance(star, TiltStar) else "solid"
                 edges = _outline(star.grid.mask, np.stack([x, y], axis=-1))
-                axes.add_collection(LineCollection(edges, colors=f"C{n % 10}", linestyles=style))
+                outline = LineCollection(edges, colors=f"C{n % 10}", linestyles=style)
+                axes.add_collection(outline).set_label(f"star {n}")
         axes.set(title=f"footprints at {distance / 1e3:.3g} km", xlabel="x (m)", ylabel="y (m)")
         axes.set_aspect("equal", "datalim")
         axes.autoscale()
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right", fontsize="x-small")
+    return figure
+
+
+def field_figure(system: Any, along: NDArray, maps: dict[str, NDArray]) -> Any:
+    """Draw each of the named maps over the field, whose x and y are `along` in arcseconds."""
+    figure = new_figure((5.2 * len(maps), 4.4), system.name)
+    for axes, (name, values) in zip(figure.subplots(1, len(maps)), maps.items(), strict=True):
+        figure.colorbar(axes.contourf(along, along, values, 12, cmap="cividis"), label=name)
+        _draw_sky(axes, system)
+        axes.set(title=name, adjustable="box")
     return figure
 
 
@@ -127,6 +139,8 @@ def _draw_sky(axes: Any, tomograph: Any) -> None:
         )
     for (label, marker), directions in reversed(groups.items()):
         axes.scatter(*np.transpose(directions), marker=marker, label=label)
+    for n, star in enumerate(tomograph.stars):
+        axes.annotate(str(n), star.direction, (4, 4), textcoords="offset points", fontsize="small")
     axes.set(title="stars and targets", xlabel="x (arcsec)", ylabel="y (arcsec)")
     axes.set_aspect("equal", "datalim")
     axes.legend(fontsize="x-small")

@@ -162,7 +162,9 @@ def measure_on_device(
     mirrors = case.mirrors(ours)
     commands = sum(mirror.count for mirror in mirrors)
     controller = Controller(ours, mirrors, leak=_LEAK)
-    results = [_settled(controller, frame, cupy.zeros(commands, ours.dtype)) for frame in frames]
+    # The default law expects to average frames, so the solver is judged under a fixed gain.
+    judged_law = Controller(ours, mirrors, gain=1, leak=_LEAK)
+    results = [_settled(judged_law, frame, cupy.zeros(commands, ours.dtype)) for frame in frames]
     phase = np.array([to_host(each.phase) for each in results])
     moved = frame_bytes + commands * ours.dtype.itemsize
     yield row(

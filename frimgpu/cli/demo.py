@@ -1,13 +1,15 @@
 """The command `frimgpu demo`."""
 
+import math
 import time
 from typing import Any
 
 import click
 
-from frimgpu.analysis.metrics import phase_variance, strehl_ratio
+from frimgpu.analysis.metrics import phase_variance
 from frimgpu.backends import open_backend
 from frimgpu.cli import shared
+from frimgpu.cli.system_report import budget_lines
 from frimgpu.common.memory import require_frames_fit
 from frimgpu.model.priors import Kolmogorov, Prior, VonKarman
 from frimgpu.model.sensors.shack_hartmann import annulus
@@ -18,6 +20,7 @@ from frimgpu.simulation.one_sensor import faint_pyramid
 
 _DIAMETER = 39.0  # the ELT, and a fairly bright star
 _OBSTRUCTION = 0.28
+_FITTING = 0.23  # rad² that the mirror cannot make, for an r0 of one pitch
 _NOISE = 0.3
 _PRIOR = VonKarman(r0=0.5, outer_scale=25.0)  # median seeing at 1.4 µm
 
@@ -47,6 +50,7 @@ def demo(
         counts = f"{len(loaded.stars)} stars, {len(tomograph.layers)} layers"
         click.echo(f"system     {loaded.name}, {counts}; {loaded.note}")
         _show(tomograph, data)
+        click.echo("\n".join(["", *budget_lines(loaded)]))
         return
     mask = annulus(size, _OBSTRUCTION)
     frames = 500 if frames is None else frames
@@ -63,10 +67,17 @@ def demo(
     require_frames_fit(frames, 48 * (size + 1) ** 2, "lower --frames or --size")
     frames_of_one = simulate(sensor, prior, noise, pitch, frames=frames)
     click.echo(f"sensor     {size} x {size} on {_DIAMETER:g} m, {described}")
-    _show(reconstructor, frames_of_one)
+    error = _show(reconstructor, frames_of_one)
+    if modulation is None:
+        fitting = _FITTING * (pitch / _PRIOR.r0) ** (5 / 3)
+        click.echo(
+            f"Strehl     {math.exp(-error - fitting):.2f} at 1400 nm, with the fitting error of a "
+            "mirror of this pitch and no delay"
+        )
 
 
-def _show(reconstructor: Any, data: Any) -> None:
+def _show(reconstructor: Any, data: Any) -> float:
+    """Print the error and the speed. Return the error's variance at the subapertures' centres."""
     reconstructor.reconstruct(data.slopes)  # sets up and compiles
     start = time.perf_counter()
     result = reconstructor.reconstruct(data.slopes)
@@ -78,8 +89,10 @@ def _show(reconstructor: Any, data: Any) -> None:
     more = 2 * int(whole < 1)  # digits
     click.echo(
         f"wavefront  {whole:.{1 + more}f} rad^2\n"
-        f"error      {left:.{3 + more}f} rad^2 "
-        f"(Strehl {strehl_ratio(error, support).mean():.2f}) "
-        f"after {result.iterations.mean():.0f} iterations\n"
+        f"error      {left:.{3 + more}f} rad^2 after {result.iterations.mean():.0f} iterations\n"
         f"speed      {rate:.0f} frames/s on {reconstructor.backend}"
     )
+    rows = error[..., 1:, :] + error[..., :-1, :]
+    centres = (rows[..., 1:] + rows[..., :-1]) / 4
+    is_inside = support[1:, 1:] & support[:-1, :-1] & support[1:, :-1] & support[:-1, 1:]
+    return float(phase_variance(centres, is_inside).mean())

@@ -30,6 +30,17 @@ from frimgpu.common.errors import BackendError, InputError
     type=shared.FILE,
     help="Draw the system's stars and their footprints to a .png, .pdf or .svg.",
 )
+@click.option(
+    "--plot-field",
+    type=shared.FILE,
+    help="Draw the system's error and Strehl ratio over the field to such a file.",
+)
+@click.option(
+    "--budget/--no-budget",
+    default=True,
+    show_default=True,
+    help="Print the system's error budget, which takes some seconds for an ELT.",
+)
 @shared.overwrite
 def info(
     check: bool,
@@ -37,6 +48,8 @@ def info(
     system: str | None,
     output: Path | None,
     plot: Path | None,
+    plot_field: Path | None,
+    budget: bool,
     overwrite: bool,
 ) -> None:
     """Show the back ends and devices, or describe a --system.
@@ -45,9 +58,9 @@ def info(
     """
     if system is not None:
         shared.refuse_beside_system("check", "size")
-        report_system(system, output, plot, overwrite)
+        report_system(system, output, plot, plot_field, budget, overwrite)
         return
-    if output or plot:
+    if output or plot or plot_field:
         raise InputError("--output and --plot are for a system; give --system")
     click.echo(f"frimgpu {__version__}")
     working: list[tuple[str, int | None]] = []

@@ -16,6 +16,7 @@ from frimgpu.common.signatures import defaults_of
 from frimgpu.model.fractal import ROOTS
 from frimgpu.model.problem import SPACES
 from frimgpu.reconstructor import Reconstructor
+from frimgpu.runs.options import PROFILES
 from frimgpu.runs.run import Summary, reconstruct_file
 from frimgpu.writing.record import OUTPUT_UNITS, SAMPLES, Presentation
 
@@ -133,7 +134,7 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
     option(
         "--illumination",
         type=shared.FILE,
-        help="A map of the lit share of each of a pyramid's pixels.",
+        help="A map of the lit share of each square lenslet, or of a pyramid's pixels.",
     ),
     option(
         "--sensor-matrix",
@@ -175,6 +176,12 @@ def _frame_range(context: click.Context, parameter: click.Parameter, text: str |
         "degree is found from the data.",
     ),
     shared.system,
+    option(
+        "--profile",
+        type=click.Choice(PROFILES),
+        help="Whether to learn a system's Cn² profile from the slopes. By default it is learnt if "
+        "the system has none, or is a preset whose own is plainly worse. [default: auto]",
+    ),
 )
 @group(
     "Bad slopes",
@@ -253,9 +260,16 @@ def reconstruct(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
         f"({known['preconditioner']}), {_speed(summary)}, "
         f"{summary.iterations.mean():.1f} iterations, {summary.converged.sum()} converged, "
         f"chi2 {_median(chi2):.2g}, {_model(known)}"
+        + _expected_error(known)
         + ("" if summary.rejected is None else f", {summary.rejected.sum()} subapertures rejected")
     )
     _print_zernikes(summary)
+
+
+def _expected_error(known: dict[str, Any]) -> str:
+    errors = np.sort(np.ravel(known.get("error_variance", [])))
+    ends = dict.fromkeys(f"{each:.2g}" for each in (*errors[:1], *errors[-1:]))
+    return f", expected error {' to '.join(ends)} rad^2" if ends else ""
 
 
 def _median(values: np.ndarray) -> float:
@@ -287,5 +301,7 @@ def _print_zernikes(summary: Summary) -> None:
     if summary.zernikes is None or summary.zernikes.size != summary.zernikes.shape[-1]:
         return
     click.echo(f"Noll  {summary.parameters['units'] + ' RMS':>12}")
+    errors = np.array(summary.parameters.get("zernike_errors", []), float).ravel()
     for noll, value in enumerate(summary.zernikes.ravel(), 2):
-        click.echo(f"{noll:4d}  {value:12.5g}  {_MODE_NAMES.get(noll, '')}".rstrip())
+        error = f" +- {errors[noll - 2]:<8.2g}" if len(errors) else ""
+        click.echo(f"{noll:4d}  {value:12.5g}{error}  {_MODE_NAMES.get(noll, '')}".rstrip())

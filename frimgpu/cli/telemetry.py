@@ -17,6 +17,9 @@ A folder of AOT files:
 
 One long recording, in rows of ten seconds:
   frimgpu telemetry loop.fits -o loop.ecsv --window 10 --science-wavelength 2.2e-6
+
+Several lasers, with the profile, the coherence time and the vibration lines:
+  frimgpu telemetry night/ --system mine.toml -o night.ecsv --plot night.png
 """
 
 
@@ -40,7 +43,12 @@ One long recording, in rows of ten seconds:
 )
 @group(
     "The night",
-    option("--outer-scale", type=float, help="The outer scale L0, in metres. [default: 25]"),
+    shared.system,
+    option(
+        "--outer-scale",
+        type=float,
+        help="The outer scale L0, in metres. [default: the system's, or 25]",
+    ),
     option(
         "--zenith-angle",
         type=float,
@@ -82,10 +90,18 @@ def telemetry(inputs: tuple[Path, ...], output: Path, **options: Any) -> None:
         click.echo(line, err=True)
     good = table[np.isfinite(table["seeing"])]
     bad = f" and {len(table) - len(good)} bad" if len(good) < len(table) else ""
-    known = good["strehl"][np.isfinite(good["strehl"])]
-    strehl = np.median(known.value) if len(known) else np.nan
-    click.echo(
-        f"{output}: {counted(len(good), 'row')}{bad}, median seeing "
-        f"{np.median(good['seeing'].value):.2f} arcsec, and Strehl ratio "
-        f"{strehl:.2f} at {table.meta['science_wavelength'] * 1e6:g} um"
-    )
+
+    def median(name: str) -> float:
+        known = good[name].value[np.isfinite(good[name].value)]
+        return float(np.median(known)) if len(known) else np.nan
+
+    if "system" in table.meta:
+        more = (
+            f"isoplanatic angle {median('isoplanatic_angle'):.2f} arcsec, and coherence time "
+            f"{median('coherence_time'):.1f} ms"
+        )
+    else:
+        microns = table.meta["science_wavelength"] * 1e6
+        more = f"and Strehl ratio {median('strehl'):.2f} at {microns:g} um"
+    rows = counted(len(good), "row")
+    click.echo(f"{output}: {rows}{bad}, median seeing {median('seeing'):.2f} arcsec, {more}")

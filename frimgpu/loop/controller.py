@@ -52,9 +52,7 @@ class Controller(Picklable):
     gain, leak
         With a `gain` of "auto" there is nothing to tune. A number, or a list with one for each
         mirror, gives the classic law, which learns nothing:
-
-            commands ← (1 - leak) ((1 - gain) commands + gain fit)
-
+        commands ← (1 - leak) ((1 - gain) commands + gain fit).
         Both are attributes, which may be changed between steps.
     delay
         How many steps later the sensors first see a command: 1 for the very next frame, and 1.5

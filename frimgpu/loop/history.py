@@ -12,7 +12,7 @@ from frimgpu.common.arrays import Array
 _ALIGNMENT = 32  # numbers
 
 
-class History:
+class LoopHistory:
     """A step fills the vectors in `parts` and calls `record`. The host then calls `count_step`.
 
     `widths` has the parts' lengths by name, and the last `length` steps are kept. The host reads

@@ -27,7 +27,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.loop.probes import GAIN, SHARPNESS, Probes
-from frimgpu.loop.recent_frames import RecentFrames, Spectrum
+from frimgpu.loop.recent_frames import ProbeSpectrum, RecentFrames
 from frimgpu.model.timing import response_of
 
 WINDOW = 9  # readings, from that of the instrument's own step on
@@ -61,7 +61,7 @@ class Mismatch(NamedTuple):
 
 
 @dataclass
-class Moments:
+class EchoMoments:
     """The sums over the steps, for each memory and each instrument u."""
 
     readings: NDArray  # (..., WINDOW): r(τ)
@@ -109,7 +109,7 @@ class Identifier:
         count = len(probes.kinds)
         shapes = (WINDOW,), (count, len(self._lags)), (WINDOW,), (WINDOW - 1,), (1,)
         zeros = (np.zeros((len(_MEMORIES), count, *shape)) for shape in shapes)
-        self._moments = Moments(**saved) if saved else Moments(*zeros)
+        self._moments = EchoMoments(**saved) if saved else EchoMoments(*zeros)
 
     def observe(
         self, readings: NDArray, commands: NDArray, steps: int, is_predicting: bool
@@ -161,7 +161,7 @@ class Identifier:
         self,
         frames: RecentFrames,
         origins: NDArray,
-        spectrum: Spectrum,
+        spectrum: ProbeSpectrum,
         steps: int,
         is_predicting: bool,
     ) -> None:
@@ -182,7 +182,7 @@ class Identifier:
         )
         variance = float(spectrum.white.mean())
         samples = len(origins) * len(spectrum.white)
-        block = Moments(
+        block = EchoMoments(
             with_readings[:, each, origins[:, None] + self._window].sum(axis=1, dtype=float),
             with_responses[:, :, each, at[:, None] + self._lags].sum(axis=2, dtype=float),
             covariance,
@@ -197,7 +197,7 @@ class Identifier:
                 total *= kept**2 if name == "covariance" else kept
                 total += part.astype(float) / variance
 
-    def _biases(self, sizes: NDArray, spectrum: Spectrum, is_predicting: bool) -> NDArray:
+    def _biases(self, sizes: NDArray, spectrum: ProbeSpectrum, is_predicting: bool) -> NDArray:
         """Bound the biases of one sample, for instruments with those RMS `sizes`."""
         probes = self._probes
         is_gain = probes.kinds == GAIN
@@ -225,7 +225,7 @@ class Identifier:
         estimates = [self._of_swing] if self._of_swing else []
         if self._moments.covariance.any():
             by_memory = zip(*vars(self._moments).values(), strict=True)
-            estimates += [self._fit(Moments(*moments)) for moments in by_memory]
+            estimates += [self._fit(EchoMoments(*moments)) for moments in by_memory]
         least = np.take(_LEAST_CHANGE, self._probes.kinds)
         significant = _SIGNIFICANT[int(self._moments.blocks.max() > 1)]
         for delay, changes, errors in estimates:
@@ -242,7 +242,7 @@ class Identifier:
                 return Mismatch(delay, changes, np.where(changes, errors, self._errors))
         return None
 
-    def _fit(self, moments: Moments) -> Mismatch:
+    def _fit(self, moments: EchoMoments) -> Mismatch:
         """Fit the unknowns at each delay, by least squares on the whitened moments."""
         kinds = self._probes.kinds
         count = len(kinds)

@@ -10,7 +10,7 @@ from frimgpu.backends.loop_kernels import LoopKernels
 from frimgpu.common.arrays import Array
 from frimgpu.loop.compensation import Plant
 from frimgpu.loop.frame_buffers import FrameBuffers
-from frimgpu.loop.history import History
+from frimgpu.loop.history import LoopHistory
 from frimgpu.loop.identification import Identifier, Mismatch
 from frimgpu.loop.probes import GAIN, SHARPNESS, SHIFT_X, SHIFT_Y, TURN, Probes
 from frimgpu.model.problem import Problem, is_fried
@@ -71,7 +71,7 @@ class PlantSearch:
         length = _KEPT_READINGS * self.exposure + 2 * math.ceil(
             self.stated_delay + _MOST_ADDED_DELAY
         )
-        self.history = History(kernels, widths | more, length, saved and saved["history"])
+        self.history = LoopHistory(kernels, widths | more, length, saved and saved["history"])
         self._places: dict[FrameBuffers, Array] = {}
         self.white_noise = np.full(len(problem.sensors), np.nan)  # of each sensor's own readings
         # The readings' mean square when a plant was found that cannot be allowed for, or zero.

@@ -12,7 +12,7 @@ _ECHOES = range(5, 9)
 _MARGIN = 1.15  # on the white noise, before any more is put down to the turbulence
 
 
-class Spectrum(NamedTuple):
+class ProbeSpectrum(NamedTuple):
     """The variances of the open-loop readings."""
 
     white: NDArray  # of each used probe's noise
@@ -60,7 +60,7 @@ class RecentFrames:
         """Return each sensor's tilts in `values`. A vibration or a laser's jitter spoils those."""
         return values @ self._tilts @ self._tilts.T
 
-    def spectrum(self, delay: float, changes: Any = 0) -> Spectrum:
+    def spectrum(self, delay: float, changes: Any = 0) -> ProbeSpectrum:
         """Tell the noise from the turbulence, for a plant with that delay and those changes."""
         amounts = ((self._probes.kinds == GAIN) + changes).astype("f4")
         open_loop = self.readings + self._seen(np.tensordot(amounts, self.responses, 1), delay)
@@ -77,7 +77,7 @@ class RecentFrames:
         bends = self._differences(open_loop, 2, 1)
         echoes = [_correlation(bends[n:], bends[:-n]) for n in _ECHOES if len(bends) > n]
         step, bend = np.fmax([step, bend], 0).tolist()
-        return Spectrum(white, step, bend, roughness, max(echoes, default=0.0))
+        return ProbeSpectrum(white, step, bend, roughness, max(echoes, default=0.0))
 
     def growth(self) -> float:
         """Return the readings' steps in the later half over those in the earlier, in variance."""

@@ -8,7 +8,8 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
-from frimgpu.operators.sampling import bilinear, mean_gradients, rebinned
+from frimgpu.operators.rebinning import rebinned
+from frimgpu.operators.sampling import bilinear, mean_gradients
 
 _NEIGHBOURS = 16
 _REACH = 3  # of the plane that continues the phase, in pitches

@@ -120,6 +120,7 @@ class SensorProblem(Problem, Generic[SensorType]):
     sensor: SensorType
     fractal: Fractal
     space: str = SPACES[0]
+    of_dark_parts: Any = 0.0  # the deviation that partly lit lenslets add to each measurement
 
     @property
     def sensors(self) -> tuple[SensorType]:
@@ -144,7 +145,8 @@ class SensorProblem(Problem, Generic[SensorType]):
         """The weights W in rad⁻², shaped like the sensor's data, and zero where there are none."""
         least = self.noise_floor * self.fractal.finest_deviation * self.sensor.gain
         scale = self.strength**0.5
-        weights = weights_from_noise(self.sensor, self.noise, scale * least, scale * self.aliasing)
+        aliasing = scale * np.hypot(self.aliasing, self.of_dark_parts)
+        weights = weights_from_noise(self.sensor, self.noise, scale * least, aliasing)
         return weights * self.strength
 
     @property

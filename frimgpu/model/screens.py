@@ -1,5 +1,6 @@
 """Makes turbulent phase screens by Fourier transforms, independently of K."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import lru_cache
@@ -13,6 +14,7 @@ from frimgpu.model.priors import Kolmogorov, Prior, VonKarman
 
 _SPECTRUM_FACTOR = 0.0229  # phase power spectrum at r0 = 1, frequency in cycles per unit length
 _SUBHARMONIC_LEVELS = 12  # Kolmogorov tilt converges only as the cube root of the longest wave
+EVERY_WAVE = 0.0, math.inf
 
 
 class Screens:
@@ -21,10 +23,18 @@ class Screens:
     The transform is at least twice as wide as `side` points. Subharmonics add the longer waves, and
     the spectrum is folded, since point samples alias the waves shorter than two pitches. With no
     outer scale, the structure function comes out up to a tenth low at long distances.
+
+    With a `band` of wavelengths along x or y, in the pitch's unit, the others are left out.
     """
 
     def __init__(
-        self, side: int, prior: Prior, pitch: float, count: int, random: np.random.Generator
+        self,
+        side: int,
+        prior: Prior,
+        pitch: float,
+        count: int,
+        random: np.random.Generator,
+        band: tuple[float, float] = EVERY_WAVE,
     ) -> None:
         if not isinstance(prior, Kolmogorov | VonKarman):
             raise InputError(f"Fourier screens need a Kolmogorov or VonKarman prior, not {prior!r}")
@@ -40,11 +50,12 @@ class Screens:
                 * (random.normal(size=size) + 1j * random.normal(size=size))
             )
 
-        self._periodic = np.fft.fft2(draw(_folded_spectrum(width, cutoff))).real
+        lowest, highest = pitch / band[1], pitch / band[0] if band[0] else math.inf
+        self._periodic = np.fft.fft2(draw(_folded_spectrum(width, cutoff, lowest, highest))).real
         self._long_waves = []
         for level in range(1, _SUBHARMONIC_LEVELS + 1):
             f = np.array([0.0, 1.0, -1.0]) / (width * 3**level)
-            variance = _spectrum(f, f, cutoff) * f[1] ** 2
+            variance = _spectrum(f, f, cutoff) * f[1] ** 2 * math.isinf(band[1])
             variance[0, 0] = 0
             self._long_waves.append((f, draw(variance)))
 
@@ -100,11 +111,12 @@ def _spectrum(fy: NDArray, fx: NDArray, cutoff: float) -> NDArray:
     return np.where(squared > 0, squared, math.inf) ** (-11 / 6)
 
 
-@lru_cache(maxsize=2)
-def _folded_spectrum(width: int, cutoff: float) -> NDArray:
+@lru_cache(maxsize=4)
+def _folded_spectrum(width: int, cutoff: float, lowest: float, highest: float) -> NDArray:
     f = np.fft.fftfreq(width)
-    folded = np.asarray(
-        sum(_spectrum(f + dy, f + dx, cutoff) for dy in (-1, 0, 1) for dx in (-1, 0, 1))
-    )
+    folded = np.zeros((width, width))
+    for fy, fx in itertools.product((f - 1, f, f + 1), repeat=2):
+        along = np.maximum(abs(fy[:, None]), abs(fx))
+        folded += _spectrum(fy, fx, cutoff) * ((along >= lowest) & (along < highest))
     folded[0, 0] = 0
     return folded / width**2

@@ -96,6 +96,19 @@ class SavedResult(Picklable):
     status: NDArray | None = None
     chi2_estimate: NDArray | None = None
 
+    @property
+    def error_variance(self) -> NDArray | None:
+        """The error to expect in rad², one or one for each direction, if the run could tell."""
+        return self._recorded("error_variance")
+
+    @property
+    def zernike_errors(self) -> NDArray | None:
+        """One standard deviation of each of a frame's `zernikes`, in their unit, if it is known."""
+        return self._recorded("zernike_errors")
+
+    def _recorded(self, name: str) -> NDArray | None:
+        return np.array(self.parameters[name], float) if name in self.parameters else None
+
 
 def read_result(path: str | os.PathLike) -> SavedResult:
     """Load a whole output of `reconstruct_file` or of `frimgpu reconstruct`.

@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu._pickles import Picklable
+from frimgpu.common.once import computed_once
 from frimgpu.reconstructor.batch import Request, reconstruct_batch
+from frimgpu.reconstructor.expected_error import frames_for, solved_plainly, variance_of
 from frimgpu.reconstructor.lazy import reconstruct_lazily
 from frimgpu.reconstructor.matrices import whole_matrix
 from frimgpu.reconstructor.planning import JobOutline, plan
@@ -85,6 +87,38 @@ class ReconstructorBase(Picklable):
             star by star, each packed.
         """
         return whole_matrix(self._setup, tolerance, progress)
+
+    def error_variance(self, ignore: Any = ()) -> Any:
+        """Predict the error of a converged wavefront, with no truth to compare it with.
+
+        It holds if the turbulence and the noise are as stated. The first call reconstructs up to
+        128 simulated frames, and the result is good to about 5 %. That of a large pupil's tilt is
+        good to 25 %.
+
+        Parameters
+        ----------
+        ignore
+            The modes to leave out besides the piston: "tilt", "focus" or both.
+
+        Returns
+        -------
+        float or ndarray
+            The variance over the support in rad². A Tomograph gives one for each target.
+        """
+        variance = variance_of(
+            self.simulated_errors, self._setup.problem.sensors[0].support, ignore
+        )
+        return variance if np.ndim(variance) else float(variance)
+
+    @computed_once
+    def simulated_errors(self) -> NDArray:
+        """The errors (frames, ..., ny + 1, nx + 1) on simulated frames. They are not public."""
+        slopes, phase = self._simulated(frames_for(self._setup.problem.sensors[0].support))
+        return solved_plainly(self._setup, slopes) - phase
+
+    def _simulated(self, frames: int) -> tuple[list[NDArray], NDArray]:
+        """Return each sensor's slopes of that many independent frames, and the true phase."""
+        raise NotImplementedError
 
     def _reconstruct(self, slopes: Any, request: Request) -> Result:
         """Reconstruct lazily if any of the slopes are Dask arrays, and otherwise at once."""

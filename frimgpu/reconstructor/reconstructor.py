@@ -3,20 +3,25 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from frimgpu.common.arrays import float_type, host_array
 from frimgpu.common.checks import magnitude, one_of
+from frimgpu.common.errors import InputError
+from frimgpu.model.aliasing import aliasing_of
 from frimgpu.model.fractal import build_fractal, piston_ratio
-from frimgpu.model.priors import Prior
+from frimgpu.model.priors import Kolmogorov, Prior, VonKarman
 from frimgpu.model.problem import SPACES, SensorProblem
-from frimgpu.model.sensors.base import Sensor
+from frimgpu.model.sensors.base import Sensor, weights_from_noise
+from frimgpu.model.sensors.partly_lit import EXTRA_FOR_ONE_SENSOR, checked_light, dark_shares
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reconstructor.base import ReconstructorBase
 from frimgpu.reconstructor.batch import Request
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import Setup, SolverOptions
 from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Iterations, Stream, resolved_iterations
+from frimgpu.simulation import simulate
 
 
 class Reconstructor(ReconstructorBase):
@@ -43,6 +48,9 @@ class Reconstructor(ReconstructorBase):
         Real lenslets also measure turbulence that is finer than the pitch, so by default the model
         adds the aliasing that the prior implies to the noise. Give False for the paper's ideal
         sensor, or if `noise` includes the aliasing, as that from `estimate_parameters` does.
+    illumination
+        The lit share of each Shack-Hartmann lenslet (ny, nx), or a finer image with the same edges.
+        A partly lit lenslet then counts for less, since it aliases more.
     backend
         "cupy", "numba" or "numpy". "auto" takes the first of these that works. A small job runs on
         a slower one if that finishes before the quicker one could compile its kernels.
@@ -90,6 +98,7 @@ class Reconstructor(ReconstructorBase):
         pitch: float = 1.0,
         *,
         aliasing: bool = True,
+        illumination: ArrayLike | None = None,
         backend: str = "auto",
         dtype: DTypeLike = "float32",
         space: str = "generator",
@@ -113,12 +122,20 @@ class Reconstructor(ReconstructorBase):
         if noise is None:
             noise = sensor.default_noise(fractal.finest_deviation)
         noise = host_array("noise", noise).copy()
+        of_dark_parts: Any = 0.0
+        if illumination is not None:
+            if not isinstance(sensor, ShackHartmann):
+                raise InputError("illumination is for square lenslets; a Pyramid takes its own")
+            illumination = checked_light(illumination, sensor.shape)
+            dark = np.tile(dark_shares(illumination, sensor.mask)[sensor.mask], 2)
+            of_dark_parts = EXTRA_FOR_ONE_SENSOR * aliasing_of(prior, pitch) * dark
         problem = SensorProblem(
             sensor,
             fractal,
             one_of("space", space, SPACES),
             noise=noise,
             aliasing=sensor.aliasing(prior, pitch, fractal.finest_deviation) if aliasing else 0.0,
+            of_dark_parts=of_dark_parts,
         )
         arguments = {
             "mask": sensor.as_mask() if isinstance(sensor, ShackHartmann) else sensor,
@@ -126,6 +143,7 @@ class Reconstructor(ReconstructorBase):
             "noise": noise,
             "pitch": pitch,
             "aliasing": bool(aliasing),
+            "illumination": illumination,
             "space": space,
             "root": root,
             **vars(options),
@@ -133,6 +151,28 @@ class Reconstructor(ReconstructorBase):
         }
         self._sensor = sensor
         self._setup = Setup(problem, prior, options, recipe=("Reconstructor", arguments))
+
+    def _simulated(self, frames: int) -> tuple[list[NDArray], NDArray]:
+        stated = self._setup.recipe[1]
+        sensor, prior = self._sensor, self._setup.prior
+        screens = "fourier" if isinstance(prior, Kolmogorov | VonKarman) else "fractal"
+        data = simulate(
+            sensor,
+            prior,
+            0,
+            stated["pitch"],
+            frames=frames,
+            aliasing=stated["aliasing"],
+            screens=screens,
+        )
+        problem = self._setup.problem
+        assert isinstance(problem, SensorProblem)
+        # The simulation has a whole lenslet's aliasing, but not a pyramid's.
+        more = problem.aliasing if not sensor.is_linear else problem.of_dark_parts
+        weights = weights_from_noise(sensor, stated["noise"], 0.0, more)
+        deviations = np.where(weights > 0, weights, np.inf) ** -0.5
+        white = np.random.default_rng(1).normal(size=data.slopes.shape)
+        return [data.slopes + deviations * white], data.phase
 
     @property
     def mask(self) -> NDArray:

@@ -279,3 +279,14 @@ def setup_from(recipe: Recipe) -> Setup:
 def setup_of(reconstructor: Any) -> Setup:
     """Return the set-up of a Reconstructor or a Tomograph, for the modules that build on them."""
     return reconstructor._setup  # noqa: SLF001
+
+
+def best_backend_for(name: str) -> Backend:
+    """Open the back end for work that is only large products, which NumPy does as well as Numba."""
+    options = SolverOptions(np.dtype("float32"), name, "auto", None, None)
+    if name != "auto":
+        return options.open(name)
+    try:
+        return options.open("cupy")
+    except BackendError:
+        return options.open("numpy")

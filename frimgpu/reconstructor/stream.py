@@ -35,6 +35,7 @@ from frimgpu.model.sensors.base import (
     refuse_infinite,
 )
 from frimgpu.model.status import Status
+from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.reconstructor.direct_steps import DirectSteps
 from frimgpu.reconstructor.planning import (
     ENDLESS,
@@ -187,7 +188,7 @@ class Stream(Picklable):
             result = replace(result, layers=layers)
         return result
 
-    def update(self, *, r0: float | None = None, noise: Any = None) -> None:
+    def update(self, *, r0: float | None = None, noise: Any = None, atmosphere: Any = None) -> None:
         """Change the model for the frames to come, and keep the state.
 
         Parameters
@@ -197,7 +198,11 @@ class Stream(Picklable):
         noise
             The new noise in radians, as the reconstructor takes it. For a Tomograph, a list with an
             entry for each star.
+        atmosphere
+            A new `Atmosphere` for a Tomograph's stream. That takes as long as making a Tomograph.
         """
+        if atmosphere is not None:
+            self._change_atmosphere(atmosphere)
         problem = self.stated_problem
         updates = dict(self._updates)
         if noise is not None:
@@ -218,6 +223,22 @@ class Stream(Picklable):
         self._updates = updates
         self._stop = stop
         self.stated_problem = problem
+
+    def _change_atmosphere(self, atmosphere: Any) -> None:
+        """Set up anew, and give the new layers the state that explains the same slopes."""
+        problem = self.stated_problem
+        if not isinstance(problem, TomographyProblem):
+            raise InputError("an atmosphere is for a Tomograph's stream; give one sensor's its r0")
+        kind, arguments = self._setup.recipe
+        setup = setup_from((kind, arguments | {"atmosphere": atmosphere}))
+        unknowns = self._opened.unknowns() if self._opened else None
+        noise, factors = self._updates["noise"], self._noise_factors
+        vars(self).update(vars(Stream(setup, self._iterations, self._with_layers)))
+        self._noise_factors = factors
+        self.update(noise=noise)
+        if unknowns is not None and unknowns.any():
+            frames, _ = self.checked(problem.geometry.slopes_of(unknowns), None)
+            self._session.step(Job(frames, (self._method.max_iterations,), self._stop, True))
 
     def reset(self) -> None:
         """Forget the last frame, so that the next starts from a flat wavefront."""
@@ -282,9 +303,6 @@ class Stream(Picklable):
 
         An `unchecked` step is for complete frames, while the stream `can_skip_its_check`.
         """
-        if unchecked:
-            assert self._direct is not None
-            return self._direct.unchecked(self._job(measurements), before, after)
 
         def after_check(solution: Solution) -> None:
             self._check(solution)
@@ -299,6 +317,8 @@ class Stream(Picklable):
 
         def bind() -> Callable[[], Solution]:
             job = self._job(measurements)
+            if self._direct is not None and unchecked:
+                return self._direct.unchecked(job, before, after)
             if self._direct is not None and not job.has_weights:
                 return partial(step_directly, job, self._direct.repeated(job, before, after))
 

@@ -20,7 +20,16 @@ from frimgpu.writing.record import Record
 
 # How the files were named, and what did the work, leave the wavefront as it is.
 NAMING = ("inputs", "input_options")
-_INCIDENTAL = ("frimgpu_version", "backend", "path", "preconditioner", "precision", "doubts")
+EXPECTED = ("error_variance", "zernike_errors")
+_INCIDENTAL = (
+    "frimgpu_version",
+    "backend",
+    "path",
+    "preconditioner",
+    "precision",
+    "doubts",
+    *EXPECTED,
+)
 _FRAMES_TO_SOLVE_AGAIN = 8
 _AGREEMENT = 1e-3  # of the phase's deviation: rounding, and no more
 

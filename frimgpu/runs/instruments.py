@@ -71,6 +71,8 @@ class Instrument:
         What messages call this kind of sensor.
     findings
         Any doubts about the sensor's geometry.
+    illumination
+        The light on one sensor's square lenslets, if it was given.
     """
 
     frames: list[Frames]
@@ -80,6 +82,7 @@ class Instrument:
     other_inputs: tuple[Path, ...] = ()
     name: str = ""
     findings: Sequence[Finding] = ()
+    illumination: NDArray | None = None
 
     @property
     def files(self) -> list[Source]:
@@ -127,7 +130,7 @@ def open_instrument(paths: list[Path], options: RunOptions, doubts: Doubts) -> I
     doubts.heed(instrument.findings)
     if len(counts := {len(frames) for frames in instrument.frames}) > 1:
         raise InputError(f"every sensor must give the same frames, not {sorted(counts)}")
-    named = (getattr(options, name) for name in kind.options)
+    named = (getattr(options, name) for name in (*kind.options, "illumination"))
     files = [Path(each) for each in named if isinstance(each, str | os.PathLike)]
     others = (*instrument.other_inputs, *filter(os.path.isfile, files))
     return replace(instrument, other_inputs=others, name=kind.name)
@@ -151,7 +154,18 @@ def _square_lenslets(paths: list[Path], options: RunOptions) -> Instrument:
     frames = Frames(files, options.frames)
     if not any(map(options.is_given, (*_OF_SQUARE_LENSLETS, "force"))) and _are_hexagonal(frames):
         return _other_lenslets(paths, replace(options, lenslets="hexagonal"))
-    return Instrument([frames], ShackHartmann.from_mask(files[0].mask))
+    light = _given_light(options)
+    sensor = ShackHartmann.from_mask(files[0].mask)
+    return Instrument([frames], sensor, described=_of_light(light), illumination=light)
+
+
+def _given_light(options: RunOptions) -> NDArray | None:
+    given = options.illumination
+    return None if given is None else array_from(given, "illumination")
+
+
+def _of_light(light: NDArray | None) -> dict[str, Any]:
+    return {} if light is None else {"illumination_digest": _digest(light)}
 
 
 def _are_hexagonal(frames: Frames[SlopeSource]) -> bool:
@@ -189,6 +203,11 @@ def _system(paths: list[Path], options: RunOptions) -> Instrument:
             usual = star.gain * (air.airmass * slope_variance(air.prior, star.pitch)) ** 0.5
             own.largest = _WILD_TILT * math.hypot(usual, float(np.max(star.noise)))
         stars.append(star if is_tilt else replace(star, mask=files[0].mask))
+    if (light := _given_light(options)) is not None:
+        placed_alike = {(each.grid.shape, each.pitch, each.rotation, each.offset) for each in stars}
+        if len(placed_alike) > 1:
+            raise InputError("--illumination is for a system whose sensors all lie alike")
+        stars = [replace(each, illumination=light) for each in stars]
     sensor = ShackHartmann.from_mask(sources[0][0].mask)
     return Instrument(
         frames, sensor, replace(system, stars=stars), other_inputs=tuple(map(Path, system.files))
@@ -271,21 +290,25 @@ def _matrix_sensor(paths: list[Path], options: RunOptions) -> Instrument:
 
 
 _SQUARE = _Kind("square lenslets", (), (), _square_lenslets)
-_PYRAMID = _Kind(
-    "a pyramid", ("modulation", "illumination"), (*_OF_SQUARE_LENSLETS, *_OF_ANGLES), _pyramid
-)
+_PYRAMID = _Kind("a pyramid", ("modulation",), (*_OF_SQUARE_LENSLETS, *_OF_ANGLES), _pyramid)
 _KINDS = (
     _Kind(
-        "--system", ("system",), (*_OF_THE_MODEL, "low_orders", "space", "root", "path"), _system
+        "--system",
+        ("system", "profile"),
+        (*_OF_THE_MODEL, "low_orders", "space", "root", "path"),
+        _system,
     ),
     _Kind(
         "--sensor-matrix",
         ("sensor_matrix",),
-        (*_OF_SQUARE_LENSLETS, *_OF_ANGLES, *_OF_PAIRS, *_OF_MASKS, "open_loop"),
+        (*_OF_SQUARE_LENSLETS, *_OF_ANGLES, *_OF_PAIRS, *_OF_MASKS, "open_loop", "illumination"),
         _matrix_sensor,
     ),
     _Kind(
-        "--lenslets", ("lenslets", "row_pitch", "row_shift"), _OF_SQUARE_LENSLETS, _other_lenslets
+        "--lenslets",
+        ("lenslets", "row_pitch", "row_shift"),
+        (*_OF_SQUARE_LENSLETS, "illumination"),
+        _other_lenslets,
     ),
     _PYRAMID,
 )

@@ -14,6 +14,7 @@ from frimgpu.reading.options import OPTION_NAMES, SlopeOptions
 from frimgpu.tomography.system import System
 
 PathLike = str | os.PathLike
+PROFILES = "auto", "learn", "stated"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,7 @@ class RunOptions:
     outer_scale: float | None = None
     low_orders: int | None = None
     aliasing: bool | None = None
+    profile: str | None = None
     # The solver
     backend: str | None = None
     dtype: DTypeLike | None = None

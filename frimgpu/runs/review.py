@@ -1,13 +1,16 @@
 """Checks a run's data against its model: before anything is written, and then frame by frame."""
 
+import math
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.analysis import estimation
 from frimgpu.common.messages import Finding, note
+from frimgpu.model.aliasing import aliasing_of
 from frimgpu.model.priors import Prior, turbulence
 from frimgpu.model.status import Status
 from frimgpu.model.tomography.parts import TiltStar
@@ -17,7 +20,9 @@ from frimgpu.reading.loops.turbulence import static_mirrors
 from frimgpu.reading.slopes.frames import Sample
 from frimgpu.reading.slopes.source import SlopeSource
 from frimgpu.reading.star_order import comparable, misplaced
+from frimgpu.reconstructor.expected_error import frames_for, variance_of
 from frimgpu.reconstructor.review import SATURATION
+from frimgpu.runs.chunks import ChunkSolver
 from frimgpu.runs.instruments import Instrument
 from frimgpu.runs.models import Model, Segment, samples_of
 from frimgpu.runs.options import RunOptions
@@ -33,6 +38,8 @@ _MOST_UNEXPLAINED_IN_PAIRS = 0.75
 _FAR_OFF = 8.0
 # By sampling, the largest share of the slopes' variance that the layers missed in random systems.
 _TOO_FINE = {1: 0.04, 2: 0.001}
+_FEW_CORNERS = 1500  # of a pupil whose error takes no time to predict
+_ALIASED = 0.6  # of the aliasing; real lenslets' slopes show more noise than that
 # What is said of the frames that have each bit of the status.
 _ABOUT_FRAMES = {
     Status.NO_DATA: Finding("there are no slopes in {frames}, so the phase there is NaN"),
@@ -142,6 +149,45 @@ def check_fit(
                 f"check their order against {instrument.name}, or give --noise if the star is that "
                 "faint",
             )
+
+
+def expected_errors(
+    instrument: Instrument, segments: list[Segment], task: ChunkSolver, options: RunOptions
+) -> dict[str, Any]:
+    """Return the error variance in rad², and each Zernike's deviation in the output's unit.
+
+    They are left out where the prior does not describe the wavefronts, where the frames have
+    several models or do not converge, and where finding them would cost more than the run.
+    """
+    models = [each.model for each in segments if each.model]
+    is_turbulence = not any(file.is_residual for file in instrument.files) and all(
+        each.is_turbulence and not each.low_orders for each in models
+    )
+    converges = options.iterations is None and options.max_iterations is None
+    support, shown = instrument.sensor.support, task.presentation
+    is_cheap = frames_for(support) <= len(instrument.frames[0]) or support.sum() <= _FEW_CORNERS
+    if not (is_turbulence and converges and is_cheap and len(task.models) == 1):
+        return {}
+    # A reconstructor of its own, so that the run's plan does not depend on this.
+    arguments = task.arguments | {"preconditioner": "auto"}
+    if models and instrument.has_square_lenslets:
+        arguments |= _with_true_aliasing(models[0], arguments)
+    errors = task.reconstructor_type(**arguments).simulated_errors
+    found = {"error_variance": variance_of(errors, support, () if shown.has_tilt else "tilt")}
+    if shown.zernikes:
+        coefficients = errors.reshape(*errors.shape[:-2], -1) @ shown.zernike_fit().T
+        found["zernike_errors"] = np.sqrt((coefficients**2).mean(axis=0))
+    rounded = np.frompyfunc(lambda x: float(f"{x:.3g}") if np.isfinite(x) else None, 1, 1)
+    return {name: np.asarray(rounded(values)).tolist() for name, values in found.items()}
+
+
+def _with_true_aliasing(model: Model, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Part the aliasing from a run's noise, so that it is simulated with the fine turbulence."""
+    aliasing = aliasing_of(arguments["prior"], arguments["pitch"])
+    if model.total_noise < _ALIASED * aliasing:  # so the sensor is nearly ideal
+        return {}
+    rest = math.sqrt(max(model.total_noise**2 - aliasing**2, (0.1 * aliasing) ** 2))
+    return {"noise": rest, "aliasing": True}
 
 
 def review(chosen: range, status: NDArray) -> Iterator[Finding]:

@@ -33,11 +33,12 @@ from frimgpu.reconstructor.planning import Plan
 from frimgpu.runs import models, review
 from frimgpu.runs.chunks import ChunkSolver, SegmentModel, recorded_plans
 from frimgpu.runs.cluster.connecting import cluster_workers
-from frimgpu.runs.finished import NAMING, check_age, finished_run
+from frimgpu.runs.finished import EXPECTED, NAMING, check_age, finished_run
 from frimgpu.runs.instruments import open_instrument
 from frimgpu.runs.models import Model, Segment
 from frimgpu.runs.options import RUN_OPTION_NAMES, PathLike, RunOptions
 from frimgpu.runs.pipeline import LocalWorker
+from frimgpu.runs.profile import with_chosen_profile
 from frimgpu.solvers.matrix.method import BuiltMatrix
 from frimgpu.tomography import Tomograph
 from frimgpu.tomography.system import System
@@ -161,6 +162,9 @@ def reconstruct_file(
     low_orders
         Fit polynomials up to this degree, 0 to 8, without the prior. By default the degree is found
         from the data.
+    profile
+        With a `system`: "learn" learns the Cn² profile from the slopes, and "stated" never does.
+        "auto" learns it if the system has none, or is a preset whose own is plainly worse.
     aliasing
         By default, as much aliasing as the slopes show is added to a given noise. False adds none.
     sensor_matrix
@@ -277,6 +281,8 @@ class Run:
                 record = replace(
                     record, settings=record.settings | {"doubts": self.doubts.messages}
                 )
+            expected = review.expected_errors(self.instrument, segments, task, options)
+            record = replace(record, settings=record.settings | expected)
             summary, statistics = self._stream(workers, task, plan, record, fingerprints, begun)
         report(review.review(self._chosen, statistics["status"]))
         self._draw(task)
@@ -305,6 +311,8 @@ class Run:
                 heed([note("a static shape is taken from the mean of the frames sampled")])
             heed(review.check_strength(instrument, first, model, options, self._pitch))
             segments.append(Segment(place, first.frames, source, model, static))
+        if instrument.system:  # once the slopes are known to be read rightly
+            self.instrument = with_chosen_profile(instrument, options, samples)
         return segments
 
     def task_for(self, segments: list[Segment]) -> ChunkSolver:
@@ -334,7 +342,12 @@ class Run:
             )
             sensor = self.instrument.sensor
             mask = sensor.mask if self.instrument.has_square_lenslets else sensor
-            model = {"mask": mask, "pitch": self._pitch} | self._arguments_for(brightest)
+            model = {
+                "mask": mask,
+                "pitch": self._pitch,
+                "illumination": self.instrument.illumination,
+            }
+            model |= self._arguments_for(brightest)
         return ChunkSolver(
             self.instrument.frames,
             self._solver_type,
@@ -427,7 +440,7 @@ class Run:
         decisive = {
             k: v
             for k, v in record.parameters.items()
-            if k not in ("input_digest", "doubts", *NAMING)
+            if k not in ("input_digest", "doubts", *NAMING, *EXPECTED)
         }
         identity = {"the input": fingerprints} | decisive | {"chunk": size}
         tell = options.progress or (lambda done, total: None)

@@ -14,8 +14,8 @@ from scipy import ndimage, signal
 from frimgpu.common.errors import InputError
 from frimgpu.common.messages import Finding, note
 from frimgpu.model.priors import Prior, turbulence
+from frimgpu.model.tomography.parts import STANDARD_PROFILE
 
-_STANDARD_PROFILE = (0, 1e3, 4e3, 8e3, 12e3, 16e3), (0.55, 0.14, 0.11, 0.08, 0.08, 0.04)
 _FEWEST_INNER = 12  # subapertures
 _FOLLOWED = 64  # slopes whose whole series is kept
 _EDGE_POINTS = 8
@@ -41,7 +41,7 @@ def without_cone(strength: Strength, height: float) -> Strength:
 
     The real profile may lose half as much again to the cone, or half as little.
     """
-    heights, fractions = _STANDARD_PROFILE
+    heights, fractions = STANDARD_PROFILE
     seen = float(np.clip(1 - np.array(heights) / height, 0, 1) ** (5 / 3) @ fractions)
     said = note(
         f"a laser at {height / 1e3:g} km: its tilt is left out, and r0 is corrected for its cone"

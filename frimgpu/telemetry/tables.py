@@ -9,9 +9,12 @@ from numpy.typing import NDArray
 from frimgpu._version import __version__
 from frimgpu.common.messages import Finding, encodable
 from frimgpu.model.tomography.parts import ARCSEC
+from frimgpu.telemetry.stars import StarsWindow
+from frimgpu.telemetry.vibrations import MOST_LINES
 from frimgpu.telemetry.window import SEGMENT, Window
+from frimgpu.tomography.profile.estimation import MOST_LAYERS
 
-TABLES_VERSION = 1
+TABLES_VERSION = 2  # which has the columns of a system; the tables of one sensor are still 1
 STANDARD_WAVELENGTH = 500e-9
 _SEEING = 0.976  # times the wavelength over r0
 _DIGITS = 4  # of a spectrum, in a text file
@@ -28,6 +31,15 @@ _COLUMNS = {
     "fitting_rms": ("nm", "The fitting error and the aliasing, which it could not see"),
     "strehl": ("", "The Strehl ratio of those two, at the science wavelength"),
     "zenith_angle": ("deg", ""),
+}
+# These have the shape of one row's entry too.
+_OF_A_SYSTEM = {
+    "isoplanatic_angle": ("arcsec", "At 500 nm and the zenith", ()),
+    "coherence_time": ("ms", "At 500 nm and the zenith", ()),
+    "layer_heights": ("m", "Above the telescope; NaN fills the end", (MOST_LAYERS,)),
+    "layer_fractions": ("", "Each layer's share of the turbulence", (MOST_LAYERS,)),
+    "vibration_frequencies": ("Hz", "The strongest lines of the tilt first", (MOST_LINES,)),
+    "vibration_rms": ("mas", "On the sky; 0 where there is no further line", (MOST_LINES,)),
 }
 _OF_MODES = {
     "residual_variance": ("nm2", "The residual's variance, less the noise"),
@@ -53,6 +65,7 @@ class Entry(NamedTuple):
     zenith_angle: float = math.nan
     findings: tuple[Finding, ...] = ()
     error: str = ""
+    stars: StarsWindow | None = None
 
 
 def night_table(entries: list[Entry], settings: dict[str, Any]) -> Any:
@@ -66,6 +79,9 @@ def night_table(entries: list[Entry], settings: dict[str, Any]) -> Any:
     table["time"] = _times(np.array([each.time for each in entries]))
     for name, (unit, meaning) in _COLUMNS.items():
         table[name] = _column([row.get(name, math.nan) for row in numbers], unit, meaning)
+    for name, (unit, meaning, shape) in _OF_A_SYSTEM.items() if "system" in settings else ():
+        values = [row.get(name, np.full(shape, np.nan)) for row in numbers]
+        table[name] = _column(np.array(values), unit, meaning)
     table["note"] = [_one_line("; ".join(f.message for f in each.findings)) for each in entries]
     table["error"] = [_one_line(each.error) for each in entries]
     return table
@@ -83,7 +99,7 @@ def zernike_table(entries: list[Entry], settings: dict[str, Any]) -> Any:
     return table
 
 
-def _numbers(entry: Entry, science_wavelength: float) -> dict[str, float]:
+def _numbers(entry: Entry, science_wavelength: float) -> dict[str, Any]:
     if (window := entry.window) is None:
         return {}
     r0 = window.strength.r0 * (STANDARD_WAVELENGTH / entry.wavelength) ** 1.2
@@ -101,6 +117,25 @@ def _numbers(entry: Entry, science_wavelength: float) -> dict[str, float]:
         "fitting_rms": window.fitting_variance**0.5 * _nanometres(entry),
         "strehl": math.exp(-variance * (entry.wavelength / science_wavelength) ** 2),
         "zenith_angle": entry.zenith_angle,
+    } | (_of_stars(entry.stars, entry.wavelength) if entry.stars else {})
+
+
+def _of_stars(stars: StarsWindow, wavelength: float) -> dict[str, Any]:
+    """Return a system's numbers. It has no Strehl ratio, since no sensor looks at a target."""
+    numbers = {
+        "strehl": math.nan,
+        "vibration_frequencies": stars.lines.frequencies,
+        "vibration_rms": stars.lines.amplitudes * 1e3 / ARCSEC,
+    }
+    if (air := stars.atmosphere) is None:
+        return numbers
+    scale = (STANDARD_WAVELENGTH / wavelength) ** 1.2
+    unused = np.full(MOST_LAYERS - len(air.heights), np.nan)
+    return numbers | {
+        "isoplanatic_angle": scale * air.isoplanatic_angle,
+        "coherence_time": scale * air.coherence_time * 1e3 if stars.has_winds else math.nan,
+        "layer_heights": np.r_[air.heights.round(), unused],
+        "layer_fractions": np.r_[air.fractions, unused],
     }
 
 
@@ -151,7 +186,8 @@ def _column(values: Any, unit: str, meaning: str) -> Any:
 
 
 def _meta(settings: dict[str, Any]) -> dict[str, Any]:
-    return {"format_version": TABLES_VERSION, "frimgpu_version": __version__} | settings
+    version = TABLES_VERSION if "system" in settings else 1
+    return {"format_version": version, "frimgpu_version": __version__} | settings
 
 
 def _one_line(text: str) -> str:

@@ -30,6 +30,7 @@ SEGMENT = 512  # frames in each of Welch's transforms
 FITTING = 0.33
 _CORNERS_SHARE = 0.25  # the centres lose fine detail, and the corners overstate it
 _PIECE_FRAMES = 8192
+_OF_A_PROFILE = 0.015  # the relative scatter that the fit of a profile adds to r0
 _JITTER = 0.5  # of the turbulence's tilt variance, which a loop on a natural star stays far below
 _BLOCK_POINTS = 1 << 20
 _NOISE_FRAMES = 512
@@ -61,7 +62,7 @@ class WindowAnalysis:
     """Analyses the windows of one file.
 
     `star_height` is a laser's in metres, infinite for a natural star, or None if that is unknown.
-    `solving` has options for the `Reconstructor`.
+    The slopes are `gain` times the true ones. `solving` has options for the `Reconstructor`.
     """
 
     def __init__(
@@ -71,9 +72,11 @@ class WindowAnalysis:
         outer_scale: float,
         star_height: float | None,
         solving: dict[str, Any],
+        gain: float = 1.0,
     ) -> None:
         assert file.pitch
         self._file = file
+        self._gain = gain
         self._star_height = star_height
         self._is_laser = star_height is not None and star_height < math.inf
         self._pitch = file.pitch
@@ -91,8 +94,11 @@ class WindowAnalysis:
         modes, variance = self._solved(white, _NOISE_FRAMES)
         self._of_unit_noise = (modes**2).mean(axis=0), variance.mean()
 
-    def of(self, frames: range) -> Window:
-        """Analyse a window. A long one is taken in pieces, so that the memory does not grow."""
+    def of(self, frames: range, r0: float | None = None) -> Window:
+        """Analyse a window. A long one is taken in pieces, so that the memory does not grow.
+
+        Several stars may have shown a natural star's `r0` along the line of sight already.
+        """
         count = -(-len(frames) // _PIECE_FRAMES)
         pieces, failure = [], None
         for n in range(count):
@@ -106,9 +112,16 @@ class WindowAnalysis:
             assert failure
             raise failure
         window = pieces[0] if len(pieces) == 1 else _joined(pieces)
-        if self._is_laser and self._star_height:
-            return _of_a_laser(window, without_cone(window.strength, self._star_height))
-        return window
+        strength = window.strength
+        if r0 is not None:
+            strength = strength._replace(r0=r0, scatter=math.hypot(strength.scatter, _OF_A_PROFILE))
+        elif self._is_laser and self._star_height:
+            strength = without_cone(strength, self._star_height)
+        if self._is_laser:
+            for each in (*window.residual, *window.turbulence):
+                each[:2] = np.nan
+        fitting = window.fitting_variance * (window.strength.r0 / strength.r0) ** (5 / 3)
+        return window._replace(strength=strength, fitting_variance=fitting)
 
     def _piece(self, frames: range) -> Window:
         moments = SlopeMoments(self._file.mask)
@@ -122,7 +135,11 @@ class WindowAnalysis:
             of_whole = modes if whole is residual else self._solved(whole, len(frames))[0]
             rows.append(
                 np.c_[
-                    mean_squares(_tilts(residual)), mean_squares(whole), variance, modes, of_whole
+                    mean_squares(mean_slopes(residual)),
+                    mean_squares(whole),
+                    variance,
+                    modes,
+                    of_whole,
                 ]
             )
         series = np.vstack(rows)
@@ -174,11 +191,13 @@ class WindowAnalysis:
                 self._file.add_back(part, whole)
             if self._is_laser:
                 residual, whole = (
-                    each - _tilts(each).repeat(self._sensor.valid, 1) for each in (residual, whole)
+                    each - mean_slopes(each).repeat(self._sensor.valid, 1)
+                    for each in (residual, whole)
                 )
             residual[~are_usable(mean_squares(residual))] = np.nan
             whole[np.isnan(residual)] = np.nan
-            yield residual, whole
+            residual /= self._gain
+            yield residual, whole if whole is residual else whole / self._gain
 
     def _solved(self, slopes: NDArray, total: int) -> tuple[NDArray, NDArray]:
         """Return each frame's Zernike coefficients, and its variance over the pupil."""
@@ -196,7 +215,7 @@ class WindowAnalysis:
         return modes, centres + _CORNERS_SHARE * (corners - centres)
 
 
-def _tilts(packed: NDArray) -> NDArray:
+def mean_slopes(packed: NDArray) -> NDArray:
     """Return the mean x and y slope (frames, 2), which are NaN for a frame that has none."""
     slopes = packed.reshape(len(packed), 2, -1)
     counts = np.count_nonzero(~np.isnan(slopes), axis=2)
@@ -233,14 +252,6 @@ def _joined(pieces: list[Window]) -> Window:
         turbulence=series("turbulence"),
         **{name: mean(name) for name in names},
     )
-
-
-def _of_a_laser(window: Window, strength: Strength) -> Window:
-    """Give a window the r0 of a natural star, and no numbers for its tip and tilt."""
-    for each in (*window.residual, *window.turbulence):
-        each[:2] = np.nan
-    fitting = window.fitting_variance * (window.strength.r0 / strength.r0) ** (5 / 3)
-    return window._replace(strength=strength, fitting_variance=fitting)
 
 
 def _variance_over(maps: Array, where: NDArray) -> NDArray:

@@ -13,7 +13,8 @@ from frimgpu._pickles import Picklable
 from frimgpu.common.arrays import float_type
 from frimgpu.common.checks import magnitude, whole_number
 from frimgpu.common.memory import require_frames_fit, require_room
-from frimgpu.model.screens import Screens, screen_bytes
+from frimgpu.common.messages import logger
+from frimgpu.model.screens import EVERY_WAVE, Screens, screen_bytes
 from frimgpu.model.timing import Timing
 from frimgpu.model.tomography.beams import Beam, Grid, cells_to_cover, ground_spacing, target_beams
 from frimgpu.model.tomography.parts import (
@@ -23,11 +24,12 @@ from frimgpu.model.tomography.parts import (
     checked_stars,
     directions_of,
     finest_star,
+    unseen_by_lasers,
 )
 from frimgpu.model.tomography.sightlines import sightlines_of
 from frimgpu.model.tomography.weights import StarWeights
-from frimgpu.tomography.tomograph import SAMPLING, note_unseen_layers
 
+SAMPLING = 2  # of the layers, by default
 _FINER = 2  # than the grid of a Tomograph
 
 
@@ -105,7 +107,7 @@ class Sky:
 
     Iterating yields each star's true slopes (2, ny, nx) and the phase toward each target. `measure`
     adds the sensors' noise. With a `rate` the screens move in their winds, and otherwise each frame
-    has new ones.
+    has new ones. `band` is as for `Screens`.
     """
 
     def __init__(
@@ -116,7 +118,9 @@ class Sky:
         rate: float | None,
         seed: int,
         sampling: int,
+        band: tuple[float, float] = EVERY_WAVE,
     ) -> None:
+        self._band = band
         stars = checked_stars(atmosphere, stars)
         first = stars[0]
         self._air = atmosphere
@@ -149,7 +153,8 @@ class Sky:
         for frame in itertools.count():
             if not screens or self._rate is None:
                 screens = [
-                    Screens(side, air.prior, self._step, 1, self._random) for side in self._sides
+                    Screens(side, air.prior, self._step, 1, self._random, self._band)
+                    for side in self._sides
                 ]
             seen: list[Any] = [0.0] * len(self._stars)
             phase: list[Any] = [0.0] * len(self.targets)
@@ -211,3 +216,8 @@ def _noise_roots(star: GuideStar) -> tuple[NDArray, NDArray]:
     inverse, axes = np.linalg.eigh(np.moveaxis(cells[[[0, 1], [1, 2]],], (0, 1), (2, 3)))
     roots = axes / np.sqrt(np.where(inverse > 0, inverse, np.inf))[..., None, :]
     return roots, weights.modes()[weights.ignored]
+
+
+def note_unseen_layers(atmosphere: Atmosphere, stars: Sequence[GuideStar]) -> None:
+    if share := unseen_by_lasers(atmosphere, stars):
+        logger.info("%.3g %% of the turbulence lies above a laser, which misses it", 100 * share)

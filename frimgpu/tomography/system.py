@@ -8,10 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu._pickles import Picklable
+from frimgpu.common.errors import InputError
 from frimgpu.common.messages import logger
 from frimgpu.model.tomography.parts import Atmosphere, GuideStar, TiltStar
 from frimgpu.tomography.sky import StarSimulation, simulate
 from frimgpu.tomography.tomograph import Tomograph
+
+SCIENCE_WAVELENGTH = 1.65e-6  # metres, where a system states none
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,13 @@ class System(Picklable):
         Each star's delay and exposure in frames, as `Controller` takes them.
     files
         The files that it was read from. No command overwrites them.
+    mirror_pitches
+        The distance between each mirror's actuators, in metres, or None if it is not stated.
+    science_wavelength
+        The wavelength at which Strehl ratios are given, in metres.
+    profile
+        Where the atmosphere's layers come from: "stated" by the user, a "preset", or "learnt". With
+        "unknown" the file has none, and a typical one stands in `atmosphere`.
     """
 
     name: str
@@ -48,6 +58,17 @@ class System(Picklable):
     delay: float | tuple[float, ...] = 1
     exposure: int | tuple[int, ...] = 1
     files: tuple[str, ...] = ()
+    mirror_pitches: tuple[float, ...] | None = None
+    science_wavelength: float = SCIENCE_WAVELENGTH
+    profile: str = "stated"
+
+    def _known_atmosphere(self) -> Atmosphere:
+        if self.profile == "unknown":
+            raise InputError(
+                f"the system {self.name} has no heights and fractions in its [atmosphere]; state "
+                "them, or learn them from slopes with `reconstruct` or `estimate_atmosphere`"
+            )
+        return self.atmosphere
 
     def tomograph(self, **options: Any) -> Tomograph:
         """Build the system's reconstructor.
@@ -62,7 +83,7 @@ class System(Picklable):
         Tomograph
         """
         own: dict[str, Any] = {"targets": self.targets, "sampling": self.sampling}
-        return Tomograph(self.atmosphere, self.stars, **own | options)
+        return Tomograph(self._known_atmosphere(), self.stars, **own | options)
 
     def simulate(self, **options: Any) -> StarSimulation:
         """Simulate open-loop frames at the system's rate.
@@ -83,7 +104,7 @@ class System(Picklable):
             "rate": self.rate,
             "exposure": self.exposure,
         }
-        return simulate(self.atmosphere, self.stars, **own | options)
+        return simulate(self._known_atmosphere(), self.stars, **own | options)
 
 
 def announce_system(system: System) -> None:
@@ -121,7 +142,7 @@ def recorded_system(system: System) -> dict[str, Any]:
             for star in system.stars
         ],
         "noise_digest": noises.hexdigest()[:32],
-    }
+    } | ({"profile": "learnt"} if system.profile == "learnt" else {})
 
 
 def _placing(star: GuideStar) -> dict[str, Any]:

@@ -23,7 +23,6 @@ from frimgpu.model.tomography.parts import (
     TiltStar,
     checked_stars,
     directions_of,
-    unseen_by_lasers,
 )
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.reconstructor import Reconstructor
@@ -33,10 +32,10 @@ from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import Setup, SolverOptions
 from frimgpu.reconstructor.stream import WARM_ITERATIONS, Iterations, Stream, resolved_iterations
 from frimgpu.solvers.preconditioners import LayerRowNorm
+from frimgpu.tomography.sky import SAMPLING, note_unseen_layers, simulate
 
 logger = logging.getLogger("frimgpu")
 
-SAMPLING = 2
 _UNABSORBED = 0.5  # of the aliasing beyond the layers' sampling, on three simulators' frames
 _FINEST_SAMPLING = 16
 _SHARED = defaults_of(Reconstructor) | defaults_of(Reconstructor.reconstruct)
@@ -162,6 +161,13 @@ class Tomograph(ReconstructorBase):
         note_unseen_layers(atmosphere, self._stars)
         if all("tilt" in star.ignore for star in self._stars):
             logger.info("every star ignores tilt, and there is no tilt star: the tilt is a guess")
+
+    def _simulated(self, frames: int) -> tuple[list[NDArray], NDArray]:
+        sampling = self._setup.recipe[1]["sampling"]
+        data = simulate(
+            self._atmosphere, self._stars, self._targets, frames=frames, sampling=sampling
+        )
+        return data.slopes, data.phase
 
     @property
     def atmosphere(self) -> Atmosphere:
@@ -294,8 +300,3 @@ def _least_noise(atmosphere: Atmosphere, star: GuideStar) -> float:
         return 0.0
     rest = aliasing_of(atmosphere.prior, star.pitch, SAMPLING)
     return _UNABSORBED * rest * atmosphere.airmass**0.5
-
-
-def note_unseen_layers(atmosphere: Atmosphere, stars: Sequence[GuideStar]) -> None:
-    if share := unseen_by_lasers(atmosphere, stars):
-        logger.info("%.3g %% of the turbulence lies above a laser, which misses it", 100 * share)

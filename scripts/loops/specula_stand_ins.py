@@ -11,7 +11,7 @@ from specula.data_objects.pupdata import PupData
 from specula.data_objects.subap_data import SubapData
 
 from frimgpu.adapters._placement import Placement
-from frimgpu.operators.sampling import rebinned
+from frimgpu.operators.rebinning import rebinned
 
 ELT_OBSTRUCTION = 0.283
 

@@ -244,7 +244,7 @@ def test_presets_say_that_they_are_approximations(name):
         ("subapertures = 8", "subapertures = 9", "9"),
         ("6e-7", "600", "metres"),
         ("[[stars]]", "[stars]", "not valid TOML"),
-        ("diameter = 4.0", "diameter = 4.0\nformat = 2", "upgrade"),
+        ("diameter = 4.0", "diameter = 4.0\nformat = 3", "upgrade"),
         ("noise = 0.3", 'noise = "low"', "number 1: noise"),
         ("diameter = 4.0", "diameter = 4.0\nzenith_angle = [1, 2]", "zenith_angle"),
     ],

@@ -19,7 +19,7 @@ from frimgpu.adapters.specula._sensors import placement_of, values_of
 from frimgpu.common.arrays import Array, placed_like
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.model.sensors.shack_hartmann import index_map
-from frimgpu.operators.sampling import rebinned
+from frimgpu.operators.rebinning import rebinned
 
 _SIGNS = np.array([[1, 1, -1, -1], [-1, 1, 1, -1]])  # of its images, in xslopes and in yslopes
 _MOST_OTHER_LIGHT = 0.05

@@ -17,7 +17,7 @@ from frimgpu.adapters._placement import Placement
 from frimgpu.common.arrays import Array
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
-from frimgpu.operators.sampling import rebinned
+from frimgpu.operators.rebinning import rebinned
 from frimgpu.reading.formats.specula import slope_order
 from frimgpu.reading.units import to_radians
 

@@ -261,7 +261,7 @@ def packed_places(sensor: Sensor, shape: Shape) -> NDArray:
     return sensor.pack(sensor.positions(shape))
 
 
-def weights_from_noise(sensor: Sensor, noise: Any, least: float, aliasing: float = 0.0) -> NDArray:
+def weights_from_noise(sensor: Sensor, noise: Any, least: float, aliasing: Any = 0.0) -> NDArray:
     """Return W = 1 / noise², shaped like the sensor's data, and zero where there is none.
 
     `noise` is one deviation, or an array of one of the sensor's `noise_shapes`. The sensor joins

@@ -173,6 +173,18 @@ class Geometry:
             )
         ]
 
+    def slopes_of(self, unknowns: NDArray) -> list[NDArray]:
+        """Return the frame that each star would give of one vector of generators, with no noise."""
+        pairs = zip(self.layers, self.split(unknowns.ravel().astype(float)), strict=True)
+        phases = [layer.fractal.apply(generators) for layer, generators in pairs]
+        frames = []
+        for line, rays in zip(self.sightlines, self.star_rays, strict=True):
+            seen = np.sum([own.apply(w) for own, w in zip(rays, phases, strict=True)], axis=0)
+            slopes, mask = line.slopes(seen), line.star.grid.mask
+            is_tilt = isinstance(line.star, TiltStar)
+            frames.append(slopes[:, mask].mean(axis=1) if is_tilt else slopes * mask)
+        return frames
+
     def columns(self, shapes: FrameShapes) -> tuple[list[NDArray], list[slice]]:
         """Find each star's slopes in a row that holds one frame of all stars end to end.
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from frimgpu.model.sensors.partly_lit import lit_patches
 from frimgpu.model.tomography.parts import GuideStar, finest_star
-from frimgpu.operators.sampling import rebinned
+from frimgpu.operators.rebinning import rebinned
 
 COARSE = 3  # times the finest pitch; the finest mask says little of a smaller lenslet
 _SAMPLES_A_CELL = 6  # of the finest mask, when it is laid over a coarse sensor
@@ -37,7 +38,7 @@ class Lenslets(NamedTuple):
         if self.illumination is None:
             return whole
         is_dark = rebinned(self.illumination, mask.shape) < _DARK
-        return whole * (rebinned(self.illumination, whole.shape) + np.kron(is_dark, patch))
+        return whole * (lit_patches(self.illumination, mask.shape, steps) + np.kron(is_dark, patch))
 
     def corners(self, steps: int) -> list[NDArray]:
         """Return the y and x in the pupil of those patches' corners, in metres."""

@@ -16,9 +16,12 @@ from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.common.once import computed_once
 from frimgpu.model.priors import Prior
 from frimgpu.model.sensors.base import mask_array
+from frimgpu.model.sensors.partly_lit import checked_light
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 ARCSEC = math.pi / 648_000
+# The heights in metres and the fractions at a typical site, for where no profile is known.
+STANDARD_PROFILE = (0, 1e3, 4e3, 8e3, 12e3, 16e3), (0.55, 0.14, 0.11, 0.08, 0.08, 0.04)
 IGNORABLE = ("tilt", "focus")
 MOST = {"layers": 256, "stars": 256, "mirrors": 256, "targets": 4096}
 _THINNEST_PROFILE = 50.0  # metres
@@ -43,7 +46,7 @@ class Atmosphere(Picklable):
         The zenith angle in degrees. It lengthens all distances, to the lasers too, and strengthens
         the turbulence.
     winds
-        Each layer's x and y velocity (layers, 2), in metres a second. Only `simulate` uses them.
+        Each layer's x and y velocity (layers, 2), in metres a second. No reconstruction uses them.
     """
 
     prior: Prior
@@ -90,6 +93,21 @@ class Atmosphere(Picklable):
         """The length of the line of sight over that of the vertical."""
         return 1 / math.cos(math.radians(self.zenith_angle))
 
+    @property
+    def isoplanatic_angle(self) -> float:
+        """The angle θ₀ at the zenith and at r0's wavelength, in arcseconds."""
+        return self._over_mean(abs(self.heights)) / ARCSEC
+
+    @property
+    def coherence_time(self) -> float:
+        """The time τ₀ at the zenith and at r0's wavelength, in seconds."""
+        return self._over_mean(np.hypot(*self.winds.T))
+
+    def _over_mean(self, values: NDArray) -> float:
+        """Return 0.314 r0 over the layers' mean of these values, to the power of 5/3."""
+        mean = float(self.fractions @ values ** (5 / 3)) ** 0.6
+        return 0.314 * getattr(self.prior, "r0", math.nan) / mean if mean else math.inf
+
 
 @dataclass(frozen=True, eq=False)
 class GuideStar(Picklable):
@@ -117,8 +135,9 @@ class GuideStar(Picklable):
         The sensor gives that many times the true slopes. `noise` is that of what it gives.
     illumination
         An image of the light on the sensor, of any resolution, with the edges of its grid. Each
-        slope is a mean over that light. By default a subaperture is evenly lit, unless it is at
-        least three times as wide as the finest star's: then that star's mask shows the lit part.
+        slope is a mean over that light. The lit share of each subaperture will do. By default a
+        subaperture is evenly lit, unless it is at least three times as wide as the finest star's:
+        then that star's mask shows the lit part.
     """
 
     mask: Any
@@ -157,7 +176,7 @@ class GuideStar(Picklable):
                 f"{width:g} m"
             )
         if self.illumination is not None:
-            vars(self).update(illumination=_checked_light(self.illumination, self.grid.shape))
+            vars(self).update(illumination=checked_light(self.illumination, self.grid.shape))
 
     @property
     def axes(self) -> NDArray:
@@ -307,15 +326,3 @@ def _place(name: str, value: Any) -> tuple[float, ...]:
     if place.shape != (2,):
         raise InputError(f"{name} is x and y in metres, not of shape {place.shape}")
     return tuple(place.tolist())
-
-
-def _checked_light(image: Any, cells: tuple[int, int]) -> NDArray:
-    light = _numbers("illumination", image)
-    if light.ndim != 2 or not light.size or light.min() < 0 or light.max() == 0:
-        raise InputError("illumination must be a 2-D image, not negative and not all dark")
-    if not math.isclose(light.shape[0] * cells[1], light.shape[1] * cells[0], rel_tol=0.05):
-        raise InputError(
-            f"illumination of shape {light.shape} cannot have the edges of {cells[0]} x "
-            f"{cells[1]} subapertures; crop or pad it to the sensor's grid"
-        )
-    return light / light.max()

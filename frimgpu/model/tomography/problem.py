@@ -12,9 +12,11 @@ from frimgpu.common.errors import InputError
 from frimgpu.common.once import computed_once
 from frimgpu.model.problem import Problem, median_noise
 from frimgpu.model.sensors.base import MATRIX, Shape
+from frimgpu.model.sensors.partly_lit import EXTRA_FOR_LAYERS, dark_shares
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.tomography.geometry import Geometry
-from frimgpu.model.tomography.parts import TiltStar
+from frimgpu.model.tomography.lenslets import COARSE
+from frimgpu.model.tomography.parts import TiltStar, finest_star
 from frimgpu.model.tomography.weights import StarWeights
 
 
@@ -51,7 +53,11 @@ class TomographyProblem(Problem):
         weights = []
         for n, star in enumerate(self.geometry.stars):
             try:
-                weights.append(StarWeights.of(star, self._noise(n), self._least(n), self.strength))
+                weights.append(
+                    StarWeights.of(
+                        star, self._noise(n), self._least(n), self.strength, self._extra(n)
+                    )
+                )
             except InputError as error:
                 raise InputError(f"star {n}: {error}") from None
         return weights
@@ -111,6 +117,16 @@ class TomographyProblem(Problem):
     def _noise(self, star: int) -> NDArray:
         given = None if self.noise is None else self.noise[star]
         return np.asarray(self.geometry.stars[star].noise if given is None else given, float)
+
+    def _extra(self, number: int) -> Any:
+        """Return the deviation that a fine star's partly lit lenslets add, as a map."""
+        stars = self.geometry.stars
+        star = stars[number]
+        is_fine = not isinstance(star, TiltStar) and star.pitch < COARSE * finest_star(stars).pitch
+        if star.illumination is None or not is_fine:
+            return 0.0
+        deviation = EXTRA_FOR_LAYERS * self.geometry.finest_deviation * self.strength**0.5
+        return deviation * star.gain * dark_shares(star.illumination, star.grid.mask)
 
     def _least(self, star: int) -> float:
         floor = self.noise_floor * self.geometry.finest_deviation

@@ -5,6 +5,7 @@ takes two steps, so that the rays stay separable: they give the phase on an upri
 pupil, and a sparse matrix takes that to the slopes.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from frimgpu.model.sensors.partly_lit import PATCHES
 from frimgpu.model.sensors.shack_hartmann import corners_of
 from frimgpu.model.tomography.beams import Beam, Grid
 from frimgpu.model.tomography.lenslets import Lenslets, lenslets_of
@@ -104,6 +106,8 @@ def _by_lattice(lenslets: Lenslets, beam: Beam, spacing: float, ground_point: ND
     star = lenslets.star
     is_aligned = star.rotation % 90 == 0
     steps = beam.steps * (1 if is_aligned else _PATCHES)
+    if star.illumination is not None:
+        steps *= math.ceil(PATCHES / steps)
     light = lenslets.light(steps)
     corners = np.array(lenslets.corners(steps))
     # Interpolating blurs. So the lattice takes the sensor's own points, or else the ground's.

@@ -31,14 +31,20 @@ class StarWeights(NamedTuple):
     of_mean: NDArray | None  # a tilt star's xx, xy and yy
 
     @classmethod
-    def of(cls, star: GuideStar, noise: Any, least: float, strength: float) -> "StarWeights":
+    def of(
+        cls, star: GuideStar, noise: Any, least: float, strength: float, extra: Any = 0.0
+    ) -> "StarWeights":
         """Compute a star's weights, times `strength`.
 
-        A deviation below `least` counts as `least`.
+        A deviation below `least` counts as `least`. A map of `extra` deviations is then added.
         """
         ignored = np.array([word in star.ignore for word in ("tilt", "tilt", "focus")])
         if not isinstance(star, TiltStar):
-            return cls(strength * _inverse_covariance(star.grid, noise, least), ignored, None)
+            xx, xy, yy = cells = _inverse_covariance(star.grid, noise, least)
+            if np.any(extra):  # (W⁻¹ + extra² I)⁻¹, which also holds where W is zero
+                added = extra**2 * (xx * yy - xy**2)
+                cells = np.stack([xx + added, xy, yy + added]) / (1 + extra**2 * (xx + yy + added))
+            return cls(strength * cells, ignored, None)
         noise = np.asarray(noise, float)
         mask = star.grid.mask
         if noise.shape not in ((), (2,), (2, 2)):

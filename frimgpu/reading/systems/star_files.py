@@ -121,6 +121,14 @@ def star_sources(
     return by_star
 
 
+def has_one_star(path: Path, options: SlopeOptions, system: System) -> bool:
+    """Tell whether a file can be read, and holds a single sensor's slopes."""
+    try:
+        return not _places(path, options, system.stars)
+    except InputError:
+        return False
+
+
 def _opened(paths: list[Path], options: SlopeOptions, system: System) -> list[list[SlopeSource]]:
     stars = system.stars
     if options.y_slopes is not None:

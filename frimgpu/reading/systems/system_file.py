@@ -11,6 +11,7 @@ from frimgpu.common.errors import InputError
 from frimgpu.model.priors import r0_of_seeing, turbulence
 from frimgpu.model.timing import Timing
 from frimgpu.model.tomography.parts import (
+    STANDARD_PROFILE,
     Atmosphere,
     GuideStar,
     require_at_most,
@@ -21,10 +22,13 @@ from frimgpu.reading.systems.dialects import system_table
 from frimgpu.reading.systems.star_tables import STAR_KEYS, Telescope, mask_of, stars_of
 from frimgpu.reading.systems.toml_text import as_toml
 from frimgpu.reading.systems.values import NEEDED, checked_table, listed_directions, number_list
-from frimgpu.tomography.system import System
-from frimgpu.tomography.tomograph import SAMPLING
+from frimgpu.tomography.profile.estimation import OUTER_SCALE
+from frimgpu.tomography.sky import SAMPLING
+from frimgpu.tomography.system import SCIENCE_WAVELENGTH, System
 
-SYSTEM_FORMAT = 1
+SYSTEM_FORMAT = 2  # which has the keys below, and may leave out the profile
+_OF_FORMAT_2 = {"mirror_pitches", "science_wavelength"}
+_TYPICAL_R0 = 0.15  # metres
 _PRESETS = Path(__file__).with_name("presets")
 _TOP = {
     "format": SYSTEM_FORMAT,
@@ -39,7 +43,9 @@ _TOP = {
     "targets": None,
     "polar_targets": None,
     "mirror_heights": [0],
-    "atmosphere": NEEDED,
+    "mirror_pitches": None,
+    "science_wavelength": SCIENCE_WAVELENGTH,
+    "atmosphere": {},
     "stars": NEEDED,
 }
 _AIR = {
@@ -47,8 +53,8 @@ _AIR = {
     "seeing": None,
     "r0_wavelength": 500e-9,
     "outer_scale": None,
-    "heights": NEEDED,
-    "fractions": NEEDED,
+    "heights": None,
+    "fractions": None,
     "wind_speeds": None,
     "wind_angles": None,
 }
@@ -86,7 +92,10 @@ def system_as_toml(source: str | os.PathLike) -> str:
     """Write any system that `load_system` takes as the text of a self-contained system file."""
     system = load_system(source)
     path = system_path(source)
-    table: dict[str, Any] = {"format": SYSTEM_FORMAT, "name": system.name} | system_table(path)
+    stated = system_table(path)
+    is_new = _OF_FORMAT_2 & stated.keys() or system.profile == "unknown"
+    table: dict[str, Any] = {"format": SYSTEM_FORMAT if is_new else 1, "name": system.name}
+    table |= stated
     telescope = _telescope(checked_table("the file", table, _TOP), path)
     for group in table["stars"]:
         if isinstance(group.get("mask"), str):
@@ -120,10 +129,21 @@ def _r0(air: dict[str, Any], wavelength: float) -> float:
     return magnitude("r0", r0) * (wavelength / stated_at) ** 1.2
 
 
-def _system(top: dict[str, Any], path: Path) -> System:
-    telescope = _telescope(top, path)
-    air = checked_table("[atmosphere]", top["atmosphere"], _AIR)
-    r0 = _r0(air, telescope.wavelength)
+def _atmosphere(air: dict[str, Any], wavelength: float, zenith_angle: Any) -> Atmosphere:
+    """Build the atmosphere. One with no profile gets a typical one, for the checks of the data."""
+    if air["heights"] is None and air["fractions"] is None:
+        if stated := [key for key in ("wind_speeds", "wind_angles") if air[key] is not None]:
+            raise InputError(
+                f"[atmosphere] has {stated[0]!r}, and so needs 'heights' and 'fractions'; to learn "
+                "the profile from the slopes, leave that out too"
+            )
+        outer_scale = OUTER_SCALE if air["outer_scale"] is None else air["outer_scale"]
+        typical = {"r0": _TYPICAL_R0} if air["r0"] is None and air["seeing"] is None else {}
+        prior = turbulence(_r0(air | typical, wavelength), outer_scale)
+        return Atmosphere(prior, *STANDARD_PROFILE, zenith_angle)
+    if lacking := [key for key in ("heights", "fractions") if air[key] is None]:
+        raise InputError(f"[atmosphere] needs {lacking[0]!r}")
+    prior = turbulence(_r0(air, wavelength), air["outer_scale"])
     winds = None
     if air["wind_speeds"] is not None:
         speeds = number_list("wind_speeds", air["wind_speeds"])
@@ -131,8 +151,25 @@ def _system(top: dict[str, Any], path: Path) -> System:
         if not len(speeds) == len(angles) == np.size(air["heights"]):
             raise InputError("[atmosphere] needs a wind speed and angle for each layer")
         winds = np.c_[speeds * np.cos(angles), speeds * np.sin(angles)]
-    prior = turbulence(r0, air["outer_scale"])
-    atmosphere = Atmosphere(prior, air["heights"], air["fractions"], top["zenith_angle"], winds)
+    return Atmosphere(prior, air["heights"], air["fractions"], zenith_angle, winds)
+
+
+def _mirror_pitches(given: Any, mirrors: int) -> tuple[float, ...] | None:
+    if given is None:
+        return None
+    pitches = number_list("mirror_pitches", given).tolist()
+    if len(pitches) != mirrors:
+        raise InputError(f"give one of mirror_pitches for each of the {mirrors} mirror_heights")
+    return tuple(magnitude("each of mirror_pitches", each) for each in pitches)
+
+
+def _system(top: dict[str, Any], path: Path) -> System:
+    telescope = _telescope(top, path)
+    air = checked_table("[atmosphere]", top["atmosphere"], _AIR)
+    atmosphere = _atmosphere(air, telescope.wavelength, top["zenith_angle"])
+    profile = "preset" if path.parent == _PRESETS else "stated"
+    if (science := magnitude("science_wavelength", top["science_wavelength"])) > 1e-2:
+        raise InputError("science_wavelength is in metres, such as 1.65e-6")
     telescope = telescope._replace(airmass=atmosphere.airmass)
 
     if not isinstance(top["stars"], list) or not top["stars"]:
@@ -170,4 +207,7 @@ def _system(top: dict[str, Any], path: Path) -> System:
         delay=tuple(delays),
         exposure=tuple(exposures),
         files=tuple(str(each.absolute()) for each in files),
+        mirror_pitches=_mirror_pitches(top["mirror_pitches"], len(mirror_heights)),
+        science_wavelength=science,
+        profile="unknown" if air["heights"] is None else profile,
     )

@@ -78,6 +78,7 @@ class _Reader:
             "atmosphere": self._strength() | self._layers(),
             "stars": self._high_order(control),
         }
+        table |= self._for_the_budget(science, len(table["mirror_heights"]))
         if "sources_lo" in self._sections:
             table["stars"] += self._low_order(control, rate, table["stars"][0]["subapertures"])
         self._assumed.append(
@@ -90,6 +91,21 @@ class _Reader:
                 "the stars are those of the sources, and not of ASTERISM_SELECTION"
             )
         return {"note": note_of("TIPTOP", self._assumed)} | table
+
+    def _for_the_budget(self, science: Section, mirrors: int) -> dict[str, Any]:
+        """Return the mirrors' pitches and the science wavelength, as far as they are stated."""
+        found = {}
+        pitches = self._section("DM", is_needed=False).array("DmPitchs", 0).ravel()
+        if pitches.min() > 0 and len(pitches) in (1, mirrors):
+            found["mirror_pitches"] = rounded(np.broadcast_to(pitches, mirrors))
+        else:
+            self._assumed.append("the mirrors have the first sensor's pitch")
+        wavelengths = science.array("Wavelength", 0).ravel()
+        if wavelengths[0]:
+            found["science_wavelength"] = float(wavelengths[0])
+        if len(set(wavelengths)) > 1:
+            self._assumed.append("the first science wavelength is used")
+        return found
 
     def _section(self, name: str, is_needed: bool = True) -> Section:
         values = self._sections.get(name.lower(), None if is_needed else {})

@@ -1,0 +1,1 @@
+"""Learns the turbulence's profile and winds from several stars' slopes."""
