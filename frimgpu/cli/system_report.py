@@ -146,7 +146,7 @@ def budget_lines(system: System) -> Iterator[str]:
 
 
 def _field_figure(system: System) -> Any:
-    reach = max(
+    reach = 1.15 * max(
         abs(np.array([*system.targets, *(star.direction for star in system.stars)])).max(), 5
     )
     along = np.linspace(-reach, reach, _FIELD_POINTS)

@@ -227,7 +227,7 @@ class Identifier:
             by_memory = zip(*vars(self._moments).values(), strict=True)
             estimates += [self._fit(EchoMoments(*moments)) for moments in by_memory]
         least = np.take(_LEAST_CHANGE, self._probes.kinds)
-        significant = _SIGNIFICANT[int(self._moments.blocks.max() > 1)]
+        significant = _SIGNIFICANT[int(self._moments.blocks.max(initial=0) > 1)]
         for delay, changes, errors in estimates:
             scores = abs(changes) / np.maximum(errors, 1e-9) * (abs(changes) > least)
             # Several that are each in doubt may be sure together.

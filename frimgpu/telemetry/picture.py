@@ -55,6 +55,7 @@ def _dots(axes: Any, when: NDArray, places: Any, sizes: NDArray, colour: str) ->
     is_known = np.isfinite(places) & np.isfinite(sizes)
     rows = np.nonzero(is_known)[0]
     areas = _LARGEST_DOT * sizes[is_known] / sizes[is_known].max(initial=1e-30)
+    axes.margins(y=0.12)
     axes.scatter(when[rows], np.asarray(places)[is_known], areas, colour, alpha=0.7, linewidths=0)
 
 
@@ -99,7 +100,7 @@ def _spectra(axes: Any, zernikes: Any) -> None:
     alike = zernikes[np.isclose(steps, values[counts.argmax()], equal_nan=True)]
     for noll, (name, style) in _SHOWN_MODES.items():
         rows = alike[alike["noll"] == noll]
-        if len(rows) and np.isfinite(rows["frequency"][0, 1]):
+        if len(rows) and np.isfinite(rows["turbulence_spectrum"][0, 1]):
             for kind, colour in _KINDS.items():
                 spectrum = rows[f"{kind}_spectrum"].mean(axis=0)[1:]
                 axes.loglog(

@@ -26,7 +26,6 @@ class StarsWindow(NamedTuple):
     """What several stars show. The `atmosphere` is None if they cannot tell it."""
 
     atmosphere: Atmosphere | None  # with r0 at the system's wavelength
-    has_winds: bool
     lines: Lines  # of the tilt, in radians on the sky
     findings: list[Finding]
 
@@ -52,7 +51,7 @@ class StarsAnalysis:
         """Analyse a window, a few frames at a time."""
         lines, findings = self._vibrations(frames)
         try:
-            air, _, has_winds = measure_atmosphere(
+            air, _ = measure_atmosphere(
                 self._chunks(frames),
                 self._stars,
                 self._system.atmosphere,
@@ -60,10 +59,10 @@ class StarsAnalysis:
                 self._backend,
             )
         except TooLittleToTell as error:
-            return StarsWindow(None, False, lines, [*findings, note(f"no profile: {error}")])
-        if not has_winds:
-            findings.append(note("too short for the coherence time"))
-        return StarsWindow(air, has_winds, lines, findings)
+            return StarsWindow(None, lines, [*findings, note(f"no profile: {error}")])
+        if np.isnan(air.coherence_time):
+            findings.append(note("no coherence time: it is too short, or nothing is seen to move"))
+        return StarsWindow(air, lines, findings)
 
     def _chunks(self, frames: range) -> Iterator[list[NDArray]]:
         files = [self._files[n] for n in comparable_stars(self._stars)]

@@ -133,7 +133,7 @@ def _of_stars(stars: StarsWindow, wavelength: float) -> dict[str, Any]:
     unused = np.full(MOST_LAYERS - len(air.heights), np.nan)
     return numbers | {
         "isoplanatic_angle": scale * air.isoplanatic_angle,
-        "coherence_time": scale * air.coherence_time * 1e3 if stars.has_winds else math.nan,
+        "coherence_time": scale * air.coherence_time * 1e3,
         "layer_heights": np.r_[air.heights.round(), unused],
         "layer_fractions": np.r_[air.fractions, unused],
     }

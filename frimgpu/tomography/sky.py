@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from frimgpu._pickles import Picklable
 from frimgpu.common.arrays import float_type
 from frimgpu.common.checks import magnitude, whole_number
+from frimgpu.common.errors import InputError
 from frimgpu.common.memory import require_frames_fit, require_room
 from frimgpu.common.messages import logger
 from frimgpu.model.screens import EVERY_WAVE, Screens, screen_bytes
@@ -126,6 +127,8 @@ class Sky:
         self._air = atmosphere
         self._stars = stars
         self._rate = None if rate is None else magnitude("rate", rate)
+        if rate is not None and np.isnan(atmosphere.winds).any():
+            raise InputError("the atmosphere's winds are not known; give some, or no rate")
         self._random = np.random.default_rng(whole_number("seed", seed, 0))
         self._step = ground_spacing(stars, whole_number("sampling", sampling)) / _FINER
         self.targets = directions_of("targets", targets)
@@ -159,7 +162,8 @@ class Sky:
             seen: list[Any] = [0.0] * len(self._stars)
             phase: list[Any] = [0.0] * len(self.targets)
             for n, (corner, _) in enumerate(self._covers):
-                upwind = -air.winds[n, ::-1] * frame / (self._rate or math.inf) / self._step
+                moved = air.winds[n, ::-1] * frame / self._rate if self._rate else np.zeros(2)
+                upwind = -moved / self._step
                 side = self._sides[n]
                 grid = Grid(self._distances[n], self._step, (corner[0], corner[1]), side)
                 w = screens[n].window(*(upwind[:, None] + np.arange(side)))[0]

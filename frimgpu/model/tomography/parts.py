@@ -46,7 +46,8 @@ class Atmosphere(Picklable):
         The zenith angle in degrees. It lengthens all distances, to the lasers too, and strengthens
         the turbulence.
     winds
-        Each layer's x and y velocity (layers, 2), in metres a second. No reconstruction uses them.
+        Each layer's x and y velocity (layers, 2), in metres a second, or all NaN if they are not
+        known. No reconstruction uses them.
     """
 
     prior: Prior
@@ -83,7 +84,9 @@ class Atmosphere(Picklable):
             )
         if (angle := _numbers("zenith_angle", self.zenith_angle)).ndim or not 0 <= angle <= 80:
             raise InputError(f"zenith_angle is 0 to 80 degrees, not {self.zenith_angle}")
-        winds = _numbers("winds", np.zeros((len(heights), 2)) if self.winds is None else self.winds)
+        winds = np.zeros((len(heights), 2)) if self.winds is None else self.winds
+        winds = host_array("winds", winds).astype(float)
+        winds = winds if np.isnan(winds).all() else _numbers("winds", winds)
         if winds.shape != (len(heights), 2):
             raise InputError(f"winds must have shape {(len(heights), 2)}, not {winds.shape}")
         vars(self).update(heights=heights, fractions=fractions / fractions.sum(), winds=winds)

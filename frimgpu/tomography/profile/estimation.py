@@ -26,7 +26,7 @@ _FEWEST_SAMPLES = 250  # frequencies times independent frames
 _FEWEST_FREQUENCIES = 8
 _FEWEST_FRAMES = 4
 _LEAST_SHEAR = 0.5  # pitches at 10 km, between the widest pair
-_WIND_SECONDS = 1.0  # the shortest recording that tells the winds
+_WIND_SECONDS = 1.5  # the shortest recording that tells the winds
 MOST_LAYERS = 10
 _THICKNESS = 0.1  # pitches of shear, as the RMS over the merged layers
 
@@ -40,7 +40,6 @@ class MeasuredSky(NamedTuple):
 
     atmosphere: Atmosphere
     noises: dict[int, float]
-    has_winds: bool
 
 
 def estimate_atmosphere(
@@ -65,7 +64,7 @@ def estimate_atmosphere(
     stars
         The GuideStars, and any TiltStars.
     rate
-        The frame rate in Hz. With it the winds are estimated too, which takes a second of frames.
+        The frame rate in Hz. With it the winds are estimated too, which takes 1.5 s of frames.
     outer_scale
         The outer scale to assume, in metres, or None for none. The fit hardly depends on it.
     zenith_angle
@@ -77,7 +76,7 @@ def estimate_atmosphere(
     -------
     Atmosphere
         It has at most ten layers, and r0 at the slopes' wavelength. Without a `rate`, its winds are
-        zero.
+        zero. With one, they are NaN if the frames cannot tell them.
 
     Raises
     ------
@@ -114,12 +113,7 @@ def estimate_atmosphere(
             parts = (real_array("slopes", each[first : first + CHUNK]) for each in arrays.values())
             yield [by_axis(stars[n], to_host(part)) for n, part in zip(arrays, parts, strict=True)]
 
-    found = measure_atmosphere(chunks(), stars, assumed, rate, backend)
-    if rate is not None and not found.has_winds:
-        raise TooLittleToTell(
-            f"the winds take {_WIND_SECONDS:g} s of frames; give more, or leave out the rate"
-        )
-    return found.atmosphere
+    return measure_atmosphere(chunks(), stars, assumed, rate, backend).atmosphere
 
 
 def by_axis(star: GuideStar, frames: NDArray) -> NDArray:
@@ -166,10 +160,9 @@ def measure_atmosphere(
     ):
         raise too_few
 
-    winds = np.zeros((len(profile.strengths), 2))
-    has_winds = rate is not None and measured.frames >= _WIND_SECONDS * rate
-    if rate is not None and has_winds:
-        winds = fit_winds(profile, model, measured.products()[1:], np.divide(lags, rate))
+    winds = np.full((len(profile.strengths), 2), 0.0 if rate is None else np.nan)
+    if rate is not None and measured.frames >= _WIND_SECONDS * rate:
+        winds = fit_winds(profile, model, measured.products(), np.divide(measured.lags, rate))
     groups = _groups(profile.distances * widest_angle(used) / pitch, profile.strengths)
     distances, strengths, winds = zip(
         *(_merged(profile.distances[own], profile.strengths[own], winds[own]) for own in groups),
@@ -184,9 +177,7 @@ def measure_atmosphere(
         winds,
     )
     gains = np.array([star.gain for star in used])
-    return MeasuredSky(
-        atmosphere, dict(zip(numbers, gains * profile.noises, strict=True)), has_winds
-    )
+    return MeasuredSky(atmosphere, dict(zip(numbers, gains * profile.noises, strict=True)))
 
 
 def _groups(shears: NDArray, strengths: NDArray) -> list[NDArray]:

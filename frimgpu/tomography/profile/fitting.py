@@ -32,6 +32,7 @@ class Profile(NamedTuple):
     strengths: NDArray  # each layer's r0^(-5/3), with r0 in metres
     spectra: NDArray  # of each layer at its strength, (layers, frequencies, rows, rows)
     noises: NDArray  # each star's deviation in radians, the mean over its lenslets and axes
+    of_noise: NDArray  # the cross-spectra of that noise
     static: NDArray  # the cross-spectra of the sensors' own offsets
     whiten: Callable[[NDArray], NDArray]
     independent_frames: float
@@ -76,6 +77,7 @@ def fit_profile(measured: StarSpectra, model: LayerSpectra, airmass: float) -> P
         strengths=strengths[has_any],
         spectra=layers[has_any] * strengths[has_any, None, None, None].astype("f4"),
         noises=np.sqrt(amounts[len(layers) :].reshape(count, -1).sum(axis=1) / 2),
+        of_noise=np.tensordot(amounts[len(layers) :], noises, 1),
         static=of_means - of_turbulence,
         whiten=whiten,
         independent_frames=min(measured.frames, 1 + 1 / max(share, 1e-9)),
