@@ -25,7 +25,7 @@ INTERNAL = {
 }  # of a stream
 INTERNAL |= {"grid", "in_radians", "measured", "sensor", "slopes_over"}
 INTERNAL |= {"common_gain", "is_far_from", "nominal"}  # of a plant
-INTERNAL |= {"simulated_errors"}
+INTERNAL |= {"simulated_frames"}  # of a reconstructor
 INTERNAL |= {"makeCMat", "setup"}  # of the adapters
 
 

@@ -94,6 +94,20 @@ class Doubts:
                 warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Drop the notes of models that are built on the side, which would repeat the main one's."""
+
+    def is_serious(record: logging.LogRecord) -> bool:
+        return record.levelno > logging.INFO or "compiling" in str(record.msg)
+
+    logger.addFilter(is_serious)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_serious)
+
+
 def counted(count: int, noun: str) -> str:
     """Return a phrase such as "1 frame" or "2 frames"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from frimgpu._pickles import Picklable
 from frimgpu.common.once import computed_once
 from frimgpu.reconstructor.batch import Request, reconstruct_batch
-from frimgpu.reconstructor.expected_error import frames_for, solved_plainly, variance_of
+from frimgpu.reconstructor.expected_error import solved_plainly, variance_of
 from frimgpu.reconstructor.lazy import reconstruct_lazily
 from frimgpu.reconstructor.matrices import whole_matrix
 from frimgpu.reconstructor.planning import JobOutline, plan
@@ -105,19 +105,16 @@ class ReconstructorBase(Picklable):
         float or ndarray
             The variance over the support in rad². A Tomograph gives one for each target.
         """
-        variance = variance_of(
-            self.simulated_errors, self._setup.problem.sensors[0].support, ignore
-        )
+        variance = variance_of(self._errors, self._setup.problem.sensors[0].support, ignore)
         return variance if np.ndim(variance) else float(variance)
 
     @computed_once
-    def simulated_errors(self) -> NDArray:
-        """The errors (frames, ..., ny + 1, nx + 1) on simulated frames. They are not public."""
-        slopes, phase = self._simulated(frames_for(self._setup.problem.sensors[0].support))
+    def _errors(self) -> NDArray:
+        slopes, phase = self.simulated_frames()
         return solved_plainly(self._setup, slopes) - phase
 
-    def _simulated(self, frames: int) -> tuple[list[NDArray], NDArray]:
-        """Return each sensor's slopes of that many independent frames, and the true phase."""
+    def simulated_frames(self) -> tuple[list[NDArray], NDArray]:
+        """Return each sensor's slopes of some independent frames, and their true phase."""
         raise NotImplementedError
 
     def _reconstruct(self, slopes: Any, request: Request) -> Result:

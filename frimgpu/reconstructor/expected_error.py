@@ -24,7 +24,10 @@ def frames_for(support: NDArray) -> int:
 
 
 def solved_plainly(setup: Setup, slopes: list[NDArray]) -> NDArray:
-    """Reconstruct each sensor's simulated frames, with no search for faults in them."""
+    """Reconstruct each sensor's simulated frames, with no search for faults in them.
+
+    The CPU does it, since making these few frames there has taken longer already.
+    """
     problem = setup.problem
     # A sensor that saturates would refuse strong frames, though they are of its linear model.
     scale = 1.0 if all(sensor.is_linear for sensor in problem.sensors) else 0.1 / slopes[0].std()
@@ -33,7 +36,7 @@ def solved_plainly(setup: Setup, slopes: list[NDArray]) -> NDArray:
     request = Request(
         iterations=None, tolerance=1.0, max_iterations=None, reject=np.inf, is_quiet=True
     )
-    return reconstruct_batch(setup, named, request).phase / scale
+    return reconstruct_batch(setup.on_the_cpu(), named, request).phase / scale
 
 
 def variance_of(errors: NDArray, support: NDArray, ignore: Any = ()) -> Any:

@@ -18,6 +18,7 @@ from frimgpu.model.sensors.partly_lit import EXTRA_FOR_ONE_SENSOR, checked_light
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.reconstructor.base import ReconstructorBase
 from frimgpu.reconstructor.batch import Request
+from frimgpu.reconstructor.expected_error import frames_for
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import Setup, SolverOptions
 from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Iterations, Stream, resolved_iterations
@@ -152,7 +153,7 @@ class Reconstructor(ReconstructorBase):
         self._sensor = sensor
         self._setup = Setup(problem, prior, options, recipe=("Reconstructor", arguments))
 
-    def _simulated(self, frames: int) -> tuple[list[NDArray], NDArray]:
+    def simulated_frames(self) -> tuple[list[NDArray], NDArray]:
         stated = self._setup.recipe[1]
         sensor, prior = self._sensor, self._setup.prior
         screens = "fourier" if isinstance(prior, Kolmogorov | VonKarman) else "fractal"
@@ -161,7 +162,7 @@ class Reconstructor(ReconstructorBase):
             prior,
             0,
             stated["pitch"],
-            frames=frames,
+            frames=frames_for(sensor.support),
             aliasing=stated["aliasing"],
             screens=screens,
         )

@@ -237,6 +237,14 @@ class Setup:
             return self
         return Setup(problem, self.prior, self.options, self.recipe)
 
+    def on_the_cpu(self) -> "Setup":
+        """Make another set-up of the same problem, which opens no GPU and picks its own method."""
+        name = "auto" if self.options.backend == "cupy" else self.options.backend
+        options = SolverOptions(self.options.dtype, name, threads=self.options.threads)
+        other = Setup(self.problem, self.prior, options, self.recipe)
+        other._backends["cupy"] = None
+        return other
+
     def layer_buffer(self, slopes: Array) -> Array:
         """Allocate `Job.layers` for these frames, on their device."""
         shape = len(slopes), *self.problem.unknowns_shape

@@ -8,25 +8,26 @@ from numpy.typing import NDArray
 
 from frimgpu.common.checks import one_of
 from frimgpu.common.errors import InputError
-from frimgpu.common.messages import logger
+from frimgpu.common.messages import logger, quietly
 from frimgpu.model.priors import turbulence
 from frimgpu.model.tomography.parts import Atmosphere
 from frimgpu.reading.slopes.frames import Sample
+from frimgpu.reconstructor.expected_error import frames_for, solved_plainly, variance_of
+from frimgpu.reconstructor.setup import setup_of
 from frimgpu.runs.instruments import Instrument
 from frimgpu.runs.options import PROFILES, RunOptions
 from frimgpu.tomography.profile.estimation import (
     CHUNK,
-    MeasuredSky,
     TooLittleToTell,
     measure_atmosphere,
 )
-from frimgpu.tomography.profile.mismatch import cost_of
 from frimgpu.tomography.profile.spectra import comparable_stars
 from frimgpu.tomography.system import System
 
 _SAMPLED = 384  # frames, spread evenly over the run
 _FEWEST = 16  # frames, for a look that nobody asked for
-_PLAINLY_WORSE = 1.03  # times the error variance
+_TARGETS = 4  # the most that a profile is judged toward
+_PLAINLY_WORSE = 1.05  # times the error variance
 
 
 def with_chosen_profile(
@@ -74,7 +75,7 @@ def with_chosen_profile(
             logger.info("%s; --profile learn %s", is_kept, saving)
             return instrument
         logger.info("the preset's profile does not suit the slopes, and their own %s", saving)
-    learnt = _rounded(found.atmosphere)
+    learnt = _rounded(found)
     layers = zip(learnt.heights, learnt.fractions, strict=True)
     logger.info(
         "learnt r0 %.3g m at the slopes' wavelength, and the profile %s",
@@ -92,18 +93,28 @@ def _spread_frames(instrument: Instrument, system: System) -> Iterator[list[NDAr
         yield [instrument.frames[n].read(part, np.float32) for n in comparable_stars(system.stars)]
 
 
-def _measured(system: System, chunks: Iterable[list[NDArray]], options: RunOptions) -> MeasuredSky:
+def _measured(system: System, chunks: Iterable[list[NDArray]], options: RunOptions) -> Atmosphere:
     """Estimate the atmosphere from chunks of the comparable stars' packed frames."""
-    backend = "cupy" if options.backend == "cupy" else "numpy"
+    backend = "auto" if options.backend in (None, "auto", "cupy") else "numpy"
     by_axes = ([own.reshape(len(own), 2, -1) for own in chunk] for chunk in chunks)
     return measure_atmosphere(by_axes, system.stars, system.atmosphere, None, backend)
 
 
-def _cost(system: System, found: MeasuredSky) -> float:
-    """Return the error variance with the system's profile, over that with the one that is found."""
-    stars = [system.stars[n] for n in found.noises]
-    noise = float(np.mean([each / system.stars[n].gain for n, each in found.noises.items()]))
-    return cost_of(system.atmosphere, found.atmosphere, stars, noise, system.targets)
+def _cost(system: System, found: Atmosphere) -> float:
+    """Return the error variance with the system's profile, over that with the one that is found.
+
+    Both reconstruct the same few frames, which are simulated with the latter. Tilt is left out.
+    """
+    system = replace(system, targets=system.targets[:: -(-len(system.targets) // _TARGETS)])
+    true = replace(system, atmosphere=found, profile="learnt")
+    frames = frames_for(system.stars[0].grid.support) // 8
+    with quietly():
+        data = true.simulate(frames=frames, rate=None)
+        stated, best = (
+            solved_plainly(setup_of(each.tomograph()), data.slopes) for each in (system, true)
+        )
+    errors = [variance_of(each - data.phase, data.support, "tilt") for each in (stated, best)]
+    return float(errors[0].mean() / errors[1].mean())
 
 
 def _rounded(air: Atmosphere) -> Atmosphere:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.analysis import estimation
-from frimgpu.common.messages import Finding, note
+from frimgpu.common.messages import Finding, note, quietly
 from frimgpu.model.aliasing import aliasing_of
 from frimgpu.model.priors import Prior, turbulence
 from frimgpu.model.status import Status
@@ -20,8 +20,9 @@ from frimgpu.reading.loops.turbulence import static_mirrors
 from frimgpu.reading.slopes.frames import Sample
 from frimgpu.reading.slopes.source import SlopeSource
 from frimgpu.reading.star_order import comparable, misplaced
-from frimgpu.reconstructor.expected_error import frames_for, variance_of
+from frimgpu.reconstructor.expected_error import frames_for, solved_plainly, variance_of
 from frimgpu.reconstructor.review import SATURATION
+from frimgpu.reconstructor.setup import setup_of
 from frimgpu.runs.chunks import ChunkSolver
 from frimgpu.runs.instruments import Instrument
 from frimgpu.runs.models import Model, Segment, samples_of
@@ -39,7 +40,7 @@ _FAR_OFF = 8.0
 # By sampling, the largest share of the slopes' variance that the layers missed in random systems.
 _TOO_FINE = {1: 0.04, 2: 0.001}
 _FEW_CORNERS = 1500  # of a pupil whose error takes no time to predict
-_ALIASED = 0.6  # of the aliasing; real lenslets' slopes show more noise than that
+_SHOWN_ALIASING = 0.66  # of its deviation: the rest looks like a wavefront, and not like noise
 # What is said of the frames that have each bit of the status.
 _ABOUT_FRAMES = {
     Status.NO_DATA: Finding("there are no slopes in {frames}, so the phase there is NaN"),
@@ -168,11 +169,16 @@ def expected_errors(
     is_cheap = frames_for(support) <= len(instrument.frames[0]) or support.sum() <= _FEW_CORNERS
     if not (is_turbulence and converges and is_cheap and len(task.models) == 1):
         return {}
-    # A reconstructor of its own, so that the run's plan does not depend on this.
-    arguments = task.arguments | {"preconditioner": "auto"}
-    if models and instrument.has_square_lenslets:
-        arguments |= _with_true_aliasing(models[0], arguments)
-    errors = task.reconstructor_type(**arguments).simulated_errors
+    # This process may have no GPU, though its workers do.
+    backend = "auto" if options.backend == "cupy" else task.arguments.get("backend", "auto")
+    kept = {k: v for k, v in task.arguments.items() if k not in ("device", "path")}
+    arguments = kept | {"backend": backend, "preconditioner": "auto"}
+    with quietly():
+        used = source = task.reconstructor_type(**arguments)
+        if models and instrument.has_square_lenslets and options.aliasing is not False:
+            source = task.reconstructor_type(**_with_true_aliasing(models[0], arguments))
+        slopes, phase = source.simulated_frames()
+    errors = solved_plainly(setup_of(used), slopes) - phase
     found = {"error_variance": variance_of(errors, support, () if shown.has_tilt else "tilt")}
     if shown.zernikes:
         coefficients = errors.reshape(*errors.shape[:-2], -1) @ shown.zernike_fit().T
@@ -183,11 +189,11 @@ def expected_errors(
 
 def _with_true_aliasing(model: Model, arguments: dict[str, Any]) -> dict[str, Any]:
     """Part the aliasing from a run's noise, so that it is simulated with the fine turbulence."""
-    aliasing = aliasing_of(arguments["prior"], arguments["pitch"])
-    if model.total_noise < _ALIASED * aliasing:  # so the sensor is nearly ideal
-        return {}
-    rest = math.sqrt(max(model.total_noise**2 - aliasing**2, (0.1 * aliasing) ** 2))
-    return {"noise": rest, "aliasing": True}
+    shown = _SHOWN_ALIASING * aliasing_of(arguments["prior"], arguments["pitch"])
+    if model.total_noise < 0.8 * shown:  # so the sensor is nearly ideal
+        return arguments
+    rest = math.sqrt(max(model.total_noise**2 - shown**2, (0.1 * shown) ** 2))
+    return arguments | {"noise": rest, "aliasing": True}
 
 
 def review(chosen: range, status: NDArray) -> Iterator[Finding]:

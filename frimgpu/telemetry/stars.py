@@ -51,7 +51,7 @@ class StarsAnalysis:
         """Analyse a window, a few frames at a time."""
         lines, findings = self._vibrations(frames)
         try:
-            air, _ = measure_atmosphere(
+            air = measure_atmosphere(
                 self._chunks(frames),
                 self._stars,
                 self._system.atmosphere,

@@ -59,8 +59,9 @@ def budget_of(system: System, directions: NDArray | None = None, **options: Any)
     frames = frames_for(support) * 3 // 4
     shortest = 2 * finest_star(system.stars).pitch
 
-    def frames_of(band: tuple[float, float]) -> tuple[Sky, list[NDArray], NDArray]:
-        sky = Sky(system.atmosphere, system.stars, directions, None, 0, system.sampling, band)
+    def without_noise(band: tuple[float, float]) -> tuple[Sky, list[NDArray], NDArray]:
+        air, stars = system.atmosphere, system.stars
+        sky = Sky(air, stars, directions, None, 0, system.sampling, band, thrifty=True)
         slopes, phases = zip(*itertools.islice(sky, frames), strict=True)
         by_star = [
             np.mean(np.array(own)[..., star.grid.mask], axis=-1)
@@ -70,8 +71,8 @@ def budget_of(system: System, directions: NDArray | None = None, **options: Any)
         ]
         return sky, by_star, np.array(phases)
 
-    sky, coarse, truth = frames_of((shortest, math.inf))
-    _, fine, _ = frames_of((0.0, shortest))
+    sky, coarse, truth = without_noise((shortest, math.inf))
+    _, fine, _ = without_noise((0.0, shortest))
     flat = [np.zeros((2, *star.grid.shape)) for star in system.stars]
     noise = list(map(np.array, zip(*(sky.measure(flat) for _ in range(frames)), strict=True)))
     together = list(map(np.concatenate, zip(coarse, noise, fine, strict=True)))

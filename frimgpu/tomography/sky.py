@@ -17,7 +17,14 @@ from frimgpu.common.memory import require_frames_fit, require_room
 from frimgpu.common.messages import logger
 from frimgpu.model.screens import EVERY_WAVE, Screens, screen_bytes
 from frimgpu.model.timing import Timing
-from frimgpu.model.tomography.beams import Beam, Grid, cells_to_cover, ground_spacing, target_beams
+from frimgpu.model.tomography.beams import (
+    SAMPLING,
+    Beam,
+    Grid,
+    cells_to_cover,
+    ground_spacing,
+    target_beams,
+)
 from frimgpu.model.tomography.parts import (
     Atmosphere,
     GuideStar,
@@ -30,7 +37,6 @@ from frimgpu.model.tomography.parts import (
 from frimgpu.model.tomography.sightlines import sightlines_of
 from frimgpu.model.tomography.weights import StarWeights
 
-SAMPLING = 2  # of the layers, by default
 _FINER = 2  # than the grid of a Tomograph
 
 
@@ -87,16 +93,22 @@ def simulate(
     -------
     StarSimulation
     """
-    sky = Sky(atmosphere, stars, targets, rate, seed, sampling)
+    return frames_of(Sky(atmosphere, stars, targets, rate, seed, sampling), frames, dtype, exposure)
+
+
+def frames_of(
+    sky: "Sky", frames: int, dtype: DTypeLike = "float32", exposure: int | Sequence[int] = 1
+) -> StarSimulation:
+    """Take the first frames of that sky, as its sensors measure them."""
     dtype = float_type(dtype)
     shapes: list[tuple[int, ...]]
-    shapes = [(2,) if isinstance(star, TiltStar) else (2, *star.grid.shape) for star in stars]
+    shapes = [(2,) if isinstance(star, TiltStar) else (2, *star.grid.shape) for star in sky.stars]
     shapes.append((len(sky.targets), *sky.support.shape))
     frame_bytes = dtype.itemsize * sum(map(math.prod, shapes))
     require_frames_fit(whole_number("frames", frames), 2 * frame_bytes, "simulate fewer at a time")
     arrays = [np.empty((frames, *shape), dtype) for shape in shapes]
     *slopes, phase = arrays
-    exposures = Timing.of(1, exposure, len(slopes)).exposures if rate else [1] * len(slopes)
+    exposures = Timing.of(1, exposure, len(slopes)).exposures if sky.rate else [1] * len(slopes)
     for number, (readings, truth) in zip(range(frames), _readings(sky, exposures), strict=False):
         for array, values in zip(arrays, [*readings, truth], strict=True):
             array[number] = values
@@ -108,7 +120,8 @@ class Sky:
 
     Iterating yields each star's true slopes (2, ny, nx) and the phase toward each target. `measure`
     adds the sensors' noise. With a `rate` the screens move in their winds, and otherwise each frame
-    has new ones. `band` is as for `Screens`.
+    has new ones. A `thrifty` sky takes four frames from the quarters of each, which is quicker and
+    leaves only the longest waves alike. `band` is as for `Screens`.
     """
 
     def __init__(
@@ -120,13 +133,15 @@ class Sky:
         seed: int,
         sampling: int,
         band: tuple[float, float] = EVERY_WAVE,
+        thrifty: bool = False,
     ) -> None:
         self._band = band
+        self._frames_a_screen = 4 if thrifty else 1
         stars = checked_stars(atmosphere, stars)
         first = stars[0]
         self._air = atmosphere
-        self._stars = stars
-        self._rate = None if rate is None else magnitude("rate", rate)
+        self.stars = stars
+        self.rate = None if rate is None else magnitude("rate", rate)
         if rate is not None and np.isnan(atmosphere.winds).any():
             raise InputError("the atmosphere's winds are not known; give some, or no rate")
         self._random = np.random.default_rng(whole_number("seed", seed, 0))
@@ -154,19 +169,21 @@ class Sky:
         air = self._air
         screens: list[Screens] = []
         for frame in itertools.count():
-            if not screens or self._rate is None:
+            quarter = divmod(frame % self._frames_a_screen, 2)
+            if not screens or (self.rate is None and not any(quarter)):
                 screens = [
                     Screens(side, air.prior, self._step, 1, self._random, self._band)
                     for side in self._sides
                 ]
-            seen: list[Any] = [0.0] * len(self._stars)
+            seen: list[Any] = [0.0] * len(self.stars)
             phase: list[Any] = [0.0] * len(self.targets)
             for n, (corner, _) in enumerate(self._covers):
-                moved = air.winds[n, ::-1] * frame / self._rate if self._rate else np.zeros(2)
-                upwind = -moved / self._step
                 side = self._sides[n]
+                start = np.multiply(quarter, side - 1)
+                if self.rate:
+                    start = -air.winds[n, ::-1] * frame / self.rate / self._step
                 grid = Grid(self._distances[n], self._step, (corner[0], corner[1]), side)
-                w = screens[n].window(*(upwind[:, None] + np.arange(side)))[0]
+                w = screens[n].window(*(start[:, None] + np.arange(side)))[0]
                 w *= math.sqrt(air.fractions[n] * air.airmass)
                 seen = [
                     s + line.rays(grid).apply(w)
@@ -185,7 +202,7 @@ class Sky:
     def measure(self, slopes: list[NDArray]) -> list[NDArray]:
         """Return the true slopes as the sensors would measure them."""
         found = []
-        for star, true, (roots, modes) in zip(self._stars, slopes, self._noise_roots, strict=True):
+        for star, true, (roots, modes) in zip(self.stars, slopes, self._noise_roots, strict=True):
             mask = star.grid.mask
             noise = np.einsum(
                 "yxij,jyx->iyx", roots, self._random.normal(size=(2, *roots.shape[:2]))

@@ -16,6 +16,7 @@ from frimgpu.common.signatures import defaults_of
 from frimgpu.model.aliasing import aliasing_of
 from frimgpu.model.fractal import piston_ratio
 from frimgpu.model.sensors.base import MATRIX
+from frimgpu.model.tomography.beams import SAMPLING, sampling_for
 from frimgpu.model.tomography.geometry import Geometry
 from frimgpu.model.tomography.parts import (
     Atmosphere,
@@ -28,11 +29,12 @@ from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.base import ReconstructorBase
 from frimgpu.reconstructor.batch import Request
+from frimgpu.reconstructor.expected_error import frames_for
 from frimgpu.reconstructor.result import Result
 from frimgpu.reconstructor.setup import Setup, SolverOptions
 from frimgpu.reconstructor.stream import WARM_ITERATIONS, Iterations, Stream, resolved_iterations
 from frimgpu.solvers.preconditioners import LayerRowNorm
-from frimgpu.tomography.sky import SAMPLING, note_unseen_layers, simulate
+from frimgpu.tomography.sky import Sky, frames_of, note_unseen_layers
 
 logger = logging.getLogger("frimgpu")
 
@@ -76,6 +78,7 @@ class Tomograph(ReconstructorBase):
         The targets' directions (count, 2), as x and y in arcseconds.
     sampling
         The layers' points in one pitch of the first star. A finer star gets up to two in its own.
+        By default there are two, or four for turned or shifted sensors under one or two layers.
     aliasing
         The layers hold most of the fine turbulence that lenslets alias. By default, a star's noise
         is raised to cover the rest, which matters only for a very bright star.
@@ -102,7 +105,7 @@ class Tomograph(ReconstructorBase):
         atmosphere: Atmosphere,
         stars: Sequence[GuideStar],
         targets: ArrayLike = ((0.0, 0.0),),
-        sampling: int = SAMPLING,
+        sampling: int | None = None,
         backend: str = _SHARED["backend"],
         dtype: DTypeLike = _SHARED["dtype"],
         *,
@@ -124,7 +127,7 @@ class Tomograph(ReconstructorBase):
         atmosphere: Atmosphere,
         stars: Sequence[GuideStar],
         targets: ArrayLike,
-        sampling: int,
+        sampling: int | None,
         backend: str,
         dtype: DTypeLike,
         threads: int | None,
@@ -138,6 +141,8 @@ class Tomograph(ReconstructorBase):
         self._targets = directions_of("targets", targets)
         one_of("preconditioner", preconditioner, ("auto", LayerRowNorm.name, MATRIX))
         options = SolverOptions(float_type(dtype), backend, preconditioner, threads, device)
+        if sampling is None:
+            sampling = sampling_for(self._stars, len(atmosphere.heights))
         sampling = whole_number("sampling", sampling, 1, _FINEST_SAMPLING)
         self._geometry = Geometry(
             atmosphere, self._stars, self._targets, sampling, piston_ratio(options.dtype), refined
@@ -155,18 +160,17 @@ class Tomograph(ReconstructorBase):
             "aliasing": bool(aliasing),
             "refined": refined,
         }
-        floors = tuple(_least_noise(atmosphere, star) for star in self._stars) if aliasing else ()
-        problem = TomographyProblem(self._geometry, floors)
+        floors = tuple(_least_noise(atmosphere, star) for star in self._stars)
+        problem = TomographyProblem(self._geometry, floors if aliasing else ())
         self._setup = Setup(problem, atmosphere.prior, options, recipe=("Tomograph", arguments))
         note_unseen_layers(atmosphere, self._stars)
         if all("tilt" in star.ignore for star in self._stars):
             logger.info("every star ignores tilt, and there is no tilt star: the tilt is a guess")
 
-    def _simulated(self, frames: int) -> tuple[list[NDArray], NDArray]:
+    def simulated_frames(self) -> tuple[list[NDArray], NDArray]:
         sampling = self._setup.recipe[1]["sampling"]
-        data = simulate(
-            self._atmosphere, self._stars, self._targets, frames=frames, sampling=sampling
-        )
+        sky = Sky(self._atmosphere, self._stars, self._targets, None, 0, sampling, thrifty=True)
+        data = frames_of(sky, frames_for(self.support))
         return data.slopes, data.phase
 
     @property

@@ -139,6 +139,20 @@ def test_the_steps_of_a_slower_first_stage_are_not_taken_for_the_plant(period):
     assert ours.plant.delay == 2 and abs(ours.plant.gains - 1) < 0.2
 
 
+def test_a_mirror_behind_the_sensor_is_predicted_for_too():
+    def left(**options):
+        ours, last = controller(delay=2, seen=False, **options), [np.zeros(MIRROR.count)] * 2
+
+        def step(slopes):
+            last.append(np.array(ours.step(slopes + ours_sees @ last[-2])))
+            return last[-1]
+
+        return left_by(step)
+
+    ours_sees = controller().interaction_matrix()
+    assert left() < 0.95 * left(gain=1)
+
+
 def test_each_mirror_has_its_own_gain():
     mask = TELESCOPE.mask
     mirrors = [TiltMirror(mask), FriedMirror(mask)]

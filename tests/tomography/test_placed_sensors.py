@@ -41,6 +41,14 @@ def test_any_angles_come_near_the_least_possible_error(random):
     assert least < ours < 1.2 * least
 
 
+def test_turned_sensors_under_one_layer_see_finer_detail(random):
+    air = Atmosphere(AIR.prior, [0], [1])
+    stars = lasers(frimgpu.annulus(6), random.uniform(-45, 45, 4), random.normal(0, 0.1, (4, 2)))
+    stars = [replace(star, noise=0.2) for star in stars]
+    ours, least = covariances.expected_errors(Tomograph(air, stars, backend="numba"))
+    assert least < ours < 1.1 * least
+
+
 def placed_system():
     air, stars = small_system(7)
     places = [(20, (0.1, 0), 1), (0, (0.2, -0.1), 2), (90, (0, 0.1), 0.5), (0, (0, 0), 1)]

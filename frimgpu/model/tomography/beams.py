@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.model.fractal import grid_for
-from frimgpu.model.tomography.parts import ARCSEC, GuideStar, finest_star
+from frimgpu.model.tomography.parts import ARCSEC, GuideStar, TiltStar, finest_star
 from frimgpu.operators.layer_fractal import LayerFractal
 from frimgpu.operators.rays import Rays
 
+SAMPLING = 2  # points of a layer in each pitch, as a rule
 _ON_A_POINT = 1e-9  # of a step
 
 
@@ -54,6 +55,17 @@ class Beam(NamedTuple):
             at * (1 - distance / self.distance) + distance * ARCSEC * angle
             for at, angle in zip(in_pupil, self.direction[::-1], strict=True)
         ]
+
+
+def sampling_for(stars: Sequence[GuideStar], layers: int) -> int:
+    """Return how many points a layer should have in each pitch.
+
+    Sensors that are turned or shifted alias differently, and together see finer detail than one
+    does. That is worth twice the points where the layers are too few to hide it.
+    """
+    guide_stars = [star for star in stars if not isinstance(star, TiltStar)]
+    lie_alike = not any(star.rotation % 90 or any(star.offset) for star in guide_stars)
+    return SAMPLING if lie_alike or layers > 2 else 2 * SAMPLING
 
 
 def ground_spacing(stars: Sequence[GuideStar], sampling: int) -> float:

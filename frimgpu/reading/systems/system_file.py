@@ -10,6 +10,7 @@ from frimgpu.common.checks import magnitude, whole_number
 from frimgpu.common.errors import InputError
 from frimgpu.model.priors import r0_of_seeing, turbulence
 from frimgpu.model.timing import Timing
+from frimgpu.model.tomography.beams import sampling_for
 from frimgpu.model.tomography.parts import (
     STANDARD_PROFILE,
     Atmosphere,
@@ -23,7 +24,6 @@ from frimgpu.reading.systems.star_tables import STAR_KEYS, Telescope, mask_of, s
 from frimgpu.reading.systems.toml_text import as_toml
 from frimgpu.reading.systems.values import NEEDED, checked_table, listed_directions, number_list
 from frimgpu.tomography.profile.estimation import OUTER_SCALE
-from frimgpu.tomography.sky import SAMPLING
 from frimgpu.tomography.system import SCIENCE_WAVELENGTH, System
 
 SYSTEM_FORMAT = 2  # which has the keys below, and may leave out the profile
@@ -39,7 +39,7 @@ _TOP = {
     "wavelength": NEEDED,
     "zenith_angle": 0.0,
     "rate": None,
-    "sampling": SAMPLING,
+    "sampling": None,
     "targets": None,
     "polar_targets": None,
     "mirror_heights": [0],
@@ -194,13 +194,15 @@ def _system(top: dict[str, Any], path: Path) -> System:
             raise InputError(f"{where}: {error}") from None
     mirror_heights = number_list("mirror_heights", top["mirror_heights"])
     require_at_most(len(mirror_heights), "mirrors")
+    if (sampling := top["sampling"]) is None:
+        sampling = sampling_for(stars, len(atmosphere.heights))
     return System(
         name=str(top["name"] or path.stem),
         note=str(top["note"]),
         atmosphere=atmosphere,
         stars=stars,
         targets=listed_directions(top, "targets"),
-        sampling=whole_number("sampling", top["sampling"]),
+        sampling=whole_number("sampling", sampling),
         wavelength=telescope.wavelength,
         rate=None if top["rate"] is None else magnitude("rate", top["rate"]),
         mirror_heights=tuple(mirror_heights.tolist()),

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,13 +33,6 @@ _THICKNESS = 0.1  # pitches of shear, as the RMS over the merged layers
 
 class TooLittleToTell(InputError):
     """The stars or the frames are too few to show the profile."""
-
-
-class MeasuredSky(NamedTuple):
-    """An estimated atmosphere, and the noise in radians of each star that was used, by number."""
-
-    atmosphere: Atmosphere
-    noises: dict[int, float]
 
 
 def estimate_atmosphere(
@@ -113,7 +106,7 @@ def estimate_atmosphere(
             parts = (real_array("slopes", each[first : first + CHUNK]) for each in arrays.values())
             yield [by_axis(stars[n], to_host(part)) for n, part in zip(arrays, parts, strict=True)]
 
-    return measure_atmosphere(chunks(), stars, assumed, rate, backend).atmosphere
+    return measure_atmosphere(chunks(), stars, assumed, rate, backend)
 
 
 def by_axis(star: GuideStar, frames: NDArray) -> NDArray:
@@ -128,13 +121,12 @@ def measure_atmosphere(
     assumed: Atmosphere,
     rate: float | None,
     backend: str,
-) -> MeasuredSky:
+) -> Atmosphere:
     """Estimate from consecutive `chunks` of the `comparable_stars`, each as `by_axis` gives it.
 
     `assumed` gives the outer scale and the zenith angle.
     """
-    numbers = comparable_stars(stars)
-    used = [stars[n] for n in numbers]
+    used = [stars[n] for n in comparable_stars(stars)]
     outer_scale = getattr(assumed.prior, "outer_scale", math.inf)
     pitch, airmass = used[0].pitch, assumed.airmass
     if 10e3 * widest_angle(used) < _LEAST_SHEAR * pitch:
@@ -151,7 +143,7 @@ def measure_atmosphere(
     too_few = TooLittleToTell(
         f"{measured.frames} frames hold too little independent turbulence to show the profile"
     )
-    if measured.frames < _FEWEST_FRAMES:
+    if measured.frames < _FEWEST_FRAMES or not measured.has_changed:
         raise too_few
     model = LayerSpectra(used, measured.windows, frequencies, outer_scale, airmass)
     profile = fit_profile(measured, model, airmass)
@@ -169,15 +161,13 @@ def measure_atmosphere(
         strict=True,
     )
     total = sum(strengths)
-    atmosphere = Atmosphere(
+    return Atmosphere(
         turbulence((total / airmass) ** -0.6, outer_scale),
         np.divide(distances, airmass),
         np.divide(strengths, total),
         assumed.zenith_angle,
         winds,
     )
-    gains = np.array([star.gain for star in used])
-    return MeasuredSky(atmosphere, dict(zip(numbers, gains * profile.noises, strict=True)))
 
 
 def _groups(shears: NDArray, strengths: NDArray) -> list[NDArray]:

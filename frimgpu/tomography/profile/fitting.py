@@ -31,8 +31,7 @@ class Profile(NamedTuple):
     distances: NDArray  # along the line of sight, in metres
     strengths: NDArray  # each layer's r0^(-5/3), with r0 in metres
     spectra: NDArray  # of each layer at its strength, (layers, frequencies, rows, rows)
-    noises: NDArray  # each star's deviation in radians, the mean over its lenslets and axes
-    of_noise: NDArray  # the cross-spectra of that noise
+    of_noise: NDArray  # the cross-spectra of the sensors' noise
     static: NDArray  # the cross-spectra of the sensors' own offsets
     whiten: Callable[[NDArray], NDArray]
     independent_frames: float
@@ -76,7 +75,6 @@ def fit_profile(measured: StarSpectra, model: LayerSpectra, airmass: float) -> P
         distances=distances[has_any],
         strengths=strengths[has_any],
         spectra=layers[has_any] * strengths[has_any, None, None, None].astype("f4"),
-        noises=np.sqrt(amounts[len(layers) :].reshape(count, -1).sum(axis=1) / 2),
         of_noise=np.tensordot(amounts[len(layers) :], noises, 1),
         static=of_means - of_turbulence,
         whiten=whiten,

@@ -158,6 +158,14 @@ class StarSpectra:
         return int(self._pairs[0])
 
     @property
+    def has_changed(self) -> bool:
+        """Whether the frames differ from their mean by more than rounding."""
+        total, still = (
+            np.einsum("fii->", a).real for a in (self.products()[0], self.product_of_means())
+        )
+        return bool(total > 1.0001 * still)
+
+    @property
     def windows(self) -> list[NDArray]:
         """The mean weight that each star's valid lenslets have had."""
         return [w * p / self.frames for w, p in zip(self._weights, self._presences, strict=True)]
