@@ -20,6 +20,7 @@ from frimgpu.tomography import (
     elongated_noise,
     estimate_atmosphere,
 )
+from frimgpu.tomography.budget import budget_of
 
 RATE = 50
 TARGETS = (0, 0), (12, 9)
@@ -109,6 +110,9 @@ def speed():
         estimate_atmosphere(slopes, system.stars)
         seconds = time.perf_counter() - start
         print(f"{frames} frames: {seconds:.1f} s, {memory.mebibytes():.0f} MiB more")
+    start = time.perf_counter()
+    budget_of(replace(system, targets=np.mgrid[-17:18:17, -17:18:17].reshape(2, 9).T))
+    print(f"the budget for nine targets: {time.perf_counter() - start:.1f} s")
 
 
 class Repeated:

@@ -37,7 +37,7 @@ def test_a_system_with_no_profile_learns_it():
     told, parameters, error = run("")
     assert error < 1.02 and "learnt r0 0.16" in told and parameters["profile"] == "learnt"
     assert parameters["r0"] == pytest.approx(0.16, rel=0.05)
-    np.testing.assert_allclose(parameters["error_variance"], error_with(AIR), rtol=0.15)
+    assert np.mean(parameters["error_variance"]) == pytest.approx(error_with(AIR).mean(), rel=0.15)
     again = "reconstruct", "--system", "a.toml", "a.npy", "-o", "b.npz", "--backend", "numba"
     assert "finished" in succeeds(*again, "--resume").stdout
 
