@@ -1,14 +1,16 @@
 """Measures `estimate_atmosphere` and `error_variance` on the frames of `plain_sky.py`.
 
-python scripts/atmosphere.py [accuracy] [large] [speed]
+python scripts/atmosphere.py [accuracy] [large] [edges] [speed]
 """
 
 import sys
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from plain_sky import PlainSky
+from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 import frimgpu
@@ -101,6 +103,36 @@ def large():
     show("60 across", [trial(0, lasers(60, 6, 35), seconds=2, side=2048)])
 
 
+def edges():
+    """The predicted error over the one that is met, on the sets of three simulators."""
+    print("| Set | All corners | Inner corners | All, with the illumination |")
+    random = np.random.default_rng(0)
+    for name in "oopao", "soapy", "specula":
+        data = np.load(Path(__file__).parents[1] / "tests/data/tomography" / f"{name}_a.npz")
+        prior = frimgpu.VonKarman(data["r0"], data["L0"])
+        air = Atmosphere(prior, data["layer_heights"], data["fractions"])
+        slopes = data["slopes"][:, :4].swapaxes(0, 1)
+        slopes = list(slopes + random.normal(0, 0.5, slopes.shape))
+        truth = np.stack([data["phase_on_axis"], data["phase_off_axis"]], axis=1)
+        inner = ndimage.minimum_filter(np.pad(data["illumination"] > 0.9, 1), 2)[1:, 1:]
+        ratios = []
+        for light, where in (None, None), (None, inner), (data["illumination"], None):
+            stars = [
+                GuideStar(data["mask"], 0.5, 0.5, xy, 90e3, illumination=light)
+                for xy in data["star_directions"][:4]
+            ]
+            tomograph = Tomograph(air, stars, [(0, 0), data["off_axis_direction"]])
+            predicted, met = (
+                frimgpu.phase_variance(
+                    tomograph.reconstruct(frames).phase - phase,
+                    tomograph.support if where is None else where,
+                ).mean()
+                for frames, phase in (tomograph.simulated_frames(), (slopes, truth))
+            )
+            ratios.append(f"{predicted / met:.2f}")
+        print(f"| {name} |", " | ".join(ratios), "|")
+
+
 def speed():
     system = frimgpu.load_system("nfiraos")
     few = system.simulate(frames=20, rate=None).slopes
@@ -130,5 +162,5 @@ class Repeated:
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for name in sys.argv[1:] or ("accuracy", "large", "speed"):
+        for name in sys.argv[1:] or ("accuracy", "large", "edges", "speed"):
             globals()[name]()

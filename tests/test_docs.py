@@ -125,6 +125,13 @@ def test_the_examples_of_tomography_run(tmp_path):
     assert run.stdout == "(10, 2, 17, 17) True\n", run.stderr
 
 
+def test_the_example_of_the_atmosphere_runs():
+    (example,) = python_blocks((DOCS / "atmosphere.md").read_text())
+    run = run_python("-c", example)
+    angle, time = map(float, run.stdout.splitlines()[-2].split())
+    assert (angle, time) == pytest.approx((2.82, 7.8e-3), rel=0.15), run.stderr
+
+
 def test_the_example_of_a_matrix_runs():
     (example,) = python_blocks((DOCS / "matrix.md").read_text())
     run = run_python("-c", example + "print(matrix.shape)")
