@@ -54,6 +54,13 @@ def test_a_file_reads_as_its_translation_and_says_what_it_assumed(name, scratch)
     fails("exists", "info", "--system", SYSTEMS / name, "-o", "ours.toml")
 
 
+def test_tiptops_mirror_pitches_and_science_wavelength_survive_the_translation(scratch):
+    Path("a.ini").write_text(TIPTOP.replace("Wavelength = [1650e-9]", "Wavelength = [1250e-9]", 1))
+    succeeds("info", "--system", "a.ini", "-o", "ours.toml", "--no-budget")
+    for system in map(frimgpu.load_system, ("a.ini", "ours.toml")):
+        assert system.mirror_pitches == (0.667,) and system.science_wavelength == 1.25e-6
+
+
 def test_tiptops_other_ways_to_say_things(scratch):
     text = TIPTOP.replace("Seeing = 0.7", "  r0_Value= 0.2 ; m").replace(
         "Height = 90e3", "Height = 0"
