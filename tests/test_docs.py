@@ -26,7 +26,7 @@ PUBLIC = {
     for name in module.__all__
     if name != "__version__"
 }
-MADE_BY_FRIMGPU = frimgpu.Result, frimgpu.Stream
+MADE_BY_FRIMGPU = frimgpu.Result, frimgpu.Stream, frimgpu.loop.Plant
 WITH_EXAMPLES = [name for name, each in PUBLIC.items() if ">>>" in inspect.getdoc(each)]
 
 

@@ -13,7 +13,7 @@ from frimgpu.model.outliers import screened
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.tomography.parts import Atmosphere, GuideStar, TiltStar
 from frimgpu.reading.slopes.source import SlopeSource
-from frimgpu.telemetry.vibrations import Lines, lines_in
+from frimgpu.telemetry.vibrations import VibrationLines, lines_in
 from frimgpu.telemetry.window import mean_slopes
 from frimgpu.tomography.profile.estimation import CHUNK, TooLittleToTell, measure_atmosphere
 from frimgpu.tomography.profile.spectra import comparable_stars
@@ -26,7 +26,7 @@ class StarsWindow(NamedTuple):
     """What several stars show. The `atmosphere` is None if they cannot tell it."""
 
     atmosphere: Atmosphere | None  # with r0 at the system's wavelength
-    lines: Lines  # of the tilt, in radians on the sky
+    lines: VibrationLines  # of the tilt, in radians on the sky
     findings: list[Finding]
 
 
@@ -70,7 +70,7 @@ class StarsAnalysis:
             chunk = (file.read(part, np.float32) for file in files)
             yield [own.reshape(len(own), 2, -1) for own in chunk]
 
-    def _vibrations(self, frames: range) -> tuple[Lines, list[Finding]]:
+    def _vibrations(self, frames: range) -> tuple[VibrationLines, list[Finding]]:
         """Find the lines of the fastest star that measures tilt, or else of the first laser."""
         stars = self._stars
         number = min(

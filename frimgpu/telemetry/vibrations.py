@@ -15,24 +15,24 @@ _BACKGROUND = 5, 12  # the fewest and the most bins on each side that give the l
 _RIPPLE = 3.0  # a frozen layer's spectrum has lobes this far above that level
 
 
-class Lines(NamedTuple):
+class VibrationLines(NamedTuple):
     """The strongest lines first. A line that is not there has no frequency and an RMS of zero."""
 
     frequencies: NDArray  # (MOST_LINES,), in Hz
     amplitudes: NDArray  # the RMS of x and y together, in the tilt's unit
 
     @classmethod
-    def unknown(cls) -> "Lines":
+    def unknown(cls) -> "VibrationLines":
         return cls(np.full(MOST_LINES, np.nan), np.full(MOST_LINES, np.nan))
 
 
-def lines_in(tilts: NDArray, rate: float) -> Lines:
+def lines_in(tilts: NDArray, rate: float) -> VibrationLines:
     """Find the lines in a series of x and y tilts (readings, 2), in which NaN is a gap."""
     readings = np.arange(len(tilts))
     is_known = np.isfinite(tilts).all(axis=1)
     length = min(_SEGMENTS[1], len(tilts) // 4)
     if length < _SEGMENTS[0] or is_known.mean() < 0.5:
-        return Lines.unknown()
+        return VibrationLines.unknown()
     bridged = [np.interp(readings, readings[is_known], each[is_known]) for each in tilts.T]
     frequencies, spectra = signal.welch(np.array(bridged), rate, nperseg=length, detrend="linear")
     spectrum = spectra.sum(axis=0)
@@ -51,4 +51,4 @@ def lines_in(tilts: NDArray, rate: float) -> Lines:
             found.append((rms, np.average(frequencies[own], weights=excess)))
     found = [*sorted(found, reverse=True), *[(0.0, np.nan)] * MOST_LINES]
     amplitudes, centres = np.transpose(found[:MOST_LINES])
-    return Lines(centres, amplitudes)
+    return VibrationLines(centres, amplitudes)

@@ -19,7 +19,11 @@ r0_wavelength = 589e-9
 outer_scale = 25.0
 heights = {AIR.heights.tolist()}
 fractions = {AIR.fractions.tolist()}"""
-STALE = "[atmosphere]\nr0 = 0.13\nheights = [0, 2000, 16000]\nfractions = [0.7, 0.2, 0.1]"
+STALE = """[atmosphere]
+r0 = 0.13
+outer_scale = 25.0
+heights = [0, 2000, 16000]
+fractions = [0.7, 0.2, 0.1]"""
 
 
 def run(atmosphere, *options, frames=24):
@@ -51,7 +55,9 @@ def test_a_users_profile_is_kept_unless_they_ask():
     assert run(STALE, "--profile", "learn", "--overwrite")[2] < 1.02
 
 
-@pytest.mark.parametrize(("atmosphere", "is_learnt"), [(STALE, True), (TRUE, False)])
+@pytest.mark.parametrize(
+    ("atmosphere", "is_learnt"), [(STALE, True), (TRUE, False)], ids=["stale", "true"]
+)
 def test_a_presets_profile_is_replaced_only_if_plainly_worse(monkeypatch, atmosphere, is_learnt):
     monkeypatch.setattr(system_file, "_PRESETS", Path())
     _, parameters, error = run(atmosphere)
