@@ -16,6 +16,9 @@ turbulence is not quite a straight line, so a closed loop with next to no noise 
 
 A loop that swings by itself is smooth too. But then the commands drown the turbulence and the
 noise, and the plain regression is right after all.
+
+A wrong finding shakes the loop once it is allowed for. The open-loop readings are then far smoother
+under the stated plant than under the one that was found, which refutes it.
 """
 
 import math
@@ -47,7 +50,7 @@ _ODD_SHARE = 0.2  # of the turbulence's bend, that goes with the gradient of its
 _MUCH_SMOOTHER = 0.7  # in variance
 _DROWNED = 0.4  # the most that a direct fit may leave; the first step of an outlier is a half
 _GROWING = 1.5  # in variance, within a block
-_FAINT_ECHO = 0.25  # as a wrong plant leaves it
+_FAINT_ECHO = 0.05  # as a wrong plant leaves it
 _ECHO = 3.0  # the norm of a repeating disturbance over the window
 _LIKELY_BIAS = 0.2  # of a direct fit, over the largest that it could have
 
@@ -74,7 +77,8 @@ class EchoMoments:
 class Identifier:
     """Gathers the evidence on a plant that is assumed to have that `delay` and `exposure`.
 
-    `errors` are those of the last `Mismatch`, so that better evidence can refine it.
+    `errors` are those of the last `Mismatch`, so that better evidence can refine it. `stated` is
+    the delay and the changes that would lead back to the stated plant, if another is assumed.
     """
 
     def __init__(
@@ -84,6 +88,7 @@ class Identifier:
         delay: float,
         exposure: int,
         errors: NDArray,
+        stated: tuple[float, NDArray] | None,
         saved: Any = None,
     ) -> None:
         self._probes = probes
@@ -91,9 +96,11 @@ class Identifier:
         self._delay = delay
         self._errors = errors
         self._of_swing: Mismatch | None = None  # from the last block
+        self.is_refuted = False  # whether the stated plant suits the last block far better
         self._exposure = exposure
         offsets = np.arange(-_DELAY_REACH, _DELAY_REACH + _DELAY_STEP, _DELAY_STEP)
         self._delays = (delay + offsets)[delay + offsets >= 1]
+        self._stated = stated if stated and stated[0] <= self._delays[-1] else None
         skipped = max(0, (math.floor(delay) - 1 - _DELAY_REACH) // exposure)
         self._window = exposure * (skipped + np.arange(WINDOW))  # τ, in steps
         longest = math.ceil(self._delays[-1]) + exposure - 1
@@ -121,10 +128,13 @@ class Identifier:
         by_mirror = np.hsplit(commands, self._starts[1:-1])
         frames = RecentFrames(self._probes, readings, by_mirror, self.lead, self._exposure)
         variances = np.full(len(frames.is_used), np.nan)
-        self._of_swing = None
+        self._of_swing, self.is_refuted = None, False
         if frames.is_used.mean() < 0.5 or not frames.is_new.any():
             return variances
         spectrum = frames.spectrum(self._delay)
+        if self._stated:
+            roughness = frames.spectrum(*self._stated).roughness
+            self.is_refuted = roughness < _DROWNED * spectrum.roughness
         near = self._delays[np.isin((self._delays - self._delay).round(6), (-2, -1, 0, 1, 2))]
         plants = [(each, 0.0) for each in near if 0 < abs(each - self._delay) < 1.5]
         if len(self._probes.kinds) and not is_predicting:

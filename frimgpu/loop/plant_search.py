@@ -140,6 +140,11 @@ class PlantSearch:
             own = variances[(self._probes.sensors == n) & np.isfinite(variances)]
             self.white_noise[n] = np.sqrt(own.mean()) if len(own) else np.nan
 
+        if self._identifier.is_refuted:
+            self._baffled_at = 0.0
+            self._errors = self._errors * (self._probes.kinds == GAIN)
+            stated = Plant.nominal(self.stated_delay, len(self.counts))
+            return stated._replace(gains=self.plant.gains)
         mismatch = self._identifier.mismatch()
         power = float(np.nanmean(np.r_[readings.ravel() ** 2, 0]))
         if power - np.nan_to_num(variances).mean() < _CLOSED * self._baffled_at:
@@ -208,7 +213,21 @@ class PlantSearch:
     def _new_identifier(self, saved: Any = None) -> Identifier:
         drifts = (self._probes.kinds == GAIN) * (not self._is_linear) * _DRIFT
         errors = np.maximum(self._errors, drifts)
-        return Identifier(self._probes, self.counts, self.plant.delay, self.exposure, errors, saved)
+        delay, way_back = self.plant.delay, self._way_back()
+        return Identifier(self._probes, self.counts, delay, self.exposure, errors, way_back, saved)
+
+    def _way_back(self) -> tuple[float, NDArray] | None:
+        """Return the stated delay and the changes that undo any shift and turn, if any differs.
+
+        The gains stay, since a closed loop's readings always look smoother with a lower one.
+        """
+        probes = self._probes
+        changes = np.zeros((SHARPNESS + 1, len(self.counts)))
+        changes[[SHIFT_X, SHIFT_Y]] = -self.plant.shifts.T
+        changes[TURN] = -np.radians(self.plant.turns) * probes.radii
+        if self.plant.delay == self.stated_delay and not changes.any():
+            return None
+        return self.stated_delay, changes[probes.kinds, probes.mirrors]
 
     def saved(self) -> dict[str, Any]:
         return {

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from frimgpu.loop.probes import GAIN, Probes
 from frimgpu.model.timing import response_of
 
-_ECHOES = range(5, 9)
+_ECHOES = range(8, 16)  # readings; further apart than a wrong plant ties them, and of any period
 _MARGIN = 1.15  # on the white noise, before any more is put down to the turbulence
 
 
@@ -19,7 +19,7 @@ class ProbeSpectrum(NamedTuple):
     step: float  # of the turbulence's first difference in time
     bend: float  # of its second
     roughness: float  # of a second difference over three readings, with the noise
-    echo: float  # the largest correlation of its second differences, 5 to 8 readings apart
+    echo: float  # the largest correlation of what passes for noise, over the lags in `_ECHOES`
 
 
 class DirectFit(NamedTuple):
@@ -74,8 +74,8 @@ class RecentFrames:
         roughness = float(mean_square(2, 3).mean())
         step = (mean_square(1, 3).mean() - 2 * white.mean()) / 3**2
         bend = (roughness - 6 * _MARGIN * white.mean()) / 3**4
-        bends = self._differences(open_loop, 2, 1)
-        echoes = [_correlation(bends[n:], bends[:-n]) for n in _ECHOES if len(bends) > n]
+        rough = self._differences(open_loop, 4, 1)
+        echoes = [_correlation(rough[n:], rough[:-n]) for n in _ECHOES if len(rough) > n]
         step, bend = np.fmax([step, bend], 0).tolist()
         return ProbeSpectrum(white, step, bend, roughness, max(echoes, default=0.0))
 

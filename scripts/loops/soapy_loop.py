@@ -18,7 +18,7 @@ class Example:
         self.frimgpu = sim.recon
 
     def frim(self, gain):
-        self.sim.config.dms[0].gain = gain
+        self.frimgpu.options = {"gain": gain}
         self.sim.recon = self.frimgpu
         self.sim.makeIMat(forceNew=True)
         return self.frimgpu.loop.step

@@ -1,12 +1,14 @@
 """Closes a tomographic system's loop in frimgpu's own simulator, and maps its Strehl ratio.
 
-python scripts/loops/system_loop.py NAME|FILE [FIELD_RADIUS_ARCSEC [STEPS]]
+python scripts/loops/system_loop.py NAME|FILE [FIELD_RADIUS_ARCSEC [STEPS]] [--compare]
 
 With a radius of 0 the mirrors serve the axis alone, and otherwise a ring of eight and its centre.
+--compare gives the residual variance toward those targets, beside that of some fixed gains.
 """
 
 import sys
 import time
+from collections import deque
 
 import numpy as np
 
@@ -19,16 +21,18 @@ from frimgpu.tomography.sky import Sky
 SCIENCE_WAVELENGTH = 2.2e-6
 
 
-def controller_for(system, radius, gain="auto", delay=1, **options):
+def targets_within(radius):
     angles = np.radians(np.arange(0, 360, 45) if radius else [])
-    tomograph = system.tomograph(
-        targets=[(0, 0), *(radius * np.c_[np.cos(angles), np.sin(angles)])], **options
-    )
+    return np.array([(0, 0), *(radius * np.c_[np.cos(angles), np.sin(angles)])])
+
+
+def controller_for(system, radius, gain="auto", delay=1, **options):
+    tomograph = system.tomograph(targets=targets_within(radius), **options)
     mirrors = [FriedMirror(tomograph.metapupil(h), height=h) for h in system.mirror_heights]
     return Controller(tomograph, mirrors, gain, delay=delay, iterations=5), mirrors
 
 
-def closed_loop(system, controller, mirrors, directions, steps, seed=0):
+def closed_loop(system, controller, mirrors, directions, steps, seed=0, delay=1):
     """Yields the residual phase toward each direction, and the seconds of the controller's step."""
     sky = Sky(
         system.atmosphere, system.stars, directions, system.rate or 1000, seed, system.sampling
@@ -43,17 +47,31 @@ def closed_loop(system, controller, mirrors, directions, steps, seed=0):
         to_stars.append([line.rays(grid) for line in sky.sightlines])
         to_targets.append(list(map(grid.phase_rays, sky.target_beams)))
     ends = np.cumsum([mirror.count for mirror in mirrors])
-    commands = np.zeros(ends[-1])
+    sent = deque([np.zeros(ends[-1])] * delay, delay)
     for _, (slopes, phase) in zip(range(steps), sky, strict=False):
-        for n, own in enumerate(np.split(commands, ends[:-1])):
+        for n, own in enumerate(np.split(sent[0], ends[:-1])):
             shape = mirrors[n].shape(own)
             stars = zip(slopes, sky.sightlines, to_stars[n], strict=True)
             slopes = [s - line.slopes(rays.apply(shape)) for s, line, rays in stars]
             phase = phase - np.concatenate([rays.apply(shape) for rays in to_targets[n]])
         frame = sky.measure(slopes)
         start = time.perf_counter()
-        commands = controller.step(frame)
+        sent.append(controller.step(frame))
         yield sky.without_piston(phase), time.perf_counter() - start
+
+
+def compare(name, radius="0", steps="240"):
+    """Print the variance over the last half of a loop with a delay of two steps."""
+    system = frimgpu.load_system(name)
+    targets = targets_within(float(radius))
+    unavoidable = system.tomograph(targets=targets).error_variance().mean()
+    print(f"{system.name}, one frame's reconstruction with no delay: {unavoidable:.3f} rad²")
+    for gain in "auto", 0.4, 0.7, 1.0:
+        controller, mirrors = controller_for(system, float(radius), gain, delay=2, threads=1)
+        loop = closed_loop(system, controller, mirrors, targets, int(steps), delay=2)
+        late = np.array([phase for phase, _ in loop][int(steps) // 2 :])
+        left = frimgpu.phase_variance(late, system.stars[0].grid.support).mean()
+        print(f"gain {gain}: {left:.3f} rad²", flush=True)
 
 
 def main(name, radius="0", steps="100"):
@@ -82,4 +100,5 @@ def main(name, radius="0", steps="100"):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    arguments = [each for each in sys.argv[1:] if each != "--compare"]
+    (compare if "--compare" in sys.argv else main)(*arguments)

@@ -9,6 +9,7 @@ import pytest
 
 import frimgpu
 from frimgpu.loop import Controller, FriedMirror, TiltMirror
+from frimgpu.loop.recent_frames import RecentFrames
 from frimgpu.operators.fried import fried
 from tests.support import ROOT
 
@@ -129,7 +130,38 @@ def test_lost_frames_outliers_and_clipping_do_not_stop_it(random):
     assert ours.plant.delay == 2 and ours.is_predicting
 
 
-@pytest.mark.parametrize("period", [3, 4])
+@pytest.mark.parametrize("noise", [0.0, 0.3])
+def test_a_wrong_finding_is_undone(noise):
+    ours, steps = controller(delay=3), iter(range(800))
+
+    def step(frame):
+        if next(steps) == 200:
+            wrong = ours.plant._replace(delay=5.75, shifts=np.array([[-0.2, 0.3]]))
+            ours._loop.tuning._assume(wrong)
+            ours._loop._allow_for(wrong)
+        return ours.step(frame)
+
+    variances = TELESCOPE.variances(step, sky(), noise, 3)
+    assert ours.plant.delay == 3 and abs(ours.plant.shifts).max() < 0.05
+    assert rms(variances[300:]) < 1.02 * left_by(controller(gain=0.5, delay=3).step, None, noise, 3)
+
+
+def test_a_faint_ripple_under_the_turbulence_is_not_taken_for_noise(random):
+    """A simulator that interpolates its moving screens linearly leaves such a ripple."""
+    probes = controller()._loop.search._probes
+    steps = np.arange(40)[:, None]
+    shape = len(steps), len(probes.rows)
+    smooth = np.cos(0.28 * steps + 10 * random.random(shape[1]))
+    ripple = np.cos(2.47 * steps + 10 * random.random(shape[1]))
+    still = [np.zeros((len(steps) + 1, MIRROR.count))]
+    of_noise, of_ripple = (
+        RecentFrames(probes, smooth + 0.004 * rough, still, 2, 1).spectrum(2).echo
+        for rough in (random.normal(size=shape), ripple)
+    )
+    assert of_noise < 0.15 and of_ripple > 0.8
+
+
+@pytest.mark.parametrize("period", [3, 4, 7])
 def test_the_steps_of_a_slower_first_stage_are_not_taken_for_the_plant(period):
     held = np.maximum(np.arange(800) // period * period - period, 0)
     second = Sky(*(part - 0.9 * part[held] for part in sky()))
