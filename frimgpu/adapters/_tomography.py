@@ -26,7 +26,7 @@ from frimgpu.reconstructor.stream import WARM_ITERATIONS, Iterations, resolved_i
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph
 
 _CONTROLLER = defaults_of(Controller)
-_PREDICTING_ITERATIONS = 10  # a predictor cannot make up for the lag of fewer
+_PREDICTING_ITERATIONS = 20  # a predictor cannot make up for the lag of fewer
 _WIDEST_TILT_SENSOR = 2  # subapertures
 
 
