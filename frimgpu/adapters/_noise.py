@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from frimgpu.analysis.estimation import noise_variance
 from frimgpu.common.arrays import Array, to_host
 from frimgpu.loop.running_loop import Gain
+from frimgpu.loop.self_tuning import AVERAGING
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 _FIRST_NOISE = 0.7  # radians; aliasing alone gives about the second
@@ -92,7 +93,7 @@ class PyramidGauge(NoiseGauge):
 
     def map(self) -> NDArray:
         if not self.sets_the_noise:
-            return np.array(max(self.level / self.optical, self.floor))
+            return np.array(max(AVERAGING * self.level / self.optical, self.floor))
         return np.array(np.hypot(self.level * self.averaging / self.optical, self.floor))
 
     def _variance(self, sensor: ShackHartmann, frames: NDArray) -> float:

@@ -34,7 +34,7 @@ _GUARD = np.array([2.0, 4.0])
 _GUARD_CHANGES = 0.9, 1.25  # the most that a limit falls and rises in a block
 _CAUTION = 0.6  # on the largest gain, each time that the careful law cures a trip
 _RECOVERY = 1.02  # of the largest gain in a block
-_AVERAGING = 0.3  # the share of the white noise that the reconstructor should assume
+AVERAGING = 0.3  # the share of the white noise that the reconstructor should assume
 # Over α₀, for a converged tomography and for one of a few iterations. Those would lag with less.
 _LEAST_OF_STARS = 0.25, 0.42
 _NOISE_LEEWAY = 1.4
@@ -194,13 +194,15 @@ class SelfTuning:
         """Return the factors on each sensor's stated noise that suit this much white noise.
 
         The reconstructor should assume what the predictor's averaging leaves of it. Without a model
-        of the aliasing, the stated noise may stand for that too, so its other part is kept.
+        of the aliasing, the stated noise may stand for that too, so its other part is kept. For a
+        pyramid all of it is, since less would let the model's error drive the petals apart.
         """
         problem = self._stream.stated_problem
         stated = problem.typical_noise
-        wanted = _AVERAGING * white
+        wanted = AVERAGING * white
         if not problem.models_aliasing:
-            wanted = np.maximum(wanted, np.sqrt((stated**2 - _NOISE_LEEWAY * white**2).clip(0)))
+            averaged = _NOISE_LEEWAY * white**2 if problem.sensors[0].is_linear else 0
+            wanted = np.maximum(wanted, np.sqrt((stated**2 - averaged).clip(0)))
         if problem.takes_lists:
             least = _LEAST_OF_STARS[self._stream.stops_early] * problem.finest_deviation
             wanted = np.maximum(wanted, least * problem.strength**0.5)

@@ -30,6 +30,8 @@ WIND_SPEEDS = [8, 10, 15, 12]
 WIND_ANGLES = [0, 70, 160, 250]
 LASERS = [[15, angle] for angle in (0, 90, 180, 270)]  # arcseconds, and degrees
 SODIUM = 90e3
+# The peers get the lasers' true tilts, which no real laser has. This gives them to frimgpu too.
+OPTIONS = {"ignore": ()} if "--true-tilts" in sys.argv else {}
 SCIENCE = [[0, 0], [12, 45]]
 TARGETS = {
     (0,): [(0, 0)],

@@ -1,4 +1,7 @@
-"""Laser tomography in OOPAO. python scripts/loops/oopao_lasers.py [--two-mirrors] [--compare]"""
+"""Laser tomography in OOPAO.
+
+python scripts/loops/oopao_lasers.py [--two-mirrors] [--true-tilts] [--compare]
+"""
 
 import comparison as c
 import lasers as s
@@ -38,7 +41,7 @@ class Example:
 
     def frim(self, gain, targets):
         self.loop = OopaoTomography(
-            self.sensors, self.mirrors, self.atmosphere, gain=gain, targets=targets
+            self.sensors, self.mirrors, self.atmosphere, gain=gain, targets=targets, **s.OPTIONS
         )
         return self.loop.step
 

@@ -1,6 +1,6 @@
 """Laser tomography in SPECULA.
 
-python scripts/loops/specula_lasers.py [--two-mirrors] [--compare]
+python scripts/loops/specula_lasers.py [--two-mirrors] [--true-tilts] [--compare]
 """
 
 import tempfile
@@ -92,7 +92,8 @@ class Example:
 
     def frim(self, gain, targets):
         parts = self.sensors, self.slopecs, self.stars, self.dms, self.air, self.pupil
-        control = FrimTomography(*parts, c.R0, {"gain": gain, "targets": targets, "sensor_gain": 1})
+        options = {"gain": gain, "targets": targets, "sensor_gain": 1} | s.OPTIONS
+        control = FrimTomography(*parts, c.R0, options)
         self.loop = connect(control, in_slopes_list=[each.slopes for each in self.slopecs]).loop
         connected = [None]
 

@@ -239,6 +239,20 @@ def test_a_pyramid_follows_its_optical_gain(random):
     np.testing.assert_allclose([found[199], found[-1]], [1, 0.6], rtol=0.15)
 
 
+def test_a_pyramids_noise_is_never_lowered_below_its_models_error(random):
+    sensor = frimgpu.Pyramid(TELESCOPE.mask, 3)
+    rec = frimgpu.Reconstructor(
+        sensor, frimgpu.VonKarman(2.0, 60.0), 0.05, aliasing=False, backend="numba"
+    )
+    ours = Controller(rec, FriedMirror(sensor.mask), seen=False)
+    assumed = []
+    for white in 0.04, 0.6:
+        for _ in range(150):
+            ours.step(white * random.normal(size=sensor.data_shape))
+        assumed.append(ours.stream.problem.typical_noise[0])
+    assert assumed[0] == pytest.approx(0.05) and 0.12 < assumed[1] < 0.3
+
+
 @pytest.mark.parametrize("gain", ["auto", 0.5])
 def test_a_measured_matrix_stands_in_for_the_model(gain, random):
     shifted = TELESCOPE.influence(shift=(0.3, -0.1), gain=0.6)
