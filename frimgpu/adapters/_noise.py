@@ -14,6 +14,7 @@ from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 _FIRST_NOISE = 0.7  # radians; aliasing alone gives about the second
 _LEAST_NOISE = 0.3
 _MODEL_ERROR = 0.08  # of a pyramid at 3 λ/D, whose pixels are r0 wide
+_UNDER_PREDICTION = 1.5  # times that error, since a predictor would amplify it in the petals
 _NOISE_STEPS = range(10, 30)  # once the loop has closed, and the spots are centred
 
 
@@ -93,7 +94,7 @@ class PyramidGauge(NoiseGauge):
 
     def map(self) -> NDArray:
         if not self.sets_the_noise:
-            return np.array(max(AVERAGING * self.level / self.optical, self.floor))
+            return np.maximum(AVERAGING * self.level / self.optical, _UNDER_PREDICTION * self.floor)
         return np.array(np.hypot(self.level * self.averaging / self.optical, self.floor))
 
     def _variance(self, sensor: ShackHartmann, frames: NDArray) -> float:

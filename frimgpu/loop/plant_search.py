@@ -25,7 +25,7 @@ _LEAST_RESPONSE = 0.35  # with its error; a mirror with less is miswired, and is
 # guess would make the loop unstable, and a predictor that has not tripped is not far too strong.
 _GAIN_STEPS = (0.6, 10.0), (0.6, 1.2)
 _LARGEST_SHIFT = 2.0  # cells
-_SATURATED = 32  # steps, in which a closing loop says nothing of a pyramid's optical gain
+_SATURATED = 32  # steps, in which a closing loop says little of a pyramid's gain or delay
 _CLOSED = 0.3  # of the readings' mean square
 _DRIFT = 0.25  # the doubt that always remains of an optical gain
 _WATCHFUL = 400  # readings after a change of the plant, in which every block is searched
@@ -141,10 +141,7 @@ class PlantSearch:
             self.white_noise[n] = np.sqrt(own.mean()) if len(own) else np.nan
 
         if self._identifier.is_refuted:
-            self._baffled_at = 0.0
-            self._errors = self._errors * (self._probes.kinds == GAIN)
-            stated = Plant.nominal(self.stated_delay, len(self.counts))
-            return stated._replace(gains=self.plant.gains)
+            return self._back_to_stated()
         mismatch = self._identifier.mismatch()
         power = float(np.nanmean(np.r_[readings.ravel() ** 2, 0]))
         if power - np.nan_to_num(variances).mean() < _CLOSED * self._baffled_at:
@@ -152,7 +149,7 @@ class PlantSearch:
         if not self._is_linear and end < _SATURATED * self.exposure:
             self._identifier = self._new_identifier()
             if mismatch and (mismatch.changes[self._probes.kinds == GAIN] < 0).all():
-                mismatch = mismatch._replace(changes=0 * mismatch.changes)
+                return None  # a saturated sensor answers weakly, and seems to answer late
         if mismatch is None or not (mismatch.changes.any() or mismatch.delay != self.plant.delay):
             return None
         found = self._plant_with(mismatch)
@@ -162,11 +159,18 @@ class PlantSearch:
             or abs(found.shifts).max() > _LARGEST_SHIFT
             or found.delay > self.stated_delay + _MOST_ADDED_DELAY
         ):
+            if self._way_back():  # the last finding is in doubt too
+                return self._back_to_stated()
             self._baffled_at = self._baffled_at or power
             return None
         self._errors = mismatch.errors
         steps = np.clip(found.gains / self.plant.gains, *_GAIN_STEPS[is_predicting])
         return found._replace(gains=np.clip(steps * self.plant.gains, *_GAINS))
+
+    def _back_to_stated(self) -> Plant:
+        self._baffled_at = 0.0
+        self._errors = self._errors * (self._probes.kinds == GAIN)
+        return Plant.nominal(self.stated_delay, len(self.counts))._replace(gains=self.plant.gains)
 
     def assume(self, plant: Plant) -> None:
         """Go on with another plant. The evidence so far was on the last one, and is dropped."""

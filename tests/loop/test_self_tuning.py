@@ -130,20 +130,21 @@ def test_lost_frames_outliers_and_clipping_do_not_stop_it(random):
     assert ours.plant.delay == 2 and ours.is_predicting
 
 
-@pytest.mark.parametrize("noise", [0.0, 0.3])
-def test_a_wrong_finding_is_undone(noise):
-    ours, steps = controller(delay=3), iter(range(800))
+@pytest.mark.parametrize(("noise", "delay", "found"), [(0, 3, 5.75), (0.3, 3, 5.75), (0, 1, 2.25)])
+def test_a_wrong_finding_is_undone(noise, delay, found):
+    ours, steps = controller(delay=delay), iter(range(800))
 
     def step(frame):
         if next(steps) == 200:
-            wrong = ours.plant._replace(delay=5.75, shifts=np.array([[-0.2, 0.3]]))
+            wrong = ours.plant._replace(delay=found, shifts=np.array([[-0.2, 0.3]]))
             ours._loop.tuning._assume(wrong)
             ours._loop._allow_for(wrong)
         return ours.step(frame)
 
-    variances = TELESCOPE.variances(step, sky(), noise, 3)
-    assert ours.plant.delay == 3 and abs(ours.plant.shifts).max() < 0.05
-    assert rms(variances[300:]) < 1.02 * left_by(controller(gain=0.5, delay=3).step, None, noise, 3)
+    variances = TELESCOPE.variances(step, sky(), noise, delay)
+    assert ours.plant.delay == delay and abs(ours.plant.shifts).max() < 0.05
+    fixed = controller(gain=0.5, delay=delay)
+    assert rms(variances[300:]) < 1.02 * left_by(fixed.step, None, noise, delay)
 
 
 def test_a_faint_ripple_under_the_turbulence_is_not_taken_for_noise(random):
