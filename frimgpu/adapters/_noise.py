@@ -9,12 +9,13 @@ from frimgpu.analysis.estimation import noise_variance
 from frimgpu.common.arrays import Array, to_host
 from frimgpu.loop.running_loop import Gain
 from frimgpu.loop.self_tuning import AVERAGING
+from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 _FIRST_NOISE = 0.7  # radians; aliasing alone gives about the second
 _LEAST_NOISE = 0.3
 _MODEL_ERROR = 0.08  # of a pyramid at 3 λ/D, whose pixels are r0 wide
-_UNDER_PREDICTION = 1.5  # times that error, since a predictor would amplify it in the petals
+_WITH_PETALS = 1.5  # times that error under a predictor, which amplifies it in their pistons
 _NOISE_STEPS = range(10, 30)  # once the loop has closed, and the spots are centred
 
 
@@ -85,16 +86,18 @@ class PyramidGauge(NoiseGauge):
     """
 
     def __init__(
-        self, level: float | None, strength: float, modulation: float, gain: Gain, optical: float
+        self, level: float | None, strength: float, sensor: Pyramid, gain: Gain, optical: float
     ) -> None:
         super().__init__(level, np.ones(()), gain)
         self.optical = optical
-        self.floor = _MODEL_ERROR * strength ** (5 / 6) * (3 / max(modulation, 1)) ** 0.5
+        self.floor = _MODEL_ERROR * strength ** (5 / 6) * (3 / max(sensor.modulation, 1)) ** 0.5
+        if not self.sets_the_noise and sensor.petal_labels().max() > 1:
+            self.floor *= _WITH_PETALS
         self.level = self.floor if level is None else level
 
     def map(self) -> NDArray:
         if not self.sets_the_noise:
-            return np.maximum(AVERAGING * self.level / self.optical, _UNDER_PREDICTION * self.floor)
+            return np.array(max(AVERAGING * self.level / self.optical, self.floor))
         return np.array(np.hypot(self.level * self.averaging / self.optical, self.floor))
 
     def _variance(self, sensor: ShackHartmann, frames: NDArray) -> float:

@@ -2,6 +2,7 @@
 
 import importlib
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -33,12 +34,12 @@ def example(monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setenv("OOPAO_PRECISION", "64")
 
-    def load(name, **settings):
+    def load(name, pixels=12, **settings):
         if name == "oopao":
             hide_cupy(monkeypatch)
         else:  # on so small a pupil, its search for the images needs them far apart
             settings = {"pup_dist": 20, "output_resolution": 40, "fft_res": 4} | settings
-        return importlib.import_module(f"{name}_pyramid").Example(12, **settings)
+        return importlib.import_module(f"{name}_pyramid").Example(pixels, **settings)
 
     return load
 
@@ -51,6 +52,17 @@ def test_the_loop_closes(example, name):
     assert np.mean(others[15:]) < 60 < first / 3
     twin = pickle.loads(pickle.dumps(bench.loop))
     assert twin.noise == bench.loop.noise == pytest.approx(0.035, abs=0.012)
+
+
+@needs_simulators
+@pytest.mark.parametrize(("spiders", "screen"), [(True, 2), (False, 5)])
+def test_neither_petals_nor_a_saturated_start_mislead_the_default_law(example, spiders, screen):
+    bench = example("oopao", 20, spiders=spiders)
+    fixed, default = (
+        np.mean([left.var() for left in bench.run(make, 1000, 120, screen)][50:]) ** 0.5
+        for make in (partial(bench.frim, gain=0.7), bench.frim)
+    )
+    assert default < 1.1 * fixed and bench.loop.controller.plant.delay == 1
 
 
 @needs_simulators

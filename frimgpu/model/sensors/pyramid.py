@@ -36,6 +36,7 @@ _LARGEST = 512  # pixels across
 # Over α₀, at 3 λ/D. It stands for aliasing and the model's error, and is fitted to OOPAO.
 _DEFAULT_NOISE = 0.32
 _SATURATED = 0.45  # RMS of the slopes, at which a fifth of the gain is gone
+_BRIGHT = 0.75  # of the most light on a pixel, for a pixel that no spider crosses
 
 
 class PyramidTerms(NamedTuple):
@@ -173,6 +174,13 @@ class Pyramid(Picklable, Sensor):
         maps = np.zeros((len(is_present), *self.data_shape), bool)
         maps[:, self.measured] = is_present
         return corners_of(maps[:, 0] & maps[:, 1])
+
+    def petal_labels(self) -> NDArray:
+        """Number the bright parts of the pupil from 1, as (ny, nx). The other pixels are 0."""
+        from scipy import ndimage
+
+        light = self.illumination * self.mask
+        return ndimage.label(light > _BRIGHT * light.max())[0]
 
     def for_few_iterations(self) -> Self:
         quick = type(self).__new__(type(self))

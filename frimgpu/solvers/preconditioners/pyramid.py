@@ -14,7 +14,6 @@ from frimgpu.solvers.equations import Operator, Operators
 from frimgpu.solvers.preconditioners import Preconditioner
 
 MOST_PETALS = 16
-_BRIGHT = 0.75  # of a pixel's light
 _UNIT_SPECTRUM = 0.0211  # times α₀² f^(-11/3), in cycles a pixel
 
 
@@ -89,8 +88,7 @@ class Fourier(Preconditioner[SensorProblem[Pyramid]]):
         from frimgpu.operators.pyramid import mean_of_four
 
         problem = self._problem
-        light = problem.sensor.illumination * problem.sensor.mask
-        labels, _ = ndimage.label(light > _BRIGHT * light.max())
+        labels = problem.sensor.petal_labels()
         largest = 1 + np.argsort(-np.bincount(labels.ravel())[1:], kind="stable")[:MOST_PETALS]
         is_other = ~np.isin(labels, largest)
         nearest = tuple(ndimage.distance_transform_edt(is_other, return_indices=True)[1])
