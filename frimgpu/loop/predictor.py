@@ -136,6 +136,10 @@ class Predictor:
     def be_careful(self) -> None:
         self._arrays.guard[2:] = self._arrays.limit[2:]
 
+    def make_up_for_saturation(self) -> None:
+        """Take the quickest running mean for the careful law, since the sensor has lost gain."""
+        self._arrays.guard[2:].fill(1)
+
     def scale_limits(self, factor: float) -> None:
         self._arrays.limit[:2] *= factor
 

@@ -6,7 +6,8 @@ Every few steps it reads the loop's history. It starts, and starts again, under 
 2. The `Learner` fits the predictor's weights, and the predictor takes over.
 3. Both go on, in longer blocks. The reconstructor's noise follows the measured one.
 
-A large change of the plant, or a trip of the predictor's guard, leads back to step 1.
+A large change of the plant, a trip of the predictor's guard or a saturated pyramid leads back to
+step 1. Where a sensor is blind, a predictor would feed on the mirror's own shape.
 """
 
 from dataclasses import asdict, dataclass, field
@@ -67,6 +68,7 @@ class SelfTuning:
         problem = stream.problem
         self._stream = stream
         self._search = search
+        self._may_saturate = not all(sensor.is_linear for sensor in problem.sensors)
         self._history = history = search.history
         self._grid = PhaseGrid.of(problem)
         self.predictor = Predictor(kernels, self._grid, history.parts, saved and saved["predictor"])
@@ -108,8 +110,10 @@ class SelfTuning:
         plant = None
         if self._search.is_due(block):
             plant = self._search.look(self.is_predicting)
-            if self._search.is_baffled:
+            if self._search.is_baffled or self._search.is_saturated:
                 self._start_again()
+            if self._search.is_saturated:
+                self.predictor.make_up_for_saturation()
             self._follow_the_noise(plant or self._search.plant)
             if plant:
                 self._assume(plant)
@@ -185,7 +189,8 @@ class SelfTuning:
             limits = limits.clip(*np.outer(_GUARD_CHANGES, now.limits))
         now.limits = limits
         now.careful = self._learner.best_mean()
-        self.predictor.set_law(*self._learner.weights(now.largest_gain), limits, now.careful)
+        weights = self._learner.weights(now.largest_gain, self._may_saturate)
+        self.predictor.set_law(*weights, limits, now.careful)
         if now.trusted is None:
             now.trusted = history.steps
             self.predictor.trust_the_weights()
@@ -201,7 +206,7 @@ class SelfTuning:
         stated = problem.typical_noise
         wanted = AVERAGING * white
         if not problem.models_aliasing:
-            averaged = _NOISE_LEEWAY * white**2 if problem.sensors[0].is_linear else 0
+            averaged = 0 if self._may_saturate else _NOISE_LEEWAY * white**2
             wanted = np.maximum(wanted, np.sqrt((stated**2 - averaged).clip(0)))
         if problem.takes_lists:
             least = _LEAST_OF_STARS[self._stream.stops_early] * problem.finest_deviation

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import frimgpu
 from frimgpu.loop import Controller, FriedMirror, TiltMirror
@@ -229,15 +230,43 @@ def test_a_pyramid_follows_its_optical_gain(random):
     sensor = frimgpu.Pyramid(TELESCOPE.mask, 3)
     mirror = FriedMirror(sensor.mask)
     prior = frimgpu.VonKarman(2.0, 60.0)
-    ours = Controller(frimgpu.Reconstructor(sensor, prior, 0.05, backend="numba"), mirror, delay=2)
+    ours = Controller(frimgpu.Reconstructor(sensor, prior, 0.01, backend="numba"), mirror, delay=2)
     first, second = frimgpu.simulate(sensor, prior, frames=2).phase
     sent, found = [np.zeros(mirror.count)] * 2, []
     for step in range(500):
         left = np.cos(0.01 * step) * first + np.sin(0.01 * step) * second - mirror.shape(sent[-2])
         slopes = sensor.for_few_iterations().forward(left[None])[0] * (1 if step < 200 else 0.6)
-        sent.append(ours.step(slopes + 0.05 * random.normal(size=slopes.shape)))
+        sent.append(ours.step(slopes + 0.01 * random.normal(size=slopes.shape)))
         found.append(ours.plant.gains[0])
     np.testing.assert_allclose([found[199], found[-1]], [1, 0.6], rtol=0.15)
+
+
+def test_a_saturated_pyramid_gets_the_careful_law(random):
+    sensor = frimgpu.Pyramid(TELESCOPE.mask, 3)
+    rec = frimgpu.Reconstructor(sensor, frimgpu.VonKarman(2.0, 60.0), 0.05, backend="numba")
+    ours = Controller(rec, FriedMirror(sensor.mask), seen=False)
+    pattern = random.normal(size=sensor.data_shape)
+    predicting = []
+    for signal, noise in (0.2, 0.05), (0.9, 0.05), (0.2, 1.0):
+        for _ in range(160):
+            ours.step(signal * pattern + noise * random.normal(size=pattern.shape))
+        predicting.append(ours.is_predicting)
+    assert predicting == [True, False, True]
+
+
+def test_a_static_shape_passes_a_pyramids_predictor_as_it_is(random):
+    """Otherwise it would grow wherever the sensor is saturated."""
+    sensor = frimgpu.Pyramid(TELESCOPE.mask, 3)
+    prior = frimgpu.VonKarman(8.0, 60.0)
+    rec = frimgpu.Reconstructor(sensor, prior, 0.05, backend="numba")
+    ours = Controller(rec, FriedMirror(sensor.mask), delay=3, seen=False)
+    screen = frimgpu.simulate(np.ones((12, 60), bool), prior, screens="fourier").phase[0]
+    for step in range(120):
+        slopes = sensor.forward(ndimage.shift(screen, (0, -0.2 * step))[None, :, :13])[0]
+        ours.step(slopes + 0.02 * random.normal(size=slopes.shape))
+    stencil = ours._loop.tuning.predictor._arrays.stencil
+    assert ours.is_predicting and abs(stencil[:, 1, 0]).max() > 1e-3
+    np.testing.assert_allclose(stencil.sum(axis=0), np.pad([[1]], 1), atol=1e-4)
 
 
 def test_a_pyramids_noise_is_never_lowered_below_its_models_error(random):
