@@ -2,7 +2,6 @@
 
 import importlib
 import pickle
-from functools import partial
 
 import numpy as np
 import pytest
@@ -57,12 +56,10 @@ def test_the_loop_closes(example, name):
 @needs_simulators
 @pytest.mark.parametrize(("spiders", "screen"), [(True, 2), (False, 5)])
 def test_neither_petals_nor_a_saturated_start_mislead_the_default_law(example, spiders, screen):
+    """One petal of six that is off by a wave leaves 290 nm."""
     bench = example("oopao", 20, spiders=spiders)
-    fixed, default = (
-        np.mean([left.var() for left in bench.run(make, 1000, 120, screen)][50:]) ** 0.5
-        for make in (partial(bench.frim, gain=0.7), bench.frim)
-    )
-    assert default < 1.1 * fixed and bench.loop.controller.plant.delay == 1
+    errors = [left.std() for left in bench.run(bench.frim, 1000, 120, screen)]
+    assert max(errors[50:]) < 200 and bench.loop.controller.plant.delay == 1
 
 
 @needs_simulators
