@@ -200,7 +200,6 @@ def test_folding_suits_every_size_and_forgets_an_overflow(dtype, random):
             Controller(
                 Reconstructor(sensor, PRIOR, 1e-3, backend=name, dtype=dtype),
                 FriedMirror(sensor.mask),
-                gain=0.5,
             )
             for name in ("numba", "numpy")
         )

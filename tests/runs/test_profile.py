@@ -62,8 +62,7 @@ def test_a_presets_profile_is_replaced_only_if_plainly_worse(monkeypatch, atmosp
     monkeypatch.setattr(system_file, "_PRESETS", Path())
     _, parameters, error = run(atmosphere)
     assert error < 1.02 and ("profile" in parameters) == is_learnt
-    if is_learnt:
-        assert "profile" not in run(atmosphere, "--profile", "stated", "--overwrite")[1]
+    assert "profile" not in run(atmosphere, "--profile", "stated", "--overwrite")[1]
 
 
 def test_too_few_frames_keep_a_stated_profile_or_else_stop_the_run():
