@@ -24,7 +24,7 @@ _TILT_MEMORY = 1500
 _KEPT_OF_TILTS = 0.1  # of their moments, at a new start
 _SPREADS = 1e-3, 3.0  # the limits of the weights' spread about their prior
 _PINNED = 1e-6  # the relative spread of a weight that is to stay zero
-_BLIND_GAIN = 1.3  # the largest gain of the stencil, for a sensor that can saturate
+_GAIN_IF_SATURABLE = 1.3  # the largest gain of the stencil, for a sensor that can saturate
 _RIDGES = 1e-3 * 2.0 ** np.arange(16)  # added white noise, over the variance of a typical change
 _FREQUENCIES = np.pi * np.linspace(0, 1, 25)[1:] ** 2  # radians a step
 
@@ -172,17 +172,17 @@ class Learner:
         errors = [np.r_[_as_weights(each), -1] for each in maps]
         return maps[np.argmin([each @ self._stencil.moments @ each for each in errors])]
 
-    def weights(self, largest_gain: float, may_go_blind: bool) -> tuple[NDArray, NDArray]:
+    def weights(self, largest_gain: float, may_saturate: bool) -> tuple[NDArray, NDArray]:
         """Return the stencil (MAPS, 3, 3) and the tilts' filters (2, MAPS + LAGS).
 
         Where a sensor saturates, the mirror's own shape is reconstructed and predicted again and
-        again. So if it `may_go_blind`, the stencil hardly amplifies, and a static shape not at all.
+        again. So if it `may_saturate`, the stencil's gain is limited, and is 1 for a static shape.
         """
         of_maps, of_modes = _families()
         limit = largest_gain
-        if may_go_blind:
+        if may_saturate:
             of_maps = of_maps._replace(spreads=np.r_[np.full(8, _PINNED), of_maps.spreads[8:]])
-            limit = min(limit, _BLIND_GAIN)
+            limit = min(limit, _GAIN_IF_SATURABLE)
         weights = self._stencil.solve(of_maps, _as_weights(self.best_mean()), limit)
         # Until they know better, the tilts do what the stencil does to the largest scales.
         prior = np.r_[weights[8:].reshape(-1, 9).sum(axis=1), np.zeros(LAGS)]

@@ -26,7 +26,7 @@ _LEAST_RESPONSE = 0.35  # with its error; a mirror with less is miswired, and is
 _GAIN_STEPS = (0.6, 10.0), (0.6, 1.2)
 _LARGEST_SHIFT = 2.0  # cells
 _CLOSING = 32  # steps, in which a closing loop says little of a pyramid's gain or delay
-_SATURATED = 0.7  # RMS of a pyramid's signal, at which it has lost about half of its gain
+_DEEPLY_SATURATED = 0.7  # RMS of a pyramid's residual signal, above which nothing is learnt
 _CLOSED = 0.3  # of the readings' mean square
 _DRIFT = 0.25  # the doubt that always remains of an optical gain
 _WATCHFUL = 400  # readings after a change of the plant, in which every block is searched
@@ -56,7 +56,7 @@ class PlantSearch:
         self._probes = probes
         self.probed_sensors = np.unique(probes.sensors)
         self.counts = counts
-        self._is_linear = all(sensor.is_linear for sensor in problem.sensors)
+        self.may_saturate = not all(sensor.is_linear for sensor in problem.sensors)
         self.duty = max(duty for size, duty in _DUTIES.items() if problem.sensors[0].count >= size)
         if is_fried(problem) and self.duty == max(_DUTIES.values()):
             self.duty = _DUTY_OF_QUICKEST
@@ -143,17 +143,18 @@ class PlantSearch:
             self.white_noise[n] = np.sqrt(own.mean()) if len(own) else np.nan
 
         power = float(np.nanmean(np.r_[readings.ravel() ** 2, 0]))
-        signal = power * self.plant.common_gain(self.counts) ** 2 - np.nan_to_num(variances).mean()
-        self.is_saturated = bool(not self._is_linear and signal > _SATURATED**2)
+        of_noise = np.nan_to_num(variances).mean()
+        signal = power * self.plant.common_gain(self.counts) ** 2 - of_noise
+        self.is_saturated = bool(self.may_saturate and signal > _DEEPLY_SATURATED**2)
         if self.is_saturated:
             self._identifier = self._new_identifier()
             return None
         if self._identifier.is_refuted:
             return self._back_to_stated()
         mismatch = self._identifier.mismatch()
-        if power - np.nan_to_num(variances).mean() < _CLOSED * self._baffled_at:
+        if power - of_noise < _CLOSED * self._baffled_at:
             self._baffled_at = 0.0
-        if not self._is_linear and end < _CLOSING * self.exposure:
+        if self.may_saturate and end < _CLOSING * self.exposure:
             self._identifier = self._new_identifier()
             if mismatch and (mismatch.changes[self._probes.kinds == GAIN] < 0).all():
                 return None  # a saturated sensor answers weakly, and seems to answer late
@@ -166,7 +167,7 @@ class PlantSearch:
             or abs(found.shifts).max() > _LARGEST_SHIFT
             or found.delay > self.stated_delay + _MOST_ADDED_DELAY
         ):
-            if self._way_back():  # the last finding is in doubt too
+            if self._offsets_to_stated():  # the last finding is in doubt too
                 return self._back_to_stated()
             self._baffled_at = self._baffled_at or power
             return None
@@ -175,6 +176,7 @@ class PlantSearch:
         return found._replace(gains=np.clip(steps * self.plant.gains, *_GAINS))
 
     def _back_to_stated(self) -> Plant:
+        """Return the stated delay and registration with the present gains."""
         self._baffled_at = 0.0
         self._errors = self._errors * (self._probes.kinds == GAIN)
         return Plant.nominal(self.stated_delay, len(self.counts))._replace(gains=self.plant.gains)
@@ -222,12 +224,12 @@ class PlantSearch:
         )
 
     def _new_identifier(self, saved: Any = None) -> Identifier:
-        drifts = (self._probes.kinds == GAIN) * (not self._is_linear) * _DRIFT
+        drifts = (self._probes.kinds == GAIN) * self.may_saturate * _DRIFT
         errors = np.maximum(self._errors, drifts)
-        delay, way_back = self.plant.delay, self._way_back()
-        return Identifier(self._probes, self.counts, delay, self.exposure, errors, way_back, saved)
+        delay, stated = self.plant.delay, self._offsets_to_stated()
+        return Identifier(self._probes, self.counts, delay, self.exposure, errors, stated, saved)
 
-    def _way_back(self) -> tuple[float, NDArray] | None:
+    def _offsets_to_stated(self) -> tuple[float, NDArray] | None:
         """Return the stated delay and the changes that undo any shift and turn, if any differs.
 
         The gains stay, since a closed loop's readings always look smoother with a lower one.

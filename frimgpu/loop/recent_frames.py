@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from frimgpu.loop.probes import GAIN, Probes
 from frimgpu.model.timing import response_of
 
-_ECHOES = range(8, 16)  # readings; further apart than a wrong plant ties them, and of any period
+# Lags in readings. A wrong plant correlates only shorter ones, and any short period divides one.
+_ECHOES = range(8, 16)
 _MARGIN = 1.15  # on the white noise, before any more is put down to the turbulence
 
 
@@ -19,7 +20,7 @@ class ProbeSpectrum(NamedTuple):
     step: float  # of the turbulence's first difference in time
     bend: float  # of its second
     roughness: float  # of a second difference over three readings, with the noise
-    echo: float  # the largest correlation of what passes for noise, over the lags in `_ECHOES`
+    echo: float  # the largest autocorrelation of the fourth differences, at the lags `_ECHOES`
 
 
 class DirectFit(NamedTuple):
@@ -66,16 +67,15 @@ class RecentFrames:
         open_loop = self.readings + self._seen(np.tensordot(amounts, self.responses, 1), delay)
         open_loop -= self.tilts_of(open_loop)
 
-        def mean_square(order: int, apart: int) -> NDArray:
-            differences = self._differences(open_loop, order, apart)[:, self.is_used]
-            return (differences**2).sum(axis=0) / (len(differences) or np.nan)
+        def mean_square(differences: NDArray) -> NDArray:
+            return (differences[:, self.is_used] ** 2).sum(axis=0) / (len(differences) or np.nan)
 
-        white = mean_square(4, 1) / 70
-        roughness = float(mean_square(2, 3).mean())
-        step = (mean_square(1, 3).mean() - 2 * white.mean()) / 3**2
+        fourth = self._differences(open_loop, 4, 1)
+        white = mean_square(fourth) / 70
+        roughness = float(mean_square(self._differences(open_loop, 2, 3)).mean())
+        step = (mean_square(self._differences(open_loop, 1, 3)).mean() - 2 * white.mean()) / 3**2
         bend = (roughness - 6 * _MARGIN * white.mean()) / 3**4
-        rough = self._differences(open_loop, 4, 1)
-        echoes = [_correlation(rough[n:], rough[:-n]) for n in _ECHOES if len(rough) > n]
+        echoes = [_correlation(fourth[n:], fourth[:-n]) for n in _ECHOES if len(fourth) > n]
         step, bend = np.fmax([step, bend], 0).tolist()
         return ProbeSpectrum(white, step, bend, roughness, max(echoes, default=0.0))
 

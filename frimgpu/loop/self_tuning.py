@@ -68,7 +68,6 @@ class SelfTuning:
         problem = stream.problem
         self._stream = stream
         self._search = search
-        self._may_saturate = not all(sensor.is_linear for sensor in problem.sensors)
         self._history = history = search.history
         self._grid = PhaseGrid.of(problem)
         self.predictor = Predictor(kernels, self._grid, history.parts, saved and saved["predictor"])
@@ -189,7 +188,7 @@ class SelfTuning:
             limits = limits.clip(*np.outer(_GUARD_CHANGES, now.limits))
         now.limits = limits
         now.careful = self._learner.best_mean()
-        weights = self._learner.weights(now.largest_gain, self._may_saturate)
+        weights = self._learner.weights(now.largest_gain, self._search.may_saturate)
         self.predictor.set_law(*weights, limits, now.careful)
         if now.trusted is None:
             now.trusted = history.steps
@@ -206,7 +205,7 @@ class SelfTuning:
         stated = problem.typical_noise
         wanted = AVERAGING * white
         if not problem.models_aliasing:
-            averaged = 0 if self._may_saturate else _NOISE_LEEWAY * white**2
+            averaged = 0 if self._search.may_saturate else _NOISE_LEEWAY * white**2
             wanted = np.maximum(wanted, np.sqrt((stated**2 - averaged).clip(0)))
         if problem.takes_lists:
             least = _LEAST_OF_STARS[self._stream.stops_early] * problem.finest_deviation
