@@ -54,10 +54,10 @@ class Plant(NamedTuple):
         return float(self.gains[np.argmax(counts)])
 
     def is_far_from(self, other: "Plant") -> bool:
-        """Tell whether what was learnt under the `other` is unsafe. A lower gain is not."""
+        """Tell whether what was learnt under the `other` is unsafe."""
         return bool(
             self.delay != other.delay
-            or (self.gains / other.gains).max() > 1.3
+            or np.maximum(self.gains / other.gains, other.gains / self.gains).max() > 1.3
             or abs(self.shifts - other.shifts).max() > 0.1
             or abs(self.turns - other.turns).max() > 0.6
         )

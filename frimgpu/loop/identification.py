@@ -237,11 +237,14 @@ class Identifier:
             by_memory = zip(*vars(self._moments).values(), strict=True)
             estimates += [self._fit(EchoMoments(*moments)) for moments in by_memory]
         least = np.take(_LEAST_CHANGE, self._probes.kinds)
+        is_gain = self._probes.kinds == GAIN
         significant = _SIGNIFICANT[int(self._moments.blocks.max(initial=0) > 1)]
         for delay, changes, errors in estimates:
             scores = abs(changes) / np.maximum(errors, 1e-9) * (abs(changes) > least)
-            # Several that are each in doubt may be sure together.
-            is_sure = (scores > 2) & (np.linalg.norm(scores[scores > 2]) > significant)
+            # Several that are each in doubt may be sure together, but a gain vouches for no shift.
+            is_sure = scores > 2
+            for family in is_gain, ~is_gain:
+                is_sure[family] &= np.linalg.norm(scores[family & is_sure]) > significant
             is_better = (scores > 1.5) & (1.5 * errors < self._errors)
             if delay != self._delay or is_sure.any() or is_better.any():
                 # A change that has only just passed the test is likely to be overstated.

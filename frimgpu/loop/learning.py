@@ -18,6 +18,7 @@ from frimgpu.loop.predictor import QUICKEST_CAREFUL, PhaseGrid
 
 _STEPS_A_BLOCK = 128  # the most that the stencil learns from, before any thinning
 _FEWEST_STEPS = 16
+_FULL_AGE = math.ceil(1 / (1 - max(POLES)))  # steps, in the memory of the slowest mean
 _POINTS_A_SAMPLE = 8  # whose errors count as one independent sample
 _STENCIL_MEMORY = 300  # steps
 _TILT_MEMORY = 1500
@@ -99,9 +100,10 @@ class Learner:
         self._stencil = Regression(np.zeros((9 * MAPS,) * 2))
         self._tilts = [Regression(np.zeros((MAPS + LAGS,) * 2)) for _ in "xy"]
         self._waiting: dict[str, NDArray] = {}
+        self._age = 0  # the steps that the running means have taken in
         if saved is not None:
             self._stencil, *self._tilts = (Regression(**each) for each in saved["regressions"])
-            self._waiting = saved["waiting"]
+            self._waiting, self._age = saved["waiting"], saved["age"]
 
     @property
     def has_learnt(self) -> bool:
@@ -114,7 +116,7 @@ class Learner:
 
     def start_again(self) -> None:
         """Take the next reconstructions as a new series, and let them outweigh the earlier ones."""
-        self._waiting = {}
+        self._waiting, self._age = {}, 0
         self.keep(_KEPT_OF_TILTS)
         self._stencil = Regression(np.zeros_like(self._stencil.moments))
 
@@ -134,7 +136,8 @@ class Learner:
         rest, tilts, lagged = map(np.vstack, series)
         steps = len(rest) - len(POLES) - math.ceil(self.horizon)
         if steps > 0:
-            features, remaining = _block_filter(steps, self.horizon)
+            features, remaining = _block_filter(steps, self.horizon, self._age)
+            self._age = min(self._age + steps, _FULL_AGE)
             self._learn_stencil(features, rest)
             self._learn_tilts((features @ tilts).reshape(MAPS, steps, 2, -1), lagged)
             rest, tilts, lagged = remaining @ rest, remaining @ tilts, lagged[steps:]
@@ -166,11 +169,14 @@ class Learner:
             own = rows[:, :, axis].reshape(len(rows), -1).astype(float)
             regression.add(own @ own.T, steps / self.horizon, math.exp(-steps / _TILT_MEMORY))
 
-    def best_mean(self) -> int:
-        """Return the map that predicts best by itself, from `QUICKEST_CAREFUL` on."""
-        maps = range(QUICKEST_CAREFUL, MAPS)
-        errors = [np.r_[_as_weights(each), -1] for each in maps]
-        return maps[np.argmin([each @ self._stencil.moments @ each for each in errors])]
+    def best_mean(self) -> float:
+        """Return the map that predicts best by itself, from `QUICKEST_CAREFUL` on.
+
+        A fraction stands for a blend of two neighbours.
+        """
+        maps = np.arange(QUICKEST_CAREFUL, MAPS - 0.9, 0.125)
+        errors = np.array([np.r_[_as_weights(each), -1] for each in maps])
+        return float(maps[np.argmin((errors @ self._stencil.moments * errors).sum(axis=1))])
 
     def weights(self, largest_gain: float, may_saturate: bool) -> tuple[NDArray, NDArray]:
         """Return the stencil (MAPS, 3, 3) and the tilts' filters (2, MAPS + LAGS).
@@ -191,29 +197,32 @@ class Learner:
 
     def saved(self) -> dict[str, Any]:
         regressions = [dict(vars(each)) for each in (self._stencil, *self._tilts)]
-        return {"regressions": regressions, "waiting": self._waiting}
+        return {"regressions": regressions, "waiting": self._waiting, "age": self._age}
 
 
 @cache
-def _as_weights(mean: int) -> NDArray:
+def _as_weights(mean: float) -> NDArray:
     """Return the stencil's weights that give one of the maps as it is."""
     of_means = np.zeros((len(POLES), 9))
-    of_means[:mean, 4] = 1
+    of_means[:, 4] = (mean - np.arange(len(POLES))).clip(0, 1)
     return np.r_[np.zeros(8), of_means.ravel()]
 
 
 @lru_cache(maxsize=256)
-def _block_filter(steps: int, horizon: float) -> tuple[NDArray, NDArray]:
+def _block_filter(steps: int, horizon: float, age: int) -> tuple[NDArray, NDArray]:
     """Return two matrices on a series of the running means and then the newer values.
 
     The first gives (MAPS, steps) rows: the difference of each running mean from the next quicker
     one at each step, and last the change over the horizon. The second gives the next block's start.
+
+    A mean that is younger than its memory is the plain average of its `age` values. Otherwise the
+    noise of the first would linger in the slow means, and make them seem worse than they are.
     """
-    poles = np.array(POLES)[:, None]
-    means, values = np.split(np.eye(len(poles) + steps + math.ceil(horizon)), [len(poles)])
+    means, values = np.split(np.eye(len(POLES) + steps + math.ceil(horizon)), [len(POLES)])
     late = math.ceil(horizon) - horizon
     rows = []
     for step, value in enumerate(values[:steps]):
+        poles = np.minimum(POLES, 1 - 1 / (age + step + 1))[:, None]
         means = poles * means + (1 - poles) * value
         last = step + math.ceil(horizon)
         change = (1 - late) * values[last] + late * values[last - 1] - value

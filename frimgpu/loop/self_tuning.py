@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frimgpu.backends.loop_kernels import LoopKernels
+from frimgpu.backends.loop_kernels import POLES, LoopKernels
 from frimgpu.loop.compensation import Plant
 from frimgpu.loop.learning import Learner
 from frimgpu.loop.plant_search import BLOCK, PlantSearch
@@ -49,6 +49,7 @@ class _Progress:
     start: int = 0  # of the present careful spell, or of the one before the present prediction
     learnt: int | None = None  # the end of what the learner has had, once it has begun
     trusted: int | None = None  # the first step with the learnt weights, while they are in force
+    rescaled: int = 0  # the first step with the present gains and noise
     checked: int = 0  # the end of what has been searched for a trip
     wary_until: int = 0  # of frames that stored products would refuse
     limits: NDArray | None = None  # of the guard, in rad²
@@ -76,8 +77,9 @@ class SelfTuning:
             self._now = _Progress(**saved["progress"])
         else:
             stated = stream.stated_problem.typical_noise
+            self._now = _Progress(history.steps)
             factors = self._noise_factors_for(stated if problem.models_aliasing else 0 * stated)
-            self._now = _Progress(history.steps, noise_factors=factors.tolist())
+            self._now.noise_factors = factors.tolist()
         stream.scale_noise(self._now.noise_factors)
 
     @staticmethod
@@ -132,12 +134,17 @@ class SelfTuning:
             self._start_again()
             now.at_trip = None
         elif (growth := (self._common_gain(search.plant) / self._common_gain(plant)) ** 2) != 1:
-            self._learner.keep(_KEPT_AT_A_CHANGE)
-            self.predictor.scale_limits(max(growth, 1))
-            now.limits = None
+            self._rescale(growth)
         search.assume(plant)
         if self._learner.horizon != search.horizon:
             self._learner = Learner(self._grid, search.horizon, search.duty)
+
+    def _rescale(self, growth: float) -> None:
+        """Allow for a new gain or noise, which may raise the guard's powers by that factor."""
+        self._learner.keep(_KEPT_AT_A_CHANGE)
+        self.predictor.scale_limits(max(growth, 1))
+        self._now.limits = None
+        self._now.rescaled = self._history.steps
 
     def _look_for_gaps(self) -> None:
         history, now = self._history, self._now
@@ -173,7 +180,8 @@ class SelfTuning:
         powers = guard[:, :2].max(axis=0)
         is_solved = slice(None) if np.isfinite(chi2).all() else np.isfinite(chi2[:, 0])
         self._learner.learn(samples[is_solved], tilts[is_solved])
-        if not (self._learner.has_learnt and np.isfinite(powers).all()):
+        is_stale = history.known < now.rescaled + _YOUNG_BLOCK // 2
+        if is_stale or not (self._learner.has_learnt and np.isfinite(powers).all()):
             return
         if now.at_trip is not None and (powers > _GUARD_CHANGES[1] * now.at_trip).any():
             now.at_trip = powers  # it is still growing, and the weights would learn to feed that
@@ -187,7 +195,7 @@ class SelfTuning:
         if now.limits is not None and now.limits.all():
             limits = limits.clip(*np.outer(_GUARD_CHANGES, now.limits))
         now.limits = limits
-        now.careful = self._learner.best_mean()
+        now.careful = round(self._learner.best_mean())
         weights = self._learner.weights(now.largest_gain, self._search.may_saturate)
         self.predictor.set_law(*weights, limits, now.careful)
         if now.trusted is None:
@@ -203,7 +211,8 @@ class SelfTuning:
         """
         problem = self._stream.stated_problem
         stated = problem.typical_noise
-        wanted = AVERAGING * white
+        pole = POLES[self._now.careful - 1]
+        wanted = min(AVERAGING, ((1 - pole) / (1 + pole)) ** 0.5) * white
         if not problem.models_aliasing:
             averaged = 0 if self._search.may_saturate else _NOISE_LEEWAY * white**2
             wanted = np.maximum(wanted, np.sqrt((stated**2 - averaged).clip(0)))
@@ -226,8 +235,7 @@ class SelfTuning:
         if np.maximum(before / after, after / before).max() > _NOISE_LEEWAY:
             now.noise_factors = wanted.tolist()
             self._stream.scale_noise(now.noise_factors)
-            self._learner.keep(_KEPT_AT_A_CHANGE)
-            now.limits = None
+            self._rescale((before / after).max() ** 2)
 
     def _common_gain(self, plant: Plant) -> float:
         return plant.common_gain(self._search.counts)
