@@ -15,7 +15,6 @@ from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 _FIRST_NOISE = 0.7  # radians; aliasing alone gives about the second
 _LEAST_NOISE = 0.3
 _MODEL_ERROR = 0.08  # of a pyramid at 3 λ/D, whose pixels are r0 wide
-_WITH_PETALS = 1.5  # times that error under a predictor, which amplifies it in their pistons
 _NOISE_STEPS = range(10, 30)  # once the loop has closed, and the spots are centred
 
 
@@ -91,8 +90,6 @@ class PyramidGauge(NoiseGauge):
         super().__init__(level, np.ones(()), gain)
         self.optical = optical
         self.floor = _MODEL_ERROR * strength ** (5 / 6) * (3 / max(sensor.modulation, 1)) ** 0.5
-        if not self.sets_the_noise and sensor.petal_labels().max() > 1:
-            self.floor *= _WITH_PETALS
         self.level = self.floor if level is None else level
 
     def map(self) -> NDArray:

@@ -24,8 +24,11 @@ def seen_by_sensor(sensor: Sensor, pitch: float, mirror: Mirror) -> Any:
         star = GuideStar(sensor.mask, pitch, noise=1.0)
         return seen_by_star(Lenslets(star, None), 1.0, mirror, pitch, "the sensor")
     pupil = ConjugatePlane(sensor.support, pitch, 0.0)
-    at = ConjugatePlane.of(mirror, pitch).in_cells(pupil.corners())
-    phase = pupil.scattering() @ mirror.phase_at(*at)
+    plane = ConjugatePlane.of(mirror, pitch)
+    if plane.is_same_grid(pupil):
+        phase = pupil.scattering() @ mirror.phase_on_corners()
+    else:
+        phase = pupil.scattering() @ mirror.phase_at(*plane.in_cells(pupil.corners()))
     return without_tails(phase) if sensor.needs_no_matrix else sensor.matrix() @ phase
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import nnls
 
 from frimgpu.backends.loop_kernels import LAGS, MAPS, POLES
 from frimgpu.loop.predictor import QUICKEST_CAREFUL, PhaseGrid
@@ -24,8 +25,7 @@ _STENCIL_MEMORY = 300  # steps
 _TILT_MEMORY = 1500
 _KEPT_OF_TILTS = 0.1  # of their moments, at a new start
 _SPREADS = 1e-3, 3.0  # the limits of the weights' spread about their prior
-_PINNED = 1e-6  # the relative spread of a weight that is to stay zero
-_GAIN_IF_SATURABLE = 1.3  # the largest gain of the stencil, for a sensor that can saturate
+_WAVES = np.pi * np.array([0, 0.1, 0.3, 0.6, 1])  # radians a pitch, at which passivity is checked
 _RIDGES = 1e-3 * 2.0 ** np.arange(16)  # added white noise, over the variance of a typical change
 _FREQUENCIES = np.pi * np.linspace(0, 1, 25)[1:] ** 2  # radians a step
 
@@ -41,6 +41,21 @@ class Filter(NamedTuple):
 
     def taps(self, weights: NDArray) -> NDArray:
         return self.newest + weights @ self.features
+
+
+class Bounds(NamedTuple):
+    """The inequalities `rows` @ weights ≤ `limits`."""
+
+    rows: NDArray
+    limits: NDArray
+
+    def nearest(self, weights: NDArray, covariance: NDArray) -> NDArray:
+        """Return the most likely weights within the bounds, by least-distance programming."""
+        factor = np.linalg.cholesky(covariance)
+        system = np.vstack([-(self.rows @ factor).T, self.rows @ weights - self.limits])
+        last = np.eye(len(system))[-1]
+        left = system @ nnls(system, last)[0] - last
+        return weights - factor @ left[:-1] / left[-1]
 
 
 @dataclass
@@ -69,7 +84,9 @@ class Regression:
             self.moments += moments * (samples / float(moments[-1, -1]))
             self.samples += samples
 
-    def solve(self, family: Filter, prior: NDArray, largest_gain: float) -> NDArray:
+    def solve(
+        self, family: Filter, prior: NDArray, largest_gain: float, bounds: Bounds | None = None
+    ) -> NDArray:
         gram, right = self.moments[:-1, :-1], self.moments[:-1, -1]
         misfit = right - gram @ prior
         of_prior = self.moments[-1, -1] - prior @ (right + misfit)
@@ -79,6 +96,8 @@ class Regression:
             noise = _RIDGES[self.ridge] * self.samples * family.noise
             inverse = np.linalg.inv(gram + noise + np.diag(penalty))
             change = inverse @ misfit
+            if bounds:
+                change = bounds.nearest(prior + change, inverse) - prior
             if abs(family.taps(prior + change) @ family.responses).max() <= largest_gain:
                 break
         determined = max(len(prior) - inverse.diagonal() @ penalty, 1e-9)
@@ -181,15 +200,11 @@ class Learner:
     def weights(self, largest_gain: float, may_saturate: bool) -> tuple[NDArray, NDArray]:
         """Return the stencil (MAPS, 3, 3) and the tilts' filters (2, MAPS + LAGS).
 
-        Where a sensor saturates, the mirror's own shape is reconstructed and predicted again and
-        again. So if it `may_saturate`, the stencil's gain is limited, and is 1 for a static shape.
+        If the sensor `may_saturate`, the stencil is kept passive.
         """
         of_maps, of_modes = _families()
-        limit = largest_gain
-        if may_saturate:
-            of_maps = of_maps._replace(spreads=np.r_[np.full(8, _PINNED), of_maps.spreads[8:]])
-            limit = min(limit, _GAIN_IF_SATURABLE)
-        weights = self._stencil.solve(of_maps, _as_weights(self.best_mean()), limit)
+        bounds = _passive(self.horizon) if may_saturate else None
+        weights = self._stencil.solve(of_maps, _as_weights(self.best_mean()), largest_gain, bounds)
         # Until they know better, the tilts do what the stencil does to the largest scales.
         prior = np.r_[weights[8:].reshape(-1, 9).sum(axis=1), np.zeros(LAGS)]
         filters = [of_modes.taps(each.solve(of_modes, prior, largest_gain)) for each in self._tilts]
@@ -229,6 +244,24 @@ def _block_filter(steps: int, horizon: float, age: int) -> tuple[NDArray, NDArra
         rows.append([*np.diff([value, *means], axis=0), change])
     features = np.swapaxes(rows, 0, 1)
     return features.astype(np.float32), np.vstack([means, values[steps:]]).astype(np.float32)
+
+
+@cache
+def _passive(horizon: float) -> Bounds:
+    """Return the bounds on the stencil that keep a loop stable, whatever its gain from 0 to 1.
+
+    Where a sensor saturates, the mirror's own shape is reconstructed and predicted again and again.
+    By the circle criterion that cannot grow if the delayed prediction's response has a real part of
+    at most 1, for every wave and frequency. So the stencil may move a shape, but not extrapolate.
+    """
+    of_maps, _ = _families()
+    poles = np.array([0, *POLES])[:, None]
+    lag = np.exp(-1j * np.r_[-_FREQUENCIES[::2], 0, _FREQUENCIES[1::2]])
+    in_time = lag**horizon * (1 - poles) / (1 - poles * lag)
+    waves = np.reshape(np.meshgrid(np.r_[-_WAVES[1:-1], _WAVES], _WAVES), (2, -1))
+    in_space = np.exp(1j * (np.indices((3, 3)).reshape(2, 9).T - 1) @ waves)
+    responses = np.kron(in_time, in_space).real
+    return Bounds((of_maps.features @ responses).T, 1.0001 - of_maps.newest @ responses)
 
 
 @cache

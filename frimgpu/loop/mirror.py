@@ -97,6 +97,10 @@ class Mirror(Picklable):
         weights = sampling.extrapolated(known, origin[0] + y * width, origin[1] + x * width)
         return product_with(scale * weights, influence)
 
+    def phase_on_corners(self) -> Any:
+        """Do as `phase_at` does for the corners of the mirror's own support."""
+        return self.phase_at(*np.nonzero(self.sensor.support))
+
     @property
     def resolution(self) -> float:
         """The number of points across a cell at which its shape is known."""

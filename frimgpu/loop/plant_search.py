@@ -26,7 +26,6 @@ _LEAST_RESPONSE = 0.35  # with its error; a mirror with less is miswired, and is
 _GAIN_STEPS = (0.6, 10.0), (0.6, 1.2)
 _LARGEST_SHIFT = 2.0  # cells
 _CLOSING = 32  # steps, in which a closing loop says little of a pyramid's gain or delay
-_DEEPLY_SATURATED = 0.7  # RMS of a pyramid's residual signal, above which nothing is learnt
 _CLOSED = 0.3  # of the readings' mean square
 _DRIFT = 0.25  # the doubt that always remains of an optical gain
 _WATCHFUL = 400  # readings after a change of the plant, in which every block is searched
@@ -73,7 +72,6 @@ class PlantSearch:
             self.stated_delay + _MOST_ADDED_DELAY
         )
         self.history = LoopHistory(kernels, widths | more, length, saved and saved["history"])
-        self.is_saturated = False  # at the last look, so that neither a plant nor a law is learnt
         self._places: dict[FrameBuffers, Array] = {}
         self.white_noise = np.full(len(problem.sensors), np.nan)  # of each sensor's own readings
         # The readings' mean square when a plant was found that cannot be allowed for, or zero.
@@ -142,17 +140,11 @@ class PlantSearch:
             own = variances[(self._probes.sensors == n) & np.isfinite(variances)]
             self.white_noise[n] = np.sqrt(own.mean()) if len(own) else np.nan
 
-        power = float(np.nanmean(np.r_[readings.ravel() ** 2, 0]))
-        of_noise = np.nan_to_num(variances).mean()
-        signal = power * self.plant.common_gain(self.counts) ** 2 - of_noise
-        self.is_saturated = bool(self.may_saturate and signal > _DEEPLY_SATURATED**2)
-        if self.is_saturated:
-            self._identifier = self._new_identifier()
-            return None
         if self._identifier.is_refuted:
             return self._back_to_stated()
         mismatch = self._identifier.mismatch()
-        if power - of_noise < _CLOSED * self._baffled_at:
+        power = float(np.nanmean(np.r_[readings.ravel() ** 2, 0]))
+        if power - np.nan_to_num(variances).mean() < _CLOSED * self._baffled_at:
             self._baffled_at = 0.0
         if self.may_saturate and end < _CLOSING * self.exposure:
             self._identifier = self._new_identifier()

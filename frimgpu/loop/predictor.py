@@ -31,7 +31,6 @@ from frimgpu.common.arrays import Array, to_host
 from frimgpu.model.problem import Problem
 
 QUICKEST_CAREFUL = 1 + POLES.index(0.5)  # among the maps
-_UNDER_SATURATION = 1 + POLES.index(0.2)  # the map that is a loop gain of 0.8
 _SAMPLES = 192  # points of the phase, over all targets
 _STENCIL = MAPS * 9
 _STATE = "maps", "past", "guard", "predicted"
@@ -136,10 +135,6 @@ class Predictor:
 
     def be_careful(self) -> None:
         self._arrays.guard[2:] = self._arrays.limit[2:]
-
-    def make_up_for_saturation(self) -> None:
-        """Use a fixed loop gain of 0.8, since a saturated pyramid has a low optical gain."""
-        self._arrays.guard[2:].fill(_UNDER_SATURATION)
 
     def scale_limits(self, factor: float) -> None:
         self._arrays.limit[:2] *= factor

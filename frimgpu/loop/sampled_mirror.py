@@ -24,6 +24,9 @@ from frimgpu.operators.sampling import bicubic, bilinear
 
 _FIT_CONDITION = 300  # weaker modes follow with a lag, which keeps noise out of them
 _FLAT = 0.01  # the deviation of a mode that is a piston, over its mean
+_EVEN_LIGHT = 0.05
+_RESTRAINT = 0.003
+_CORNER_SWEEPS = 2
 _FIT_POINTS = 4  # across a subaperture; more pixels would only slow the set-up
 
 
@@ -85,12 +88,8 @@ class SampledMirror(Mirror):
         lit = light >= light.max() / 2
         self.count = influence.shape[1]
         width = positive("width", light.shape[1] / sensor.shape[1] if width is None else width)
-        y, x = (np.indices(lit.shape) + 0.5 - np.reshape(origin, (2, 1, 1))) / width
-        ny, nx = sensor.shape
-        row = np.clip(np.floor(y), -1, ny).astype(int)
-        column = np.clip(np.floor(x), -1, nx).astype(int)
         edges = [
-            start + width * np.arange(n + 1) for start, n in zip(origin, (ny, nx), strict=True)
+            start + width * np.arange(n + 1) for start, n in zip(origin, sensor.shape, strict=True)
         ]
         in_rows, in_columns = map(sampling.pixel_shares, edges, lit.shape)
         self.illumination = in_rows @ lit.astype(float) @ in_columns.T / width**2 * sensor.mask
@@ -102,23 +101,12 @@ class SampledMirror(Mirror):
         self._image = ShapeImage(influence, lit, (origin[0] - 0.5, origin[1] - 0.5), width, scale)
 
         # Least squares over the lit pixels, against the phase interpolated between the corners.
-        grown = sampling.grow(sensor.support, 1)
-        known = grown[:-1, :-1] & grown[:-1, 1:] & grown[1:, :-1] & grown[1:, 1:]
-        used = (
-            lit & known[row + 1, column + 1] & (y >= -1) & (x >= -1) & (y <= ny + 1) & (x <= nx + 1)
-        )
-        stride = max(1, int(width / _FIT_POINTS))
-        used &= (np.indices(lit.shape) % stride == stride // 2).all(axis=0)
-        seen = scale * without_tails(influence[np.flatnonzero(used)])
+        seen, to_pixels, continuation = self._fitted_pixels(cubic)
         filled = seen.nnz / np.prod(seen.shape)
         if filled > 0.1:  # modes or splines, which BLAS does much faster
             seen = seen.toarray()
         if filled > 0.5 and (seen.std(axis=0) >= _FLAT * abs(seen.mean(axis=0))).all():
             seen -= seen.mean(axis=0)  # modes may have a piston, and none is there to take it away
-        rings, between = (2, bicubic) if cubic else (1, bilinear)
-        to_pixels = between(
-            (ny + 1 + 2 * rings, nx + 1 + 2 * rings), y[used] + rings, x[used] + rings
-        )
         gram, cross = (without_tails(seen.T @ other) for other in (seen, to_pixels))
         # Actuators at the edge are sped up, but not those that are barely seen.
         energy = gram.diagonal()
@@ -127,8 +115,54 @@ class SampledMirror(Mirror):
         # The products are quickest when the commands run row by row, as the corners do.
         self.order = order = np.argsort(abs(cross).argmax(axis=1), kind="stable")
         scaled = scaled[order][:, order]
-        self.projection = LinearMap(
-            (inverse @ cross).tocsr()[order] @ sampling.continuation(sensor.support, rings)
-        )
+        self.projection = LinearMap((inverse @ cross).tocsr()[order] @ continuation)
         highest = abs(scaled).sum(axis=1).max()
         self.solver = Chebyshev.of(scaled, highest / _FIT_CONDITION, highest, WARM_REDUCTION)
+
+    def phase_on_corners(self) -> Any:
+        """Return the corners' phases whose interpolation comes closest to each command's shape.
+
+        Plain samples would not do, since the fit to them overshoots by some per cent. A pyramid
+        that is saturated somewhere cannot correct that, and the commands would grow in every step.
+        """
+        seen, to_pixels, continuation = self._fitted_pixels(cubic=True)
+        continuation = continuation[:, np.flatnonzero(self.sensor.support)]
+        gram = continuation.T @ (to_pixels.T @ to_pixels) @ continuation
+        wanted = continuation.T @ (to_pixels.T @ seen)
+        # The inner corners converge at once. Those at the rim hang together, and are solved for.
+        light = gram.sum(axis=1)
+        is_rim = abs(light / np.median(light) - 1) > _EVEN_LIGHT
+        at_rim = sparse.eye_array(len(light), format="csr")[np.flatnonzero(is_rim)]
+        restraint = _RESTRAINT * light.max() * np.eye(is_rim.sum())
+        for_rim = np.linalg.inv((at_rim @ gram @ at_rim.T).toarray() + restraint)
+        for_inner = sparse.diags_array(~is_rim / (abs(gram).sum(axis=1) + is_rim))
+        phase = without_tails(super().phase_on_corners())
+        for step in [for_inner, at_rim.T @ without_tails(for_rim) @ at_rim] * _CORNER_SWEEPS:
+            phase = without_tails(phase + step @ (wanted - gram @ phase))
+        return phase
+
+    def _fitted_pixels(self, cubic: bool) -> tuple[Any, Any, Any]:
+        """Return the influence functions on the pixels of the fit, and two more matrices.
+
+        The last continues the corners' phases beyond the support, and the other interpolates those
+        to the same pixels.
+        """
+        influence, lit, origin, width, scale = self._image
+        y, x = (np.indices(lit.shape) - np.reshape(origin, (2, 1, 1))) / width
+        ny, nx = self.sensor.shape
+        row = np.clip(np.floor(y), -1, ny).astype(int)
+        column = np.clip(np.floor(x), -1, nx).astype(int)
+        grown = sampling.grow(self.sensor.support, 1)
+        known = grown[:-1, :-1] & grown[:-1, 1:] & grown[1:, :-1] & grown[1:, 1:]
+        used = (
+            lit & known[row + 1, column + 1] & (y >= -1) & (x >= -1) & (y <= ny + 1) & (x <= nx + 1)
+        )
+        stride = max(1, int(width / _FIT_POINTS))
+        used &= (np.indices(lit.shape) % stride == stride // 2).all(axis=0)
+        rings, between = (2, bicubic) if cubic else (1, bilinear)
+        shape = ny + 1 + 2 * rings, nx + 1 + 2 * rings
+        return (
+            scale * without_tails(influence[np.flatnonzero(used)]),
+            between(shape, y[used] + rings, x[used] + rings),
+            sampling.continuation(self.sensor.support, rings),
+        )

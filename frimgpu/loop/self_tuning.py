@@ -6,8 +6,7 @@ Every few steps it reads the loop's history. It starts, and starts again, under 
 2. The `Learner` fits the predictor's weights, and the predictor takes over.
 3. Both go on, in longer blocks. The reconstructor's noise follows the measured one.
 
-A large change of the plant, a trip of the predictor's guard or a saturated pyramid leads back to
-step 1. Where a sensor is blind, a predictor would feed on the mirror's own shape.
+A large change of the plant, or a trip of the predictor's guard, leads back to step 1.
 """
 
 from dataclasses import asdict, dataclass, field
@@ -111,10 +110,8 @@ class SelfTuning:
         plant = None
         if self._search.is_due(block):
             plant = self._search.look(self.is_predicting)
-            if self._search.is_baffled or self._search.is_saturated:
+            if self._search.is_baffled:
                 self._start_again()
-            if self._search.is_saturated:
-                self.predictor.make_up_for_saturation()
             self._follow_the_noise(plant or self._search.plant)
             if plant:
                 self._assume(plant)
@@ -202,23 +199,25 @@ class SelfTuning:
             now.trusted = history.steps
             self.predictor.trust_the_weights()
 
-    def _noise_factors_for(self, white: NDArray) -> NDArray:
+    def _noise_factors_for(self, white: NDArray, gain: float = 1.0) -> NDArray:
         """Return the factors on each sensor's stated noise that suit this much white noise.
 
         The reconstructor should assume what the predictor's averaging leaves of it. Without a model
-        of the aliasing, the stated noise may stand for that too, so its other part is kept. For a
-        pyramid all of it is, since less would let the model's error drive the petals apart.
+        of the aliasing, the stated noise may stand for that too, so its other part is kept. Like
+        the noise, a sensor's own error grows as its `gain` falls.
         """
         problem = self._stream.stated_problem
         stated = problem.typical_noise
+        white = white / gain
         pole = POLES[self._now.careful - 1]
         wanted = min(AVERAGING, ((1 - pole) / (1 + pole)) ** 0.5) * white
         if not problem.models_aliasing:
-            averaged = 0 if self._search.may_saturate else _NOISE_LEEWAY * white**2
-            wanted = np.maximum(wanted, np.sqrt((stated**2 - averaged).clip(0)))
+            wanted = np.maximum(wanted, np.sqrt((stated**2 - _NOISE_LEEWAY * white**2).clip(0)))
+        turbulence = problem.finest_deviation * problem.strength**0.5
+        errors = np.array([sensor.error_in_a_loop(turbulence) for sensor in problem.sensors])
+        wanted = np.maximum(wanted, errors / min(gain, 1))
         if problem.takes_lists:
-            least = _LEAST_OF_STARS[self._stream.stops_early] * problem.finest_deviation
-            wanted = np.maximum(wanted, least * problem.strength**0.5)
+            wanted = np.maximum(wanted, _LEAST_OF_STARS[self._stream.stops_early] * turbulence)
         is_probed = np.isin(np.arange(len(stated)), self._search.probed_sensors)
         return np.where(is_probed, wanted / stated, 1)
 
@@ -229,7 +228,7 @@ class SelfTuning:
         if last is None:
             return
         is_steady = abs(now.white_noise - last) < (_NOISE_LEEWAY - 1) / 2 * last
-        wanted = self._noise_factors_for(now.white_noise / self._common_gain(plant))
+        wanted = self._noise_factors_for(now.white_noise, self._common_gain(plant))
         wanted = np.where(is_steady & (wanted > 0), wanted, now.noise_factors)
         before, after = map(problem.noise_in_effect, (np.array(now.noise_factors), wanted))
         if np.maximum(before / after, after / before).max() > _NOISE_LEEWAY:

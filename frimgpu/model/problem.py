@@ -82,7 +82,7 @@ class Problem(ABC):
 
     @abstractmethod
     def with_scaled_noise(self, factors: Sequence[float]) -> Self:
-        """Return the same problem with each sensor's noise times a factor."""
+        """Return the same problem with each sensor's noise times a factor, for a closed loop."""
 
     @property
     @abstractmethod
@@ -177,7 +177,13 @@ class SensorProblem(Problem, Generic[SensorType]):
         return replace(self, noise=host_array("noise", noise).copy())
 
     def with_scaled_noise(self, factors: Sequence[float]) -> Self:
-        return replace(self, noise=factors[0] * np.asarray(self.noise, float))
+        noise = factors[0] * np.asarray(self.noise, float)
+        return replace(self, noise=noise, aliasing=self._aliasing_in_a_loop)
+
+    @property
+    def _aliasing_in_a_loop(self) -> float:
+        """A sensor that saturates has that of an open loop, and its controller knows better."""
+        return self.aliasing if self.sensor.is_linear else 0.0
 
     @computed_once
     def typical_noise(self) -> NDArray:  # type: ignore[override]
@@ -189,7 +195,8 @@ class SensorProblem(Problem, Generic[SensorType]):
 
     def noise_in_effect(self, factors: NDArray) -> NDArray:
         scale = self.strength**0.5
-        noise = self.sensor.total_noise(factors * self.typical_noise, scale * self.aliasing)
+        aliasing = scale * self._aliasing_in_a_loop
+        noise = self.sensor.total_noise(factors * self.typical_noise, aliasing)
         return np.maximum(
             noise, scale * self.noise_floor * self.finest_deviation * self.sensor.gain
         )

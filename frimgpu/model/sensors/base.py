@@ -144,6 +144,10 @@ class Sensor(ABC):
         """Return the deviation that turbulence adds to a measurement, beyond `forward`'s model."""
         return 0.0
 
+    def error_in_a_loop(self, finest_deviation: float) -> float:
+        """Return the least noise that a closed loop may assume, for the error of the model."""
+        return 0.0
+
     def total_noise(self, noise: NDArray, aliasing: float) -> NDArray:
         """Join the deviations of a caller's noise and of the `aliasing`."""
         return np.hypot(noise, aliasing)

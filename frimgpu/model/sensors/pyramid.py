@@ -35,6 +35,9 @@ _LIT_EDGE = 0.75  # the share of a pixel that a round pupil lights where it touc
 _LARGEST = 512  # pixels across
 # Over α₀, at 3 λ/D. It stands for aliasing and the model's error, and is fitted to OOPAO.
 _DEFAULT_NOISE = 0.32
+_LEFT_IN_A_LOOP = 0.24
+_FITTING = 0.235  # the variance that actuators on the corners leave, over α₀²
+_MOST_FITTING = 3.0  # rad², beyond which a loop has hardly any coherent light to lose
 _SATURATED = 0.45  # RMS of the slopes, at which a fifth of the gain is gone
 _BRIGHT = 0.75  # of the most light on a pixel, for a pixel that no spider crosses
 
@@ -154,6 +157,14 @@ class Pyramid(Picklable, Sensor):
 
     def aliasing(self, prior: Prior, pitch: float, finest_deviation: float) -> float:
         return self.default_noise(finest_deviation)
+
+    def error_in_a_loop(self, finest_deviation: float) -> float:
+        """Return a share of the default noise, over the root of the loop's best Strehl ratio.
+
+        As that falls, parts of the pupil slip by whole waves, which only the prior can undo.
+        """
+        fitting = min(_FITTING * finest_deviation**2, _MOST_FITTING)
+        return _LEFT_IN_A_LOOP * self.default_noise(finest_deviation) * math.exp(fitting / 2)
 
     def total_noise(self, noise: NDArray, aliasing: float) -> NDArray:
         """Raise the noise to the default, which a caller's noise may include already."""
