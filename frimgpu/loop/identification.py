@@ -239,11 +239,13 @@ class Identifier:
         least = np.take(_LEAST_CHANGE, self._probes.kinds)
         is_gain = self._probes.kinds == GAIN
         significant = _SIGNIFICANT[int(self._moments.blocks.max(initial=0) > 1)]
-        for delay, changes, errors in estimates:
+        for estimate in estimates:
+            delay, changes, errors = estimate
             scores = abs(changes) / np.maximum(errors, 1e-9) * (abs(changes) > least)
-            # Several that are each in doubt may be sure together, but a gain vouches for no shift.
+            # Several that are each in doubt may be sure together. A gain vouches for a shift only
+            # in a swing, whose one wave loses gain by being shifted.
             is_sure = scores > 2
-            for family in is_gain, ~is_gain:
+            for family in [is_gain | True] if estimate is self._of_swing else [is_gain, ~is_gain]:
                 is_sure[family] &= np.linalg.norm(scores[family & is_sure]) > significant
             is_better = (scores > 1.5) & (1.5 * errors < self._errors)
             if delay != self._delay or is_sure.any() or is_better.any():

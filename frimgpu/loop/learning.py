@@ -25,7 +25,8 @@ _STENCIL_MEMORY = 300  # steps
 _TILT_MEMORY = 1500
 _KEPT_OF_TILTS = 0.1  # of their moments, at a new start
 _SPREADS = 1e-3, 3.0  # the limits of the weights' spread about their prior
-_WAVES = np.pi * np.array([0, 0.1, 0.3, 0.6, 1])  # radians a pitch, at which passivity is checked
+_WAVES = np.pi * np.array([0, 0.08, 0.2, 0.35, 0.55, 0.75, 1])  # radians a pitch
+_ROUNDS, _TOLERANCE = 20, 0.01  # of the search within bounds
 _RIDGES = 1e-3 * 2.0 ** np.arange(16)  # added white noise, over the variance of a typical change
 _FREQUENCIES = np.pi * np.linspace(0, 1, 25)[1:] ** 2  # radians a step
 
@@ -50,12 +51,24 @@ class Bounds(NamedTuple):
     limits: NDArray
 
     def nearest(self, weights: NDArray, covariance: NDArray) -> NDArray:
-        """Return the most likely weights within the bounds, by least-distance programming."""
+        """Return the most likely weights within the bounds, by least-distance programming.
+
+        Few of the bounds bind, so each round takes in only some of those that are still broken.
+        """
         factor = np.linalg.cholesky(covariance)
-        system = np.vstack([-(self.rows @ factor).T, self.rows @ weights - self.limits])
-        last = np.eye(len(system))[-1]
-        left = system @ nnls(system, last)[0] - last
-        return weights - factor @ left[:-1] / left[-1]
+        excess = self.rows @ weights - self.limits
+        last = np.eye(len(weights) + 1)[-1]
+        bounded, binding = weights, np.zeros(0, int)
+        for _ in range(_ROUNDS):
+            broken = np.flatnonzero(self.rows @ bounded - self.limits > _TOLERANCE)
+            if not len(broken):
+                break
+            binding = np.r_[binding, broken[:: 1 + len(broken) // len(last)]]
+            system = np.vstack([-(self.rows[binding] @ factor).T, excess[binding]])
+            multipliers = nnls(system, last)[0]
+            left = system @ multipliers - last
+            bounded, binding = weights - factor @ left[:-1] / left[-1], binding[multipliers > 0]
+        return bounded
 
 
 @dataclass
@@ -256,7 +269,7 @@ def _passive(horizon: float) -> Bounds:
     """
     of_maps, _ = _families()
     poles = np.array([0, *POLES])[:, None]
-    lag = np.exp(-1j * np.r_[-_FREQUENCIES[::2], 0, _FREQUENCIES[1::2]])
+    lag = np.exp(-1j * np.r_[-_FREQUENCIES, 0, _FREQUENCIES])
     in_time = lag**horizon * (1 - poles) / (1 - poles * lag)
     waves = np.reshape(np.meshgrid(np.r_[-_WAVES[1:-1], _WAVES], _WAVES), (2, -1))
     in_space = np.exp(1j * (np.indices((3, 3)).reshape(2, 9).T - 1) @ waves)

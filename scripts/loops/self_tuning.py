@@ -1,8 +1,8 @@
 """Measures the default control law in `plain_simulator.py`, beside tuned and fixed gains.
 
-python scripts/loops/self_tuning.py [modal] [boiling] [fading] [plant] [random]
+python scripts/loops/self_tuning.py [modal] [boiling] [fading] [plant] [random] [pyramids]
 
-Every figure is the RMS residual in nm from step 800 on, with about 62 nm of fitting error.
+Every figure compares RMS residuals from step 800 on. Those of lenslets have 62 nm of fitting error.
 """
 
 import sys
@@ -10,6 +10,7 @@ import warnings
 from functools import cache
 
 import numpy as np
+from plain_pyramid import PyramidTelescope
 from plain_simulator import Telescope, rms
 
 import frimgpu
@@ -143,7 +144,27 @@ def random(runs=30):
     print(f"{runs} runs of 10,000 steps with all errors at once:", span(ratios))
 
 
+def pyramids(runs=24, steps=5000):
+    """Draw the seeing, the star, the delay, the modulation and the spiders of a pyramid's loop."""
+    ratios = {0: [], 6: []}
+    for run in range(runs):
+        draws = np.random.default_rng(run)
+        spiders = 0 if run % 4 else 6
+        telescope = PyramidTelescope(16, draws.choice([1, 2, 3, 5]), spiders)
+        strength, photons = np.exp(draws.uniform(np.log([0.5, 2]), np.log([3, 2000])))
+        delay = int(draws.integers(1, 4))
+        loop = telescope.frozen(steps, list(WINDS.values())[run % 3], run), photons, delay, strength
+        parts = telescope.reconstructor(photons, strength, threads=1), telescope.mirror()
+        ours, fixed = (
+            telescope.residuals(Controller(*parts, gain, delay=delay).step, *loop)[SETTLED].std()
+            for gain in ("auto", 0.5)
+        )
+        ratios[spiders].append(ours / fixed)
+    for spiders, own in ratios.items():
+        print(f"{len(own)} pyramids with {spiders} spiders, over a gain of 0.5:", span(own))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", frimgpu.DataWarning)  # a fixed gain may diverge
-    for name in sys.argv[1:] or ("modal", "boiling", "fading", "plant", "random"):
+    for name in sys.argv[1:] or ("modal", "boiling", "fading", "plant", "random", "pyramids"):
         globals()[name]()

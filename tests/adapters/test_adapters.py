@@ -14,7 +14,6 @@ needs_simulators = pytest.mark.simulators
 
 @pytest.fixture
 def example(monkeypatch, scratch):
-    monkeypatch.syspath_prepend(LOOPS)
     monkeypatch.setenv("MPLBACKEND", "agg")
 
     def load(name, **settings):

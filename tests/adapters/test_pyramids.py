@@ -8,7 +8,7 @@ import pytest
 
 import frimgpu
 from tests.adapters.test_soapy_systems import residual, simulation
-from tests.support import ROOT, hide_cupy
+from tests.support import hide_cupy
 
 pytestmark = pytest.mark.usefixtures("scratch")
 needs_simulators = pytest.mark.simulators
@@ -29,7 +29,6 @@ def assert_takes_the_tilt_away(left, lit):
 
 @pytest.fixture
 def example(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts" / "loops")
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setenv("OOPAO_PRECISION", "64")
 

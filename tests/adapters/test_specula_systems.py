@@ -8,7 +8,6 @@ import pytest
 import yaml
 
 import frimgpu
-from tests.support import ROOT
 
 pytestmark = pytest.mark.simulators
 
@@ -44,7 +43,6 @@ KINDS = ["FrimController", "FrimTomography"]
 @pytest.fixture
 def started(monkeypatch, scratch):
     """Gives the simulation after its first step, with `changes` to the objects of those names."""
-    monkeypatch.syspath_prepend(ROOT / "scripts" / "loops")
     script = importlib.import_module("specula_file")
 
     def start(kind, more="", **changes):

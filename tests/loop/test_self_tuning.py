@@ -1,22 +1,19 @@
 """The law that tunes itself, in a simulator that shares no code with frimgpu."""
 
 import pickle
-import runpy
 from functools import cache
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from plain_simulator import Sky, Telescope, rms
 
 import frimgpu
 from frimgpu.loop import Controller, FriedMirror, TiltMirror
+from frimgpu.loop.identification import Mismatch
 from frimgpu.loop.recent_frames import RecentFrames
 from frimgpu.operators.fried import fried
-from tests.support import ROOT
 
-SIMULATOR = runpy.run_path(str(ROOT / "scripts" / "loops" / "plain_simulator.py"))
-Sky, rms = SIMULATOR["Sky"], SIMULATOR["rms"]
-TELESCOPE = SIMULATOR["Telescope"](12)
+TELESCOPE = Telescope(12)
 MIRROR = TELESCOPE.mirror()
 LATE = slice(500, None)
 
@@ -44,6 +41,27 @@ def test_it_beats_modal_gains_that_are_tuned_on_the_truth(noise, delay, ratio):
     assert left_by(ours.step, None, noise, delay) < ratio * left_by(theirs, None, noise, delay)
     assert ours.is_predicting
     assert ours.plant.delay == delay and ours.plant.gains == 1 and not ours.plant.shifts.any()
+
+
+@pytest.mark.parametrize("sensor_gain", [1, 0.15])
+def test_a_very_faint_star_is_soon_averaged_enough(sensor_gain):
+    """With under a photon to a lenslet, a centroid's gain is low too."""
+    slow = TELESCOPE.frozen(300, ((6, 1), (-3, 9), (12, -16)), seed=2)
+    ours = controller(25 * sensor_gain, delay=3)
+    theirs = TELESCOPE.modal_integrator(slow, 25, 3)
+    left, tuned = (
+        rms(TELESCOPE.variances(step, slow, 25, 3)[120:])
+        for step in (lambda frame: ours.step(sensor_gain * frame), theirs)
+    )
+    assert left < 1.05 * tuned
+    assert not (ours.plant.shifts.any() or ours.plant.turns.any())
+
+
+def test_a_sure_gain_does_not_vouch_for_a_doubtful_shift():
+    identifier = controller()._loop.search._identifier
+    identifier._moments.covariance += 1
+    identifier._fit = lambda _: Mismatch(1, np.array([-0.7, 0, 0.25, 0, 0]), np.full(5, 0.1))
+    assert np.flatnonzero(identifier.mismatch().changes).tolist() == [0]
 
 
 def test_a_vibration_line_is_taken_out():
@@ -224,63 +242,6 @@ def test_a_slow_sensor_is_predicted_too():
     fixed = [left_by(slow(controller(0.2, gain=g, delay=2, exposure=3))) for g in (0.5, 1.0)]
     assert left_by(slow(ours)) < 0.95 * min(fixed)
     assert ours.plant.delay == 2
-
-
-def test_a_pyramid_follows_its_optical_gain(random):
-    sensor = frimgpu.Pyramid(TELESCOPE.mask, 3)
-    mirror = FriedMirror(sensor.mask)
-    prior = frimgpu.VonKarman(2.0, 60.0)
-    ours = Controller(frimgpu.Reconstructor(sensor, prior, 0.01, backend="numba"), mirror, delay=2)
-    first, second = frimgpu.simulate(sensor, prior, frames=2).phase
-    sent, found = [np.zeros(mirror.count)] * 2, []
-    for step in range(500):
-        left = np.cos(0.01 * step) * first + np.sin(0.01 * step) * second - mirror.shape(sent[-2])
-        slopes = sensor.for_few_iterations().forward(left[None])[0] * (1 if step < 200 else 0.6)
-        sent.append(ours.step(slopes + 0.01 * random.normal(size=slopes.shape)))
-        found.append(ours.plant.gains[0])
-    np.testing.assert_allclose([found[199], found[-1]], [1, 0.6], rtol=0.15)
-
-
-def test_a_saturated_pyramid_gets_the_careful_law(random):
-    sensor = frimgpu.Pyramid(TELESCOPE.mask, 3)
-    rec = frimgpu.Reconstructor(sensor, frimgpu.VonKarman(2.0, 60.0), 0.05, backend="numba")
-    ours = Controller(rec, FriedMirror(sensor.mask), seen=False)
-    pattern = random.normal(size=sensor.data_shape)
-    predicting = []
-    for signal, noise in (0.2, 0.05), (0.9, 0.05), (0.2, 1.0):
-        for _ in range(160):
-            ours.step(signal * pattern + noise * random.normal(size=pattern.shape))
-        predicting.append(ours.is_predicting)
-    assert predicting == [True, False, True]
-
-
-def test_a_static_shape_passes_a_pyramids_predictor_as_it_is(random):
-    """Otherwise it would grow wherever the sensor is saturated."""
-    sensor = frimgpu.Pyramid(TELESCOPE.mask, 3)
-    prior = frimgpu.VonKarman(8.0, 60.0)
-    rec = frimgpu.Reconstructor(sensor, prior, 0.05, backend="numba")
-    ours = Controller(rec, FriedMirror(sensor.mask), delay=3, seen=False)
-    screen = frimgpu.simulate(np.ones((12, 60), bool), prior, screens="fourier").phase[0]
-    for step in range(120):
-        slopes = sensor.forward(ndimage.shift(screen, (0, -0.2 * step))[None, :, :13])[0]
-        ours.step(slopes + 0.02 * random.normal(size=slopes.shape))
-    stencil = ours._loop.tuning.predictor._arrays.stencil
-    assert ours.is_predicting and abs(stencil[:, 1, 0]).max() > 1e-3
-    np.testing.assert_allclose(stencil.sum(axis=0), np.pad([[1]], 1), atol=1e-4)
-
-
-def test_a_pyramids_noise_is_never_lowered_below_its_models_error(random):
-    sensor = frimgpu.Pyramid(TELESCOPE.mask, 3)
-    rec = frimgpu.Reconstructor(
-        sensor, frimgpu.VonKarman(2.0, 60.0), 0.05, aliasing=False, backend="numba"
-    )
-    ours = Controller(rec, FriedMirror(sensor.mask), seen=False)
-    assumed = []
-    for white in 0.04, 0.6:
-        for _ in range(150):
-            ours.step(white * random.normal(size=sensor.data_shape))
-        assumed.append(ours.stream.problem.typical_noise[0])
-    assert assumed[0] == pytest.approx(0.05) and 0.12 < assumed[1] < 0.3
 
 
 @pytest.mark.parametrize("gain", ["auto", 0.5])

@@ -1,11 +1,11 @@
 """Loops of several stars and mirrors, closed in the project's own simulator."""
 
-import importlib
 import pickle
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from system_loop import closed_loop
 
 import frimgpu
 from frimgpu.loop import Controller, FriedMirror, SampledMirror, field_of_view
@@ -14,7 +14,7 @@ from frimgpu.loop.planes import ConjugatePlane
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph, simulate
 from frimgpu.tomography.system import System
 from tests import dense_layers
-from tests.support import ROOT, run_python
+from tests.support import run_python
 
 MASK, FIELD, HIGH = frimgpu.annulus(8), [(0, 0), (12, 0), (-6, 10), (-6, -10)], 8000.0
 AIR = Atmosphere(frimgpu.VonKarman(0.6, 25.0), [0, HIGH], [0.5, 0.5], winds=[(8, 0), (-5, 9)])
@@ -23,12 +23,6 @@ LASERS = [GuideStar(MASK, 0.5, 0.1, xy, 90e3, "tilt") for xy in RING]
 STARS = [*LASERS, *(TiltStar(MASK, 0.5, 0.01, xy) for xy in FIELD[1:])]
 SYSTEM = System("test", "", AIR, STARS, np.array(FIELD), 2, 1e-6, 1000, (0, HIGH))
 FRAMES = list(map(list, zip(*simulate(AIR, STARS, frames=6, rate=1000).slopes, strict=True)))
-
-
-@pytest.fixture
-def closed_loop(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts" / "loops")
-    return importlib.import_module("system_loop").closed_loop
 
 
 def interaction_matrix(tomograph, mirrors):
@@ -41,7 +35,7 @@ def controlled(heights=(0, HIGH), targets=FIELD, backend="numba", stars=STARS, *
     return Controller(tomograph, mirrors, **{"gain": 0.6, "iterations": 5} | options), mirrors
 
 
-def test_one_class_gives_ground_layer_laser_and_multi_conjugate_control(closed_loop, draw):
+def test_one_class_gives_ground_layer_laser_and_multi_conjugate_control(draw):
     def residuals(*arguments, **options):
         steps = closed_loop(SYSTEM, *controlled(*arguments, **options), FIELD, 60, draw)
         phase = np.array([phase for phase, _ in steps])

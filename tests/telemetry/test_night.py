@@ -1,7 +1,6 @@
 """A night's table, beside a simulator's truth."""
 
 import shutil
-import sys
 import tracemalloc
 from pathlib import Path
 
@@ -12,7 +11,7 @@ from astropy.table import QTable, Table
 import frimgpu
 from frimgpu.tomography import Atmosphere, GuideStar, simulate
 from tests import loops
-from tests.support import DATA, ROOT, fails, succeeds
+from tests.support import DATA, fails, succeeds
 
 pytestmark = pytest.mark.usefixtures("scratch")
 LOOP_A = DATA / "telemetry" / "loop_a.fits.gz"
@@ -46,8 +45,7 @@ def test_hcipys_recording_gives_its_truth():
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:hcipy")
-def test_a_new_loop_in_hcipy_gives_its_truth(draw, monkeypatch):
-    monkeypatch.setattr(sys, "path", [str(ROOT / "scripts" / "loops"), *sys.path])
+def test_a_new_loop_in_hcipy_gives_its_truth(draw):
     from recorded_loop import Bench
 
     random = np.random.default_rng(draw)
