@@ -24,10 +24,10 @@ from frimgpu.operators.sampling import bicubic, bilinear
 
 _FIT_CONDITION = 300  # weaker modes follow with a lag, which keeps noise out of them
 _FLAT = 0.01  # the deviation of a mode that is a piston, over its mean
-_EVEN_LIGHT = 0.05
-_RESTRAINT = 0.003
-_CORNER_SWEEPS = 2
 _FIT_POINTS = 4  # across a subaperture; more pixels would only slow the set-up
+_EVEN_LIGHT = 0.05  # the most by which an inner corner's light differs from the usual
+_RESTRAINT = 0.002  # keeps the corners that are barely lit near their samples
+_CORNER_SWEEPS = 3
 
 
 class SampledMirror(Mirror):
