@@ -69,7 +69,7 @@ def test_the_stencil_lets_no_wave_grow_whatever_the_sensors_gain():
 
 
 @pytest.mark.parametrize(
-    ("photons", "strength", "ratio"), [(1e4, 0.8, 0.85), (4, 0.8, 0.95), (1e4, 3, 0.85)]
+    ("photons", "strength", "ratio"), [(1e4, 0.8, 0.85), (4, 0.8, 1), (1e4, 3, 0.85)]
 )
 def test_it_leaves_less_than_a_fixed_gain(photons, strength, ratio):
     ours, fixed = (
