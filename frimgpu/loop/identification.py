@@ -245,7 +245,8 @@ class Identifier:
             # Several that are each in doubt may be sure together. A gain vouches for a shift only
             # in a swing, whose one wave loses gain by being shifted.
             is_sure = scores > 2
-            for family in [is_gain | True] if estimate is self._of_swing else [is_gain, ~is_gain]:
+            is_apart = is_gain & (estimate is not self._of_swing)
+            for family in is_apart, ~is_apart:
                 is_sure[family] &= np.linalg.norm(scores[family & is_sure]) > significant
             is_better = (scores > 1.5) & (1.5 * errors < self._errors)
             if delay != self._delay or is_sure.any() or is_better.any():

@@ -6,16 +6,15 @@ differences, so the weights sum to one. This runs on the host, on a sample of th
 """
 
 import math
-from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import nnls
 
 from frimgpu.backends.loop_kernels import LAGS, MAPS, POLES
 from frimgpu.loop.predictor import QUICKEST_CAREFUL, PhaseGrid
+from frimgpu.loop.regression import Bounds, Filter, Regression
 
 _STEPS_A_BLOCK = 128  # the most that the stencil learns from, before any thinning
 _FEWEST_STEPS = 16
@@ -24,98 +23,8 @@ _POINTS_A_SAMPLE = 8  # whose errors count as one independent sample
 _STENCIL_MEMORY = 300  # steps
 _TILT_MEMORY = 1500
 _KEPT_OF_TILTS = 0.1  # of their moments, at a new start
-_SPREADS = 1e-3, 3.0  # the limits of the weights' spread about their prior
 _WAVES = np.pi * np.array([0, 0.08, 0.2, 0.35, 0.55, 0.75, 1])  # radians a pitch
-_ROUNDS, _TOLERANCE = 20, 0.01  # of the search within bounds
-_RIDGES = 1e-3 * 2.0 ** np.arange(16)  # added white noise, over the variance of a typical change
 _FREQUENCIES = np.pi * np.linspace(0, 1, 25)[1:] ** 2  # radians a step
-
-
-class Filter(NamedTuple):
-    """A family of linear filters over some taps: tap `newest`, plus weights times `features`."""
-
-    features: NDArray  # (weights, taps)
-    newest: NDArray  # (taps,)
-    spreads: NDArray  # (weights,): the relative size that each weight is expected to have
-    noise: NDArray  # (weights, weights): the features' covariance when the input is white
-    responses: NDArray  # complex (taps, frequencies)
-
-    def taps(self, weights: NDArray) -> NDArray:
-        return self.newest + weights @ self.features
-
-
-class Bounds(NamedTuple):
-    """The inequalities `rows` @ weights ≤ `limits`."""
-
-    rows: NDArray
-    limits: NDArray
-
-    def nearest(self, weights: NDArray, covariance: NDArray) -> NDArray:
-        """Return the most likely weights within the bounds, by least-distance programming.
-
-        Few of the bounds bind, so each round takes in only some of those that are still broken.
-        """
-        factor = np.linalg.cholesky(covariance)
-        excess = self.rows @ weights - self.limits
-        last = np.eye(len(weights) + 1)[-1]
-        bounded, binding = weights, np.zeros(0, int)
-        for _ in range(_ROUNDS):
-            broken = np.flatnonzero(self.rows @ bounded - self.limits > _TOLERANCE)
-            if not len(broken):
-                break
-            binding = np.r_[binding, broken[:: 1 + len(broken) // len(last)]]
-            system = np.vstack([-(self.rows[binding] @ factor).T, excess[binding]])
-            multipliers = nnls(system, last)[0]
-            left = system @ multipliers - last
-            bounded, binding = weights - factor @ left[:-1] / left[-1], binding[multipliers > 0]
-        return bounded
-
-
-@dataclass
-class Regression:
-    """The moments of the features and the target, and the two penalties on the weights.
-
-    The first penalty keeps the weights near a prior, with the `spread` that the data make most
-    likely (MacKay's rule). The second is the white noise that their departure from it would let
-    through. It is the least of
-    `_RIDGES` that keeps the filter's gain within a limit at every frequency.
-    """
-
-    moments: NDArray  # (weights + 1, weights + 1), with the target last
-    samples: float = 0.0
-    spread: float = 0.3
-    ridge: int = 0
-
-    def keep(self, share: float) -> None:
-        self.moments = share * self.moments
-        self.samples *= share
-
-    def add(self, moments: NDArray, samples: float, kept: float) -> None:
-        """Add a block. It counts by its `samples` whatever its power, so no outlier can swamp."""
-        if 0 < moments[-1, -1] < math.inf:
-            self.keep(kept)
-            self.moments += moments * (samples / float(moments[-1, -1]))
-            self.samples += samples
-
-    def solve(
-        self, family: Filter, prior: NDArray, largest_gain: float, bounds: Bounds | None = None
-    ) -> NDArray:
-        gram, right = self.moments[:-1, :-1], self.moments[:-1, -1]
-        misfit = right - gram @ prior
-        of_prior = self.moments[-1, -1] - prior @ (right + misfit)
-        variance = max(of_prior / max(self.samples, 1e-9), 1e-3)
-        penalty = variance / (self.spread * family.spreads) ** 2
-        for self.ridge in range(max(self.ridge - 1, 0), len(_RIDGES)):  # noqa: B020
-            noise = _RIDGES[self.ridge] * self.samples * family.noise
-            inverse = np.linalg.inv(gram + noise + np.diag(penalty))
-            change = inverse @ misfit
-            if bounds:
-                change = bounds.nearest(prior + change, inverse) - prior
-            if abs(family.taps(prior + change) @ family.responses).max() <= largest_gain:
-                break
-        determined = max(len(prior) - inverse.diagonal() @ penalty, 1e-9)
-        self.spread = np.clip(np.linalg.norm(change / family.spreads) / determined**0.5, *_SPREADS)
-        return prior + change
 
 
 class Learner:
@@ -230,7 +139,7 @@ class Learner:
 
 @cache
 def _as_weights(mean: float) -> NDArray:
-    """Return the stencil's weights that give one of the maps as it is."""
+    """Return the stencil's weights that give one of the maps as it is, or a blend of two."""
     of_means = np.zeros((len(POLES), 9))
     of_means[:, 4] = (mean - np.arange(len(POLES))).clip(0, 1)
     return np.r_[np.zeros(8), of_means.ravel()]

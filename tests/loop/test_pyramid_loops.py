@@ -1,5 +1,7 @@
 """A pyramid's loop under the default law, mostly with a diffractive sensor that saturates."""
 
+import warnings
+
 import numpy as np
 import pytest
 from plain_pyramid import PyramidTelescope
@@ -117,3 +119,17 @@ def test_it_follows_the_optical_gain(random):
         sent.append(ours.step(slopes + 0.05 * random.normal(size=slopes.shape)))
         found.append(ours.plant.gains[0])
     np.testing.assert_allclose([found[199], found[-1]], [1, 0.6], rtol=0.15)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1, 1e3])
+@pytest.mark.parametrize(
+    "course", [lambda t: 1, lambda t: t, np.sin, lambda t: t == 60, lambda t: 1.1**t]
+)
+def test_one_pattern_with_no_noise_leaves_the_learning_sound(course, size, random):
+    sensor = frimgpu.Pyramid(frimgpu.annulus(6), 2)
+    rec = frimgpu.Reconstructor(sensor, frimgpu.Kolmogorov(1.0), backend="numba")
+    ours = Controller(rec, FriedMirror(sensor.mask), delay=2, seen=False)
+    pattern = size * random.normal(size=sensor.data_shape)
+    with warnings.catch_warnings(action="ignore", category=frimgpu.DataWarning):
+        commands = [ours.step(course(step) * pattern) for step in range(120)]
+    assert np.isfinite(commands).all()
