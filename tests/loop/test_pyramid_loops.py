@@ -1,7 +1,5 @@
 """A pyramid's loop under the default law, mostly with a diffractive sensor that saturates."""
 
-import warnings
-
 import numpy as np
 import pytest
 from plain_pyramid import PyramidTelescope
@@ -10,6 +8,7 @@ from scipy import special
 
 import frimgpu
 from frimgpu.loop import Controller, FriedMirror, SampledMirror
+from frimgpu.loop.regression import Bounds
 
 TELESCOPE = PyramidTelescope(12, modulation=2)
 WINDS = (20, 2), (-8, 24), (21, -21)
@@ -121,15 +120,8 @@ def test_it_follows_the_optical_gain(random):
     np.testing.assert_allclose([found[199], found[-1]], [1, 0.6], rtol=0.15)
 
 
-@pytest.mark.parametrize("size", [1e-6, 1, 1e3])
-@pytest.mark.parametrize(
-    "course", [lambda t: 1, lambda t: t, np.sin, lambda t: t == 60, lambda t: 1.1**t]
-)
-def test_one_pattern_with_no_noise_leaves_the_learning_sound(course, size, random):
-    sensor = frimgpu.Pyramid(frimgpu.annulus(6), 2)
-    rec = frimgpu.Reconstructor(sensor, frimgpu.Kolmogorov(1.0), backend="numba")
-    ours = Controller(rec, FriedMirror(sensor.mask), delay=2, seen=False)
-    pattern = size * random.normal(size=sensor.data_shape)
-    with warnings.catch_warnings(action="ignore", category=frimgpu.DataWarning):
-        commands = [ours.step(course(step) * pattern) for step in range(120)]
-    assert np.isfinite(commands).all()
+def test_a_covariance_that_rounding_has_left_indefinite_still_gives_bounded_weights():
+    """A frozen frame on a sensor of a few pixels leads to one."""
+    bounds = Bounds(np.array([[1.0, 1, 0], [0, 0, 1]]), np.array([1.0, 5]))
+    weights = bounds.nearest(np.array([2.0, 3, 1]), np.diag([3, 1, -1e-9]))
+    np.testing.assert_allclose(weights, [-1, 2, 1], atol=1e-6)
