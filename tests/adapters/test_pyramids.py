@@ -2,6 +2,7 @@
 
 import importlib
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -59,6 +60,18 @@ def test_neither_petals_nor_a_saturated_start_mislead_the_default_law(example, s
     bench = example("oopao", 20, spiders=spiders)
     errors = [left.std() for left in bench.run(bench.frim, 1000, 120, screen)]
     assert max(errors[50:]) < 200 and bench.loop.controller.plant.delay == 1
+
+
+@needs_simulators
+def test_petals_cost_the_default_law_no_more_than_a_fixed_gain(example):
+    bench = example("oopao", 20, spiders=True)
+
+    def left_by(**options):
+        make = partial(bench.frim, **options)
+        runs = [[left.var() for left in bench.run(make, 1000, 120, screen)] for screen in (1, 2, 3)]
+        return np.mean(np.array(runs)[:, 50:]) ** 0.5
+
+    assert left_by() < 1.1 * left_by(gain=0.7)
 
 
 @needs_simulators

@@ -80,6 +80,17 @@ def test_it_leaves_less_than_a_fixed_gain(photons, strength, ratio):
     assert ours < ratio * fixed
 
 
+def test_petals_do_about_as_well_as_under_a_fixed_gain_with_little_modulation():
+    telescope = PyramidTelescope(16, modulation=1, spiders=6)
+    parts = telescope.reconstructor(200, 0.55, backend="numba"), telescope.mirror()
+    loop = telescope.frozen(600, WINDS, seed=1), 200, 1, 0.55
+    ours, fixed = (
+        telescope.residuals(Controller(*parts, gain).step, *loop)[100:].std()
+        for gain in ("auto", 0.5)
+    )
+    assert ours < 1.08 * fixed
+
+
 def test_it_predicts_while_a_mirror_of_few_modes_leaves_the_sensor_saturated():
     mirror, shapes = zernike_mirror(TELESCOPE, 6)
     ours, fixed = (controller(100, 2.4, mirror, gain=gain, delay=3) for gain in ("auto", 0.8))

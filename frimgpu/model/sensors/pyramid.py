@@ -164,7 +164,13 @@ class Pyramid(Picklable, Sensor):
         As that falls, parts of the pupil slip by whole waves, which only the prior can undo.
         """
         fitting = min(_FITTING * finest_deviation**2, _MOST_FITTING)
-        return _LEFT_IN_A_LOOP * self.default_noise(finest_deviation) * math.exp(fitting / 2)
+        return self._left_in_a_loop * self.default_noise(finest_deviation) * math.exp(fitting / 2)
+
+    @computed_once
+    def _left_in_a_loop(self) -> float:
+        """The less the modulation, the more signal a petal gives, which the model follows badly."""
+        of_petals = 3 / np.clip(self.modulation, 1, 3) if self.petal_labels().max() > 1 else 1
+        return _LEFT_IN_A_LOOP * float(of_petals)
 
     def total_noise(self, noise: NDArray, aliasing: float) -> NDArray:
         """Raise the noise to the default, which a caller's noise may include already."""
