@@ -98,7 +98,13 @@ class Mirror(Picklable):
         return product_with(scale * weights, influence)
 
     def phase_on_corners(self) -> Any:
-        """Do as `phase_at` does for the corners of the mirror's own support."""
+        """Do as `phase_at` does on the mirror's own corners. This is not public either.
+
+        Returns
+        -------
+        array
+            The phases (corners of the support, count), dense or sparse.
+        """
         return self.phase_at(*np.nonzero(self.sensor.support))
 
     @property

@@ -124,6 +124,12 @@ class SampledMirror(Mirror):
 
         Plain samples would not do, since the fit to them overshoots by some per cent. A pyramid
         that is saturated somewhere cannot correct that, and the commands would grow in every step.
+        This serves the Controller, and is not public.
+
+        Returns
+        -------
+        array
+            The phases (corners of the support, count), dense or sparse.
         """
         seen, to_pixels, continuation = self._fitted_pixels(cubic=True)
         continuation = continuation[:, np.flatnonzero(self.sensor.support)]
