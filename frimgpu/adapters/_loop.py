@@ -86,7 +86,9 @@ class SimulatorLoop(Picklable):
             optical = order.optical_gain(pitch / r0, max(each.count for each in mirrors))
             self._to_radians /= optical
             self._sensor = sensor.pixels
-            self._gauge: NoiseGauge = PyramidGauge(noise, pitch / r0, sensor, gain, optical)
+            self._gauge: NoiseGauge = PyramidGauge(
+                noise, pitch / r0, sensor.modulation, gain, optical
+            )
         else:
             sensor = self._sensor = ShackHartmann.from_mask(order)
             self._gauge = NoiseGauge(noise, mirrors[0].illumination, gain)

@@ -9,7 +9,6 @@ from frimgpu.analysis.estimation import noise_variance
 from frimgpu.common.arrays import Array, to_host
 from frimgpu.loop.running_loop import Gain
 from frimgpu.loop.self_tuning import AVERAGING
-from frimgpu.model.sensors.pyramid import Pyramid
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 _FIRST_NOISE = 0.7  # radians; aliasing alone gives about the second
@@ -85,11 +84,11 @@ class PyramidGauge(NoiseGauge):
     """
 
     def __init__(
-        self, level: float | None, strength: float, sensor: Pyramid, gain: Gain, optical: float
+        self, level: float | None, strength: float, modulation: float, gain: Gain, optical: float
     ) -> None:
         super().__init__(level, np.ones(()), gain)
         self.optical = optical
-        self.floor = _MODEL_ERROR * strength ** (5 / 6) * (3 / max(sensor.modulation, 1)) ** 0.5
+        self.floor = _MODEL_ERROR * strength ** (5 / 6) * (3 / max(modulation, 1)) ** 0.5
         self.level = self.floor if level is None else level
 
     def map(self) -> NDArray:

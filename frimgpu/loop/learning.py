@@ -23,6 +23,7 @@ _POINTS_A_SAMPLE = 8  # whose errors count as one independent sample
 _STENCIL_MEMORY = 300  # steps
 _TILT_MEMORY = 1500
 _KEPT_OF_TILTS = 0.1  # of their moments, at a new start
+_BLENDS = np.arange(QUICKEST_CAREFUL, MAPS - 0.9, 0.125)  # of the maps, in eighths
 _WAVES = np.pi * np.array([0, 0.08, 0.2, 0.35, 0.55, 0.75, 1])  # radians a pitch
 _FREQUENCIES = np.pi * np.linspace(0, 1, 25)[1:] ** 2  # radians a step
 
@@ -115,9 +116,8 @@ class Learner:
 
         A fraction stands for a blend of two neighbours.
         """
-        maps = np.arange(QUICKEST_CAREFUL, MAPS - 0.9, 0.125)
-        errors = np.array([np.r_[_as_weights(each), -1] for each in maps])
-        return float(maps[np.argmin((errors @ self._stencil.moments * errors).sum(axis=1))])
+        errors = _errors_of_blends()
+        return float(_BLENDS[np.argmin((errors @ self._stencil.moments * errors).sum(axis=1))])
 
     def weights(self, largest_gain: float, may_saturate: bool) -> tuple[NDArray, NDArray]:
         """Return the stencil (MAPS, 3, 3) and the tilts' filters (2, MAPS + LAGS).
@@ -143,6 +143,12 @@ def _as_weights(mean: float) -> NDArray:
     of_means = np.zeros((len(POLES), 9))
     of_means[:, 4] = (mean - np.arange(len(POLES))).clip(0, 1)
     return np.r_[np.zeros(8), of_means.ravel()]
+
+
+@cache
+def _errors_of_blends() -> NDArray:
+    """Return the prediction error of each of `_BLENDS`, as weights on the features and target."""
+    return np.array([np.r_[_as_weights(each), -1] for each in _BLENDS])
 
 
 @lru_cache(maxsize=256)

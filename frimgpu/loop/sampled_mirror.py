@@ -148,10 +148,10 @@ class SampledMirror(Mirror):
         return phase
 
     def _fitted_pixels(self, cubic: bool) -> tuple[Any, Any, Any]:
-        """Return the influence functions on the pixels of the fit, and two more matrices.
+        """Return three sparse matrices for the pixels over which the mirror is fitted.
 
-        The last continues the corners' phases beyond the support, and the other interpolates those
-        to the same pixels.
+        They are the influence functions (pixels, count), the interpolation (pixels, padded corners)
+        and the continuation of the phase beyond the support (padded corners, corners).
         """
         influence, lit, origin, width, scale = self._image
         y, x = (np.indices(lit.shape) - np.reshape(origin, (2, 1, 1))) / width

@@ -182,7 +182,11 @@ class SensorProblem(Problem, Generic[SensorType]):
 
     @property
     def _aliasing_in_a_loop(self) -> float:
-        """A sensor that saturates has that of an open loop, and its controller knows better."""
+        """The aliasing that remains under the self-tuning law.
+
+        A pyramid's includes its model's error in open loop. The law drops that, and puts the
+        sensor's smaller `error_in_a_loop` into the noise instead.
+        """
         return self.aliasing if self.sensor.is_linear else 0.0
 
     @computed_once

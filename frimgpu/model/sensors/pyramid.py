@@ -35,7 +35,7 @@ _LIT_EDGE = 0.75  # the share of a pixel that a round pupil lights where it touc
 _LARGEST = 512  # pixels across
 # Over α₀, at 3 λ/D. It stands for aliasing and the model's error, and is fitted to OOPAO.
 _DEFAULT_NOISE = 0.32
-_LEFT_IN_A_LOOP = 0.24
+_LEFT_IN_A_LOOP = 0.24  # the share of that noise which remains in closed loop
 _FITTING = 0.235  # the variance that actuators on the corners leave, over α₀²
 _MOST_FITTING = 3.0  # rad², beyond which a loop has hardly any coherent light to lose
 _SATURATED = 0.45  # RMS of the slopes, at which a fifth of the gain is gone
@@ -168,7 +168,11 @@ class Pyramid(Picklable, Sensor):
 
     @computed_once
     def _left_in_a_loop(self) -> float:
-        """The less the modulation, the more signal a petal gives, which the model follows badly."""
+        """The share of the default noise that remains in closed loop.
+
+        It is larger for petals under 3 λ/D. Their differential piston then gives more signal, which
+        the model predicts badly.
+        """
         of_petals = 3 / np.clip(self.modulation, 1, 3) if self.petal_labels().max() > 1 else 1
         return _LEFT_IN_A_LOOP * float(of_petals)
 
