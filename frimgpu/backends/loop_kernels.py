@@ -142,10 +142,10 @@ class LoopKernels:
         matrix(source, out=out)
 
     def sensing(self, sensor: Any) -> Callable[[Array, Array], None]:
-        """Return a function that writes a pyramid's slopes of a flat phase vector to `out`."""
+        """Return a function that writes a pyramid's row-major slopes of a flat phase to `out`."""
 
         def sense(phase: Array, out: Array) -> None:
-            out[:] = sensor.pack(sensor.forward(phase.reshape(1, *sensor.support.shape)))[0]
+            out[:] = sensor.forward(phase.reshape(1, *sensor.support.shape))[0][sensor.measured]
 
         return sense
 

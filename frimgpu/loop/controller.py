@@ -21,7 +21,7 @@ from frimgpu.loop.mirror import Mirror
 from frimgpu.loop.mirror_matrices import mirror_matrices
 from frimgpu.loop.probes import probes_of
 from frimgpu.loop.running_loop import ControllerState, Gain, RunningLoop
-from frimgpu.model.sensors.base import Sensor
+from frimgpu.model.sensors.base import Sensor, packed_numbers
 from frimgpu.model.timing import Timing
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.matrices import matrix_of
@@ -124,10 +124,11 @@ class Controller(Picklable):
         mixing = None
         if interaction_matrix is not None:
             shape = setup.problem.matrix_shape[1], len(order)
-            measured = calibration.checked_measurement(interaction_matrix, shape)[:, order]
+            measured = calibration.checked_measurement(interaction_matrix, shape)
+            measured = measured[np.ix_(_packed_rows(setup.problem.sensors), order)]
             first = setup.problem.sensors[0]
             model = _dense_interaction(
-                modelled, first if first.needs_no_matrix else None, np.zeros(shape)
+                modelled, first if first.needs_no_matrix else None, np.zeros(shape), slice(None)
             )
             mixing = calibration.mixing(measured, model, [each.count for each in mirrors])
             modelled = sparse.csr_array(measured)
@@ -275,6 +276,7 @@ class Controller(Picklable):
             self._loop.interaction_matrix[:, places],
             problem.sensors[0] if self._loop.gives_phase else None,
             matrix,
+            _packed_rows(problem.sensors),
         )
 
     def _dense_matrix(self, shape: tuple[int, ...]) -> NDArray:
@@ -339,15 +341,24 @@ class Controller(Picklable):
         self._frame = None
 
 
-def _dense_interaction(matrix: sparse.csr_array, sensor: Sensor | None, out: NDArray) -> NDArray:
-    """Write a matrix into `out`. With a `sensor`, it gives a phase, which that sensor measures."""
-    if sensor is None:
-        return matrix.astype(out.dtype).toarray(out=out)
+def _packed_rows(sensors: Sequence[Sensor]) -> NDArray:
+    """Return the user's row for each of the loop's own, which takes each sensor row by row."""
+    starts = np.cumsum([0] + [sensor.count for sensor in sensors])
+    pairs = zip(sensors, starts, strict=False)
+    return np.concatenate([start + packed_numbers(sensor) for sensor, start in pairs])
+
+
+def _dense_interaction(
+    matrix: sparse.csr_array, sensor: Sensor | None, out: NDArray, rows: NDArray | slice
+) -> NDArray:
+    """Write a matrix into those `rows` of `out`. If it gives a phase, `sensor` measures that."""
     by_command = matrix.T.tocsr().astype(out.dtype)
     for first in range(0, out.shape[1], _POKES_AT_A_TIME):
         part = slice(first, first + _POKES_AT_A_TIME)
-        phase = by_command[part].toarray().reshape(-1, *sensor.support.shape)
-        out[:, part] = sensor.pack(sensor.forward(phase)).T
+        pokes = by_command[part].toarray()
+        if sensor is not None:
+            pokes = sensor.forward(pokes.reshape(-1, *sensor.support.shape))[:, sensor.measured]
+        out[rows, part] = pokes.T
     return out
 
 

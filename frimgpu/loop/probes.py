@@ -16,7 +16,7 @@ from frimgpu._pickles import plain_matrix, restored_matrix
 from frimgpu.loop.mirror import Mirror
 from frimgpu.loop.planes import ConjugatePlane
 from frimgpu.loop.tilt_mirror import TiltMirror
-from frimgpu.model.sensors.base import Sensor
+from frimgpu.model.sensors.base import Sensor, packed_numbers
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.timing import Timing
 from frimgpu.model.tomography.beams import Beam
@@ -154,9 +154,9 @@ def _sample(count: int, most: int) -> NDArray:
 
 
 def _rows_of(sensor: Sensor, rows: NDArray) -> Any:
-    """Return those rows of a sensor's matrix."""
+    """Return the rows of a sensor's matrix for those of its row-major measurements."""
     if isinstance(sensor, ShackHartmann) or not sensor.needs_no_matrix:
-        return sparse.csr_array(sensor.matrix())[rows]
+        return sparse.csr_array(sensor.matrix())[packed_numbers(sensor)[rows]]
     quick = sensor.for_few_iterations()
     parts = []
     for some in np.array_split(np.flatnonzero(sensor.measured)[rows], -(-len(rows) // 32)):

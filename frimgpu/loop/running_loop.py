@@ -45,6 +45,7 @@ class ControllerState(NamedTuple):
     """All that a controller needs to go on, as host arrays. A pickle holds its fields by name.
 
     Inside a controller, the commands run in each mirror's `order`, which makes the products quick.
+    Each sensor's slopes run row by row, whatever their order in a packed frame.
     """
 
     stream: Stream

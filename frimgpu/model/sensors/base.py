@@ -265,6 +265,11 @@ def packed_places(sensor: Sensor, shape: Shape) -> NDArray:
     return sensor.pack(sensor.positions(shape))
 
 
+def packed_numbers(sensor: Sensor) -> NDArray:
+    """Return the index among the packed measurements of each one in turn, taken row by row."""
+    return np.argsort(packed_places(sensor, sensor.data_shape))
+
+
 def weights_from_noise(sensor: Sensor, noise: Any, least: float, aliasing: Any = 0.0) -> NDArray:
     """Return W = 1 / noise², shaped like the sensor's data, and zero where there is none.
 

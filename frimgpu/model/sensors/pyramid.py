@@ -23,7 +23,7 @@ from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.common.once import computed_once, once_in
 from frimgpu.model.priors import Prior
 from frimgpu.model.sensors.base import FOURIER, MATRIX, Sensor, Shape, float_frames
-from frimgpu.model.sensors.shack_hartmann import ShackHartmann, corners_of
+from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 
 if TYPE_CHECKING:
     from frimgpu.operators.linear_map import LinearMap
@@ -127,6 +127,21 @@ class Pyramid(Picklable, Sensor):
     def positions(self, frame_shape: Shape) -> NDArray:
         return self.pixels.positions(frame_shape)
 
+    def pack(self, data: NDArray) -> NDArray:
+        """Put maps of slopes in the order of a packed frame.
+
+        Parameters
+        ----------
+        data
+            The maps (..., 2, ny, nx).
+
+        Returns
+        -------
+        ndarray
+            The slopes (..., count), all x and then all y.
+        """
+        return self.pixels.pack(data)
+
     def methods_for(self, diagonal: str, unknowns: int) -> tuple[str, ...]:
         return FOURIER, MATRIX
 
@@ -183,7 +198,7 @@ class Pyramid(Picklable, Sensor):
     def saturated(self, frames: Array) -> NDArray:
         xp = namespace(frames)
         with device_of(frames), np.errstate(over="ignore", invalid="ignore"):
-            places = placed_like(frames, self.pack(self.positions(frames.shape[1:])))
+            places = placed_like(frames, self.positions(frames.shape[1:])[self.measured])
             rows = floating(frames).reshape(len(frames), math.prod(frames.shape[1:]))
             values = rows.take(places, axis=1).reshape(-1, 2, len(places) // 2)
             # Photon noise alone can be as large. Unlike it, the signal is alike in the next pixel.
@@ -192,9 +207,7 @@ class Pyramid(Picklable, Sensor):
         return total / max(len(places) - 2, 1) > _SATURATED**2
 
     def seen_corners(self, is_present: NDArray) -> NDArray:
-        maps = np.zeros((len(is_present), *self.data_shape), bool)
-        maps[:, self.measured] = is_present
-        return corners_of(maps[:, 0] & maps[:, 1])
+        return self.pixels.seen_corners(is_present)
 
     def petal_labels(self) -> NDArray:
         """Number the bright parts of the pupil from 1, as (ny, nx). The other pixels are 0."""

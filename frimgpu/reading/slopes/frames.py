@@ -180,8 +180,8 @@ class Sample:
         """The frames (frames, *data_shape) that are neither blank nor saturated; garbage is NaN."""
         packed = np.where(abs(self.packed) < ENORMOUS**0.5, self.packed, np.nan)
         packed = packed[np.nan_to_num(packed).any(axis=1)]
-        data = np.zeros((len(packed), *self.sensor.data_shape))
-        data[:, self.sensor.measured] = packed
+        places = self.sensor.positions(packed.shape[1:])
+        data = np.where(self.sensor.measured, packed[:, places], 0).astype(float)
         is_linear = ~self.sensor.saturated(data)
         return data[is_linear] if is_linear.any() else data
 
