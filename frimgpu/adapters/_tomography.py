@@ -17,26 +17,26 @@ from frimgpu.common.arrays import Array, device_of, real_array
 from frimgpu.common.errors import InputError
 from frimgpu.common.signatures import defaults_of
 from frimgpu.loop import Controller
+from frimgpu.loop.mirror_matrices import setup_for
 from frimgpu.loop.running_loop import Gain
 from frimgpu.model.priors import turbulence
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.tomography.lenslets import COARSE
-from frimgpu.reconstructor.setup import setup_of
 from frimgpu.reconstructor.stream import WARM_ITERATIONS, Iterations, resolved_iterations
 from frimgpu.tomography import Atmosphere, GuideStar, TiltStar, Tomograph
 
 _CONTROLLER = defaults_of(Controller)
 _PREDICTING_ITERATIONS = 20  # a predictor cannot make up for the lag of fewer
-_WIDEST_TILT_SENSOR = 2  # subapertures
+_WIDEST_LOW_ORDER_SENSOR = 2  # subapertures
 
 
 class TomographyLoop(Picklable):
     """`step(slopes)` takes each sensor's slopes, and returns the commands of each mirror.
 
-    A sensor of 2 x 2 subapertures or fewer is a tilt star. Lasers `ignore` tilt if there is any
-    natural star. `noise` is one number or one for each sensor, in radians across a subaperture of
-    the finest; without it, it is read off steps 10 to 29. Other `options` go to the Tomograph.
-    `controller`, `tomograph` and `mirrors` are the parts inside.
+    A sensor of one subaperture is a tilt star. Lasers `ignore` tilt if there is any natural star.
+    `noise` is one number or one for each sensor, in radians across its subaperture, or for a tilt
+    star across one of the finest. Without it, it is read off steps 10 to 29. Other `options` go to
+    the Tomograph. `controller`, `tomograph` and `mirrors` are the parts inside.
     """
 
     _stored_as: ClassVar = {
@@ -75,7 +75,7 @@ class TomographyLoop(Picklable):
         # The finest sensor becomes the first star, which sets the grid of the phase.
         sizes = [len(each.order) for each in sensors]
         finest = sizes.index(max(sizes))
-        if sizes[finest] <= _WIDEST_TILT_SENSOR:
+        if sizes[finest] <= _WIDEST_LOW_ORDER_SENSOR:
             raise InputError("tomography needs a sensor of more than 2 x 2 subapertures")
         self._sequence = [finest, *(n for n in range(len(sensors)) if n != finest)]
 
@@ -97,12 +97,13 @@ class TomographyLoop(Picklable):
         self._gauges: dict[int, NoiseGauge] = {}
         stars: list[GuideStar] = []
         for n, (sensor, level) in enumerate(zip(sensors, levels, strict=True)):
-            if len(sensor.order) <= _WIDEST_TILT_SENSOR:
+            if sensor.order.size == 1:
                 star = _tilt_star(sensor, stars[0], level if np.ndim(noise) else None)
             else:
                 light, shares = light_on(sensor, pupil)
-                is_coarse = sizes[finest] >= COARSE * len(sensor.order)
-                width = sizes[finest] / len(sensor.order) if is_coarse else 1.0
+                size = len(sensor.order)
+                is_coarse = size <= max(sizes[finest] / COARSE, _WIDEST_LOW_ORDER_SENSOR)
+                width = sizes[finest] / size if is_coarse else 1.0
                 self._gauges[n] = NoiseGauge(level, shares, gain, width)
                 star = replace(
                     _guide_star(sensor, self._gauges[n].map(), diameter, len(pupil)),
@@ -124,7 +125,7 @@ class TomographyLoop(Picklable):
             gain,
             leak,
             by_star("delay", delay),
-            resolved_iterations(setup_of(self.tomograph), iterations, few),
+            resolved_iterations(setup_for(self.tomograph, self.mirrors), iterations, few),
             target_weights=target_weights,
             exposure=self._exposures,
             seen=seen,
@@ -220,12 +221,9 @@ def _guide_star(
 
 
 def _tilt_star(sensor: SensorDescription, first: GuideStar, noise: float | None) -> GuideStar:
-    """Build a tilt star.
-
-    Its lenslets hold the whole pupil, which the first star's mask stands for.
-    """
+    """Build a tilt star. It sees the whole pupil, which the first star's mask stands for."""
     if sensor.ignore and "tilt" in sensor.ignore:
-        raise InputError("a sensor of 2 x 2 subapertures or fewer must keep its tilt")
+        raise InputError("a sensor of one subaperture must keep its tilt")
     noise = first.noise.min() / math.sqrt(first.grid.valid) if noise is None else noise
     place = _direction(sensor), sensor.height
     return TiltStar(first.grid.mask, first.pitch, noise, *place, rotation=sensor.placement.rotation)

@@ -64,7 +64,7 @@ class OopaoTomography(TomographyLoop):
     Parameters
     ----------
     sensors
-        Shack-Hartmann sensors. One of 2 x 2 subapertures or fewer becomes a tilt star. The finest
+        Shack-Hartmann sensors. One with a single subaperture becomes a tilt star. The finest
         becomes the first star.
     mirrors
         The deformable mirrors.

@@ -18,7 +18,7 @@ from frimgpu.loop.compensation import Plant, Surface
 from frimgpu.loop.fit_transpose import FitTranspose
 from frimgpu.loop.frame_buffers import FrameBuffers
 from frimgpu.loop.mirror import Mirror
-from frimgpu.loop.mirror_matrices import mirror_matrices
+from frimgpu.loop.mirror_matrices import mirror_matrices, setup_for
 from frimgpu.loop.probes import probes_of
 from frimgpu.loop.running_loop import ControllerState, Gain, RunningLoop
 from frimgpu.model.sensors.base import Sensor, packed_numbers
@@ -26,7 +26,6 @@ from frimgpu.model.timing import Timing
 from frimgpu.reconstructor import Reconstructor
 from frimgpu.reconstructor.matrices import matrix_of
 from frimgpu.reconstructor.result import Result
-from frimgpu.reconstructor.setup import setup_of
 from frimgpu.reconstructor.stream import STREAM_ITERATIONS, Iterations, Stream, resolved_iterations
 from frimgpu.solvers.protocol import Measurements
 from frimgpu.tomography import Tomograph
@@ -110,7 +109,7 @@ class Controller(Picklable):
             raise InputError("the mirror must be one of frimgpu.loop's, made for the same mask")
         _checked_law(gain, leak, len(mirrors))
         modelled, fit = mirror_matrices(reconstructor, mirrors, target_weights, seen)
-        setup = setup_of(reconstructor)
+        setup = setup_for(reconstructor, mirrors)
         timing = Timing.of(delay, exposure, len(setup.problem.sensors))
         steps = timing.memory
         starts = np.cumsum([0] + [each.count for each in mirrors])

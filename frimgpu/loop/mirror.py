@@ -49,6 +49,7 @@ class Mirror(Picklable):
     order: NDArray
     projection: LinearMap
     solver: Chebyshev | None = None
+    is_cubic = False  # whether it is fitted to a cubic interpolation between the corners
     interaction_matrix: Any  # (2 * valid, count): slopes, packed row-major, of each unit command
     _image: "ShapeImage"
 

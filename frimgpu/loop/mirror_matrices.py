@@ -1,5 +1,6 @@
 """All that a controller needs to know of its mirrors, as plain matrices."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from frimgpu.loop.mirror_fit import FitState, MirrorFit
 from frimgpu.loop.sharing import Sharing, groups_of
 from frimgpu.model.tomography.lenslets import lenslets_of
 from frimgpu.reconstructor import Reconstructor
-from frimgpu.reconstructor.setup import setup_of
+from frimgpu.reconstructor.setup import Setup, setup_of
 from frimgpu.tomography import Tomograph
 
 
@@ -45,6 +46,13 @@ def mirror_matrices(
         shares=Sharing(mirrors, groups, field).shares,
     )
     return interaction_matrix, fit
+
+
+def setup_for(reconstructor: Reconstructor | Tomograph, mirrors: Sequence[Mirror]) -> Setup:
+    """Return the set-up whose phase these mirrors should be fitted to."""
+    setup = setup_of(reconstructor)
+    is_between_corners = any(mirror.is_cubic for mirror in mirrors)
+    return setup.for_mirrors if is_between_corners and setup.problem.takes_lists else setup
 
 
 def _for_stars(

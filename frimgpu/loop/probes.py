@@ -20,8 +20,8 @@ from frimgpu.model.sensors.base import Sensor, packed_numbers
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.timing import Timing
 from frimgpu.model.tomography.beams import Beam
-from frimgpu.model.tomography.lenslets import COARSE, lenslets_of
-from frimgpu.model.tomography.parts import TiltStar, finest_star
+from frimgpu.model.tomography.lenslets import is_fine, lenslets_of
+from frimgpu.model.tomography.parts import finest_star
 from frimgpu.reconstructor.setup import setup_of
 from frimgpu.tomography import Tomograph
 
@@ -135,9 +135,7 @@ def _views_of_stars(tomograph: Tomograph, timing: Timing) -> list[_View]:
     chosen = [
         (n, lenslets)
         for n, lenslets in enumerate(lenslets_of(stars))
-        if not isinstance(stars[n], TiltStar)
-        and stars[n].pitch < COARSE * finest.pitch
-        and kinds[n] == kinds[stars.index(finest)]
+        if is_fine(stars[n], finest) and kinds[n] == kinds[stars.index(finest)]
     ]
     views = []
     for n, lenslets in chosen:

@@ -87,6 +87,7 @@ class SampledMirror(Mirror):
             )
         lit = light >= light.max() / 2
         self.count = influence.shape[1]
+        self.is_cubic = cubic
         width = positive("width", light.shape[1] / sensor.shape[1] if width is None else width)
         edges = [
             start + width * np.arange(n + 1) for start, n in zip(origin, sensor.shape, strict=True)

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 _ROUNDING = 1e-10
+_FIT_WINDOW = 4  # cells
 _KEYS = -0.75  # sharper than the usual -0.5, and closer to the best guess at turbulence
 
 
@@ -34,6 +35,25 @@ def bicubic(shape: tuple[int, ...], y: NDArray, x: NDArray) -> sparse.csr_array:
     places = (rows[:, :, None] * shape[1] + columns[:, None]).ravel()
     starts = np.arange(0, weights.size + 1, 16)
     return sparse.csr_array((weights, places, starts), (len(y), shape[0] * shape[1]))
+
+
+def fitted_corners(cells: int, steps: int) -> NDArray:
+    """Return the matrix (cells + 1, steps · cells + 1) from samples along a line to its corners.
+
+    It gives the corners whose `bicubic` interpolation comes closest to the samples. Plain samples
+    at the corners would alias whatever is finer. Each corner is fitted in a window of a few cells.
+    """
+    window = min(cells, _FIT_WINDOW)
+    x = np.arange(steps * window + 1) / steps
+    continued = np.pad(np.eye(window + 1), ((1, 1), (0, 0)), "reflect", reflect_type="odd")
+    between = bicubic((1, window + 3), 0 * x, x + 1) @ continued
+    roots = np.sqrt(np.r_[0.5, np.ones(len(x) - 2), 0.5])  # of the trapezium rule's weights
+    fit = np.linalg.pinv(roots[:, None] * between) * roots
+    matrix = np.zeros((cells + 1, steps * cells + 1))
+    for corner, row in enumerate(matrix):
+        first = min(max(corner - window // 2, 0), cells - window)
+        row[steps * first :][: len(x)] = fit[corner - first]
+    return matrix
 
 
 def mean_gradients(light: NDArray, steps: int) -> sparse.csr_array:

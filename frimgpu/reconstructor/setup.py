@@ -237,6 +237,13 @@ class Setup:
             return self
         return Setup(problem, self.prior, self.options, self.recipe)
 
+    @computed_once
+    def for_mirrors(self) -> "Setup":
+        """The set-up of a tomography whose phase goes to mirrors; see `Geometry.for_mirrors`."""
+        kind, arguments = self.recipe
+        problem = replace(self.problem, geometry=self._geometry.for_mirrors())  # type: ignore[call-arg]
+        return Setup(problem, self.prior, self.options, (kind, arguments | {"for_mirrors": True}))
+
     def on_the_cpu(self) -> "Setup":
         """Make another set-up of the same problem, which opens no GPU and picks its own method."""
         name = "auto" if self.options.backend == "cupy" else self.options.backend

@@ -120,7 +120,9 @@ class Tomograph(ReconstructorBase):
         )
 
     def _load(self, saved: dict[str, Any]) -> None:
-        self._set_up(**saved)
+        self._set_up(**{name: value for name, value in saved.items() if name != "for_mirrors"})
+        if saved.get("for_mirrors"):  # as a controller's stream saves it
+            self._setup = self._setup.for_mirrors
 
     def _set_up(
         self,

@@ -17,6 +17,7 @@ from frimgpu.operators.layer_fractal import LayerFractal
 from frimgpu.operators.rays import Rays
 
 SAMPLING = 2  # points of a layer in each pitch, as a rule
+_FITTED_STEPS = 4  # samples across a cell
 _ON_A_POINT = 1e-9  # of a step
 
 
@@ -98,6 +99,17 @@ class Grid:
     def phase_rays(self, beam: Beam) -> Rays:
         """Return the rays from this grid to the phase at the beam's samples."""
         y, x = self._interpolations(beam)
+        return Rays(((y, x),))
+
+    def fitted_rays(self, beam: Beam) -> Rays:
+        """Return the rays to the phase at the cells' corners that best stands for the whole."""
+        from frimgpu.operators.sampling import fitted_corners  # it imports SciPy
+
+        samples = self._interpolations(beam._replace(steps=_FITTED_STEPS))
+        y, x = (
+            fitted_corners(n, _FITTED_STEPS) @ each
+            for n, each in zip(beam.cells, samples, strict=True)
+        )
         return Rays(((y, x),))
 
     def slope_rays(self, beam: Beam) -> Rays:

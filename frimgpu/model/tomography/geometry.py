@@ -16,6 +16,7 @@ from frimgpu.model.sensors.base import FrameShapes
 from frimgpu.model.sensors.shack_hartmann import MAX_SUBAPERTURES, check_size, corners_of
 from frimgpu.model.tomography.beams import (
     Beam,
+    Grid,
     Layer,
     cells_to_cover,
     centred_grid,
@@ -38,7 +39,11 @@ class Geometry:
     Each layer gets the smallest grid that holds the beams of all stars and targets. A vector of
     unknowns holds the layers end to end, each row by row; layer n begins at `starts[n]`. A
     `refined` one has staggered grids and twelve neighbours; those of older pickles have neither.
+
+    A target's phase is the layers' at each corner, unless the geometry is one `for_mirrors`.
     """
+
+    is_for_mirrors = False
 
     def __init__(
         self,
@@ -111,6 +116,17 @@ class Geometry:
         ]
         return plainer
 
+    def for_mirrors(self) -> "Geometry":
+        """Return a copy whose targets' phases suit a mirror that is fitted between the corners.
+
+        The layers hold finer detail than the corners can, which must not alias into that fit.
+        """
+        other = copy.copy(self)
+        other.is_for_mirrors = True
+        for name in "target_rays", "footprints":
+            vars(other).pop(name, None)
+        return other
+
     @computed_once
     def star_rays(self) -> list[list[Rays]]:
         """The rays by star and layer. Together with each star's sightline, they make S P."""
@@ -118,7 +134,8 @@ class Geometry:
 
     @computed_once
     def target_rays(self) -> list[list[Rays]]:
-        return [[each.grid.phase_rays(beam) for each in self.layers] for beam in self.target_beams]
+        rays = Grid.fitted_rays if self.is_for_mirrors else Grid.phase_rays
+        return [[rays(each.grid, beam) for each in self.layers] for beam in self.target_beams]
 
     @computed_once
     def footprints(self) -> list[NDArray]:
@@ -132,6 +149,9 @@ class Geometry:
             samples = corners_of(mask.repeat(steps, axis=0).repeat(steps, axis=1))
             for layer, points in zip(self.layers, seen, strict=True):
                 points |= layer.grid.phase_rays(beam._replace(steps=steps)).footprint(samples)
+        for by_layer in self.target_rays if self.is_for_mirrors else ():
+            for rays, points in zip(by_layer, seen, strict=True):
+                points |= rays.footprint(self.support)
         return seen
 
     def metapupil(self, distance: float, pitch: float) -> NDArray:

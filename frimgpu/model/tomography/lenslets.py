@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frimgpu.model.sensors.partly_lit import lit_patches
-from frimgpu.model.tomography.parts import GuideStar, finest_star
+from frimgpu.model.tomography.parts import GuideStar, TiltStar, finest_star
 from frimgpu.operators.rebinning import rebinned
 
 COARSE = 3  # times the finest pitch; the finest mask says little of a smaller lenslet
@@ -52,11 +52,19 @@ def lenslets_of(stars: Sequence[GuideStar]) -> list[Lenslets]:
     return [Lenslets(star, _illumination(star, finest)) for star in stars]
 
 
+def is_fine(star: GuideStar, finest: GuideStar) -> bool:
+    """Tell whether a star has lenslets that are about as small as the finest star's."""
+    return not isinstance(star, TiltStar) and _pitch_ratio(star, finest) < COARSE
+
+
+def _pitch_ratio(star: GuideStar, finest: GuideStar) -> float:
+    return round(star.pitch / finest.pitch, 6)
+
+
 def _illumination(star: GuideStar, finest: GuideStar) -> NDArray | None:
-    ratio = round(star.pitch / finest.pitch, 6)
-    if star.illumination is not None or ratio < COARSE:
+    if star.illumination is not None or _pitch_ratio(star, finest) < COARSE:
         return star.illumination
-    steps = math.ceil(_SAMPLES_A_CELL * ratio)
+    steps = math.ceil(_SAMPLES_A_CELL * _pitch_ratio(star, finest))
     y, x = _in_pupil(star, *((np.arange(n * steps) + 0.5) / steps for n in star.grid.shape))
     is_lit = _is_valid_at(finest, y, x)
     is_partial = rebinned(is_lit, star.grid.shape)[star.grid.mask].min() < 1 - _DARK

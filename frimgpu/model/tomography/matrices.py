@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from frimgpu.model.tomography.beams import Beam
 from frimgpu.model.tomography.geometry import Geometry
 from frimgpu.model.tomography.parts import GuideStar, TiltStar
 from frimgpu.model.tomography.problem import TomographyProblem
 from frimgpu.model.tomography.sightlines import Sightline
 from frimgpu.model.tomography.weights import LEAST_PIVOT, StarWeights, scaled_weights
+from frimgpu.operators.rays import Rays
 from frimgpu.operators.sampling import mean_gradients, without_rounding
 
 
@@ -37,9 +37,10 @@ class SparseLayers(NamedTuple):
             to_slopes = _to_slopes(line)
             read = np.unique(to_slopes.indices)
             sensors.append(to_slopes[:, read])
-            rays.append(_through_layers(geometry, line.beam, read))
+            by_layer = [layer.grid.phase_rays(line.beam) for layer in geometry.layers]
+            rays.append(_through_layers(by_layer, read))
         corners = np.flatnonzero(geometry.support)
-        targets = [_through_layers(geometry, beam, corners) for beam in geometry.target_beams]
+        targets = [_through_layers(by_layer, corners) for by_layer in geometry.target_rays]
 
         is_seen = np.zeros(geometry.starts[-1], bool)
         for each in rays + targets:
@@ -106,10 +107,10 @@ def _to_slopes(line: Sightline) -> sparse.csr_array:
     return without_rounding(sums) * (star.gain / star.grid.valid)
 
 
-def _through_layers(geometry: Geometry, beam: Beam, samples: NDArray) -> sparse.csr_array:
+def _through_layers(by_layer: list[Rays], samples: NDArray) -> sparse.csr_array:
     blocks = []
-    for layer in geometry.layers:
-        ((y, x),) = layer.grid.phase_rays(beam).pairs
+    for rays in by_layer:
+        ((y, x),) = rays.pairs
         blocks.append(sparse.kron(sparse.csr_array(y), sparse.csr_array(x), "csr")[samples])
     return without_rounding(sparse.hstack(blocks, format="csr"))
 

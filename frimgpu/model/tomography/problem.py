@@ -15,7 +15,7 @@ from frimgpu.model.sensors.base import MATRIX, Shape
 from frimgpu.model.sensors.partly_lit import EXTRA_FOR_LAYERS, dark_shares
 from frimgpu.model.sensors.shack_hartmann import ShackHartmann
 from frimgpu.model.tomography.geometry import Geometry
-from frimgpu.model.tomography.lenslets import COARSE
+from frimgpu.model.tomography.lenslets import is_fine
 from frimgpu.model.tomography.parts import TiltStar, finest_star
 from frimgpu.model.tomography.weights import StarWeights
 
@@ -122,8 +122,7 @@ class TomographyProblem(Problem):
         """Return the deviation that a fine star's partly lit lenslets add, as a map."""
         stars = self.geometry.stars
         star = stars[number]
-        is_fine = not isinstance(star, TiltStar) and star.pitch < COARSE * finest_star(stars).pitch
-        if star.illumination is None or not is_fine:
+        if star.illumination is None or not is_fine(star, finest_star(stars)):
             return 0.0
         deviation = EXTRA_FOR_LAYERS * self.geometry.finest_deviation * self.strength**0.5
         return deviation * star.gain * dark_shares(star.illumination, star.grid.mask)
