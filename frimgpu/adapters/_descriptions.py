@@ -11,7 +11,9 @@ from frimgpu.adapters._pyramid import PyramidSignal
 from frimgpu.loop import SampledMirror
 from frimgpu.loop.mirror import product_with
 from frimgpu.loop.sampling import extrapolated
+from frimgpu.model.tomography.beams import Beam, target_beams
 from frimgpu.operators.rebinning import rebinned
+from frimgpu.tomography import Tomograph
 
 
 class SensorDescription(NamedTuple):
@@ -58,6 +60,19 @@ class MirrorDescription(NamedTuple):
         start = max(0, -first) + len(self.lit) - first
         return self.lit * light[start : start + len(self.lit), start : start + len(self.lit)]
 
+    def crossed_by(self, beams: list[Beam], pupil: NDArray, pixel: float) -> NDArray:
+        """Mark the part of its image that any of the beams crosses. A `pixel` is in metres."""
+        on_mirror = (np.arange(len(self.lit)) + 0.5 - self.centre) * pixel
+        edges = (np.arange(len(pupil) + 1) - len(pupil) / 2) * pixel
+        is_open = np.pad(pupil >= pupil.max() / 2, 1)
+        crossed = np.zeros(self.lit.shape, bool)
+        for beam in beams:
+            rows, columns = (
+                np.digitize(on_mirror, at) for at in beam.carried([edges, edges], self.height)
+            )
+            crossed |= is_open[np.ix_(rows, columns)]
+        return crossed
+
 
 def for_one_sensor(
     mirror: MirrorDescription, sensor: SensorDescription, pupil: NDArray
@@ -78,9 +93,14 @@ def for_one_sensor(
 
 
 def for_stars(
-    mirror: MirrorDescription, mask: NDArray, pupil: NDArray, placement: Placement
+    mirror: MirrorDescription, tomograph: Tomograph, pupil: NDArray, placement: Placement
 ) -> SampledMirror:
-    """Build the mirror for tomography, on cells as wide as those of the first sensor's `mask`."""
+    """Build the mirror for tomography, on cells as wide as the first star's.
+
+    That star's sensor has the `placement`. A high mirror is fitted only where the beams cross it.
+    """
+    first = tomograph.stars[0]
+    mask = first.grid.mask
     cells = len(mask)
     width = placement.size * len(pupil) / cells
     lit = mirror.lit if mirror.height else mirror.lit_by(pupil)
@@ -90,8 +110,20 @@ def for_stars(
         owners = np.floor((np.arange(len(lit)) + 0.5 - start) / width) == np.arange(cells)[:, None]
         mask = owners @ (lit >= lit.max() / 2) @ owners.T
     origin = (mirror.centre - cells * width / 2,) * 2
+    region = None
+    if mirror.height:
+        beams = [Beam.of(star, np.inf, tomograph.atmosphere.airmass) for star in tomograph.stars]
+        beams += target_beams(first.grid.shape, first.pitch, tomograph.targets)
+        region = mirror.crossed_by(beams, pupil, first.pitch / width)
     return SampledMirror(
-        mask, mirror.influence, lit, width, origin, mirror.scale, height=mirror.height
+        mask,
+        mirror.influence,
+        lit,
+        width,
+        origin,
+        mirror.scale,
+        height=mirror.height,
+        region=region,
     )
 
 

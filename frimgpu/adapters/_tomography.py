@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -97,27 +96,26 @@ class TomographyLoop(Picklable):
         self._gauges: dict[int, NoiseGauge] = {}
         stars: list[GuideStar] = []
         for n, (sensor, level) in enumerate(zip(sensors, levels, strict=True)):
-            if sensor.order.size == 1:
-                star = _tilt_star(sensor, stars[0], level if np.ndim(noise) else None)
+            light, shares = light_on(sensor, pupil)
+            size = len(sensor.order)
+            place = _place(sensor, diameter, light)
+            if size == 1:
+                level = _tilt_noise(sensor, stars[0], level if np.ndim(noise) else None)
+                star: GuideStar = TiltStar([[True]], noise=level * sizes[finest], **place)
             else:
-                light, shares = light_on(sensor, pupil)
-                size = len(sensor.order)
                 is_coarse = size <= max(sizes[finest] / COARSE, _WIDEST_LOW_ORDER_SENSOR)
                 width = sizes[finest] / size if is_coarse else 1.0
-                self._gauges[n] = NoiseGauge(level, shares, gain, width)
-                star = replace(
-                    _guide_star(sensor, self._gauges[n].map(), diameter, len(pupil)),
-                    ignore=_ignored(sensor, sensors, ignore),
-                    illumination=light,
-                )
+                self._gauges[n] = gauge = NoiseGauge(level, shares, gain, width)
+                ignored = _ignored(sensor, sensors, ignore)
+                star = GuideStar(sensor.order, noise=gauge.map(), ignore=ignored, **place)
             stars.append(star)
             self._scales.append(float(sensor.to_radians * star.pitch / diameter))
 
+        self.tomograph = Tomograph(atmosphere, stars, **options)
         self.mirrors = [
-            for_stars(each, stars[0].grid.mask, pupil, sensors[0].placement)
+            for_stars(each, self.tomograph, pupil, sensors[0].placement)
             for each in shown(mirrors, "fitting the mirrors", report)
         ]
-        self.tomograph = Tomograph(atmosphere, stars, **options)
         few = _PREDICTING_ITERATIONS if isinstance(gain, str) else WARM_ITERATIONS
         self.controller = Controller(
             self.tomograph,
@@ -200,33 +198,26 @@ def layered(
     )
 
 
-def _direction(sensor: SensorDescription) -> tuple[float, float]:
+def _place(sensor: SensorDescription, diameter: float, light: NDArray) -> dict[str, Any]:
+    """Return the arguments of a star that say where it, its lenslets and their light are."""
     radius, degrees = sensor.polar
-    return radius * math.cos(math.radians(degrees)), radius * math.sin(math.radians(degrees))
-
-
-def _guide_star(
-    sensor: SensorDescription, noise: NDArray, diameter: float, pixels: int
-) -> GuideStar:
+    angle = math.radians(degrees)
     rotation, offset, size = sensor.placement
-    return GuideStar(
-        sensor.order,
-        size * diameter / len(sensor.order),
-        noise,
-        _direction(sensor),
-        sensor.height,
-        rotation=rotation,
-        offset=np.multiply(offset, diameter / pixels),
-    )
+    return {
+        "pitch": size * diameter / len(sensor.order),
+        "direction": (radius * math.cos(angle), radius * math.sin(angle)),
+        "height": sensor.height,
+        "rotation": rotation,
+        "offset": np.multiply(offset, diameter / len(light)),
+        "illumination": light,
+    }
 
 
-def _tilt_star(sensor: SensorDescription, first: GuideStar, noise: float | None) -> GuideStar:
-    """Build a tilt star. It sees the whole pupil, which the first star's mask stands for."""
+def _tilt_noise(sensor: SensorDescription, first: GuideStar, given: float | None) -> float:
+    """Return a tilt star's noise, in radians across a subaperture of the `first` star."""
     if sensor.ignore and "tilt" in sensor.ignore:
         raise InputError("a sensor of one subaperture must keep its tilt")
-    noise = first.noise.min() / math.sqrt(first.grid.valid) if noise is None else noise
-    place = _direction(sensor), sensor.height
-    return TiltStar(first.grid.mask, first.pitch, noise, *place, rotation=sensor.placement.rotation)
+    return first.noise.min() / math.sqrt(first.grid.valid) if given is None else given
 
 
 def _ignored(sensor: SensorDescription, sensors: Sequence[SensorDescription], given: Any) -> Any:

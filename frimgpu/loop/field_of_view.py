@@ -15,10 +15,11 @@ from frimgpu.common.arrays import host_array
 from frimgpu.common.errors import DataWarning, InputError
 from frimgpu.loop.mirror import without_tails
 from frimgpu.loop.planes import ConjugatePlane
+from frimgpu.loop.sampling import continuation
 from frimgpu.model.tomography.beams import Beam, target_beams
 from frimgpu.model.tomography.parts import finest_star
 from frimgpu.operators.chebyshev import Chebyshev
-from frimgpu.operators.sampling import bilinear
+from frimgpu.operators.sampling import bicubic, bilinear
 from frimgpu.tomography import Tomograph
 
 _COARSER = 1.5
@@ -29,6 +30,10 @@ _REDUCTION = 0.05
 _SMOOTHING = 2e-3
 _RESTRAINT = 1e-4
 _LEAST_RESTRAINT = 1e-6
+# Any plane resists bending at corners that the targets barely see. They would otherwise swing wide
+# to mend a small misfit, and spoil the phase between the targets' corners.
+_STIFFNESS = 0.01
+_WELL_SEEN = 2 / 3
 
 
 class FieldOfView(NamedTuple):
@@ -57,29 +62,24 @@ def check_first_star(tomograph: Tomograph) -> None:
         )
 
 
-def field_fit(field: FieldOfView, planes: list[ConjugatePlane]) -> tuple[Chebyshev, Any]:
+def field_fit(
+    field: FieldOfView, planes: list[ConjugatePlane], are_cubic: list[bool]
+) -> tuple[Chebyshev, Any]:
     """Set up the least-squares fit of a phase on each plane's corners.
 
-    Returns the solver, and its right side from the targets' phases. A phase has lost its piston, so
-    those are unknowns too.
+    Between its corners a plane is cubic or linear, as its mirrors will take it to be. Returns the
+    solver, and its right side from the targets' phases. A phase has lost its piston, so those are
+    unknowns too.
     """
     support = field.pupil.support
     shares = field.shares
-    rows = []
-    for n, beam in enumerate(field.beams):
-        row = []
-        for plane in planes:
-            known = plane.support
-            at = plane.in_cells(beam.carried(field.pupil.corners(), plane.height))
-            rays = without_tails(bilinear(known.shape, *at))
-            rays = rays @ sparse.diags_array(known.ravel().astype(float))
-            if shares[n] > 0 and (abs(rays.sum(axis=1) - 1) > 1e-3).any():
-                raise plane.too_small_for(f"target {n}")
-            row.append(rays)
-        rows.append(sparse.hstack(row))
-    rays = sparse.csr_array(sparse.vstack(rows))
-    corners = rows[0].shape[1]
-    penalties = list(map(_penalty, planes))
+    blocks, penalties = [], []
+    for plane, is_cubic in zip(planes, are_cubic, strict=True):
+        rays, seen = _rays_through(plane, field, is_cubic)
+        blocks.append(rays)
+        penalties.append(_penalty(plane, seen))
+    rays = sparse.hstack(blocks, "csr")
+    corners = rays.shape[1]
     if any(plane.height for plane in planes) and len(shares) > 1:
         pistons = np.delete(np.eye(len(shares)), shares.argmax(), axis=1)
         rays = sparse.hstack([rays, sparse.kron(pistons, np.ones((support.sum(), 1)))], "csr")
@@ -99,17 +99,37 @@ def field_fit(field: FieldOfView, planes: list[ConjugatePlane]) -> tuple[Chebysh
     return solver, inverse @ weighted_transpose @ picked
 
 
-def _penalty(plane: ConjugatePlane) -> Any:
+def _rays_through(plane: ConjugatePlane, field: FieldOfView, is_cubic: bool) -> tuple[Any, NDArray]:
+    """Return the matrix from a plane's corners to all targets', and the share seen of each corner."""
+    known = plane.support
+    by_target = [beam.carried(field.pupil.corners(), plane.height) for beam in field.beams]
+    y, x = plane.in_cells(list(np.concatenate(by_target, axis=1)))
+    rays = without_tails(bilinear(known.shape, y, x)) @ sparse.diags_array(1.0 * known.ravel())
+    shares = field.shares.repeat(len(y) // len(by_target))
+    is_lost = (shares > 0) & (abs(rays.sum(axis=1) - 1) > 1e-3)
+    if is_lost.any():
+        raise plane.too_small_for(f"target {is_lost.argmax() * len(by_target) // len(y)}")
+    seen = shares @ rays * (field.pupil.pitch / plane.pitch) ** 2
+    if is_cubic:
+        padded = known.shape[0] + 4, known.shape[1] + 4
+        rays = without_tails(bicubic(padded, y + 2, x + 2) @ continuation(known, 2))
+    return rays, seen
+
+
+def _penalty(plane: ConjugatePlane, seen: NDArray) -> Any:
     support = plane.support
     identity = sparse.eye_array(support.size, format="csr")
-    if plane.height == 0:
-        return _LEAST_RESTRAINT * identity
+    total = (_RESTRAINT if plane.height else _LEAST_RESTRAINT) * identity
     index = np.arange(support.size).reshape(support.shape)
-    total = _RESTRAINT * identity
     for points, known in ((index, support), (index.T, support.T)):
         pairs = known[1:] & known[:-1]
-        difference = identity[points[1:][pairs]] - identity[points[:-1][pairs]]
-        total += _SMOOTHING * difference.T @ difference
+        if plane.height:
+            difference = identity[points[1:][pairs]] - identity[points[:-1][pairs]]
+            total += _SMOOTHING * difference.T @ difference
+        triples = np.array([points[:-2], points[1:-1], points[2:]])[:, pairs[1:] & pairs[:-1]]
+        bend = identity[triples[0]] - 2 * identity[triples[1]] + identity[triples[2]]
+        unseen = (1 - seen[triples].min(axis=0) / _WELL_SEEN).clip(0)
+        total += _STIFFNESS * bend.T @ sparse.diags_array(unseen) @ bend
     return total
 
 

@@ -195,7 +195,7 @@ class Identifier:
         block = EchoMoments(
             with_readings[:, each, origins[:, None] + self._window].sum(axis=1, dtype=float),
             with_responses[:, :, each, at[:, None] + self._lags].sum(axis=2, dtype=float),
-            covariance,
+            covariance * self._shared_noise(flat, spectrum.noise),
             samples * self._biases(np.sqrt(covariance[:, 0] / samples), spectrum, is_predicting),
             np.array([variance]),
         )
@@ -206,6 +206,19 @@ class Identifier:
                 total = getattr(self._moments, name)[n]
                 total *= kept**2 if name == "covariance" else kept
                 total += part.astype(float) / variance
+
+    def _shared_noise(self, instruments: NDArray, noise: NDArray) -> float:
+        """Return the noise's variance along the instruments, over what independent sensors give.
+
+        Simulated cameras often have one seed, and then their noise does not average out.
+        """
+        sensors = self._probes.sensors
+        if sensors[0] == sensors[-1]:
+            return 1.0
+        by_sensor = sensors == np.unique(sensors)[:, None]
+        parts = np.array([instruments[:, own] @ noise[:, own].T for own in by_sensor], float)
+        apart = np.sum(parts**2)
+        return max(1.0, np.sum(parts.sum(axis=0) ** 2) / apart) if apart > 0 else 1.0
 
     def _biases(self, sizes: NDArray, spectrum: ProbeSpectrum, is_predicting: bool) -> NDArray:
         """Bound the biases of one sample, for instruments with those RMS `sizes`."""

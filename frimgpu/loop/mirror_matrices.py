@@ -39,10 +39,11 @@ def mirror_matrices(
 
     groups = groups_of(mirrors, field.pupil)
     planes = [group.plane for group in groups]
+    are_cubic = [mirrors[group.numbers[-1]].is_cubic for group in groups]
     is_the_phase = isinstance(reconstructor, Reconstructor) and planes[0].is_same_grid(field.pupil)
     fit = MirrorFit.plan(
         points=len(field.beams) * field.pupil.support.size,
-        field=None if is_the_phase else field_fit(field, planes),
+        field=None if is_the_phase else field_fit(field, planes, are_cubic),
         shares=Sharing(mirrors, groups, field).shares,
     )
     return interaction_matrix, fit

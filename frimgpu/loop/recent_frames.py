@@ -21,6 +21,7 @@ class ProbeSpectrum(NamedTuple):
     bend: float  # of its second
     roughness: float  # of a second difference over three readings, with the noise
     echo: float  # the largest autocorrelation of the fourth differences, at the lags `_ECHOES`
+    noise: NDArray  # (frames, probes): those differences, scaled to the white noise
 
 
 class DirectFit(NamedTuple):
@@ -70,14 +71,14 @@ class RecentFrames:
         def mean_square(differences: NDArray) -> NDArray:
             return (differences[:, self.is_used] ** 2).sum(axis=0) / (len(differences) or np.nan)
 
-        fourth = self._differences(open_loop, 4, 1)
-        white = mean_square(fourth) / 70
+        fourth = self._differences(open_loop, 4, 1) / 70**0.5
+        white = mean_square(fourth)
         roughness = float(mean_square(self._differences(open_loop, 2, 3)).mean())
         step = (mean_square(self._differences(open_loop, 1, 3)).mean() - 2 * white.mean()) / 3**2
         bend = (roughness - 6 * _MARGIN * white.mean()) / 3**4
         echoes = [_correlation(fourth[n:], fourth[:-n]) for n in _ECHOES if len(fourth) > n]
         step, bend = np.fmax([step, bend], 0).tolist()
-        return ProbeSpectrum(white, step, bend, roughness, max(echoes, default=0.0))
+        return ProbeSpectrum(white, step, bend, roughness, max(echoes, default=0.0), fourth)
 
     def growth(self) -> float:
         """Return the readings' steps in the later half over those in the earlier, in variance."""

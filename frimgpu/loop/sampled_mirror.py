@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from frimgpu.common.arrays import host_array
@@ -55,6 +55,9 @@ class SampledMirror(Mirror):
     cubic
         Fit the mirror to a cubic interpolation of the corners' phases. False takes a linear one,
         which blurs the fine scales. That suits only a reconstructor that assumes too little noise.
+    region
+        A boolean image like `pupil`: the pixels over which the mirror is fitted. By default it is
+        all that are lit. Give it for a high mirror that has parts which no beam crosses.
 
     Attributes
     ----------
@@ -76,6 +79,7 @@ class SampledMirror(Mirror):
         height: float = 0.0,
         pitch: float | None = None,
         cubic: bool = True,
+        region: ArrayLike | None = None,
     ) -> None:
         super().__init__(mask, height, pitch)
         sensor = self.sensor
@@ -86,6 +90,11 @@ class SampledMirror(Mirror):
                 f"influence has {influence.shape[0]} pixels, but the pupil has shape {light.shape}"
             )
         lit = light >= light.max() / 2
+        fitted = lit if region is None else host_array("region", region) != 0
+        if fitted.shape != lit.shape or not (fitted & lit).any():
+            raise InputError(
+                f"region must have the pupil's shape, {lit.shape}, and some lit pixels"
+            )
         self.count = influence.shape[1]
         self.is_cubic = cubic
         width = positive("width", light.shape[1] / sensor.shape[1] if width is None else width)
@@ -102,7 +111,7 @@ class SampledMirror(Mirror):
         self._image = ShapeImage(influence, lit, (origin[0] - 0.5, origin[1] - 0.5), width, scale)
 
         # Least squares over the lit pixels, against the phase interpolated between the corners.
-        seen, to_pixels, continuation = self._fitted_pixels(cubic)
+        seen, to_pixels, continuation = self._fitted_pixels(fitted & lit, cubic)
         filled = seen.nnz / np.prod(seen.shape)
         if filled > 0.1:  # modes or splines, which BLAS does much faster
             seen = seen.toarray()
@@ -132,7 +141,7 @@ class SampledMirror(Mirror):
         array
             The phases (corners of the support, count), dense or sparse.
         """
-        seen, to_pixels, continuation = self._fitted_pixels(cubic=True)
+        seen, to_pixels, continuation = self._fitted_pixels(self._image.known, cubic=True)
         continuation = continuation[:, np.flatnonzero(self.sensor.support)]
         gram = continuation.T @ (to_pixels.T @ to_pixels) @ continuation
         wanted = continuation.T @ (to_pixels.T @ seen)
@@ -148,13 +157,13 @@ class SampledMirror(Mirror):
             phase = without_tails(phase + step @ (wanted - gram @ phase))
         return phase
 
-    def _fitted_pixels(self, cubic: bool) -> tuple[Any, Any, Any]:
-        """Return three sparse matrices for the pixels over which the mirror is fitted.
+    def _fitted_pixels(self, lit: NDArray, cubic: bool) -> tuple[Any, Any, Any]:
+        """Return three sparse matrices for the `lit` pixels, over which the mirror is fitted.
 
         They are the influence functions (pixels, count), the interpolation (pixels, padded corners)
         and the continuation of the phase beyond the support (padded corners, corners).
         """
-        influence, lit, origin, width, scale = self._image
+        influence, _, origin, width, scale = self._image
         y, x = (np.indices(lit.shape) - np.reshape(origin, (2, 1, 1))) / width
         ny, nx = self.sensor.shape
         row = np.clip(np.floor(y), -1, ny).astype(int)

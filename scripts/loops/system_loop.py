@@ -1,9 +1,8 @@
 """Closes a tomographic system's loop in frimgpu's own simulator, and maps its Strehl ratio.
 
-python scripts/loops/system_loop.py NAME|FILE [FIELD_RADIUS_ARCSEC [STEPS]] [--compare]
+python scripts/loops/system_loop.py NAME|FILE [FIELD_RADIUS_ARCSEC [STEPS]]
 
 With a radius of 0 the mirrors serve the axis alone, and otherwise a ring of eight and its centre.
---compare gives the residual variance toward those targets, beside that of some fixed gains.
 """
 
 import sys
@@ -60,20 +59,6 @@ def closed_loop(system, controller, mirrors, directions, steps, seed=0, delay=1)
         yield sky.without_piston(phase), time.perf_counter() - start
 
 
-def compare(name, radius="0", steps="240"):
-    """Print the variance over the last half of a loop with a delay of two steps."""
-    system = frimgpu.load_system(name)
-    targets = targets_within(float(radius))
-    unavoidable = system.tomograph(targets=targets).error_variance().mean()
-    print(f"{system.name}, one frame's reconstruction with no delay: {unavoidable:.3f} rad²")
-    for gain in "auto", 0.4, 0.7, 1.0:
-        controller, mirrors = controller_for(system, float(radius), gain, delay=2, threads=1)
-        loop = closed_loop(system, controller, mirrors, targets, int(steps), delay=2)
-        late = np.array([phase for phase, _ in loop][int(steps) // 2 :])
-        left = frimgpu.phase_variance(late, system.stars[0].grid.support).mean()
-        print(f"gain {gain}: {left:.3f} rad²", flush=True)
-
-
 def main(name, radius="0", steps="100"):
     system = frimgpu.load_system(name)
     radius = float(radius)
@@ -100,5 +85,4 @@ def main(name, radius="0", steps="100"):
 
 
 if __name__ == "__main__":
-    arguments = [each for each in sys.argv[1:] if each != "--compare"]
-    (compare if "--compare" in sys.argv else main)(*arguments)
+    main(*sys.argv[1:])

@@ -74,7 +74,7 @@ def test_sensors_may_come_in_any_order_and_lie_any_way(random):
     air = layered(0.2, [25, 25], heights=[0, 5000], shares=[3, 0])
     loop = TomographyLoop(described, [MIRROR], air, PUPIL, 4.0, backend="numba", delay=[1, 1, 1])
     loop = pickle.loads(pickle.dumps(loop))
-    assert [len(star.mask) for star in loop.tomograph.stars] == [12, 12, 4]
+    assert [len(star.mask) for star in loop.tomograph.stars] == [12, 2, 4]
     assert left_by(lambda slopes: loop.step(slopes)[0], sensors, amounts) < 0.05
 
 

@@ -55,7 +55,7 @@ def test_the_fit_is_dense_least_squares_over_the_field(random):
     ]
     field = field_of_view.FieldOfView.of(tomograph.support, 0.5, tomograph.targets, weights)
     planes = [ConjugatePlane.of(mirror, 0.5) for mirror in mirrors]
-    solver, right_side = field_of_view.field_fit(field, planes)
+    solver, right_side = field_of_view.field_fit(field, planes, [False, False])
     phase, support = simulate(AIR, STARS, FIELD, dtype="float64").phase[0], tomograph.support
     shapes = np.zeros(right_side.shape[0])
     for _ in range(30):
