@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 
-def pytomoao_matrix(system, alpha):
+def pytomoao_matrix(system, alpha, marked=None):
     """(support, stars, packed slopes), up to a scale and the stars' order.
 
+    Its own grid has two points a pitch. Further rows are for the points that are `marked` on it.
     The lasers are on a ring that starts at x. `alpha` is the noise's variance over the slopes'.
     """
     from pyTomoAO.reconstructor import tomographicReconstructor
@@ -70,14 +71,18 @@ def pytomoao_matrix(system, alpha):
     cells = np.asarray(cells)
     tilts = gradient @ points[:, ::-1]
     ours = star.grid.positions((star.grid.count,))[abs(tilts).argmax(axis=1), *cells.T]
-    rows = (grid.cumsum().reshape(grid.shape) - 1)[(len(grid) - 1) // 2 - size :: 2][: size + 1]
-    rows = rows[:, (len(grid) - 1) // 2 - size :: 2][:, : size + 1][support]
+    inside = slice((len(grid) - 1) // 2 - size, (len(grid) - 1) // 2 + size + 1)
+    numbers = (grid.cumsum().reshape(grid.shape) - 1)[inside, inside]
+    rows = numbers[::2, ::2][support]
+    if marked is not None:
+        assert grid[inside, inside][marked].all()
+        rows = np.r_[rows, numbers[marked]]
     signed = matrix[rows].reshape(len(rows), count, -1) * np.sign(tilts.sum(axis=1))
     return signed[..., np.argsort(ours)].astype(np.float32)
 
 
 def fitted(matrix, data):
-    """(support, all slopes), in the order and at the scale that suit this simulation best;
+    """(rows, all slopes), in the order and at the scale that suit this simulation best;
     and its error variance there.
     """
     lit = np.any(data.slopes[0] != 0, axis=(0, 1))
@@ -86,8 +91,8 @@ def fitted(matrix, data):
     found = []
     for order in ([0, 1, 2, 3], [1, 0, 3, 2]):  # whichever of its axes is x
         flat = matrix[:, order].reshape(len(matrix), -1)
-        flat = flat - flat.mean(axis=0)
-        phase = packed @ flat.T
+        flat = flat - flat[: truth.shape[1]].mean(axis=0)
+        phase = packed @ flat[: truth.shape[1]].T
         scale = np.vdot(phase, truth) / np.vdot(phase, phase)
         found.append((np.var(scale * phase - truth), np.ascontiguousarray(scale * flat)))
     return min(found, key=lambda each: each[0])[::-1]

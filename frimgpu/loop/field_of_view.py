@@ -32,7 +32,7 @@ _RESTRAINT = 1e-4
 _LEAST_RESTRAINT = 1e-6
 # Any plane resists bending at corners that the targets barely see. They would otherwise swing wide
 # to mend a small misfit, and spoil the phase between the targets' corners.
-_STIFFNESS = 0.01
+_STIFFNESS = 0.003
 _WELL_SEEN = 2 / 3
 
 
@@ -100,7 +100,7 @@ def field_fit(
 
 
 def _rays_through(plane: ConjugatePlane, field: FieldOfView, is_cubic: bool) -> tuple[Any, NDArray]:
-    """Return the matrix from a plane's corners to all targets', and the share seen of each corner."""
+    """Return the matrix from a plane's corners to the targets', and each corner's share seen."""
     known = plane.support
     by_target = [beam.carried(field.pupil.corners(), plane.height) for beam in field.beams]
     y, x = plane.in_cells(list(np.concatenate(by_target, axis=1)))

@@ -97,6 +97,7 @@ class Identifier:
         self._errors = errors
         self._of_swing: Mismatch | None = None  # from the last block
         self.is_refuted = False  # whether the stated plant suits the last block far better
+        self.shared_noise = 1.0  # of the last block, as `_shared_noise` gives it
         self._exposure = exposure
         offsets = np.arange(-_DELAY_REACH, _DELAY_REACH + _DELAY_STEP, _DELAY_STEP)
         self._delays = (delay + offsets)[delay + offsets >= 1]
@@ -190,12 +191,13 @@ class Identifier:
         covariance = np.tensordot(
             bends @ bends.swapaxes(1, 2), apart.astype(np.float32), ((1, 2), (1, 2))
         )
+        self.shared_noise = self._shared_noise(flat, spectrum.noise)
         variance = float(spectrum.white.mean())
         samples = len(origins) * len(spectrum.white)
         block = EchoMoments(
             with_readings[:, each, origins[:, None] + self._window].sum(axis=1, dtype=float),
             with_responses[:, :, each, at[:, None] + self._lags].sum(axis=2, dtype=float),
-            covariance * self._shared_noise(flat, spectrum.noise),
+            covariance * self.shared_noise,
             samples * self._biases(np.sqrt(covariance[:, 0] / samples), spectrum, is_predicting),
             np.array([variance]),
         )

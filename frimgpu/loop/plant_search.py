@@ -73,7 +73,8 @@ class PlantSearch:
         )
         self.history = LoopHistory(kernels, widths | more, length, saved and saved["history"])
         self._places: dict[FrameBuffers, Array] = {}
-        self.white_noise = np.full(len(problem.sensors), np.nan)  # of each sensor's own readings
+        # Of each sensor's own readings. What sensors share counts more, as it does not average out.
+        self.white_noise = np.full(len(problem.sensors), np.nan)
         # The readings' mean square when a plant was found that cannot be allowed for, or zero.
         self._baffled_at: float = saved["baffled_at"] if saved else 0.0
         self.plant = (
@@ -138,6 +139,7 @@ class PlantSearch:
         variances *= self.plant.common_gain(self.counts) ** 2
         for n in self.probed_sensors:
             own = variances[(self._probes.sensors == n) & np.isfinite(variances)]
+            own = own * self._identifier.shared_noise
             self.white_noise[n] = np.sqrt(own.mean()) if len(own) else np.nan
 
         if self._identifier.is_refuted:

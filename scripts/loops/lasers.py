@@ -17,7 +17,9 @@ from types import SimpleNamespace
 
 import comparison as c
 import numpy as np
+from scipy import sparse
 
+from frimgpu.model.sensors.shack_hartmann import corners_of
 from frimgpu.tomography import simulate
 
 DIAMETER = 8.0  # the field's width is in arcseconds
@@ -30,6 +32,7 @@ WIND_SPEEDS = [8, 10, 15, 12]
 WIND_ANGLES = [0, 70, 160, 250]
 LASERS = [[15, angle] for angle in (0, 90, 180, 270)]  # arcseconds, and degrees
 SODIUM = 90e3
+WEAKEST_MODE = 0.02  # of the mirror, that the peer's fit uses
 # The peers get the lasers' true tilts, which no real laser has. This gives them to frimgpu too.
 OPTIONS = {"ignore": ()} if "--true-tilts" in sys.argv else {}
 SCIENCE = [[0, 0], [12, 45]]
@@ -58,24 +61,32 @@ def average(example, gain, cutoff):
 
 
 def dense_matrix(example, alpha):
-    """pyTomoAO's, and the seconds that it took to build."""
+    """pyTomoAO's from the slopes to the commands, and the seconds that it took to build.
+
+    The mirror is fitted to all of its phase, which has two points a pitch, as pyTomoAO would do.
+    """
     sys.path.append(str(Path(__file__).parents[1]))
     from pytomoao_peer import fitted, pytomoao_matrix
 
-    tomograph = example.loop.tomograph
+    tomograph, mirror = example.loop.tomograph, example.loop.mirrors[0]
     stars = [replace(s, mask=s.grid.mask, ignore=()) for s in tomograph.stars[: len(LASERS)]]
+    fine = corners_of(stars[0].grid.mask.repeat(2, axis=0).repeat(2, axis=1))
+    system = SimpleNamespace(stars=stars, atmosphere=tomograph.atmosphere)
     start = time.perf_counter()
-    matrix = pytomoao_matrix(SimpleNamespace(stars=stars, atmosphere=tomograph.atmosphere), alpha)
+    matrix = pytomoao_matrix(system, alpha, fine)
     seconds = time.perf_counter() - start
-    return fitted(matrix, simulate(tomograph.atmosphere, stars, frames=20))[0], seconds
+    matrix, _ = fitted(matrix, simulate(tomograph.atmosphere, stars, frames=20))
+
+    y, x = np.array(np.nonzero(fine)) / 2
+    is_lit = np.hypot(y - SUBAPERTURES / 2, x - SUBAPERTURES / 2) <= SUBAPERTURES / 2
+    shapes = sparse.csr_array(mirror.phase_at(y[is_lit], x[is_lit])).toarray()
+    fit = np.linalg.pinv(shapes, WEAKEST_MODE)
+    return (fit @ matrix[-len(y) :][is_lit]).astype(np.float32), seconds
 
 
-def dense(example, matrix, gain):
+def dense(example, control, gain):
     """The matrix in pseudo-open loop, with frimgpu's mirror and the lasers' true tilts."""
     mirror = example.loop.mirrors[0]
-    support = example.loop.tomograph.support
-    points = np.eye(support.size)[support.ravel()].reshape(-1, *support.shape)
-    control = (np.transpose(list(map(mirror.commands, points))) @ matrix).astype(np.float32)
     commands = np.zeros(mirror.count)
 
     def step(slopes):
