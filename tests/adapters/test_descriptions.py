@@ -16,6 +16,7 @@ from frimgpu.adapters._gain import PupilImage, measured_gain
 from frimgpu.adapters._loop import SimulatorLoop
 from frimgpu.adapters._placement import Placement
 from frimgpu.adapters._tomography import TomographyLoop, layered
+from frimgpu.model.tomography.beams import Beam
 
 SIDE = 48
 Y, X = (np.indices((SIDE, SIDE)) - (SIDE - 1) / 2) / (SIDE / 2)
@@ -76,6 +77,40 @@ def test_sensors_may_come_in_any_order_and_lie_any_way(random):
     loop = pickle.loads(pickle.dumps(loop))
     assert [len(star.mask) for star in loop.tomograph.stars] == [12, 2, 4]
     assert left_by(lambda slopes: loop.step(slopes)[0], sensors, amounts) < 0.05
+
+
+def loop_for(sensors, amounts, ignore):
+    described = [
+        SensorDescription(slopes_of(amounts, cells, placement)[0], 1.0, (0, 0), np.inf, placement)
+        for cells, placement in sensors
+    ]
+    described[0] = described[0]._replace(ignore=ignore)
+    air = layered(0.2, [25], heights=[0], shares=[1])
+    return TomographyLoop(described, [MIRROR], air, PUPIL, 4.0, backend="numba", noise=0.05)
+
+
+def test_a_sensor_of_four_lenslets_gives_the_focus_that_the_others_lack():
+    sensors = [(12, Placement()), (2, Placement())]
+    focus = 10.0 * np.array([each in ((2, 0), (0, 2)) for each in POWERS])
+    loop = loop_for(sensors, focus, ("tilt", "focus"))
+    assert left_by(lambda slopes: loop.step(slopes)[0], sensors, focus) < 0.05
+
+
+def test_a_tilt_star_sees_the_pupil_and_not_the_outline_of_the_lenslets(random):
+    sensors = [(6, Placement(20)), (1, Placement())]
+    amounts = random.normal(0, 10, len(POWERS))
+    modelled = loop_for(sensors, amounts, ("tilt",)).controller.interaction_matrix()[-2:]
+    true = np.transpose([slopes_of(each, 1, Placement())[1] for each in np.eye(len(POWERS))])
+    np.testing.assert_allclose(modelled, true, atol=0.01 * abs(true).max())
+
+
+def test_a_high_mirror_is_fitted_where_the_beams_cross_it():
+    mirror = MIRROR._replace(lit=np.ones((80, 80)), centre=40, height=10e3)
+    y, x = (np.indices((80, 80)) - 39.5) / 12  # in metres
+    laser = Beam((1, 1), 4.0, 1, (20.6265, 0), 50e3)  # it passes 1 m from the axis
+    star = Beam((1, 1), 4.0, 1, (0, -10.313), np.inf)
+    expected = (np.hypot(x - 1, y) < 0.8 * 2) | (np.hypot(x, y + 0.5) < 2)
+    assert np.mean(mirror.crossed_by([laser, star], PUPIL, 1 / 12) != expected) < 0.005
 
 
 def gradients(phase):

@@ -133,6 +133,28 @@ def test_on_a_gpu_the_whole_step_is_one_graph(watched):
     np.testing.assert_allclose(commands.get(), expected, atol=2e-2)
 
 
+def test_noise_that_the_sensors_share_counts_for_more(random):
+    stars = [replace(each, noise=0.01) for each in LASERS] + STARS[4:]
+    frames = list(zip(*simulate(AIR, stars, frames=120, rate=1000).slopes, strict=True))
+
+    def measured_noise(cameras):
+        tomograph = Tomograph(AIR, STARS, backend="numba")
+        controller = Controller(tomograph, FriedMirror(MASK), iterations=20)
+        interaction = controller.interaction_matrix()
+        commands = np.zeros(interaction.shape[1])
+        for frame in frames:
+            noise = np.resize(random.normal(0, 2, (cameras, 2 * MASK.sum())), (4, 2 * MASK.sum()))
+            lasers = np.array(frame[:4])[..., MASK].reshape(4, -1) + noise
+            slopes = np.concatenate([lasers, *frame[4:]], axis=None) - interaction @ commands
+            *of_lasers, of_tilt_stars = np.split(slopes, np.arange(1, 5) * lasers.shape[1])
+            commands = controller.step([*of_lasers, *np.split(of_tilt_stars, 3)])
+        assert not controller.plant.shifts.any() and controller.plant.gains == 1
+        return controller._loop.search.white_noise[:4].mean()
+
+    assert measured_noise(cameras=4) == pytest.approx(2, rel=0.2)
+    assert measured_noise(cameras=1) == pytest.approx(2 * 4**0.5, rel=0.2)
+
+
 def test_laser_tilts_move_no_mirror():
     plain, shaken = controlled()[0], controlled()[0]
     for frame in FRAMES:
