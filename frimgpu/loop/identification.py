@@ -191,7 +191,7 @@ class Identifier:
         covariance = np.tensordot(
             bends @ bends.swapaxes(1, 2), apart.astype(np.float32), ((1, 2), (1, 2))
         )
-        self.shared_noise = self._shared_noise(flat, spectrum.noise)
+        self.shared_noise = self._shared_noise(bends, spectrum.noise)
         variance = float(spectrum.white.mean())
         samples = len(origins) * len(spectrum.white)
         block = EchoMoments(
@@ -209,7 +209,7 @@ class Identifier:
                 total *= kept**2 if name == "covariance" else kept
                 total += part.astype(float) / variance
 
-    def _shared_noise(self, instruments: NDArray, noise: NDArray) -> float:
+    def _shared_noise(self, bends: NDArray, noise: NDArray) -> float:
         """Return the noise's variance along the instruments, over what independent sensors give.
 
         Simulated cameras often have one seed, and then their noise does not average out.
@@ -217,6 +217,9 @@ class Identifier:
         sensors = self._probes.sensors
         if sensors[0] == sensors[-1]:
             return 1.0
+        # A bend holds the noise so far, and is compared only with later noise.
+        middle = len(noise) // 2
+        instruments, noise = bends[:, :middle].reshape(-1, len(sensors)), noise[middle:]
         by_sensor = sensors == np.unique(sensors)[:, None]
         parts = np.array([instruments[:, own] @ noise[:, own].T for own in by_sensor], float)
         apart = np.sum(parts**2)
