@@ -32,6 +32,7 @@ WIND_SPEEDS = [8, 10, 15, 12]
 WIND_ANGLES = [0, 70, 160, 250]
 LASERS = [[15, angle] for angle in (0, 90, 180, 270)]  # arcseconds, and degrees
 SODIUM = 90e3
+ALPHAS = 0.003, 0.01, 0.03, 0.1  # the peer's regularisations
 WEAKEST_MODE = 0.02  # of the mirror, that the peer's fit uses
 # The peers get the lasers' true tilts, which no real laser has. This gives them to frimgpu too.
 OPTIONS = {"ignore": ()} if "--true-tilts" in sys.argv else {}
@@ -115,9 +116,12 @@ def compare(name, example_for, heights):
             lambda *s: on_axis(average(example, *s)), (0.35, 0.7), (0.01, 0.04, 0.12)
         )[1]
         rows["average"] = partial(average, example, *settings), 0
-        built = {alpha: dense_matrix(example, alpha) for alpha in (0.003, 0.01, 0.03)}
-        (alpha,) = c.best(lambda a: on_axis(dense(example, built[a][0], 0.7)), list(built))[1]
-        rows[f"pyTomoAO ({alpha})"] = partial(dense, example, built[alpha][0], 0.7), built[0.01][1]
+        built = {alpha: dense_matrix(example, alpha) for alpha in ALPHAS}
+        _, (alpha, gain) = c.best(
+            lambda a, g: on_axis(dense(example, built[a][0], g)), ALPHAS, (0.5, 0.7, 1.0)
+        )
+        matrix, seconds = built[alpha]
+        rows[f"pyTomoAO ({alpha}, {gain})"] = partial(dense, example, matrix, gain), seconds
     results = c.side_by_side(example, *(make for make, _ in rows.values()))
     return [
         f"| {name} | {len(heights)} | {label} | {strehls} | {seconds:.2f} | {milliseconds:.2f} |"
