@@ -129,7 +129,7 @@ class Identifier:
         by_mirror = np.hsplit(commands, self._starts[1:-1])
         frames = RecentFrames(self._probes, readings, by_mirror, self.lead, self._exposure)
         variances = np.full(len(frames.is_used), np.nan)
-        self._of_swing, self.is_refuted = None, False
+        self._of_swing, self.is_refuted, self.shared_noise = None, False, 1.0
         if frames.is_used.mean() < 0.5 or not frames.is_new.any():
             return variances
         spectrum = frames.spectrum(self._delay)
