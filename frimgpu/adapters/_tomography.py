@@ -103,8 +103,7 @@ class TomographyLoop(Picklable):
                 level = _tilt_noise(sensor, stars[0], level if np.ndim(noise) else None)
                 star: GuideStar = TiltStar([[True]], noise=level * sizes[finest], **place)
             else:
-                is_coarse = size <= max(sizes[finest] / COARSE, _WIDEST_LOW_ORDER_SENSOR)
-                width = sizes[finest] / size if is_coarse else 1.0
+                width = _width_for_noise(size, sizes[finest])
                 self._gauges[n] = gauge = NoiseGauge(level, shares, gain, width)
                 ignored = _ignored(sensor, sensors, ignore)
                 star = GuideStar(sensor.order, noise=gauge.map(), ignore=ignored, **place)
@@ -211,6 +210,17 @@ def _place(sensor: SensorDescription, diameter: float, light: NDArray) -> dict[s
         "offset": np.multiply(offset, diameter / len(light)),
         "illumination": light,
     }
+
+
+def _width_for_noise(size: int, finest: int) -> float:
+    """Return the `width` of the noise gauge for a sensor of that many lenslets across.
+
+    The lasers may leave tilt and focus to a low-order sensor alone. However wide its lenslets are,
+    it is therefore trusted about as much as a tilt star, unless its readings prove noisier.
+    """
+    if size <= _WIDEST_LOW_ORDER_SENSOR:
+        return COARSE
+    return finest / size if finest >= COARSE * size else 1.0
 
 
 def _tilt_noise(sensor: SensorDescription, first: GuideStar, given: float | None) -> float:
