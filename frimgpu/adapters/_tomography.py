@@ -163,7 +163,7 @@ class TomographyLoop(Picklable):
                 raise InputError(
                     f"sensor {number} has {2 * sensor.valid} slopes, not shape {own.shape}"
                 )
-            with device_of(own):
+            with device_of(own):  # a tilt star in an older pickle may have 2 x 2 lenslets
                 own = own.ravel() if n in self._gauges else own.reshape(2, -1).mean(axis=1)
                 frames.append(self._scales[n] * own)
         return frames
@@ -198,7 +198,7 @@ def layered(
 
 
 def _place(sensor: SensorDescription, diameter: float, light: NDArray) -> dict[str, Any]:
-    """Return the arguments of a star that say where it, its lenslets and their light are."""
+    """Return a star's keywords for its position, and its sensor's registration and light."""
     radius, degrees = sensor.polar
     angle = math.radians(degrees)
     rotation, offset, size = sensor.placement

@@ -123,14 +123,12 @@ class Controller(Picklable):
         mixing = None
         if interaction_matrix is not None:
             shape = setup.problem.matrix_shape[1], len(order)
-            measured = calibration.checked_measurement(interaction_matrix, shape)
-            measured = measured[np.ix_(_packed_rows(setup.problem.sensors), order)]
-            first = setup.problem.sensors[0]
-            model = _dense_interaction(
-                modelled, first if first.needs_no_matrix else None, np.zeros(shape), slice(None)
-            )
+            measured = calibration.checked_measurement(interaction_matrix, shape)[:, order]
+            sensors = setup.problem.sensors
+            gives_phase = sensors[0].needs_no_matrix
+            model = _dense_interaction(modelled, sensors, gives_phase, np.zeros(shape))
             mixing = calibration.mixing(measured, model, [each.count for each in mirrors])
-            modelled = sparse.csr_array(measured)
+            modelled = sparse.csr_array(measured)[_packed_rows(sensors)]
         self._start_from(
             ControllerState(
                 stream=Stream(setup, resolved_iterations(setup, iterations, STREAM_ITERATIONS)),
@@ -273,9 +271,9 @@ class Controller(Picklable):
         matrix = self._dense_matrix((problem.matrix_shape[1], len(places)))
         return _dense_interaction(
             self._loop.interaction_matrix[:, places],
-            problem.sensors[0] if self._loop.gives_phase else None,
+            problem.sensors,
+            self._loop.gives_phase,
             matrix,
-            _packed_rows(problem.sensors),
         )
 
     def _dense_matrix(self, shape: tuple[int, ...]) -> NDArray:
@@ -341,23 +339,27 @@ class Controller(Picklable):
 
 
 def _packed_rows(sensors: Sequence[Sensor]) -> NDArray:
-    """Return the user's row for each of the loop's own, which takes each sensor row by row."""
+    """Return where the packed frames, end to end, hold each of the loop's row-major slopes."""
     starts = np.cumsum([0] + [sensor.count for sensor in sensors])
     pairs = zip(sensors, starts, strict=False)
     return np.concatenate([start + packed_numbers(sensor) for sensor, start in pairs])
 
 
 def _dense_interaction(
-    matrix: sparse.csr_array, sensor: Sensor | None, out: NDArray, rows: NDArray | slice
+    matrix: sparse.csr_array, sensors: Sequence[Sensor], gives_phase: bool, out: NDArray
 ) -> NDArray:
-    """Write a matrix into those `rows` of `out`. If it gives a phase, `sensor` measures that."""
+    """Write the loop's interaction matrix into `out`, with its rows in the order of packed frames.
+
+    If the matrix `gives_phase` in place of slopes, the one sensor first measures that phase.
+    """
+    if not gives_phase:
+        return matrix[np.argsort(_packed_rows(sensors))].astype(out.dtype).toarray(out=out)
+    (sensor,) = sensors
     by_command = matrix.T.tocsr().astype(out.dtype)
     for first in range(0, out.shape[1], _POKES_AT_A_TIME):
         part = slice(first, first + _POKES_AT_A_TIME)
-        pokes = by_command[part].toarray()
-        if sensor is not None:
-            pokes = sensor.forward(pokes.reshape(-1, *sensor.support.shape))[:, sensor.measured]
-        out[rows, part] = pokes.T
+        phase = by_command[part].toarray().reshape(-1, *sensor.support.shape)
+        out[:, part] = sensor.pack(sensor.forward(phase)).T
     return out
 
 

@@ -100,7 +100,10 @@ def field_fit(
 
 
 def _rays_through(plane: ConjugatePlane, field: FieldOfView, is_cubic: bool) -> tuple[Any, NDArray]:
-    """Return the matrix from a plane's corners to the targets', and each corner's share seen."""
+    """Return the matrix from the phase on a plane's corners to the phase toward all targets.
+
+    Also return how well the targets see each corner: 1 inside all their footprints, and 0 outside.
+    """
     known = plane.support
     by_target = [beam.carried(field.pupil.corners(), plane.height) for beam in field.beams]
     y, x = plane.in_cells(list(np.concatenate(by_target, axis=1)))

@@ -210,8 +210,9 @@ class Identifier:
                 total += part.astype(float) / variance
 
     def _shared_noise(self, bends: NDArray, noise: NDArray) -> float:
-        """Return the noise's variance along the instruments, over what independent sensors give.
+        """Return the factor by which correlation between the sensors raises the noise's variance.
 
+        `noise` is (frames, probes). It is projected on the `bends`, which are the instruments.
         Simulated cameras often have one seed, and then their noise does not average out.
         """
         sensors = self._probes.sensors

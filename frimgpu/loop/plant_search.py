@@ -73,7 +73,7 @@ class PlantSearch:
         )
         self.history = LoopHistory(kernels, widths | more, length, saved and saved["history"])
         self._places: dict[FrameBuffers, Array] = {}
-        # Of each sensor's own readings. What sensors share counts more, as it does not average out.
+        # Each sensor's white noise in radians, raised where it is correlated with the others'.
         self.white_noise = np.full(len(problem.sensors), np.nan)
         # The readings' mean square when a plant was found that cannot be allowed for, or zero.
         self._baffled_at: float = saved["baffled_at"] if saved else 0.0

@@ -17,6 +17,7 @@ from system_loop import targets_within
 
 import frimgpu
 from frimgpu.loop import Controller, SampledMirror
+from frimgpu.loop.sampling import grow
 from frimgpu.model.sensors.shack_hartmann import corners_of
 from frimgpu.model.tomography.beams import Grid
 from frimgpu.tomography.sky import Sky
@@ -32,7 +33,7 @@ class GaussianMirror:
     def __init__(self, tomograph, height, pitch):
         mask = tomograph.metapupil(height, pitch)
         padded = np.pad(mask, 1)
-        actuators = corners_of(corners_of(corners_of(mask)))
+        actuators = grow(corners_of(mask), 1)
         pixels = (np.arange(POINTS * len(padded)) + 0.5) / POINTS
         profile = COUPLING ** ((pixels[:, None] - np.arange(len(actuators))) ** 2)
         profile = sparse.csr_array(profile * (profile > 1e-4))

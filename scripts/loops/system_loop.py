@@ -7,7 +7,6 @@ With a radius of 0 the mirrors serve the axis alone, and otherwise a ring of eig
 
 import sys
 import time
-from collections import deque
 
 import numpy as np
 
@@ -25,13 +24,13 @@ def targets_within(radius):
     return np.array([(0, 0), *(radius * np.c_[np.cos(angles), np.sin(angles)])])
 
 
-def controller_for(system, radius, gain="auto", delay=1, **options):
+def controller_for(system, radius, gain="auto", **options):
     tomograph = system.tomograph(targets=targets_within(radius), **options)
     mirrors = [FriedMirror(tomograph.metapupil(h), height=h) for h in system.mirror_heights]
-    return Controller(tomograph, mirrors, gain, delay=delay, iterations=5), mirrors
+    return Controller(tomograph, mirrors, gain, iterations=5), mirrors
 
 
-def closed_loop(system, controller, mirrors, directions, steps, seed=0, delay=1):
+def closed_loop(system, controller, mirrors, directions, steps, seed=0):
     """Yields the residual phase toward each direction, and the seconds of the controller's step."""
     sky = Sky(
         system.atmosphere, system.stars, directions, system.rate or 1000, seed, system.sampling
@@ -46,16 +45,16 @@ def closed_loop(system, controller, mirrors, directions, steps, seed=0, delay=1)
         to_stars.append([line.rays(grid) for line in sky.sightlines])
         to_targets.append(list(map(grid.phase_rays, sky.target_beams)))
     ends = np.cumsum([mirror.count for mirror in mirrors])
-    sent = deque([np.zeros(ends[-1])] * delay, delay)
+    commands = np.zeros(ends[-1])
     for _, (slopes, phase) in zip(range(steps), sky, strict=False):
-        for n, own in enumerate(np.split(sent[0], ends[:-1])):
+        for n, own in enumerate(np.split(commands, ends[:-1])):
             shape = mirrors[n].shape(own)
             stars = zip(slopes, sky.sightlines, to_stars[n], strict=True)
             slopes = [s - line.slopes(rays.apply(shape)) for s, line, rays in stars]
             phase = phase - np.concatenate([rays.apply(shape) for rays in to_targets[n]])
         frame = sky.measure(slopes)
         start = time.perf_counter()
-        sent.append(controller.step(frame))
+        commands = controller.step(frame)
         yield sky.without_piston(phase), time.perf_counter() - start
 
 

@@ -266,7 +266,7 @@ def packed_places(sensor: Sensor, shape: Shape) -> NDArray:
 
 
 def packed_numbers(sensor: Sensor) -> NDArray:
-    """Return the index among the packed measurements of each one in turn, taken row by row."""
+    """Return the index in a packed frame of each measurement, with these taken row by row."""
     return np.argsort(packed_places(sensor, sensor.data_shape))
 
 

@@ -102,7 +102,7 @@ class Grid:
         return Rays(((y, x),))
 
     def fitted_rays(self, beam: Beam) -> Rays:
-        """Return the rays to the phase at the cells' corners that best stands for the whole."""
+        """Return the rays to the anti-aliased phase at the cells' corners; see `fitted_corners`."""
         from frimgpu.operators.sampling import fitted_corners  # it imports SciPy
 
         samples = self._interpolations(beam._replace(steps=_FITTED_STEPS))

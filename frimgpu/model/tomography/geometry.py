@@ -40,7 +40,7 @@ class Geometry:
     unknowns holds the layers end to end, each row by row; layer n begins at `starts[n]`. A
     `refined` one has staggered grids and twelve neighbours; those of older pickles have neither.
 
-    A target's phase is the layers' at each corner, unless the geometry is one `for_mirrors`.
+    A target's phase is a point sample of the layers at each corner. `for_mirrors` anti-aliases it.
     """
 
     is_for_mirrors = False
@@ -117,7 +117,7 @@ class Geometry:
         return plainer
 
     def for_mirrors(self) -> "Geometry":
-        """Return a copy whose targets' phases suit a mirror that is fitted between the corners.
+        """Return a copy with anti-aliased target phases, for mirrors fitted between the corners.
 
         The layers hold finer detail than the corners can, which must not alias into that fit.
         """
